@@ -1,0 +1,9 @@
+"""The errors that torchrel raises on purpose."""
+
+
+class InputError(ValueError):
+    """A problem, option or file is wrong. The message names the cause and the mend."""
+
+
+class ModelError(RuntimeError):
+    """The user's model raised, or returned something that cannot be read."""

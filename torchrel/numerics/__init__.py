@@ -1,0 +1,1 @@
+"""Special functions, random draws and log-weights. Nothing here knows of reliability."""

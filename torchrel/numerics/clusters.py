@@ -1,0 +1,90 @@
+"""Nearest neighbours, and groups of points that lie in one direction from the origin."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.numerics import draws
+
+_PAIRS_AT_ONCE = 2_000_000
+
+
+def nearest(points: Tensor, references: Tensor) -> Tensor:
+    """For each point, the index of the nearest reference."""
+    half_squares = references.square().sum(1) / 2
+    chunks = points.split(max(1, _PAIRS_AT_ONCE // len(references)))
+    return torch.cat(
+        [torch.addmm(half_squares, c, references.T, alpha=-1).argmin(1) for c in chunks]
+    )
+
+
+def group_means(x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The weighted mean of each label's points. Labels run from 0 with no gaps."""
+    members = torch.nn.functional.one_hot(labels).to(x).T
+    if weights is not None:
+        members = members * weights
+    return members @ x / members.sum(1, keepdim=True).clamp(min=1e-300)
+
+
+def compact(labels: Tensor) -> Tensor:
+    """The same groups, labelled from 0 with no gaps."""
+    return labels.unique(return_inverse=True)[1]  # type: ignore[no-any-return]
+
+
+def k_means(x: Tensor, k: int, generator: Generator, iterations: int = 15) -> Tensor:
+    """Labels of at most ``k`` clusters, by Lloyd's algorithm from a k-means++ start."""
+    distances = x.new_full((len(x),), 1e300 / len(x))
+    centres = []
+    for _ in range(k):
+        centres.append(x[draws.choice(generator, distances, 1)[0]])
+        distances = distances.minimum((x - centres[-1]).square().sum(1))
+    labels = compact(nearest(x, torch.stack(centres)))
+    for _ in range(iterations):
+        moved = compact(nearest(x, group_means(x, labels)))
+        if moved.equal(labels):
+            break
+        labels = moved
+    return labels
+
+
+def merge_aligned(x: Tensor, labels: Tensor, cosine: float = 0.8) -> Tensor:
+    """Join the groups whose means point the same way, the closest pair first.
+
+    In high dimension noise makes up much of a mean's length, and groups of one mode look
+    unrelated. So each length comes from the product of the means of the group's two halves. Give
+    related points, such as those of a Markov chain, in consecutive rows.
+    """
+    labels = compact(labels)
+    while (k := int(labels.max()) + 1) > 1:
+        members = torch.nn.functional.one_hot(labels).to(x).T
+        early = members * (members.cumsum(1) <= members.sum(1, keepdim=True) / 2)
+        first, second = (
+            m @ x / m.sum(1, keepdim=True).clamp(min=1) for m in (early, members - early)
+        )
+        means = group_means(x, labels)
+        lengths = (first * second).sum(1).clamp(min=1e-12).sqrt()
+        # Groups stay apart only if noise cannot account for the angle between them.
+        noise = 1 / (members.sum(1) * lengths**2)
+        error = (noise[:, None] + noise + x.shape[1] * noise.square()).clamp(max=1).sqrt()
+        similarity = means @ means.T / lengths.outer(lengths) + error.maximum(error.T)
+        similarity.fill_diagonal_(-torch.inf)
+        keep, drop = divmod(int(similarity.argmax()), k)
+        if similarity[keep, drop] < cosine:
+            break
+        labels = compact(labels.masked_fill(labels == drop, keep))
+    return labels
+
+
+def group_by_direction(x: Tensor, weights: Tensor, most: int = 16) -> Tensor:
+    """Labels that group weighted points by direction. The same points give the same labels."""
+    generator = Generator(x.device).manual_seed(0)
+    drawn = x[draws.resample(generator, weights, 2000).unique()]
+    if len(drawn) < 8:
+        return torch.zeros_like(weights, dtype=torch.long)
+    # Clusters come from one half and are judged on the other, which shares none of their noise.
+    fitted, held_out = drawn[::2], drawn[1::2]
+    centres = group_means(fitted, k_means(fitted, max(2, min(most, len(fitted) // 10)), generator))
+    labels = merge_aligned(held_out, nearest(held_out, centres))
+    for points in (drawn, drawn, x):
+        directions = torch.nn.functional.normalize(group_means(held_out, labels), dim=1)
+        held_out, labels = points, compact((points @ directions.T).argmax(1))
+    return labels

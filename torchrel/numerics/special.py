@@ -1,0 +1,74 @@
+"""Normal, chi and Bessel functions that keep their digits in the tails."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+LOG_2PI = math.log(2 * math.pi)
+
+log_ndtr: Callable[[Tensor], Tensor] = torch.special.log_ndtr
+ndtri: Callable[[Tensor], Tensor] = torch.special.ndtri
+
+
+def through_numpy(function: Callable[..., Any], *tensors: Tensor) -> Tensor:
+    """Apply a NumPy function, and put its result on the first tensor's device."""
+    result = function(*(tensor.numpy(force=True) for tensor in tensors))
+    return torch.as_tensor(result, dtype=torch.float64, device=tensors[0].device)
+
+
+def ndtr(u: Tensor) -> Tensor:
+    """The normal CDF. ``torch.special.ndtr`` is 2% off at -8, and 0 at -9."""
+    return 0.5 * torch.erfc(-u / math.sqrt(2))
+
+
+def normal_score(lower: Tensor, upper: Tensor) -> Tensor:
+    """The normal quantile of a probability given with its complement, from the smaller one."""
+    in_lower_tail = lower < upper
+    score = ndtri(torch.where(in_lower_tail, lower, upper))
+    return torch.where(in_lower_tail, score, -score)
+
+
+def ndtri_exp(log_p: Tensor) -> Tensor:
+    """The inverse of ``log_ndtr``."""
+    return normal_score(log_p.exp(), -log_p.expm1())
+
+
+def normal_log_prob(u: Tensor) -> Tensor:
+    """The log-density of independent standard normals, over the last axis."""
+    return -0.5 * (torch.linalg.vecdot(u, u) + u.shape[-1] * LOG_2PI)  # type: ignore[no-any-return]
+
+
+def chi_sf(radius: Tensor, dim: int) -> Tensor:
+    """The probability that a standard normal vector lies outside a ball."""
+    return through_numpy(lambda r: special.gammaincc(dim / 2, r * r / 2), radius)
+
+
+def chi_isf(probability: Tensor, dim: int) -> Tensor:
+    """The inverse of ``chi_sf``."""
+    return through_numpy(lambda p: np.sqrt(2 * special.gammainccinv(dim / 2, p)), probability)
+
+
+def log_bessel_ratio(order: float, x: float) -> float:
+    """``log(I_order(x) / x**order)``, for ``order >= -1/2`` and ``x >= 0``."""
+    if x * x / 4 <= order + 1:
+        k = np.arange(1, 25)
+        series = np.cumprod(x * x / 4 / (k * (order + k))).sum()
+        return math.log1p(series) - order * math.log(2) - math.lgamma(order + 1)
+    if order < 150:
+        return math.log(special.ive(order, x)) + x - order * math.log(x)
+    # SciPy's ive underflows at high order: use the uniform expansion (DLMF 10.41.3).
+    root = math.hypot(order, x)
+    t = order / root
+    terms = (
+        (3 * t - 5 * t**3) / (24 * order)
+        + (81 * t**2 - 462 * t**4 + 385 * t**6) / (1152 * order**2)
+        + (30375 * t**3 - 369603 * t**5 + 765765 * t**7 - 425425 * t**9) / (414720 * order**3)
+    )
+    return (
+        root - order * math.log(order + root) - (LOG_2PI + math.log(root)) / 2 + math.log1p(terms)
+    )

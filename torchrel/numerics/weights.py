@@ -1,0 +1,38 @@
+"""Statistics of importance weights, which are kept as logarithms. A zero weight is ``-inf``."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def mean_and_cov(log_weights: Tensor) -> tuple[float, float]:
+    """The mean of independent weights, and that mean's coefficient of variation."""
+    n = len(log_weights)
+    mean = math.exp(float(log_weights.logsumexp(0)) - math.log(n))
+    if mean == 0 or n == 1:
+        return mean, math.inf
+    return mean, math.sqrt(max(n / effective_size(log_weights) - 1, 0) / (n - 1))
+
+
+def effective_size(log_weights: Tensor) -> float:
+    """Kish's effective sample size, ``sum(w)**2 / sum(w**2)``."""
+    if len(log_weights) == 0 or log_weights.max() == -math.inf:
+        return 0.0
+    return 1 / float(log_weights.softmax(0).square().sum())
+
+
+def variance_dof(terms: Tensor) -> float:
+    """The degrees of freedom of the sample variance of ``terms``, from their kurtosis.
+
+    A variance that rests on a few large terms is itself uncertain, and has few.
+    """
+    squares = (terms - terms.mean()).square()
+    if float(squares.max()) == 0:
+        return math.inf
+    squares = squares / squares.max()
+    return 2 * float(squares.sum() ** 2 / squares.square().sum())
+
+
+def weighted_mean(x: Tensor, weights: Tensor) -> Tensor:
+    return torch.tensordot(weights, x, dims=1) / weights.sum()  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""What the user brings: uncertain inputs and a model."""
