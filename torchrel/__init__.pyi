@@ -1,0 +1,34 @@
+from . import benchmarks as benchmarks
+from .errors import InputError as InputError
+from .errors import ModelError as ModelError
+from .estimators.auto import Auto as Auto
+from .estimators.base import Estimator as Estimator
+from .estimators.driver import estimate as estimate
+from .estimators.driver import steps as steps
+from .estimators.mc import MonteCarlo as MonteCarlo
+from .estimators.nis import NichingImportanceSampling as NichingImportanceSampling
+from .estimators.subset import SubsetSimulation as SubsetSimulation
+from .models.base import Density as Density
+from .models.vmfn import VMFNMixture as VMFNMixture
+from .niching.initial import NichingInitialSampling as NichingInitialSampling
+from .problem.closed_form import Exponential as Exponential
+from .problem.closed_form import Frechet as Frechet
+from .problem.closed_form import Gumbel as Gumbel
+from .problem.closed_form import GumbelMin as GumbelMin
+from .problem.closed_form import LogNormal as LogNormal
+from .problem.closed_form import Normal as Normal
+from .problem.closed_form import Uniform as Uniform
+from .problem.closed_form import Weibull as Weibull
+from .problem.problem import Problem as Problem
+from .problem.scipy_backed import Beta as Beta
+from .problem.scipy_backed import Gamma as Gamma
+from .problem.scipy_backed import TruncatedNormal as TruncatedNormal
+from .runtime.callbacks import Callback as Callback
+from .runtime.estimate import Estimate as Estimate
+from .runtime.result import Result as Result
+from .runtime.result import Status as Status
+from .runtime.run import Run as Run
+from .sampling.kernels import PCN as PCN
+from .sampling.kernels import ModifiedMetropolis as ModifiedMetropolis
+
+__version__: str

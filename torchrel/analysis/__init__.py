@@ -1,0 +1,1 @@
+"""What a result says beyond its number: sensitivities, plots and reports."""

@@ -1,0 +1,33 @@
+"""What a method is."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+from torch import nn
+
+from torchrel.models.base import describe_settings
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+
+
+class Estimator(nn.Module):
+    """A method. It holds settings and parts, and nothing of any run.
+
+    A subclass keeps each constructor argument in an attribute of the same name.
+
+    Attributes:
+        name: What ``estimate`` and study files call it.
+        needs_values: Whether it must refuse a model that gives only labels.
+        max_dim: The most dimensions that it can serve, if it has a limit.
+    """
+
+    name: ClassVar[str] = ""
+    needs_values: ClassVar[bool] = False
+    max_dim: ClassVar[int | None] = None
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        """Yield an estimate whenever there is a better one: the run may end at any model call."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return describe_settings(self)

@@ -1,0 +1,63 @@
+"""The importance sampling estimate, with the checks that every such method applies."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchrel.models.base import Density
+from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.weights import effective_size, mean_and_cov, variance_dof
+from torchrel.runtime.error_bars import Spread
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.run import Run
+
+# With one weight above this share of the sum, the variance cannot be trusted.
+_LARGEST_SHARE = 0.1
+
+
+@dataclass
+class ImportanceSampler:
+    """Draws batches from one density, and pools them (Kinnear, Eq. 2.65 and 2.66)."""
+
+    run: Run
+    density: Density
+    size: int = 0
+    _failures: list[Failures] = field(default_factory=list)
+
+    def draw(self, n: int) -> Estimate:
+        """The estimate after ``n`` more model calls, or as many as the budget allows."""
+        u = self.density.sample(self.run.affordable(n), self.run.generator)
+        failed = u[self.run.evaluate(u) <= 0]
+        self.size += len(u)
+        self._failures.append(Failures(failed, log_weights(self.density, failed)))
+        pooled = [
+            torch.cat(column) for column in zip(*(f[:2] for f in self._failures), strict=True)
+        ]
+        return importance_estimate(self.run, pooled[0], pooled[1], self.size, self.density)
+
+
+def log_weights(density: Density, u: Tensor) -> Tensor:
+    return normal_log_prob(u) - density.log_prob(u).detach()
+
+
+def importance_estimate(
+    run: Run, failed: Tensor, log_weights: Tensor, size: int, density: Density
+) -> Estimate:
+    """The estimate from the points that failed among ``size`` drawn from a density."""
+    if not len(failed):
+        return Estimate(0.0, model=density)
+    padded = torch.cat([log_weights, log_weights.new_full((size - len(failed),), -math.inf)])
+    pf, cov = mean_and_cov(padded)
+    shares = padded.softmax(0)
+    run.log(effective_size=effective_size(log_weights))
+    warnings = []
+    if shares.max() > _LARGEST_SHARE:
+        warnings.append(
+            f"One sample carries {float(shares.max()):.0%} of the estimate, so the density misses "
+            "part of the failure region and the interval may be too narrow. Allow more calls, or "
+            "use auto."
+        )
+    spread = Spread.from_cov(cov, variance_dof(shares))
+    return Estimate(pf, cov, spread, False, Failures(failed, log_weights), density, (*warnings,))

@@ -1,0 +1,35 @@
+"""The methods by name. Any estimator with a ``name`` in a file of this package is one."""
+
+import importlib
+import pkgutil
+from functools import cache
+from typing import Any
+
+from torchrel import estimators, options
+from torchrel.errors import InputError
+from torchrel.estimators.base import Estimator
+
+
+@cache
+def methods() -> dict[str, type[Estimator]]:
+    found = {}
+    for module in pkgutil.iter_modules(estimators.__path__, f"{estimators.__name__}."):
+        for member in vars(importlib.import_module(module.name)).values():
+            if isinstance(member, type) and issubclass(member, Estimator) and member.name:
+                found[member.name] = member
+    return dict(sorted(found.items()))
+
+
+def as_estimator(method: str | Estimator, settings: dict[str, Any]) -> Estimator:
+    if isinstance(method, str):
+        return options.construct(
+            methods()[options.one_of("method", method, methods())], method, settings
+        )
+    if not isinstance(method, Estimator):
+        raise InputError(f"method must be a name or an estimator object, not {method!r}.")
+    if settings:
+        raise InputError(
+            f"The options {', '.join(settings)} would go unused: an estimator object has its own. "
+            f"Pass them to {type(method).__name__}(...) instead."
+        )
+    return method

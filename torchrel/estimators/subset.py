@@ -1,0 +1,100 @@
+"""Subset simulation (Au and Beck 2001; Kinnear 2.3.1)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from torchrel import options
+from torchrel.estimators.base import Estimator
+from torchrel.numerics import draws
+from torchrel.runtime.error_bars import Count, Spread
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.levels import Level, reached_failure, subset_levels
+from torchrel.sampling.points import Points
+
+_CURVE_POINTS_A_LEVEL = 10
+_FEWEST_SURVIVORS = 3
+
+
+class SubsetSimulation(Estimator):
+    """Subset simulation: the probability as a product of larger ones, in any dimension.
+
+    It follows the slope of ``g``, so it misses a failure mode that the slope points away from.
+    ``details["exceedance"]`` has the probability of failure at other thresholds.
+
+    Args:
+        level_size: The samples of each level.
+        level_probability: The share of each level that seeds the next.
+        kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
+        max_levels: The most levels after the first.
+    """
+
+    name = "subset"
+    needs_values = True
+
+    def __init__(
+        self,
+        level_size: int = 2000,
+        level_probability: float = 0.1,
+        kernel: Kernel | str | dict[str, Any] = "pcn",
+        max_levels: int = 20,
+    ) -> None:
+        super().__init__()
+        self.level_size = options.count("level_size", level_size, 2)
+        self.level_probability = options.fraction("level_probability", level_probability)
+        self.kernel = as_kernel(kernel)
+        self.max_levels = options.count("max_levels", max_levels)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        walker = Walker(run.evaluate, self.kernel, run.generator)
+        first = first_level(run, self.level_size)
+        curve: dict[float, float] = {}
+        for level in subset_levels(first, walker, self.level_probability, self.max_levels):
+            run.log(threshold=level.threshold, acceptance=level.acceptance)
+            curve = {g: p for g, p in curve.items() if g > level.threshold} | _exceedance(
+                run, level
+            )
+            thresholds = run.problem.to_response(level.points.g.new_tensor(list(curve)))
+            exceedance = {"threshold": thresholds, "probability": list(curve.values())}
+            estimate = level_estimate(level, reached_failure(level, self.level_probability))
+            yield replace(estimate, details={"exceedance": exceedance})
+
+
+def first_level(run: Run, size: int) -> Level:
+    """Independent samples of the inputs."""
+    return Level.first(Points.at(draws.normal(run.generator, size, run.dim), run.evaluate))
+
+
+def level_estimate(level: Level, converged: bool) -> Estimate:
+    """The failure probability as a level sees it, with the error from its genealogy."""
+    points, product = level.points, level.to_failure()
+    failures = Failures(points.u[points.failed])
+    if level.genealogy.probability == 1 or product.probability == 0:
+        # With no failure, the levels' own small probability proves nothing: they may be in a trap.
+        count = Count(len(failures.u), len(points))
+        return Estimate(product.probability, product.cov, count, converged, failures)
+    warnings = []
+    if product.survivors < _FEWEST_SURVIVORS:
+        warnings.append(
+            "The failures descend from only one or two of the first samples, so the interval is "
+            "unreliable and a mode may be missing. Raise level_size, or use auto."
+        )
+    spread = Spread.from_cov(product.cov, product.dof)
+    return Estimate(
+        product.probability, product.cov, spread, converged, failures, None, (*warnings,)
+    )
+
+
+def _exceedance(run: Run, level: Level) -> dict[float, float]:
+    """The probability of a margin at or below each of some values, the largest first."""
+    g = level.points.g.sort().values
+    shares = torch.logspace(0, -1, _CURVE_POINTS_A_LEVEL + 1, dtype=g.dtype, device=run.device)
+    values = g[(shares * (len(g) - 1)).long()]
+    values = values[values.isfinite()]
+    reached = torch.searchsorted(g, values, right=True).double() / len(g)
+    return dict(zip(values.tolist(), (level.genealogy.probability * reached).tolist(), strict=True))

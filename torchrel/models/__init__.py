@@ -1,0 +1,1 @@
+"""Modules that learn: densities, classifiers and surrogates."""

@@ -1,0 +1,96 @@
+"""What the library's models have in common."""
+
+import inspect
+from typing import TYPE_CHECKING, Any, Self
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchrel.errors import InputError
+
+if TYPE_CHECKING:
+    from pyro.distributions import TorchDistribution
+
+
+class Model(nn.Module):
+    """A module whose buffers take their shapes from ``fit``, or from a loaded ``state_dict``.
+
+    A subclass keeps each constructor argument in an attribute of the same name. That is all that
+    ``repr`` and ``Result.save`` need.
+    """
+
+    def declare(self, *buffers: str) -> None:
+        """Register buffers that stay empty until the model is fitted."""
+        for name in buffers:
+            self.register_buffer(name, torch.empty(0, dtype=torch.float64, device="cpu"))
+
+    def settings(self) -> dict[str, Any]:
+        return constructor_settings(self)
+
+    def extra_repr(self) -> str:
+        return describe_settings(self)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
+        for name, buffer in self.named_buffers(recurse=False):
+            if (stored := state.get(prefix + name)) is not None:
+                setattr(self, name, torch.empty_like(stored, device=buffer.device))
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+class Density(Model):
+    """A density over standard normal space, which can be fitted to weighted points."""
+
+    @property
+    def dim(self) -> int:
+        raise NotImplementedError
+
+    def fit(
+        self, x: Tensor, weights: Tensor | None = None, generator: Generator | None = None
+    ) -> Self:
+        """Fit to points ``(n, dim)``, with weights ``(n,)`` of any scale."""
+        raise NotImplementedError
+
+    def sample(self, n: int, generator: Generator | None = None) -> Tensor:
+        """Independent points ``(n, dim)``."""
+        raise NotImplementedError
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The log-density ``(n,)`` at points ``(n, dim)``, in Cartesian coordinates."""
+        raise NotImplementedError
+
+    def forward(self) -> "TorchDistribution":
+        """The density as a Pyro distribution, which is also an ordinary torch one."""
+        from torchrel.models.pyro_adapter import DensityDistribution
+
+        return DensityDistribution(self)
+
+
+def constructor_settings(module: nn.Module) -> dict[str, Any]:
+    parameters = inspect.signature(type(module)).parameters
+    return {name: getattr(module, name) for name in parameters if hasattr(module, name)}
+
+
+def describe_settings(module: nn.Module) -> str:
+    settings = constructor_settings(module).items()
+    return ", ".join(f"{k}={v!r}" for k, v in settings if not isinstance(v, nn.Module | Tensor))
+
+
+def own_generator(generator: Generator | None, like: Tensor) -> Generator:
+    """``generator``, or else a new one with a random seed. The global one is never used."""
+    if generator is None:
+        generator = Generator(like.device)
+        generator.seed()
+    return generator
+
+
+def normalised_weights(x: Tensor, weights: Tensor | None) -> Tensor:
+    """Checked weights for the points ``x``, which sum to 1."""
+    if x.ndim != 2 or len(x) == 0:
+        raise InputError(f"fit takes points of shape (n, dim), not {tuple(x.shape)}.")
+    if weights is None:
+        return x.new_full((len(x),), 1 / len(x))
+    total = weights.sum()
+    if weights.shape != (len(x),) or (weights < 0).any() or not 0 < total < torch.inf:
+        raise InputError("fit takes one finite weight a point, none negative and not all zero.")
+    return (weights / total).to(x)

@@ -1,0 +1,70 @@
+"""Describes a fitted module in JSON, and rebuilds it from that and its ``state_dict``."""
+
+import importlib
+import pkgutil
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchrel import models
+from torchrel.models.base import Model
+
+
+class _Foreign(Exception):
+    """A module that is not the library's own, and so cannot be rebuilt without running its code."""
+
+
+def describe(module: nn.Module) -> dict[str, Any]:
+    try:
+        return _encode(module)  # type: ignore[no-any-return]
+    except _Foreign:
+        return {"model": None}
+
+
+def restore(description: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
+    """The module itself if it is made of the library's parts, or else a holder of its state."""
+    if description["model"] is None:
+        return _holder(state)
+    module: nn.Module = _decode(description, _classes())
+    module.load_state_dict(state)
+    return module
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, list | tuple | nn.ModuleList):
+        return [_encode(item) for item in value]
+    if isinstance(value, Model) and type(value).__module__.startswith(f"{models.__name__}."):
+        # Tensors are left to the state_dict.
+        settings = {k: _encode(v) for k, v in value.settings().items() if not isinstance(v, Tensor)}
+        return {"model": type(value).__name__, "settings": settings}
+    if value is None or isinstance(value, int | float | str):
+        return value
+    raise _Foreign
+
+
+def _decode(value: Any, classes: dict[str, type[Model]]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, classes) for item in value]
+    if isinstance(value, dict):
+        settings = {key: _decode(item, classes) for key, item in value["settings"].items()}
+        return classes[value["model"]](**settings)
+    return value
+
+
+def _classes() -> dict[str, type[Model]]:
+    names = [f"{models.__name__}.{found.name}" for found in pkgutil.iter_modules(models.__path__)]
+    members = [value for name in names for value in vars(importlib.import_module(name)).values()]
+    return {m.__name__: m for m in members if isinstance(m, type) and issubclass(m, Model)}
+
+
+def _holder(state: dict[str, Tensor]) -> nn.Module:
+    root = nn.Module()
+    for key, tensor in state.items():
+        *path, name = key.split(".")
+        module = root
+        for child in path:
+            if not hasattr(module, child):
+                module.add_module(child, nn.Module())
+            module = module.get_submodule(child)
+        module.register_buffer(name, tensor)
+    return root

@@ -1,0 +1,1 @@
+"""Finds the separate ways to fail, by tests for a ridge between two points."""

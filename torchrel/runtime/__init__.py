@@ -1,0 +1,1 @@
+"""The run that every method works through, and the result that it leaves."""

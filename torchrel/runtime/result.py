@@ -1,0 +1,149 @@
+"""The outcome of a run, in one form for every method."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from scipy import special
+from torch import Tensor, nn
+
+from torchrel import options
+from torchrel.numerics.clusters import compact, group_by_direction
+from torchrel.runtime.error_bars import ErrorBar
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    NO_FAILURE_FOUND = "no_failure_found"
+    NOT_CONVERGED = "not_converged"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry of the convergence record. ``low`` and ``high`` bound the 95% interval."""
+
+    n_calls: int
+    n_rounds: int
+    pf: float
+    cov: float | None
+    low: float
+    high: float
+    metrics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A way to fail: its share of ``pf``, and its most probable sample in physical units."""
+
+    share: float
+    point: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Failure samples ``(n, dim)``: standard normal ``u``, physical ``x``; weights sum to 1."""
+
+    u: Tensor
+    x: Tensor
+    weights: Tensor
+    _labels: Tensor | None = field(default=None, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    @cached_property
+    def mode(self) -> Tensor:
+        """For each sample, the index of its mode in ``Result.modes``."""
+        if len(self) == 0:
+            return self.weights.long()
+        labels = self._labels
+        labels = group_by_direction(self.u, self.weights) if labels is None else compact(labels)
+        return labels.bincount(self.weights).argsort(descending=True, stable=True).argsort()[labels]
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluations:
+    """Points that the model evaluated, and their margins. A long run keeps the latest."""
+
+    u: Tensor
+    g: Tensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """A failure probability, how far to trust it, and what it cost.
+
+    Attributes:
+        cov: The coefficient of variation, or None where the method has none.
+        n_calls: The points that the model evaluated.
+        n_errors: Those that gave no result.
+        n_rounds: The sequential batches, which set the wall time on a cluster.
+        warnings: What looks wrong and what to try. Empty on a clean run.
+        names: The random inputs, in the order of the samples' columns.
+        states: For a model that names states, the probability of each.
+        components: For a system, the share of failures in which each component has failed.
+        details: What is particular to the method, as plain JSON values.
+    """
+
+    pf: float
+    cov: float | None
+    status: Status
+    n_calls: int
+    n_errors: int
+    n_rounds: int
+    warnings: list[str]
+    method: str
+    seed: int
+    names: list[str]
+    states: dict[str, float]
+    components: dict[str, float]
+    details: dict[str, Any]
+    history: list[Step]
+    samples: Samples
+    evaluations: Evaluations
+    model: nn.Module | None
+    _error_bar: ErrorBar
+
+    @property
+    def beta(self) -> float:
+        """The generalised reliability index, ``-Phi^-1(pf)``."""
+        return -float(special.ndtri(self.pf))
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for ``pf``. It is (0, 1) where the method can give none."""
+        return self._error_bar.interval(self.pf, options.fraction("level", level))
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        """The failure modes found, the largest first."""
+        modes = []
+        for index in self.samples.mode.unique():
+            members = self.samples.mode == index
+            point = self.samples.x[members][self.samples.u[members].norm(dim=1).argmin()]
+            share = float(self.samples.weights[members].sum())
+            modes.append(Mode(share, dict(zip(self.names, point.tolist(), strict=True))))
+        return modes
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write the result into a folder, as versioned JSON and arrays."""
+        from torchrel.runtime import storage
+
+        storage.save(self, Path(directory))
+
+    @staticmethod
+    def load(directory: str | PathLike[str]) -> "Result":
+        from torchrel.runtime import storage
+
+        return storage.load(Path(directory))
+
+    def __str__(self) -> str:
+        from torchrel.runtime.summary import summary
+
+        return summary(self)
+
+    def __repr__(self) -> str:
+        return f"Result(pf={self.pf:.4g}, status='{self.status}', n_calls={self.n_calls})"

@@ -1,0 +1,217 @@
+"""The one door to the model: counting, the budget, the error policy and the record."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrel.errors import ModelError
+from torchrel.problem.problem import Problem
+from torchrel.problem.response import Response
+from torchrel.runtime.archive import NO_RESULT, Archive
+from torchrel.runtime.callbacks import Callback
+from torchrel.runtime.calls import respond
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.result import Result, Samples, Status, Step
+from torchrel.runtime.summary import plain
+
+_TOLERATED_ERROR_SHARE = 0.01
+
+
+class BudgetExhausted(Exception):
+    """The next batch would exceed ``max_calls``. The run ends with its last estimate."""
+
+
+class LabelsOnly(Exception):
+    """The model gave labels to a method that needs values."""
+
+
+class Run:
+    """One analysis in progress. A method takes its model calls and its randomness from here."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: str,
+        *,
+        seed: int,
+        device: torch.device,
+        max_calls: int | None = None,
+        callbacks: Sequence[Callback] = (),
+        needs_values: bool = False,
+    ) -> None:
+        self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
+        self.dim, self.device = problem.dim, device
+        self.generator = torch.Generator(device).manual_seed(seed)
+        self.n_calls = self.n_errors = self.n_rounds = 0
+        self.labelled = False
+        self.history: list[Step] = []
+        self._callbacks, self._needs_values = callbacks, needs_values
+        self._archive = Archive(self.dim, device)
+        self._estimate = Estimate(0.0)
+        self._metrics: dict[str, float] = {}
+        self._first_error: str | None = None
+
+    @property
+    def remaining(self) -> float:
+        """The calls left in the budget, which may be infinite."""
+        return math.inf if self.max_calls is None else self.max_calls - self.n_calls
+
+    def affordable(self, n: int) -> int:
+        """``n``, or what is left of the budget, but at least 1: a spent budget ends the run."""
+        return int(max(1, min(n, self.remaining)))
+
+    def evaluate(self, u: Tensor) -> Tensor:
+        """The margins ``(n,)`` at standard normal points ``(n, dim)``, in one round.
+
+        Failure is ``g <= 0``. A margin may be infinite, but is never NaN. The run keeps both
+        tensors, so change neither in place.
+        """
+        return self.respond(u).g
+
+    def respond(self, u: Tensor) -> Response:
+        """Like ``evaluate``, with the states or components that the model named."""
+        if u.shape[0] == 0:
+            return Response(u.new_empty(0))
+        u = u.detach()
+        response = respond(self.problem, u, self._charge)
+        response = self._settle(u, replace(response, g=response.g.detach()))
+        self.labelled |= response.labelled
+        if self.labelled and self._needs_values:
+            raise LabelsOnly
+        self._archive.add(u, response)
+        for callback in self._callbacks:
+            callback.on_evaluate(self)
+        return response
+
+    def gradient(self, u: Tensor) -> Tensor | None:
+        """The margin's gradients ``(n, dim)`` by autograd, or None if it cannot trace the model.
+
+        It runs the model, and so costs a call a point. Autograd does not see a part of the model
+        that was detached: check the answer against a finite difference before trusting it.
+        """
+        if self.problem.call != "torch":
+            return None
+        self._charge(len(u))
+        u = u.detach().requires_grad_()
+        # A model that cannot be traced raises in ways of its own. ``evaluate`` reports real faults.
+        with torch.enable_grad(), suppress(Exception):
+            x = self.problem.to_physical(u).clone()
+            g = self.problem.read(self.problem.invoke(x), x).g
+            return torch.autograd.grad(g.sum(), u)[0]
+        return None
+
+    def log(self, **metrics: float) -> None:
+        """Add diagnostics to the next entry of the history."""
+        self._metrics |= {k: float(v) for k, v in metrics.items() if math.isfinite(v)}
+
+    def report(self, estimate: Estimate) -> None:
+        """Take a new estimate as the answer so far."""
+        self._estimate = estimate
+        low, high = estimate.uncertainty.interval(estimate.pf, 0.95)
+        step = Step(
+            self.n_calls, self.n_rounds, estimate.pf, estimate.cov, low, high, self._metrics
+        )
+        self._metrics = {}
+        self.history.append(step)
+        for callback in self._callbacks:
+            callback.on_step(self, step)
+
+    def result(self, status: Status | None = None, *warnings: str) -> Result:
+        """The answer so far. Its status is the last estimate's, unless one is given."""
+        estimate, evaluations = self._estimate, self._archive.evaluations()
+        samples = self._samples(estimate.failures)
+        shares = self._archive.shares(samples.u, samples.weights)
+        doubts = [*warnings, *estimate.warnings, *self._error_warnings(shares.get(NO_RESULT, 0.0))]
+        if status is None:
+            status, doubt = _verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
+            doubts = doubts or doubt
+        components = {tag: share for tag, share in shares.items() if tag != NO_RESULT}
+        states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
+        return Result(
+            pf=estimate.pf,
+            cov=estimate.cov,
+            status=status,
+            n_calls=self.n_calls,
+            n_errors=self.n_errors,
+            n_rounds=self.n_rounds,
+            warnings=doubts,
+            method=self.method,
+            seed=self.seed,
+            names=list(self.problem.inputs.names),
+            states={"safe": 1 - estimate.pf, **states} if self.labelled and components else {},
+            components={} if self.labelled else components,
+            details=plain(estimate.details),
+            history=list(self.history),
+            samples=samples,
+            evaluations=evaluations,
+            model=estimate.model,
+            _error_bar=estimate.uncertainty,
+        )
+
+    def _charge(self, n: int) -> None:
+        if n > self.remaining:
+            raise BudgetExhausted
+        self.n_calls += n
+        self.n_rounds += 1
+
+    def _settle(self, u: Tensor, response: Response) -> Response:
+        """Apply the error policy to the points with no result."""
+        missing = response.g.isnan()
+        if not missing.any():
+            return response
+        if self._first_error is None:
+            point = zip(
+                self.problem.inputs.names, self.problem.to_physical(u[missing])[0], strict=True
+            )
+            where = ", ".join([f"{name} = {value:.6g}" for name, value in point][:8])
+            self._first_error = f"{response.error or 'it returned NaN or None'}, at {where}"
+        policy = self.problem.on_error
+        if policy == "raise":
+            raise ModelError(f"The model gave no result: {self._first_error}.")
+        if policy == "report" and self._archive.empty and missing.all():
+            raise ModelError(
+                f"The model gave no result in its first {len(u)} points: {self._first_error}. "
+                f'Check the model, and that call="{self.problem.call}" suits it.'
+            )
+        self.n_errors += int(missing.sum())
+        g = response.g.masked_fill(missing, math.inf if policy == "safe" else -math.inf)
+        return replace(response, g=g, tags=response.tags | {NO_RESULT: missing})
+
+    def _error_warnings(self, share: float) -> list[str]:
+        if self.problem.on_error != "report" or share <= _TOLERATED_ERROR_SHARE:
+            return []
+        return [
+            f"{share:.0%} of pf rests on points where the model gave no result, which count as "
+            f"failures. The first: {self._first_error}. Mend the model, or say what such points "
+            'mean with on_error="fail" or "safe".'
+        ]
+
+    def _samples(self, failures: Failures | None) -> Samples:
+        if failures is None:
+            failures = Failures(torch.empty(0, self.dim, dtype=torch.float64, device=self.device))
+        u, log_weights, modes = failures
+        weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
+        return Samples(u, self.problem.to_physical(u), weights, modes)
+
+
+def _verdict(estimate: Estimate, *, failure_seen: bool) -> tuple[Status, list[str]]:
+    """The status, and the warning that goes with it if the method gave none."""
+    if estimate.pf > 0 and estimate.converged:
+        return Status.CONVERGED, []
+    if estimate.pf > 0:
+        return Status.NOT_CONVERGED, [
+            "The method has not met its stopping rule. Allow it more samples, or try another."
+        ]
+    if failure_seen:
+        return Status.NOT_CONVERGED, [
+            "The model failed at some points, but the estimate holds none of them, so pf is not 0. "
+            "Allow more calls, or try another method."
+        ]
+    return Status.NO_FAILURE_FOUND, [
+        "No failure was found, which does not show that there is none. Check the sign of the "
+        "limit state and its threshold, or try a method that searches further."
+    ]

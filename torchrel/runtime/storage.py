@@ -1,0 +1,96 @@
+"""The stored form of a result: ``result.json`` and ``arrays.npz``. No pickle is read or written."""
+
+import importlib
+import json
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrel.errors import InputError
+from torchrel.runtime.error_bars import Count, Spread
+from torchrel.runtime.result import Evaluations, Result, Samples, Status, Step
+from torchrel.runtime.summary import plain, scalars
+
+VERSION = 1
+_FORMAT = "torchrel result"
+_ERROR_BARS = {"spread": Spread, "count": Count}
+_AS_THEY_ARE = (
+    *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
+    *("names", "states", "components", "details"),
+)
+
+
+def save(result: Result, directory: Path) -> None:
+    samples, error_bar = result.samples, result._error_bar
+    tensors = {
+        "samples.u": samples.u,
+        "samples.x": samples.x,
+        "samples.weights": samples.weights,
+        "samples.mode": samples.mode,
+        "evaluations.u": result.evaluations.u,
+        "evaluations.g": result.evaluations.g,
+        **({} if result.model is None else result.model.state_dict(prefix="model.")),
+    }
+    record = {
+        "format": _FORMAT,
+        "version": VERSION,
+        **scalars(result),
+        **{key: plain(getattr(result, key)) for key in _AS_THEY_ARE},
+        "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
+        "history": [asdict(step) for step in result.history],
+        "model": None if result.model is None else _models().describe(result.model),
+    }
+    arrays: dict[str, Any] = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
+
+    # Both files are written in full before either replaces an older one.
+    directory.mkdir(parents=True, exist_ok=True)
+    new_arrays, new_record = directory / "arrays.new.npz", directory / "result.new.json"
+    np.savez(new_arrays, **arrays)
+    new_record.write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
+    new_arrays.replace(directory / "arrays.npz")
+    new_record.replace(directory / "result.json")
+
+
+def load(directory: Path) -> Result:
+    try:
+        record = json.loads((directory / "result.json").read_bytes())
+        if record["format"] != _FORMAT or record["version"] > VERSION:
+            raise InputError(
+                f"{directory} holds version {record['version']} of {record['format']!r}, and this "
+                f"torchrel reads results up to version {VERSION}. Upgrade torchrel."
+            )
+        with np.load(directory / "arrays.npz", allow_pickle=False) as arrays:
+            return _result(record, {key: torch.from_numpy(arrays[key]) for key in arrays})
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        message = f"{error.filename} is missing. Give a folder that Result.save or --out wrote."
+        raise InputError(message) from error
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        message = f"The result in {directory} is damaged ({error!r}). Run the analysis again."
+        raise InputError(message) from error
+
+
+def _result(record: dict[str, Any], tensors: dict[str, Tensor]) -> Result:
+    error_bar = dict(record["error_bar"])
+    state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
+    model: nn.Module | None = record["model"] and _models().restore(record["model"], state)
+    return Result(
+        **{key: record[key] for key in _AS_THEY_ARE},
+        status=Status(record["status"]),
+        history=[Step(**step) for step in record["history"]],
+        samples=Samples(*(tensors[f"samples.{key}"] for key in ("u", "x", "weights", "mode"))),
+        evaluations=Evaluations(tensors["evaluations.u"], tensors["evaluations.g"]),
+        model=model,
+        _error_bar=_ERROR_BARS[error_bar.pop("kind")](**error_bar),
+    )
+
+
+def _models() -> Any:
+    """The layer above describes and rebuilds its own modules, and is looked up only when asked."""
+    return importlib.import_module("torchrel.models.persistence")

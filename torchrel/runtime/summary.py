@@ -1,0 +1,78 @@
+"""A result in a few lines of text, or as one JSON object."""
+
+import math
+import textwrap
+from typing import Any
+
+import torch
+
+from torchrel.runtime.result import Result
+
+_MODES_SHOWN = 6
+_INPUTS_SHOWN = 4
+
+
+def summary(result: Result) -> str:
+    low, high = result.interval()
+    cov = "" if result.cov is None else f"  (CoV {result.cov:.3f})"
+    errors = f", {result.n_errors:,} with no result" if result.n_errors else ""
+    rows = [
+        ("pf", f"{result.pf:.3e}  (beta {result.beta:.3f})"),
+        ("95% interval", "none" if (low, high) == (0, 1) else f"{low:.3e} to {high:.3e}{cov}"),
+        ("status", f"{result.status}  ({result.method}, seed {result.seed})"),
+        ("model calls", f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}"),
+        *(("state", f"{name}: {p:.3e}") for name, p in result.states.items()),
+        *(("component", f"{name}: {s:.1%} of failures") for name, s in result.components.items()),
+        *((f"mode {i + 1}", _mode(result, i)) for i in range(len(result.modes))[:_MODES_SHOWN]),
+    ]
+    if len(result.modes) > _MODES_SHOWN:
+        rows.append(("", f"and {len(result.modes) - _MODES_SHOWN} smaller modes"))
+    if "note" in result.details:
+        rows.append(("note", result.details["note"]))
+    rows += [("warning", warning) for warning in result.warnings]
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{label:14}", subsequent_indent=" " * 14)
+        for label, text in rows
+    )
+
+
+def _mode(result: Result, index: int) -> str:
+    """A mode's share, and the inputs that it moves furthest."""
+    mode, samples = result.modes[index], result.samples
+    shift = torch.where(samples.mode == index, samples.weights, 0.0) @ samples.u
+    columns = sorted(shift.abs().argsort(descending=True)[:_INPUTS_SHOWN].tolist())
+    values = [f"{result.names[i]} = {mode.point[result.names[i]]:.4g}" for i in columns]
+    more = ", ..." if len(result.names) > _INPUTS_SHOWN else ""
+    return f"{mode.share:6.1%} near {', '.join(values)}{more}"
+
+
+def scalars(result: Result) -> dict[str, Any]:
+    """The result without its arrays, as strict JSON values."""
+    fields = {
+        "pf": result.pf,
+        "beta": result.beta,
+        "cov": result.cov,
+        "interval": result.interval(),
+        "status": str(result.status),
+        "n_calls": result.n_calls,
+        "n_errors": result.n_errors,
+        "n_rounds": result.n_rounds,
+        "warnings": result.warnings,
+        "modes": [vars(mode) for mode in result.modes],
+        "states": result.states,
+        "components": result.components,
+        "method": result.method,
+        "seed": result.seed,
+    }
+    return {key: plain(value) for key, value in fields.items()}
+
+
+def plain(value: Any) -> Any:
+    """``value`` in strict JSON's types, which have no NaN or infinity: those become None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,1 @@
+"""Markov chains, levels and other ways to place points."""

@@ -1,0 +1,114 @@
+"""Markov chains that move in lock step, with one batch of model calls a step."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.sampling.kernels import Kernel
+from torchrel.sampling.points import Margin, Points, Region
+
+#: Which candidates replace the current states. With the kernel, it sets the target density.
+Acceptance = Callable[[Points, Points], Tensor]
+
+
+class Move(NamedTuple):
+    """One step of every chain, and the scale for the next."""
+
+    states: Points
+    proposals: Points
+    accepted: Tensor
+    scale: Any
+
+
+@dataclass(frozen=True)
+class Chains:
+    """States and proposals ``(steps, chains)``, rejected ones included. The seeds are left out."""
+
+    states: Points
+    proposals: Points
+    acceptance: float
+    scale: Any
+
+
+def below(threshold: float | Tensor, within: Region | None = None) -> Acceptance:
+    """Targets the inputs' density where ``g <= threshold``, and inside a region if one is given.
+
+    The region may cost model calls, so it sees only the candidates that pass the threshold.
+    """
+
+    def accept(candidates: Points, _: Points) -> Tensor:
+        passed = candidates.g <= threshold
+        if within is not None and passed.any():
+            return passed.masked_scatter(passed, within(candidates[passed]))
+        return passed
+
+    return accept
+
+
+@dataclass(frozen=True)
+class Walker:
+    """Moves chains on one margin with one kernel."""
+
+    margin: Margin
+    kernel: Kernel
+    generator: Generator
+
+    def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
+        """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
+        u = self.kernel.propose(states.u, scale, self.generator)
+        if self.kernel.may_stay:
+            moved = (u != states.u).any(1)
+            proposals = Points(u, states.g.masked_scatter(moved, self.margin(u[moved])))
+        else:
+            proposals = Points.at(u, self.margin)
+        accepted = accept(proposals, states)
+        if isinstance(scale, Tensor):
+            scale = self.kernel.adapt(scale, accepted[:, None].double(), index)
+        else:
+            scale = self.kernel.adapt(scale, int(accepted.sum()) / len(states), index)
+        return Move(proposals.where(accepted, states), proposals, accepted, scale)
+
+    def moves(self, states: Points, accept: Acceptance, scale: Any = None) -> Iterator[Move]:
+        """Steps without end."""
+        scale = self.kernel.scale if scale is None else scale
+        for index in count():
+            move = self.step(states, accept, scale, index)
+            states, scale = move.states, move.scale
+            yield move
+
+    def run(self, seeds: Points, accept: Acceptance, steps: int, scale: Any = None) -> Chains:
+        moves = list(islice(self.moves(seeds, accept, scale), steps))
+        return Chains(
+            Points.stack(move.states for move in moves),
+            Points.stack(move.proposals for move in moves),
+            float(torch.stack([move.accepted for move in moves]).double().mean()),
+            moves[-1].scale,
+        )
+
+    def grow(self, seeds: Points, accept: Acceptance, size: int, scale: Any = None) -> "Population":
+        """``size`` points: the seeds, and the chains that grow from them.
+
+        Where the seeds do not divide the size, the first chains are one step longer.
+        """
+        scale = self.kernel.scale if scale is None else scale
+        parts, accepted = [seeds[:size]], 0
+        for index, start in enumerate(range(len(seeds), size, len(seeds))):
+            states = parts[-1] if size - start >= len(seeds) else parts[-1][: size - start]
+            move = self.step(states, accept, scale, index)
+            parts.append(move.states)
+            scale, accepted = move.scale, accepted + int(move.accepted.sum())
+        chain = torch.arange(size, device=seeds.g.device) % len(seeds)
+        return Population(Points.cat(parts), chain, accepted / max(size - len(seeds), 1), scale)
+
+
+class Population(NamedTuple):
+    """Points grown from seeds, and for each the index of its seed."""
+
+    points: Points
+    chain: Tensor
+    acceptance: float
+    scale: Any

@@ -1,0 +1,60 @@
+"""The error of a product of ratios, from how its samples descend from each other."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Genealogy:
+    """A running product of sample means, each from a population bred from the one before.
+
+    Each sample adds a term to the error of the product's logarithm. Terms with one ancestor in the
+    first population are summed before they are squared, which takes in the correlation between
+    levels (after Chan and Lai, 2013). Once few ancestors survive that reads low, so the variance is
+    never taken below the sum of each level's own, grouped by chain (Kinnear, Eq. 2.75).
+    """
+
+    probability: float
+    ancestor: Tensor
+    chain: Tensor
+    error_by_ancestor: Tensor
+    level_variances: float = 0.0
+    #: The effective number of ancestors behind the latest ratio.
+    survivors: float = torch.inf
+
+    @staticmethod
+    def founded(size: int, device: torch.device) -> "Genealogy":
+        """The genealogy of a first population of independent samples."""
+        own = torch.arange(size, device=device)
+        return Genealogy(1.0, own, own, torch.zeros(size, dtype=torch.float64, device=device))
+
+    def times(self, ratios: Tensor) -> "Genealogy":
+        """With the mean of the current population's ``ratios`` as a new factor."""
+        total = float(ratios.sum())
+        if total == 0:
+            return replace(self, probability=0.0)
+        shares = ratios.double() / total
+        errors = shares - 1 / len(shares)
+        return replace(
+            self,
+            probability=self.probability * total / len(shares),
+            error_by_ancestor=self.error_by_ancestor.index_add(0, self.ancestor, errors),
+            level_variances=self.level_variances
+            + float(self.chain.bincount(errors).square().sum()),
+            survivors=1 / float(self.ancestor.bincount(shares).square().sum()),
+        )
+
+    def bred(self, seeds: Tensor, chain: Tensor) -> "Genealogy":
+        """For the next population, whose sample ``i`` descends from ``seeds[chain[i]]``."""
+        return replace(self, ancestor=self.ancestor[seeds][chain], chain=chain)
+
+    @property
+    def cov(self) -> float:
+        return float(max(float(self.error_by_ancestor.square().sum()), self.level_variances) ** 0.5)
+
+    @property
+    def dof(self) -> float:
+        """The degrees of freedom of ``cov``."""
+        return max(self.survivors, 3.0)

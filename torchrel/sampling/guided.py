@@ -1,0 +1,44 @@
+"""A kernel that learns which directions hold a chain in the failure region.
+
+In a region at distance 4, plain pCN must take short steps in every direction for the sake of one,
+and needs about 70 steps for an independent sample. Short steps along that direction and long ones
+across it need about 5.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.numerics import draws
+from torchrel.numerics.regression import rank_scores, slopes
+from torchrel.sampling.kernels import PCN
+from torchrel.sampling.points import Points
+
+#: In fewer dimensions than this, there is too little room across the directions to gain from.
+LEAST_GUIDED_DIM = 4
+
+_SHORT_STEP = 0.2
+# A direction is sometimes left unguarded, so that a wrongly learnt one cannot freeze a chain.
+_GUARDED = 0.85
+
+
+def binding_directions(proposals: Points) -> Tensor:
+    """Orthonormal columns ``(dim, 2)``: the slope of the margin, then that of failure itself."""
+    targets = torch.stack([-rank_scores(proposals.g), proposals.failed.to(proposals.g)], dim=1)
+    q, r = torch.linalg.qr(slopes(proposals.u, targets, ridge=0.02 * proposals.u.shape[1]))
+    return q * torch.where(r.diagonal() < 0, -1, 1)  # type: ignore[no-any-return]
+
+
+class GuidedPCN(PCN):
+    """pCN with short steps along each chain's own directions, ``([chains,] dim, k)``."""
+
+    def __init__(self, directions: Tensor) -> None:
+        super().__init__()
+        self.directions = directions
+
+    def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
+        noise = draws.normal(generator, *u.shape)
+        short = _SHORT_STEP * scale
+        keep, keep_along = (1 - scale**2) ** 0.5, (1 - short**2) ** 0.5
+        change = ((keep_along - keep) * u + (short - scale) * noise)[:, None] @ self.directions
+        change *= draws.uniform(generator, *change.shape) < _GUARDED
+        return keep * u + scale * noise + (change @ self.directions.mT)[:, 0]

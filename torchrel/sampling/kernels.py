@@ -1,0 +1,78 @@
+"""Proposals that leave the standard normal distribution unchanged, in any dimension."""
+
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.numerics import draws
+
+# The best acceptance rate for conditional sampling (Papaioannou et al. 2015).
+_TARGET_ACCEPTANCE = 0.44
+
+
+class Kernel(nn.Module):
+    """A proposal with a step size. If adaptive, ``scale`` is only where the step size starts."""
+
+    largest_scale: float
+    #: Whether a candidate can equal the current state, which then needs no model call.
+    may_stay = False
+
+    def __init__(self, scale: float, adaptive: bool) -> None:
+        super().__init__()
+        self.scale = options.positive("scale", scale)
+        self.adaptive = options.flag("adaptive", adaptive)
+        if self.scale > self.largest_scale:
+            raise InputError(f"scale must be at most {self.largest_scale:g}, not {scale!r}.")
+
+    def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
+        """Candidates for states ``(chains, dim)``. A tensor of scales has shape ``(chains, 1)``."""
+        raise NotImplementedError
+
+    def adapt(self, scale: Any, acceptance: Any, step: int) -> Any:
+        """The next scale, by a Robbins-Monro step. It takes numbers or tensors."""
+        if not self.adaptive:
+            return scale
+        scale = scale * torch.e ** ((acceptance - _TARGET_ACCEPTANCE) / (step + 1) ** 0.5)
+        limit = self.largest_scale
+        return scale.clamp(max=limit) if isinstance(scale, Tensor) else min(scale, limit)
+
+    def extra_repr(self) -> str:
+        return f"scale={self.scale}, adaptive={self.adaptive}"
+
+
+class PCN(Kernel):
+    """Preconditioned Crank-Nicolson: ``sqrt(1 - scale**2) u + scale z`` (Kinnear, Eq. 2.100)."""
+
+    largest_scale = 1.0
+
+    def __init__(self, scale: float = 0.6, adaptive: bool = True) -> None:
+        super().__init__(scale, adaptive)
+
+    def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
+        step, keep = draws.normal(generator, *u.shape).mul_(scale), (1 - scale**2) ** 0.5
+        return step.addcmul_(u, keep) if isinstance(keep, Tensor) else step.add_(u, alpha=keep)
+
+
+class ModifiedMetropolis(Kernel):
+    """A Metropolis step in each coordinate on its own (Kinnear, Eq. 2.96 to 2.98)."""
+
+    largest_scale = 3.0
+    may_stay = True
+
+    def __init__(self, scale: float = 1.0, adaptive: bool = False) -> None:
+        super().__init__(scale, adaptive)
+
+    def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
+        moved = u + scale * draws.normal(generator, *u.shape)
+        log_ratio = (u.square() - moved.square()) / 2
+        return moved.where(draws.uniform(generator, *u.shape).log() < log_ratio, u)
+
+
+def as_kernel(spec: Kernel | str | dict[str, Any]) -> Kernel:
+    kernel = options.part("kernel", spec, {"pcn": PCN, "metropolis": ModifiedMetropolis})
+    if not isinstance(kernel, Kernel):
+        raise InputError(f'kernel must be "pcn", "metropolis" or a kernel object, not {spec!r}.')
+    return kernel
