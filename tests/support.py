@@ -1,0 +1,56 @@
+"""Small problems and checks that several test files share."""
+
+import math
+import subprocess
+import sys
+
+import torch
+from scipy import stats
+
+import torchrel as tr
+
+BEAM_PF = 0.0291982
+
+
+def tensor(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def beam():
+    inputs = {"R": tr.LogNormal(mean=300, std=30), "F": tr.Normal(mean=75e3, std=5e3)}
+    return tr.Problem(lambda R, F: R - F / (100 * math.pi), inputs)
+
+
+def half_space(beta=3.5, dim=2, **options):
+    """A problem whose failure probability is ``stats.norm.sf(beta)``."""
+    return tr.Problem(lambda u: beta - u.sum(1) / math.sqrt(dim), dim, **options)
+
+
+class Counted:
+    """A model that counts the points that it is given."""
+
+    def __init__(self, model):
+        self.model, self.points, self.batches = model, 0, 0
+
+    def __call__(self, u):
+        self.points, self.batches = self.points + len(u), self.batches + 1
+        return self.model(u)
+
+
+def assert_covers(result, truth):
+    """The truth lies within four of the result's own standard errors, and those are small."""
+    low, high = result.interval(1 - 2 * stats.norm.sf(4))
+    assert low <= truth <= high, f"{truth=}\n{result}"
+    assert truth / 4 < result.pf < truth * 4, f"{truth=}\n{result}"
+
+
+def assert_mean(values, truth):
+    """The mean of independent values is within four standard errors of the truth."""
+    values = tensor(values)
+    assert abs(values.mean() - truth) <= 4 * values.std() / math.sqrt(len(values))
+
+
+def command(*arguments, cwd=None):
+    """Run ``torchrel`` in a process of its own."""
+    line = [sys.executable, "-m", "torchrel", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, cwd=cwd, timeout=300)

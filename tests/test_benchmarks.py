@@ -1,0 +1,76 @@
+"""Each problem, as it is written here, has its published probability."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+
+import torchrel as tr
+from tests.support import assert_covers, tensor
+from torchrel.benchmarks.kinnear import two_dof
+from torchrel.numerics import draws
+from torchrel.numerics.special import normal_log_prob
+
+PLANAR = [n for n in tr.benchmarks.names() if tr.benchmarks.get(n).problem.dim == 2]
+LARGER = [n for n in tr.benchmarks.names() if n not in PLANAR]
+
+
+def margins(problem, u):
+    return tr.Run(problem, "test", seed=0, device=torch.device("cpu")).evaluate(u)
+
+
+@pytest.mark.parametrize("name", PLANAR)
+def test_planar_references_by_quadrature(generator, name):
+    benchmark = tr.benchmarks.get(name)
+    n, tolerance = (2**16, 0.05) if name == "two_dof" else (2**20, 0.02)
+    u = 15 * draws.Sobol(generator, 2).uniform(n) - 7.5
+    failed = u[margins(benchmark.problem, u) <= 0]
+    integral = normal_log_prob(failed).exp().sum().item() * 15**2 / n
+    assert integral == pytest.approx(benchmark.reference, tolerance, 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "dim"), [*((n, None) for n in LARGER), ("portfolio_loss", 102), ("log_sum", 30)]
+)
+def test_larger_references_by_sampling(name, dim):
+    benchmark = tr.benchmarks.get(name, dim)
+    if name == "vehicle":
+        result = tr.estimate(benchmark.problem, "nis", target_cov=0.02, seed=0)
+    else:
+        size = 2000 if name == "first_passage" else 30_000
+        result = tr.estimate(benchmark.problem, "subset", level_size=size, seed=0)
+    assert_covers(result, benchmark.reference)
+
+
+def test_two_dof_matches_an_ode_solver():
+    k1, k2 = 2.2e5, 3.1e5
+    stiffness = np.array([[k1 + k2, -k2], [-k2, k2]]) / 2000
+    squares, shapes = np.linalg.eigh(stiffness)
+    damping = shapes @ np.diag(0.04 * np.sqrt(squares)) @ shapes.T
+
+    def motion(t, y):
+        return [*y[2:], *([0, np.sin(11 * t)] - damping @ y[2:] - stiffness @ y[:2])]
+
+    times = np.linspace(0, 20, 2001)
+    solved = integrate.solve_ivp(motion, (0, 20), [0] * 4, "DOP853", times, rtol=1e-9, atol=1e-12)
+    assert two_dof(tensor([k1]), tensor([k2])).item() == pytest.approx(0.024 - solved.y[0].max())
+
+
+def test_lifting_sums_blocks(generator):
+    u = draws.normal(generator, 5, 6)
+    plain, lifted = (tr.benchmarks.get("vehicle", dim).problem for dim in (3, 6))
+    assert torch.allclose(margins(lifted, u), margins(plain, (u[:, ::2] + u[:, 1::2]) / 2**0.5))
+    with pytest.raises(tr.InputError, match="multiple of 3"):
+        tr.benchmarks.get("vehicle", 100)
+
+
+def test_scores():
+    def run(pf, warnings=()):
+        fields = {"status": "converged", "n_calls": 100, "n_rounds": 2, "warnings": warnings}
+        return {"pf": pf * 1e-4, "interval": (pf * 0.8e-4, pf * 1.2e-4), **fields}
+
+    scores = tr.benchmarks.score([run(1), run(1.5), run(3), run(0.1, ["doubt"])], 1e-4)
+    assert scores.nrmse == pytest.approx(stats.pmean([0, 0.5, 2, 0.9], 2))
+    assert scores.work == pytest.approx(126.5)
+    assert (scores.coverage, scores.silent_misses, scores.within_factor_2) == (0.25, 1, 0.5)
+    assert (scores.non_degenerate, scores.median_width) == (0.5, pytest.approx(0.2))

@@ -1,0 +1,100 @@
+import json
+import re
+
+import pytest
+from typer.testing import CliRunner
+
+import torchrel as tr
+from tests.support import BEAM_PF, assert_covers, command
+from torchrel.cli import app
+
+STUDY = """
+problem:
+  inputs:
+    R: {dist: lognormal, mean: 300, std: 30}
+    F: {dist: normal, mean: 75e3, std: 5000}
+  limit_state: R - F / (100 * pi)
+method: {name: nis, target_cov: 0.04}
+seed: 0
+"""
+MODEL = """
+import math
+
+def margin(R, F):
+    print("solving")
+    return R - F / (100 * math.pi)
+
+def broken(R, F):
+    raise OSError("no licence")
+"""
+
+
+@pytest.fixture
+def study(tmp_path):
+    (tmp_path / "model.py").write_text(MODEL)
+    (tmp_path / "study.yaml").write_text(STUDY)
+    return tmp_path / "study.yaml"
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+def test_a_python_model_in_a_real_process(study, tmp_path):
+    model = "problem.limit_state={python: 'model.py:margin'}"
+    done = command("run", study, model, "--json", "--out", tmp_path / "out")
+    printed, stored = json.loads(done.stdout), tr.Result.load(tmp_path / "out")
+    assert done.returncode == 0
+    assert_covers(stored, BEAM_PF)
+    assert (printed["pf"], printed["status"]) == (stored.pf, "converged")
+    assert printed["cov"] <= 0.04
+
+
+def test_the_summary(study):
+    done = invoke("run", study, "method=subset", "method.level_size=500")
+    assert done.exit_code == 0
+    for text in ("pf", "95% interval", "subset, seed 0", "model calls", "mode 1", "R = "):
+        assert text in done.stdout
+
+
+def test_correlated_pairs_and_benchmarks(study):
+    plain, paired = (
+        json.loads(invoke("run", study, "--json", *extra).stdout)["pf"]
+        for extra in ([], ["problem.correlation=[[R, F, 0.5]]"])
+    )
+    assert paired < plain / 3
+    done = invoke("run", study, "--json", "problem={benchmark: linear, dim: 5}")
+    assert json.loads(done.stdout)["pf"] == pytest.approx(1e-6, 0.16)
+
+
+@pytest.mark.parametrize(
+    ("override", "status", "message"),
+    [
+        ("problem.limit_state={python: 'model.py:broken'}", 1, "no licence"),
+        ("problem.limit_state={python: 'model.py:margn'}", 2, "Did you mean 'margin'"),
+        ("problem.limit_state={python: 'absent.py:margin'}", 2, "no file"),
+        ("problem.limit_state=R - G", 2, "name in the formula"),
+        ("problem.inputs.R.dist=lognormall", 2, "Input R.*Did you mean 'lognormal'"),
+        ("problem.inputs.R.men=3", 2, "Did you mean 'mean'"),
+        ("method.target_cv=0.1", 2, "Did you mean 'target_cov'"),
+        ("sead=1", 2, "Did you mean 'seed'"),
+        ("seed=first", 2, "seed.*integer"),
+        ("seed", 2, "An override looks like"),
+        ("max_calls=1e2", 3, "budget_exhausted"),
+        ("problem.limit_state=1", 3, "no_failure_found"),
+    ],
+)
+def test_exit_statuses(study, override, status, message):
+    done = invoke("run", study, override)
+    assert done.exit_code == status
+    assert re.search(message, done.output)
+
+
+def test_a_missing_study(tmp_path):
+    done = invoke("run", tmp_path / "absent.yaml")
+    assert (done.exit_code, "Cannot read" in done.stderr) == (2, True)
+
+
+def test_list():
+    listed = invoke("list").stdout
+    assert all(name in listed for name in ("subset", "gumbel_min", *tr.benchmarks.names()))

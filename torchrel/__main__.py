@@ -1,0 +1,3 @@
+from torchrel.cli import main
+
+main()

@@ -1,0 +1,65 @@
+"""The benchmark problems by name."""
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchrel import options
+from torchrel.benchmarks import cheng, kinnear, rashki, razaaly, vorechovsky
+from torchrel.errors import InputError
+from torchrel.problem.problem import Problem
+
+_ENTRIES = kinnear.ENTRIES | cheng.ENTRIES | razaaly.ENTRIES | rashki.ENTRIES | vorechovsky.ENTRIES
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """A problem, its failure probability, and the paper and equation that define it."""
+
+    name: str
+    problem: Problem
+    reference: float
+    source: str
+
+
+def names() -> list[str]:
+    return list(_ENTRIES)
+
+
+def get(name: str, dim: int | None = None, *, labels: bool = False) -> Benchmark:
+    """A benchmark. ``dim`` sets its size if that is free, or lifts it to a multiple of its own.
+
+    With ``labels``, the model says only whether each point has failed.
+    """
+    if labels:
+        valued = get(name, dim)
+        failed = Problem(lambda u: _margin(valued.problem, u) <= 0, valued.problem.dim)
+        return replace(valued, problem=failed)
+    entry = _ENTRIES[options.one_of("benchmark", name, _ENTRIES)]
+    default = next(iter(entry.references))
+    dim = default if dim is None else options.count(f"The dim of {name}", dim, entry.least_dim or 1)
+    if entry.least_dim is not None:
+        return Benchmark(name, entry.build(dim), entry.references[default], entry.source)
+    own = next((size for size in entry.references if dim % size == 0), None)
+    if own is None:
+        sizes = " or ".join(map(str, entry.references))
+        raise InputError(f"The dim of {name} must be a multiple of {sizes}, not {dim}.")
+    return Benchmark(name, lift(entry.build(own), dim), entry.references[own], entry.source)
+
+
+def lift(problem: Problem, dim: int) -> Problem:
+    """The same failure probability in more dimensions, by sums of blocks (Kinnear, Eq. 3.49)."""
+    if dim == problem.dim:
+        return problem
+
+    def margin(u: Tensor) -> Tensor:
+        blocks = u.reshape(len(u), problem.dim, -1)
+        return _margin(problem, blocks.sum(2) / math.sqrt(blocks.shape[2]))
+
+    return Problem(margin, dim)
+
+
+def _margin(problem: Problem, u: Tensor) -> Tensor:
+    x = problem.to_physical(u)
+    return problem.read(problem.invoke(x), x).g

@@ -1,0 +1,122 @@
+"""The ``torchrel`` command. Each command imports what it needs, so that ``--help`` is quick."""
+
+import json
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchrel.errors import InputError, ModelError
+
+_MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED = 1, 2, 3
+
+app = typer.Typer(
+    help="Rare-event reliability analysis.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Overrides = Annotated[
+    list[str] | None, typer.Argument(help="Changes to the file, such as method.target_cov=0.1.")
+]
+
+
+@app.command()
+def run(
+    study: Annotated[Path, typer.Argument(help="A YAML study.")],
+    overrides: Overrides = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
+) -> None:
+    """Estimate a study's failure probability.
+
+    Exit status: 0 converged, 1 the model failed, 2 bad input, 3 finished but not converged.
+    """
+    from torchrel.runtime.result import Status
+    from torchrel.runtime.summary import scalars
+    from torchrel.study import config
+    from torchrel.study.study import Study
+
+    with _plain_errors():
+        with _stdout_to_stderr():
+            checked = Study.from_config(config.read(study, overrides or ()), study.parent)
+            if out is not None:
+                out.mkdir(parents=True, exist_ok=True)
+            result = checked.run()
+        typer.echo(json.dumps(scalars(result)) if as_json else result)
+        if out is not None:
+            result.save(out)
+    if result.status != Status.CONVERGED:
+        raise typer.Exit(_NOT_CONVERGED)
+
+
+@app.command()
+def sweep(
+    file: Annotated[Path, typer.Argument(help="A YAML sweep.")],
+    overrides: Overrides = None,
+    out: Annotated[Path | None, typer.Option(help="Where runs are kept: runs/NAME.")] = None,
+) -> None:
+    """Run a grid of problems, methods and seeds. Running it again resumes it."""
+    from torchrel.study import config
+    from torchrel.study.sweep import run_sweep
+
+    with _plain_errors():
+        rows = run_sweep(
+            config.read(file, overrides or ()), file.parent, out or Path("runs", file.stem)
+        )
+    for row in rows:
+        typer.echo(
+            "  ".join(
+                f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()
+            )
+        )
+
+
+@app.command("list")
+def list_names() -> None:
+    """List the methods, distributions and benchmarks."""
+    from torchrel import benchmarks
+    from torchrel.estimators.registry import methods
+    from torchrel.problem.adapters import MARGINALS
+
+    typer.echo("Methods")
+    for name, method in methods().items():
+        typer.echo(f"  {name:8}{(method.__doc__ or name).splitlines()[0]}")
+    typer.echo(f"\nDistributions\n  {', '.join(MARGINALS)}\n\nBenchmarks")
+    for benchmark in map(benchmarks.get, benchmarks.names()):
+        size, pf = benchmark.problem.dim, benchmark.reference
+        typer.echo(f"  {benchmark.name:24}dim {size:<6}pf {pf:.3e}  {benchmark.source}")
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    """Turn the errors that a user can mend into a message and an exit status."""
+    try:
+        yield
+    except (InputError, ModelError, OSError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(_MODEL_FAILED if isinstance(error, ModelError) else _BAD_INPUT) from None
+
+
+@contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """Keep what a model prints, even from compiled code, out of the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def main() -> None:
+    app(prog_name="torchrel")

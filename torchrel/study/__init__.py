@@ -1,0 +1,1 @@
+"""Studies and sweeps: analyses written down in YAML."""
