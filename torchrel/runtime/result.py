@@ -84,6 +84,7 @@ class Result:
         n_rounds: The sequential batches, which set the wall time on a cluster.
         warnings: What looks wrong and what to try. Empty on a clean run.
         names: The random inputs, in the order of the samples' columns.
+        dependent: Whether the inputs depend on each other.
         states: For a model that names states, the probability of each.
         components: For a system, the share of failures in which each component has failed.
         details: What is particular to the method, as plain JSON values.
@@ -99,6 +100,7 @@ class Result:
     method: str
     seed: int
     names: list[str]
+    dependent: bool
     states: dict[str, float]
     components: dict[str, float]
     details: dict[str, Any]

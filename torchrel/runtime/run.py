@@ -142,6 +142,7 @@ class Run:
             method=self.method,
             seed=self.seed,
             names=list(self.problem.inputs.names),
+            dependent=self.problem.inputs.dependent,
             states={"safe": 1 - estimate.pf, **states} if self.labelled and components else {},
             components={} if self.labelled else components,
             details=plain(estimate.details),

@@ -21,7 +21,7 @@ _FORMAT = "torchrel result"
 _ERROR_BARS = {"spread": Spread, "count": Count}
 _AS_THEY_ARE = (
     *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
-    *("names", "states", "components", "details"),
+    *("names", "dependent", "states", "components", "details"),
 )
 
 
