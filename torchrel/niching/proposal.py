@@ -15,7 +15,7 @@ from torchrel.sampling.chains import Chains, Walker, below
 from torchrel.sampling.guided import LEAST_GUIDED_DIM, GuidedPCN, binding_directions
 from torchrel.sampling.points import Points
 
-_CHAIN_STEPS = 50
+_CHAIN_STEPS = 120
 
 
 @dataclass(frozen=True)
@@ -32,13 +32,15 @@ class NicheData:
 
     @staticmethod
     def of(niches: Niches) -> "NicheData":
+        """The generator chains, with a niche for each direction that they lie in.
+
+        The hill-valley graph's own components can be too coarse for this: far from the origin, two
+        modes may well be joined.
+        """
         states = [chains.states.by_chain() for chains in niches.chains]
-        labels = torch.cat(
-            [niches.labels[i].expand(len(s)) for i, s in zip(niches.sources, states, strict=True)]
-        )
         joined = Points.cat(states)
-        if niches.planes:
-            labels = merge_aligned(joined.u, labels)
+        groups = torch.repeat_interleave(niches.labels.new_tensor([len(s) for s in states]))
+        labels = merge_aligned(joined.u, groups)
         proposals = Points.cat(chains.proposals.by_chain() for chains in niches.chains)
         return NicheData(joined, proposals, one_hot(labels).to(joined.u))
 

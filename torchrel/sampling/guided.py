@@ -16,7 +16,7 @@ from torchrel.sampling.points import Points
 #: In fewer dimensions than this, there is too little room across the directions to gain from.
 LEAST_GUIDED_DIM = 4
 
-_SHORT_STEP = 0.2
+_SHORT_STEP = 0.35
 # A direction is sometimes left unguarded, so that a wrongly learnt one cannot freeze a chain.
 _GUARDED = 0.85
 
@@ -30,6 +30,9 @@ def binding_directions(proposals: Points) -> Tensor:
 
 class GuidedPCN(PCN):
     """pCN with short steps along each chain's own directions, ``([chains,] dim, k)``."""
+
+    # Long steps across the directions are worth more rejections than usual.
+    target_acceptance = 0.25
 
     def __init__(self, directions: Tensor) -> None:
         super().__init__()

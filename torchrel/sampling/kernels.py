@@ -9,14 +9,13 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.numerics import draws
 
-# The best acceptance rate for conditional sampling (Papaioannou et al. 2015).
-_TARGET_ACCEPTANCE = 0.44
-
 
 class Kernel(nn.Module):
     """A proposal with a step size. If adaptive, ``scale`` is only where the step size starts."""
 
     largest_scale: float
+    #: The best rate for conditional sampling, by Papaioannou et al. (2015).
+    target_acceptance = 0.44
     #: Whether a candidate can equal the current state, which then needs no model call.
     may_stay = False
 
@@ -35,7 +34,7 @@ class Kernel(nn.Module):
         """The next scale, by a Robbins-Monro step. It takes numbers or tensors."""
         if not self.adaptive:
             return scale
-        scale = scale * torch.e ** ((acceptance - _TARGET_ACCEPTANCE) / (step + 1) ** 0.5)
+        scale = scale * torch.e ** ((acceptance - self.target_acceptance) / (step + 1) ** 0.5)
         limit = self.largest_scale
         return scale.clamp(max=limit) if isinstance(scale, Tensor) else min(scale, limit)
 
