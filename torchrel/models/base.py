@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchrel.errors import InputError
+from torchrel.numerics.weights import weighted_mean
 
 if TYPE_CHECKING:
     from pyro.distributions import TorchDistribution
@@ -94,3 +95,10 @@ def normalised_weights(x: Tensor, weights: Tensor | None) -> Tensor:
     if weights.shape != (len(x),) or (weights < 0).any() or not 0 < total < torch.inf:
         raise InputError("fit takes one finite weight a point, none negative and not all zero.")
     return (weights / total).to(x)
+
+
+def centre_and_scale(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Each coordinate's weighted mean and standard deviation, or 1 where it does not vary."""
+    centre = weighted_mean(x, weights)
+    scale = weighted_mean((x - centre).square(), weights).sqrt()
+    return centre, scale.where(scale > 1e-9, 1.0)

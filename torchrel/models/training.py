@@ -1,0 +1,79 @@
+"""Networks that take their shape from the data, and the optimiser that trains them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn.utils import parameters_to_vector
+
+from torchrel.models.base import Model, centre_and_scale
+from torchrel.numerics import draws
+
+
+class Network(Model):
+    """A model with layers that see standardised points, and are built once their width is known."""
+
+    centre: Tensor
+    scale: Tensor
+    layers: nn.Module
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.declare("centre", "scale")
+
+    def build(self, dim: int) -> nn.Module:
+        """New layers, whose values do not matter."""
+        raise NotImplementedError
+
+    def start(self, x: Tensor, weights: Tensor, generator: Generator) -> None:
+        """Standardise on these points, and draw new layers."""
+        self.centre, self.scale = centre_and_scale(x, weights)
+        self._build_like(self.centre)
+        with torch.no_grad():
+            for parameter in self.layers.parameters():
+                noise = draws.normal(generator, *parameter.shape)
+                parameter.copy_(noise / parameter.shape[-1] ** 0.5)
+
+    def standardised(self, x: Tensor) -> Tensor:
+        return (x - self.centre) / self.scale
+
+    def _build_like(self, point: Tensor) -> None:
+        # Layers draw their first values from the global generator, which must not move.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            self.layers = self.build(len(point)).to(point).requires_grad_(False)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
+        if len(centre := state.get(prefix + "centre", ())):
+            self._build_like(centre.to(self.centre.device))
+        super()._load_from_state_dict(*args, **kwargs)
+
+
+def minimise(loss: Callable[[], Tensor], parameters: list[nn.Parameter], iterations: int) -> None:
+    """Move the parameters to a minimum of the loss, by L-BFGS, and leave them frozen.
+
+    SciPy's is used because ``torch.optim`` loads the compiler, which takes longer than a fit.
+    """
+    from scipy import optimize
+
+    def load(values: Any) -> None:
+        flat = torch.as_tensor(values, device=parameters[0].device)
+        parts = flat.split([parameter.numel() for parameter in parameters])
+        for parameter, part in zip(parameters, parts, strict=True):
+            parameter.data.copy_(part.view_as(parameter))
+
+    def value_and_slope(values: Any) -> tuple[float, Any]:
+        load(values)
+        with torch.enable_grad():
+            value = loss()
+            slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+        return value.item(), torch.cat([s.flatten() for s in slopes]).double().numpy(force=True)
+
+    start = parameters_to_vector(parameters).double().numpy(force=True)
+    for parameter in parameters:
+        parameter.requires_grad_(True)
+    settings = {"maxiter": iterations, "ftol": 1e-7}
+    load(optimize.minimize(value_and_slope, start, jac=True, method="L-BFGS-B", options=settings).x)
+    for parameter in parameters:
+        parameter.requires_grad_(False)
