@@ -58,24 +58,49 @@ def run(
 
 @app.command()
 def sweep(
-    file: Annotated[Path, typer.Argument(help="A YAML sweep.")],
-    overrides: Overrides = None,
-    out: Annotated[Path | None, typer.Option(help="Where runs are kept: runs/NAME.")] = None,
+    arguments: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILES... [OVERRIDES]...",
+            help="YAML sweeps, and changes to them such as seeds=5 or workers=4.",
+        ),
+    ],
+    out: Annotated[
+        Path | None,
+        typer.Option(help="Where runs are kept: runs/NAME, or OUT/NAME for several files."),
+    ] = None,
 ) -> None:
-    """Run a grid of problems, methods and seeds. Running it again resumes it."""
-    from torchrel.study import config
-    from torchrel.study.sweep import run_sweep
+    """Run a grid of problems, methods, settings and seeds. Running it again resumes it.
 
+    Exit status: 0 every run ended in a result, 1 some failed, 2 bad input.
+    """
+    from torchrel.study import config
+    from torchrel.study.sweep import Sweep
+
+    overrides = [word for word in arguments if "=" in word and not os.path.isfile(word)]
+    files = [Path(word) for word in arguments if word not in overrides]
+    failed = False
     with _plain_errors():
-        rows = run_sweep(
-            config.read(file, overrides or ()), file.parent, out or Path("runs", file.stem)
-        )
-    for row in rows:
-        typer.echo(
-            "  ".join(
-                f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items()
-            )
-        )
+        folders = _sweep_folders(files, out)
+        with _stdout_to_stderr():
+            sweeps = [Sweep(config.read(f, overrides), f, folder) for f, folder in folders.items()]
+        for checked in sweeps:
+            with _stdout_to_stderr():
+                table = checked.run()
+            typer.echo(f"{table}\n\nEvery column is in {checked.out / 'table.csv'}\n")
+            failed |= bool(table.errors)
+    if failed:
+        raise typer.Exit(_MODEL_FAILED)
+
+
+def _sweep_folders(files: list[Path], out: Path | None) -> dict[Path, Path]:
+    if not files:
+        raise InputError("Name a sweep's file, as in `torchrel sweep loads.yaml`.")
+    if len({file.stem for file in files}) < len(files):
+        raise InputError("Two sweeps have one name, and would share a folder. Run them apart.")
+    if out is not None and len(files) == 1:
+        return {files[0]: out}
+    return {file: (out or Path("runs")) / file.stem for file in files}
 
 
 @app.command("list")

@@ -1,7 +1,6 @@
 """The stored form of a result: ``result.json`` and ``arrays.npz``. No pickle is read or written."""
 
 import importlib
-import json
 import zipfile
 from dataclasses import asdict
 from pathlib import Path
@@ -12,12 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from torchrel.errors import InputError
+from torchrel.runtime.documents import read_document, write_document
 from torchrel.runtime.error_bars import Count, Spread
 from torchrel.runtime.result import Evaluations, Result, Samples, Status, Step
 from torchrel.runtime.summary import plain, scalars
 
 VERSION = 1
-_FORMAT = "torchrel result"
+_KIND = "result"
 _ERROR_BARS = {"spread": Spread, "count": Count}
 _AS_THEY_ARE = (
     *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
@@ -37,8 +37,6 @@ def save(result: Result, directory: Path) -> None:
         **({} if result.model is None else result.model.state_dict(prefix="model.")),
     }
     record = {
-        "format": _FORMAT,
-        "version": VERSION,
         **scalars(result),
         **{key: plain(getattr(result, key)) for key in _AS_THEY_ARE},
         "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
@@ -49,21 +47,14 @@ def save(result: Result, directory: Path) -> None:
 
     # Both files are written in full before either replaces an older one.
     directory.mkdir(parents=True, exist_ok=True)
-    new_arrays, new_record = directory / "arrays.new.npz", directory / "result.new.json"
-    np.savez(new_arrays, **arrays)
-    new_record.write_text(json.dumps(record, indent=1, allow_nan=False), encoding="utf-8")
+    np.savez(new_arrays := directory / "arrays.new.npz", **arrays)
+    write_document(directory / "result.json", _KIND, VERSION, record)
     new_arrays.replace(directory / "arrays.npz")
-    new_record.replace(directory / "result.json")
 
 
 def load(directory: Path) -> Result:
     try:
-        record = json.loads((directory / "result.json").read_bytes())
-        if record["format"] != _FORMAT or record["version"] > VERSION:
-            raise InputError(
-                f"{directory} holds version {record['version']} of {record['format']!r}, and this "
-                f"torchrel reads results up to version {VERSION}. Upgrade torchrel."
-            )
+        record = read_document(directory / "result.json", _KIND, VERSION)
         with np.load(directory / "arrays.npz", allow_pickle=False) as arrays:
             return _result(record, {key: torch.from_numpy(arrays[key]) for key in arrays})
     except InputError:

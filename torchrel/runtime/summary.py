@@ -48,6 +48,11 @@ def _mode(result: Result, index: int) -> str:
 
 def scalars(result: Result) -> dict[str, Any]:
     """The result without its arrays, as strict JSON values."""
+    return figures(result) | {"modes": plain([vars(mode) for mode in result.modes])}
+
+
+def figures(result: Result) -> dict[str, Any]:
+    """``scalars`` without the modes, which take time to find and room to keep."""
     fields = {
         "pf": result.pf,
         "beta": result.beta,
@@ -58,7 +63,6 @@ def scalars(result: Result) -> dict[str, Any]:
         "n_errors": result.n_errors,
         "n_rounds": result.n_rounds,
         "warnings": result.warnings,
-        "modes": [vars(mode) for mode in result.modes],
         "states": result.states,
         "components": result.components,
         "method": result.method,

@@ -1,56 +1,149 @@
-"""A sweep: a grid of studies, each stored as it ends, so that a restart skips what is done."""
+"""A sweep: a grid of studies, each run stored as it ends, so that a restart skips what is done."""
 
-import hashlib
-import json
 import time
-from collections import defaultdict
-from dataclasses import asdict
-from itertools import product
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field
+from rich import console, progress
 
-from torchrel.benchmarks.scores import score
-from torchrel.runtime.summary import scalars
-from torchrel.study.config import Schema, checked
+from torchrel.analysis.sweep_table import SweepTable
+from torchrel.errors import InputError
+from torchrel.runtime.summary import figures
+from torchrel.study import grid, records, scoring
+from torchrel.study.config import checked
+from torchrel.study.grid import Case, SweepSettings
+from torchrel.study.records import Record
 from torchrel.study.study import Study
+from torchrel.study.workers import outcomes
 
 
-class _Sweep(Schema):
-    problems: list[dict[str, Any]] = Field(default_factory=list)
-    methods: list[str | dict[str, Any]] = Field(default_factory=list)
-    studies: list[dict[str, Any]] = Field(default_factory=list)
-    seeds: int | list[int] = 1
-    max_calls: int | None = None
+@dataclass(frozen=True)
+class _Job:
+    """One run. ``path`` is its record, and ``saved`` the folder for its whole result, if any."""
+
+    case: Case
+    config: dict[str, Any]
+    path: Path
+    saved: Path | None
+
+    def __call__(self, study: Study | None = None) -> Record:
+        study = study or Study.from_config(self.case.study, self.case.folder)
+        cpu, wall = time.process_time(), time.perf_counter()
+        result = study.run(seed=self.config["seed"], progress=False)
+        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+        if "interrupted" in result.details:
+            raise KeyboardInterrupt
+        if self.saved is not None:
+            result.save(self.saved)
+        return {
+            "config": self.config,
+            "versions": records.versions(),
+            "reference": study.reference,
+            "cpu_seconds": cpu,
+            "wall_seconds": wall,
+            "result": figures(result),
+        }
+
+    def stored(self) -> Record | None:
+        whole = self.saved is None or self.saved.exists()
+        return records.load(self.path) if whole else None
 
 
-def run_sweep(config: dict[str, Any], folder: Path, out: Path) -> list[dict[str, Any]]:
-    """Run what is not yet stored in ``out``, and score each problem and method over its seeds."""
-    sweep = checked(_Sweep, config, "the sweep")
-    seeds = range(sweep.seeds) if isinstance(sweep.seeds, int) else sweep.seeds
-    groups = defaultdict(list)
-    out.mkdir(parents=True, exist_ok=True)
-    grid = [{"problem": p, "method": m} for m, p in product(sweep.methods, sweep.problems)]
-    for seed, case in product(seeds, grid + sweep.studies):
-        study = {"max_calls": sweep.max_calls, **case, "seed": seed}
-        groups[json.dumps(case)].append(_stored_run(study, folder, out))
-    return [
-        {"study": case}
-        | asdict(score([run["result"] for run in runs], runs[0]["reference"]))
-        | {"seconds": sum(run["seconds"] for run in runs) / len(runs)}
-        for case, runs in groups.items()
-    ]
+class Sweep:
+    """A checked sweep, whose runs are kept in ``out``. Making one calls no model."""
+
+    def __init__(self, config: dict[str, Any], file: Path, out: Path) -> None:
+        self.out, self._name, self._config = out, file.stem, config
+        self._settings = checked(SweepSettings, config, "the sweep")
+        self._seeds = grid.seeds(self._settings)
+        self._jobs: list[list[_Job]] = []
+        self._done: dict[Path, Record] = {}
+        self._errors: dict[Path, str] = {}
+        self._studies: dict[Path, Study] = {}
+        for case in grid.cases(self._settings, file.parent.resolve()):
+            try:
+                self._plan(case)
+            except InputError as error:
+                raise InputError(f"{error} (In {file}, the case {case}.)") from None
+
+    def _plan(self, case: Case) -> None:
+        resolved, jobs = records.resolved(case.study, case.folder), []
+        for seed in self._seeds:
+            config = resolved | {"seed": seed}
+            path = self.out.resolve() / "runs" / f"{records.key(config)}.json"
+            saved = path.with_suffix("") if self._settings.save_results else None
+            jobs.append(_Job(case, config, path, saved))
+        self._jobs.append(jobs)
+        self._done |= {job.path: record for job in jobs if (record := job.stored())}
+        if waiting := [job.path for job in jobs if job.path not in self._done]:
+            self._studies |= dict.fromkeys(waiting, Study.from_config(case.study, case.folder))
+
+    def run(self) -> SweepTable:
+        """Run what is not yet stored, and write the table."""
+        self.out.mkdir(parents=True, exist_ok=True)
+        # Seed by seed, so that a sweep cut short has some of every case.
+        every = {job.path: job for jobs in zip(*self._jobs, strict=True) for job in jobs}
+        waiting = [job for job in every.values() if job.path not in self._done]
+        with _progress_bar() as bar, closing(self._outcomes(waiting)) as finished:
+            task = bar.add_task(self._name, total=len(every), completed=len(self._done))
+            for job, outcome in finished:
+                if isinstance(outcome, BaseException):
+                    self._errors[job.path] = f"{type(outcome).__name__}: {outcome}"
+                else:
+                    records.save(outcome, job.path)
+                    self._done[job.path] = outcome
+                bar.advance(task)
+        table = self._table()
+        table.save(self.out)
+        return table
+
+    def _outcomes(self, jobs: Sequence[_Job]) -> Any:
+        settings = self._settings
+        if jobs and (settings.workers > 1 or settings.dask):
+            return outcomes(jobs, settings.workers, settings.dask)
+        return self._in_this_process(jobs)
+
+    def _in_this_process(self, jobs: Sequence[_Job]) -> Iterator[tuple[_Job, Record | Exception]]:
+        for job in jobs:
+            try:
+                yield job, job(self._studies[job.path])
+            except Exception as error:
+                yield job, error
+
+    def _table(self) -> SweepTable:
+        labels = list(dict.fromkeys(key for jobs in self._jobs for key in jobs[0].case.labels))
+        rows = []
+        errors: list[str] = []
+        warnings: list[str] = []
+        for jobs in self._jobs:
+            case = jobs[0].case
+            done = [self._done[job.path] for job in jobs if job.path in self._done]
+            failed = [self._errors[job.path] for job in jobs if job.path in self._errors]
+            warned = [text for record in done for text in record["result"]["warnings"][:1]]
+            rows.append(scoring.row(dict.fromkeys(labels) | case.labels, done, len(failed)))
+            for notes, texts in ((errors, failed), (warnings, warned)):
+                notes += [f"{case} ({len(texts)} of {len(jobs)} runs): {t}" for t in texts[:1]]
+        # A budget that was set problem by problem does not make another method.
+        swept = [key for key in labels if key != "max_calls" or key in self._settings.grid]
+        config, pooled = records.as_json(self._config), scoring.pooled(rows, swept)
+        versions = {
+            name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
+            for name in records.versions()
+        }
+        return SweepTable(self._name, config, versions, labels, rows, pooled, errors, warnings)
 
 
-def _stored_run(config: dict[str, Any], folder: Path, out: Path) -> Any:
-    key = hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:16]
-    path = out / f"{key}.json"
-    if not path.exists():
-        study, start = Study.from_config(config, folder), time.process_time()
-        result = study.run(progress=False)
-        record = {"config": config, "reference": study.reference}
-        record |= {"seconds": time.process_time() - start, "result": scalars(result)}
-        path.with_suffix(".new").write_text(json.dumps(record))
-        path.with_suffix(".new").replace(path)
-    return json.loads(path.read_text())
+def _progress_bar() -> progress.Progress:
+    stderr = console.Console(stderr=True)
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        console=stderr,
+        transient=True,
+        disable=not stderr.is_terminal,
+    )

@@ -1,0 +1,138 @@
+"""A sweep's outcome as a table: on screen, as CSV, and stored for plots and reports."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from torchrel.errors import InputError
+from torchrel.runtime.documents import read_document, write_document
+from torchrel.runtime.summary import plain
+
+FILE = "sweep.json"
+_KIND, _VERSION = "sweep", 1
+
+Row = dict[str, Any]
+
+# The main columns, each with its heading and its format.
+_MAIN = {
+    "cases": ("cases", ","),
+    "runs": ("runs", ","),
+    "failed": ("failed", ","),
+    "mean_pf": ("pf", ".3e"),
+    "low": ("low", ".2e"),
+    "high": ("high", ".2e"),
+    "beta": ("beta", ".3f"),
+    "reference": ("reference", ".3e"),
+    "nrmse": ("NRMSE", ".3f"),
+    "median_error": ("median error", ".3f"),
+    "mean_calls": ("calls", ",.0f"),
+    "mean_rounds": ("rounds", ",.0f"),
+    "work": ("work", ",.2f"),
+    "coverage": ("coverage", ".0%"),
+    "silent_misses": ("silent misses", ","),
+    "warned": ("warned", ".0%"),
+    "cpu_seconds": ("CPU s", ".2f"),
+}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A table as people read it. The first ``n_labels`` columns name a row."""
+
+    headings: list[str]
+    cells: list[list[str]]
+    n_labels: int
+
+    def __str__(self) -> str:
+        lines = [self.headings, *self.cells]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join(
+                cell.ljust(width) if i < self.n_labels else cell.rjust(width)
+                for i, (cell, width) in enumerate(zip(line, widths, strict=True))
+            )
+            for line in lines
+        )
+
+
+@dataclass(frozen=True)
+class SweepTable:
+    """The figures of a sweep.
+
+    Attributes:
+        labels: The columns that name a row: ``problem``, ``method`` and each swept key.
+        rows: One for each case, over its seeds.
+        pooled: One for each method and its settings, over the problems that have a reference.
+        errors: What went wrong in the runs that failed.
+        warnings: Each case's first warning, with how many of its runs have one.
+    """
+
+    name: str
+    config: dict[str, Any]
+    versions: dict[str, str]
+    labels: list[str]
+    rows: list[Row]
+    pooled: list[Row]
+    errors: list[str]
+    warnings: list[str]
+
+    def layout(self, rows: Sequence[Row]) -> Layout:
+        """The main columns of ``rows`` or of ``pooled``."""
+        present = {key for row in rows for key, value in row.items() if value is not None}
+        if not any(row["failed"] for row in rows):
+            present.discard("failed")
+        if all(row.get("reference") for row in rows):
+            present -= {"low", "high", "beta", "median_error"}
+        labels = [label for label in self.labels if label in present]
+        shown = {label: (label, "") for label in labels}
+        shown |= {key: column for key, column in _MAIN.items() if key in present}
+        cells = [
+            ["-" if row.get(key) is None else format(row[key], shown[key][1]) for key in shown]
+            for row in rows
+        ]
+        return Layout([heading for heading, _ in shown.values()], cells, len(labels))
+
+    def __str__(self) -> str:
+        parts = [str(self.layout(self.rows))]
+        if any(row["cases"] > 1 for row in self.pooled):
+            parts.append(f"Pooled (work is the geometric mean)\n{self.layout(self.pooled)}")
+        if self.errors:
+            parts.append("\n".join(["Failed, and tried again on a restart", *self.errors]))
+        return "\n\n".join(parts)
+
+    def save(self, directory: Path) -> None:
+        write_document(directory / FILE, _KIND, _VERSION, plain(asdict(self)))
+        for name, rows in (("table.csv", self.rows), ("pooled.csv", self.pooled)):
+            if rows:
+                _write_csv(directory / name, rows)
+            else:
+                (directory / name).unlink(missing_ok=True)
+
+    @staticmethod
+    def load(directory: Path) -> "SweepTable":
+        try:
+            return SweepTable(**read_document(directory / FILE, _KIND, _VERSION))
+        except InputError:
+            raise
+        except (OSError, ValueError, TypeError) as error:
+            raise InputError(
+                f"{directory} holds no finished sweep ({error}). Run `torchrel sweep` with "
+                "this folder as --out: it skips the runs that are done."
+            ) from error
+
+
+def _write_csv(path: Path, rows: Sequence[Row]) -> None:
+    columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
+    with path.open("w", newline="", encoding="utf-8") as file:
+        lines: list[list[Any]] = [
+            columns,
+            *([row.get(column) for column in columns] for row in rows),
+        ]
+        csv.writer(file).writerows(map(_as_text, line) for line in lines)
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
