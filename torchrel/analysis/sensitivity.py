@@ -1,0 +1,146 @@
+"""Each input's share of the failure probability (Vorechovsky, section 6)."""
+
+import textwrap
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.errors import InputError
+from torchrel.models.spline import Spline
+from torchrel.numerics import draws
+from torchrel.numerics.clusters import group_means
+from torchrel.runtime.result import Result
+from torchrel.sampling.points import Points
+
+_ANCHORS = 400
+_FITTED_A_SIDE = 400
+_SEARCHED_A_SIDE = 10_000
+_EXITS_TRIED = 4
+_METRIC_ROUNDS = 4
+_INPUTS_SHOWN = 20
+_BAR_WIDTH = 30
+
+_MEANING = "Each index is an input's share of pf, by how far the way out of failure lies along it."
+_DEPENDENT = (
+    "The inputs are dependent, so an index refers to the part of that input which the inputs "
+    "listed before it do not explain. Another order gives other indices."
+)
+_FROM_THE_ORIGIN = (
+    "The run has too few points to place the failure surface, so each mode's direction from the "
+    "origin stands in for it, as in FORM."
+)
+
+
+class Sensitivity(Mapping[str, float]):
+    """Indices by input name, which sum to 1. ``note`` says what they refer to."""
+
+    def __init__(self, indices: Mapping[str, float], note: str) -> None:
+        self._indices, self._note = dict(indices), note
+
+    @property
+    def note(self) -> str:
+        return self._note
+
+    def __getitem__(self, name: str) -> float:
+        return self._indices[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._indices)
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __repr__(self) -> str:
+        return f"Sensitivity({', '.join(f'{name}={s:.3f}' for name, s in self.items())})"
+
+    def __str__(self) -> str:
+        rows = sorted(self.items(), key=lambda row: -row[1])
+        rows, rest = rows[:_INPUTS_SHOWN], rows[_INPUTS_SHOWN:]
+        if rest:
+            rows.append((f"{len(rest)} more", sum(s for _, s in rest)))
+        width = max(len(name) for name, _ in rows)
+        lines = [f"{name:{width}}  {s:.3f}  {'#' * round(_BAR_WIDTH * s)}" for name, s in rows]
+        return "\n".join([*map(str.rstrip, lines), textwrap.fill(self.note, 100)])
+
+
+def sensitivity(result: Result) -> Sensitivity:
+    """How much of the failure probability each input accounts for. It makes no model call.
+
+    An index is the mean over the failure region of ``alpha**2``, where ``alpha`` is the unit
+    vector to the nearest safe point in standard normal space (Vorechovsky, Eq. 41 to 48). For a
+    plane these are FORM's importance factors.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"sensitivity takes a Result, not a {type(result).__name__}.")
+    samples, evaluated = result.samples, Points(result.evaluations.u, result.evaluations.g)
+    if not len(samples):
+        raise InputError(
+            "The result holds no failure samples, so it has no sensitivities. Allow more calls, "
+            "or use a sampling method such as auto."
+        )
+    notes = [_MEANING, _DEPENDENT] if result.dependent else [_MEANING]
+    if len(samples) == len(result.modes) or evaluated.failed.all() or not evaluated.failed.any():
+        notes.append(_FROM_THE_ORIGIN)
+        shares = _mode_shares(result)
+    else:
+        generator = Generator(samples.u.device).manual_seed(0)
+        anchors = samples.u[draws.resample(generator, samples.weights, _ANCHORS)]
+        shares = _surface_normals(anchors, evaluated, generator).square().sum(0)
+    shares = shares + 1e-300  # with no direction at all, no input stands out
+    indices = dict(zip(result.names, (shares / shares.sum()).tolist(), strict=True))
+    return Sensitivity(indices, " ".join(notes))
+
+
+def _mode_shares(result: Result) -> Tensor:
+    samples = result.samples
+    means = group_means(samples.u, samples.mode, samples.weights)
+    return samples.mode.bincount(samples.weights) @ torch.nn.functional.normalize(means).square()
+
+
+def _surface_normals(anchors: Tensor, evaluated: Points, generator: Generator) -> Tensor:
+    """For each failure point, the normal of the failure surface where that is nearest.
+
+    Beyond a few dimensions the way to the nearest evaluated safe point is mostly noise. So the
+    normals come from a smooth surface, refitted as they reveal the directions that matter.
+    """
+    safe, failed = (
+        _thinned(evaluated[side], generator) for side in (~evaluated.failed, evaluated.failed)
+    )
+    has_values = len(evaluated.g.unique()) > 4
+    normals, projection = None, anchors.new_ones(anchors.shape[1]).diag()
+    for _ in range(_METRIC_ROUNDS):
+        near = [_neighbours(side, anchors, projection) for side in (safe, failed)]
+        fitted = Points.cat(near)
+        # Values place a smooth surface best, but one with a jump is better placed by signs alone.
+        fits = [
+            Spline(labels).fit(fitted.u, fitted.g, normals)
+            for labels in (False, True)[not has_values :]
+        ]
+        surface = min(fits, key=lambda fit: float(fit.mistakes))
+        projection = surface.projection
+        normals = _nearest_normals(surface, anchors, near[0].u)
+    assert normals is not None
+    return normals
+
+
+def _thinned(points: Points, generator: Generator) -> Points:
+    return points[draws.permutation(generator, len(points))[:_SEARCHED_A_SIDE]]
+
+
+def _neighbours(points: Points, anchors: Tensor, projection: Tensor) -> Points:
+    """Each anchor's nearest point, then each one's second nearest, and so on up to a limit."""
+    distances = torch.cdist(anchors @ projection, points.u @ projection)
+    ranked = distances.topk(min(len(points), _FITTED_A_SIDE), largest=False).indices
+    return points[list(dict.fromkeys(ranked.T.flatten().tolist()))[:_FITTED_A_SIDE]]
+
+
+def _nearest_normals(surface: Spline, anchors: Tensor, safe: Tensor) -> Tensor:
+    """Of the surface's tangent planes on the way to a few safe points, the nearest one's normal."""
+    distances = torch.cdist(anchors @ surface.projection, safe @ surface.projection)
+    exits = safe[distances.topk(min(len(safe), _EXITS_TRIED), largest=False).indices]
+    starts = anchors[:, None].expand_as(exits)
+    feet = surface.crossing(starts.flatten(0, 1), exits.flatten(0, 1))
+    normals = surface.normals(feet).view_as(exits)
+    depths = ((feet.view_as(exits) - starts) * normals).sum(2).abs()
+    return normals.take_along_dim(depths.argmin(1)[:, None, None], 1)[:, 0]
