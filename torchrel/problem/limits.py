@@ -1,0 +1,19 @@
+"""Sizes far above real use, past which input is refused at once. The docs list them."""
+
+from torchrel.errors import InputError
+
+DIMENSION = 100_000
+CORRELATED_INPUTS = 5_000
+NUMBERS_IN_A_BATCH = 1_000_000_000
+FORMULA_CHARACTERS = 20_000
+STUDY_BYTES = 2_000_000
+YAML_DEPTH = 50
+YAML_VALUES = 1_000_000
+TABLE_BYTES = 20_000_000
+TABLE_CELLS = 2_000_000
+WORKERS = 1_024
+
+
+def check(what: str, size: float, limit: int, mend: str) -> None:
+    if size > limit:
+        raise InputError(f"{what} is over the limit of {limit:,}. {mend}")
