@@ -16,8 +16,8 @@ from torchrel.sampling.points import Points
 _ANCHORS = 400
 _FITTED_A_SIDE = 400
 _SEARCHED_A_SIDE = 10_000
-_EXITS_TRIED = 4
-_METRIC_ROUNDS = 4
+_EXITS_TRIED = 8
+_METRIC_ROUNDS, _INPUT_ROUNDS = 5, 2
 _INPUTS_SHOWN = 20
 _BAR_WIDTH = 30
 
@@ -102,26 +102,38 @@ def _surface_normals(anchors: Tensor, evaluated: Points, generator: Generator) -
     """For each failure point, the normal of the failure surface where that is nearest.
 
     Beyond a few dimensions the way to the nearest evaluated safe point is mostly noise. So the
-    normals come from a smooth surface, refitted as they reveal the directions that matter.
+    normals come from a smooth surface. It is refitted with distances that count as far as they lie
+    along the last fit's normals: first input by input, then in any direction.
     """
-    safe, failed = (
-        _thinned(evaluated[side], generator) for side in (~evaluated.failed, evaluated.failed)
-    )
-    has_values = len(evaluated.g.unique()) > 4
-    normals, projection = None, anchors.new_ones(anchors.shape[1]).diag()
-    for _ in range(_METRIC_ROUNDS):
-        near = [_neighbours(side, anchors, projection) for side in (safe, failed)]
-        fitted = Points.cat(near)
-        # Values place a smooth surface best, but one with a jump is better placed by signs alone.
-        fits = [
-            Spline(labels).fit(fitted.u, fitted.g, normals)
-            for labels in (False, True)[not has_values :]
-        ]
-        surface = min(fits, key=lambda fit: float(fit.mistakes))
-        projection = surface.projection
-        normals = _nearest_normals(surface, anchors, near[0].u)
-    assert normals is not None
+    sides = [_thinned(evaluated[side], generator) for side in (~evaluated.failed, evaluated.failed)]
+    axes = anchors.new_ones(anchors.shape[1]).diag()
+    for index in range(_METRIC_ROUNDS):
+        safe, failed = (_neighbours(side, anchors, axes) for side in sides)
+        normals = _nearest_normals(_surface(Points.cat([safe, failed]), axes), anchors, safe.u)
+        axes = _input_axes(normals) if index < _INPUT_ROUNDS else _principal_axes(normals)
     return normals
+
+
+def _surface(points: Points, axes: Tensor) -> Spline:
+    """Values place a smooth surface best, but one with a jump is better placed by signs alone."""
+    has_values = len(points.g[points.g.isfinite()].unique()) > 2
+    kinds = (False, True) if has_values else (True,)
+    fits = [Spline(labels).fit(points.u, points.g, axes) for labels in kinds]
+    return min(fits, key=lambda fit: float(fit.mistakes))
+
+
+def _input_axes(normals: Tensor) -> Tensor:
+    return _longest(normals.norm(dim=0).diag())
+
+
+def _principal_axes(normals: Tensor) -> Tensor:
+    _, lengths, directions = torch.linalg.svd(normals, full_matrices=False)
+    return _longest(directions.T * lengths)
+
+
+def _longest(axes: Tensor) -> Tensor:
+    lengths = axes.norm(dim=0)
+    return axes[:, lengths >= 1e-3 * lengths.max()]
 
 
 def _thinned(points: Points, generator: Generator) -> Points:

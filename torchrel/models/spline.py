@@ -1,4 +1,4 @@
-"""A smooth failure surface through margins or between labels, in a metric that it learns."""
+"""A smooth failure surface through margins or between labels."""
 
 from typing import Self
 
@@ -11,7 +11,7 @@ from torchrel.numerics.special import through_numpy
 # A Matern 3/2 kernel many times as long as the data is a cubic spline, with no length to tune.
 _LENGTH = 8.0
 _RIDGE = 1e-9
-_PAIRS_AT_ONCE = 250_000
+_PAIRS_AT_ONCE = 100_000
 _BISECTIONS = 8
 
 
@@ -35,13 +35,9 @@ class Spline(Model):
         self.labels = labels
         self.declare("projection", "centres", "coefficients", "mistakes")
 
-    def fit(self, x: Tensor, g: Tensor, normals: Tensor | None = None) -> Self:
-        """Fit to points ``(n, dim)`` and their margins.
-
-        ``normals`` of an earlier fit set the metric: distance counts as far as it lies along them
-        (after Radhakrishnan et al.'s recursive feature machines).
-        """
-        axes = _axes(x, normals)
+    def fit(self, x: Tensor, g: Tensor, axes: Tensor | None = None) -> Self:
+        """Fit to points ``(n, dim)`` and their margins, with distances taken in ``x @ axes``."""
+        axes = x.new_ones(x.shape[1]).diag() if axes is None else axes
         spread = (x @ axes).var(0, correction=0).sum().sqrt().clamp(min=1e-12)
         self.projection = axes / (_LENGTH * spread)
         z = x @ self.projection
@@ -78,14 +74,6 @@ class Spline(Model):
 def _kernel(a: Tensor, b: Tensor) -> Tensor:
     distances = torch.cdist(a, b)
     return (1 + distances) * (-distances).exp()
-
-
-def _axes(x: Tensor, normals: Tensor | None) -> Tensor:
-    """Columns ``(dim, k)`` along the principal directions of the normals, as long as they are."""
-    if normals is None:
-        return x.new_ones(x.shape[1]).diag()
-    _, lengths, directions = torch.linalg.svd(normals, full_matrices=False)
-    return (directions.T * lengths)[:, lengths >= 1e-3 * lengths[0]]  # type: ignore[no-any-return]
 
 
 def _tamed(g: Tensor) -> Tensor:
