@@ -1,0 +1,130 @@
+"""Importance sampling from a given density, or around the design points (Kinnear 2.2)."""
+
+import copy
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import torch
+from torch.distributions import Distribution
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.estimators.base import Estimator
+from torchrel.estimators.importance import ImportanceSampler
+from torchrel.estimators.mc import check_rarity
+from torchrel.models.base import Density
+from torchrel.models.mixture import ShiftedNormals
+from torchrel.models.torch_density import TorchDensity
+from torchrel.niching.bounds import chain_centres, probability_bounds
+from torchrel.niching.design_points import (
+    STEP,
+    DesignPoints,
+    SearchSpec,
+    as_optional_search,
+    find_design_points,
+)
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+from torchrel.sampling.differences import Differentiator
+
+_LEAST_WEIGHT = 0.02
+_GROWTH = 8  # a batch is at least the samples so far over this
+_BOUNDED = (
+    "The density is 0 in part of the space, and any failure there is left out of pf. Use one with "
+    "unbounded support, such as a normal."
+)
+
+
+class ImportanceSampling(Estimator):
+    """Importance sampling from a given density, or from unit normals on the design points.
+
+    Args:
+        density: A fitted ``Density``, such as an earlier ``result.model``, or a torch
+            distribution, over standard normal space. Nothing looks for failure where it is thin.
+        target_cov: The coefficient of variation at which to stop.
+        search: With no density, how to find the design points, as in ``FORM``.
+        batch_size: The samples of the first batches. Later ones add an eighth to the total.
+        max_batches: The most batches.
+    """
+
+    name = "is"
+
+    def __init__(
+        self,
+        density: Density | Distribution | None = None,
+        target_cov: float = 0.05,
+        search: SearchSpec = None,
+        batch_size: int = 250,
+        max_batches: int = 50,
+    ) -> None:
+        super().__init__()
+        if density is not None and search is not None:
+            raise InputError("search would go unused, since a density is given. Leave one out.")
+        self.density = None if density is None else _as_fitted(density)
+        self.target_cov = options.positive("target_cov", target_cov)
+        self.search = as_optional_search(search) if density is None else None
+        self.batch_size = options.count("batch_size", batch_size, 10)
+        self.max_batches = options.count("max_batches", max_batches)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        if self.density is None:
+            density = yield from self._on_design_points(run)
+        elif self.density.dim == run.dim:
+            density = self.density
+            if not isinstance(density, TorchDensity):
+                density = copy.deepcopy(density).to(run.device)
+        else:
+            raise InputError(
+                f"The density has {self.density.dim} dimensions, and the problem has {run.dim} "
+                "random inputs. Give a density over the problem's standard normal space."
+            )
+        if density is None:
+            return
+        doubts = (_BOUNDED,) if isinstance(density, TorchDensity) and density.bounded else ()
+        sampler = ImportanceSampler(run, density)
+        for _ in range(self.max_batches):
+            estimate = sampler.draw(max(self.batch_size, sampler.size // _GROWTH))
+            met = estimate.cov is not None and estimate.cov <= self.target_cov
+            converged = met and not estimate.warnings
+            yield replace(estimate, converged=converged, warnings=estimate.warnings + doubts)
+            if converged:
+                return
+
+    def _on_design_points(self, run: Run) -> Generator[Estimate, None, Density | None]:
+        """The density, or None if there is nothing left to sample."""
+        if not (yield from check_rarity(run, self.target_cov)):
+            return None
+        *_, found = find_design_points(Differentiator(run, STEP), self.search or False)
+        if found.origin_fails:
+            return ShiftedNormals.at(torch.zeros(1, run.dim, device=run.device).double())
+        return _shifted_normals(found) if found.points else None
+
+
+def _shifted_normals(found: DesignPoints) -> ShiftedNormals:
+    """Unit normals on the design points, and on the centres of the niches.
+
+    The centres serve where the limit state has no tangent plane, or the search missed one.
+    """
+    centres, masses = found.distances[:, None] * found.directions, found.masses
+    if found.niches:
+        converged = torch.tensor([p.converged for p in found.points], device=centres.device)
+        centres = torch.cat([centres[converged], chain_centres(found.niches)])
+        masses = torch.cat([masses[converged], probability_bounds(found.niches) / 2])
+    masses = masses.clamp(min=1e-300)
+    return ShiftedNormals.at(centres, (masses / masses.sum()).clamp(min=_LEAST_WEIGHT))
+
+
+def _as_fitted(density: object) -> Density:
+    if isinstance(density, Distribution):
+        return TorchDensity(density)
+    if not isinstance(density, Density):
+        raise InputError(
+            "density must be a fitted torchrel Density, such as the model of a result of nis or "
+            f"ice, or a torch distribution, not {density!r}."
+        )
+    if any(buffer.numel() == 0 for buffer in density.buffers()):
+        raise InputError(
+            f"This {type(density).__name__} has not been fitted. Call its fit, or let nis or ice "
+            "fit it: both take it as density."
+        )
+    return density

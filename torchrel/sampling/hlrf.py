@@ -1,0 +1,176 @@
+"""The improved HL-RF search for design points (Zhang and Der Kiureghian 1995), in lock step."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.linalg import vecdot
+
+from torchrel.sampling.differences import Differentiator
+from torchrel.sampling.points import Margin, Points
+
+_LONGEST_STEP = 8.0
+_REACH = 38.0  # the normal tail beyond it is 0 in float64
+_HALVINGS = 8
+_ARMIJO = 0.01
+# A search that no step can improve has met the error of its gradients, and may be this much looser.
+_STALLED_SLACK = 20
+# The limit state must be crossed within this many tolerances of a design point.
+_CROSSING = 10
+
+
+@dataclass(frozen=True, eq=False)
+class DesignPoint:
+    """A point of the limit state, and the half-space that lies beyond it as seen from the origin.
+
+    Attributes:
+        steepness: The length of the margin's gradient.
+        converged: Whether it is stationary and the margin changes sign there. If not, it is only
+            the nearest point on or beyond the limit state that a search visited.
+    """
+
+    direction: Tensor
+    distance: float
+    steepness: float = torch.nan
+    converged: bool = False
+
+    @property
+    def u(self) -> Tensor:
+        return self.distance * self.direction
+
+
+@dataclass(frozen=True)
+class _Tangents:
+    """The margin, linearised at each of some points."""
+
+    points: Points
+    gradient: Tensor
+
+    def __getitem__(self, rows: Tensor) -> "_Tangents":
+        return _Tangents(self.points[rows], self.gradient[rows])
+
+    @property
+    def steepness(self) -> Tensor:
+        return torch.linalg.vector_norm(self.gradient, dim=1)  # type: ignore[no-any-return]
+
+    @property
+    def alpha(self) -> Tensor:
+        """The unit normal, towards failure."""
+        return -self.gradient / self.steepness[:, None]
+
+    @property
+    def gap(self) -> Tensor:
+        """The distance to the limit state, along the normal."""
+        return self.points.g / self.steepness
+
+    @property
+    def across(self) -> Tensor:
+        """The part of each point that is not along its normal, which is 0 at a design point."""
+        alpha = self.alpha
+        return self.points.u - vecdot(self.points.u, alpha)[:, None] * alpha  # type: ignore[no-any-return]
+
+    @property
+    def error(self) -> Tensor:
+        angle = self.across.norm(dim=1) / self.points.u.norm(dim=1).clamp(min=1)
+        return self.gap.abs().maximum(angle)
+
+
+@dataclass(frozen=True)
+class HLRF:
+    """Searches for the points of the limit state that are locally nearest to the origin."""
+
+    differentiator: Differentiator
+    origin_fails: bool
+    tolerance: float
+    max_iterations: int
+
+    def __call__(self, starts: Points) -> list[DesignPoint]:
+        """A point for each search that reached the limit state or began beyond it."""
+        nearest = starts.u.where(self._beyond(starts)[:, None], torch.inf)
+        found: dict[int, DesignPoint] = {}
+        rows = starts.g.isfinite().nonzero()[:, 0]
+        points, before = starts[rows], None
+        for _ in range(self.max_iterations):
+            if not len(rows):
+                break
+            now = _Tangents(points, self.differentiator.gradients(points))
+            reached = self._beyond(points) | (now.gap.abs() <= _CROSSING * self.tolerance)
+            nearer = reached & (points.u.norm(dim=1) < nearest[rows].norm(dim=1))
+            nearest[rows[nearer]] = points.u[nearer]
+
+            going = now.error.isfinite() & (now.error > self.tolerance)
+            step = _step(now, before)
+            points, moved = _line_search(self._margin, now, step, going)
+            ended = ~moved & (now.error <= _STALLED_SLACK * self.tolerance)
+            found |= dict(zip(rows[ended].tolist(), self._stationary(now[ended]), strict=True))
+            moved &= points.u.square().sum(1) < points.u.shape[1] + _REACH**2
+            rows, points, before = rows[moved], points[moved], now[moved]
+        checked = self._checked(found)
+        others = [u for row, u in enumerate(nearest) if row not in checked and 0 < u.norm() < 1e9]
+        return [*checked.values(), *(DesignPoint(u / u.norm(), float(u.norm())) for u in others)]
+
+    @property
+    def _margin(self) -> Margin:
+        return self.differentiator.run.evaluate
+
+    def _beyond(self, points: Points) -> Tensor:
+        return points.failed != self.origin_fails
+
+    def _stationary(self, ends: _Tangents) -> list[DesignPoint]:
+        sign = -1 if self.origin_fails else 1
+        distances = sign * (vecdot(ends.points.u, ends.alpha) + ends.gap)
+        columns = sign * ends.alpha, distances.tolist(), ends.steepness.tolist()
+        return [DesignPoint(*row) for row in zip(*columns, strict=True)]
+
+    def _checked(self, found: dict[int, DesignPoint]) -> dict[int, DesignPoint]:
+        """Those where the limit state faces the origin, and is crossed and not merely touched."""
+        found = {row: p for row, p in found.items() if p.distance >= -self.tolerance}
+        if not found:
+            return {}
+        width = _CROSSING * self.tolerance
+        sides = [p.u + side * p.direction for side in (-width, width) for p in found.values()]
+        near, far = self._beyond(Points.at(torch.stack(sides), self._margin)).view(2, -1)
+        pairs = zip(found.items(), (far & ~near).tolist(), strict=True)
+        return {row: replace(p, converged=True) for (row, p), crossed in pairs if crossed}
+
+
+def _step(now: _Tangents, before: _Tangents | None) -> Tensor:
+    """The HL-RF step: onto the tangent plane, and along it to its nearest point.
+
+    On a curved surface the second part is too long by ``1 + beta * curvature``, and the plain
+    iteration zigzags. The last step measures that factor, if it ran along the surface.
+    """
+    stiffness = torch.ones_like(now.gap)
+    if before is not None:
+        last = now.points.u - before.points.u
+        squares = last.square().sum(1)
+        secant = (vecdot(last, now.across - before.across) / squares).clamp(0.2, 100)
+        stiffness = secant.where(vecdot(last, now.alpha).square() < squares / 2, stiffness)
+    return now.gap[:, None] * now.alpha - now.across / stiffness[:, None]
+
+
+def _line_search(
+    margin: Margin, now: _Tangents, step: Tensor, going: Tensor
+) -> tuple[Points, Tensor]:
+    """The next points by Armijo's rule on ``|u|**2 / 2 + c |g|``, and which of them have moved."""
+    u, g = now.points.u, now.points.g
+    c = 2 * u.norm(dim=1).maximum((u + step).norm(dim=1)) / now.steepness
+    merit, slope = u.square().sum(1) / 2 + c * g.abs(), vecdot(u, step) - c * g.abs()
+    share = (_LONGEST_STEP / step.norm(dim=1)).clamp(max=1)
+    trial, waiting = Points(u.clone(), g.clone()), going.clone()
+
+    def attempt(rows: Tensor, candidates: Tensor) -> None:
+        trial.u[rows], trial.g[rows] = candidates[rows], margin(candidates[rows])
+        reached = trial.u.square().sum(1) / 2 + c * trial.g.abs()
+        waiting[rows & (reached <= merit + _ARMIJO * share * slope)] = False
+
+    for _ in range(_HALVINGS):
+        if not waiting.any():
+            break
+        attempt(waiting.clone(), u + share[:, None] * step)
+        # A good step along a curved surface leaves it, and the merit would refuse it: step back on.
+        drift = (trial.g - (1 - share) * g) / now.steepness
+        small = drift.abs() < share * step.norm(dim=1) / 2
+        attempt(waiting & small, trial.u + drift[:, None] * now.alpha)
+        share = share / 2
+    return trial, going & ~waiting
