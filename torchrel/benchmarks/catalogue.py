@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.benchmarks import cheng, kinnear, rashki, razaaly, vorechovsky
+from torchrel.benchmarks.generated import generate
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 
@@ -27,16 +28,25 @@ def names() -> list[str]:
     return list(_ENTRIES)
 
 
-def get(name: str, dim: int | None = None, *, labels: bool = False) -> Benchmark:
+def get(
+    name: str, dim: int | None = None, *, labels: bool = False, seed: int | None = None
+) -> Benchmark:
     """A benchmark. ``dim`` sets its size if that is free, or lifts it to a multiple of its own.
 
-    With ``labels``, the model says only whether each point has failed.
+    With ``labels``, the model says only whether each point has failed. The name ``"generated"``
+    gives the random problem that ``seed`` picks.
     """
     if labels:
-        valued = get(name, dim)
+        valued = get(name, dim, seed=seed)
         failed = Problem(lambda u: _margin(valued.problem, u) <= 0, valued.problem.dim)
         return replace(valued, problem=failed)
-    entry = _ENTRIES[options.one_of("benchmark", name, _ENTRIES)]
+    if (name == "generated") != (seed is not None):
+        raise InputError('The benchmark "generated" needs a seed, and no other takes one.')
+    if name == "generated":
+        if dim is not None:
+            raise InputError("A generated problem's seed sets its dimension. Leave dim out.")
+        return Benchmark(name, *generate(options.count("seed", seed, 0)))
+    entry = _ENTRIES[options.one_of("benchmark", name, [*_ENTRIES, "generated"])]
     default = next(iter(entry.references))
     dim = default if dim is None else options.count(f"The dim of {name}", dim, entry.least_dim or 1)
     if entry.least_dim is not None:

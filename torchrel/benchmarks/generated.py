@@ -1,0 +1,77 @@
+"""Seeded random problems with exact probabilities, on which a method can be tuned or judged.
+
+A problem is a series system of one to three shapes. Each lies in its own block of a rotated space,
+so they fail independently. Each margin is then disguised in a way that keeps its sign.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor
+
+from torchrel.benchmarks.shapes import SHAPES, Shape
+from torchrel.problem.closed_form import Gumbel, LogNormal, Normal, Weibull
+from torchrel.problem.problem import Problem
+
+_DIMENSIONS = [1, 2, 2, 2, 3, 3, 5, 8, 10, 20, 50, 100, 200]
+_MARGINALS = [
+    Normal(mean=10, std=2),
+    LogNormal(mean=5, cov=0.3),
+    Gumbel(mean=3, std=1),
+    Weibull(shape=2, scale=1),
+]
+
+#: Each takes a margin, and a bounded function of the inputs that has nothing to do with failure.
+_DISGUISES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "plain": lambda g, _: g,
+    "curved": lambda g, _: (g / 2).clamp(max=100).expm1(),
+    "misleading": lambda g, _: g.minimum(0.9 + g / 10),
+    "decoy": lambda g, other: g.minimum(0.5 + 3 * other**2 + g / 20),
+    "jump": lambda g, _: g + g.sign(),
+    "stepped": lambda g, _: (2 * g).ceil(),
+    "plateau": lambda g, _: g.clamp(max=1),
+    "cliff": lambda g, other: g.sign() * (2 + other),
+}
+_HIDING = ("stepped", "plateau", "cliff")
+
+
+def generate(seed: int) -> tuple[Problem, float, str]:
+    """A problem, its failure probability, and a description."""
+    rng = np.random.default_rng(seed)
+    dim = int(rng.choice(_DIMENSIONS))
+    names, shapes = _shapes(rng, dim)
+    small = any(shape.small for shape in shapes)
+    disguise = str(rng.choice([name for name in _DISGUISES if not (small and name in _HIDING)]))
+    labels = not small and rng.random() < 0.15
+    scales = 2 ** rng.uniform(-1, 1, len(shapes))
+    rotation = torch.from_numpy(np.linalg.qr(rng.standard_normal((dim, dim)))[0])
+    decoy = torch.from_numpy(rng.standard_normal(dim) / math.sqrt(dim))
+    marginals = [_MARGINALS[i] for i in rng.integers(len(_MARGINALS), size=dim)]
+    standardiser = Problem(lambda x: x, marginals if rng.random() < 0.4 else dim)
+
+    def model(x: Tensor) -> Tensor:
+        u = standardiser.to_standard(x)
+        sizes = [shape.dim for shape in shapes]
+        blocks = (u @ rotation[:, : sum(sizes)].to(u)).split(sizes, dim=1)
+        margins = [c * shape.margin(z) for c, shape, z in zip(scales, shapes, blocks, strict=True)]
+        g = _DISGUISES[disguise](torch.stack(margins).amin(0), (u @ decoy.to(u) / 2 - 1).tanh())
+        return g <= 0 if labels else g
+
+    probability = -math.expm1(sum(math.log1p(-shape.probability) for shape in shapes))
+    description = f"{' or '.join(names)}; {'labels' if labels else disguise}"
+    return Problem(model, standardiser.inputs.marginals), probability, description
+
+
+def _shapes(rng: Generator, dim: int) -> tuple[list[str], list[Shape]]:
+    probability = 10 ** -(rng.uniform(2, 9) if rng.random() < 0.9 else rng.uniform(9, 12))
+    names, shapes, room = [], [], dim
+    for _ in range(rng.integers(1, 4)):
+        if fitting := [make for make, least in SHAPES.items() if least <= room]:
+            make = fitting[rng.integers(len(fitting))]
+            shapes.append(make(rng, probability * 10 ** rng.uniform(-1, 0), room))
+            names.append(f"{make.__name__} in {shapes[-1].dim}")
+            room -= shapes[-1].dim
+    return names, shapes
