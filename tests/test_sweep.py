@@ -131,10 +131,21 @@ def test_a_failing_run_does_not_stop_the_rest():
     assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "2"), ("2", "0")]
 
 
-def test_workers_give_the_same_table():
+def test_a_run_that_kills_its_worker_fails_alone():
+    done = invoke("sweep", "loads.yaml", "grid.problem.inputs.load=[8, 1]", "seeds=1", "workers=2")
+    assert (done.exit_code, "process died" in done.stdout) == (1, True)
+    assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "1"), ("1", "0")]
+
+
+def test_workers_and_dask_give_the_same_table():
     invoke("sweep", "loads.yaml", "--out", "alone")
     assert invoke("sweep", "loads.yaml", "workers=2").exit_code == 0
     assert rows("runs/loads") == rows("alone")
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
+        invoke("sweep", "loads.yaml", f"scheduler={cluster.scheduler_address}", "--out", "dask")
+    assert rows("dask") == rows("alone")
 
 
 def test_several_files_and_studies_by_path():
@@ -181,7 +192,7 @@ def test_ranges(text, values):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/papers/*.yaml")), ids=lambda p: p.stem)
 def test_the_papers_sweeps_expand(path):
     sweep = config.checked(grid.SweepSettings, config.read(path), path.name)
-    assert grid.cases(sweep, path.parent)
+    assert grid.cases(sweep, path)
 
 
 def test_a_later_format_is_refused():

@@ -25,6 +25,9 @@ app = typer.Typer(
 Overrides = Annotated[
     list[str] | None, typer.Argument(help="Changes to the file, such as method.target_cov=0.1.")
 ]
+Board = Annotated[
+    Path | None, typer.Option("--tensorboard", metavar="DIR", help="Log for TensorBoard here.")
+]
 
 
 @app.command()
@@ -33,25 +36,33 @@ def run(
     overrides: Overrides = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
+    tensorboard: Board = None,
 ) -> None:
     """Estimate a study's failure probability.
 
     Exit status: 0 converged, 1 the model failed, 2 bad input, 3 finished but not converged.
     """
+    from torchrel.analysis.tensorboard import TensorBoard
     from torchrel.runtime.result import Status
     from torchrel.runtime.summary import scalars
-    from torchrel.study import config
+    from torchrel.study import config, records
     from torchrel.study.study import Study
 
     with _plain_errors():
         with _stdout_to_stderr():
-            checked = Study.from_config(config.read(study, overrides or ()), study.parent)
+            settings = config.read(study, overrides or ())
+            checked = Study.from_config(settings, study.parent)
+            resolved = records.resolved(settings, study.parent)
             if out is not None:
                 out.mkdir(parents=True, exist_ok=True)
-            result = checked.run()
+            hparams = {"problem": study.stem} | {
+                f"method.{key}": value for key, value in resolved["method"].items() if key != "name"
+            }
+            boards = [] if tensorboard is None else [TensorBoard(tensorboard, hparams=hparams)]
+            result = checked.run(callbacks=boards)
         typer.echo(json.dumps(scalars(result)) if as_json else result)
         if out is not None:
-            result.save(out)
+            records.save_whole(result, checked, resolved | {"seed": result.seed}, study.stem, out)
     if result.status != Status.CONVERGED:
         raise typer.Exit(_NOT_CONVERGED)
 
@@ -69,6 +80,7 @@ def sweep(
         Path | None,
         typer.Option(help="Where runs are kept: runs/NAME, or OUT/NAME for several files."),
     ] = None,
+    tensorboard: Board = None,
 ) -> None:
     """Run a grid of problems, methods, settings and seeds. Running it again resumes it.
 
@@ -83,7 +95,10 @@ def sweep(
     with _plain_errors():
         folders = _sweep_folders(files, out)
         with _stdout_to_stderr():
-            sweeps = [Sweep(config.read(f, overrides), f, folder) for f, folder in folders.items()]
+            sweeps = [
+                Sweep(config.read(f, overrides), f, folder, tensorboard)
+                for f, folder in folders.items()
+            ]
         for checked in sweeps:
             with _stdout_to_stderr():
                 table = checked.run()
@@ -101,6 +116,18 @@ def _sweep_folders(files: list[Path], out: Path | None) -> dict[Path, Path]:
     if out is not None and len(files) == 1:
         return {files[0]: out}
     return {file: (out or Path("runs")) / file.stem for file in files}
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="The --out folder of a run or a sweep.")],
+    out: Annotated[Path | None, typer.Option(help="The file to write: FOLDER/report.html.")] = None,
+) -> None:
+    """Write one self-contained HTML page about a run or a sweep, and print its path."""
+    import torchrel
+
+    with _plain_errors():
+        typer.echo(torchrel.report(folder, out))
 
 
 @app.command("list")

@@ -123,6 +123,12 @@ class SweepTable:
             ) from error
 
 
+def row_name(labels: Row) -> str:
+    """A row in words, such as ``meatball, nis, method.target_cov=0.1``."""
+    given = {key: value for key, value in labels.items() if value is not None}
+    return ", ".join(str(v) if k in ("problem", "method") else f"{k}={v}" for k, v in given.items())
+
+
 def _write_csv(path: Path, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
     with path.open("w", newline="", encoding="utf-8") as file:

@@ -147,5 +147,10 @@ class Result:
 
         return summary(self)
 
+    def _repr_html_(self) -> str:
+        from torchrel.runtime.summary import html_summary
+
+        return html_summary(self)
+
     def __repr__(self) -> str:
         return f"Result(pf={self.pf:.4g}, status='{self.status}', n_calls={self.n_calls})"

@@ -1,18 +1,55 @@
-"""A result in a few lines of text, or as one JSON object."""
+"""A result in a few lines of text or HTML, or as one JSON object."""
 
+import html
 import math
 import textwrap
 from typing import Any
 
-import torch
+from torch import Tensor
 
-from torchrel.runtime.result import Result
+from torchrel.numerics.clusters import group_means
+from torchrel.runtime.result import Result, Status
 
 _MODES_SHOWN = 6
 _INPUTS_SHOWN = 4
+_VERDICTS = {
+    Status.CONVERGED: "The method converged, but has doubts.",
+    Status.BUDGET_EXHAUSTED: "Do not rely on this figure yet: the budget of model calls ran out.",
+    Status.NOT_CONVERGED: "Do not rely on this figure yet: the method did not converge.",
+    Status.NO_FAILURE_FOUND: "The method found no failure, so it has no estimate.",
+}
+
+
+def verdict(result: Result) -> str:
+    """How far to trust the result, in a sentence."""
+    if result.status == Status.CONVERGED and not result.warnings:
+        return "The method converged, and none of its checks raised a warning."
+    return _VERDICTS[result.status]
 
 
 def summary(result: Result) -> str:
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{label:14}", subsequent_indent=" " * 14)
+        for label, text in _rows(result)
+    )
+
+
+def html_summary(result: Result) -> str:
+    """The summary for a notebook, in the notebook's own colours."""
+    cell = 'style="text-align: left; vertical-align: top"'
+    rows = "".join(
+        f"<tr><th {cell}>{label}</th><td {cell}>{html.escape(str(text))}</td></tr>"
+        for label, text in _rows(result)
+    )
+    colour = "#009e73" if result.status == Status.CONVERGED and not result.warnings else "#d55e00"
+    # The classes keep MathJax from reading a name between dollar signs as a formula.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore" style="border-left: 4px solid {colour}; '
+        f'padding-left: 0.8em"><b>{verdict(result)}</b><table>{rows}</table></div>'
+    )
+
+
+def _rows(result: Result) -> list[tuple[str, str]]:
     low, high = result.interval()
     cov = "" if result.cov is None else f"  (CoV {result.cov:.3f})"
     errors = f", {result.n_errors:,} with no result" if result.n_errors else ""
@@ -29,17 +66,17 @@ def summary(result: Result) -> str:
         rows.append(("", f"and {len(result.modes) - _MODES_SHOWN} smaller modes"))
     if "note" in result.details:
         rows.append(("note", result.details["note"]))
-    rows += [("warning", warning) for warning in result.warnings]
-    return "\n".join(
-        textwrap.fill(text, 100, initial_indent=f"{label:14}", subsequent_indent=" " * 14)
-        for label, text in rows
-    )
+    return rows + [("warning", warning) for warning in result.warnings]
+
+
+def mode_shifts(result: Result) -> Tensor:
+    """Each mode's mean ``(modes, dim)`` in standard normal space."""
+    return group_means(result.samples.u, result.samples.mode, result.samples.weights)
 
 
 def _mode(result: Result, index: int) -> str:
     """A mode's share, and the inputs that it moves furthest."""
-    mode, samples = result.modes[index], result.samples
-    shift = torch.where(samples.mode == index, samples.weights, 0.0) @ samples.u
+    mode, shift = result.modes[index], mode_shifts(result)[index]
     columns = sorted(shift.abs().argsort(descending=True)[:_INPUTS_SHOWN].tolist())
     values = [f"{result.names[i]} = {mode.point[result.names[i]]:.4g}" for i in columns]
     more = ", ..." if len(result.names) > _INPUTS_SHOWN else ""

@@ -12,6 +12,7 @@ from typing import Any
 from pydantic import Field
 
 from torchrel import options
+from torchrel.analysis.sweep_table import row_name
 from torchrel.errors import InputError
 from torchrel.study import config
 from torchrel.study.config import Schema
@@ -31,10 +32,10 @@ class SweepSettings(Schema):
     grid: dict[str, Any] = Field(default_factory=dict)
     seeds: Any = 1
     seed: int = Field(default=0, ge=0)
-    workers: int = Field(default=1, ge=1)
-    dask: bool | str = False
+    workers: int | None = None
+    scheduler: str | None = None
     save_results: bool = False
-    problem: Any = None
+    problem: dict[str, Any] | None = None
     method: str | dict[str, Any] | None = None
     max_calls: int | None = None
     device: str | None = None
@@ -49,10 +50,7 @@ class Case:
     labels: dict[str, Any]
 
     def __str__(self) -> str:
-        named = (
-            str(v) if k in ("problem", "method") else f"{k}={v}" for k, v in self.labels.items()
-        )
-        return ", ".join(named)
+        return row_name(self.labels)
 
 
 def seeds(sweep: SweepSettings) -> list[int]:
@@ -63,29 +61,31 @@ def seeds(sweep: SweepSettings) -> list[int]:
     return list(range(sweep.seed, sweep.seed + options.count("seeds", sweep.seeds)))
 
 
-def cases(sweep: SweepSettings, folder: Path) -> list[Case]:
+def cases(sweep: SweepSettings, file: Path) -> list[Case]:
     """Each study of the sweep, at each point of its grid."""
     axes = dict(_axes(sweep.grid))
     if "seed" in axes:
         raise InputError("The grid cannot set seed. List the seeds under `seeds`.")
     found = []
-    for (study, home), values in product(_studies(sweep, folder), product(*axes.values())):
+    for (study, home), values in product(_studies(sweep, file), product(*axes.values())):
         point = dict(zip(axes, values, strict=True))
         for key, value in point.items():
             study = config.assigned(study, key, value)
         study = {key: value for key, value in study.items() if key != "seed" and value is not None}
         name = study.pop("name", None)
+        name = None if "problem" in point else name
         found.append(Case(study, home, _labels(study, name, point)))
     return found
 
 
-def _studies(sweep: SweepSettings, folder: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+def _studies(sweep: SweepSettings, file: Path) -> Iterator[tuple[dict[str, Any], Path]]:
     shared = sweep.model_dump(include=_SHARED, exclude_none=True)
-    alone = [] if sweep.studies or sweep.problem is None else [sweep.problem]
-    problems = sweep.problems or alone
-    if not problems and not sweep.studies:
-        raise InputError("The sweep has nothing to run. Give `problem`, `problems` or `studies`.")
-    listed = [({"problem": problem}, folder) for problem in problems]
+    folder = file.parent.resolve()
+    listed: list[tuple[dict[str, Any], Path]] = [({"problem": p}, folder) for p in sweep.problems]
+    if not listed and not sweep.studies:
+        if sweep.problem is None:
+            raise InputError("The sweep has nothing to run. Give problem, problems or studies.")
+        listed.append(({} if "benchmark" in sweep.problem else {"name": file.stem}, folder))
     for entry in sweep.studies:
         if isinstance(entry, str):
             path = folder / entry

@@ -3,20 +3,19 @@
 import hashlib
 import inspect
 import json
-import platform
 import re
 from collections.abc import Iterator
-from functools import cache
-from importlib import metadata
 from os.path import isfile
 from pathlib import Path
 from typing import Any
 
-import torchrel
 from torchrel import options
+from torchrel.analysis.provenance import Provenance, versions
 from torchrel.errors import InputError
 from torchrel.estimators.registry import methods
 from torchrel.runtime.documents import read_document, write_document
+from torchrel.runtime.result import Result
+from torchrel.study.study import Study
 
 _KIND, _VERSION = "sweep run", 1
 
@@ -60,10 +59,13 @@ def _words(config: Any) -> Iterator[str]:
             yield from _words(item)
 
 
-@cache
-def versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("torch", "numpy", "scipy")}
-    return {"torchrel": torchrel.__version__, "python": platform.python_version(), **libraries}
+def save_whole(
+    result: Result, study: Study, config: dict[str, Any], name: str, directory: Path
+) -> None:
+    """Save a result, and beside it what a report says of its origin."""
+    known = {"name": name, "config": config, "reference": study.reference, "versions": versions()}
+    result.save(directory)
+    Provenance.of(study.problem, **known).save(directory)
 
 
 def save(record: Record, path: Path) -> None:

@@ -1,7 +1,7 @@
 """A sweep: a grid of studies, each run stored as it ends, so that a restart skips what is done."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,11 +9,14 @@ from typing import Any
 
 from rich import console, progress
 
+from torchrel.analysis.provenance import versions
 from torchrel.analysis.sweep_table import SweepTable
+from torchrel.analysis.tensorboard import TensorBoard, folder_name
 from torchrel.errors import InputError
 from torchrel.runtime.summary import figures
 from torchrel.study import grid, records, scoring
 from torchrel.study.config import checked
+from torchrel.study.executor import check_executor
 from torchrel.study.grid import Case, SweepSettings
 from torchrel.study.records import Record
 from torchrel.study.study import Study
@@ -28,19 +31,21 @@ class _Job:
     config: dict[str, Any]
     path: Path
     saved: Path | None
+    board: TensorBoard | None
 
     def __call__(self, study: Study | None = None) -> Record:
         study = study or Study.from_config(self.case.study, self.case.folder)
+        callbacks = [] if self.board is None else [self.board]
         cpu, wall = time.process_time(), time.perf_counter()
-        result = study.run(seed=self.config["seed"], progress=False)
+        result = study.run(seed=self.config["seed"], callbacks=callbacks, progress=False)
         cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
         if "interrupted" in result.details:
             raise KeyboardInterrupt
         if self.saved is not None:
-            result.save(self.saved)
+            records.save_whole(result, study, self.config, str(self.case), self.saved)
         return {
             "config": self.config,
-            "versions": records.versions(),
+            "versions": versions(),
             "reference": study.reference,
             "cpu_seconds": cpu,
             "wall_seconds": wall,
@@ -48,22 +53,26 @@ class _Job:
         }
 
     def stored(self) -> Record | None:
-        whole = self.saved is None or self.saved.exists()
+        whole = self.saved is None or (self.saved / "result.json").exists()
         return records.load(self.path) if whole else None
 
 
 class Sweep:
     """A checked sweep, whose runs are kept in ``out``. Making one calls no model."""
 
-    def __init__(self, config: dict[str, Any], file: Path, out: Path) -> None:
+    def __init__(
+        self, config: dict[str, Any], file: Path, out: Path, tensorboard: Path | None = None
+    ) -> None:
+        self._tensorboard = tensorboard
         self.out, self._name, self._config = out, file.stem, config
         self._settings = checked(SweepSettings, config, "the sweep")
+        check_executor(self._settings.workers, self._settings.scheduler)
         self._seeds = grid.seeds(self._settings)
         self._jobs: list[list[_Job]] = []
         self._done: dict[Path, Record] = {}
         self._errors: dict[Path, str] = {}
         self._studies: dict[Path, Study] = {}
-        for case in grid.cases(self._settings, file.parent.resolve()):
+        for case in grid.cases(self._settings, file):
             try:
                 self._plan(case)
             except InputError as error:
@@ -75,11 +84,18 @@ class Sweep:
             config = resolved | {"seed": seed}
             path = self.out.resolve() / "runs" / f"{records.key(config)}.json"
             saved = path.with_suffix("") if self._settings.save_results else None
-            jobs.append(_Job(case, config, path, saved))
+            jobs.append(_Job(case, config, path, saved, self._board(case, seed)))
         self._jobs.append(jobs)
         self._done |= {job.path: record for job in jobs if (record := job.stored())}
         if waiting := [job.path for job in jobs if job.path not in self._done]:
             self._studies |= dict.fromkeys(waiting, Study.from_config(case.study, case.folder))
+
+    def _board(self, case: Case, seed: int) -> TensorBoard | None:
+        if self._tensorboard is None:
+            return None
+        folder = self._tensorboard.resolve() / folder_name(str(case))
+        # A picture can take longer than a run, so each case gets one.
+        return TensorBoard(folder, hparams=case.labels, plots=seed == self._seeds[0])
 
     def run(self) -> SweepTable:
         """Run what is not yet stored, and write the table."""
@@ -100,13 +116,11 @@ class Sweep:
         table.save(self.out)
         return table
 
-    def _outcomes(self, jobs: Sequence[_Job]) -> Any:
-        settings = self._settings
-        if jobs and (settings.workers > 1 or settings.dask):
-            return outcomes(jobs, settings.workers, settings.dask)
-        return self._in_this_process(jobs)
-
-    def _in_this_process(self, jobs: Sequence[_Job]) -> Iterator[tuple[_Job, Record | Exception]]:
+    def _outcomes(self, jobs: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
+        workers, scheduler = self._settings.workers, self._settings.scheduler
+        if scheduler is not None or workers not in (None, 1):
+            yield from outcomes(jobs, workers, scheduler)
+            return
         for job in jobs:
             try:
                 yield job, job(self._studies[job.path])
@@ -129,11 +143,11 @@ class Sweep:
         # A budget that was set problem by problem does not make another method.
         swept = [key for key in labels if key != "max_calls" or key in self._settings.grid]
         config, pooled = records.as_json(self._config), scoring.pooled(rows, swept)
-        versions = {
+        used = {
             name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
-            for name in records.versions()
+            for name in versions()
         }
-        return SweepTable(self._name, config, versions, labels, rows, pooled, errors, warnings)
+        return SweepTable(self._name, config, used, labels, rows, pooled, errors, warnings)
 
 
 def _progress_bar() -> progress.Progress:

@@ -1,36 +1,44 @@
-"""Runs a sweep's jobs on local processes or on Dask."""
+"""Runs a sweep's jobs on other processes, so that even a crash costs only its own job."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import suppress
 from typing import Any, TypeVar
+
+from torchrel.errors import ModelError
+from torchrel.study.executor import open_executor
 
 J = TypeVar("J", bound=Callable[[], Any])
 
+_IN_FLIGHT_ON_DASK = 4096
+
 
 def outcomes(
-    jobs: Sequence[J], workers: int, dask: bool | str
+    jobs: Iterable[J], workers: int | None, scheduler: str | None
 ) -> Generator[tuple[J, Any], None, None]:
     """Each job as it ends, with what it returned or raised."""
-    with _executor(workers, dask) as executor:
-        futures = {executor.submit(job): job for job in jobs}
-        for future in as_completed(futures):
-            yield futures[future], future.exception() or future.result()
+    waiting = deque(jobs)
+    while waiting:
+        # One death takes down a whole pool. Running the lost jobs alone shows whose it was.
+        for lost in (yield from _until_broken(waiting, workers, scheduler)):
+            if (yield from _until_broken(deque([lost]), workers, scheduler)):
+                yield lost, ModelError("The run's process died: it crashed or ran out of memory.")
 
 
-@contextmanager
-def _executor(workers: int, dask: bool | str) -> Iterator[Executor]:
-    if dask:
-        from distributed import Client
-
-        local = {"n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
-        with Client(**local, host="127.0.0.1") if dask is True else Client(dask) as client:
-            yield client.get_executor(pure=False)
-        return
-    import loky
-
-    executor = loky.ProcessPoolExecutor(workers, env={"OMP_NUM_THREADS": "1"})
-    try:
-        yield executor
-    finally:
-        executor.shutdown(kill_workers=True)
+def _until_broken(
+    waiting: deque[J], workers: int | None, scheduler: str | None
+) -> Generator[tuple[J, Any], None, list[J]]:
+    """Work through the queue for as long as one pool lasts. Returns the jobs lost with it."""
+    running: dict[Future[Any], J] = {}
+    with open_executor(workers, scheduler) as executor, suppress(BrokenExecutor):
+        assert executor is not None
+        while waiting or running:
+            while waiting and len(running) < (workers or _IN_FLIGHT_ON_DASK):
+                future = executor.submit(waiting[0])
+                running[future] = waiting.popleft()
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                if isinstance(error := future.exception(), BrokenExecutor):
+                    raise error
+                yield running.pop(future), error or future.result()
+    return list(running.values())

@@ -1,0 +1,78 @@
+"""The look that the plots share."""
+
+import io
+import textwrap
+from typing import Any
+
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+
+from torchrel.errors import InputError
+from torchrel.runtime.result import Result
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart, and two more.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C613C")
+GREY, INK = "#B4B8BD", "#22262A"
+
+
+class _Figure(Figure):
+    """A figure that a notebook shows without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self, dpi=100)
+
+
+def axes(ax: Axes | None, height: float = 3.8) -> Axes:
+    if ax is None:
+        ax = _Figure(figsize=(6.8, height), layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#E8EAED")
+    ax.set_axisbelow(True)
+    return ax
+
+
+def figure(ax: Axes) -> Figure:
+    return ax.figure.figure
+
+
+def png(drawn: Figure, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    drawn.savefig(buffer, format="png", dpi=dpi, bbox_inches="tight")
+    return buffer.getvalue()
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def text(name: object, width: int = 40) -> str:
+    """A user's name, wrapped, and kept from being read as a formula."""
+    return textwrap.fill(str(name), width, max_lines=3).replace("$", r"\$")
+
+
+def legend_beside(ax: Axes, **style: Any) -> None:
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", **style)
+
+
+def log_ticks(axis: Axis, form: str) -> None:
+    """Label a logarithmic axis readably, whether it spans a few per cent or many decades."""
+    low, high = axis.get_view_interval()
+    if high / low < 6:
+        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], min_n_ticks=4))
+    else:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,)))
+    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _trimmed(format(value, form))))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def _trimmed(number: str) -> str:
+    """``2e-5`` for ``2.000e-05``."""
+    digits, e, exponent = number.partition("e")
+    return f"{float(digits):g}e{int(exponent)}" if e else number
+
+
+def check_result(result: object) -> None:
+    if not isinstance(result, Result):
+        raise InputError(f"This plot takes a Result, not a {type(result).__name__}.")

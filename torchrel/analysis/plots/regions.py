@@ -1,0 +1,172 @@
+"""Where a problem fails, on a plane of standard normal space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from torch import Generator, Tensor
+
+from torchrel.analysis.plots import canvas
+from torchrel.errors import InputError
+from torchrel.numerics import draws
+from torchrel.numerics.clusters import group_means
+from torchrel.problem.problem import Problem
+from torchrel.runtime.result import Result, Samples
+from torchrel.runtime.run import Run
+
+_POINTS = 1500
+_FEWEST_A_MODE = 40
+_GRID = 200
+_SURFACE = "#FBEFE9"
+
+
+def modes(result: Result, *, limit_state: Problem | None = None, ax: Axes | None = None) -> Figure:
+    """The failure samples by mode, with the safe points that the model evaluated.
+
+    Beyond two dimensions they are projected on the plane that best shows the modes.
+
+    Args:
+        limit_state: The problem, if it has two inputs and a cheap model. Its failure region is
+            drawn, which takes 40,000 more model calls.
+    """
+    canvas.check_result(result)
+    if not len(result.samples):
+        raise InputError("The result holds no failure samples, so it has no modes to plot.")
+    if limit_state is not None and not (isinstance(limit_state, Problem) and limit_state.dim == 2):
+        raise InputError(f"limit_state must be a Problem with two inputs, not {limit_state!r}.")
+    ax, samples = canvas.axes(ax, height=4.6), result.samples
+    drawn = _drawn_by_weight(samples)
+    u, mode = samples.u[drawn].cpu(), samples.mode[drawn].cpu()
+    safe = result.evaluations.u[result.evaluations.g > 0]
+    safe = safe[:: len(safe) // _POINTS + 1].cpu()
+    if u.shape[1] == 1:
+        _along_a_line(ax, result)
+    else:
+        plane = _plane(u, mode)
+        _frame(ax, u @ plane, plane, result.names)
+        if limit_state is not None:
+            _failure_region(ax, limit_state)
+        _dots(ax, safe @ plane, s=4, color=canvas.GREY, lw=0, label="safe")
+        size = 7 if len(u) > 100 else 30
+        for index, (label, colour) in enumerate(_mode_styles(result)):
+            _dots(ax, u[mode == index] @ plane, s=size, color=colour, lw=0, label=label)
+    canvas.legend_beside(ax, markerscale=2)
+    return canvas.figure(ax)
+
+
+def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
+    """The graph that ``hill_valley_graph`` returns: its points by community, and their links."""
+    nodes = dict(graph.nodes(data=True)) if hasattr(graph, "nodes") else {}
+    if not nodes or any({"u", "community"} - set(node) for node in nodes.values()):
+        raise InputError(f"This plot takes what hill_valley_graph returns, not {graph!r}.")
+    u = torch.stack(
+        [torch.as_tensor(node["u"], dtype=torch.float64).cpu() for node in nodes.values()]
+    )
+    community = torch.from_numpy(np.array([node["community"] for node in nodes.values()]))
+    g = torch.from_numpy(np.array([float(node["g"]) for node in nodes.values()]))
+    ax, plane = canvas.axes(ax, height=4.6), _plane(u, community)
+    if u.shape[1] == 1:
+        points = torch.stack([u[:, 0], g], dim=1)
+        ax.set(xlabel="u", ylabel="margin")
+    else:
+        points = u @ plane
+        _frame(
+            ax, points, plane, graph.graph.get("names") or [f"u[{i}]" for i in range(len(plane))]
+        )
+    place = dict(zip(nodes, points.tolist(), strict=True))
+    links = [(place[a], place[b]) for a, b in graph.edges]
+    opacity = min(0.6, max(0.03, 150 / max(len(links), 1)))
+    ax.add_collection(LineCollection(links, color="#80868B", lw=0.5, alpha=opacity, zorder=1))
+    for index, label in enumerate(community.unique().tolist()):
+        members = points[community == label]
+        name = f"community {label}" if index < len(canvas.COLOURS) else None
+        _dots(ax, members, s=22, color=canvas.colour(index), ec="white", lw=0.4, label=name)
+    _dots(ax, points[g <= 0], s=26, fc="none", ec=canvas.INK, lw=0.8, label="failed")
+    canvas.legend_beside(ax)
+    return canvas.figure(ax)
+
+
+def _dots(ax: Axes, points: Tensor, **style: Any) -> None:
+    if len(points):
+        ax.scatter(points[:, 0], points[:, 1], **style)
+
+
+def _drawn_by_weight(samples: Samples) -> Tensor:
+    """Indices that follow the weights, with enough of even the smallest mode to be seen."""
+    generator, drawn = Generator(samples.u.device).manual_seed(0), []
+    for index in samples.mode.unique():
+        weights = (samples.weights + 1e-300) * (samples.mode == index)
+        size = max(_FEWEST_A_MODE, int(_POINTS * weights.sum()))
+        drawn.append(draws.resample(generator, weights / weights.sum(), size).unique())
+    return torch.cat(drawn)
+
+
+def _mode_styles(result: Result) -> list[tuple[str | None, str]]:
+    """Each mode's label and colour. The smallest share one of each, once the colours run out."""
+    shares = [mode.share for mode in result.modes]
+    named, rest = shares[: len(canvas.COLOURS)], shares[len(canvas.COLOURS) :]
+    labels: list[str | None] = [f"mode {i + 1}: {share:.1%}" for i, share in enumerate(named)]
+    labels += [f"{len(rest)} more: {sum(rest):.1%}", *[None] * len(rest)][: len(rest)]
+    return list(zip(labels, [*canvas.COLOURS, *[canvas.INK] * len(rest)], strict=False))
+
+
+def _along_a_line(ax: Axes, result: Result) -> None:
+    x, weights, mode = (
+        t.cpu() for t in (result.samples.x[:, 0], result.samples.weights, result.samples.mode)
+    )
+    bins = np.histogram_bin_edges(x[weights > 1e-4 * weights.max()], 60).tolist()
+    for index, (label, colour) in enumerate(_mode_styles(result)):
+        ax.hist(x[mode == index], bins, weights=weights[mode == index], color=colour, label=label)
+    ax.set(xlabel=canvas.text(result.names[0]), ylabel="share of the failure probability")
+
+
+def _plane(u: Tensor, groups: Tensor) -> Tensor:
+    """Two unit vectors ``(dim, 2)``: along the groups' means, or else the points' own spread."""
+    if u.shape[1] <= 2:
+        return torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
+    means = group_means(u, groups.unique(return_inverse=True)[1])
+    rows = torch.cat([means, 0.1 * u / len(u) ** 0.5, torch.zeros_like(u[:1])])
+    plane: Tensor = torch.linalg.svd(rows, full_matrices=False).Vh[:2].T
+    return plane * (means[0] @ plane).sgn().where(means[0] @ plane != 0, 1.0)
+
+
+def _frame(ax: Axes, points: Tensor, plane: Tensor, names: Sequence[str]) -> None:
+    """Square axes around the points and the bulk of the inputs."""
+    low, high = points.amin(0).clamp(max=-1.5), points.amax(0).clamp(min=1.5)
+    (x, y), half = ((low + high) / 2).tolist(), 0.5 * float((high - low).max()) + 0.5
+    ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal")
+    ax.set(xlabel=_direction(plane[:, 0], names), ylabel=_direction(plane[:, 1], names))
+    ax.plot(0, 0, "+", color=canvas.INK, ms=8, zorder=3)
+
+
+def _direction(vector: Tensor, names: Sequence[str]) -> str:
+    """A direction by the inputs that make most of it, as in ``0.8 F - 0.5 R``."""
+    largest = [
+        i for i in vector.abs().argsort(descending=True)[:3].tolist() if abs(vector[i]) > 0.3
+    ]
+    share = float(vector[largest].square().sum())
+    if share < 0.5:
+        words = f"a mix of about {round(1 / float(vector.pow(4).sum())):,} inputs"
+    elif vector[largest[0]] > 0.97:
+        words = names[largest[0]]
+    else:
+        terms = [
+            f"{'+' if vector[i] > 0 else '−'} {abs(vector[i]):.2f} {names[i]}" for i in largest
+        ]
+        words = " ".join(terms).removeprefix("+ ") + (" + …" if share < 0.95 else "")
+    return canvas.text(f"{words} (standard\N{NO-BREAK SPACE}normal)", 48)
+
+
+def _failure_region(ax: Axes, problem: Problem) -> None:
+    x, y = np.meshgrid(*(np.linspace(*ends, _GRID) for ends in (ax.get_xlim(), ax.get_ylim())))
+    run = Run(problem, "plot", seed=0, device=torch.device("cpu"))
+    g = run.evaluate(torch.from_numpy(np.stack([x.ravel(), y.ravel()], 1))).view(x.shape)
+    bounded = g.clamp(-1e100, 1e100).where(g != 0, -1e-300).numpy()
+    if bounded.min() < 0 < bounded.max():
+        ax.contourf(x, y, bounded, [-np.inf, 0], colors=_SURFACE, zorder=0)
+        ax.contour(x, y, bounded, [0], colors=canvas.INK, linewidths=1)
+        ax.plot([], [], color=canvas.INK, lw=1, label="limit state")

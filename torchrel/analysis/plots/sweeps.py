@@ -1,0 +1,85 @@
+"""Plots of a sweep, from the folder that ``torchrel sweep`` wrote."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchrel import options
+from torchrel.analysis.plots import canvas
+from torchrel.analysis.sweep_table import Row, SweepTable, row_name
+from torchrel.errors import InputError
+
+_MARKERS = "osD^vP<X>"
+_LONGEST_LEGEND = 16
+
+
+def error_against_calls(sweep: str | PathLike[str], *, ax: Axes | None = None) -> Figure:
+    """Each case's NRMSE against its mean model calls. Down and to the left is better.
+
+    Colour tells the methods apart, and shape the problems. A line joins a method's settings.
+    """
+    table = SweepTable.load(Path(sweep))
+    rows = [row for row in table.rows if row.get("nrmse")]
+    if not rows:
+        raise InputError("The sweep has no errors to plot: only a benchmark has a reference.")
+    ax, of_problem = (
+        canvas.axes(ax, height=4.4),
+        [k for k in table.labels if k.startswith("problem")],
+    )
+    problems = list(_grouped(rows, of_problem))
+    markers = dict(zip(problems, _MARKERS, strict=False)) if len(problems) <= len(_MARKERS) else {}
+    for index, (method, of_method) in enumerate(_grouped(rows, ["method"]).items()):
+        colour = canvas.colour(index)
+        ax.plot([], [], color=colour, lw=5, label=canvas.text(method or rows[0]["method"], 30))
+        for problem, group in _grouped(of_method, of_problem, among=rows).items():
+            points = sorted((row["mean_calls"], row["nrmse"]) for row in group)
+            ax.plot(*np.array(points).T, marker=markers.get(problem, "."), color=colour, lw=1)
+    for problem, marker in markers.items():
+        name = canvas.text(problem or rows[0]["problem"], 30)
+        ax.plot([], [], marker, color=canvas.INK, mfc="none", label=name)
+    ax.set(xlabel="model calls", ylabel="NRMSE", xscale="log", yscale="log")
+    canvas.log_ticks(ax.xaxis, ",.0f")
+    canvas.log_ticks(ax.yaxis, "g")
+    canvas.legend_beside(ax)
+    return canvas.figure(ax)
+
+
+def pf_against(sweep: str | PathLike[str], key: str, *, ax: Axes | None = None) -> Figure:
+    """The failure probability and its 95% interval against one key of the sweep's grid."""
+    table = SweepTable.load(Path(sweep))
+    options.one_of("swept key", key, table.labels)
+    rows = [row for row in table.rows if row.get("mean_pf") and row[key] is not None]
+    if not rows:
+        raise InputError("No case of the sweep has an estimate above 0 to plot.")
+    numeric = not any(isinstance(row[key], str) for row in rows)
+    ax, groups = canvas.axes(ax), _grouped(rows, [k for k in table.labels if k != key])
+    for index, (name, group) in enumerate(groups.items()):
+        group = sorted(group, key=lambda row: row[key]) if numeric else group
+        x = [row[key] if numeric else canvas.text(row[key], 16) for row in group]
+        pf, low, high = np.array([[row[k] for k in ("mean_pf", "low", "high")] for row in group]).T
+        bars = np.where(low > 0, abs(np.stack([low, high]) - pf), np.nan)
+        style = "o-" if numeric else "o"
+        ax.errorbar(
+            x, pf, bars, fmt=style, ms=4, color=canvas.colour(index), label=canvas.text(name)
+        )
+    ax.set(xlabel=canvas.text(key, 60), ylabel="failure probability", yscale="log")
+    canvas.log_ticks(ax.yaxis, ".3e")
+    if 1 < len(groups) <= _LONGEST_LEGEND:
+        canvas.legend_beside(ax)
+    return canvas.figure(ax)
+
+
+def _grouped(
+    rows: Sequence[Row], labels: Sequence[str], among: Sequence[Row] = ()
+) -> dict[str, list[Row]]:
+    """The rows, under names made of the labels that differ among them."""
+    varied = [label for label in labels if len({row[label] for row in among or rows}) > 1]
+    groups = defaultdict(list)
+    for row in rows:
+        groups[row_name({label: row[label] for label in varied})].append(row)
+    return groups

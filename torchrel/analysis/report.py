@@ -1,0 +1,153 @@
+"""One self-contained HTML page about a run or a sweep, for a reviewer to read."""
+
+import base64
+import math
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import yaml
+from matplotlib.figure import Figure
+
+from torchrel.analysis import plots, sweep_table
+from torchrel.analysis.plots.canvas import png
+from torchrel.analysis.provenance import Provenance, check_origin
+from torchrel.analysis.sensitivity import sensitivity
+from torchrel.analysis.sweep_table import SweepTable
+from torchrel.errors import InputError
+from torchrel.numerics.clusters import group_means
+from torchrel.problem.problem import Problem
+from torchrel.runtime.result import Result
+from torchrel.runtime.summary import mode_shifts, verdict
+
+_MODES_SHOWN = 8
+_INPUTS_SHOWN = 12
+# A mode drives an input if it moves its mean this far in standard normal space.
+_DRIVEN = 1.0
+
+
+def report(
+    source: Result | str | PathLike[str],
+    path: str | PathLike[str] | None = None,
+    *,
+    problem: Problem | None = None,
+) -> Path:
+    """Write the page, and return its path. It makes no model call.
+
+    Args:
+        source: A result, or the folder of a saved result or of a sweep.
+        path: The file to write. By default ``report.html``, in that folder or the current one.
+        problem: The result's problem, so that the page can list its inputs. A folder from
+            ``torchrel run --out`` has them already.
+    """
+    if not isinstance(source, Result | str | PathLike):
+        raise InputError(f"report takes a Result or a folder, not a {type(source).__name__}.")
+    folder = Path() if isinstance(source, Result) else Path(source)
+    if isinstance(source, Result):
+        page = _run_page(source, None, problem)
+    elif (folder / sweep_table.FILE).exists() or (folder / "runs").is_dir():
+        page = _sweep_page(folder)
+    else:
+        page = _run_page(Result.load(folder), Provenance.load(folder), problem)
+    target = folder / "report.html" if path is None else Path(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_text(page, encoding="utf-8")
+    return target
+
+
+def _run_page(result: Result, origin: Provenance | None, problem: Problem | None) -> str:
+    if problem is not None:
+        check_origin(result, problem)
+        origin = origin or Provenance.of(problem)
+    reference = origin.reference if origin else None
+    return _render(
+        "run.html",
+        result=result,
+        origin=origin,
+        verdict=verdict(result),
+        modes=result.modes[:_MODES_SHOWN],
+        mode_rows=_mode_rows(result),
+        inputs_shown=_INPUTS_SHOWN,
+        sensitivity_note=len(result.samples) and sensitivity(result).note,
+        pictures={
+            "modes": _picture(plots.modes, result),
+            "sensitivities": _picture(plots.sensitivities, result),
+            "convergence": _picture(plots.convergence, result, reference=reference),
+            "exceedance": _picture(plots.exceedance, result),
+        },
+    )
+
+
+def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
+    """Each input's value in each mode, and whether that mode drives it. The most moved lead."""
+    if not result.modes:
+        return []
+    samples, columns = result.samples, list(range(len(result.names)))
+    shares = samples.mode.bincount(samples.weights)
+    error = samples.mode.bincount(samples.weights.square()).sqrt() / shares
+    shifts = mode_shifts(result).abs()
+    driven = (shifts - 2 * error[:, None] > _DRIVEN)[:_MODES_SHOWN].T.tolist()
+    points = [list(mode.point.values()) for mode in result.modes[:_MODES_SHOWN]]
+    if len(columns) > _INPUTS_SHOWN:
+        # Here any one sample is mostly noise, so the mean stands for the mode.
+        points = group_means(samples.x, samples.mode, samples.weights)[:_MODES_SHOWN].tolist()
+        columns = (shares @ shifts).argsort(descending=True).tolist()
+    return [
+        (result.names[i], list(zip((p[i] for p in points), driven[i], strict=True)))
+        for i in columns
+    ]
+
+
+def _sweep_page(folder: Path) -> str:
+    table = SweepTable.load(folder)
+    scored = any(row.get("reference") for row in table.rows)
+    swept = [key for key in table.labels[2:] if len({row[key] for row in table.rows}) > 1]
+    curves = {key: _picture(plots.pf_against, folder, key) for key in swept if not scored}
+    errors = _picture(plots.error_against_calls, folder)
+    return _render("sweep.html", table=table, curves=curves, error_picture=errors)
+
+
+def _picture(plot: Callable[..., Figure], *arguments: Any, **keywords: Any) -> str | None:
+    """A plot as a data address, or None if there is nothing for it to show."""
+    try:
+        drawn = plot(*arguments, **keywords)
+    except InputError:
+        return None
+    return "data:image/png;base64," + base64.b64encode(png(drawn, dpi=160)).decode()
+
+
+def _render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("torchrel.analysis"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {"number": _number, "odds": _odds, "yaml": _yaml}
+    return environment.get_template(template).render(values).lstrip()
+
+
+def _number(value: Any, form: str = "") -> str:
+    """``value`` in the given format, or else to four digits, written out if it is of human size."""
+    if not isinstance(value, int | float):
+        return "–" if value is None else str(value)
+    if not math.isfinite(value):
+        return "–"
+    return format(value, form or (",.0f" if 1e3 <= abs(value) < 1e7 else ".4g"))
+
+
+def _odds(pf: float) -> str:
+    return f"about 1 in {float(f'{1 / pf:.2g}'):,.0f}" if 1e-13 < pf < 0.1 else ""
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes a formula of several lines as it was typed."""
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        return super().represent_scalar(tag, value, "|" if "\n" in value else style)
+
+
+def _yaml(config: Any) -> str:
+    style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None}
+    return str(yaml.dump(config, Dumper=_Dumper, **style))

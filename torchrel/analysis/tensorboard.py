@@ -1,0 +1,128 @@
+"""Live curves of a run, as TensorBoard event files."""
+
+import io
+import math
+import re
+import time
+from collections.abc import Mapping
+from itertools import count
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from torchrel import options
+from torchrel.runtime.callbacks import Callback
+from torchrel.runtime.result import Result, Step
+from torchrel.runtime.run import Run
+
+_SECONDS_BETWEEN_PLOTS = 30.0
+_SECONDS_BETWEEN_COSTS = 1.0
+_INTERVAL_CHART = {
+    "estimate": {
+        "pf and its 95% interval": ["Margin", ["estimate/pf", "estimate/low", "estimate/high"]]
+    }
+}
+
+
+class TensorBoard(Callback):
+    """Writes each step of a run for TensorBoard, against model calls.
+
+    Each run gets a new folder in ``directory``, named by its method and seed.
+
+    Args:
+        hparams: Settings to list in the HParams view. Runs that share them are averaged there.
+        plots: Whether to draw the failure samples, at the end and now and then before it.
+    """
+
+    def __init__(
+        self,
+        directory: str | PathLike[str],
+        *,
+        hparams: Mapping[str, Any] | None = None,
+        plots: bool = True,
+    ) -> None:
+        self._directory, self._hparams = Path(directory), dict(hparams or {})
+        self._plots = options.flag("plots", plots)
+        self._writer: Any = None
+        self._plotted = self._costed = -math.inf
+
+    def on_start(self, run: Run) -> None:
+        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+        from torch.utils.tensorboard import SummaryWriter
+
+        folder = _new_folder(self._directory, folder_name(f"{run.method} seed {run.seed}"))
+        self._writer = SummaryWriter(str(folder))
+        self._writer.add_custom_scalars(_INTERVAL_CHART)
+        hparams = {
+            str(key): value if isinstance(value, int | float) else str(value)
+            for key, value in ({"method": run.method} | self._hparams).items()
+            if value is not None
+        }
+        self._writer.file_writer.add_summary(hparams_pb(hparams))
+        self._plotted = time.monotonic()
+
+    def on_evaluate(self, run: Run) -> None:
+        # A search can go on for long before its first estimate. This shows that it is alive.
+        if time.monotonic() > self._costed + _SECONDS_BETWEEN_COSTS:
+            self._write(run, {})
+
+    def on_step(self, run: Run, step: Step) -> None:
+        values = {"pf": step.pf, "cov": step.cov, "beta": -special.ndtri(step.pf)}
+        if (step.low, step.high) != (0, 1):
+            values |= {"low": step.low, "high": step.high}
+        # "mode_weight/2" has a group of its own.
+        metrics = {k if "/" in k else f"method/{k}": v for k, v in step.metrics.items()}
+        self._write(run, {f"estimate/{key}": value for key, value in values.items()} | metrics)
+        if self._plots and time.monotonic() > self._plotted + _SECONDS_BETWEEN_PLOTS:
+            self._plot(run.result())
+
+    def on_end(self, run: Run, result: Result) -> None:
+        self._write(run, {})
+        # Indented, so that Markdown shows it as it is.
+        self._writer.add_text("result", re.sub("(?m)^", "    ", str(result)), result.n_calls)
+        if self._plots:
+            self._plot(result)
+
+    def close(self) -> None:
+        if self._writer is not None:
+            self._writer.close()
+            self._writer = None
+
+    def _write(self, run: Run, scalars: Mapping[str, float | None]) -> None:
+        cost = {"cost/calls": run.n_calls, "cost/rounds": run.n_rounds, "cost/errors": run.n_errors}
+        for tag, value in {**scalars, **cost}.items():
+            if value is not None and math.isfinite(value):
+                self._writer.add_scalar(tag, value, run.n_calls)
+        self._writer.flush()
+        self._costed = time.monotonic()
+
+    def _plot(self, result: Result) -> None:
+        from matplotlib.image import imread
+
+        from torchrel.analysis.plots import canvas, modes
+
+        if len(result.samples):
+            image = imread(io.BytesIO(canvas.png(modes(result), dpi=100)))
+            self._writer.add_image("modes", np.asarray(image), result.n_calls, dataformats="HWC")
+        self._plotted = time.monotonic()
+
+
+def folder_name(text: str) -> str:
+    """``text`` as a name that any file system takes."""
+    return re.sub(r"[^\w.=+-]+", "_", text).strip("._")[:120] or "run"
+
+
+def _new_folder(parent: Path, name: str) -> Path:
+    """Two runs in one folder would be drawn as one curve."""
+    parent.mkdir(parents=True, exist_ok=True)
+    for attempt in count(1):
+        folder = parent / (name if attempt == 1 else f"{name}_run_{attempt}")
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder
