@@ -52,12 +52,11 @@ def run(
         with _stdout_to_stderr():
             settings = config.read(study, overrides or ())
             checked = Study.from_config(settings, study.parent)
-            resolved = records.resolved(settings, study.parent)
+            resolved = records.resolved(settings, checked, study.parent)
             if out is not None:
                 out.mkdir(parents=True, exist_ok=True)
-            hparams = {"problem": study.stem} | {
-                f"method.{key}": value for key, value in resolved["method"].items() if key != "name"
-            }
+            changes = (override.partition("=")[::2] for override in overrides or ())
+            hparams = {"study": study.stem} | {k: v for k, v in changes if k != "seed"}
             boards = [] if tensorboard is None else [TensorBoard(tensorboard, hparams=hparams)]
             result = checked.run(callbacks=boards)
         typer.echo(json.dumps(scalars(result)) if as_json else result)

@@ -11,20 +11,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy.special import ndtri
 
 from torchrel import options
+from torchrel.analysis.sweep_table import row_name
 from torchrel.runtime.callbacks import Callback
 from torchrel.runtime.result import Result, Step
 from torchrel.runtime.run import Run
 
 _SECONDS_BETWEEN_PLOTS = 30.0
 _SECONDS_BETWEEN_COSTS = 1.0
-_INTERVAL_CHART = {
-    "estimate": {
-        "pf and its 95% interval": ["Margin", ["estimate/pf", "estimate/low", "estimate/high"]]
-    }
-}
+# The chart needs three series with the same steps, and not every step has an interval.
+_INTERVAL = ["interval/pf", "interval/low", "interval/high"]
 
 
 class TensorBoard(Callback):
@@ -55,13 +53,13 @@ class TensorBoard(Callback):
 
         folder = _new_folder(self._directory, folder_name(f"{run.method} seed {run.seed}"))
         self._writer = SummaryWriter(str(folder))
-        self._writer.add_custom_scalars(_INTERVAL_CHART)
+        self._writer.add_custom_scalars({"estimate": {"pf, 95% interval": ["Margin", _INTERVAL]}})
         hparams = {
             str(key): value if isinstance(value, int | float) else str(value)
             for key, value in ({"method": run.method} | self._hparams).items()
             if value is not None
         }
-        self._writer.file_writer.add_summary(hparams_pb(hparams))
+        self._writer.file_writer.add_summary(hparams_pb(hparams, trial_id=row_name(hparams)))
         self._plotted = time.monotonic()
 
     def on_evaluate(self, run: Run) -> None:
@@ -70,12 +68,15 @@ class TensorBoard(Callback):
             self._write(run, {})
 
     def on_step(self, run: Run, step: Step) -> None:
-        values = {"pf": step.pf, "cov": step.cov, "beta": -special.ndtri(step.pf)}
-        if (step.low, step.high) != (0, 1):
-            values |= {"low": step.low, "high": step.high}
-        # "mode_weight/2" has a group of its own.
+        # TensorBoard's tables round a small pf to 0, but not its logarithm.
+        log_pf = math.log10(step.pf) if step.pf > 0 else None
+        estimate = {"pf": step.pf, "log10_pf": log_pf, "cov": step.cov, "beta": -ndtri(step.pf)}
+        scalars = {f"estimate/{name}": value for name, value in estimate.items()}
+        if step.pf > 0 and (step.low, step.high) != (0, 1):
+            scalars |= dict(zip(_INTERVAL, (step.pf, step.low, step.high), strict=True))
+        # A name such as "mode_weight/2" has a group of its own.
         metrics = {k if "/" in k else f"method/{k}": v for k, v in step.metrics.items()}
-        self._write(run, {f"estimate/{key}": value for key, value in values.items()} | metrics)
+        self._write(run, scalars | metrics)
         if self._plots and time.monotonic() > self._plotted + _SECONDS_BETWEEN_PLOTS:
             self._plot(run.result())
 
@@ -92,7 +93,7 @@ class TensorBoard(Callback):
             self._writer = None
 
     def _write(self, run: Run, scalars: Mapping[str, float | None]) -> None:
-        cost = {"cost/calls": run.n_calls, "cost/rounds": run.n_rounds, "cost/errors": run.n_errors}
+        cost = {"estimate/model_calls": run.n_calls, "run/rounds": run.n_rounds, "run/errors": run.n_errors}
         for tag, value in {**scalars, **cost}.items():
             if value is not None and math.isfinite(value):
                 self._writer.add_scalar(tag, value, run.n_calls)
@@ -105,7 +106,7 @@ class TensorBoard(Callback):
         from torchrel.analysis.plots import canvas, modes
 
         if len(result.samples):
-            image = imread(io.BytesIO(canvas.png(modes(result), dpi=100)))
+            image = imread(io.BytesIO(canvas.png(modes(result), dpi=72)))
             self._writer.add_image("modes", np.asarray(image), result.n_calls, dataformats="HWC")
         self._plotted = time.monotonic()
 

@@ -9,10 +9,8 @@ from os.path import isfile
 from pathlib import Path
 from typing import Any
 
-from torchrel import options
 from torchrel.analysis.provenance import Provenance, versions
 from torchrel.errors import InputError
-from torchrel.estimators.registry import methods
 from torchrel.runtime.documents import read_document, write_document
 from torchrel.runtime.result import Result
 from torchrel.study.study import Study
@@ -22,22 +20,21 @@ _KIND, _VERSION = "sweep run", 1
 Record = dict[str, Any]
 
 
-def resolved(study: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """The study with its method's defaults, and a digest of each file that its problem names."""
-    given = study.get("method", "auto")
-    method = {"name": "auto"} | (given if isinstance(given, dict) else {"name": given})
-    factory = methods()[options.one_of("method", method["name"], methods())]
+def resolved(config: dict[str, Any], study: Study, folder: Path) -> dict[str, Any]:
+    """A study's config, with its method's defaults and a digest of each file that it names."""
+    given = config["method"] if isinstance(config.get("method"), dict) else {}
     defaults = {
         name: parameter.default
-        for name, parameter in inspect.signature(factory).parameters.items()
+        for name, parameter in inspect.signature(type(study.estimator)).parameters.items()
         if isinstance(parameter.default, int | float | str)
     }
     files = {
         word: hashlib.sha256((folder / word).read_bytes()).hexdigest()
-        for word in _words(study.get("problem"))
+        for word in _words(config.get("problem"))
         if isfile(folder / word)
     }
-    whole = study | {"method": {"name": method["name"]} | defaults | method}
+    name = {"name": study.estimator.name}
+    whole = config | {"method": name | defaults | given | name}
     return as_json(whole | ({"files": files} if files else {}))
 
 

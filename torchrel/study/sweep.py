@@ -79,7 +79,8 @@ class Sweep:
                 raise InputError(f"{error} (In {file}, the case {case}.)") from None
 
     def _plan(self, case: Case) -> None:
-        resolved, jobs = records.resolved(case.study, case.folder), []
+        study = Study.from_config(case.study, case.folder)
+        resolved, jobs = records.resolved(case.study, study, case.folder), []
         for seed in self._seeds:
             config = resolved | {"seed": seed}
             path = self.out.resolve() / "runs" / f"{records.key(config)}.json"
@@ -87,8 +88,7 @@ class Sweep:
             jobs.append(_Job(case, config, path, saved, self._board(case, seed)))
         self._jobs.append(jobs)
         self._done |= {job.path: record for job in jobs if (record := job.stored())}
-        if waiting := [job.path for job in jobs if job.path not in self._done]:
-            self._studies |= dict.fromkeys(waiting, Study.from_config(case.study, case.folder))
+        self._studies |= {job.path: study for job in jobs}
 
     def _board(self, case: Case, seed: int) -> TensorBoard | None:
         if self._tensorboard is None:
