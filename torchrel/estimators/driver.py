@@ -2,8 +2,10 @@
 
 import secrets
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from os import PathLike
 from typing import Any
 
 import torch
@@ -12,10 +14,14 @@ from torchrel.errors import InputError
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.registry import as_estimator, methods
 from torchrel.options import count
+from torchrel.problem import limits
 from torchrel.problem.problem import Problem
 from torchrel.runtime.callbacks import Callback, Progress, as_callback
+from torchrel.runtime.interruption import Terminated, is_nested, stoppable
+from torchrel.runtime.journal import Journal
 from torchrel.runtime.result import Result, Status, Step
 from torchrel.runtime.run import BudgetExhausted, LabelsOnly, Run
+from torchrel.runtime.workers import Workers
 
 Callbacks = Iterable[Callback | Callable[[Step], object]]
 
@@ -27,17 +33,23 @@ def estimate(
     seed: int | None = None,
     max_calls: int | None = None,
     device: str | torch.device | None = None,
+    executor: Any = None,
+    journal: str | PathLike[str] | None = None,
     callbacks: Callbacks = (),
     progress: bool | None = None,
     **options: Any,
 ) -> Result:
     """Estimate a problem's failure probability.
 
+    Ctrl-C or SIGTERM ends it with the result so far, whose ``details`` then hold ``"interrupted"``.
+
     Args:
         method: A name, or an estimator object.
         seed: The same seed gives the same result. If None, one is drawn and kept in the result.
         max_calls: The most points that the model may evaluate.
         device: Where the tensors live. The CPU if None.
+        executor: A ``concurrent.futures`` executor or a Dask client, to run the model on.
+        journal: A file that keeps every evaluation. Running again with it resumes the run.
         callbacks: ``Callback`` objects, or functions of each ``Step``.
         progress: Whether to show a live line. If None, only on a terminal.
         options: For the named method's constructor.
@@ -48,11 +60,13 @@ def estimate(
         seed=seed,
         max_calls=max_calls,
         device=device,
+        executor=executor,
+        journal=journal,
         callbacks=callbacks,
         progress=progress,
     )
-    for _ in analysis:
-        pass
+    with stoppable():
+        deque(analysis.work(), maxlen=0)
     return analysis.result
 
 
@@ -66,17 +80,26 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
     analysis = _Analysis(problem, as_estimator(method, options), **run_options)
 
     def results() -> Iterator[Result]:
-        for run in analysis:
-            yield (latest := run.result())
+        latest, runs = None, analysis.work()
+        with closing(runs):
+            while True:
+                with stoppable():  # not across the yield, where the caller's own code runs
+                    if (run := next(runs, None)) is None:
+                        break
+                yield (latest := run.result())
         final = analysis.result
-        if not final.history or (final.status, final.n_calls) != (latest.status, latest.n_calls):
+        if latest is None or _outcome(final) != _outcome(latest):
             yield final
 
     return results()
 
 
+def _outcome(result: Result) -> tuple[Status, int, list[str]]:
+    return result.status, result.n_calls, result.warnings
+
+
 class _Analysis:
-    """A checked run. Iterating over it does the work, and leaves ``result``."""
+    """A checked run. Going through ``work()`` leaves ``result``."""
 
     result: Result
 
@@ -88,6 +111,8 @@ class _Analysis:
         seed: int | None = None,
         max_calls: int | None = None,
         device: str | torch.device | None = None,
+        executor: Any = None,
+        journal: str | PathLike[str] | None = None,
         callbacks: Callbacks = (),
         progress: bool | None = None,
     ) -> None:
@@ -96,19 +121,29 @@ class _Analysis:
         self._callbacks = [as_callback(callback) for callback in callbacks]
         if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
             self._callbacks.append(Progress())
+        seed = None if seed is None else count("seed", seed, 0) % 2**64
+        max_calls = None if max_calls is None else count("max_calls", max_calls)
+        device, fresh = _usable(device), secrets.randbits(32)
+        self._workers = None if executor is None else Workers(executor)
+        self._journal = None if journal is None else Journal(journal, problem, seed, fresh)
         self._run = Run(
             problem,
             estimator.name or type(estimator).__name__,
-            seed=secrets.randbits(32) if seed is None else count("seed", seed, 0) % 2**64,
-            device=_usable(device),
-            max_calls=None if max_calls is None else count("max_calls", max_calls),
+            seed=self._journal.seed if self._journal else fresh if seed is None else seed,
+            device=device,
+            max_calls=max_calls,
             callbacks=self._callbacks,
             needs_values=estimator.needs_values,
+            workers=self._workers,
+            journal=self._journal,
         )
 
-    def __iter__(self) -> Iterator[Run]:
+    def work(self) -> Generator[Run, None, None]:
         run = self._run
         with ExitStack() as stack:
+            for resource in (self._journal, self._workers):
+                if resource is not None:
+                    stack.callback(resource.close)
             for callback in self._callbacks:
                 stack.callback(callback.close)
                 callback.on_start(run)
@@ -119,6 +154,10 @@ class _Analysis:
                 self.result = run.result()
             except BudgetExhausted:
                 self.result = run.result(Status.BUDGET_EXHAUSTED, _budget_warning(run))
+            except KeyboardInterrupt as stop:
+                if is_nested():
+                    raise
+                self.result = run.interrupted("SIGTERM" if type(stop) is Terminated else "Ctrl-C")
             except LabelsOnly:
                 able = ", ".join(name for name, m in methods().items() if not m.needs_values)
                 raise InputError(
@@ -138,6 +177,11 @@ def _check_fit(problem: Problem, estimator: Estimator) -> None:
             f"{estimator.name} serves at most {estimator.max_dim} dimensions, and this problem has "
             f"{problem.dim}. Use auto, nis or subset."
         )
+    for part in estimator.modules():
+        for name, size in vars(part).items():
+            if isinstance(size, int) and name.endswith(("size", "samples")):
+                what = f"{name} times the dimension"
+                limits.check(what, size * problem.dim, limits.NUMBERS_IN_A_BATCH, "Lower it.")
 
 
 def _usable(device: str | torch.device | None) -> torch.device:

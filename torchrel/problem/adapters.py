@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, distributions
 
@@ -50,18 +51,22 @@ def _from_torch(d: Any) -> Marginal:
     if d.batch_shape.numel() * d.event_shape.numel() != 1:
         raise InputError(f"{d} holds several variables. Give each its own distribution.")
     for family in type(d).__mro__:
-        if (equal := _equal_of(family.__name__, d)) is not None:
+        if (equal := _built_in_equal(family.__name__, d)) is not None:
             return as_marginal(equal)
-    return _ByQuantile(d)
+    if (equal := scipy_equal(d, float)) is not None:
+        return as_marginal(equal)
+    return (
+        _Transformed(d) if isinstance(d, distributions.TransformedDistribution) else _ByQuantile(d)
+    )
 
 
-def _equal_of(family: str, d: Any) -> Any:
-    from scipy import stats
-
+def _built_in_equal(family: str, d: Any) -> Any:
     def p(name: str) -> float:
         return float(getattr(d, name))
 
     def categorical() -> Any:
+        from scipy import stats
+
         probabilities = d.probs.flatten().double()
         values = (range(len(probabilities)), (probabilities / probabilities.sum()).tolist())
         return stats.rv_discrete(values=values)
@@ -75,6 +80,25 @@ def _equal_of(family: str, d: Any) -> Any:
         "Exponential": lambda: cf.Exponential(rate=p("rate")),
         "Gamma": lambda: Gamma(shape=p("concentration"), rate=p("rate")),
         "Beta": lambda: Beta(alpha=p("concentration1"), beta=p("concentration0")),
+        "Categorical": categorical,
+    }
+    return equals[family]() if family in equals else None
+
+
+def scipy_equal(d: Any, convert: Callable[[Tensor], Any]) -> Any:
+    """The frozen SciPy distribution that equals a torch one, or None."""
+    from scipy import stats
+
+    def p(name: str) -> Any:
+        return convert(getattr(d, name))
+
+    equals: dict[str, Callable[[], Any]] = {
+        "Gumbel": lambda: stats.gumbel_r(p("loc"), p("scale")),
+        "Weibull": lambda: stats.weibull_min(p("concentration"), scale=p("scale")),
+        "Uniform": lambda: stats.uniform(p("low"), p("high") - p("low")),
+        "Exponential": lambda: stats.expon(scale=1 / p("rate")),
+        "Gamma": lambda: stats.gamma(p("concentration"), scale=1 / p("rate")),
+        "Beta": lambda: stats.beta(p("concentration1"), p("concentration0")),
         "InverseGamma": lambda: stats.invgamma(p("concentration"), scale=p("rate")),
         "StudentT": lambda: stats.t(p("df"), p("loc"), p("scale")),
         "FisherSnedecor": lambda: stats.f(p("df1"), p("df2")),
@@ -85,14 +109,13 @@ def _equal_of(family: str, d: Any) -> Any:
         "Pareto": lambda: stats.pareto(p("alpha"), scale=p("scale")),
         "VonMises": lambda: stats.vonmises(p("concentration"), p("loc")),
         "Bernoulli": lambda: stats.bernoulli(p("probs")),
-        "Binomial": lambda: stats.binom(round(p("total_count")), p("probs")),
+        "Binomial": lambda: stats.binom(np.round(p("total_count")), p("probs")),
         "Poisson": lambda: stats.poisson(p("rate")),
         "Geometric": lambda: stats.geom(p("probs"), loc=-1),
         "NegativeBinomial": lambda: stats.nbinom(p("total_count"), 1 - p("probs")),
-        "Categorical": categorical,
-        "TransformedDistribution": lambda: _Transformed(d),
     }
-    return equals[family]() if family in equals else None
+    families = (family.__name__ for family in type(d).__mro__)
+    return next((equals[family]() for family in families if family in equals), None)
 
 
 class _TorchMarginal(Marginal):

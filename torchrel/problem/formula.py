@@ -3,8 +3,11 @@
 import ast
 import math
 import operator
-from collections.abc import Callable, Iterable
-from functools import reduce
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -12,10 +15,20 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.problem import limits
+from torchrel.problem.model import Model, Offered
+from torchrel.problem.notation import as_python
 
 _Term = Callable[[dict[str, Tensor]], Tensor]
 
-_CONSTANTS = {"pi": math.pi, "e": math.e, "inf": math.inf}
+_CONSTANTS = {
+    "pi": math.pi,
+    "PI": math.pi,
+    "Pi": math.pi,
+    "π": math.pi,
+    "e": math.e,
+    "inf": math.inf,
+}
 _ARITHMETIC: dict[type, Callable[..., Tensor]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -34,9 +47,7 @@ _LOGIC: dict[type, Callable[..., Tensor]] = {
     ast.Eq: operator.eq,
     ast.NotEq: operator.ne,
     ast.And: torch.logical_and,
-    ast.BitAnd: torch.logical_and,
     ast.Or: torch.logical_or,
-    ast.BitOr: torch.logical_or,
     ast.Not: torch.logical_not,
 }
 _OPERATORS = _ARITHMETIC | _LOGIC
@@ -55,45 +66,113 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int | None]] = {
     "where": (lambda condition, a, b: torch.where(condition != 0, a, b), 3),
     "min": (lambda *terms: reduce(torch.minimum, terms), None),
     "max": (lambda *terms: reduce(torch.maximum, terms), None),
+    "sum": (lambda *terms: reduce(torch.add, terms), None),
+    "cumsum": (lambda vector: vector.cumsum(1), 1),
+    "diff": (lambda vector: vector.diff(dim=1), 1),
+}
+#: Functions that turn one vector into a number.
+_REDUCTIONS: dict[str, Callable[..., Tensor]] = {
+    "min": torch.amin,
+    "max": torch.amax,
+    "norm": torch.linalg.vector_norm,
+    **{name: getattr(torch, name) for name in ("sum", "mean", "prod", "any", "all")},
+}
+_SPELLINGS = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{"minimum": "min", "maximum": "max", "power": "pow", "average": "mean"},
 }
 
 
-class Formula:
+class Formula(Model):
     """A batched function of named inputs, such as ``R - F / (100 * pi)``.
 
-    A formula that is a comparison as a whole gives labels, with true for failure.
+    A formula that is a comparison as a whole gives labels, with true for failure. Inside it, a
+    vector has shape ``(n, size)`` and every other input ``(n, 1)``.
+
+    Args:
+        names: The inputs, or a dict that gives each vector's size and None for the others.
     """
 
     def __init__(self, text: str, names: Iterable[str]) -> None:
-        self.text, self.names = text, list(names)
+        self.text = text
+        self._sizes = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
+        self._used: set[str] = set()
+        mend = "Write it as a Python function."
+        limits.check("The formula's length", len(text), limits.FORMULA_CHARACTERS, mend)
+        source, self._aliases = as_python(text, self._sizes)
         try:
-            # As in spreadsheets, ^ is a power, and binds as tightly as one.
-            tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval")
-            self._term = self._compile(tree.body)
+            with warnings.catch_warnings(action="ignore"):
+                self._term = self._compile(ast.parse(source, mode="eval").body)
+            self._try_out()
         except SyntaxError as error:
-            raise InputError(f"The formula {text!r} cannot be read: {error.msg}.") from None
+            near = self._as_typed(source[max(0, (error.offset or 1) - 1) :])[:20].strip()
+            raise InputError(
+                f"The formula {text!r} cannot be read {f'at {near!r}' if near else 'to its end'}: "
+                f"{error.msg.split('. ')[0].rstrip('.')}. Check its brackets, and write each * out."
+            ) from None
         except (RecursionError, MemoryError, OverflowError):
-            raise InputError("The formula is too large. Write it as a Python function.") from None
+            raise InputError(f"The formula is too large. {mend}") from None
 
-    def __call__(self, /, **inputs: Tensor) -> Tensor:
-        return self._term(inputs).expand(len(next(iter(inputs.values()))))
+    def __call__(self, /, *array: Any, **inputs: Any) -> Tensor:
+        # Beside a Command or a Python function in a system, it gets floats or arrays.
+        def columns(name: str) -> Tensor:
+            value = inputs[name]
+            if not isinstance(value, Tensor):
+                value = torch.tensor(value, dtype=torch.float64, device="cpu")
+            return value.reshape(-1, self._sizes[name] or 1)
+
+        given = {name: columns(name) for name in self._used or list(inputs)[:1]}
+        return self._term(given).expand(next(iter(given.values())).shape[0], 1)[:, 0]
+
+    def check(self, offered: Offered) -> None:
+        if isinstance(offered, int) or not self._used <= offered.keys():
+            raise InputError(f"The formula needs the named inputs {', '.join(sorted(self._used))}.")
+
+    def identity(self) -> Any:
+        return {"formula": "".join(self.text.split())}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, self.names)
+        return Formula, (self.text, self._sizes)
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
+
+    def _try_out(self) -> None:
+        """Refuse now what would fail at every point."""
+        given = {
+            name: torch.ones(2, size or 1, dtype=torch.float64, device="cpu")
+            for name, size in self._sizes.items()
+        }
+        try:
+            value = self._term(given)
+        except RecursionError:
+            raise
+        except (RuntimeError, IndexError) as error:
+            raise InputError(f"The vectors in {self.text!r} do not fit: {error}") from None
+        if value.shape[1] != 1:
+            raise InputError(
+                f"The formula {self.text!r} gives {value.shape[1]} values for each point. "
+                "Reduce them to one, with min, max or sum."
+            )
 
     def _compile(self, node: ast.expr) -> _Term:
         match node:
             case ast.Constant(value=int() | float() as value):
                 return _constant(float(value))
-            case ast.Name(id=name) if name in self.names:
-                return operator.itemgetter(name)
-            case ast.Name(id=name) if name in _CONSTANTS:
+            case ast.Name(id=alias) if alias in self._aliases:
+                self._used.add(self._aliases[alias])
+                return operator.itemgetter(self._aliases[alias])
+            case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), args=[], keywords=[]) if (
+                name in _CONSTANTS
+            ):
                 return _constant(_CONSTANTS[name])
             case ast.Name(id=name):
-                raise options.unknown("name in the formula:", name, [*self.names, *_CONSTANTS])
+                raise options.unknown("name in the formula:", name, [*self._sizes, *_CONSTANTS])
+            case ast.Subscript(value=ast.Name(id=alias) as vector) if alias in self._aliases:
+                entries = self._entries(self._aliases[alias], node.slice)
+                return self._apply(lambda values: values[:, entries], [vector])
+            case ast.Subscript(value=ast.Name() as unknown):
+                self._compile(unknown)
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], [operand])
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -107,17 +186,39 @@ class Formula:
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 return self._apply(_function(name, len(arguments)), arguments)
         raise InputError(
-            f"A formula cannot hold {ast.unparse(node)[:80]!r}. It may use numbers, inputs, "
-            "arithmetic, comparisons and the usual functions. For more, use a Python function."
+            f"A formula cannot hold {self._as_typed(ast.unparse(node))[:80]!r}. It may use numbers "
+            "with a decimal point, inputs, arithmetic, comparisons and the usual functions. For "
+            "more, use a Python function."
+        )
+
+    def _entries(self, name: str, index: ast.expr) -> slice:
+        """The entries that ``name[index]`` takes, counted from 0 as in Python."""
+        if (size := self._sizes[name]) is None:
+            raise InputError(f"{name} is not a vector, so it takes no index. Give it a size.")
+        with suppress(ValueError, TypeError, IndexError):
+            if not isinstance(index, ast.Slice):
+                first = range(size)[ast.literal_eval(index)]
+                return slice(first, first + 1)
+            parts = (index.lower, index.upper, index.step)
+            entries = slice(*(None if part is None else ast.literal_eval(part) for part in parts))
+            within = all(abs(end or 0) <= size for end in (entries.start, entries.stop))
+            if within and (taken := range(size)[entries]) and taken.step > 0:
+                return entries
+        raise InputError(
+            f"{name}[{self._as_typed(ast.unparse(index))}] is not within {name}[0] to "
+            f"{name}[{size - 1}]. An index is a whole number, counted from 0."
         )
 
     def _apply(self, function: Callable[..., Tensor], nodes: list[ast.expr]) -> _Term:
         terms = [self._compile(node) for node in nodes]
         return lambda inputs: function(*(term(inputs).double() for term in terms))
 
+    def _as_typed(self, source: str) -> str:
+        return re.sub(r"\w+", lambda word: self._aliases.get(word[0], word[0]), source)
+
 
 def _constant(value: float) -> _Term:
-    return lambda inputs: next(iter(inputs.values())).new_tensor(value)
+    return lambda inputs: next(iter(inputs.values())).new_full((1, 1), value)
 
 
 def _chain(comparisons: list[ast.cmpop]) -> Callable[..., Tensor]:
@@ -129,7 +230,19 @@ def _chain(comparisons: list[ast.cmpop]) -> Callable[..., Tensor]:
 
 
 def _function(name: str, given: int) -> Callable[..., Tensor]:
-    function, wanted = _FUNCTIONS[options.one_of("function in the formula:", name, _FUNCTIONS)]
+    if name == "LOG":
+        raise InputError("LOG is to base 10 in a spreadsheet, and not here. Write ln or log10.")
+    name = _SPELLINGS.get(name.lower(), name.lower())
+    options.one_of("function in the formula:", name, [*_FUNCTIONS, *_REDUCTIONS])
+    if name in _REDUCTIONS and given == 1:
+        return partial(_reduced, name)
+    function, wanted = _FUNCTIONS.get(name, (torch.clone, 1))
     if given != wanted and (wanted is not None or given < 2):
         raise InputError(f"{name}() takes {wanted or '2 or more'} argument(s), not {given}.")
     return function
+
+
+def _reduced(name: str, values: Tensor) -> Tensor:
+    if values.shape[1] == 1 and name in ("min", "max"):
+        raise InputError(f"{name}() takes a vector, or 2 or more arguments.")
+    return _REDUCTIONS[name](values, dim=1, keepdim=True)

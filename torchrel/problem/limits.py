@@ -17,3 +17,7 @@ WORKERS = 1_024
 def check(what: str, size: float, limit: int, mend: str) -> None:
     if size > limit:
         raise InputError(f"{what} is over the limit of {limit:,}. {mend}")
+
+
+def check_dimension(dim: int) -> None:
+    check("The number of random inputs", dim, DIMENSION, "Use fewer, or a coarser field.")

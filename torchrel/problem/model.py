@@ -7,8 +7,8 @@ from typing import Any
 
 from torchrel.errors import InputError, ModelError
 
-#: Each keyword that a model is offered, with its size if it is a vector. None is one array.
-Keywords = Mapping[str, int | None] | None
+#: What a model is given: the width of one array, or each keyword with its size if it is a vector.
+Offered = int | Mapping[str, int | None]
 
 
 class CannotCall(ModelError):
@@ -25,7 +25,7 @@ class Model(ABC):
     def __call__(self, /, *array: Any, **inputs: Any) -> Any: ...
 
     @abstractmethod
-    def check(self, keywords: Keywords) -> None:
+    def check(self, offered: Offered) -> None:
         """Raise an ``InputError`` unless it can be called with these inputs."""
 
     @abstractmethod
@@ -33,17 +33,24 @@ class Model(ABC):
         """All that its answers depend on, by which a journal knows it."""
 
 
-def check_model(model: Any, keywords: Keywords) -> None:
+def invoke(model: Callable[..., Any], arguments: Any) -> Any:
+    """The model's output for a dict of keywords, or for one array."""
+    return model(**arguments) if isinstance(arguments, dict) else model(arguments)
+
+
+def check_model(model: Any, offered: Offered) -> None:
     if isinstance(model, Model):
-        return model.check(keywords)
+        return model.check(offered)
     if not callable(model):
         raise InputError(f"limit_state must be a function, not {model!r}.")
     if (signature := _signature(model)) is None:
         return None
     try:
-        signature.bind(None) if keywords is None else signature.bind(**keywords)
+        signature.bind(None) if isinstance(offered, int) else signature.bind(**offered)
     except TypeError as error:
-        given = "one (n, d) array" if keywords is None else f"the keywords {', '.join(keywords)}"
+        given = "one (n, d) array"
+        if not isinstance(offered, int):
+            given = f"the keywords {', '.join(offered)}"
         raise InputError(
             f"The model takes {signature}, but these inputs give it {given} ({error}). "
             "Give inputs as a dict whose keys are the function's arguments."

@@ -1,7 +1,9 @@
-"""Nataf dependence: the normal copula that gives the marginals a stated Pearson correlation."""
+"""Nataf dependence: the normal copula that gives the marginals a stated correlation."""
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -11,11 +13,36 @@ from numpy.typing import NDArray
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.problem import limits
 from torchrel.problem.marginal import Marginal
 
 Array = NDArray[np.float64]
 
 _HERMITE_TERMS = 60
+
+
+@dataclass(frozen=True)
+class Spearman:
+    """Marks a correlation, a matrix or ``{("a", "b"): rho}``, as one of ranks."""
+
+    correlation: Any
+
+
+def normal_factor(correlation: Any, marginals: Sequence[Marginal], names: Sequence[str]) -> Array:
+    """The Cholesky factor of the normal copula with this Pearson or Spearman correlation."""
+    check_size(len(names))
+    if isinstance(correlation, Spearman):
+        ranks = correlation_matrix(correlation.correlation, names)
+        # The normal copula has rank correlation (6 / pi) asin(rho / 2), whatever the marginals.
+        normal = np.where(ranks == 1, 1.0, 2 * np.sin(math.pi / 6 * ranks))
+        return cholesky(normal, names, "In a normal copula, the rank correlations")
+    normal = normal_correlation(correlation_matrix(correlation, names), marginals, names)
+    return cholesky(normal, names, "With these distributions, the correlations")
+
+
+def check_size(size: int) -> None:
+    mend = "Expand the field in fewer independent variables."
+    limits.check("The number of correlated inputs", size, limits.CORRELATED_INPUTS, mend)
 
 
 def correlation_matrix(correlation: Any, names: Sequence[str]) -> Array:
@@ -64,7 +91,7 @@ def _from_rows(rows: Any, names: Sequence[str]) -> Array:
     if matrix.shape != (len(names), len(names)):
         raise InputError(
             f"The correlation matrix has shape {matrix.shape}. It needs a row and a column for "
-            f"each of the {len(names)} random inputs; constants take none."
+            f"each of the {len(names)} random inputs; constants and vectors take none."
         )
     for i in np.flatnonzero(~np.isclose(matrix.diagonal(), 1))[:1]:
         raise InputError(
@@ -99,12 +126,21 @@ def normal_correlation(
     By Mehler's formula, the physical correlation is ``sum_k a_k b_k rho**k``, where ``a`` and ``b``
     are the Hermite coefficients of the two standardised transforms.
     """
-    rows, columns = np.nonzero(np.triu(pearson, 1))
+    every_row, every_column = np.nonzero(np.triu(pearson, 1))
+    # A field repeats one marginal and a few values, so solve each distinct case once.
+    first_of = {marginal: i for i, marginal in reversed(list(enumerate(marginals)))}
+    kind = np.array([first_of[marginal] for marginal in marginals])
+    pair = kind[every_row] * len(names) + kind[every_column]
+    cases = pair + 1j * pearson[every_row, every_column]
+    _, distinct, case_of = np.unique(cases, return_index=True, return_inverse=True)
+    rows, columns = every_row[distinct], every_column[distinct]
+
     coefficients = np.zeros((_HERMITE_TERMS + 1, len(names)))
-    for i in {*rows, *columns}:
+    expand = cache(_hermite_coefficients)
+    for i in np.union1d(rows, columns):
         if not math.isfinite(marginals[i].std):
-            raise InputError(f"{names[i]} has no finite variance, so no Pearson correlation.")
-        coefficients[:, i] = _hermite_coefficients(marginals[i])
+            raise InputError(f"{names[i]} has no finite variance, so use a Spearman correlation.")
+        coefficients[:, i] = expand(marginals[i])
     used = np.flatnonzero(np.abs(coefficients).max(1) > 1e-9).max(initial=1)
 
     def physical(rho: Array) -> Array:
@@ -126,7 +162,7 @@ def normal_correlation(
         below = physical(middle) < wanted
         low, high = np.where(below, middle, low), np.where(below, high, middle)
     normal = np.eye(len(names))
-    normal[rows, columns] = normal[columns, rows] = (low + high) / 2
+    normal[every_row, every_column] = normal[every_column, every_row] = ((low + high) / 2)[case_of]
     return normal
 
 

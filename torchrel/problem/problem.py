@@ -1,8 +1,6 @@
 """A reliability problem: a model, its uncertain inputs, and what counts as failure."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Collection
 from typing import Any, Literal
 
 import numpy as np
@@ -11,7 +9,9 @@ from torch import Tensor
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.problem.inputs import Inputs
-from torchrel.problem.response import Response, read_output
+from torchrel.problem.model import Model, check_model, invoke, named_by, only
+from torchrel.problem.response import SAFE_STATES, Criterion, Response
+from torchrel.problem.systems import Interval
 
 
 class Problem:
@@ -19,16 +19,18 @@ class Problem:
 
     Args:
         limit_state: The model. It returns a number for each point, or else a label: ``True`` for
-            failure, or the name of a state.
+            failure, or the name of a state. It may be a ``Command``, or a system.
         inputs: A dict of marginals and constants, each passed by keyword with shape ``(n,)``. Or a
-            list of marginals, or a number of standard normals, passed as one ``(n, d)`` array.
+            list of marginals, or a number of standard normals, passed as one ``(n, d)`` array. Or
+            a ``Hierarchical`` model. A ``Vector`` in the dict has shape ``(n, size)``.
         correlation: The Pearson correlation of the physical variables, as a matrix or as
-            ``{("a", "b"): rho}``.
+            ``{("a", "b"): rho}``. Wrap either in ``Spearman`` for a rank correlation.
         threshold: Failure is ``g <= threshold``.
         failure: ``"above"`` makes it ``g >= threshold``.
         call: Whether the model takes batched tensors, batched arrays, or one point at a time.
         on_error: What a point with no result means. ``"report"`` counts it as a failure, and
             warns if over 1% of the probability rests on such points.
+        safe_states: The names of states that are not failures, in any letter case.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Problem:
         failure: Literal["below", "above"] = "below",
         call: Literal["torch", "numpy", "scalar"] = "torch",
         on_error: Literal["report", "raise", "fail", "safe"] = "report",
+        safe_states: Collection[str] = SAFE_STATES,
     ) -> None:
         self.limit_state = limit_state
         self.inputs = Inputs(inputs, correlation)
@@ -48,7 +51,18 @@ class Problem:
         self.failure = options.one_of("failure", failure, ("below", "above"))
         self.call = options.one_of("call", call, ("torch", "numpy", "scalar"))
         self.on_error = options.one_of("on_error", on_error, ("report", "raise", "fail", "safe"))
-        _check_signature(limit_state, self.inputs)
+        self.safe_states = _safe_states(safe_states)
+        self._criterion = Criterion(self.threshold, failure == "above", self.safe_states)
+        if isinstance(limit_state, Model) and limit_state.scalar:
+            self.call = "scalar"
+        if isinstance(limit_state, Interval) and (threshold != 0 or failure != "below"):
+            raise InputError("between sets its own bounds. Leave threshold and failure out.")
+        # A hierarchy has sites, such as a population's mean, that the model has no use for.
+        self._wanted = named_by(limit_state) if self.inputs.hierarchy else None
+        offered = self.inputs.offered
+        check_model(
+            limit_state, offered if isinstance(offered, int) else only(self._wanted, offered)
+        )
 
     @property
     def dim(self) -> int:
@@ -63,20 +77,20 @@ class Problem:
         """Points ``(n, dim)`` in physical units, in standard normal space."""
         return self.inputs.to_standard(x)
 
-    def invoke(self, x: Tensor) -> Any:
-        """Call the model once on physical points: a batch, or one row for a scalar model."""
+    def arguments(self, x: Tensor) -> Any:
+        """Physical points as the model takes them: a dict of keywords, or one array."""
         arguments = self.inputs.arguments(x)
         if isinstance(arguments, dict):
-            return self.limit_state(**{k: self._converted(v) for k, v in arguments.items()})
-        return self.limit_state(self._converted(arguments))
+            return {k: self._converted(v) for k, v in only(self._wanted, arguments).items()}
+        return self._converted(arguments)
+
+    def invoke(self, x: Tensor) -> Any:
+        """Call the model once on physical points: a batch, or one row for a scalar model."""
+        return invoke(self.limit_state, self.arguments(x))
 
     def read(self, output: Any, x: Tensor) -> Response:
         """What ``invoke(x)`` returned, as a margin that is at most 0 on failure."""
-        response = read_output(output, len(x), x.device)
-        if response.labelled or (self.threshold == 0 and self.failure == "below"):
-            return response
-        margin = response.g - self.threshold
-        return replace(response, g=margin if self.failure == "below" else -margin)
+        return self._criterion.read(output, x.shape[0], x.device)
 
     def to_response(self, g: Tensor) -> Tensor:
         """Margins in the units of the model's own output."""
@@ -95,19 +109,8 @@ class Problem:
         return f"Problem({self.dim} random inputs, failure where g {relation} {self.threshold:g})"
 
 
-def _check_signature(model: Any, inputs: Inputs) -> None:
-    if not callable(model):
-        raise InputError(f"limit_state must be a function, not {model!r}.")
-    try:
-        signature = inspect.signature(model)
-    except ValueError:  # some built-in functions have none
-        return
-    names = [*inputs.names, *inputs.constants]
-    try:
-        signature.bind(**dict.fromkeys(names)) if inputs.by_keyword else signature.bind(None)
-    except TypeError as error:
-        given = f"the keywords {', '.join(names)}" if inputs.by_keyword else "one (n, d) array"
-        raise InputError(
-            f"The model takes {signature}, but these inputs give it {given} ({error}). "
-            "Give inputs as a dict whose keys are the function's arguments."
-        ) from None
+def _safe_states(names: Any) -> frozenset[str]:
+    listed = [names] if isinstance(names, str) else names
+    if not (isinstance(listed, Collection) and listed and all(isinstance(n, str) for n in listed)):
+        raise InputError(f"safe_states must list the names of states, not {names!r}.")
+    return frozenset(name.strip().lower() for name in listed)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.problem.systems import IntervalOutput, SystemOutput
 
-#: The names of states that are not failures, in any letter case.
-SAFE_STATES = frozenset({"safe", "ok", "success"})
+#: The names of states that are not failures, in any letter case, unless a problem has its own.
+SAFE_STATES = ("safe", "ok", "success")
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,14 @@ class Response:
         labelled: Whether the model gave labels only, so that ``g`` is just -1 or 1.
         tags: For each state or component that the model named, the points it applies to.
         error: What went wrong at the first point with no result, if the model said.
+        system: Whether the tags are components that have failed, and not states.
     """
 
     g: Tensor
     labelled: bool = False
     tags: dict[str, Tensor] = field(default_factory=dict)
     error: str | None = None
+    system: bool = False
 
     @staticmethod
     def missing(n: int, device: torch.device, error: str) -> "Response":
@@ -49,10 +52,54 @@ class Response:
             any(part.labelled for part in parts),
             {tag: torch.cat([tagged(part, tag) for part in parts]) for tag in tags},
             next((part.error for part in parts if part.error), None),
+            any(part.system for part in parts),
         )
 
 
-def read_output(output: Any, n: int, device: torch.device) -> Response:
+@dataclass(frozen=True)
+class Criterion:
+    """What counts as failure: a side of a threshold, or any state but the safe ones."""
+
+    threshold: float
+    above: bool
+    safe_states: frozenset[str]
+
+    def read(self, output: Any, n: int, device: torch.device) -> Response:
+        """A model's output for ``n`` points. A dict is a series system of named components."""
+        if isinstance(output, dict) and output:
+            output = SystemOutput(1, [(str(name), part) for name, part in output.items()])
+        if isinstance(output, SystemOutput):
+            parts = [(name, self.read(part, n, device)) for name, part in output.parts]
+            return _system(output.k, parts)
+        if isinstance(output, IntervalOutput):
+            return _interval(output, _read_values(output.output, n, device, self.safe_states))
+        response = _read_values(output, n, device, self.safe_states)
+        if response.labelled or (self.threshold == 0 and not self.above):
+            return response
+        margin = response.g - self.threshold
+        return replace(response, g=-margin if self.above else margin)
+
+
+def _system(k: int, parts: list[tuple[str | None, Response]]) -> Response:
+    """Its tags say where each component has failed. It has no result where any has none."""
+    margins = torch.stack([part.g for _, part in parts])
+    g = margins.sort(0).values[k - 1]
+    if labelled := any(part.labelled for _, part in parts):
+        g = 1 - 2 * (g <= 0).double()
+    tags = {tag: mask for _, part in parts if part.system for tag, mask in part.tags.items()}
+    tags |= {name: part.g <= 0 for name, part in parts if name is not None}
+    return Response(g.masked_fill(margins.isnan().any(0), math.nan), labelled, tags, system=True)
+
+
+def _interval(event: IntervalOutput, response: Response) -> Response:
+    if response.labelled:
+        raise ModelError("between needs a response that is a number, but it gave labels.")
+    # fmax, since an infinite response less an infinite bound is NaN.
+    distance = torch.fmax(event.low - response.g, response.g - event.high)
+    return Response(distance if event.inside else -distance)
+
+
+def _read_values(output: Any, n: int, device: torch.device, safe: frozenset[str]) -> Response:
     """A response whose ``g`` is still the model's own value. ``True`` means failure."""
     values = output if isinstance(output, Tensor) else _as_array(output)
     if tuple(values.shape) not in {(n,), (n, 1)} and (n > 1 or values.shape != ()):
@@ -64,7 +111,7 @@ def read_output(output: Any, n: int, device: torch.device) -> Response:
     values = values.reshape(n)
     if not isinstance(values, Tensor):
         if values.dtype.kind in "OUS":
-            return _read_objects(values.tolist(), device)
+            return _read_objects(values.tolist(), device, safe)
         values = torch.from_numpy(values.astype(values.dtype.newbyteorder("=")))
     if values.dtype == torch.bool:
         return Response(1 - 2 * values.to(device, torch.float64), labelled=True)
@@ -83,17 +130,17 @@ def _as_array(output: Any) -> Any:
         raise ModelError(f"The model must return one value a point: {error}") from error
 
 
-def _read_objects(values: list[Any], device: torch.device) -> Response:
+def _read_objects(values: list[Any], device: torch.device, safe: frozenset[str]) -> Response:
     values = [value.item() if hasattr(value, "item") else value for value in values]
     states = sorted({value for value in values if isinstance(value, str)})
-    g = torch.tensor([_margin(value) for value in values], dtype=torch.float64, device=device)
+    g = torch.tensor([_margin(v, safe) for v in values], dtype=torch.float64, device=device)
     tags = {state: torch.tensor([v == state for v in values], device=device) for state in states}
     return Response(g, any(isinstance(value, str | bool) for value in values), tags)
 
 
-def _margin(value: Any) -> float:
+def _margin(value: Any, safe: frozenset[str]) -> float:
     if isinstance(value, str):
-        return 1.0 if value.strip().lower() in SAFE_STATES else -1.0
+        return 1.0 if value.strip().lower() in safe else -1.0
     if isinstance(value, bool):
         return -1.0 if value else 1.0
     if value is None or isinstance(value, complex):

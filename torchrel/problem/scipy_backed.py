@@ -11,7 +11,7 @@ from torchrel.numerics.special import LOG_2PI, ndtr, normal_score, through_numpy
 from torchrel.problem.marginal import Marginal
 
 # SciPy finds a discrete upper quantile from 1 - p, which rounds to 1 beyond this.
-_DISCRETE_REACH = 8.0
+DISCRETE_REACH = 8.0
 
 
 class SciPyMarginal(Marginal):
@@ -36,7 +36,7 @@ class SciPyMarginal(Marginal):
 
     def from_normal(self, u: Tensor) -> Tensor:
         if self.discrete:
-            u = u.detach().clamp(-_DISCRETE_REACH, _DISCRETE_REACH)
+            u = u.detach().clamp(-DISCRETE_REACH, DISCRETE_REACH)
         x = through_numpy(self._quantile, ndtr(-u.abs()), u > 0)
         return _with_slope(x, u, self._log_slope(u, x)) if u.requires_grad else x
 

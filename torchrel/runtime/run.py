@@ -1,8 +1,7 @@
 """The one door to the model: counting, the budget, the error policy and the record."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -13,10 +12,12 @@ from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime.archive import NO_RESULT, Archive
 from torchrel.runtime.callbacks import Callback
-from torchrel.runtime.calls import respond
+from torchrel.runtime.calls import Caller
 from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.journal import Journal
 from torchrel.runtime.result import Result, Samples, Status, Step
 from torchrel.runtime.summary import plain
+from torchrel.runtime.workers import Workers
 
 _TOLERATED_ERROR_SHARE = 0.01
 
@@ -42,6 +43,8 @@ class Run:
         max_calls: int | None = None,
         callbacks: Sequence[Callback] = (),
         needs_values: bool = False,
+        workers: Workers | None = None,
+        journal: Journal | None = None,
     ) -> None:
         self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
         self.dim, self.device = problem.dim, device
@@ -50,6 +53,8 @@ class Run:
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks, self._needs_values = callbacks, needs_values
+        self._caller, self._journal = Caller(problem, self._charge, workers, journal), journal
+        self._system = False
         self._archive = Archive(self.dim, device)
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
@@ -76,9 +81,17 @@ class Run:
         """Like ``evaluate``, with the states or components that the model named."""
         if u.shape[0] == 0:
             return Response(u.new_empty(0))
-        u = u.detach()
-        response = respond(self.problem, u, self._charge)
-        response = self._settle(u, replace(response, g=response.g.detach()))
+        u, first = u.detach(), self.n_calls
+        response = self._caller.respond(u)
+        if response.g.requires_grad:
+            response = replace(response, g=response.g.detach())
+        try:
+            response = self._settle(u, response)
+        except ModelError:
+            if self._journal is not None:
+                self._journal.forget_errors(first)
+            raise
+        self._system |= response.system
         self.labelled |= response.labelled
         if self.labelled and self._needs_values:
             raise LabelsOnly
@@ -93,16 +106,7 @@ class Run:
         It runs the model, and so costs a call a point. Autograd does not see a part of the model
         that was detached: check the answer against a finite difference before trusting it.
         """
-        if self.problem.call != "torch":
-            return None
-        self._charge(len(u))
-        u = u.detach().requires_grad_()
-        # A model that cannot be traced raises in ways of its own. ``evaluate`` reports real faults.
-        with torch.enable_grad(), suppress(Exception):
-            x = self.problem.to_physical(u).clone()
-            g = self.problem.read(self.problem.invoke(x), x).g
-            return torch.autograd.grad(g.sum(), u)[0]
-        return None
+        return self._caller.gradient(u) if self.problem.call == "torch" else None
 
     def log(self, **metrics: float) -> None:
         """Add diagnostics to the next entry of the history."""
@@ -129,7 +133,11 @@ class Run:
         if status is None:
             status, doubt = _verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
             doubts = doubts or doubt
-        components = {tag: share for tag, share in shares.items() if tag != NO_RESULT}
+        largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
+        components = {tag: share for tag, share in largest_first if tag != NO_RESULT}
+        by_state = self.labelled and not self._system
+        if by_state and components and not ((evaluations.g > 0) & evaluations.g.isfinite()).any():
+            doubts.append(self._never_safe_warning(components))
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
         return Result(
             pf=estimate.pf,
@@ -143,8 +151,8 @@ class Run:
             seed=self.seed,
             names=list(self.problem.inputs.names),
             dependent=self.problem.inputs.dependent,
-            states={"safe": 1 - estimate.pf, **states} if self.labelled and components else {},
-            components={} if self.labelled else components,
+            states={"safe": 1 - estimate.pf, **states} if by_state and components else {},
+            components={} if by_state else components,
             details=plain(estimate.details),
             history=list(self.history),
             samples=samples,
@@ -153,11 +161,28 @@ class Run:
             _error_bar=estimate.uncertainty,
         )
 
-    def _charge(self, n: int) -> None:
+    def interrupted(self, cause: str) -> Result:
+        """The answer so far, when the run is stopped from outside."""
+        self.n_calls -= self._caller.unanswered
+        self._caller.unanswered = 0
+        when = "before any estimate, so pf means nothing" if self._estimate.pf == 0 else "early"
+        mend = (
+            "With a journal, a run can resume."
+            if self._journal is None
+            else "Run it again to resume."
+        )
+        result = self.result(
+            Status.NOT_CONVERGED, f"The run was interrupted by {cause} {when}. {mend}"
+        )
+        return replace(result, details=result.details | {"interrupted": cause})
+
+    def _charge(self, n: int) -> int:
+        """Count a round of calls, and return the number of the first."""
         if n > self.remaining:
             raise BudgetExhausted
         self.n_calls += n
         self.n_rounds += 1
+        return self.n_calls - n
 
     def _settle(self, u: Tensor, response: Response) -> Response:
         """Apply the error policy to the points with no result."""
@@ -174,9 +199,11 @@ class Run:
         if policy == "raise":
             raise ModelError(f"The model gave no result: {self._first_error}.")
         if policy == "report" and self._archive.empty and missing.all():
+            call = self.problem.call
+            suits = "" if call == "scalar" else f', and that call="{call}" suits it'
             raise ModelError(
                 f"The model gave no result in its first {len(u)} points: {self._first_error}. "
-                f'Check the model, and that call="{self.problem.call}" suits it.'
+                f"Check the model{suits}."
             )
         self.n_errors += int(missing.sum())
         g = response.g.masked_fill(missing, math.inf if policy == "safe" else -math.inf)
@@ -190,6 +217,14 @@ class Run:
             f"failures. The first: {self._first_error}. Mend the model, or say what such points "
             'mean with on_error="fail" or "safe".'
         ]
+
+    def _never_safe_warning(self, states: Iterable[str]) -> str:
+        safe = ", ".join(sorted(self.problem.safe_states))
+        return (
+            f"The model never gave a safe state, only {', '.join([*states][:8])}, so every point "
+            f"counts as a failure. The safe ones are {safe}: "
+            "name your own with safe_states."
+        )
 
     def _samples(self, failures: Failures | None) -> Samples:
         if failures is None:

@@ -9,34 +9,37 @@ import signal
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from functools import cached_property, lru_cache
 from queue import SimpleQueue
-from typing import Any, NamedTuple
+from typing import Any
 
 from torchrel.errors import InputError, ModelError
-from torchrel.problem.model import CannotCall
+from torchrel.problem.model import CannotCall, invoke
 
 _MOST_IN_FLIGHT = 4096
 _FRUITLESS_LOSSES = 3
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
-class Raised(NamedTuple):
-    """What stands in for the output of a model that raised."""
+class Raised:
+    """What stands in for the output of a model that raised. The error stays in its process."""
 
-    reason: str
+    def __init__(self, reason: str, error: Exception | None = None) -> None:
+        self.reason, self.error = reason, error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Raised, (self.reason,)
 
 
 def attempt(model: Callable[..., Any], arguments: Any) -> Any:
-    """The model's output for a dict of keywords, or for one array."""
     try:
-        return model(**arguments) if isinstance(arguments, dict) else model(arguments)
+        return invoke(model, arguments)
     except CannotCall:
         raise
     except Exception as error:
-        return Raised(f"{type(error).__name__}: {error}")
+        return Raised(f"{type(error).__name__}: {error}", error)
 
 
 class Parcel:
@@ -105,7 +108,9 @@ class Workers:
             )
         self._executor = self._given = executor
 
-    def map(self, function: Parcel, tasks: Iterable[tuple[int, Any]]) -> Iterator[tuple[int, Any]]:
+    def map(
+        self, function: Parcel, tasks: Iterable[tuple[int, Any]]
+    ) -> Generator[tuple[int, Any], None, None]:
         """Each task's key with its outcome, in the order in which they finish."""
         fruitless = 0
         while True:

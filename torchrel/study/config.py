@@ -1,15 +1,20 @@
 """Reads a YAML file, applies dotted overrides, and checks it against a schema."""
 
-import re
+import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, get_args, get_origin
 
-import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.problem import limits
+from torchrel.study.document import parse
+from torchrel.study.text import decode, fold, read_bytes, readings
+
+# Under these keys stand the user's own names, in which letter case matters.
+_OWN_NAMES = {"inputs", "series", "parallel", "koutofn", "grid"}
 
 
 class Schema(BaseModel):
@@ -21,71 +26,87 @@ class Schema(BaseModel):
 S = TypeVar("S", bound=Schema)
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML as people expect it: ``1e-5`` is a number, and a repeated key is an error."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    line = key.start_mark.line + 1
-                    raise InputError(f"Line {line} repeats the key {key.value!r}. Keep one.")
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "+-.0123456789"
-)
-
-
-def parse(text: str | bytes, source: str) -> Any:
-    try:
-        return yaml.load(text, _Loader)
-    except yaml.YAMLError as error:
-        raise InputError(f"{source} is not valid YAML: {error}") from None
-
-
 def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
     """The file's contents, with each ``dotted.key=value`` applied."""
-    try:
-        config = parse(path.read_bytes(), str(path))
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    text, _ = decode(read_bytes(path, limits.STUDY_BYTES), str(path))
+    config = parse(text, str(path))
     if not isinstance(config, dict):
         raise InputError(f"{path} must hold keys and values, such as `problem:` and `method:`.")
     for override in overrides:
         key, equals, value = override.partition("=")
         if not key or not equals:
             raise InputError(f"An override looks like method.target_cov=0.1, not {override!r}.")
-        config = assigned(config, key, parse(value, f"The value of {key}"))
+        config = assigned(config, key.strip(), parse(value, f"The value of {key}"))
     return dict(config)
 
 
 def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
     """A copy of ``config`` with one value set."""
+    limits.check("The nesting of a key", dotted_key.count("."), limits.YAML_DEPTH, "Shorten it.")
+    return _assigned(config, dotted_key, value, exact=False)
+
+
+def _assigned(
+    config: dict[str, Any], dotted_key: str, value: Any, *, exact: bool
+) -> dict[str, Any]:
     key, _, rest = dotted_key.partition(".")
+    if not exact and key not in config:
+        key = next((other for other in config if fold(other) == fold(key)), key)
     if not rest:
         return config | {key: value}
     inner = config.get(key) or {}
-    if isinstance(inner, str) and key == "method":
+    if isinstance(inner, str) and fold(key) == "method":
         inner = {"name": inner}
     if not isinstance(inner, dict):
         raise InputError(f"Cannot set {dotted_key}: {key} is {inner!r}, which has no keys.")
-    return config | {key: assigned(inner, rest, value)}
+    own_names = not exact and fold(key) in _OWN_NAMES
+    return config | {key: _assigned(inner, rest, value, exact=own_names)}
 
 
 def checked(schema: type[S], config: Any, where: str) -> S:
+    """The config as a schema. Keys and choices may have any letter case, and ``10%`` is 0.1."""
     if not isinstance(config, dict):
         raise InputError(f"{where} must hold keys and values, not {config!r}.")
-    for key in config:
-        if key not in schema.model_fields:
+    fields, given = {fold(name): name for name in schema.model_fields}, {}
+    for key, value in config.items():
+        if (name := fields.get(fold(key))) is None:
             raise options.unknown(f"key in {where}:", key, schema.model_fields)
+        if name in given:
+            raise InputError(f"In {where}, {name} is given twice. Keep one.")
+        given[name] = _typed(value, schema.model_fields[name].annotation, f"In {where}, {name}")
+    # A key with nothing after it keeps its default.
+    given = {
+        k: v for k, v in given.items() if v is not None or schema.model_fields[k].is_required()
+    }
     try:
-        return schema.model_validate(config)
+        return schema.model_validate(given)
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(map(str, first["loc"][:1]))
         found = "" if first["type"] == "missing" else f" (found {first['input']!r})"
         raise InputError(f"In {where}, {key}: {first['msg']}{found}.") from None
+
+
+def _typed(value: Any, annotation: Any, label: str) -> Any:
+    if get_origin(annotation) is Literal and isinstance(value, str):
+        return value.strip().lower()
+    numeric = set(get_args(annotation) or [annotation]) <= {int, float, type(None)}
+    if numeric and (isinstance(value, bool) or (isinstance(value, str) and readings(value))):
+        return number(value, label)
+    return value
+
+
+def number(value: Any, label: str) -> float:
+    """A number, which may be written as ``10%``, ``0,5`` or ``75 000``."""
+    if isinstance(value, str) and (found := readings(value)):
+        if "," in value and len(set(found.values())) > 1:
+            raise InputError(
+                f"{label}: {value} may be {found['.']:g} or {found[',']:g}. Write one."
+            )
+        return found.get(".", found.get(",", 0.0))
+    return options.number(label, value, finite=False)
+
+
+def path_in(folder: Path, name: str) -> Path:
+    """A path from a study, which may have been written on Windows or start with ``~``."""
+    return folder / os.path.expanduser(name.strip().replace("\\", "/"))

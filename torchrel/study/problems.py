@@ -1,18 +1,25 @@
 """Builds the problem that a study describes."""
 
-import importlib
-import importlib.util
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import Field
+
 from torchrel import benchmarks, options
-from torchrel.errors import InputError, ModelError
-from torchrel.problem.adapters import MARGINALS
-from torchrel.problem.formula import Formula
+from torchrel.errors import InputError
+from torchrel.problem import limits
+from torchrel.problem.hierarchical import Hierarchical
+from torchrel.problem.inputs import Inputs
+from torchrel.problem.nataf import Spearman
 from torchrel.problem.problem import Problem
-from torchrel.study.config import Schema, checked
+from torchrel.problem.response import SAFE_STATES
+from torchrel.study.config import Schema, checked, number, path_in
+from torchrel.study.distributions import PARAMETERS, build_input, check_percentages
+from torchrel.study.limit_states import build_limit_state
+from torchrel.study.pymodel import python_object
+from torchrel.study.tables import read_correlation, read_inputs
+from torchrel.study.text import fold, readings
 
 
 class _Benchmark(Schema):
@@ -29,102 +36,118 @@ class _OwnProblem(Schema):
     failure: Literal["below", "above"] = "below"
     call: Literal["torch", "numpy", "scalar"] = "torch"
     on_error: Literal["report", "raise", "fail", "safe"] = "report"
+    safe_states: str | list[str] = Field(default_factory=lambda: list(SAFE_STATES))
 
 
-class _PythonModel(Schema):
-    python: str
+class _Table(Schema):
+    table: str
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
 
 
 def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
     """The problem, and its reference probability if it has one. Paths start from ``folder``."""
-    if isinstance(config, dict) and "benchmark" in config:
+    if isinstance(config, dict) and "benchmark" in map(fold, config):
         named = checked(_Benchmark, config, "problem")
-        benchmark = benchmarks.get(named.benchmark, named.dim, labels=named.labels)
+        limits.check_dimension(named.dim or 1)
+        benchmark = benchmarks.get(named.benchmark.lower(), named.dim, labels=named.labels)
         return benchmark.problem, benchmark.reference
     own = checked(_OwnProblem, config, "problem")
-    inputs = _inputs(own.inputs)
-    model = _model(own.limit_state, inputs, folder)
+    inputs = _inputs(own.inputs, folder)
     problem = Problem(
-        model,
+        build_limit_state(own.limit_state, Inputs(inputs).offered, folder),
         inputs,
-        correlation=_correlation(own.correlation),
-        threshold=own.threshold,
-        failure=own.failure,
-        call="torch" if isinstance(model, Formula) else own.call,
-        on_error=own.on_error,
+        correlation=_correlation(own.correlation, folder),
+        **own.model_dump(exclude={"inputs", "limit_state", "correlation"}),
     )
     return problem, None
 
 
-def _inputs(config: Any) -> Any:
+def _inputs(config: Any, folder: Path) -> Any:
+    if _is_table(config):
+        return _table(read_inputs, config, folder)
+    if isinstance(target := _only(config, "pyro"), str) and ":" in target:
+        return Hierarchical(python_object(target, folder))
     if isinstance(config, dict):
-        return {name: _marginal(name, spec) for name, spec in config.items()}
-    if isinstance(config, list):
-        return [_marginal(f"x[{i}]", spec) for i, spec in enumerate(config)]
-    return config
+        return {name: _input(name, spec, folder) for name, spec in config.items()}
+    if not isinstance(config, list):
+        return config
+    if not any(isinstance(spec, dict) and "name" in spec for spec in config):
+        return [_input(f"x[{i}]", spec, folder) for i, spec in enumerate(config)]
+    inputs: dict[str, Any] = {}
+    for i, spec in enumerate(config):
+        if not isinstance(spec, dict) or spec.get("name") in (None, *inputs):
+            raise InputError(f"Input number {i + 1} needs a name of its own.")
+        rest = {key: value for key, value in spec.items() if key != "name"}
+        inputs[str(spec["name"])] = _input(spec["name"], rest, folder)
+    return inputs
 
 
-def _marginal(name: str, spec: Any) -> Any:
-    if not isinstance(spec, dict):
-        return spec
-    parameters = dict(spec)
+def _input(name: str, spec: Any, folder: Path) -> Any:
     try:
-        family = options.one_of("dist", parameters.pop("dist", None), MARGINALS)
-        return options.construct(MARGINALS[family], family, parameters)
+        if not isinstance(spec, dict):
+            return number(spec, "A constant")
+        given = _parameters(spec)
+        check_percentages([key for key, value in given.items() if "%" in str(value)])
+        for key in given.keys() - {"dist", "correlation"}:
+            given[key] = number(given[key], key)
+        if "correlation" in given:
+            given["correlation"] = _correlation(given["correlation"], folder)
+        return build_input(given)
     except InputError as error:
         raise InputError(f"Input {name}: {error}") from None
 
 
-def _correlation(config: Any) -> Any:
-    """A matrix as it is, or pairs from rows of ``[a, b, rho]``."""
-    if not isinstance(config, list) or not any(_is_pair(row) for row in config):
-        return config
-    pairs: dict[tuple[str, str], Any] = {}
+def _parameters(spec: dict[str, Any]) -> dict[str, Any]:
+    given = {}
+    for key, value in spec.items():
+        if value is None and readings(str(key)):
+            raise InputError(f"A comma splits a number before {key}. Write it as 1234.5.")
+        if fold(key) in ("unit", "units", "description", "note", "comment"):
+            continue
+        if (name := PARAMETERS.get(fold(key))) is None:
+            raise options.unknown("key", key, dict.fromkeys(PARAMETERS.values()))
+        if name in given:
+            raise InputError(f"{name} is given twice. Keep one.")
+        given[name] = value
+    return given
+
+
+def _correlation(config: Any, folder: Path) -> Any:
+    """A table, a matrix, or pairs from rows of ``[a, b, rho]``; or one of these under a kind."""
+    if (ranks := _only(config, "spearman")) is not None:
+        inner = _correlation(ranks, folder)
+        return inner if isinstance(inner, Spearman) else Spearman(inner)
+    if _is_table(config := _only(config, "pearson") or config):
+        return _table(read_correlation, config, folder)
+    if not config:
+        return None
+    if not isinstance(config, list) or not all(isinstance(row, list) for row in config):
+        raise InputError(
+            f"correlation must be rows of [a, b, rho], a matrix or a table's path, not {config!r}."
+        )
+    if not any(isinstance(name, str) and not readings(name) for row in config for name in row[:2]):
+        return [[number(rho, "A correlation") for rho in row] for row in config]
+    pairs: dict[tuple[str, str], float] = {}
     for row in config:
-        if not _is_pair(row) or (row[0], row[1]) in pairs:
+        if len(row) != 3 or (pair := (str(row[0]), str(row[1]))) in pairs:
             raise InputError(f"List each correlated pair once, as [a, b, rho], and not {row!r}.")
-        pairs[row[0], row[1]] = row[2]
+        pairs[pair] = number(row[2], f"The correlation of {row[0]} and {row[1]}")
     return pairs
 
 
-def _is_pair(row: Any) -> bool:
-    return isinstance(row, list) and len(row) == 3 and all(isinstance(n, str) for n in row[:2])
+def _only(config: Any, key: str) -> Any:
+    """The value under ``key``, if that is the only key."""
+    alone = isinstance(config, dict) and [*map(fold, config)] == [key]
+    return next(iter(config.values())) if alone else None
 
 
-def _model(config: Any, inputs: Any, folder: Path) -> Callable[..., Any]:
-    if isinstance(config, dict):
-        return _python_function(checked(_PythonModel, config, "limit_state").python, folder)
-    if not isinstance(inputs, dict):
-        raise InputError(
-            "A formula needs named inputs, such as R: {dist: normal, mean: 3, std: 1}."
-        )
-    return Formula(str(config), inputs)
+def _is_table(config: Any) -> bool:
+    path = config.get("table") if isinstance(config, dict) else config
+    return isinstance(path, str) and not readings(path)
 
 
-def _python_function(target: str, folder: Path) -> Callable[..., Any]:
-    """The function named by ``file.py:function`` or ``package.module:function``."""
-    source, _, name = target.rpartition(":")
-    if not source:
-        raise InputError(f"Name the model as model.py:function, not {target!r}.")
-    path = (folder / source).resolve()
-    is_file = source.endswith(".py")
-    if is_file and not path.is_file():
-        raise InputError(f"There is no file {path}. Paths start from the study's own folder.")
-    # So that the model can import the files beside it, as it could if run as a script.
-    if (beside := str(path.parent if is_file else folder.resolve())) not in sys.path:
-        sys.path.append(beside)
-    try:
-        module = _load_file(path) if is_file else importlib.import_module(source)
-    except Exception as error:
-        raise ModelError(f"Importing {source} raised {type(error).__name__}: {error}") from error
-    functions = {key: value for key, value in vars(module).items() if callable(value)}
-    return functions[options.one_of(f"function in {source}:", name, functions)]  # type: ignore[no-any-return]
-
-
-def _load_file(path: Path) -> Any:
-    spec = importlib.util.spec_from_file_location(f"torchrel_model_{path.stem}", path)
-    assert spec is not None
-    assert spec.loader is not None
-    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+def _table(reader: Callable[..., Any], config: Any, folder: Path) -> Any:
+    table = checked(_Table, config if isinstance(config, dict) else {"table": config}, "the table")
+    return reader(path_in(folder, table.table), **table.model_dump(exclude={"table"}))

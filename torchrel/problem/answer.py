@@ -1,0 +1,96 @@
+"""Finds a solver's answer in the text that it wrote."""
+
+import json
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchrel.errors import InputError
+
+# Fortran writes 1.5D+03, and drops the letter from an exponent of three digits: 1.5-100.
+_FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d+$)|(?=[-+]\d{3}$))")
+
+
+class SolverError(RuntimeError):
+    """An external solver gave no answer at one point."""
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Where the answer is: a pattern's last match, a JSON key, or else the last line."""
+
+    pattern: str | None
+    key: str | Sequence[str] | None
+    states: Sequence[str]
+
+    def __post_init__(self) -> None:
+        if self.pattern is None:
+            return
+        if self.key is not None:
+            raise InputError("Give a Command a pattern or a JSON key, and not both.")
+        try:
+            groups = re.compile(self.pattern).groups
+        except (re.error, TypeError) as error:
+            raise InputError(f"The pattern {self.pattern!r} cannot be read: {error}.") from None
+        if groups != 1:
+            raise InputError(
+                f"The pattern {self.pattern!r} needs one group, around the answer, as in "
+                r"'stress = (\S+)'. Write any other as (?:...)."
+            )
+
+    def find(self, text: str) -> Any:
+        if self.key is not None:
+            document = _json(text)
+            if isinstance(self.key, str):
+                return self._value(_at(document, self.key))
+            return {key: self._value(_at(document, key)) for key in self.key}
+        if self.pattern is None:
+            found = text.strip().splitlines()
+        else:
+            found = re.findall(self.pattern, text, re.MULTILINE)
+        if not found:
+            raise SolverError("its output is empty" if not text.strip() else "no match for pattern")
+        return self._value(found[-1])
+
+    def _value(self, found: Any) -> Any:
+        if isinstance(found, bool):
+            return found
+        text = str(found).strip()
+        for state in self.states:
+            if text.lower() == state.lower():
+                return state
+        try:
+            number = float(_FORTRAN_EXPONENT.sub("e", text))
+        except ValueError:
+            raise SolverError(
+                f"its answer {text[:80]!r} is neither a number nor one of the Command's states"
+            ) from None
+        if math.isnan(number):
+            raise SolverError("its answer is NaN")
+        return number
+
+
+def _json(text: str) -> Any:
+    """The whole text as JSON, or else the last object that starts a line of a log."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        for start in reversed(list(re.finditer(r"^\{", text, re.MULTILINE))):
+            try:
+                return json.JSONDecoder().raw_decode(text, start.start())[0]
+            except ValueError:
+                continue
+    raise SolverError("its output holds no JSON")
+
+
+def _at(document: Any, key: str) -> Any:
+    if isinstance(document, dict) and key in document:
+        return document[key]
+    try:
+        for step in key.split("."):
+            document = document[int(step) if isinstance(document, list) else step]
+    except (LookupError, TypeError, ValueError):
+        raise SolverError(f"its JSON has no {key!r}") from None
+    return document

@@ -1,0 +1,66 @@
+"""Runs a program so that nothing it starts outlives the call."""
+
+import os
+import signal
+import subprocess
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+STDOUT, STDERR = "stdout.log", "stderr.log"
+
+_SECONDS_TO_TIDY_UP = 2.0
+# Leads the process group, and ends it when its input closes: that is, however this process dies.
+_GUARD = ["/bin/sh", "-c", "trap '' TERM; read line; kill -s KILL 0"]
+
+
+def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -> int | None:
+    """The exit status, or None after a time-out. What it prints goes to logs in ``folder``."""
+    with (
+        (folder / STDOUT).open("wb") as stdout,
+        (folder / STDERR).open("wb") as stderr,
+        _process_group() as group,
+    ):
+        program = subprocess.Popen(
+            arguments,
+            cwd=folder,
+            env=os.environ | {"PWD": str(folder)},
+            stdin=subprocess.DEVNULL,
+            stdout=stdout,
+            stderr=stderr,
+            process_group=group,
+        )
+        # A wait with a time limit polls, which would add up to 50 ms to every call.
+        waiter = threading.Thread(target=program.wait, daemon=True)
+        try:
+            waiter.start()
+            waiter.join(timeout)
+            return program.returncode
+        finally:
+            if program.returncode is None:
+                _end(program, group)
+
+
+def _end(program: "subprocess.Popen[bytes]", group: int) -> None:
+    """Ask first, so that a solver can return its licence and a launcher can stop its ranks."""
+    os.killpg(group, signal.SIGTERM)
+    program.terminate()  # in case it has left the group
+    with suppress(subprocess.TimeoutExpired):
+        program.wait(_SECONDS_TO_TIDY_UP)
+    if program.returncode is None:
+        program.kill()
+        program.wait()
+
+
+@contextmanager
+def _process_group() -> Iterator[int]:
+    quiet = subprocess.DEVNULL
+    with subprocess.Popen(
+        _GUARD, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0
+    ) as guard:
+        try:
+            yield guard.pid
+        finally:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(guard.pid, signal.SIGKILL)

@@ -1,0 +1,169 @@
+"""Systems of named components, and events that are an interval of a response.
+
+A system only calls its components. Their outputs are read and combined in ``response.py``, so
+that a worker which runs one needs no torch.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.problem.model import Model, Offered, check_model, named_by, only
+
+Component = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class SystemOutput:
+    """Each component's name, if it has one, and output. At least ``k`` must fail."""
+
+    k: int
+    parts: list[tuple[str | None, Any]]
+
+
+@dataclass(frozen=True)
+class IntervalOutput:
+    output: Any
+    low: float
+    high: float
+    inside: bool
+
+
+class _Part:
+    """A function that is given only the inputs that it names."""
+
+    def __init__(self, function: Component) -> None:
+        if not callable(function):
+            raise InputError(f"A component must be a function, not {function!r}.")
+        self.function, self._names = function, named_by(function)
+        self.scalar = isinstance(function, Model) and function.scalar
+
+    def __call__(self, array: tuple[Any, ...], inputs: dict[str, Any]) -> Any:
+        # Copies, since a component may change its arguments before the next one sees them.
+        own = {name: _copy(value) for name, value in only(self._names, inputs).items()}
+        return self.function(*map(_copy, array), **own)
+
+    def check(self, offered: Offered) -> None:
+        check_model(
+            self.function, offered if isinstance(offered, int) else only(self._names, offered)
+        )
+
+
+def _copy(value: Any) -> Any:
+    if hasattr(value, "clone"):
+        return value.clone()
+    return value.copy() if hasattr(value, "copy") else value
+
+
+class System(Model):
+    """Fails when at least ``k`` of its components do. Its margin is their ``k``-th smallest."""
+
+    def __init__(self, k: int, components: list[tuple[str | None, Component]]) -> None:
+        if not components:
+            raise InputError("A system needs components, such as series(shear=f, bending=g).")
+        self.k = options.count("k", k)
+        if self.k > len(components):
+            raise InputError(f"k is {k}, but the system has only {len(components)} components.")
+        self._parts = [(name, _Part(function)) for name, function in components]
+        self.scalar = any(part.scalar for _, part in self._parts)
+        named: dict[str, Component] = {}
+        for name, function in self._named():
+            if named.setdefault(name, function) is not function:
+                raise InputError(f"Two components are called {name}. Rename one.")
+
+    def __call__(self, /, *array: Any, **inputs: Any) -> SystemOutput:
+        return SystemOutput(self.k, [(name, part(array, inputs)) for name, part in self._parts])
+
+    def check(self, offered: Offered) -> None:
+        for name, part in self._parts:
+            try:
+                part.check(offered)
+            except InputError as error:
+                raise InputError(f"Component {name}: {error}" if name else str(error)) from None
+
+    def identity(self) -> Any:
+        return self.k, [(name, part.function) for name, part in self._parts]
+
+    def __repr__(self) -> str:
+        parts = ", ".join(name or repr(part.function) for name, part in self._parts)
+        return f"System({self.k} out of {parts})"
+
+    def _named(self) -> Iterator[tuple[str, Component]]:
+        for name, part in self._parts:
+            if name is not None:
+                yield name, part.function
+            if isinstance(part.function, System):
+                yield from part.function._named()
+
+
+class Interval(Model):
+    """Fails when a response lies inside, or outside, an interval."""
+
+    def __init__(self, response: Component, low: float, high: float, inside: bool) -> None:
+        self._part, self._event = _Part(response), (low, high, inside)
+        self.scalar = self._part.scalar
+
+    def __call__(self, /, *array: Any, **inputs: Any) -> IntervalOutput:
+        return IntervalOutput(self._part(array, inputs), *self._event)
+
+    def check(self, offered: Offered) -> None:
+        self._part.check(offered)
+
+    def identity(self) -> Any:
+        return self._event, self._part.function
+
+
+def series(*parts: System | Mapping[str, Component], **components: Component) -> System:
+    """A limit state that fails when any component does.
+
+    Args:
+        parts: Subsystems that need no name, or dicts of components whose names are not keywords.
+        components: Limit states or subsystems. Each is given only the inputs that it names.
+    """
+    return System(1, _listed(parts, components))
+
+
+def parallel(*parts: System | Mapping[str, Component], **components: Component) -> System:
+    """A limit state that fails only when every component does. See ``series``."""
+    listed = _listed(parts, components)
+    return System(len(listed), listed)
+
+
+def k_out_of_n(
+    k: int, /, *parts: System | Mapping[str, Component], **components: Component
+) -> System:
+    """A limit state that fails when at least ``k`` components have *failed*. See ``series``."""
+    return System(k, _listed(parts, components))
+
+
+def between(
+    response: Component,
+    low: float,
+    high: float,
+    *,
+    failure: Literal["inside", "outside"] = "inside",
+) -> Interval:
+    """A limit state that fails when ``low <= response <= high``, or else outside that interval."""
+    low, high = options.number("low", low, finite=False), options.number("high", high, finite=False)
+    if low >= high:
+        raise InputError(f"between: low ({low:g}) must be less than high ({high:g}).")
+    if isinstance(response, System | Interval):
+        raise InputError("between takes a response. Put it inside the system, as a component.")
+    inside = options.one_of("failure", failure, ("inside", "outside")) == "inside"
+    return Interval(response, low, high, inside)
+
+
+def _listed(
+    parts: tuple[Any, ...], components: dict[str, Component]
+) -> list[tuple[str | None, Component]]:
+    listed: list[tuple[str | None, Component]] = []
+    for part in (*parts, components):
+        if isinstance(part, System):
+            listed.append((None, part))
+        elif isinstance(part, Mapping):
+            listed += [(str(name), function) for name, function in part.items()]
+        else:
+            raise InputError(f"Give {part!r} a name, as in series(shear=f, bending=g).")
+    return listed

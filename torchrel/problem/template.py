@@ -1,0 +1,61 @@
+"""Text with ``{{name}}`` placeholders, for a solver's arguments and input files."""
+
+import codecs
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchrel import options
+from torchrel.errors import InputError
+
+_PLACEHOLDER = re.compile(
+    r"\{\{ *(?P<name>[^\W\d][^{}\[\]:\n]*?) *(?:\[ *(?P<index>-?\d+) *\])? *"
+    r"(?::(?P<format>[^{}\n]*?) *)?\}\}"
+)
+_UTF_16 = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+
+
+class Template:
+    """``{{E}}``, ``{{E:10.3e}}``, ``{{load[3]}}``, or ``{{load}}`` for all of a vector."""
+
+    def __init__(self, text: str, source: str, encoding: str = "utf-8") -> None:
+        self.text, self.source, self._encoding = text, source, encoding
+
+    @staticmethod
+    def read(path: Path) -> "Template":
+        """A file's template. All but the placeholders is written back byte for byte."""
+        data = path.read_bytes()
+        encoding = _UTF_16.get(data[:2], "utf-8")
+        return Template(data.decode(encoding, "surrogateescape"), path.name, encoding)
+
+    @property
+    def names(self) -> set[str]:
+        return {match["name"] for match in _PLACEHOLDER.finditer(self.text)}
+
+    def check(self, sizes: Mapping[str, int | None]) -> None:
+        example = {name: 0.0 if size is None else [0.0] * size for name, size in sizes.items()}
+        for match in _PLACEHOLDER.finditer(self.text):
+            options.one_of(f"input in {self.source}:", match["name"], sizes)
+            try:
+                _written(match, example)
+            except (IndexError, TypeError, ValueError) as error:
+                raise InputError(
+                    f"{match[0]} in {self.source} cannot be filled ({error}). Only a vector takes "
+                    "an index, which starts at 0, and a format looks like {{E:10.3e}}."
+                ) from None
+
+    def fill(self, values: Mapping[str, Any]) -> str:
+        return _PLACEHOLDER.sub(lambda match: _written(match, values), self.text)
+
+    def write(self, path: Path, values: Mapping[str, Any]) -> None:
+        path.write_bytes(self.fill(values).encode(self._encoding, "surrogateescape"))
+
+
+def _written(match: re.Match[str], values: Mapping[str, Any]) -> str:
+    value = values[match["name"]]
+    if match["index"] is not None:
+        value = value[int(match["index"])]
+    # With no format, a float is written with the fewest digits that read back exactly.
+    numbers = value if isinstance(value, list) else [value]
+    return " ".join(format(number, match["format"] or "") for number in numbers)

@@ -1,0 +1,114 @@
+"""YAML as people expect it, and within limits.
+
+``1e-5`` and ``010`` are decimal numbers, ``1:30`` and dates are text, a key is always text, and a
+repeated key is an error.
+"""
+
+import re
+from typing import Any
+
+import yaml
+
+from torchrel.errors import InputError
+from torchrel.problem import limits
+from torchrel.study.text import tidy
+
+_TAG = "tag:yaml.org,2002:"
+_DIGITS = r"\d+(?:_\d+)*"
+_PLAIN = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"(?i:true|false)",
+    "int": rf"[-+]?{_DIGITS}",
+    "float": rf"[-+]?(?:(?:{_DIGITS}\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\.(?i:inf))",
+    "merge": r"<<",
+}
+_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
+_ODD_SPACES = re.compile("[\t\u00a0\u2002-\u200a\u202f\u3000]")
+# A word processor's quotes, where they enclose a whole key or value.
+_CURLY = re.compile(r"(?<![^\s\[{,])[“„‘]([^\n“”‘’]*)[”“’](?![^\s\]},:])")
+
+
+class _Loader(yaml.SafeLoader):
+    yaml_implicit_resolvers = {  # noqa: RUF012
+        None: [(_TAG + kind, re.compile(rf"(?:{text})\Z")) for kind, text in _PLAIN.items()]
+    }
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth = 0
+        #: For each finished node, its size and height with every alias written out.
+        self._extents: dict[int, tuple[int, int]] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self._depth += 1
+        limits.check("The nesting", self._depth, limits.YAML_DEPTH, "Flatten it.")
+        alias = self.check_event(yaml.AliasEvent)
+        node: Any = super().compose_node(parent, index)
+        self._depth -= 1
+        if alias and id(node) not in self._extents:
+            raise InputError(f"Line {node.start_mark.line + 1} holds an alias of itself.")
+        if not alias:
+            self._measure(node)
+        return node
+
+    def _measure(self, node: Any) -> None:
+        children = node.value if isinstance(node, yaml.SequenceNode) else []
+        if isinstance(node, yaml.MappingNode):
+            _check_keys(node)
+            children = [part for pair in node.value for part in pair]
+        extents = [self._extents[id(child)] for child in children]
+        size = 1 + sum(size for size, _ in extents)
+        height = 1 + max((height for _, height in extents), default=0)
+        limits.check("The number of values", size, limits.YAML_VALUES, "Use fewer aliases.")
+        limits.check("The nesting", height, limits.YAML_DEPTH, "Flatten it.")
+        self._extents[id(node)] = size, height
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        self.flatten_mapping(node)
+        return {tidy(key.value): self._value(value) for key, value in node.value}
+
+    def _value(self, node: Any) -> Any:
+        # As a key or in a list, these words are names.
+        if isinstance(node, yaml.ScalarNode) and not node.style and node.value.lower() in _SWITCHES:
+            return _SWITCHES[node.value.lower()]
+        return self.construct_object(node, deep=True)
+
+
+_Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
+
+
+def _check_keys(node: yaml.MappingNode) -> None:
+    seen = set()
+    for key, _ in node.value:
+        line = key.start_mark.line + 1
+        if not isinstance(key, yaml.ScalarNode):
+            raise InputError(
+                f"Line {line} has a key that is not a name. Put a {{{{placeholder}}}} in quotes, "
+                "and write a correlated pair as [a, b, rho]."
+            )
+        if tidy(key.value) in seen:
+            raise InputError(f"Line {line} repeats the key {key.value!r}. Keep one.")
+        seen.add(tidy(key.value))
+
+
+def parse(text: str, source: str) -> Any:
+    try:
+        text = _CURLY.sub(lambda match: "'" + match[1].replace("'", "''") + "'", text)
+        documents = [d for d in yaml.load_all(_spaced(text), _Loader) if d is not None]
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
+        said = str(error).replace('in "<unicode string>", ', "at ")
+        raise InputError(f"{source} is not valid YAML: {said}") from None
+    if len(documents) > 1:
+        raise InputError(f"{source} holds {len(documents)} documents. Remove the --- between them.")
+    return documents[0] if documents else None
+
+
+def _spaced(text: str) -> str:
+    """With plain spaces for tabs and no-break spaces, unless the indentation mixes the two."""
+    indents = {"\t" in indent for indent in re.findall(r"^([ \t]+)[^\s#]", text, re.MULTILINE)}
+    if len(indents) > 1 and (tab := re.search(r"^ *\t\s*?[^\s#]", text, re.MULTILINE)):
+        line = text.count("\n", 0, tab.start()) + 1
+        raise InputError(f"Line {line} is indented with a tab, and others with spaces. Use spaces.")
+    return _ODD_SPACES.sub(" ", text).replace("\u200b", "")

@@ -1,0 +1,110 @@
+"""Builds the limit state that a study describes: a formula, Python, a command or a system."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.problem import systems
+from torchrel.problem.external import Command
+from torchrel.problem.formula import Formula
+from torchrel.problem.model import Offered
+from torchrel.study.config import Schema, checked, path_in
+from torchrel.study.pymodel import python_object
+from torchrel.study.text import fold
+
+
+class _Formula(Schema):
+    formula: str | float
+
+
+class _Python(Schema):
+    python: str
+
+
+class _Command(Schema):
+    command: Any
+    template: str | list[str] = Field(default_factory=list)
+    files: str | list[str] = Field(default_factory=list)
+    output: str | None = None
+    pattern: str | None = None
+    key: str | list[str] | None = None
+    states: str | list[str] = Field(default_factory=list)
+    timeout: float | None = None
+    scratch: str | None = None
+
+
+class _Series(Schema):
+    series: dict[str, Any]
+
+
+class _Parallel(Schema):
+    parallel: dict[str, Any]
+
+
+class _KOutOfN(Schema):
+    k_out_of_n: dict[str, Any]
+    k: int
+
+
+class _Between(Schema):
+    between: Any
+    low: float = -math.inf
+    high: float = math.inf
+    failure: Literal["inside", "outside"] = "inside"
+
+
+_KINDS: dict[str, type[Schema]] = {
+    next(iter(schema.model_fields)): schema
+    for schema in (_Formula, _Python, _Command, _Series, _Parallel, _KOutOfN, _Between)
+}
+
+
+def build_limit_state(config: Any, offered: Offered, folder: Path) -> Callable[..., Any]:
+    def components(named: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+        built = {}
+        for name, part in named.items():
+            try:
+                built[name] = build_limit_state(part, offered, folder)
+            except InputError as error:
+                raise InputError(f"Component {name}: {error}") from None
+        return built
+
+    match spec := _kind(config):
+        case _Formula(formula=text) if not isinstance(offered, int):
+            return Formula(str(text), offered)
+        case _Python(python=target):
+            return python_object(target.replace("\\", "/"), folder)  # type: ignore[no-any-return]
+        case _Command():
+            settings = spec.model_dump()
+            for key in ("template", "files"):
+                names = [settings[key]] if isinstance(settings[key], str) else settings[key]
+                settings[key] = [path_in(folder.resolve(), name) for name in names]
+            return Command(**settings, folder=folder)
+        case _Series(series=named):
+            return systems.series(components(named))
+        case _Parallel(parallel=named):
+            return systems.parallel(components(named))
+        case _KOutOfN(k_out_of_n=named, k=k):
+            return systems.k_out_of_n(k, components(named))
+        case _Between(between=inner, low=low, high=high, failure=failure):
+            response = build_limit_state(inner, offered, folder)
+            return systems.between(response, low, high, failure=failure)
+    raise InputError("A formula needs named inputs, such as R: {dist: normal, mean: 3, std: 1}.")
+
+
+def _kind(config: Any) -> Schema:
+    if type(config) in (str, int, float):
+        return _Formula(formula=str(config))
+    if not isinstance(config, dict) or not config:
+        raise InputError(
+            f"limit_state must be a formula, or hold one of {', '.join(_KINDS)}, not {config!r}."
+        )
+    for kind, schema in _KINDS.items():
+        if fold(kind) in map(fold, config):
+            return checked(schema, config, "limit_state")
+    raise options.unknown("kind of limit_state", next(iter(config)), _KINDS)

@@ -1,0 +1,65 @@
+"""Finds the Python object that a study names, as ``file.py:name`` or ``package.module:name``."""
+
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from functools import update_wrapper
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from torchrel import options
+from torchrel.errors import InputError, ModelError
+
+
+def python_object(target: str, folder: Path) -> Any:
+    source, _, name = (part.strip() for part in target.rpartition(":"))
+    if not source:
+        raise InputError(f"Name the model as model.py:function, not {target!r}.")
+    module = _import(source, folder)
+    functions = {key: value for key, value in vars(module).items() if callable(value)}
+    found = functions[options.one_of(f"function in {source}:", name, functions)]
+    return _Findable(found, target, folder.resolve()) if inspect.isfunction(found) else found
+
+
+class _Findable:
+    """A function that a worker imports for itself, with the files and libraries that it uses."""
+
+    def __init__(self, function: Callable[..., Any], target: str, folder: Path) -> None:
+        update_wrapper(self, function)
+        self._function, self._address = function, (target, folder)
+
+    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
+        return self._function(*arguments, **keywords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return python_object, self._address
+
+
+def _import(source: str, folder: Path) -> ModuleType:
+    path = (folder / source).resolve()
+    is_file = source.endswith(".py")
+    if is_file and not path.is_file():
+        raise InputError(f"There is no file {path}. Paths start from the study's own folder.")
+    # So that the model can import the files beside it, as it could if run as a script.
+    if (beside := str(path.parent if is_file else folder.resolve())) not in sys.path:
+        sys.path.append(beside)
+    try:
+        return _load_file(path) if is_file else importlib.import_module(source)
+    except Exception as error:
+        raise ModelError(f"Importing {source} raised {type(error).__name__}: {error}") from error
+
+
+def _load_file(path: Path) -> ModuleType:
+    import cloudpickle
+
+    spec = importlib.util.spec_from_file_location(f"torchrel_model_{path.stem}", path)
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    # No worker could import it under this name, so the objects that it defines travel whole.
+    cloudpickle.register_pickle_by_value(module)
+    return module
