@@ -21,6 +21,7 @@ from torchrel.problem.template import Template
 File = str | PathLike[str]
 
 _VALUES = "inputs.json"
+_BYTES_OF_A_FULL_DISK = 65_536
 _TEMPLATE_SUFFIXES = {".tpl", ".tmpl", ".template"}
 _SCRIPT_SUFFIXES = {".py", ".sh", ".jl", ".r", ".m", ".tcl", ".js", ".pl", ".jar"}
 _SHELL_WORDS = {"|", "||", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
@@ -86,6 +87,8 @@ class Command(Model):
         try:
             return self._solve(folder, values)
         except SolverError as error:
+            if shutil.disk_usage(folder).free < _BYTES_OF_A_FULL_DISK:
+                raise CannotCall(f"The disk of {folder.parent} is full. Make room.") from None
             keep = True
             raise SolverError(f"{error} (see {folder.parent / prefix}*)") from None
         finally:

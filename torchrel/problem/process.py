@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -36,6 +37,9 @@ def run_program(arguments: Sequence[str], folder: Path, timeout: float | None) -
         try:
             waiter.start()
             waiter.join(timeout)
+            if program.returncode == -signal.SIGTERM:
+                # A scheduler may be ending the whole job. If so, end too, and report no crash.
+                time.sleep(_SECONDS_TO_TIDY_UP)
             return program.returncode
         finally:
             if program.returncode is None:

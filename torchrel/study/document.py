@@ -25,7 +25,7 @@ _PLAIN = {
 _SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 _ODD_SPACES = re.compile("[\t\u00a0\u2002-\u200a\u202f\u3000]")
 # A word processor's quotes, where they enclose a whole key or value.
-_CURLY = re.compile(r"(?<![^\s\[{,])[“„‘]([^\n“”‘’]*)[”“’](?![^\s\]},:])")
+_CURLY = re.compile(r"(?m)(^ *|[:-] +|[\[{,] *)[“„‘]([^\n“”‘’']*)[”“’](?= *(?:[\]},:#]|$))")
 
 
 class _Loader(yaml.SafeLoader):
@@ -93,7 +93,7 @@ def _check_keys(node: yaml.MappingNode) -> None:
 
 def parse(text: str, source: str) -> Any:
     try:
-        text = _CURLY.sub(lambda match: "'" + match[1].replace("'", "''") + "'", text)
+        text = _CURLY.sub(r"\1'\2'", text)
         documents = [d for d in yaml.load_all(_spaced(text), _Loader) if d is not None]
     except InputError as error:
         raise InputError(f"{source}: {error}") from None

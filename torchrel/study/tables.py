@@ -94,8 +94,12 @@ def read_correlation(
     """
     needs = "a matrix with the names above and beside it, or rows of name, name, correlation"
     table, start = _find(Path(path), sheet, encoding, _correlation_header, needs)
-    matrix = _is_matrix_header(table.rows, start)
-    entries = list(_matrix_entries(table, start) if matrix else _pair_entries(table, start))
+    side = _matrix_side(table.rows, start)
+    entries = [
+        *(_pair_entries(table, start) if side is None else _matrix_entries(table, start, side))
+    ]
+    if not entries:
+        raise InputError(f"{table.source} has a header, but no correlation below it.")
     # No correlation reaches a thousand, so a lone mark is a decimal mark.
     cells = [cell for *_, cell in entries]
     numbers = table.numbers(cells, decimal) if decimal else _below_a_thousand(table, cells)
@@ -209,18 +213,19 @@ def _values(spec: dict[str, Cell], numbers: dict[Cell, float], header: Row) -> d
     return values
 
 
-def _is_matrix_header(rows: list[Row], index: int) -> bool:
-    """Whether the next row starts with a name that this one has over a number."""
-    if index + 1 >= len(rows) or len(rows[index]) < 2:
-        return False
-    header, below = rows[index], rows[index + 1]
-    label = next((cell for cell in below.values() if not cell.readings), None)
-    if label is None or any(cell.readings for cell in header.values()):
-        return False
-    beyond = [cell for column, cell in below.items() if column > label.column and not cell.blank]
-    names = {cell.text for column, cell in header.items() if column > label.column}
-    labels = {row[label.column].text for row in rows[index + 1 :] if label.column in row}
-    return bool(names & labels) and (not beyond or any(cell.readings for cell in beyond[:2]))
+def _matrix_side(rows: list[Row], index: int) -> int | None:
+    """The column of names, if this row heads a matrix: it has some of the same, over numbers."""
+    header = rows[index]
+    if len(header) < 2 or any(cell.readings for cell in header.values()):
+        return None
+    below = [row for row in rows[index + 1 : index + 5] if _is_data(row, header)]
+    words = [cell.column for row in below[:1] for cell in row.values() if not cell.readings]
+    for side in words[:1] + words[-1:]:
+        labels = {row[side].text.casefold() for row in rows[index + 1 :] if side in row}
+        named = [j for j, cell in header.items() if j != side and cell.text.casefold() in labels]
+        if any(row[j].readings for row in below for j in named if j in row):
+            return side
+    return None
 
 
 def _is_pair(row: Row) -> bool:
@@ -229,7 +234,7 @@ def _is_pair(row: Row) -> bool:
 
 
 def _correlation_header(rows: list[Row], index: int) -> bool:
-    if _is_matrix_header(rows, index):
+    if _matrix_side(rows, index) is not None:
         return True
     cells = list(rows[index].values())
     if len(cells) == 3 and _is_pair(rows[index]):  # pairs with no header
@@ -246,22 +251,25 @@ def _coefficient_column(header: Row) -> int | None:
     return found[-1] if found and len(header) >= 3 else None
 
 
-def _matrix_entries(table: Sheet, start: int) -> Iterator[_Entry]:
-    header, rows = table.rows[start], table.rows[start + 1 :]
-    side = next(cell.column for cell in rows[0].values() if not cell.readings)
-    rows = [row for row in rows if _is_data(row, header)]
+def _matrix_entries(table: Sheet, start: int, side: int) -> Iterator[_Entry]:
+    header = table.rows[start]
+    rows = [row for row in table.rows[start + 1 :] if _is_data(row, header)]
     _check_alignment(table, {side: Cell(0, side, "")} | header, rows)
+    labels = [row[side].text for row in table.rows[start + 1 :] if side in row]
+    names = {j: _as_labelled(table.name(cell), labels) for j, cell in header.items() if j != side}
+    names = {j: name for j, name in names.items() if name in labels or _key(header[j]) != "note"}
     for row in rows:
         if side not in row:
             raise table.error(Cell(row[min(row)].row, side, ""), "the row needs a name.")
         for column, cell in row.items():
-            is_name = (column in header and _key(header[column]) != "note") or cell.readings
-            if column > side and is_name and not cell.blank and not _says_symmetric(cell):
-                yield table.name(row[side]), table.name(header[column]), cell
+            if column in names and fold(cell.text) not in ("", "sym", "symm", "symmetric"):
+                yield table.name(row[side]), names[column], cell
 
 
-def _says_symmetric(cell: Cell) -> bool:
-    return fold(cell.text) in ("sym", "symm", "symmetric")
+def _as_labelled(heading: str, labels: list[str]) -> str:
+    """A column's name as the rows spell it. Letter case counts only where it tells two apart."""
+    alike = [label for label in labels if label.casefold() == heading.casefold()]
+    return alike[0] if len(alike) == 1 else heading
 
 
 def _pair_entries(table: Sheet, start: int) -> Iterator[_Entry]:

@@ -18,6 +18,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# Byte by byte, so that one stray byte does not spoil a text that is otherwise UTF-8.
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _POWER_OF_TEN = re.compile(r" ?[x×*·] ?10\^?\(?([-+]?\d+)\)?$")
 
 
@@ -36,8 +38,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
 def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, bool]:
     """The text, and whether its encoding is a guess: Windows-1252, for what is not Unicode."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if encoding is None and (zero := data.find(0, 0, 200)) >= 0:
-        encoding = "utf-16-le" if zero % 2 else "utf-16-be"
+    if encoding is None and 4 * data[:200].count(0) > len(data[:200]):
+        encoding = "utf-16-le" if data.find(0) % 2 else "utf-16-be"
     try:
         text, guessed = data.decode(encoding or "utf-8"), False
     except (UnicodeError, LookupError) as error:
@@ -45,7 +47,7 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
             raise InputError(
                 f"{source} is not {encoding} text ({error}). Save it as UTF-8."
             ) from None
-        text, guessed = data.decode("cp1252", "replace"), True
+        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
     # Old editors end a file with Ctrl-Z.
     return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0"), guessed
 
