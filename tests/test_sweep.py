@@ -125,6 +125,19 @@ def test_a_sweep_killed_halfway_resumes_to_the_same_table():
     assert all(path.read_bytes() == content for path, content in kept.items())
 
 
+def test_ctrl_c_stores_no_partial_result_and_a_journal_keeps_its_calls():
+    stop = "    if len(R) > 200 and (here / 'stop').exists():\n        raise KeyboardInterrupt\n"
+    Path("model.py").write_text(MODEL.replace("    with open", stop + "    with open"))
+    arguments = "sweep", "loads.yaml", "seeds=1", "grid.problem.inputs.load=[1]", "journal=true"
+    Path("stop").touch()
+    done = invoke(*arguments)
+    assert (done.exit_code, list(Path().glob("runs/loads/runs/*.json"))) == (130, [])
+    assert calls()
+    Path("stop").unlink()
+    invoke(*arguments)
+    assert sum(map(int, calls().split())) == float(rows("runs/loads")[0]["mean_calls"])
+
+
 def test_a_failing_run_does_not_stop_the_rest():
     done = invoke("sweep", "loads.yaml", "grid.problem.inputs.load=[7, 1]", "seeds=2")
     assert (done.exit_code, "no licence" in done.stdout) == (1, True)

@@ -12,7 +12,7 @@ import typer
 
 from torchrel.errors import InputError, ModelError
 
-_MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED = 1, 2, 3
+_MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 130
 
 app = typer.Typer(
     help="Rare-event reliability analysis.",
@@ -50,9 +50,8 @@ def run(
 
     with _plain_errors():
         with _stdout_to_stderr():
-            settings = config.read(study, overrides or ())
-            checked = Study.from_config(settings, study.parent)
-            resolved = records.resolved(settings, checked, study.parent)
+            checked = Study.from_config(config.read(study, overrides or ()), study.parent)
+            resolved = records.resolved(checked)
             if out is not None:
                 out.mkdir(parents=True, exist_ok=True)
             changes = (override.partition("=")[::2] for override in overrides or ())
@@ -61,7 +60,8 @@ def run(
             result = checked.run(callbacks=boards)
         typer.echo(json.dumps(scalars(result)) if as_json else result)
         if out is not None:
-            records.save_whole(result, checked, resolved | {"seed": result.seed}, study.stem, out)
+            name = str(checked.settings.name or study.stem)
+            records.save_whole(result, checked, resolved | {"seed": result.seed}, name, out)
     if result.status != Status.CONVERGED:
         raise typer.Exit(_NOT_CONVERGED)
 
@@ -83,7 +83,7 @@ def sweep(
 ) -> None:
     """Run a grid of problems, methods, settings and seeds. Running it again resumes it.
 
-    Exit status: 0 every run ended in a result, 1 some failed, 2 bad input.
+    Exit status: 0 every run ended in a result, 1 some failed, 2 bad input, 130 interrupted.
     """
     from torchrel.study import config
     from torchrel.study.sweep import Sweep
@@ -99,8 +99,12 @@ def sweep(
                 for f, folder in folders.items()
             ]
         for checked in sweeps:
-            with _stdout_to_stderr():
-                table = checked.run()
+            try:
+                with _stdout_to_stderr():
+                    table = checked.run()
+            except KeyboardInterrupt:
+                typer.echo("Interrupted. The same command resumes the sweep.", err=True)
+                raise typer.Exit(_INTERRUPTED) from None
             typer.echo(f"{table}\n\nEvery column is in {checked.out / 'table.csv'}\n")
             failed |= bool(table.errors)
     if failed:

@@ -16,6 +16,7 @@ from torchrel.analysis.sweep_table import row_name
 from torchrel.errors import InputError
 from torchrel.study import config
 from torchrel.study.config import Schema
+from torchrel.study.records import INCIDENTAL
 
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?:by{_NUMBER})?")
@@ -39,15 +40,25 @@ class SweepSettings(Schema):
     method: str | dict[str, Any] | None = None
     max_calls: int | None = None
     device: str | None = None
+    journal: bool | str = False
+    name: str | None = None
+    description: Any = None
 
 
 @dataclass(frozen=True)
 class Case:
-    """A study without its seed. Its paths start from ``folder``, and ``labels`` head its row."""
+    """A study without its seed.
+
+    Attributes:
+        folder: Where its paths start from.
+        labels: What heads its row of the table.
+        journal: Whether its runs keep journals. Each has its own, whatever file the study names.
+    """
 
     study: dict[str, Any]
     folder: Path
     labels: dict[str, Any]
+    journal: bool
 
     def __str__(self) -> str:
         return row_name(self.labels)
@@ -74,7 +85,8 @@ def cases(sweep: SweepSettings, file: Path) -> list[Case]:
         study = {key: value for key, value in study.items() if key != "seed" and value is not None}
         name = study.pop("name", None)
         name = None if "problem" in point else name
-        found.append(Case(study, home, _labels(study, name, point)))
+        journal = bool(study.pop("journal", sweep.journal))
+        found.append(Case(study, home, _labels(study, name, point), journal))
     return found
 
 
@@ -85,14 +97,17 @@ def _studies(sweep: SweepSettings, file: Path) -> Iterator[tuple[dict[str, Any],
     if not listed and not sweep.studies:
         if sweep.problem is None:
             raise InputError("The sweep has nothing to run. Give problem, problems or studies.")
-        listed.append(({} if "benchmark" in sweep.problem else {"name": file.stem}, folder))
+        listed.append(
+            ({} if "benchmark" in sweep.problem else {"name": sweep.name or file.stem}, folder)
+        )
     for entry in sweep.studies:
         if isinstance(entry, str):
-            path = folder / entry
+            path = config.path_in(folder, entry)
             listed.append(({"name": path.stem} | config.read(path), path.parent))
         else:
             listed.append((entry, folder))
-    for study, home in listed:
+    for given, home in listed:
+        study = {str(key).lower(): value for key, value in given.items()}
         crossed = [] if "method" in study else [{"method": method} for method in sweep.methods]
         for method in crossed or [{}]:
             yield shared | method | study, home
@@ -131,7 +146,9 @@ def _labels(study: dict[str, Any], name: Any, point: dict[str, Any]) -> dict[str
         problem = problem.get("limit_state")
     if isinstance(method, dict):
         method = _short({"name": "auto"} | method, "name", "method", point)
-    labels = {key: value for key, value in study.items() if key not in ("problem", "method")}
+    labels = {
+        key: value for key, value in study.items() if key not in ("problem", "method", *INCIDENTAL)
+    }
     labels |= {key: value for key, value in point.items() if key not in ("problem", "method")}
     labels = {"problem": name or problem, "method": method} | labels
     return {key: _cell(value) for key, value in labels.items()}

@@ -13,25 +13,31 @@ from torchrel.analysis.provenance import Provenance, versions
 from torchrel.errors import InputError
 from torchrel.runtime.documents import read_document, write_document
 from torchrel.runtime.result import Result
+from torchrel.study.config import path_in
 from torchrel.study.study import Study
 
 _KIND, _VERSION = "sweep run", 1
 
+#: The keys of a study that change nothing in its result.
+INCIDENTAL = ("name", "description", "journal", "workers", "scheduler")
+
 Record = dict[str, Any]
 
 
-def resolved(config: dict[str, Any], study: Study, folder: Path) -> dict[str, Any]:
-    """A study's config, with its method's defaults and a digest of each file that it names."""
-    given = config["method"] if isinstance(config.get("method"), dict) else {}
+def resolved(study: Study) -> dict[str, Any]:
+    """What decides a study's result, with its method's defaults and its files' digests."""
+    config = study.settings.model_dump(exclude={"seed", *INCIDENTAL}, exclude_none=True)
+    given = config["method"] if isinstance(config["method"], dict) else {}
     defaults = {
         name: parameter.default
         for name, parameter in inspect.signature(type(study.estimator)).parameters.items()
         if isinstance(parameter.default, int | float | str)
     }
+    paths = {word: path_in(study.folder, word) for word in _words(config["problem"])}
     files = {
-        word: hashlib.sha256((folder / word).read_bytes()).hexdigest()
-        for word in _words(config.get("problem"))
-        if isfile(folder / word)
+        word: hashlib.sha256(path.read_bytes()).hexdigest()
+        for word, path in paths.items()
+        if isfile(path)
     }
     name = {"name": study.estimator.name}
     whole = config | {"method": name | defaults | given | name}

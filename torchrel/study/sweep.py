@@ -37,7 +37,10 @@ class _Job:
         study = study or Study.from_config(self.case.study, self.case.folder)
         callbacks = [] if self.board is None else [self.board]
         cpu, wall = time.process_time(), time.perf_counter()
-        result = study.run(seed=self.config["seed"], callbacks=callbacks, progress=False)
+        journal = self.path.with_suffix(".journal") if self.case.journal else None
+        result = study.run(
+            seed=self.config["seed"], journal=journal, callbacks=callbacks, progress=False
+        )
         cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
         if "interrupted" in result.details:
             raise KeyboardInterrupt
@@ -64,9 +67,10 @@ class Sweep:
         self, config: dict[str, Any], file: Path, out: Path, tensorboard: Path | None = None
     ) -> None:
         self._tensorboard = tensorboard
-        self.out, self._name, self._config = out, file.stem, config
+        self.out, self._config = out, config
         self._settings = checked(SweepSettings, config, "the sweep")
         check_executor(self._settings.workers, self._settings.scheduler)
+        self._name = self._settings.name or file.stem
         self._seeds = grid.seeds(self._settings)
         self._jobs: list[list[_Job]] = []
         self._done: dict[Path, Record] = {}
@@ -80,7 +84,7 @@ class Sweep:
 
     def _plan(self, case: Case) -> None:
         study = Study.from_config(case.study, case.folder)
-        resolved, jobs = records.resolved(case.study, study, case.folder), []
+        resolved, jobs = records.resolved(study), []
         for seed in self._seeds:
             config = resolved | {"seed": seed}
             path = self.out.resolve() / "runs" / f"{records.key(config)}.json"

@@ -1,0 +1,178 @@
+"""Derivatives of pf with respect to the inputs' means and standard deviations.
+
+They come from the score function: ``d pf / d theta = pf E[d log f(x) / d theta | failure]``, where
+``f`` is the inputs' density. The result's weighted samples give that mean.
+"""
+
+import math
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrel import options
+from torchrel.analysis.provenance import check_origin
+from torchrel.errors import InputError
+from torchrel.problem.inputs import Inputs
+from torchrel.problem.marginal import Marginal
+from torchrel.problem.nataf import _hermite_coefficients
+from torchrel.problem.problem import Problem
+from torchrel.runtime.result import Result
+
+# Of a central difference, in standard deviations of the input.
+_STEP = 1e-4
+_FEWEST_SAMPLES = 10
+_BATCHES = 20
+
+#: A marginal with one of its moments lowered by a step, and raised by one.
+_Pair = tuple[Marginal, Marginal]
+
+
+class Derivative(NamedTuple):
+    """``d pf / d mean`` and ``d pf / d std`` of one input, and their standard errors."""
+
+    by_mean: float
+    by_std: float
+    by_mean_error: float
+    by_std_error: float
+
+
+def derivatives(
+    result: Result, problem: Problem, names: Iterable[str] | None = None
+) -> dict[str, Derivative]:
+    """How pf changes with each input's mean and standard deviation. It makes no model call.
+
+    As one moment changes, the other stays as it is, and so do the input's family, its bounds and
+    the Pearson correlations.
+
+    Args:
+        problem: The problem that gave the result.
+        names: The inputs to take. All the random ones if None.
+    """
+    check_origin(result, problem)
+    if result.cov is None or len(result.samples) < _FEWEST_SAMPLES:
+        raise InputError(
+            f"Derivatives need a sample of the failure region, and this run of {result.method} has "
+            "none to speak of. Use a sampling method such as auto, with enough calls."
+        )
+    inputs, nudged = problem.inputs, cache(_nudged)
+    copulas = _copulas(inputs, result.samples.u)
+    found = {}
+    for name, column in _columns(inputs, names).items():
+        marginal, x = inputs.marginals[column], result.samples.x[:, column]
+        try:
+            scores = [_score(pair, x, column, copulas.get(column)) for pair in nudged(marginal)]
+            values, errors = zip(
+                *(_integral(s / marginal.std, result) for s in scores), strict=True
+            )
+        except InputError as error:
+            raise InputError(
+                f"pf has no derivative from samples for {name}. {error} Leave it out with "
+                "names=[...], and compare two runs instead."
+            ) from None
+        found[name] = Derivative(*values, *errors)
+    return found
+
+
+def _columns(inputs: Inputs, names: Iterable[str] | None) -> dict[str, int]:
+    columns = {name: column for column, name in enumerate(inputs.names)}
+    chosen = columns if names is None else [names] if isinstance(names, str) else list(names)
+    for name in chosen:
+        if name in inputs.constants:
+            raise InputError(
+                f"{name} is a constant, and has no density to differentiate. Give it a "
+                "distribution, or compare two runs."
+            )
+        if name not in columns:
+            raise options.unknown("random input", name, columns)
+    return {name: columns[name] for name in chosen}
+
+
+def _nudged(marginal: Marginal) -> list[_Pair]:
+    """The pair for the mean, and the pair for the standard deviation."""
+    if not marginal.parameters:
+        raise InputError("Only a built-in marginal can be given another mean or spread.")
+    if not math.isfinite(marginal.std):
+        raise InputError("It has no finite standard deviation.")
+    mean, std, step = marginal.mean, marginal.std, _STEP * marginal.std
+    pairs = [
+        (marginal.with_moments(mean - step, std), marginal.with_moments(mean + step, std)),
+        (marginal.with_moments(mean, std - step), marginal.with_moments(mean, std + step)),
+    ]
+    ends = torch.tensor([-math.inf, math.inf], dtype=torch.float64, device="cpu")
+    if not all(a.from_normal(ends).allclose(b.from_normal(ends), 0, step / 100) for a, b in pairs):
+        raise InputError("Its bounds move with its moments, which a density's slope cannot show.")
+    return pairs
+
+
+class _Copula:
+    """The normal copula of some columns, at the failure samples."""
+
+    def __init__(self, columns: list[int], factor: Tensor, inputs: Inputs, u: Tensor) -> None:
+        self._place = {column: i for i, column in enumerate(columns)}
+        self._correlation, self._precision = factor @ factor.T, factor.cholesky_inverse()
+        # Minus the slope of the normal log-density in z = L u, which is R^-1 z.
+        self._pull = torch.linalg.solve_triangular(factor, u[:, columns], upper=False, left=False)
+        self._expand = cache(lambda m: torch.from_numpy(_hermite_coefficients(m)[1:]).to(u))
+        self._series = torch.stack([self._expand(inputs.marginals[i]) for i in columns])
+
+    def pull(self, column: int) -> Tensor:
+        return self._pull[:, self._place[column]]  # type: ignore[no-any-return]
+
+    def change(self, column: int, pair: _Pair) -> Tensor:
+        """The change in the log-density as the normal correlations move to keep Pearson's.
+
+        Those are ``sum_k a_k b_k rho**k`` by Mehler's formula, which gives the move implicitly.
+        """
+        i = self._place[column]
+        rho, orders = (
+            self._correlation[i],
+            torch.arange(self._series.shape[1], device=self._pull.device),
+        )
+        terms = self._series * rho[:, None] ** orders
+        slope = terms @ ((orders + 1) * self._series[i])
+        move = -rho * (terms @ (self._expand(pair[1]) - self._expand(pair[0]))) / slope
+        move[i] = 0
+        return self.pull(column) * (self._pull @ move) - self._precision[i] @ move  # type: ignore[no-any-return]
+
+
+def _copulas(inputs: Inputs, u: Tensor) -> dict[int, _Copula]:
+    """The copula of each column that has one."""
+    found: dict[int, _Copula] = {}
+    for columns, factor in inputs._copulas:
+        found |= dict.fromkeys(columns, _Copula(columns, factor.to(u), inputs, u))
+    return found
+
+
+def _score(pair: _Pair, x: Tensor, column: int, copula: _Copula | None) -> Tensor:
+    """The slope of the log-density at each sample, for each standard deviation of change."""
+    (z_below, slope_below), (z_above, slope_above) = (_normal_value(m, x) for m in pair)
+    pull = (z_below + z_above) / 2 if copula is None else copula.pull(column)
+    change = (slope_above / slope_below).log() - pull * (z_above - z_below)
+    if copula is not None:
+        change = change + copula.change(column, pair)
+    return change / (2 * _STEP)
+
+
+def _normal_value(marginal: Marginal, x: Tensor) -> tuple[Tensor, Tensor]:
+    """``z`` and ``dz/dx``."""
+    with torch.enable_grad():
+        z = marginal.to_normal(x := x.detach().requires_grad_())
+        return z.detach(), torch.autograd.grad(z.sum(), x)[0]
+
+
+def _integral(score: Tensor, result: Result) -> tuple[float, float]:
+    """``pf`` times the score's mean over the failure region, and its standard error."""
+    weights, known = result.samples.weights, score.isfinite()
+    if weights[~known].sum() > 1e-3:
+        raise InputError("The failures lie on its very bound, where its density has no slope.")
+    score, cov = score.where(known, 0.0), result.cov or 0.0
+    mean = float(weights @ score)
+    terms = weights * (score - mean)
+    batches = torch.stack([batch.sum() for batch in terms.tensor_split(_BATCHES)])
+    # Samples of Markov chains are worth fewer than their number. Batches of neighbours show some
+    # of that, and the CoV of pf the rest: 1 / cov**2 independent failures would give it.
+    variance = max(terms @ terms, batches @ batches, cov**2 * terms @ (score - mean), key=float)
+    return result.pf * mean, result.pf * math.hypot(math.sqrt(variance), mean * cov)
