@@ -5,6 +5,7 @@ import json
 import os
 import shlex
 import shutil
+import sys
 import tempfile
 from collections.abc import Sequence
 from os import PathLike
@@ -35,7 +36,8 @@ class Command(Model):
     or gives no answer keeps its folder, and follows the problem's ``on_error``.
 
     Args:
-        command: The program and its arguments, as a list or as one line.
+        command: The program and its arguments, as a list or as one line. The program ``python``
+            is the interpreter that runs torchrel.
         template: A file, or several, to fill in. A suffix ``.tpl`` is dropped from the name.
         files: Files or folders to copy in as they are.
         output: The file that holds the answer. Standard output if None.
@@ -140,6 +142,8 @@ class Command(Model):
 
     def _solve(self, folder: Path, values: dict[str, Any]) -> Any:
         arguments = [str(self._scripts.get(a.text) or a.fill(values)) for a in self._arguments]
+        if arguments[0] == "python":  # this environment's, whether or not it is activated
+            arguments[0] = sys.executable
         try:
             status = run_program(arguments, folder, self._timeout)
         except OSError as error:

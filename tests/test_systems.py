@@ -1,0 +1,104 @@
+"""Systems of components, intervals and named states."""
+
+import math
+
+import pytest
+import torch
+from scipy import stats
+
+import torchrel as tr
+from tests.support import assert_covers
+
+STANDARD = tr.Normal(mean=0, std=1)
+INPUTS = dict.fromkeys("xyz", STANDARD)
+PARTS = {"a": lambda x: 1 - x, "b": lambda y: 0.5 - y, "c": lambda z: 1.5 - z}
+A, B, C = stats.norm.sf([1, 0.5, 1.5])
+
+
+def monte_carlo(limit_state, **options):
+    return tr.estimate(tr.Problem(limit_state, INPUTS, **options), "mc", seed=0, target_cov=0.03)
+
+
+@pytest.mark.parametrize(
+    ("system", "pf", "with_a"),
+    [
+        (tr.series(**PARTS), 1 - (1 - A) * (1 - B) * (1 - C), A),
+        (tr.parallel(PARTS), A * B * C, A * B * C),
+        (tr.k_out_of_n(2, **PARTS), A * B + A * C + B * C - 2 * A * B * C, A * (B + C - B * C)),
+        (
+            tr.series(tr.parallel(a=PARTS["a"], b=PARTS["b"]), c=PARTS["c"]),
+            A * B + C - A * B * C,
+            A * (B + C - B * C),
+        ),
+        (lambda x, y, z: {"a": 1 - x, "b": 0.5 - y}, A + B - A * B, A),
+        (tr.series(a=lambda x: x > 1, b=PARTS["b"]), A + B - A * B, A),
+    ],
+)
+def test_systems_and_their_components_shares(system, pf, with_a):
+    result = monte_carlo(system)
+    assert_covers(result, pf)
+    share = with_a / pf
+    error = math.sqrt(share * (1 - share) / len(result.samples))
+    assert result.components["a"] == pytest.approx(share, abs=4 * error + 1e-9)
+    assert result.states == {}
+
+
+def test_shares_of_a_rare_event_are_weighted():
+    pair = tr.parallel(b=lambda y: 2.4 - y, c=lambda z: 2.4 - z)
+    system = tr.series(a=lambda x: 3.6 - x, pair=pair)
+    result = tr.estimate(tr.Problem(system, INPUTS), "nis", seed=0, target_cov=0.03)
+    alone, both = stats.norm.sf(3.6), stats.norm.sf(2.4) ** 2
+    assert_covers(result, alone + both)
+    assert result.components["pair"] == pytest.approx(both / (alone + both), abs=4 * 0.03)
+    assert set(result.components) == {"a", "b", "c", "pair"}
+
+
+def test_the_threshold_applies_to_each_component():
+    system = tr.series(a=lambda x: x, b=lambda y: y + 0.5)
+    assert_covers(monte_carlo(system, threshold=1, failure="above"), A + B - A * B)
+
+
+def test_a_component_cannot_change_what_the_next_one_sees():
+    system = tr.parallel(a=lambda x: x.neg_().add_(1), b=lambda x: 0.5 - x)
+    assert_covers(monte_carlo(system), A)
+
+
+def test_a_component_with_no_result_gives_the_system_none():
+    system = tr.series(a=lambda x: (1 - x).masked_fill(x < -1, math.nan), b=lambda y: 9 - y)
+    assert_covers(monte_carlo(system, on_error="fail"), 2 * A)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "failure", "pf"),
+    [(0.5, 1, "inside", B - A), (-1, 1.5, "outside", A + C), (1, math.inf, "inside", A)],
+)
+def test_an_interval_of_the_response(low, high, failure, pf):
+    assert_covers(monte_carlo(tr.between(lambda x: x, low, high, failure=failure)), pf)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: tr.series(), "needs components"),
+        (lambda: tr.series(PARTS["a"]), "a name"),
+        (lambda: tr.k_out_of_n(4, PARTS), "only 3"),
+        (lambda: tr.series(tr.parallel(PARTS), a=PARTS["b"]), "Two components are called a"),
+        (lambda: tr.Problem(tr.series(a=lambda w: w), INPUTS), "Component a.*'w'"),
+        (lambda: tr.between(abs, 2, 1), "less than"),
+        (lambda: tr.Problem(tr.between(PARTS["a"], 0, 1), INPUTS, threshold=1), "own bounds"),
+        (lambda: tr.Problem(abs, 1, safe_states=[]), "must list"),
+    ],
+)
+def test_bad_systems(build, message):
+    with pytest.raises(tr.InputError, match=message):
+        build()
+
+
+def test_safe_states_are_the_users_to_name():
+    def state(x, y, z):
+        return ["snapped" if snapped else "Standing" for snapped in torch.gt(x, 1)]
+
+    result = monte_carlo(state, safe_states=["standing"])
+    assert_covers(result, A)
+    assert result.warnings == []
+    assert "never gave a safe state, only Standing, snapped" in monte_carlo(state).warnings[0]

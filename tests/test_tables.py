@@ -1,0 +1,186 @@
+"""Tables as people save them give the clean table's result, or a message that names the cell."""
+
+import datetime
+
+import openpyxl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchrel as tr
+from torchrel.study.text import readings
+
+CLEAN = "name,dist,mean,cov\nR,lognormal,300.5,0.1\nLänge,gumbel,75000,0.125\nA,constant,-2,\n"
+INPUTS = {
+    "R": tr.LogNormal(mean=300.5, cov=0.1),
+    "Länge": tr.Gumbel(mean=75000, cov=0.125),
+    "A": -2.0,
+}
+PAIRS = {frozenset("RF"): 0.3, frozenset("Rw"): -0.125}
+GERMAN = "Name;Dist;Mean;CoV\nR;Lognormal;300,5;0,1\nLänge;Gumbel;75.000;0,125\nA;;-2;\n"
+REPORT = """Bridge 7, variables
+Checked:,yes
+
+No.,Description,Symbol,Distribution type,Mean value μ [MPa],C.o.V. (%),Unit,#old
+1,"Yield, steel",R,Log-Normal,300.5,10,MPa,3
+,,,,,,,
+Loads
+2,Load, Länge ,Type I largest,"75,000",12.5 %,N,4
+3,Area,A,Deterministic,−2,-,mm²,5
+Values from the 2019 survey.
+"""
+
+
+@pytest.fixture
+def save(tmp_path):
+    def write(content, encoding="utf-8"):
+        path = tmp_path / "table"
+        if isinstance(content, str):
+            path.write_bytes(content.encode(encoding, "surrogateescape"))
+            return path
+        book = openpyxl.Workbook()
+        for title, rows in content.items():
+            sheet = book.create_sheet(title)
+            for row in rows:
+                sheet.append(row)
+        book.save(path)
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        *((CLEAN, name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        (CLEAN.replace("\n", "\r").replace(",", ", "), "utf-8"),
+        (CLEAN.replace("ä", "a\u0308") + "stray \udcff", "utf-8"),
+        (CLEAN.replace("75000", "7.5×10⁴").replace("0.1\n", "10%\n"), "utf-8"),
+        (GERMAN, "cp1252"),
+        ("sep=;\n" + GERMAN.replace("75.000", "75\u00a0000"), "utf-8"),
+        (REPORT, "utf-8"),
+    ],
+)
+def test_inputs_from_text(save, text, encoding):
+    assert repr(tr.read_inputs(save(text, encoding))) == repr(INPUTS)
+
+
+def test_each_row_takes_the_columns_that_it_needs(save):
+    text = (
+        "variable,distribution,mean,sd,cov,min,max,size\nu,uniform,,,,1,3,\n"
+        "n,normal,10,2,20%,,,\nc,normal,4,0,,,,\nq,gauss,0,1,,,,5"
+    )
+    expected = {"u": tr.Uniform(low=1, high=3), "n": tr.Normal(mean=10, std=2), "c": 4.0}
+    expected["q"] = tr.Vector(tr.Normal(mean=0, std=1), 5)
+    assert repr(tr.read_inputs(save(text))) == repr(expected)
+
+
+def test_options_settle_what_is_ambiguous(save):
+    path = save("name;dist;mean;std\nСила;normal;1.250;1", "cp1251")
+    assert tr.read_inputs(path, encoding="cp1251", decimal=",")["Сила"].mean == 1250
+    with pytest.raises(tr.InputError, match="cell A2.*code page"):
+        tr.read_inputs(path, decimal=".")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("name;dist;mean;std\nR;normal;1.250;1", "C2: 1.250 may be 1.25 or 1250"),
+        ('name,dist,mean,std\nR,normal,"1,250",1', "C2: 1,250 may be"),
+        ("name,dist,mean,std\nR,normal,300,5,30", "E2.*decimal comma"),
+        ("name,dist,mean,std\nR,normal,300 MPa,5", "C2.*not a number"),
+        ("name,dist,mean,std\nR,normal,300,10%", "D2.*use cov"),
+        ("name,dist,mean,cov\nR,normal,300,10", "D2.*Write 10%"),
+        ("name,dist,mean,cov (%)\nR,normal,300,0.1", "D2.*ambiguous"),
+        ("name,dist,mean,std,cov\nR,normal,300,30,0.2", "E2.*disagree"),
+        ("name,dist,mu,sigma\nR,lognormal,5,1", "C2.*log_mean and log_std"),
+        ("name,dist,mean,std\nR,nromal,3,1", "B2.*Did you mean 'normal'"),
+        ("name,dist,mean,std\nR,,3,1", "A2.*needs a distribution"),
+        ("name,dist,mean,std\n,normal,3,1", "A2.*needs a name"),
+        ("name,dist,mean,std\nR,normal,3,1\n\nR,normal,4,1", "A4.*twice"),
+        ("name,dist,mean,std,shfit\nR,lognormal,3,1,2", "E1.*Did you mean 'shift'"),
+        ("name,dist,mean,std,sd\nR,normal,3,1,1", "E1.*two columns"),
+        ("name,dist,mean,std", "no input"),
+        ("", "no table"),
+        ("PK\x03\x04", "not a sound xlsx"),
+    ],
+)
+def test_what_is_ambiguous_or_wrong_is_named(save, text, message):
+    with pytest.raises(tr.InputError, match=message):
+        tr.read_inputs(save(text))
+
+
+def as_sets(pairs):
+    return {frozenset(pair): rho for pair, rho in pairs.items()}
+
+
+def test_one_workbook_holds_inputs_and_correlations(save):
+    rows = [["Title"], [], [None, "Name", "Dist", "Mean", "CoV (%)"]]
+    rows += [[None, "R", "LN", "300,5", 0.1], [None, "Länge", "Gumbel", 75000, 12.5]]
+    rows += [[None, "A", "const", -2]]
+    path = save({"notes": [["a", 1]], "x": rows, "rho": [["R", "F", 0.3], ["w", "R", -0.125]]})
+    book = openpyxl.load_workbook(path.open("rb"))
+    book["x"]["E4"].number_format = "0%"
+    book.save(path)
+    assert repr(tr.read_inputs(path)) == repr(INPUTS)
+    assert as_sets(tr.read_correlation(path)) == PAIRS
+
+
+@pytest.mark.parametrize(
+    ("mean", "message"), [("=1+2", "not calculated"), (datetime.date(2020, 5, 1), "2020-05-01")]
+)
+def test_a_cell_with_no_number_in_it_is_named(save, mean, message):
+    path = save({"x": [["name", "dist", "mean", "std"], ["R", "normal", mean, 1]]})
+    with pytest.raises(tr.InputError, match=f"sheet x, cell C2.*{message}"):
+        tr.read_inputs(path)
+
+
+def test_two_sheets_of_inputs_need_a_choice(save):
+    path = save({name: [["name", "mean"], [name, 1]] for name in ("old", "new")})
+    assert tr.read_inputs(path, sheet="new") == {"new": 1}
+    with pytest.raises(tr.InputError, match="Choose one with sheet"):
+        tr.read_inputs(path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",R,F,w\nR,1,0.3,-0.125\nF,0.3,1,0\nw,-0.125,0,1",
+        "Correlations\n\nρ;r;f;W\nR;1,000;;sym.\nF;0,3;1\nw;-0,125;-;1",
+        ",F,w\nR,30%,-12.5%\nF,,0",
+        "w,F,R,\n-0.125,0.3,1,R\n0,1,0.3,F\n1,0,-0.125,w",
+        "No.,Variable 1,Variable 2,Correlation,Note\n1,R,F,0.3,x\n2,w,R,-0.125,",
+        "a,b,rho\nR,F,0.3\nF,R,0.3\nR,w,-0.125",
+        "R;F;0,3\nR;w;-0,125",
+    ],
+)
+def test_correlations(save, text):
+    assert as_sets(tr.read_correlation(save(text))) == PAIRS
+
+
+def test_a_table_that_says_spearman_is_one(save):
+    assert tr.read_correlation(save("a,b,Spearman\nR,F,0.3")) == tr.Spearman({("R", "F"): 0.3})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (",R,F\nR,1,0.3\nF,0.4,1", "B3.*0.4 here and 0.3 before"),
+        (",R,F\nR,4,0.3\nF,0.3,9", "B2.*itself"),
+        (",R,F\nR,1,NaN\nF,,1", "C2.*not a number"),
+        ("a,b,rho\nR,F,30", "C2.*between -1 and 1"),
+        ("a,b,rho\nR,F,0,3", "D2.*decimal comma"),
+        ("R,F,0,3", "no table"),
+        ("a,b,rho", "no correlation"),
+        ("1,0.3\n0.3,1", "names above and beside"),
+    ],
+)
+def test_bad_correlations(save, text, message):
+    with pytest.raises(tr.InputError, match=message):
+        tr.read_correlation(save(text))
+
+
+@given(st.floats(allow_nan=False))
+def test_any_number_reads_back_exactly_with_either_mark(value):
+    assert readings(repr(value))["."] == readings(repr(value).replace(".", ","))[","] == value
