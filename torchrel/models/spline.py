@@ -13,6 +13,7 @@ _LENGTH = 8.0
 _RIDGE = 1e-9
 _PAIRS_AT_ONCE = 100_000
 _BISECTIONS = 8
+_JOINING, _MOST_ROUNDS, _LEAST_MARGIN = 150, 40, 0.9
 
 
 class Spline(Model):
@@ -41,14 +42,14 @@ class Spline(Model):
         spread = (x @ axes).var(0, correction=0).sum().sqrt().clamp(min=1e-12)
         self.projection = axes / (_LENGTH * spread)
         z = x @ self.projection
-        gram = _kernel(z, z)
-        gram.diagonal().add_(_RIDGE)
-        y = 1 - 2 * (g <= 0).to(x) if self.labels else _tamed(g)
-        kept = _support(gram, y) if self.labels else torch.ones_like(y, dtype=torch.bool)
-        inverse = torch.linalg.cholesky(gram[kept][:, kept]).cholesky_inverse()
-        self.centres, self.coefficients = z[kept], inverse @ y[kept]
-        left_out = y[kept] - self.coefficients / inverse.diagonal()
-        self.mistakes = ((left_out <= 0) != (y[kept] <= 0)).sum().to(x) / len(x)
+        y = 1 - 2 * (g <= 0).to(x) if self.labels else tamed(g)
+        if self.labels:
+            kept = _support(z, y)
+            z, y = z[kept], y[kept]
+        inverse = torch.linalg.cholesky(_gram(z)).cholesky_inverse()
+        self.centres, self.coefficients = z, inverse @ y
+        left_out = y - self.coefficients / inverse.diagonal()
+        self.mistakes = ((left_out <= 0) != (y <= 0)).sum().to(x) / len(x)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
@@ -76,17 +77,36 @@ def _kernel(a: Tensor, b: Tensor) -> Tensor:
     return (1 + distances) * (-distances).exp()
 
 
-def _tamed(g: Tensor) -> Tensor:
+def _gram(z: Tensor) -> Tensor:
+    return _kernel(z, z) + z.new_full((len(z),), _RIDGE).diag()
+
+
+def tamed(g: Tensor) -> Tensor:
     """The margins, with infinite and outlying ones drawn in so that they cannot bend the fit."""
     sizes = g[g.isfinite() & (g != 0)].abs()
     limit = 5 * float(sizes.quantile(0.75)) if len(sizes) else 1.0
     return g.clamp(-limit, limit) / limit
 
 
-def _support(gram: Tensor, signs: Tensor) -> Tensor:
-    """The support vectors: the dual problem is one of non-negative least squares."""
+def _support(z: Tensor, signs: Tensor) -> Tensor:
+    """The support vectors' indices. Points join a working set for as long as any is too near."""
+    working = torch.arange(len(z), device=z.device)[:: 1 + len(z) // _JOINING]
+    for _ in range(_MOST_ROUNDS):
+        weights = _dual_weights(z[working], signs[working])
+        support, weights = working[weights > 0], weights[weights > 0]
+        margins = signs * (_kernel(z, z[support]) @ (signs[support] * weights))
+        worst = margins.index_fill(0, support, 1).topk(min(len(z), _JOINING), largest=False)
+        joining = worst.indices[worst.values < _LEAST_MARGIN]
+        if not len(joining):
+            break
+        working = torch.cat([support, joining])
+    return support
+
+
+def _dual_weights(z: Tensor, signs: Tensor) -> Tensor:
+    """The machine's dual problem, which is one of non-negative least squares."""
     from scipy.optimize import nnls
 
-    lower = torch.linalg.cholesky(gram * signs.outer(signs))
+    lower = torch.linalg.cholesky(_gram(z) * signs.outer(signs))
     target = torch.linalg.solve_triangular(lower, signs.abs()[:, None], upper=False)[:, 0]
-    return through_numpy(lambda a, b: nnls(a, b, maxiter=30 * len(b))[0], lower.T, target) > 0
+    return through_numpy(lambda a, b: nnls(a, b, maxiter=30 * len(b))[0], lower.T, target)
