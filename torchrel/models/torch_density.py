@@ -1,5 +1,7 @@
 """Presents a torch distribution as a density."""
 
+from typing import Any
+
 import torch
 from torch import Generator, Tensor
 from torch.distributions import Distribution, constraints
@@ -32,7 +34,7 @@ class TorchDensity(Density):
     @property
     def bounded(self) -> bool:
         """Whether there are points that it never draws."""
-        support = self.distribution.support
+        support: Any = self.distribution.support
         while hasattr(support, "base_constraint"):
             support = support.base_constraint
         return support is not constraints.real
@@ -46,7 +48,7 @@ class TorchDensity(Density):
         if not len(x):
             return x.new_empty(0)
         terms = self.distribution.log_prob(x.to(self._like).reshape(-1, *self._shape))
-        return terms.reshape(len(x), -1).sum(1).to(x)  # type: ignore[no-any-return]
+        return terms.reshape(len(x), -1).sum(1).to(x)
 
     def _draw(self, n: int, seed: int) -> Tensor:
         # A torch distribution takes no generator: lend it the global one, and put that back.
