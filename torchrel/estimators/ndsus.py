@@ -26,6 +26,7 @@ from torchrel.sampling.points import Margin, Points
 
 _LEAST_SIZE_SHARE = 0.1
 _FEWEST_SAMPLES = 100
+_LOOSEST_BOUND = 30
 
 
 class NichingDecomposition(SubsetSimulation):
@@ -114,7 +115,7 @@ class NichingDecomposition(SubsetSimulation):
             if not isinstance(margin, Zoom):
                 return level
             level = level.descend(level.points.failed, walker, below(0.0))
-            margin, within = margin.inner, margin.holds
+            within, margin = margin.holds, margin.inner
             points = Points(level.points.u, _at_distinct(margin, level.points.u))
             level = replace(level, points=points, threshold=math.inf)
 
@@ -147,13 +148,16 @@ def _rough_estimate(niches: Niches) -> Estimate:
 
 
 def _missed(niches: Niches, estimate: Estimate) -> list[Part]:
-    """The niches in whose direction no failure sample lies."""
+    """The niches in whose direction the estimate has far less probability than their bound."""
     if not len(niches) or estimate.failures is None:
         return []
-    centres, bounds = chain_centres(niches), probability_bounds(niches).tolist()
-    reached = (estimate.failures.u @ centres.T > 0.7 * centres.square().sum(1)).any(0)
-    rows = torch.logical_not(reached).nonzero()[:, 0].tolist()
-    return [Part(niches.generators[[niches.sources[i]]], centres[i], bounds[i]) for i in rows]
+    centres, bounds = chain_centres(niches), probability_bounds(niches)
+    towards = estimate.failures.u @ centres.T > centres.square().sum(1) / 2
+    found = estimate.pf * towards.double().mean(0).nan_to_num()
+    rows = (found < bounds / _LOOSEST_BOUND).nonzero()[:, 0].tolist()
+    return [
+        Part(niches.generators[[niches.sources[i]]], centres[i], float(bounds[i])) for i in rows
+    ]
 
 
 def _doubting(run: Run, estimate: Estimate, unreached: list[Part]) -> Estimate:

@@ -101,7 +101,8 @@ def decompose(margin: Margin, niches: Niches) -> list[Part] | None:
     chosen = dict.fromkeys(labels, niches.generators[:0])
     for group in bounds.argsort(descending=True).tolist():
         label, states = labels[group], _spaced_states(niches.chains[group])
-        total, shares = len(states), []
+        total = len(states)
+        shares: list[tuple[Points, float]] = []
         states = states[basin_of(margin, states, chosen[label]) < 0]
         while len(states) > _SMALL_SHARE * total and len(shares) < _GENERATORS_A_GROUP:
             generator, others = states[:1], states[1:]
