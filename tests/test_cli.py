@@ -1,5 +1,7 @@
 import json
 import re
+import subprocess
+import sys
 
 import pytest
 from typer.testing import CliRunner
@@ -98,3 +100,14 @@ def test_a_missing_study(tmp_path):
 def test_list():
     listed = invoke("list").stdout
     assert all(name in listed for name in ("subset", "gumbel_min", *tr.benchmarks.names()))
+
+
+def test_help_imports_no_torch():
+    line = [sys.executable, "-X", "importtime", "-m", "torchrel", "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert ("report" in done.stdout, "typer" in imported, "torch" in imported) == (
+        True,
+        True,
+        False,
+    )

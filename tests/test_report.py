@@ -7,6 +7,7 @@ import pytest
 import torchrel as tr
 from tests.support import half_space
 from tests.test_cli import STUDY, invoke
+from torchrel.analysis import plots
 from torchrel.study import records, scoring
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -71,12 +72,16 @@ def test_a_run_with_no_answer_says_so_first():
     assert "Do not rely" in Page(result._repr_html_()).text
 
 
+def test_a_method_with_no_error_bar_is_not_vouched_for():
+    assert "no measure of its own error" in Page(tr.report(tr.estimate(half_space(), "form"))).text
+
+
 def test_a_sweep_of_a_parameter():
     Path("beam.yaml").write_text(STUDY)
     grid = "grid.problem.inputs.R.mean=[320, 300]"
     invoke("sweep", "beam.yaml", grid, "method=mc", "--out", "out")
     assert len(Page(tr.report("out")).addresses) == 1
-    line = tr.plots.pf_against("out", "problem.inputs.R.mean").axes[0].lines[0]
+    line = plots.pf_against("out", "problem.inputs.R.mean").axes[0].lines[0]
     assert list(line.get_xdata()) == [300, 320]
     assert line.get_ydata()[0] == pytest.approx(0.0292, rel=4 * 0.05)
 

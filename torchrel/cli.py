@@ -126,7 +126,7 @@ def report(
     folder: Annotated[Path, typer.Argument(help="The --out folder of a run or a sweep.")],
     out: Annotated[Path | None, typer.Option(help="The file to write: FOLDER/report.html.")] = None,
 ) -> None:
-    """Write one self-contained HTML page about a run or a sweep, and print its path."""
+    """Write one HTML page about a run or a sweep, and print its path."""
     import torchrel
 
     with _plain_errors():

@@ -20,7 +20,7 @@ from torchrel.errors import InputError
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
 from torchrel.runtime.result import Result
-from torchrel.runtime.summary import mode_shifts, verdict
+from torchrel.runtime.summary import is_clean, mode_shifts, verdict
 
 _MODES_SHOWN = 8
 _INPUTS_SHOWN = 12
@@ -62,18 +62,20 @@ def _run_page(result: Result, origin: Provenance | None, problem: Problem | None
         check_origin(result, problem)
         origin = origin or Provenance.of(problem)
     reference = origin.reference if origin else None
+    indices = sensitivity(result) if len(result.samples) else None
     return _render(
         "run.html",
         result=result,
         origin=origin,
         verdict=verdict(result),
+        clean=is_clean(result),
         modes=result.modes[:_MODES_SHOWN],
         mode_rows=_mode_rows(result),
         inputs_shown=_INPUTS_SHOWN,
-        sensitivity_note=len(result.samples) and sensitivity(result).note,
+        sensitivity_note=indices and indices.note,
         pictures={
             "modes": _picture(plots.modes, result),
-            "sensitivities": _picture(plots.sensitivities, result),
+            "sensitivities": indices and _picture(plots.sensitivities, indices),
             "convergence": _picture(plots.convergence, result, reference=reference),
             "exceedance": _picture(plots.exceedance, result),
         },
@@ -85,19 +87,17 @@ def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
     if not result.modes:
         return []
     samples, columns = result.samples, list(range(len(result.names)))
-    shares = samples.mode.bincount(samples.weights)
-    error = samples.mode.bincount(samples.weights.square()).sqrt() / shares
-    shifts = mode_shifts(result).abs()
-    driven = (shifts - 2 * error[:, None] > _DRIVEN)[:_MODES_SHOWN].T.tolist()
-    points = [list(mode.point.values()) for mode in result.modes[:_MODES_SHOWN]]
-    if len(columns) > _INPUTS_SHOWN:
+    shares, shifts = samples.mode.bincount(samples.weights), mode_shifts(result).abs()
+    if len(columns) <= _INPUTS_SHOWN:
+        values = samples.x[samples._likeliest]
+        shifts = shifts.minimum(samples.u[samples._likeliest].abs())
+    else:
         # Here any one sample is mostly noise, so the mean stands for the mode.
-        points = group_means(samples.x, samples.mode, samples.weights)[:_MODES_SHOWN].tolist()
+        values = group_means(samples.x, samples.mode, samples.weights)
         columns = (shares @ shifts).argsort(descending=True).tolist()
-    return [
-        (result.names[i], list(zip((p[i] for p in points), driven[i], strict=True)))
-        for i in columns
-    ]
+        shifts -= 2 * (samples.mode.bincount(samples.weights.square()).sqrt() / shares)[:, None]
+    cells, driven = (t[:_MODES_SHOWN].T.tolist() for t in (values, shifts > _DRIVEN))
+    return [(result.names[i], list(zip(cells[i], driven[i], strict=True))) for i in columns]
 
 
 def _sweep_page(folder: Path) -> str:

@@ -1,5 +1,6 @@
 """The outcome of a run, in one form for every method."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -64,6 +65,12 @@ class Samples:
         labels = group_by_direction(self.u, self.weights) if labels is None else compact(labels)
         return labels.bincount(self.weights).argsort(descending=True, stable=True).argsort()[labels]
 
+    @cached_property
+    def _likeliest(self) -> list[int]:
+        """For each mode, the index of its most probable sample."""
+        radii = self.u.norm(dim=1)
+        return [int(radii.where(self.mode == i, math.inf).argmin()) for i in self.mode.unique()]
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluations:
@@ -122,13 +129,12 @@ class Result:
     @cached_property
     def modes(self) -> list[Mode]:
         """The failure modes found, the largest first."""
-        modes = []
-        for index in self.samples.mode.unique():
-            members = self.samples.mode == index
-            point = self.samples.x[members][self.samples.u[members].norm(dim=1).argmin()]
-            share = float(self.samples.weights[members].sum())
-            modes.append(Mode(share, dict(zip(self.names, point.tolist(), strict=True))))
-        return modes
+        samples = self.samples
+        shares = samples.mode.bincount(samples.weights).tolist()
+        return [
+            Mode(share, dict(zip(self.names, point, strict=True)))
+            for share, point in zip(shares, samples.x[samples._likeliest].tolist(), strict=True)
+        ]
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write the result into a folder, as versioned JSON and arrays."""

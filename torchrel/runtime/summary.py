@@ -20,10 +20,17 @@ _VERDICTS = {
 }
 
 
+def is_clean(result: Result) -> bool:
+    """Whether the run converged, with an interval and with no warning."""
+    return result.status == Status.CONVERGED and not result.warnings and result.interval() != (0, 1)
+
+
 def verdict(result: Result) -> str:
     """How far to trust the result, in a sentence."""
-    if result.status == Status.CONVERGED and not result.warnings:
+    if is_clean(result):
         return "The method converged, and none of its checks raised a warning."
+    if result.status == Status.CONVERGED and not result.warnings:
+        return "The method converged, but has no measure of its own error."
     return _VERDICTS[result.status]
 
 
@@ -41,7 +48,7 @@ def html_summary(result: Result) -> str:
         f"<tr><th {cell}>{label}</th><td {cell}>{html.escape(str(text))}</td></tr>"
         for label, text in _rows(result)
     )
-    colour = "#009e73" if result.status == Status.CONVERGED and not result.warnings else "#d55e00"
+    colour = "#009e73" if is_clean(result) else "#d55e00"
     # The classes keep MathJax from reading a name between dollar signs as a formula.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore" style="border-left: 4px solid {colour}; '

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from torchrel import options
 from torchrel.analysis.plots import canvas
-from torchrel.analysis.sensitivity import sensitivity
+from torchrel.analysis.sensitivity import Sensitivity, sensitivity
 from torchrel.errors import InputError
 from torchrel.runtime.result import Result
 
@@ -64,9 +64,9 @@ def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
     return canvas.figure(ax)
 
 
-def sensitivities(result: Result, *, ax: Axes | None = None) -> Figure:
+def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Figure:
     """The inputs' shares of the failure probability, the largest first if a few stand out."""
-    indices = sensitivity(result)
+    indices = result if isinstance(result, Sensitivity) else sensitivity(result)
     ranked = sorted(indices.items(), key=lambda item: -item[1])
     shown, rest = ranked[:_INPUTS_SHOWN], ranked[_INPUTS_SHOWN:]
     if sum(share for _, share in rest) > _MOST_LEFT_OUT:
