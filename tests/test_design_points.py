@@ -142,6 +142,11 @@ def test_form_warns_where_samples_contradict_it_and_sorm_does_not():
     assert tr.estimate(problem, "sorm", seed=0).warnings == []
 
 
+def test_form_warns_of_a_small_region_around_the_origin():
+    result = tr.estimate(tr.Problem(lambda u: u.square().sum(1) - 2, 10), "form", seed=0)
+    assert "Samples put pf" in result.warnings[0]
+
+
 @BOTH_GRADIENTS
 @pytest.mark.parametrize("formula", ["breitung", "hohenbichler"])
 def test_sorm_matches_its_formulas_on_a_paraboloid(call, formula):

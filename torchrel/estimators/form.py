@@ -89,8 +89,8 @@ class FORM(Estimator):
             for point in found.points
         ]
         estimate = _estimate(differentiator, found, corrections)
-        if found.niches and estimate.converged:
-            estimate = _checked(estimate, *found.sampled_range(run, found.niches))
+        if self.search and estimate.converged:
+            estimate = _checked(estimate, *found.sampled_range(run))
         yield estimate
 
 

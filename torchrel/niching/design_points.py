@@ -37,13 +37,11 @@ class DesignPoints:
     """Distinct design points. Their half-spaces fail, or are safe if the origin fails.
 
     Attributes:
-        complete: Whether all the searches that were asked for have run.
         niches: What the initial sampling found, if it ran and found any.
     """
 
     points: list[DesignPoint]
     origin_fails: bool
-    complete: bool
     niches: Niches | None = None
 
     @cached_property
@@ -59,17 +57,19 @@ class DesignPoints:
         """Each half-space's part of the probability of their union."""
         return ndtr(-self.distances) * own_shares(self.directions, self.distances)
 
-    def sampled_range(self, run: Run, niches: Niches) -> tuple[float, float]:
+    def sampled_range(self, run: Run) -> tuple[float, float]:
         """Rough bounds on the failure probability that assume nothing of the surface's shape.
 
         For the union ``H``, it is ``P(H) P(F | H) / P(H | F)``. A few model calls give the first
-        ratio, and the niches' chains the second.
+        ratio, and the niches' chains the second. With no niches, the calls are a plain count.
         """
-        n = run.affordable(_CHECK_DRAWS)
+        n, niches = run.affordable(_CHECK_DRAWS), self.niches
+        if niches is None:
+            return _failing_share(run, draws.normal(run.generator, n, run.dim))
         rows = draws.resample(run.generator, self.masses, n)
         noise = draws.normal(run.generator, n, run.dim), 1 - draws.uniform(run.generator, n)
         u = moved_beyond(*noise, self.directions[rows], self.distances[rows])
-        failing = Count(int((run.evaluate(u) <= 0).sum()), n).interval(0, 0.95)
+        failing = _failing_share(run, u)
         bounds = probability_bounds(niches)
         share = float(self._held_shares(niches) @ bounds / bounds.sum())
         held = Count(round(share * _INDEPENDENT_STATES), _INDEPENDENT_STATES).interval(0, 0.95)
@@ -93,7 +93,7 @@ def find_design_points(
     origin_fails = bool(origin.failed)
     solve = HLRF(differentiator, origin_fails, tolerance, max_iterations)
     first = solve(origin)
-    yield DesignPoints(first, origin_fails, complete=search is False)
+    yield DesignPoints(first, origin_fails)
     if search is False:
         return
 
@@ -110,11 +110,15 @@ def find_design_points(
     found = solve(Points.cat([known, Points.at(torch.cat([origin.u[:0], *starts]), run.evaluate)]))
     nearest = min((p.distance for p in found if p.converged), default=torch.inf)
     lost = [p for p in first if p.distance < nearest - _SAME]
-    yield DesignPoints(_distinct(found + lost), origin_fails, complete=True, niches=niches)
+    yield DesignPoints(_distinct(found + lost), origin_fails, niches)
 
 
 def as_optional_search(spec: SearchSpec) -> NichingInitialSampling | Literal[False]:
     return False if spec is False else as_search(spec)
+
+
+def _failing_share(run: Run, u: Tensor) -> tuple[float, float]:
+    return Count(int((run.evaluate(u) <= 0).sum()), len(u)).interval(0, 0.95)
 
 
 def _origin(run: Run) -> Points:

@@ -36,7 +36,7 @@ class DesignPoint:
 
     @property
     def u(self) -> Tensor:
-        return self.distance * self.direction
+        return self.distance * self.direction + 0.0  # so that no coordinate prints as -0
 
 
 @dataclass(frozen=True)
