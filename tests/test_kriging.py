@@ -45,6 +45,7 @@ def test_scikit_learn_finds_no_greater_likelihood():
     other = GaussianProcessRegressor(kernel_of(model)).fit(x.numpy(), (y - model.trend).numpy())
     ours = other.log_marginal_likelihood(kernel_of(model).theta)
     assert ours == pytest.approx(other.log_marginal_likelihood_value_, abs=0.05)
+    assert ours == pytest.approx(float(model.log_likelihood()), abs=0.01)
 
 
 @pytest.mark.parametrize("noise", [False, True])

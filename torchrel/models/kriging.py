@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.models.base import Model
+from torchrel.numerics.special import LOG_2PI
 
 # Length scales, as multiples of the range of the points along each axis.
 _SHORTEST, _LONGEST = 0.01, 100.0
@@ -99,6 +100,12 @@ class Kriging(Model):
         precision = (self.whitener.square().sum(-2) - from_trend[..., 0]).clamp(min=1e-300)
         std = (self.variance[..., None] / precision).sqrt()
         return Prediction(self.y - self.coefficients / precision, std)
+
+    def log_likelihood(self) -> Tensor:
+        """The log-density ``(...)`` of the values, at the fitted parameters."""
+        self._check_points(self.x, self.x)
+        spread = self.y.shape[-1] / 2 * (LOG_2PI + 1 + self.variance.log())
+        return self.whitener.diagonal(dim1=-2, dim2=-1).log().sum(-1) - spread
 
     def _check_points(self, x: Tensor, fitted: Tensor) -> None:
         if fitted.numel() == 0:
