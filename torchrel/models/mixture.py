@@ -15,6 +15,7 @@ from torchrel.numerics.special import LOG_2PI
 
 _EM_TOLERANCE = 1e-3  # in mean log-likelihood, which no importance sampler would notice
 _EM_ITERATIONS = 100
+_POINTS_A_COORDINATE = 3
 
 
 class Mixture(Density):
@@ -63,10 +64,12 @@ class EMMixture(Mixture):
         """Fit from a k-means start."""
         weights = normalised_weights(x, weights)
         generator = generator or Generator(x.device).manual_seed(0)
-        if self.components == 1:
+        # Each component needs a few points for each coordinate of its centre.
+        supported = int(1 / weights.square().sum() / (_POINTS_A_COORDINATE * x.shape[1]))
+        if (components := min(self.components, supported)) <= 1:
             return self.refine(x, weights[:, None])
         drawn = draws.resample(generator, weights, min(len(x), 1000))
-        labels = k_means(x[drawn], self.components, generator)
+        labels = k_means(x[drawn], components, generator)
         start = x.new_zeros(len(x), int(labels.max()) + 1)
         start[drawn, labels] = weights[drawn]
         self._update(x, start)

@@ -1,5 +1,6 @@
 """Describes a fitted module in JSON, and rebuilds it from that and its ``state_dict``."""
 
+import functools
 import importlib
 import pkgutil
 from typing import Any
@@ -25,7 +26,7 @@ def restore(description: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
     """The module itself if it is made of the library's parts, or else a holder of its state."""
     if description["model"] is None:
         return _holder(state)
-    module: nn.Module = _decode(description, _classes())
+    module: nn.Module = _decode(description)
     module.load_state_dict(state)
     return module
 
@@ -33,7 +34,7 @@ def restore(description: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
 def _encode(value: Any) -> Any:
     if isinstance(value, list | tuple | nn.ModuleList):
         return [_encode(item) for item in value]
-    if isinstance(value, Model) and type(value).__module__.startswith(f"{models.__name__}."):
+    if isinstance(value, Model) and _own_class(type(value).__name__) is type(value):
         # Tensors are left to the state_dict.
         settings = {k: _encode(v) for k, v in value.settings().items() if not isinstance(v, Tensor)}
         return {"model": type(value).__name__, "settings": settings}
@@ -42,15 +43,24 @@ def _encode(value: Any) -> Any:
     raise _Foreign
 
 
-def _decode(value: Any, classes: dict[str, type[Model]]) -> Any:
+def _decode(value: Any) -> Any:
     if isinstance(value, list):
-        return [_decode(item, classes) for item in value]
+        return [_decode(item) for item in value]
     if isinstance(value, dict):
-        settings = {key: _decode(item, classes) for key, item in value["settings"].items()}
-        return classes[value["model"]](**settings)
+        settings = {key: _decode(item) for key, item in value["settings"].items()}
+        if (kind := _own_class(value["model"])) is None:
+            raise KeyError(value["model"])
+        return kind(**settings)
     return value
 
 
+def _own_class(name: str) -> type[Model] | None:
+    """The library's model of this name: one of this package, or a public one from a layer above."""
+    found = _classes().get(name) or getattr(importlib.import_module("torchrel"), name, None)
+    return found if isinstance(found, type) and issubclass(found, Model) else None
+
+
+@functools.cache
 def _classes() -> dict[str, type[Model]]:
     names = [f"{models.__name__}.{found.name}" for found in pkgutil.iter_modules(models.__path__)]
     members = [value for name in names for value in vars(importlib.import_module(name)).values()]

@@ -1,6 +1,7 @@
 """Networks that take their shape from the data, and the optimiser that trains them."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch.nn.utils import parameters_to_vector
 
 from torchrel.models.base import Model, centre_and_scale
 from torchrel.numerics import draws
+
+_PATIENCE = 6
 
 
 class Network(Model):
@@ -50,30 +53,46 @@ class Network(Model):
         super()._load_from_state_dict(*args, **kwargs)
 
 
-def minimise(loss: Callable[[], Tensor], parameters: list[nn.Parameter], iterations: int) -> None:
+def minimise(
+    loss: Callable[[], Tensor],
+    parameters: list[nn.Parameter],
+    iterations: int,
+    held_out: Callable[[], Tensor] | None = None,
+) -> None:
     """Move the parameters to a minimum of the loss, by L-BFGS, and leave them frozen.
 
-    SciPy's is used because ``torch.optim`` loads the compiler, which takes longer than a fit.
+    With a held-out loss, they end where that was least. SciPy's optimiser is used because
+    ``torch.optim`` loads the compiler, which takes longer than a fit.
     """
     from scipy import optimize
+
+    visited: list[tuple[float, Any]] = []
 
     def load(values: Any) -> None:
         flat = torch.as_tensor(values, device=parameters[0].device)
         parts = flat.split([parameter.numel() for parameter in parameters])
         for parameter, part in zip(parameters, parts, strict=True):
-            parameter.data.copy_(part.view_as(parameter))
+            parameter.requires_grad_(False).copy_(part.view_as(parameter))
 
     def value_and_slope(values: Any) -> tuple[float, Any]:
         load(values)
         with torch.enable_grad():
+            traced = [parameter.requires_grad_() for parameter in parameters]
             value = loss()
-            slopes = torch.autograd.grad(value, parameters, materialize_grads=True)
+            slopes = torch.autograd.grad(value, traced, materialize_grads=True)
         return value.item(), torch.cat([s.flatten() for s in slopes]).double().numpy(force=True)
 
+    def watch(values: Any) -> None:
+        load(values)
+        visited.append((float(held_out()) if held_out else -len(visited), values.copy()))
+        scores = [score for score, _ in visited]
+        if min(scores[-_PATIENCE:]) > min(scores):
+            raise StopIteration
+
     start = parameters_to_vector(parameters).double().numpy(force=True)
-    for parameter in parameters:
-        parameter.requires_grad_(True)
+    watch(start)
     settings = {"maxiter": iterations, "ftol": 1e-7}
-    load(optimize.minimize(value_and_slope, start, jac=True, method="L-BFGS-B", options=settings).x)
-    for parameter in parameters:
-        parameter.requires_grad_(False)
+    optimize.minimize(
+        value_and_slope, start, jac=True, method="L-BFGS-B", callback=watch, options=settings
+    )
+    load(min(visited, key=itemgetter(0))[1])

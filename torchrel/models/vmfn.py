@@ -1,6 +1,7 @@
 """The von Mises-Fisher-Nakagami mixture (Kinnear 5.1.1)."""
 
 import math
+from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -39,6 +40,15 @@ class VMFNMixture(EMMixture):
     def __init__(self, components: int = 1) -> None:
         super().__init__(components)
         self.declare("directions", "concentrations", "shapes", "spreads")
+
+    @classmethod
+    def isotropic(cls, variance: float, like: Tensor) -> Self:
+        """The centred normal density with this variance, for points ``(n, dim)`` like these."""
+        mixture, dim, one = cls(), like.shape[1], like.new_ones(1)
+        mixture.weights, mixture.concentrations = one, 0 * one
+        mixture.directions = like.new_full((1, dim), dim**-0.5)
+        mixture.shapes, mixture.spreads = one * dim / 2, one * dim * variance
+        return mixture
 
     @property
     def dim(self) -> int:

@@ -1,0 +1,93 @@
+"""Where lines enter the failure region, and unbiased samples of the rest of each line."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.numerics import draws
+from torchrel.numerics.special import log_ndtr, ndtri_exp
+from torchrel.sampling.points import Margin
+
+_STRIDES = (0.4, 0.8, 1.6, 3.2, 6.4)
+_NEGLIGIBLE = math.log(1e-3)  # of the probability beyond the start
+_TIGHT = 0.05  # a bracket's share of the probability beyond its near end
+_NUDGE = 1e-4
+_BANDWIDTH = 0.5
+
+#: The most model calls that one line can take.
+MOST_CALLS = 1 + len(_STRIDES) + 3 + 3
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The points ``feet + t * directions``. The feet ``(n, dim)`` have no part along the lines."""
+
+    feet: Tensor
+    directions: Tensor
+
+    @staticmethod
+    def along(directions: Tensor, generator: Generator) -> "Lines":
+        """A random line for each of these unit vectors (Kinnear, Eq. 2.77)."""
+        u = draws.normal(generator, *directions.shape)
+        return Lines(u - (u * directions).sum(1, keepdim=True) * directions, directions)
+
+    def at(self, t: Tensor, rows: Tensor) -> Tensor:
+        return self.feet[rows] + t[:, None] * self.directions[rows]
+
+
+class Brackets:
+    """On each line a safe height ``low`` and a failed one ``high`` above it, found in lock step.
+
+    An end that was not found is infinite.
+    """
+
+    def __init__(self, lines: Lines, margin: Margin, start: Tensor) -> None:
+        self._lines, self._margin = lines, margin
+        self.low, self._g_low = (torch.full_like(start, -math.inf) for _ in range(2))
+        self.high, self._g_high = (torch.full_like(start, math.inf) for _ in range(2))
+        self._probe(start, start.isfinite())
+        floor = log_ndtr(-start) + _NEGLIGIBLE
+        for stride in _STRIDES:
+            rising = self.high.isinf() & (log_ndtr(-self.low) > floor)
+            t = torch.where(rising, self.low + stride, self.high - stride)
+            self._probe(t, rising | self.low.isinf())
+        # Two secant steps close on a smooth root from both sides. A jump or a pole needs halving.
+        for secant in (True, True, False):
+            share = (self._g_low / (self._g_low - self._g_high)).nan_to_num(0.5)
+            share = share.where(self._g_high.isfinite() & secant, 0.5)
+            t = self.low + (share + _NUDGE * (0.5 - share).sign()) * (self.high - self.low)
+            loose = log_ndtr(-self.high) - log_ndtr(-self.low) < math.log1p(-_TIGHT)
+            self._probe(t, t.isfinite() & loose)
+
+    def _probe(self, t: Tensor, wanted: Tensor) -> None:
+        rows = wanted.nonzero()[:, 0]
+        g = self._margin(self._lines.at(t[rows], rows))
+        failed, safe = rows[g <= 0], rows[g > 0]
+        self.high[failed], self._g_high[failed] = t[failed], g[g <= 0]
+        self.low[safe], self._g_low[safe] = t[safe], g[g > 0]
+
+
+def stratified_heights(
+    brackets: Brackets, likely: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """A height below, within and beyond each bracket, and their log-weights, both ``(3, n)``.
+
+    The weights of the heights that fail sum to an unbiased estimate of the line's probability,
+    wherever else it enters or leaves the region. Below the bracket, heights are drawn near the
+    ``likely`` ones ``(n, m)``. A height that is not needed has no weight.
+    """
+    low, high = brackets.low, brackets.high
+    chosen = (draws.uniform(generator, len(low), 1) * likely.shape[1]).long()
+    under = likely.gather(1, chosen)[:, 0] + _BANDWIDTH * draws.normal(generator, len(low))
+    kernels = -((under[:, None] - likely) / _BANDWIDTH).square() / 2
+    log_density = kernels.logsumexp(1) - math.log(likely.shape[1] * _BANDWIDTH)
+    log_under = (-under.square() / 2 - log_density).where(under < low, -math.inf)
+
+    near, far = log_ndtr(-torch.stack([low, high])), log_ndtr(-high)
+    spans = torch.stack([-(far - near[0]).expm1(), torch.ones_like(far)])
+    heights = -ndtri_exp(near + (-spans * draws.uniform(generator, 2, len(low))).log1p())
+    log_weights = torch.cat([log_under[None], near + spans.log()])
+    heights = torch.cat([under[None], heights])
+    return heights, log_weights.where(heights.isfinite(), -math.inf)
