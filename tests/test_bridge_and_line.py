@@ -66,8 +66,9 @@ def test_nbs_trains_a_copy_of_a_float32_module(tmp_path):
     )
 
 
-def test_nbs_on_a_region_that_no_half_space_fits():
-    result = tr.estimate(tr.Problem(lambda u: 4.5 - u.norm(dim=1), 2), "nbs", seed=0)
+@pytest.mark.parametrize("method", ["nbs", "nls"])
+def test_a_region_all_round_the_origin(method):
+    result = tr.estimate(tr.Problem(lambda u: 4.5 - u.norm(dim=1), 2), method, seed=0)
     assert_covers(result, stats.chi(2).sf(4.5))
 
 

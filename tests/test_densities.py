@@ -116,7 +116,7 @@ def test_a_flow_follows_a_curve_that_a_gaussian_cannot(generator):
     for points in (x, new):
         points[:, 1] = 0.3 * points[:, 1] + points[:, 0] ** 2
     entropy = stats.norm().entropy() + stats.norm(0, 0.3).entropy()
-    assert -tr.Flow(iterations=25).fit(x).log_prob(new).mean() < entropy + 0.4
+    assert -tr.Flow().fit(x).log_prob(new).mean() < entropy + 0.4
     assert -tr.GaussianMixture().fit(x).log_prob(new).mean() > entropy + 1
 
 

@@ -15,9 +15,9 @@ from torchrel.estimators.base import Estimator
 from torchrel.estimators.batches import draw_to_target
 from torchrel.estimators.importance import log_weights
 from torchrel.models.base import Density
-from torchrel.models.mixture import Mixture
 from torchrel.models.restricted import Restriction
 from torchrel.models.vmfn import VMFNMixture
+from torchrel.niching.cells import CellChains, chain_counts
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_by_direction
 from torchrel.numerics.weights import effective_size, variance_dof
@@ -28,7 +28,6 @@ from torchrel.sampling.chains import Walker
 from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.points import Points
 
-_CHAINS, _FEWEST_CHAINS = 24, 3
 _STEPS_A_SAMPLE = 8  # about how many steps a chain needs for one independent sample
 _TOLERANCE, _ITERATIONS = 1e-8, 100
 _FEWEST_SEEDS = 20
@@ -94,54 +93,6 @@ class BridgeSampling(Estimator):
             points = Points.at(u, run.evaluate)
             parts.append(points[points.failed])
         return Points.cat(parts)
-
-
-def chain_counts(weights: Tensor) -> Tensor:
-    """How many chains each cell gets."""
-    return (weights * _CHAINS).round().long().clamp(min=_FEWEST_CHAINS)
-
-
-class CellChains:
-    """Chains that each sample the failure density times one component's responsibility.
-
-    The responsibilities sum to 1, so they cut the failure region into soft cells. A chain can mix
-    within a cell, where it could not between them.
-    """
-
-    def __init__(self, walker: Walker, cells: Mixture, seeds: Points, cell: Tensor) -> None:
-        self.walker, self.cells, self.states, self.cell = walker, cells, seeds, cell
-        self.members = one_hot(cell, len(cells.weights)).to(seeds.u)
-        self.scale = seeds.u.new_full((len(seeds), 1), walker.kernel.scale)
-
-    def burn_in(self, steps: int) -> None:
-        """Tune each cell's step size. It then stays fixed, since tuning would bias the chains."""
-        for index in range(steps):
-            move = self.walker.step(self.states, self._accept, self.scale, index)
-            self.states, self.scale = move.states, self.members @ self.means(move.scale)
-
-    def advance(self, steps: int) -> tuple[Tensor, float]:
-        """The next states ``(steps, chains, dim)``, and the share of the moves accepted."""
-        path, accepted = [], 0
-        for _ in range(steps):
-            move = self.walker.step(self.states, self._accept, self.scale)
-            self.states, accepted = move.states, accepted + int(move.accepted.sum())
-            path.append(self.states.u)
-        return torch.stack(path), accepted / steps / len(self.states)
-
-    def means(self, values: Tensor) -> Tensor:
-        """Each cell's mean of values that have a row for each chain."""
-        return (self.members / self.members.sum(0)).T @ values
-
-    def own_share(self, u: Tensor) -> Tensor:
-        """The responsibility of each chain's own cell, at states ``(steps, chains, dim)``."""
-        shares = self.cells.responsibilities(u.flatten(0, 1)).view(*u.shape[:2], -1)
-        return (shares * self.members).sum(2).clamp(min=1e-300)
-
-    def _accept(self, candidates: Points, states: Points) -> Tensor:
-        if len(self.cells.weights) == 1:
-            return candidates.failed
-        new, old = self.own_share(torch.stack([candidates.u, states.u]))
-        return candidates.failed & (draws.uniform(self.walker.generator, len(old)) * old < new)  # type: ignore[no-any-return]
 
 
 class Bridge:

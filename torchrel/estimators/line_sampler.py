@@ -26,12 +26,14 @@ class Aims(NamedTuple):
         weights: The share of the lines that each gets.
         starts: The height along each at which the search for the limit state starts.
         heights: Where along each the failures are likely to be, ``(k, m)``.
+        variances: The mean square of their coordinates across each.
     """
 
     directions: Tensor
     weights: Tensor
     starts: Tensor
     heights: Tensor
+    variances: Tensor
 
 
 class LineSampler:
@@ -48,21 +50,23 @@ class LineSampler:
         model: nn.Module | None = None,
     ) -> None:
         self.run, self.aims, self.cells, self.model = run, aims, cells, model
-        # The cell of each line; and the failed points, with the weight and the line of each.
+        # The cell and weight of each line; and the failed points, with the weight and line of each.
         self.cell = aims.weights.new_empty(0, dtype=torch.long)
+        self.line_weights = aims.weights[:0]
         self.failed, self.log_weights, self.line = aims.directions[:0], aims.weights[:0], self.cell
 
     def draw(self, n: int) -> Estimate:
         """The estimate after about ``n`` more model calls, or as many as the budget allows."""
         aims, size = self.aims, min(n / _CALLS_A_LINE, self.run.remaining / MOST_CALLS)
         cell = torch.repeat_interleave((aims.weights * size).long().clamp(min=_FEWEST_LINES))
-        lines = Lines.along(aims.directions[cell], self.run.generator)
+        lines = Lines.along(aims.directions[cell], aims.variances[cell], self.run.generator)
         brackets = Brackets(lines, self.run.evaluate, aims.starts[cell])
         heights, log_weights = stratified_heights(brackets, aims.heights[cell], self.run.generator)
         needed = log_weights > -math.inf
         rows = needed.nonzero()[:, 1]
         u = lines.at(heights[needed], rows)
-        log_weights = log_weights[needed] + self.cells(u).gather(1, cell[rows, None])[:, 0].log()
+        log_weights = (log_weights + lines.log_weights)[needed]
+        log_weights += self.cells(u).gather(1, cell[rows, None])[:, 0].log()
         # A point outside its own cell counts for nothing, whatever the model would say.
         failed = log_weights > -math.inf
         failed = failed.masked_scatter(failed, self.run.evaluate(u[failed]) <= 0)
@@ -70,15 +74,18 @@ class LineSampler:
         self.log_weights = torch.cat([self.log_weights, log_weights[failed]])
         self.line = torch.cat([self.line, rows[failed] + len(self.cell)])
         self.cell = torch.cat([self.cell, cell])
+        self.line_weights = torch.cat([self.line_weights, lines.log_weights.exp()])
         return self._estimate()
 
     def _estimate(self) -> Estimate:
         if not len(self.failed):
             return Estimate(0.0, model=self.model)
         counts = self.cell.bincount().to(self.log_weights)
-        log_weights = self.log_weights - counts.log()[self.cell[self.line]]
+        # A weighted mean over each cell's lines, so that lines which agree leave no error.
+        totals = self.cell.bincount(self.line_weights)[self.cell]
+        log_weights = self.log_weights - totals.log()[self.line]
         shares = self.line.bincount(log_weights.softmax(0), len(self.cell))
-        deviations = shares - (self.cell.bincount(shares) / counts)[self.cell]
+        deviations = shares - self.cell.bincount(shares)[self.cell] * self.line_weights / totals
         errors = deviations * (counts / (counts - 1)).sqrt()[self.cell]
         cov = float(errors.norm())
         self.run.log(lines=len(shares), effective_size=effective_size(shares.log()))

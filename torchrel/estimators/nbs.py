@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.estimators.bridge import Bridge, CellChains, chain_counts
+from torchrel.estimators.bridge import Bridge
 from torchrel.estimators.classifier_mixture import ClassifierMixture
 from torchrel.estimators.framework import NichingFramework, niche_densities
 from torchrel.models.base import Density
@@ -18,6 +18,7 @@ from torchrel.models.mixture import Blend
 from torchrel.models.restricted import EnvelopedRegion, HalfSpace
 from torchrel.models.svm import LinearSVM
 from torchrel.models.vmfn import VMFNMixture
+from torchrel.niching.cells import CellChains, chain_counts
 from torchrel.niching.initial import NichingInitialSampling
 from torchrel.niching.proposal import ProposalModel
 from torchrel.runtime.run import Run

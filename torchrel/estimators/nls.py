@@ -43,5 +43,7 @@ class NichingLineSampling(NichingFramework):
         directions = normalize(niche.T @ states, dim=1)
         rows = torch.stack([draws.resample(run.generator, share, _HEIGHTS) for share in niche.T])
         heights = (states[rows] * directions[:, None]).sum(2)
-        aims = Aims(directions, proposal.weights, heights.quantile(0.4, dim=1), heights)
+        across = (states[rows].square().sum(2) - heights.square()).mean(1) / max(run.dim - 1, 1)
+        starts = heights.quantile(0.4, dim=1)
+        aims = Aims(directions, proposal.weights, starts, heights, across.clamp(min=0.01))
         return LineSampler(run, aims, cells.responsibilities, cells)

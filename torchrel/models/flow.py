@@ -10,6 +10,7 @@ from torchrel.models.base import Density, normalised_weights, own_generator
 from torchrel.models.training import Network, minimise
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.weights import weighted_mean
 
 _BINS = 6
 _BOUND = 4.0  # in standard deviations of the points; beyond it a spline is the identity
@@ -67,7 +68,7 @@ class Flow(Network, Density):
         held = torch.arange(len(rows), device=x.device) * _BLOCKS // len(rows) % 5 == 2
 
         def loss(part: Tensor) -> Tensor:
-            return -(counts[part] * self.log_prob(x[rows[part]])).sum() / counts[part].sum()
+            return -weighted_mean(self.log_prob(x[rows[part]]), counts[part].to(x))
 
         minimise(lambda: loss(~held), list(self.parameters()), self.iterations, lambda: loss(held))
         return self

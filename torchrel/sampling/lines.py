@@ -15,6 +15,7 @@ _NEGLIGIBLE = math.log(1e-3)  # of the probability beyond the start
 _TIGHT = 0.05  # a bracket's share of the probability beyond its near end
 _NUDGE = 1e-4
 _BANDWIDTH = 0.5
+_FOOT_SHARES = (0.3, 0.5, 0.2)
 
 #: The most model calls that one line can take.
 MOST_CALLS = 1 + len(_STRIDES) + 3 + 3
@@ -22,16 +23,30 @@ MOST_CALLS = 1 + len(_STRIDES) + 3 + 3
 
 @dataclass(frozen=True)
 class Lines:
-    """The points ``feet + t * directions``. The feet ``(n, dim)`` have no part along the lines."""
+    """The points ``feet + t * directions``, and the importance weight of each line."""
 
     feet: Tensor
     directions: Tensor
+    log_weights: Tensor
 
     @staticmethod
-    def along(directions: Tensor, generator: Generator) -> "Lines":
-        """A random line for each of these unit vectors (Kinnear, Eq. 2.77)."""
+    def along(directions: Tensor, variances: Tensor, generator: Generator) -> "Lines":
+        """A random line for each of these unit vectors (Kinnear, Eq. 2.77).
+
+        Where the limit state bends towards the origin, lines too far out to be drawn from the
+        inputs can hold much of the probability. So the feet come from a mixture of three normal
+        densities: the inputs', one with these variances, and a wider one.
+        """
+        n, across = len(directions), directions.shape[1] - 1
+        wider = variances.clamp(min=1) * (1 + 4 / max(across, 1))
+        choices = torch.stack([torch.ones_like(variances), variances, wider], dim=1)
+        shares = variances.new_tensor(_FOOT_SHARES)
         u = draws.normal(generator, *directions.shape)
-        return Lines(u - (u * directions).sum(1, keepdim=True) * directions, directions)
+        u *= choices.gather(1, draws.choice(generator, shares, n)[:, None]).sqrt()
+        feet = u - (u * directions).sum(1, keepdim=True) * directions
+        squares = feet.square().sum(1, keepdim=True)
+        log_ratios = (squares * (1 - 1 / choices) - across * choices.log()) / 2
+        return Lines(feet, directions, -(log_ratios + shares.log()).logsumexp(1))
 
     def at(self, t: Tensor, rows: Tensor) -> Tensor:
         return self.feet[rows] + t[:, None] * self.directions[rows]
