@@ -29,6 +29,9 @@ from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.points import Points
 
 _STEPS_A_SAMPLE = 8  # about how many steps a chain needs for one independent sample
+# The bridge counts a chain for far less than that. A slow chain is wrong without showing it, so
+# wherever the density's samples reach, they should decide.
+_STEPS_TRUSTED = 100
 _TOLERANCE, _ITERATIONS = 1e-8, 100
 _FEWEST_SEEDS = 20
 
@@ -150,7 +153,7 @@ class Bridge:
         return drawn, (pivots[self.chains.cell] - self.path_log_ratios).sigmoid().mean(0)
 
     def _balance(self) -> Tensor:
-        return self.chains.members.sum(0) * len(self.path) / _STEPS_A_SAMPLE / self.size
+        return self.chains.members.sum(0) * len(self.path) / _STEPS_TRUSTED / self.size
 
     def _solve(self) -> Tensor:
         """The logarithm of each cell's probability (Eq. 5.33), from importance sampling's."""
@@ -176,10 +179,7 @@ class Bridge:
         variance = sample_variance + chain_variance + doubt
         # Satterthwaite's degrees of freedom for a sum of variances.
         dof = variance**2 / (sample_variance**2 / sample_dof + chain_variance**2 / chain_dof)
-        self.run.log(
-            overlap=float(self._overlaps() @ shares),
-            effective_size=effective_size((drawn @ shares).log()),
-        )
+        self.run.log(effective_size=effective_size((drawn @ shares).log()))
         pf, cov = float(log_pf.exp().sum()), math.sqrt(variance)
         spread = Spread.from_cov(cov, dof)
         return Estimate(pf, cov, spread, False, self._failures(log_pf), self.density)
@@ -215,7 +215,7 @@ class Bridge:
         scales = log_pf - self._balance().log()
         drawn = (logsigmoid(self.log_ratios - scales) + scales).logsumexp(1)
         own = scales[self.chains.cell]
-        walked = logsigmoid(self.path_log_ratios - own) + own - math.log(_STEPS_A_SAMPLE)
+        walked = logsigmoid(self.path_log_ratios - own) + own - math.log(_STEPS_TRUSTED)
         u = torch.cat([self.failed, self.path.flatten(0, 1)])
         # Correlated states would pass for modes of their own, so the cells name the modes.
         modes = torch.cat([self.log_ratios.argmax(1), self.chains.cell.repeat(len(self.path))])

@@ -9,13 +9,13 @@ from torch import Tensor
 from torchrel.errors import InputError
 from torchrel.estimators.bridge import Bridge
 from torchrel.estimators.classifier_mixture import ClassifierMixture
-from torchrel.estimators.framework import NichingFramework, niche_densities
+from torchrel.estimators.framework import NichingFramework, defended, niche_densities
 from torchrel.models.base import Density
 from torchrel.models.classifier import Classifier, log_loss
 from torchrel.models.classifiers import ClassifierSpec, as_classifier
 from torchrel.models.densities import DensitySpec, as_density
-from torchrel.models.mixture import Blend
-from torchrel.models.restricted import EnvelopedRegion, HalfSpace
+from torchrel.models.mixture import Blend, ShiftedNormals
+from torchrel.models.restricted import EnvelopedRegion, HalfSpace, OutOfReach
 from torchrel.models.svm import LinearSVM
 from torchrel.models.vmfn import VMFNMixture
 from torchrel.niching.cells import CellChains, chain_counts
@@ -28,6 +28,7 @@ _BURN_IN = 10
 # Leaving out part of the failure region costs chain steps, which are dearer than samples.
 _FAILURE_WEIGHT = 8.0
 _LOOSEST_HALF_SPACE = 30.0
+_GUARD_SHARES = (0.1, 0.7)
 
 
 class NichingBridgeSampling(NichingFramework):
@@ -66,10 +67,10 @@ class NichingBridgeSampling(NichingFramework):
 
     def failure_model(self, run: Run, proposal: ProposalModel) -> Bridge:
         if self.classifier is not None:
-            density = _classifier_mixture(run, self.classifier, proposal)
+            density = _guarded(run, _classifier_mixture(run, self.classifier, proposal), proposal)
         else:
             assert self.density is not None
-            density = niche_densities(self.density, proposal, run.generator)
+            density = defended(niche_densities(self.density, proposal, run.generator), proposal)
         seeds, cell = proposal.data.seeds(chain_counts(proposal.weights), run.generator)
         walker = proposal.data.guide(Walker(run.evaluate, self.search.kernel, run.generator), cell)
         chains = CellChains(walker, proposal.mixture, seeds, cell)
@@ -77,6 +78,18 @@ class NichingBridgeSampling(NichingFramework):
         # more so, the more dimensions it has to fit them with.
         chains.burn_in(_BURN_IN + min(run.dim, 100) // 3)
         return Bridge(run, density, chains, proposal.shares)
+
+
+def _guarded(run: Run, mixture: Blend, proposal: ProposalModel) -> Blend:
+    """The mixture with a smooth density beside it, the larger the more states that it leaves out.
+
+    Where the limit state is ragged, chains alone are too slow to measure what is left out.
+    """
+    states, niche = proposal.data.states.u, proposal.data.niche
+    outside = mixture.log_prob(states).isinf().double() @ niche / niche.sum(0) @ proposal.shares
+    share = (3 * outside.sqrt()).clamp(*_GUARD_SHARES)
+    smooth = defended(niche_densities(ShiftedNormals(), proposal, run.generator), proposal)
+    return Blend([mixture, smooth], torch.stack([1 - share, share]))
 
 
 def _classifier_mixture(run: Run, prototype: Classifier, proposal: ProposalModel) -> Blend:
@@ -110,4 +123,7 @@ def _component(
         rough = proposal.rough_pf * proposal.weights[niche]
         if half_space.log_mass.exp() < _LOOSEST_HALF_SPACE * rough:
             return half_space
-    return EnvelopedRegion(classifier, envelope).fit(states, weights, run.generator)
+    try:
+        return EnvelopedRegion(classifier, envelope).fit(states, weights, run.generator)
+    except OutOfReach:
+        return envelope

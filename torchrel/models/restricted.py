@@ -17,7 +17,13 @@ from torchrel.numerics.weights import mean_and_cov
 _NUMBERS_A_BATCH = 1_600_000
 _MOST_BATCHES = 25
 _FULL_HEIGHT = 0.995  # the share of the fitted points at which the density is not cut
+_LARGEST_RATIO = 100.0  # of the ceiling to the median weight, which sets the cost of a sample
+_LEAST_ACCEPTANCE = 1e-3
 _MASS_COV = 0.005
+
+
+class OutOfReach(InputError):
+    """An envelope that fits a region too poorly for rejection to be practical."""
 
 
 class Restriction(Density):
@@ -93,16 +99,20 @@ class EnvelopedRegion(Restriction):
         generator = generator or Generator(x.device).manual_seed(0)
         drawn = x[draws.resample(generator, normalised_weights(x, weights), 2000)]
         log_ratios = normal_log_prob(drawn) - self.envelope.log_prob(drawn)
-        self.log_ceiling = log_ratios.quantile(_FULL_HEIGHT)
+        highest = log_ratios.median() + math.log(_LARGEST_RATIO)
+        self.log_ceiling = log_ratios.quantile(_FULL_HEIGHT).minimum(highest)
         chances = x.new_empty(0)
         for _ in range(_MOST_BATCHES):
             _, more = self._candidates(self._largest_batch // 4, generator)
             chances = torch.cat([chances, more])
             acceptance, cov = mean_and_cov(chances)
+            if acceptance < _LEAST_ACCEPTANCE:
+                raise OutOfReach(
+                    "The classifier's region cannot be sampled, since under one in 1,000 tries "
+                    "is accepted. Use a classifier with a smoother boundary."
+                )
             if cov <= _MASS_COV:
                 break
-        if acceptance == 0:
-            raise InputError("The classifier's region is empty wherever the envelope reaches.")
         self.log_mass, self.mass_cov = self.log_ceiling + math.log(acceptance), x.new_tensor(cov)
         return self
 

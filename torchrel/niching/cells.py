@@ -63,9 +63,17 @@ class CellChains:
         if self._steps % 2:
             move = self._leap()
         else:
-            move = self.walker.step(self.states, self._accept, self._scale, self._steps // 2)
+            move = self._walk()
         self.states, self._steps = move.states, self._steps + 1
         return move
+
+    def _walk(self) -> Move:
+        """A step of random length. At one length, states on a ragged edge are seldom reached."""
+        shrink = 1 - 0.7 * draws.uniform(self.walker.generator, len(self.cell), 1)
+        move = self.walker.step(self.states, self._accept, self._scale * shrink, self._steps // 2)
+        return move._replace(
+            scale=(move.scale / shrink).clamp(max=self.walker.kernel.largest_scale)
+        )
 
     def _accept(self, candidates: Points, states: Points) -> Tensor:
         if len(self.cells.weights) == 1:
