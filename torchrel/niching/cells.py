@@ -60,10 +60,7 @@ class CellChains:
         return (shares * self.members).sum(2).clamp(min=1e-300)
 
     def _move(self) -> Move:
-        if self._steps % 2:
-            move = self._leap()
-        else:
-            move = self._walk()
+        move = self._leap() if self._steps % 2 else self._walk()
         self.states, self._steps = move.states, self._steps + 1
         return move
 

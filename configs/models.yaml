@@ -1,0 +1,13 @@
+# When each classifier and density pays: see docs/models.md.
+problems:
+  - {benchmark: meatball, dim: 2}
+  - {benchmark: black_swan, dim: 2}
+  - {benchmark: piecewise_linear, dim: 100}
+  - {benchmark: black_swan, dim: 100}
+methods:
+  - {name: nbs, classifier: svm}
+  - {name: nbs, classifier: neural}
+  - {name: nis, density: vmfn}
+  - {name: nis, density: gaussian}
+  - {name: nis, density: flow}
+seeds: 10
