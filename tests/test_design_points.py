@@ -73,7 +73,7 @@ def test_a_detached_term_is_noticed():
 
 @BOTH_GRADIENTS
 def test_the_search_converges_where_the_plain_iteration_cycles(call):
-    def margin(u):  # Liu and Der Kiureghian's quartic, with beta * curvature well above 1
+    def margin(u):  # a quartic, with beta * curvature well above 1
         return (10 + 5 * u[:, 0]) ** 4 + 2 * (10 + 5 * u[:, 1]) ** 4 - 20
 
     on_surface = {"type": "eq", "fun": lambda u: margin(u[None])[0]}

@@ -1,4 +1,4 @@
-"""Importance sampling from a given density, or around the design points (Kinnear 2.2)."""
+"""Importance sampling from a given density, or around the design points (Kinnear 2.2.4)."""
 
 import copy
 from collections.abc import Generator, Iterator
