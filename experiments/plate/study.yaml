@@ -9,7 +9,7 @@ problem:
     timeout: 120
   threshold: 1
   failure: above
-method: {name: is, target_cov: 0.12}
+method: {name: is, search: false, batch_size: 100, target_cov: 0.12}
 seed: 0
 workers: 2
 journal: runs/plate.db

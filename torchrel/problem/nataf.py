@@ -85,7 +85,7 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Array:
 
 def _from_rows(rows: Any, names: Sequence[str]) -> Array:
     try:
-        matrix = np.array(rows.tolist() if hasattr(rows, "tolist") else rows, dtype=float)
+        matrix = np.array(rows.tolist() if isinstance(rows, torch.Tensor) else rows, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError("correlation must be a matrix of numbers, or a dict of pairs.") from error
     if matrix.shape != (len(names), len(names)):

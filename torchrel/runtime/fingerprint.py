@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from enum import Enum
 from functools import partial
 from numbers import Number
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,8 @@ def _plain(value: Any, depth: int = 0) -> bytes | None:
     if isinstance(value, Tensor):
         value = value.detach().to_dense().cpu()
         value = (value.double() if value.is_floating_point() else value).numpy(force=True)
+    if hasattr(type(value), "to_numpy"):  # a data frame
+        value = value.to_numpy()
     if isinstance(value, np.ndarray):
         return repr(value.shape).encode() + (b"" if value.dtype.hasobject else value.tobytes())
     if isinstance(value, CodeType):  # without its line numbers, so that a comment changes nothing
@@ -94,7 +96,7 @@ def _members(value: Any) -> Mapping[str, Any]:
     members = {k: v for base in own for k, v in vars(base).items() if _matters(k)}
     if isinstance(value, type):
         return members
-    if own or isinstance(value, nn.Module):
+    if own or isinstance(value, nn.Module | SimpleNamespace):
         return members | _attributes(value)
     # Of a library's object, such as an interpolator or a decorator, only what it was made from.
     kept = np.ndarray | Tensor | FunctionType
