@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import torchrel as tr
-from tests.support import Counted, half_space
+from tests.support import Counted, half_space, tensor
 from torchrel.study.executor import open_executor
 from torchrel.study.study import Study
 
@@ -84,6 +84,18 @@ def test_calls_do_run_at_once():
     problem = tr.Problem(lambda u: together.wait() + 1.0, 1, call="scalar", on_error="raise")
     with ThreadPoolExecutor(8) as threads:
         assert tr.estimate(problem, "mc", max_calls=16, executor=threads).n_calls == 16
+
+
+def test_gradients_come_from_workers_and_from_the_journal(tmp_path):
+    class Slopes(tr.Estimator):
+        def forward(self, run):
+            yield tr.Estimate(0.0, details={"slopes": run.gradient(tensor([[1, 2], [3, 4]]))})
+
+    model = Counted(lambda u: u.prod(1))
+    run = partial(tr.estimate, tr.Problem(model, 2), Slopes(), journal=tmp_path / "run.db")
+    with open_executor(workers=2) as pool:
+        assert run(executor=pool).details == run().details == {"slopes": [[2, 1], [4, 3]]}
+    assert model.points == 0
 
 
 def test_a_studys_workers_import_its_model_and_end_with_it(tmp_path):

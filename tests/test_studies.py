@@ -99,6 +99,14 @@ def test_names_that_yaml_or_python_would_take_for_their_own(study):
     assert margin_at(study(text), 1, 0) == pytest.approx(1 + 4 * math.sin(math.pi / 12) + 88)
 
 
+def test_yes_and_no_are_switches_only_where_one_is_wanted(study):
+    text = "{problem: {benchmark: meatball, labels: yes}, method: {name: form, search: off}}"
+    assert study(text).estimator.search is False
+    assert margin_at(study(text), 0, 0) == 1
+    text = "problem: {inputs: [{name: no, dist: N, mean: 2, std: 1}], limit_state: no}"
+    assert margin_at(study(text), 1) == 3
+
+
 def test_a_system_of_a_formula_a_command_and_a_function(study, tmp_path):
     (tmp_path / "model.py").write_text("def peak(q):\n    return q.max()")
     (tmp_path / "deck.tpl").write_text("answer = {{x}}")
@@ -133,7 +141,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for 
     [
         ("seed: 10", "seed: 1\nseed: 2", "Line 9 repeats the key 'seed'"),
         ("seed: 10", "seed: 1\nSeed: 2", "seed is given twice"),
-        ("seed: 10", "seed: yes", "must be a number"),
+        ("seed: 10", "seed: yes", "seed.*integer"),
         ("75000", "75,000", "Input F: A comma splits a number"),
         ("75000", '"75,000"', "Input F: mean: 75,000 may be 75000 or 75"),
         ("75000", "1:30", "Input F: mean must be a number"),

@@ -60,6 +60,14 @@ def save(tmp_path):
         (GERMAN, "cp1252"),
         ("sep=;\n" + GERMAN.replace("75.000", "75\u00a0000"), "utf-8"),
         (REPORT, "utf-8"),
+        ("Name,Value\nAuthor,me\n" + CLEAN, "utf-8"),
+        (GERMAN.replace("Dist;Mean", "Verteilung;Mittelwert"), "utf-8"),
+        (
+            CLEAN.replace("cov\n", "cov\n,,N,%\n")
+            .replace("0.1\n", "10\n")
+            .replace("0.125", "12.5"),
+            "utf-8",
+        ),
     ],
 )
 def test_inputs_from_text(save, text, encoding):

@@ -13,6 +13,8 @@ from torchrel.problem import limits
 from torchrel.study.document import parse
 from torchrel.study.text import decode, fold, read_bytes, readings
 
+#: Words that are true or false only where a setting wants that. Elsewhere they are names.
+SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 # Under these keys stand the user's own names, in which letter case matters.
 _OWN_NAMES = {"inputs", "series", "parallel", "koutofn", "grid"}
 
@@ -90,7 +92,10 @@ def checked(schema: type[S], config: Any, where: str) -> S:
 def _typed(value: Any, annotation: Any, label: str) -> Any:
     if get_origin(annotation) is Literal and isinstance(value, str):
         return value.strip().lower()
-    numeric = set(get_args(annotation) or [annotation]) <= {int, float, type(None)}
+    kinds = set(get_args(annotation) or [annotation])
+    if bool in kinds and isinstance(value, str):
+        return SWITCHES.get(value.lower(), value)
+    numeric = kinds <= {int, float, type(None)}
     if numeric and (isinstance(value, bool) or (isinstance(value, str) and readings(value))):
         return number(value, label)
     return value

@@ -37,11 +37,12 @@ _FAMILIES = spellings(
 PARAMETERS = spellings(
     {
         "dist": "distribution distributiontype disttype distr probabilitydistribution pdf family "
-        "law type",
-        "mean": "meanvalue average avg expectedvalue expectation value",
-        "std": "sd stdev stddev stdv standarddeviation standarddev stddeviation stdeviation",
+        "law type verteilung loi distribucion",
+        "mean": "meanvalue average avg expectedvalue expectation value mittelwert moyenne media",
+        "std": "sd stdev stddev stdv standarddeviation standarddev stddeviation stdeviation "
+        "standardabweichung ecarttype",
         "cov": "cv coefficientofvariation coeffofvariation coefofvariation coeffofvar coeffvar "
-        "coefvar variationcoefficient",
+        "coefvar variationcoefficient variationskoeffizient coefficientdevariation",
         "variance": "",
         "mu": "μ",
         "sigma": "σ",

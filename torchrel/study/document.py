@@ -1,7 +1,7 @@
 """YAML as people expect it, and within limits.
 
-``1e-5`` and ``010`` are decimal numbers, ``1:30`` and dates are text, a key is always text, and a
-repeated key is an error.
+``1e-5`` and ``010`` are decimal numbers, ``1:30``, ``no`` and dates are text, a key is always
+text, and a repeated key is an error.
 """
 
 import re
@@ -22,7 +22,6 @@ _PLAIN = {
     "float": rf"[-+]?(?:(?:{_DIGITS}\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\.(?i:inf))",
     "merge": r"<<",
 }
-_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 _ODD_SPACES = re.compile("[\t\u00a0\u2002-\u200a\u202f\u3000]")
 # A word processor's quotes, where they enclose a whole key or value.
 _CURLY = re.compile(r"(?m)(^ *|[:-] +|[\[{,] *)[“„‘]([^\n“”‘’']*)[”“’](?= *(?:[\]},:#]|$))")
@@ -65,16 +64,11 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         self.flatten_mapping(node)
-        return {tidy(key.value): self._value(value) for key, value in node.value}
-
-    def _value(self, node: Any) -> Any:
-        # As a key or in a list, these words are names.
-        if isinstance(node, yaml.ScalarNode) and not node.style and node.value.lower() in _SWITCHES:
-            return _SWITCHES[node.value.lower()]
-        return self.construct_object(node, deep=True)
+        return {tidy(key.value): self.construct_object(value, True) for key, value in node.value}
 
 
-_Loader.add_constructor(_TAG + "int", lambda _, node: int(node.value))
+# One too long for a float is infinite, and so is refused where it is used.
+_Loader.add_constructor(_TAG + "int", lambda _, n: (int if len(n.value) < 300 else float)(n.value))
 
 
 def _check_keys(node: yaml.MappingNode) -> None:

@@ -11,7 +11,7 @@ from torchrel.estimators.driver import estimate
 from torchrel.estimators.registry import as_estimator
 from torchrel.problem.problem import Problem
 from torchrel.runtime.result import Result
-from torchrel.study.config import Schema, checked, number, path_in
+from torchrel.study.config import SWITCHES, Schema, checked, number, path_in
 from torchrel.study.executor import check_executor, open_executor
 from torchrel.study.problems import build_problem
 from torchrel.study.text import readings
@@ -73,7 +73,9 @@ def _options(method: dict[str, Any]) -> dict[str, Any]:
         name = re.sub(r"[- ]", "_", key.lower())
         if name in options:
             raise InputError(f"In method, {name} is given twice. Keep one.")
-        if isinstance(value, str):
-            value = number(value, f"In method, {name}") if readings(value) else value.lower()
+        if isinstance(value, str) and readings(value):
+            value = number(value, f"In method, {name}")
+        elif isinstance(value, str):
+            value = SWITCHES.get(value.lower(), value.lower())
         options[name] = _options(value) if isinstance(value, dict) else value
     return options

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from decimal import Decimal
 from os import PathLike
 from pathlib import Path
@@ -25,11 +26,12 @@ _COLUMNS = PARAMETERS | spellings(
     {
         "symbol": "notation",
         "name": "variablename varname parametername inputname variable variables randomvariable "
-        "basicvariable var rv input parameter param quantity",
+        "basicvariable var rv input parameter param quantity nom nombre",
         "note": "notes comment comments description remark remarks unit units source reference "
         "no nr number id index row item nominal nominalvalue characteristicvalue date",
     }
 )
+_HEADER_WITHIN = 100
 _COEFFICIENT = re.compile(r"rho|ρ|r$|corr|coeff|value|pearson|spearman|rank")
 _RANKS = re.compile(r"spearman|\brank", re.IGNORECASE)
 
@@ -55,8 +57,12 @@ def read_inputs(
     """
     needs = "a header with the columns name, dist, mean and std"
     table, start = _find(Path(path), sheet, encoding, _input_header, needs)
-    header = table.rows[start]
-    rows = [row for row in table.rows[start + 1 :] if _is_data(row, header)]
+    header, *rows = table.rows[start:]
+    if rows and _is_units(rows[0], header):
+        units = rows.pop(0)
+        percent = [j for j in header if j in units and "%" in units[j].text]
+        header = header | {j: replace(header[j], text=f"{header[j].text} (%)") for j in percent}
+    rows = [row for row in rows if _is_data(row, table.rows[start])]
     columns = _columns(table, header, rows)
     named = columns.pop("name")
     specs = [
@@ -126,15 +132,15 @@ def _find(
     path: Path,
     sheet: str | None,
     encoding: str | None,
-    is_header: Callable[[list[Row], int], bool],
+    likeness: Callable[[list[Row], int], int],
     needs: str,
 ) -> tuple[Sheet, int]:
-    """The sheet, or the delimiter, with such a header, and the header's place in its rows."""
+    """The sheet, or the delimiter, with a row that is like a header, and the likeliest row."""
     found = []
     for table in read_sheets(path, sheet, encoding):
-        starts = (i for i in range(min(len(table.rows), 100)) if is_header(table.rows, i))
-        if (start := next(starts, None)) is not None:
-            found.append((table, start))
+        scores = [likeness(table.rows, i) for i in range(min(len(table.rows), _HEADER_WITHIN))]
+        if any(scores):
+            found.append((table, scores.index(max(scores))))
     if not found:
         raise InputError(f"{path} holds no table that can be read. It needs {needs}.")
     if len(found) > 1 and found[0][0].delimiter is None:
@@ -151,9 +157,17 @@ def _key(heading: Cell) -> str | None:
     return _COLUMNS.get(fold(bare)) or _COLUMNS.get(fold(re.sub(r"[μµσδ]", "", bare)))
 
 
-def _input_header(rows: list[Row], index: int) -> bool:
+def _input_header(rows: list[Row], index: int) -> int:
+    """How many of the row's cells are headings, or 0 if it cannot head a table of inputs."""
     keys = {_key(cell) for cell in rows[index].values()} - {None, "note"}
-    return len(keys) > 1 and bool(keys & {"dist", "mean"}) and bool(keys - {"a", "b", "k"})
+    return len(keys) if len(keys) > 1 and keys & {"dist", "mean"} else 0
+
+
+def _is_units(row: Row, header: Row) -> bool:
+    """Whether a row holds units: it has no number, and nothing bare under name or dist."""
+    worded = [j for j, cell in header.items() if _key(cell) in ("name", "symbol", "dist")]
+    named = any(j in row and not row[j].blank and row[j].text[0] not in "[(" for j in worded)
+    return not named and not any(cell.readings for cell in row.values())
 
 
 def _is_data(row: Row, header: Row) -> bool:
