@@ -80,6 +80,13 @@ def test_nbs_with_other_classifiers(classifier):
     assert_covers(result, sf(3.5))
 
 
+def test_a_module_of_the_wrong_width_costs_no_call():
+    model = Counted(half_space().limit_state)
+    with torch.random.fork_rng(), pytest.raises(tr.InputError, match=r"shape \(n, 2\)"):
+        tr.estimate(tr.Problem(model, 2), "nbs", classifier=nn.Linear(3, 1))
+    assert model.points == 0
+
+
 def test_nbs_takes_a_classifier_or_a_density():
     with pytest.raises(tr.InputError, match="not both"):
         tr.NichingBridgeSampling(classifier="svm", density="vmfn")

@@ -7,10 +7,12 @@ import math
 import pytest
 import torch
 from scipy import stats
+from sklearn.svm import LinearSVC
 from torch import nn
 
 import torchrel as tr
 from tests.support import assert_covers, assert_mean, half_space, tensor
+from torchrel.models.classifiers import as_classifier
 from torchrel.models.mixture import Blend, ShiftedNormals
 from torchrel.models.persistence import describe, restore
 from torchrel.models.restricted import EnvelopedRegion, HalfSpace
@@ -146,6 +148,21 @@ def test_a_curved_region_is_normalised_and_sampled_at_one_in_a_billion(generator
         assert stats.kstest(coordinate, stats.truncnorm(4, math.inf).cdf).pvalue > 1e-4
 
 
+def test_a_common_region_of_a_fitted_scikit_learn_classifier(generator):
+    x = draws.normal(generator, 200, 2)
+    peer = LinearSVC().fit(x, x[:, 0] > 0.3)
+    mixture = tr.ClassifierMixture.from_classifiers([peer], dim=2)
+    truth = stats.norm.cdf(peer.intercept_[0] / math.hypot(*peer.coef_[0]))
+    assert abs(mixture.probabilities / truth - 1) < 4 * mixture.covs
+
+
+def test_an_envelope_that_misses_its_region_is_refused_and_not_tried_for_ever(generator):
+    x = 4.2 + 0.1 * draws.normal(generator, 50, 2)
+    region = EnvelopedRegion(as_classifier(Corner()), ShiftedNormals().fit(x - 2.5))
+    with pytest.raises(tr.InputError, match="cannot be sampled"):
+        region.fit(x)
+
+
 def test_a_half_space_has_a_closed_form(generator):
     svm = tr.LinearSVM()
     svm.load_state_dict({"slope": tensor([0, 3, 4]), "intercept": tensor(-45)})
@@ -155,7 +172,7 @@ def test_a_half_space_has_a_closed_form(generator):
     assert stats.kstest(heights, stats.truncnorm(9, math.inf).cdf).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("classifier", ["svm", "neural"])
+@pytest.mark.parametrize("classifier", ["svm", "neural", LinearSVC()], ids=str)
 def test_a_mixture_refuses_an_unfitted_classifier(classifier):
     with pytest.raises(tr.InputError, match="fitted"):
         tr.ClassifierMixture.from_classifiers([classifier], dim=2)

@@ -1,6 +1,7 @@
 """Niching bridge sampling (Kinnear 5.2.2)."""
 
 import copy
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from torchrel.models.vmfn import VMFNMixture
 from torchrel.niching.cells import CellChains, chain_counts
 from torchrel.niching.initial import NichingInitialSampling
 from torchrel.niching.proposal import ProposalModel
+from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 
@@ -64,6 +66,11 @@ class NichingBridgeSampling(NichingFramework):
         self.density = None if density is None else as_density(density)
         spec = "svm" if classifier is None else classifier
         self.classifier = as_classifier(spec) if density is None else None
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        if self.classifier is not None:
+            self.classifier.check(torch.zeros(3, run.dim, dtype=torch.float64, device=run.device))
+        return super().forward(run)
 
     def failure_model(self, run: Run, proposal: ProposalModel) -> Bridge:
         if self.classifier is not None:

@@ -27,6 +27,9 @@ class Classifier(Model):
         """The logits ``(n,)`` of points ``(n, dim)``, which are positive inside the region."""
         raise NotImplementedError
 
+    def check(self, x: Tensor) -> None:
+        """Raise an ``InputError`` now, before any model call, if points like these cannot serve."""
+
 
 def signs_and_weights(x: Tensor, labels: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
     """Checked labels as 1 and -1, and checked weights on their own scale."""

@@ -1,6 +1,8 @@
 """Neural classifiers: the library's own network, and a user's."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 import torch
@@ -55,23 +57,27 @@ class ModuleClassifier(Classifier):
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.module = copy.deepcopy(module)
+        self.module = copy.deepcopy(module).eval()
         self._trained = [name for name, p in module.named_parameters() if p.requires_grad]
 
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
         signs, weights = signs_and_weights(x, labels, weights)
         self.module.to(x.device)
-        # A user's code may draw from the global generator: a lazy layer does.
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.default_generator.manual_seed(0)
+        with _own_randomness(), torch.enable_grad():
             if callable(fit := getattr(self.module, "fit", None)):
+                self.module.train()
                 fit(self._cast(x), self._cast(signs.clamp(min=0)), self._cast(weights))
             self.module.eval()
-            self(x[:3])
+            self(x[:3])  # gives a lazy layer its parameters
         if fit is None and self._trained:
             parameters = [self.module.get_parameter(name) for name in self._trained]
             _train(self, parameters, x, signs, weights, _ITERATIONS)
         return self
+
+    def check(self, x: Tensor) -> None:
+        if not hasattr(self.module, "fit"):
+            with _own_randomness():
+                copy.deepcopy(self).to(x.device).eval()(x)
 
     def forward(self, x: Tensor) -> Tensor:
         try:
@@ -93,6 +99,14 @@ class ModuleClassifier(Classifier):
     def _cast(self, x: Tensor) -> Tensor:
         tensors = (*self.module.parameters(), *self.module.buffers())
         return x.to(next((t.dtype for t in tensors if t.is_floating_point()), x.dtype))
+
+
+@contextmanager
+def _own_randomness() -> Iterator[None]:
+    """A user's code may draw from the global generator. It gets a seeded copy."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        yield
 
 
 def _train(

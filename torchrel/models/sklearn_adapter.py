@@ -23,7 +23,7 @@ class SklearnClassifier(Classifier):
         if not is_sklearn_classifier(estimator):
             raise InputError(f"estimator must be a scikit-learn classifier, not {estimator!r}.")
         self.estimator = estimator
-        self.fitted: Any = None
+        self.fitted: Any = estimator if hasattr(estimator, "classes_") else None
         self._only_sign = 0.0
 
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
@@ -48,6 +48,8 @@ class SklearnClassifier(Classifier):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.fitted is None and not self._only_sign:
+            raise InputError(f"{self.estimator!r} is not fitted yet. Call fit first.")
         if self.fitted is None or not len(x):
             return x.new_full((len(x),), self._only_sign)
         if hasattr(self.fitted, "decision_function"):
