@@ -16,6 +16,7 @@ from torchrel.sampling.points import Points
 _ANCHORS = 400
 _FITTED_A_SIDE = 400
 _SEARCHED_A_SIDE = 10_000
+_POINTS_AN_INPUT = 4
 _EXITS_TRIED = 8
 _METRIC_ROUNDS, _INPUT_ROUNDS = 5, 2
 _INPUTS_SHOWN = 20
@@ -30,6 +31,7 @@ _FROM_THE_ORIGIN = (
     "The run has too few points to place the failure surface, so each mode's direction from the "
     "origin stands in for it, as in FORM."
 )
+_ROUGH = "There are few points for so many inputs, so an index under about 0.05 may be noise."
 
 
 class Sensitivity(Mapping[str, float]):
@@ -87,6 +89,8 @@ def sensitivity(result: Result) -> Sensitivity:
         generator = Generator(samples.u.device).manual_seed(0)
         anchors = samples.u[draws.resample(generator, samples.weights, _ANCHORS)]
         shares = _surface_normals(anchors, evaluated, generator).square().sum(0)
+        if min(len(evaluated), 2 * _FITTED_A_SIDE) < _POINTS_AN_INPUT * len(shares):
+            notes.append(_ROUGH)
     shares = shares + 1e-300  # with no direction at all, no input stands out
     indices = dict(zip(result.names, (shares / shares.sum()).tolist(), strict=True))
     return Sensitivity(indices, " ".join(notes))
@@ -109,7 +113,9 @@ def _surface_normals(anchors: Tensor, evaluated: Points, generator: Generator) -
     axes = anchors.new_ones(anchors.shape[1]).diag()
     for index in range(_METRIC_ROUNDS):
         safe, failed = (_neighbours(side, anchors, axes) for side in sides)
-        normals = _nearest_normals(_surface(Points.cat([safe, failed]), axes), anchors, safe.u)
+        surface = _surface(Points.cat([safe, failed]), axes)
+        tries = _EXITS_TRIED if index == _METRIC_ROUNDS - 1 else 1
+        normals = _nearest_normals(surface, anchors, safe.u, tries)
         axes = _input_axes(normals) if index < _INPUT_ROUNDS else _principal_axes(normals)
     return normals
 
@@ -147,10 +153,10 @@ def _neighbours(points: Points, anchors: Tensor, projection: Tensor) -> Points:
     return points[list(dict.fromkeys(ranked.T.flatten().tolist()))[:_FITTED_A_SIDE]]
 
 
-def _nearest_normals(surface: Spline, anchors: Tensor, safe: Tensor) -> Tensor:
+def _nearest_normals(surface: Spline, anchors: Tensor, safe: Tensor, tries: int) -> Tensor:
     """Of the surface's tangent planes on the way to a few safe points, the nearest one's normal."""
     distances = torch.cdist(anchors @ surface.projection, safe @ surface.projection)
-    exits = safe[distances.topk(min(len(safe), _EXITS_TRIED), largest=False).indices]
+    exits = safe[distances.topk(min(len(safe), tries), largest=False).indices]
     starts = anchors[:, None].expand_as(exits)
     feet = surface.crossing(starts.flatten(0, 1), exits.flatten(0, 1))
     normals = surface.normals(feet).view_as(exits)
