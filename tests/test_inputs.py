@@ -90,6 +90,14 @@ def test_sites_keep_their_far_tails():
     assert torch.allclose(hierarchy.to_standard(x), u)
 
 
+def test_a_scale_stays_valid_at_any_point():
+    def model():
+        pyro.sample("x", dist.Normal(0.0, pyro.sample("scale", dist.HalfNormal(1.0))))
+
+    x = tr.Hierarchical(model).to_physical(tensor([[-9, 1], [-50, 1], [50, 1]]))
+    assert ((x > 0) & x.isfinite()).all()
+
+
 def test_discrete_and_multivariate_sites(generator):
     def model():
         grade = pyro.sample("grade", dist.Categorical(tensor([0.2, 0.5, 0.3])))

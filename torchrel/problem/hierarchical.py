@@ -19,6 +19,8 @@ from torchrel.problem.marginal import Marginal
 from torchrel.problem.scipy_backed import DISCRETE_REACH
 
 _PROBES = 7
+# Beyond this, a normal tail rounds to 0.
+_REACH, _TINY = 37.0, 1e-300
 
 
 class Hierarchical:
@@ -161,6 +163,9 @@ class Site(Marginal):
 
     to_normal = with_moments = from_normal
 
+    def __repr__(self) -> str:
+        return "a site of a Pyro model"
+
 
 def _changing(name: str) -> InputError:
     return InputError(
@@ -189,9 +194,12 @@ def _from_normal(d: Any, u: Tensor) -> Tensor:
     if _is_categorical(d):
         return (u[..., None] > _steps(d)).sum(-1).double()
     if (equal := _by_scipy(d, u)) is not None:
-        reach = DISCRETE_REACH if d.support.is_discrete else None
-        tail = _array(ndtr(-u.abs().clamp(0, reach)))
-        return u.new_tensor(np.where(_array(u) > 0, equal.isf(tail), equal.ppf(tail)))
+        tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if d.support.is_discrete else _REACH)))
+        x = np.where(_array(u) > 0, equal.isf(tail), equal.ppf(tail))
+        # A scale that has rounded to 0 would be refused by the site that it feeds.
+        return u.new_tensor(
+            x if d.support.is_discrete else np.maximum(x, equal.support()[0] + _TINY)
+        )
     if isinstance(d, distributions.TransformedDistribution):
         return _bijection(d)(_from_normal(d.base_dist, u))  # type: ignore[no-any-return]
     return d.icdf(ndtr(u.clamp(max=DISCRETE_REACH)))  # type: ignore[no-any-return]
