@@ -50,6 +50,15 @@ def test_the_limit_state_is_drawn_where_it_lies(levels):
     assert line.vertices.sum(1) == pytest.approx(3.5 * 2**0.5)
 
 
+def test_the_hill_valley_graph_has_each_node_and_link():
+    graph = tr.hill_valley_graph(two_sided(2), seed=0)
+    figure = plots.hill_valley(graph)
+    assert len(figure.axes[0].collections[0].get_segments()) == len(graph.edges)
+    for community in (0, 1):
+        nodes = [n["u"].tolist() for n in graph.nodes.values() if n["community"] == community]
+        assert labelled(figure)[f"community {community}"].get_offsets().tolist() == nodes
+
+
 def test_one_input_gives_a_histogram_of_the_shares():
     figure = plots.modes(tr.estimate(two_sided(1), "subset", seed=0))
     assert sum(bar.get_height() for bar in figure.axes[0].patches) == pytest.approx(1)
