@@ -93,7 +93,11 @@ class TensorBoard(Callback):
             self._writer = None
 
     def _write(self, run: Run, scalars: Mapping[str, float | None]) -> None:
-        cost = {"estimate/model_calls": run.n_calls, "run/rounds": run.n_rounds, "run/errors": run.n_errors}
+        cost = {
+            "estimate/model_calls": run.n_calls,
+            "run/rounds": run.n_rounds,
+            "run/errors": run.n_errors,
+        }
         for tag, value in {**scalars, **cost}.items():
             if value is not None and math.isfinite(value):
                 self._writer.add_scalar(tag, value, run.n_calls)

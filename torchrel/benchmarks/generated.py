@@ -46,7 +46,8 @@ def generate(seed: int) -> tuple[Problem, float, str]:
     small = any(shape.small for shape in shapes)
     disguise = str(rng.choice([name for name in _DISGUISES if not (small and name in _HIDING)]))
     labels = not small and rng.random() < 0.15
-    scales = 2 ** rng.uniform(-1, 1, len(shapes))
+    # The series margin is the least of the shapes', so a gentle slope shows over a wider area.
+    scales = [2 ** rng.uniform(-1, 0) * (1 if shape.small else 2) for shape in shapes]
     rotation = torch.from_numpy(np.linalg.qr(rng.standard_normal((dim, dim)))[0])
     decoy = torch.from_numpy(rng.standard_normal(dim) / math.sqrt(dim))
     marginals = [_MARGINALS[i] for i in rng.integers(len(_MARGINALS), size=dim)]

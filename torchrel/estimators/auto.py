@@ -1,9 +1,98 @@
-"""The default method."""
+"""The default method: find what matters, learn where it fails, and let true calls have the last word."""
 
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+from torchrel import options
+from torchrel.estimators.base import Estimator
+from torchrel.estimators.mc import check_rarity
+from torchrel.estimators.measuring import measure
 from torchrel.estimators.nis import NichingImportanceSampling
+from torchrel.estimators.subset import repeated_subset
+from torchrel.estimators.survey import Survey
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+
+_WIDENINGS = 3
+# Calls, times the square of the target CoV. A sampler that needs more than the first is worth more
+# directions, and one that needs more than the second is given up.
+_PATIENT_WORK, _MOST_WORK = 40.0, 300.0
 
 
-class Auto(NichingImportanceSampling):
-    """The default method, which is niching importance sampling."""
+class Auto(Estimator):
+    """The default: finds every mode, learns the failure region, and corrects it with true calls.
+
+    ``details["decisions"]`` says what it chose and why.
+
+    Args:
+        target_cov: The coefficient of variation at which to stop.
+    """
 
     name = "auto"
+
+    def __init__(self, target_cov: float = 0.05) -> None:
+        super().__init__()
+        self.target_cov = options.positive("target_cov", target_cov)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        if not (yield from check_rarity(run, self.target_cov)):
+            return
+        if run.dim > 10 and run.remaining < 8 * run.dim + 1000 and not run.labelled:
+            decisions = ["Used subset simulation: the budget is too small to learn directions."]
+            estimates = repeated_subset(run, self.target_cov)
+        else:
+            survey = Survey.of(run)
+            decisions, estimates = survey.decisions, self._estimates(run, survey)
+        for estimate in estimates:
+            yield replace(estimate, details={"decisions": list(decisions)})
+
+    def _estimates(self, run: Run, survey: Survey) -> Iterator[Estimate]:
+        sampled = yield from self._sample(run, survey)
+        if sampled is None or not survey.directions.diffuse:
+            return
+        # With no few directions to explain the model, a whole mode may lie outside the subspace.
+        if survey.subset is not None and _exceeds(survey.subset, sampled):
+            survey.decisions.append("Turned to subset simulation, which saw more than the sampler.")
+        elif not sampled.converged:
+            survey.decisions.append("Turned to a method with no surrogate: learning did not pay.")
+        else:
+            return
+        labelled = run.labelled
+        others = (
+            NichingImportanceSampling(self.target_cov)(run)
+            if labelled
+            else repeated_subset(run, self.target_cov)
+        )
+        for other in others:
+            if _exceeds(sampled, other):
+                doubt = (
+                    f"Importance sampling gave {sampled.pf:.3g}, far above this estimate, which may "
+                    "miss a mode. Compare nis and ndsus."
+                )
+                yield replace(other, warnings=(*other.warnings, doubt))
+            else:
+                yield other
+
+    def _sample(self, run: Run, survey: Survey) -> Generator[Estimate, None, Estimate | None]:
+        """Screened importance sampling, with more directions for as long as they help."""
+        sampler = survey.sampler()
+        if survey.subset is not None and survey.subset.pf > 0:
+            yield survey.subset
+        if sampler is None:
+            return None
+        for _ in range(_WIDENINGS if survey.reduced else 0):
+            estimate = yield from measure(sampler, self.target_cov, _PATIENT_WORK, survey.decisions)
+            if estimate.converged:
+                return estimate
+            if estimate.failures is None or (wider := survey.widened(estimate.failures)) is None:
+                break
+            sampler = wider
+        return (yield from measure(sampler, self.target_cov, _MOST_WORK, survey.decisions))
+
+
+def _exceeds(first: Estimate, second: Estimate) -> bool:
+    """Whether the first estimate is larger than their errors can account for."""
+    if first.cov is None or second.cov is None:
+        return first.cov is not None
+    return math.log(first.pf / second.pf) > 3 * math.hypot(first.cov, second.cov)

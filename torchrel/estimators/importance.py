@@ -43,13 +43,24 @@ def log_weights(density: Density, u: Tensor) -> Tensor:
 
 
 def importance_estimate(
-    run: Run, failed: Tensor, log_weights: Tensor, size: int, density: Density
+    run: Run,
+    failed: Tensor,
+    log_weights: Tensor,
+    size: int,
+    density: Density,
+    added_variance: float = 0.0,
 ) -> Estimate:
-    """The estimate from the points that failed among ``size`` drawn from a density."""
+    """The estimate from the points that failed among ``size`` drawn from a density.
+
+    ``added_variance`` is any variance of the weights' sum that their own scatter does not show.
+    """
     if not len(failed):
         return Estimate(0.0, model=density)
     padded = torch.cat([log_weights, log_weights.new_full((size - len(failed),), -math.inf)])
     pf, cov = mean_and_cov(padded)
+    if pf == 0:
+        return Estimate(0.0, model=density)
+    cov = math.hypot(cov, math.sqrt(added_variance) / (size * pf))
     shares = padded.softmax(0)
     run.log(effective_size=effective_size(log_weights))
     warnings = []
@@ -57,7 +68,7 @@ def importance_estimate(
         warnings.append(
             f"One sample carries {float(shares.max()):.0%} of the estimate, so the density misses "
             "part of the failure region and the interval may be too narrow. Allow more calls, or "
-            "use auto."
+            "try another method."
         )
     spread = Spread.from_cov(cov, variance_dof(shares))
     return Estimate(pf, cov, spread, False, Failures(failed, log_weights), density, (*warnings,))

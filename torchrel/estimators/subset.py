@@ -1,5 +1,6 @@
 """Subset simulation (Au and Beck 2001; Kinnear 2.3.1)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -19,6 +20,7 @@ from torchrel.sampling.points import Points
 
 _CURVE_POINTS_A_LEVEL = 10
 _FEWEST_SURVIVORS = 3
+_REPEAT_SIZE, _MOST_REPEATS = 4000, 12
 
 
 class SubsetSimulation(Estimator):
@@ -63,6 +65,26 @@ class SubsetSimulation(Estimator):
             exceedance = {"threshold": thresholds, "probability": list(curve.values())}
             estimate = level_estimate(level, reached_failure(level, self.level_probability))
             yield replace(estimate, details={"exceedance": exceedance})
+
+
+def repeated_subset(run: Run, target_cov: float) -> Iterator[Estimate]:
+    """The mean of independent runs of subset simulation, until its CoV meets a target."""
+    done: list[Estimate] = []
+    while len(done) < _MOST_REPEATS * max(1, (0.05 / target_cov) ** 2):
+        size = int(max(20, min(_REPEAT_SIZE, run.remaining / 8)))
+        for latest in SubsetSimulation(size)(run):
+            if not done:
+                yield replace(latest, converged=False)
+        if latest.cov is None and not done:
+            return
+        done.append(latest)
+        total = sum(estimate.pf for estimate in done)
+        cov = math.hypot(*(estimate.pf * (estimate.cov or 0) for estimate in done)) / total
+        u = [estimate.failures.u for estimate in done if estimate.failures is not None]
+        failures = Failures(torch.cat(u[-4:]))
+        yield Estimate(total / len(done), cov, converged=cov <= target_cov, failures=failures)
+        if cov <= target_cov:
+            return
 
 
 def first_level(run: Run, size: int) -> Level:

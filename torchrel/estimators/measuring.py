@@ -1,0 +1,111 @@
+"""The default method's second half: which stages of a screened sampler count, and when to stop."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+
+import torch
+
+from torchrel.estimators.importance import importance_estimate
+from torchrel.estimators.screened import ScreenedSampler, Stage
+from torchrel.runtime.error_bars import Spread
+from torchrel.runtime.estimate import Estimate
+
+_LEAST_LEARNING_STAGES, _MOST_LEARNING_STAGES = 3, 12
+_LEAST_MEASURED = 250
+_LARGEST_STAGE = 1500
+_RESTARTS = 4
+# The least share of the calls that goes to the scouts.
+_SCOUTING_TO_LEARN, _SCOUTING_TO_MEASURE = 0.3, 0.04
+
+
+def measure(
+    sampler: ScreenedSampler, target_cov: float, most_work: float, decisions: list[str]
+) -> Generator[Estimate, None, Estimate]:
+    """Learn until the stages agree, then pool new stages until the target is met.
+
+    Whether a stage counts is settled before it is drawn, which keeps the pool unbiased. The one
+    exception is a late discovery: that stage is too uneven to pool, and learning starts again.
+
+    Args:
+        most_work: Give up once the sampler would need more calls than this over ``target_cov**2``.
+    """
+    for restart in range(_RESTARTS + 1):
+        estimate = yield from _learn(sampler, _LEAST_LEARNING_STAGES if sampler.fresh else 1)
+        stages: list[Stage] = []
+        size = max(100, sampler.stage_size)
+        while True:
+            stages.append(_draw(sampler, size, _SCOUTING_TO_MEASURE))
+            estimate, n = _pooled(sampler, stages), sum(stage.size for stage in stages)
+            if restart < _RESTARTS and stages[-1].surprising and _uneven(estimate):
+                decisions.append("Found more of the failure region late, and measured again.")
+                sampler.anchor_at(stages[-1])
+                yield estimate
+                break
+            needed = _needed(estimate, n, target_cov, stages[-1].heaviest)
+            estimate = replace(estimate, converged=needed <= n)
+            hopeless = n > 1000 and needed > most_work / min(target_cov, 0.05) ** 2
+            if hopeless and stages[-1].heaviest > n * estimate.pf:
+                estimate = replace(estimate, warnings=(*estimate.warnings, _LOST))
+            yield estimate
+            if estimate.converged or (hopeless and n > most_work * 50):
+                return estimate
+            size = int(min(max(needed - n, 50), n, max(_LARGEST_STAGE, n / 8)))
+    raise AssertionError("the last pass returns")
+
+
+_LOST = (
+    "A part of the failure region was reached once but is hardly sampled, so pf may be too low. "
+    "Allow more calls, or compare nis."
+)
+
+
+def _learn(sampler: ScreenedSampler, least: int) -> Generator[Estimate, None, Estimate]:
+    """Stages that do not count, until one holds no surprise and agrees with the one before."""
+    previous = 0.0
+    for index in range(1, _MOST_LEARNING_STAGES + 1):
+        stage = _draw(
+            sampler, int(sampler.stage_size * 1.2 ** max(0, index - 4)), _SCOUTING_TO_LEARN
+        )
+        yield (estimate := _pooled(sampler, [stage]))
+        agrees = least == 1 or previous / 2 < estimate.pf < 2 * previous
+        if index >= least and agrees and not stage.surprising and not _uneven(estimate, 0.3):
+            break
+        previous = estimate.pf
+    return estimate
+
+
+def _draw(sampler: ScreenedSampler, size: int, scouting: float) -> Stage:
+    return sampler.draw(sampler.run.affordable(size), scouting)
+
+
+def _pooled(sampler: ScreenedSampler, stages: list[Stage]) -> Estimate:
+    return importance_estimate(
+        sampler.run,
+        torch.cat([stage.u for stage in stages]),
+        torch.cat([stage.log_terms for stage in stages]),
+        sum(stage.size for stage in stages),
+        stages[-1].density,
+        added_variance=sum(stage.pool_variance for stage in stages),
+    )
+
+
+def _uneven(estimate: Estimate, share: float = 0.1) -> bool:
+    """Whether one sample carries more than this share of the estimate."""
+    failures = estimate.failures
+    return (
+        failures is None
+        or failures.log_weights is None
+        or bool(failures.log_weights.softmax(0).max() > share)
+    )
+
+
+def _needed(estimate: Estimate, n: int, target_cov: float, heaviest: float) -> float:
+    """The samples that this sampler needs in all."""
+    if estimate.cov is None or not isinstance(estimate.error_bar, Spread):
+        return math.inf
+    # Stopping as soon as the CoV dips under the target would favour runs that read it low.
+    cov = estimate.cov * (1 + 1 / math.sqrt(2 * estimate.error_bar.dof))
+    # No known failure may be so undersampled that drawing it would have changed the answer.
+    needed = max(n * (cov / target_cov) ** 2, _LEAST_MEASURED, 2 * heaviest / estimate.pf)
+    return max(needed, 1.2 * n) if estimate.warnings else needed

@@ -1,0 +1,172 @@
+"""The default method's first half: which coordinates matter, and where in them failure lies."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchrel.discovery.anchors import Anchors, find_anchors
+from torchrel.discovery.directions import Directions
+from torchrel.discovery.search import Search
+from torchrel.estimators.screened import ScreenedSampler
+from torchrel.estimators.subset import level_estimate
+from torchrel.numerics import draws
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.kernels import PCN
+from torchrel.sampling.levels import Level, subset_levels
+from torchrel.sampling.points import Points
+
+#: Up to this many inputs are searched as they are.
+_MOST_DIRECT = 10
+#: Up to this many coordinates, widely spread points are close enough to find their own way in.
+_MOST_UNANCHORED = 3
+_WIDE_POINTS = 512
+_LEVELS = 14
+
+
+@dataclass
+class Survey:
+    """What is known of a problem before it is measured.
+
+    Attributes:
+        decisions: What was chosen and why, in sentences for the user.
+        seen: The evaluations so far that a screen can learn from.
+        subset: An estimate by subset simulation, if that was needed to reach the failure region.
+    """
+
+    run: Run
+    directions: Directions
+    decisions: list[str] = field(default_factory=list)
+    seen: list[Points] = field(default_factory=list)
+    subset: Estimate | None = None
+
+    @staticmethod
+    def of(run: Run) -> "Survey":
+        axes = torch.eye(
+            run.dim,
+            run.dim if run.dim <= _MOST_DIRECT else 0,
+            dtype=torch.float64,
+            device=run.device,
+        )
+        survey = Survey(run, Directions(run.evaluate, run.generator, axes))
+        if survey.reduced:
+            survey._reduce()
+        return survey
+
+    @property
+    def reduced(self) -> bool:
+        return self.run.dim > _MOST_DIRECT
+
+    def keep(self, u: Tensor) -> Tensor:
+        """The margins at some points, which are kept to learn from."""
+        self.seen.append(Points.at(u, self.run.evaluate))
+        return self.seen[-1].g
+
+    def sampler(self) -> ScreenedSampler | None:
+        """A sampler that starts from every failure mode found, or None if there is none."""
+        if not self.directions.diffuse or self.run.labelled:
+            if sampler := self._search():
+                return sampler
+            if self.run.labelled:
+                return None
+        return self._descend_by_levels()
+
+    def widened(self, failures: Failures) -> ScreenedSampler | None:
+        """A sampler with more directions, from the heaviest failures, or None if they show none."""
+        assert failures.log_weights is not None
+        rank, weights = self.directions.subspace.rank, failures.log_weights.softmax(0)
+        heaviest = failures.u[(2 * failures.log_weights).argsort(descending=True)]
+        self.directions.explain_failures(_failed(heaviest[:24]), most=3, tolerated=0.2)
+        if self.directions.diffuse and not self.directions.full:
+            self.directions.add_trend(Points.cat(self.seen))
+        if self.directions.subspace.rank == rank:
+            return None
+        self.decisions.append("Added directions, since the weights were too uneven without them.")
+        return self._starting_from(
+            failures.u[draws.resample(self.run.generator, weights, 200).unique()]
+        )
+
+    def _reduce(self) -> None:
+        run, directions = self.run, self.directions
+        size = self._share(_WIDE_POINTS, 1 / 6)
+        spreads = torch.linspace(1.2, 4, size, dtype=torch.float64, device=run.device)[:, None]
+        wide = Points.at(spreads * draws.normal(run.generator, size, run.dim), run.evaluate)
+        directions.diffuse = directions.radius_explains(wide[wide.failed])
+        if not directions.diffuse:
+            directions.explain_values(wide)
+        if not directions.diffuse or run.labelled:
+            directions.explain_failures(wide[wide.failed], most=9)
+        found = directions.basis.shape[1]
+        directions.diffuse |= not found
+        if directions.diffuse:
+            self.decisions.append("No few directions explain the model: many inputs act together.")
+        else:
+            self.seen.append(wide)
+            self.decisions.append(
+                f"Worked in {found} of {run.dim} directions, which explain the model."
+            )
+
+    def _search(self) -> ScreenedSampler | None:
+        run, subspace = self.run, self.directions.subspace
+        # Finite differences need what the coordinates leave out to stay as it is.
+        fixed = draws.normal(run.generator, 1, run.dim)
+        search = Search(
+            lambda z: run.evaluate(subspace.lift(z, fixed)), run.generator, subspace.rank
+        )
+        search.found = [Points(subspace(points.u), points.g) for points in self.seen]
+        few = subspace.rank <= _MOST_UNANCHORED
+        descents = 0 if run.labelled else self._share(subspace.rank * (2 if few else 4), 1 / 200)
+        failures = search.explore(self._share(128 if few else 256, 1 / 8), descents)
+        if not len(failures):
+            return None
+        anchors: Anchors | None = None
+        if not few and run.remaining > 100 * subspace.rank:
+            anchors = find_anchors(search, failures)
+            self.decisions.append(f"Anchored the search at {len(anchors.points)} failure points.")
+        points = search.points
+        return ScreenedSampler(
+            run, self.keep, subspace, points, torch.zeros_like(points.g), anchors
+        )
+
+    def _descend_by_levels(self) -> ScreenedSampler | None:
+        """Reach failure by subset simulation, which needs no directions, and then learn some."""
+        run, directions = self.run, self.directions
+        size = self._share(max(500, run.dim) if self.reduced else 250, 1 / 12)
+        self.seen = []
+        first = Level.first(Points.at(draws.normal(run.generator, size, run.dim), self.keep))
+        *_, last = subset_levels(first, Walker(self.keep, PCN(), run.generator), 0.1, _LEVELS)
+        self.subset = level_estimate(last, converged=False)
+        if self.subset.pf == 0:
+            return None
+        self.decisions.append("Reached the failure region by subset simulation.")
+        failures = last.points.u[last.points.failed]
+        failures = failures[draws.permutation(run.generator, len(failures))]
+        if self.reduced:
+            # Directions from widely spread points say little about where failure really happens.
+            directions.basis, directions.diffuse = directions.basis[:, :3], True
+            directions.add_trend(Points.cat(self.seen))
+            directions.add_trend(Points.cat(self.seen)[-size:])
+            most = int(min(10, run.remaining / (3 * run.dim)))
+            directions.explain_failures(_failed(failures), most, tolerated=0.4, by_labels=False)
+        return self._starting_from(failures)
+
+    def _starting_from(self, failures: Tensor) -> ScreenedSampler:
+        """A sampler whose first density is fitted to failures that are about equally likely."""
+        subspace, seen = self.directions.subspace, Points.cat(self.seen)
+        points = Points.cat([seen[:: 1 + len(seen) // 1000], _failed(failures)])
+        weights = torch.zeros_like(points.g)
+        weights[-len(failures) :] = 20 / len(failures)
+        return ScreenedSampler(
+            self.run, self.keep, subspace, Points(subspace(points.u), points.g), weights, None
+        )
+
+    def _share(self, wanted: int, most: float) -> int:
+        """``wanted``, unless that is over this share of what is left of the budget."""
+        return int(max(2, min(wanted, most * self.run.remaining)))
+
+
+def _failed(u: Tensor) -> Points:
+    """Points that are known to fail, and so lie about on the limit state."""
+    return Points(u, u.new_zeros(len(u)))
