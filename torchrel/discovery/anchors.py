@@ -1,7 +1,7 @@
 """Turns far-flung failures into one well-placed density for each mode.
 
-A failure found far out is improbable in every coordinate, but only a few of them make it fail: those
-along the faces of the region. Dropping the others brings it in to where its mode's probability is.
+A failure found far out is improbable in every coordinate, but only a few make it fail: those along
+the faces of the region. Dropping the others brings it in to where its mode's probability is.
 """
 
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ _SETTLING_STEPS = 20
 
 @dataclass(frozen=True)
 class Anchors:
-    """Failure points, with projectors ``(n, dim, dim)`` onto their faces and their room along them."""
+    """Failure points, projectors ``(n, dim, dim)`` onto their faces, and the room along those."""
 
     points: Points
     spans: Tensor
@@ -53,7 +53,8 @@ class Anchors:
 
 def find_anchors(search: Search, failures: Points) -> Anchors:
     """Anchors until each failure is in the basin of one, with no ridge between."""
-    waiting, found = failures[:_FAILURES_TRIED], []
+    waiting = failures[:_FAILURES_TRIED]
+    found: list[Anchors] = []
     while len(waiting) and len(found) < _WAVES:
         chosen = _far_apart(waiting.u, _ANCHORS_A_WAVE if found else 2)
         found.append(_distinct(search, pull_in(search, waiting[chosen])))

@@ -61,7 +61,8 @@ def _leader_bumps(failures: Tensor, safe: Tensor) -> Bumps:
 
 def _leaders(failures: Tensor) -> Tensor:
     """The most probable failure, the next that is not close to it or behind it, and so on."""
-    waiting, leaders = failures[failures.norm(dim=1).argsort()], []
+    waiting = failures[failures.norm(dim=1).argsort()]
+    leaders: list[Tensor] = []
     spacing = max(2, failures.shape[1]) ** 0.5
     while len(waiting) and len(leaders) < _MOST_LEADERS:
         leaders.append(leader := waiting[0])

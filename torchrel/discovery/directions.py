@@ -4,7 +4,7 @@ A point's replica has the same coordinates in the directions found so far, and n
 all others. If the model tells the two apart, a direction is missing, and lies between them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Generator, Tensor
@@ -15,11 +15,16 @@ from torchrel.models.subspace import Subspace
 from torchrel.numerics.regression import rank_scores, slopes
 from torchrel.sampling.points import Margin, Points
 
-MOST_DIRECTIONS = 14
+_MOST_DIRECTIONS = 14
+# The calls that gradients may take before any failure has been looked at.
+_MOST_SPENT_ON_VALUES = 12_000
 _WITNESSES = 48
+# Directions from labels are a little off, so a replica may need to lie this much further out.
 _STRETCH = 1.2
 # A direction is new if this much of it lies outside the known ones.
 _LEAST_NOVELTY = 0.02
+# Paid-for directions that may turn out to hold nothing new, before the rest is put down to error.
+_STRIKES = 2
 
 
 @dataclass
@@ -33,6 +38,7 @@ class Directions:
     generator: Generator
     basis: Tensor
     diffuse: bool = False
+    _added: list[Tensor] = field(default_factory=list)
 
     @property
     def subspace(self) -> Subspace:
@@ -40,30 +46,43 @@ class Directions:
 
     @property
     def full(self) -> bool:
-        return self.basis.shape[1] >= min(MOST_DIRECTIONS, len(self.basis) - 2)
+        return self.basis.shape[1] >= min(_MOST_DIRECTIONS, len(self.basis) - 2)
 
     def add(self, direction: Tensor) -> bool:
         """Whether the direction was new."""
-        novel = self.subspace.across(normalize(direction, dim=0))
-        if not novel.norm() > _LEAST_NOVELTY:
+        novel = self.subspace.across(direction := normalize(direction, dim=0))
+        if self.full or not novel.norm() > _LEAST_NOVELTY:
             return False
+        self._added.append(direction)
         self.basis = torch.cat([self.basis, normalize(novel, dim=0)[:, None]], dim=1)
         return True
+
+    def condense(self, most: int) -> None:
+        """Keep what the directions have in common, which is the part that is not noise."""
+        if self._added:
+            axes, lengths, _ = torch.linalg.svd(torch.stack(self._added, 1), full_matrices=False)
+            self.basis = axes[:, :most]
+            self._added = list((self.basis * lengths[:most]).T)
 
     def explain_values(self, points: Points) -> None:
         """Add gradients until safe points have the margins of their replicas, the lowest first."""
         points = points[~points.failed & points.g.isfinite()]
         points = points[points.g.argsort()]
         tolerance = 0.003 * float(points.g.std()) if len(points) > 1 else 0.0
-        for witnesses in (points[:_WITNESSES], points[_WITNESSES::3]):
-            while len(witnesses) and not self.full:
-                witnesses = witnesses[(self._replicas(witnesses).g - witnesses.g).abs() > tolerance]
-                first = witnesses[:3]
-                first = first[sloping(self.margin, first, self.generator)][:1]
-                if len(first):
-                    self.add(gradients(self.margin, first)[0])
-                witnesses = witnesses[1 if len(first) else len(witnesses) :]
-            self.diffuse |= len(witnesses) > 0
+        for witnesses in (points[:_WITNESSES], points[_WITNESSES :: 1 + len(points) // 200]):
+            strikes = 0
+            while len(witnesses) and strikes < _STRIKES:
+                mismatch, order = (
+                    (self._replicas(witnesses).g - witnesses.g).abs().sort(descending=True)
+                )
+                witnesses = witnesses[order[mismatch > tolerance]]
+                worst = witnesses[:3][sloping(self.margin, witnesses[:3], self.generator)]
+                if not len(worst):
+                    break
+                if self.full or self.basis.numel() >= _MOST_SPENT_ON_VALUES:
+                    self.diffuse = True
+                    return
+                strikes += not self.add(gradients(self.margin, worst[:1])[0])
 
     def explain_failures(
         self, points: Points, most: int, tolerated: float = 0.0, by_labels: bool = True
@@ -77,25 +96,45 @@ class Directions:
             by_labels: Whether to pay for normals where there is no gradient, at six times the cost.
         """
         points = points[: 2 * _WITNESSES]
-        limit = tolerated * len(points)
+        limit, strikes = tolerated * len(points), 0
         for paid in range(most + 1):
-            unexplained, replicas, explained = self._sift(points)
-            if len(points := unexplained) <= limit:
+            points, replicas, explained = self._sift(points)
+            if len(points) <= limit:
                 return
-            if self.full or paid == most or (not self.diffuse and self._scatter_matters(explained)):
+            spent = self.full or paid == most or strikes == _STRIKES
+            if spent or (not self.diffuse and self._scatter_matters(explained)):
                 break
             crossing = bisect(self.margin, points[:1], replicas[:1])
-            if not (by_labels or crossing.smooth.all()):
-                break
-            if not self.add(normals(self.margin, crossing, self.generator)[0]):
-                points = points[1:]
+            affordable = by_labels or crossing.smooth.all()
+            if not (affordable and self.add(normals(self.margin, crossing, self.generator)[0])):
+                points, strikes = points[1:], strikes + 1
         self.diffuse = True
+
+    def radius_explains(self, failures: Points) -> bool:
+        """Whether failures mostly stay so in any other direction, at the same distance."""
+        if len(failures) < _WITNESSES / 4:
+            return False
+        radial, u = (
+            Subspace(self.basis, radial=True),
+            failures.u[:: 1 + len(failures) // _WITNESSES],
+        )
+        return bool(
+            (self.margin(radial.draw(radial(u), self.generator)) <= 0).double().mean() > 0.8
+        )
+
+    def add_trend(self, points: Points) -> None:
+        """Add the direction in which the margin falls at a fixed radius, if there is one."""
+        squares = points.u.square().sum(1, keepdim=True) / (2 * len(self.basis)) ** 0.5
+        x, y = torch.cat([points.u, squares], 1), rank_scores(points.g)[:, None]
+        # A fit to noise points somewhere too, but two halves of the points disagree on where.
+        halves = [slopes(x[half::2], y[half::2], len(self.basis) / 10)[:-1, 0] for half in (0, 1)]
+        if torch.cosine_similarity(halves[0], halves[1], dim=0) > 0.5:
+            self.add(-slopes(x, y, ridge=1.0)[:-1, 0])
 
     def _sift(self, points: Points) -> tuple[Points, Points, Points]:
         """The failures whose replicas are all safe, one such replica of each, and the others."""
         explained = []
-        # Directions from labels are a little off, so a replica may need to lie further out.
-        for stretch in (1.0, 1.0, 1.0) if self.diffuse else (1.0, _STRETCH, 1.0):
+        for stretch in (1.0, 1.0 if self.diffuse else _STRETCH, 1.0):
             replicas = self._replicas(points, stretch)
             explained.append(points[replicas.failed])
             points, replicas = points[~replicas.failed], replicas[~replicas.failed]
@@ -103,23 +142,8 @@ class Directions:
 
     def _scatter_matters(self, explained: Points) -> bool:
         """Whether replicas fail only by the help of the inputs that were left out."""
-        centred = _STRETCH * explained.u[:_WITNESSES] @ self.basis @ self.basis.T
-        safe = self.margin(centred) > 0
+        safe = self.margin(_STRETCH * explained.u[:_WITNESSES] @ self.basis @ self.basis.T) > 0
         return bool(safe.sum() >= max(8, len(safe) / 2))
-
-    def radius_explains(self, failures: Points) -> bool:
-        """Whether failures mostly stay so in any other direction, at the same distance."""
-        if len(failures) < _WITNESSES / 4:
-            return False
-        radial, u = Subspace(self.basis, radial=True), failures.u[:: -(-len(failures) // 24)]
-        fails = self.margin(radial.draw(radial(u).repeat(2, 1), self.generator)) <= 0
-        return bool(fails.double().mean() > 0.75)
-
-    def add_trend(self, points: Points) -> None:
-        """Add the direction in which the margin falls on average, with the radius held fixed."""
-        squares = points.u.square().sum(1, keepdim=True) / (2 * len(self.basis)) ** 0.5
-        fitted = slopes(torch.cat([points.u, squares], 1), rank_scores(points.g)[:, None], 1.0)
-        self.add(-fitted[:-1, 0])
 
     def _replicas(self, points: Points, stretch: float = 1.0) -> Points:
         subspace = self.subspace

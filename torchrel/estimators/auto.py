@@ -1,4 +1,4 @@
-"""The default method: find what matters, learn where it fails, and let true calls have the last word."""
+"""The default method: learn where the model fails, and let true calls have the last word."""
 
 import math
 from collections.abc import Generator, Iterator
@@ -67,8 +67,8 @@ class Auto(Estimator):
         for other in others:
             if _exceeds(sampled, other):
                 doubt = (
-                    f"Importance sampling gave {sampled.pf:.3g}, far above this estimate, which may "
-                    "miss a mode. Compare nis and ndsus."
+                    f"Importance sampling gave {sampled.pf:.3g}, far above this estimate, which "
+                    "may miss a mode. Compare nis and ndsus."
                 )
                 yield replace(other, warnings=(*other.warnings, doubt))
             else:

@@ -22,7 +22,7 @@ from torchrel.sampling.points import Points
 _MOST_DIRECT = 10
 #: Up to this many coordinates, widely spread points are close enough to find their own way in.
 _MOST_UNANCHORED = 3
-_WIDE_POINTS = 512
+_WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
 _LEVELS = 14
 
 
@@ -79,7 +79,7 @@ class Survey:
         rank, weights = self.directions.subspace.rank, failures.log_weights.softmax(0)
         heaviest = failures.u[(2 * failures.log_weights).argsort(descending=True)]
         self.directions.explain_failures(_failed(heaviest[:24]), most=3, tolerated=0.2)
-        if self.directions.diffuse and not self.directions.full:
+        if self.directions.diffuse:
             self.directions.add_trend(Points.cat(self.seen))
         if self.directions.subspace.rank == rank:
             return None
@@ -93,6 +93,11 @@ class Survey:
         size = self._share(_WIDE_POINTS, 1 / 6)
         spreads = torch.linspace(1.2, 4, size, dtype=torch.float64, device=run.device)[:, None]
         wide = Points.at(spreads * draws.normal(run.generator, size, run.dim), run.evaluate)
+        for _ in range(_MORE_WIDE_BATCHES):
+            if wide.failed.sum() >= _ENOUGH_WIDE_FAILURES:
+                break
+            widest = 4 * draws.normal(run.generator, self._share(size, 1 / 20), run.dim)
+            wide = Points.cat([wide, Points.at(widest, run.evaluate)])
         directions.diffuse = directions.radius_explains(wide[wide.failed])
         if not directions.diffuse:
             directions.explain_values(wide)
@@ -144,12 +149,12 @@ class Survey:
         failures = last.points.u[last.points.failed]
         failures = failures[draws.permutation(run.generator, len(failures))]
         if self.reduced:
-            # Directions from widely spread points say little about where failure really happens.
-            directions.basis, directions.diffuse = directions.basis[:, :3], True
+            directions.condense(5)
+            directions.diffuse = True
             directions.add_trend(Points.cat(self.seen))
             directions.add_trend(Points.cat(self.seen)[-size:])
-            most = int(min(10, run.remaining / (3 * run.dim)))
-            directions.explain_failures(_failed(failures), most, tolerated=0.4, by_labels=False)
+            most = int(min(13, run.remaining / (3 * run.dim)))
+            directions.explain_failures(_failed(failures), most, tolerated=0.15, by_labels=False)
         return self._starting_from(failures)
 
     def _starting_from(self, failures: Tensor) -> ScreenedSampler:
