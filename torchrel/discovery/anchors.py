@@ -20,7 +20,6 @@ from torchrel.sampling.kernels import PCN
 from torchrel.sampling.points import Points
 
 _WAVES, _ANCHORS_A_WAVE = 6, 6
-_FAILURES_TRIED = 80
 _FACES = 5
 _SETTLING_STEPS = 20
 
@@ -53,7 +52,7 @@ class Anchors:
 
 def find_anchors(search: Search, failures: Points) -> Anchors:
     """Anchors until each failure is in the basin of one, with no ridge between."""
-    waiting = failures[:_FAILURES_TRIED]
+    waiting = failures
     found: list[Anchors] = []
     while len(waiting) and len(found) < _WAVES:
         chosen = _far_apart(waiting.u, _ANCHORS_A_WAVE if found else 2)

@@ -1,7 +1,8 @@
 """Finds the directions on which a model in many dimensions depends.
 
-A point's replica has the same coordinates in the directions found so far, and new random ones in
-all others. If the model tells the two apart, a direction is missing, and lies between them.
+Where the margin has a slope across the directions found so far, its gradient is a new one. Where it
+has none to go by, a failure is compared with its replica, which has the same coordinates in those
+directions and random ones in all others. If the replica is safe, a direction lies between the two.
 """
 
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from torch.nn.functional import normalize
 
 from torchrel.discovery.boundary import bisect, gradients, normals, sloping
 from torchrel.models.subspace import Subspace
+from torchrel.numerics import draws
 from torchrel.numerics.regression import rank_scores, slopes
 from torchrel.sampling.points import Margin, Points
 
@@ -19,10 +21,11 @@ _MOST_DIRECTIONS = 14
 # The calls that gradients may take before any failure has been looked at.
 _MOST_SPENT_ON_VALUES = 12_000
 _WITNESSES = 48
+_STEP = 1e-3
 # Directions from labels are a little off, so a replica may need to lie this much further out.
 _STRETCH = 1.2
 # A direction is new if this much of it lies outside the known ones.
-_LEAST_NOVELTY = 0.02
+_LEAST_NOVELTY = 0.01
 # Paid-for directions that may turn out to hold nothing new, before the rest is put down to error.
 _STRIKES = 2
 
@@ -65,24 +68,27 @@ class Directions:
             self._added = list((self.basis * lengths[:most]).T)
 
     def explain_values(self, points: Points) -> None:
-        """Add gradients until safe points have the margins of their replicas, the lowest first."""
+        """Add gradients until the margin is level across the directions, at every safe point."""
         points = points[~points.failed & points.g.isfinite()]
         points = points[points.g.argsort()]
-        tolerance = 0.003 * float(points.g.std()) if len(points) > 1 else 0.0
-        for witnesses in (points[:_WITNESSES], points[_WITNESSES :: 1 + len(points) // 200]):
-            strikes = 0
-            while len(witnesses) and strikes < _STRIKES:
-                mismatch, order = (
-                    (self._replicas(witnesses).g - witnesses.g).abs().sort(descending=True)
-                )
-                witnesses = witnesses[order[mismatch > tolerance]]
-                worst = witnesses[:3][sloping(self.margin, witnesses[:3], self.generator)]
-                if not len(worst):
-                    break
-                if self.full or self.basis.numel() >= _MOST_SPENT_ON_VALUES:
-                    self.diffuse = True
-                    return
-                strikes += not self.add(gradients(self.margin, worst[:1])[0])
+        others = points[_WITNESSES:]
+        points = Points.cat([points[:_WITNESSES], others[:: 1 + len(others) // (3 * _WITNESSES)]])
+        steepness, strikes = self._slopes_across(points, tries=2), 0
+        points, steepness = points[steepness > 0], steepness[steepness > 0]
+        while len(points) and strikes < _STRIKES:
+            # One try may overstate a slope, so the first few get more.
+            first = self._slopes_across(points[:4], tries=4) / steepness[:4]
+            chosen = points[first.argmax()[None]]
+            if not sloping(self.margin, chosen, self.generator).all():
+                strikes += 1
+            elif self.full or self.basis.numel() >= _MOST_SPENT_ON_VALUES:
+                self.diffuse = True
+                return
+            else:
+                strikes += not self.add(gradients(self.margin, chosen)[0])
+            left = self._slopes_across(points, tries=1) / steepness
+            order = left.argsort(descending=True)[: int((left > _LEAST_NOVELTY).sum())]
+            points, steepness = points[order], steepness[order]
 
     def explain_failures(
         self, points: Points, most: int, tolerated: float = 0.0, by_labels: bool = True
@@ -130,6 +136,12 @@ class Directions:
         halves = [slopes(x[half::2], y[half::2], len(self.basis) / 10)[:-1, 0] for half in (0, 1)]
         if torch.cosine_similarity(halves[0], halves[1], dim=0) > 0.5:
             self.add(-slopes(x, y, ridge=1.0)[:-1, 0])
+
+    def _slopes_across(self, points: Points, tries: int) -> Tensor:
+        """The size of the margin's slope at right angles to the directions, from random steps."""
+        steps = self.subspace.across(draws.normal(self.generator, tries, *points.u.shape))
+        stepped = self.margin((points.u + _STEP * steps).flatten(0, 1)).view(tries, len(points))
+        return ((stepped - points.g) / _STEP).nan_to_num(0.0, 0.0, 0.0).square().mean(0).sqrt()
 
     def _sift(self, points: Points) -> tuple[Points, Points, Points]:
         """The failures whose replicas are all safe, one such replica of each, and the others."""

@@ -77,7 +77,9 @@ def _sampler(run: Run, directions: Tensor) -> LineSampler:
         return one_hot((u @ directions.T).argmax(1), len(directions)).to(u)
 
     weights = log_ndtr(-start).softmax(0) + 1 / len(start)
-    return LineSampler(run, Aims(directions, weights / 2, start, heights, torch.ones_like(start)), cells)
+    return LineSampler(
+        run, Aims(directions, weights / 2, start, heights, torch.ones_like(start)), cells
+    )
 
 
 def _checked(direction: object) -> list[list[float]]:

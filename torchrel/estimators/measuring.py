@@ -8,8 +8,9 @@ import torch
 
 from torchrel.estimators.importance import importance_estimate
 from torchrel.estimators.screened import ScreenedSampler, Stage
+from torchrel.numerics.clusters import group_by_direction
 from torchrel.runtime.error_bars import Spread
-from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimate import Estimate, Failures
 
 _LEAST_LEARNING_STAGES, _MOST_LEARNING_STAGES = 3, 12
 _LEAST_MEASURED = 250
@@ -43,7 +44,8 @@ def measure(
                 yield estimate
                 break
             needed = _needed(estimate, n, target_cov, stages[-1].heaviest)
-            estimate = replace(estimate, converged=needed <= n)
+            if needed <= n:
+                estimate = _concluded(sampler, estimate)
             hopeless = n > 1000 and needed > most_work / min(target_cov, 0.05) ** 2
             if hopeless and stages[-1].heaviest > n * estimate.pf:
                 estimate = replace(estimate, warnings=(*estimate.warnings, _LOST))
@@ -88,6 +90,15 @@ def _pooled(sampler: ScreenedSampler, stages: list[Stage]) -> Estimate:
         stages[-1].density,
         added_variance=sum(stage.pool_variance for stage in stages),
     )
+
+
+def _concluded(sampler: ScreenedSampler, estimate: Estimate) -> Estimate:
+    """The final estimate. Its modes are told apart in the subspace, clear of the noise outside."""
+    assert estimate.failures is not None
+    u, log_weights, _ = estimate.failures
+    assert log_weights is not None
+    modes = group_by_direction(sampler.subspace(u), log_weights.softmax(0))
+    return replace(estimate, converged=True, failures=Failures(u, log_weights, modes))
 
 
 def _uneven(estimate: Estimate, share: float = 0.1) -> bool:

@@ -70,7 +70,7 @@ class ScreenedSampler:
         anchors: Anchors | None,
     ) -> None:
         self.run, self.fresh = run, True
-        self._margin, self._subspace, self._anchors = margin, subspace, anchors
+        self._margin, self.subspace, self._anchors = margin, subspace, anchors
         self._points, self._weights = points, weights
         self._merits = weights.new_tensor(FIRST_MERITS)
         self._screen = Screen()
@@ -79,7 +79,7 @@ class ScreenedSampler:
     def stage_size(self) -> int:
         """Enough calls for a stage to learn something of every mode."""
         anchors = 0 if self._anchors is None else len(self._anchors.points)
-        return 40 + 5 * self._subspace.rank + 12 * anchors
+        return 40 + 5 * self.subspace.rank + 12 * anchors
 
     def draw(self, n: int, scouting: float) -> Stage:
         """A stage of ``n`` calls, with at least the share ``scouting`` spent on the scouts."""
@@ -87,11 +87,11 @@ class ScreenedSampler:
         weights = self._weights[self._points.failed]
         weights = weights.clamp(max=float(weights.sum()) / 10)
         density = cover(self._points, weights, self._anchors, self._merits, generator)
-        pool = density.sample(2500 * (1 + min(self._subspace.rank // 4, 2)) + 3 * n, generator)
+        pool = density.sample(2500 * (1 + min(self.subspace.rank // 4, 2)) + 3 * n, generator)
         pool_weights, chances, heaviest = self._chances(density, pool, weights, scouting)
 
         picked, repeats = draws.resample(generator, chances, n).unique(return_counts=True)
-        u = self._subspace.draw(pool[picked], generator)
+        u = self.subspace.draw(pool[picked], generator)
         batch = Points(pool[picked], self._margin(u))
         terms = (pool_weights / chances)[picked] * repeats * batch.failed
         second_moments = terms * pool_weights[picked]
@@ -101,7 +101,7 @@ class ScreenedSampler:
             terms[batch.failed].log(),
             n,
             float(second_moments.sum()) * n / len(pool),
-            SubspaceDensity(self._subspace, density),
+            SubspaceDensity(self.subspace, density),
             heaviest,
         )
 
@@ -109,7 +109,7 @@ class ScreenedSampler:
         """Give the heaviest failure of a stage an anchor of its own, if there are anchors."""
         if self._anchors is None:
             return
-        subspace, u = self._subspace, stage.u[stage.log_terms.argmax()][None]
+        subspace, u = self.subspace, stage.u[stage.log_terms.argmax()][None]
         search = Search(
             lambda z: self.run.evaluate(subspace.lift(z, u)), self.run.generator, subspace.rank
         )

@@ -23,6 +23,7 @@ _MOST_DIRECT = 10
 #: Up to this many coordinates, widely spread points are close enough to find their own way in.
 _MOST_UNANCHORED = 3
 _WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
+_WIDE_FAILURES_KEPT = 100
 _LEVELS = 14
 
 
@@ -124,6 +125,9 @@ class Survey:
         few = subspace.rank <= _MOST_UNANCHORED
         descents = 0 if run.labelled else self._share(subspace.rank * (2 if few else 4), 1 / 200)
         failures = search.explore(self._share(128 if few else 256, 1 / 8), descents)
+        for earlier in self.seen:
+            again = search.keep(subspace(earlier.u[earlier.failed][:_WIDE_FAILURES_KEPT]))
+            failures = Points.cat([failures, again[again.failed]])
         if not len(failures):
             return None
         anchors: Anchors | None = None
