@@ -11,7 +11,6 @@ from torchrel.numerics import draws
 from torchrel.sampling.points import Margin, Points
 
 _FIRST_SPREADS, _LATER_SPREAD, _LATER_BATCHES = (2.0, 3.0), 4.0, 6
-_ENOUGH_FAILURES = 8
 _DESCENT_STEPS = 7
 _STEP_SHARES = (1.02, 0.55, 0.2)
 
@@ -37,10 +36,12 @@ class Search:
         """The failures among widely spread points, after those that descents from them reach."""
         sobol = draws.Sobol(self.generator, self.dim)
         wide = self.keep(torch.cat([spread * sobol.normal(batch) for spread in _FIRST_SPREADS]))
-        seeds = _seeds(wide, descents)
-        failures = Points.cat([self.descend(seeds), wide[wide.failed]])
+        # Far beyond the nearest failure, a new mode would add nothing.
+        horizon = float(wide.u.norm(dim=1).where(wide.failed, torch.inf).min()) + self.dim / 1.5
+        seeds = _seeds(wide, descents, horizon)
+        failures = Points.cat([self.descend(seeds, horizon), wide[wide.failed]])
         # With no slope to follow, only more points can show a mode that is seldom hit.
-        enough = _ENOUGH_FAILURES / 2 if len(seeds) else _ENOUGH_FAILURES * min(self.dim, 5)
+        enough = self.dim + 1 if len(seeds) else 8 * min(self.dim, 5)
         for _ in range(_LATER_BATCHES):
             if len(failures) >= enough:
                 break
@@ -48,7 +49,7 @@ class Search:
             failures = Points.cat([failures, wide[wide.failed]])
         return failures
 
-    def descend(self, best: Points) -> Points:
+    def descend(self, best: Points, horizon: float) -> Points:
         """The failures reached by following the margin down from some safe points.
 
         Each step tries a few shares of Newton's step to ``g = 0``, which a jump in ``g`` or a
@@ -71,12 +72,12 @@ class Search:
             reach = lengths.flatten()[chosen_rows] * torch.where((chosen == 0) & better, 2, 0.7)
             best = trials[chosen_rows].where(better, best)
             reached.append(best[best.failed])
-            going = ~best.failed
+            going = ~best.failed & (best.u.norm(dim=1) < horizon)
             best, reach, least_slope = best[going], reach[going], steepness[moving][going] / 30
         return Points.cat(reached)
 
 
-def _seeds(points: Points, most: int) -> Points:
+def _seeds(points: Points, most: int, horizon: float) -> Points:
     """Safe points to descend from: those with no lower neighbour.
 
     In more than a few dimensions neighbours say little, and the lowest points all lie beside the
@@ -86,8 +87,7 @@ def _seeds(points: Points, most: int) -> Points:
     count = min(6, len(points) - 1)
     neighbours = points.g[torch.cdist(points.u, points.u).topk(count + 1, largest=False).indices]
     lowest = (points.g[:, None] < neighbours[:, 1:]).all(1) & ~points.failed
-    # Far beyond the nearest failure, a new mode would add nothing.
-    lowest &= radii < radii.where(points.failed, torch.inf).min() + dim
+    lowest &= radii < horizon
     seeds = points[lowest][points.g[lowest].argsort()]
     if dim <= 3 or not len(seeds):
         return seeds[:most]

@@ -1,10 +1,10 @@
 """The default method: learn where the model fails, and let true calls have the last word."""
 
-import math
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 from torchrel import options
+from torchrel.estimators.audit import exceeds
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.mc import check_rarity
 from torchrel.estimators.measuring import measure
@@ -52,7 +52,7 @@ class Auto(Estimator):
         if sampled is None or not survey.directions.diffuse:
             return
         # With no few directions to explain the model, a whole mode may lie outside the subspace.
-        if survey.subset is not None and _exceeds(survey.subset, sampled):
+        if survey.subset is not None and exceeds(survey.subset, sampled):
             survey.decisions.append("Turned to subset simulation, which saw more than the sampler.")
         elif not sampled.converged:
             survey.decisions.append("Turned to a method with no surrogate: learning did not pay.")
@@ -65,7 +65,7 @@ class Auto(Estimator):
             else repeated_subset(run, self.target_cov)
         )
         for other in others:
-            if _exceeds(sampled, other):
+            if exceeds(sampled, other):
                 doubt = (
                     f"Importance sampling gave {sampled.pf:.3g}, far above this estimate, which "
                     "may miss a mode. Compare nis and ndsus."
@@ -89,10 +89,3 @@ class Auto(Estimator):
                 break
             sampler = wider
         return (yield from measure(sampler, self.target_cov, _MOST_WORK, survey.decisions))
-
-
-def _exceeds(first: Estimate, second: Estimate) -> bool:
-    """Whether the first estimate is larger than their errors can account for."""
-    if first.cov is None or second.cov is None:
-        return first.cov is not None
-    return math.log(first.pf / second.pf) > 3 * math.hypot(first.cov, second.cov)

@@ -15,11 +15,12 @@ from torchrel.estimators.mc import check_rarity
 from torchrel.models.base import Density
 from torchrel.models.mixture import Blend, ShiftedNormals
 from torchrel.models.vmfn import VMFNMixture
-from torchrel.niching.initial import NichingInitialSampling, as_search
+from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.niching.proposal import NicheData, ProposalModel
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
-from torchrel.sampling.chains import Walker
+from torchrel.sampling.chains import Chains, Walker
+from torchrel.sampling.points import Points
 
 
 class FailureModel(Protocol):
@@ -82,6 +83,16 @@ class NichingFramework(Estimator):
                 yield estimate
             if estimate.converged:
                 return
+            if chains := self._late_mode(run, niches, estimate):
+                proposal = ProposalModel.fit(proposal.data.with_niche(chains), self.least_weight)
+
+    def _late_mode(self, run: Run, niches: Niches, estimate: Estimate) -> Chains | None:
+        """Chains in a new niche, if a sample that dominates the estimate lies in no known one."""
+        failures = estimate.failures
+        if not estimate.warnings or failures is None or failures.log_weights is None:
+            return None
+        u = failures.u[failures.log_weights.argmax()][None]
+        return self.search.adopt(run, niches, Points(u, u.new_zeros(1)))
 
     def _batches(self, run: Run, proposal: ProposalModel, *, last: bool) -> Iterator[Estimate]:
         """Draw from one fit for as long as it promises to reach the target (Eq. 5.26)."""

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.estimators.audit import audited
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.mc import check_rarity
@@ -66,6 +67,7 @@ class ImportanceSampling(Estimator):
         self.batch_size = options.count("batch_size", batch_size, 10)
         self.max_batches = options.count("max_batches", max_batches)
 
+    @audited
     def forward(self, run: Run) -> Iterator[Estimate]:
         if self.density is None:
             density = yield from self._on_design_points(run)

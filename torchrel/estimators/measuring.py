@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from torchrel.estimators.audit import LOST_REGION
 from torchrel.estimators.importance import importance_estimate
 from torchrel.estimators.screened import ScreenedSampler, Stage
 from torchrel.numerics.clusters import group_by_direction
@@ -34,7 +35,7 @@ def measure(
     for restart in range(_RESTARTS + 1):
         estimate = yield from _learn(sampler, _LEAST_LEARNING_STAGES if sampler.fresh else 1)
         stages: list[Stage] = []
-        size = max(100, sampler.stage_size)
+        size = max(_LEAST_MEASURED // 2, sampler.stage_size)
         while True:
             stages.append(_draw(sampler, size, _SCOUTING_TO_MEASURE))
             estimate, n = _pooled(sampler, stages), sum(stage.size for stage in stages)
@@ -48,18 +49,14 @@ def measure(
                 estimate = _concluded(sampler, estimate)
             hopeless = n > 1000 and needed > most_work / min(target_cov, 0.05) ** 2
             if hopeless and stages[-1].heaviest > n * estimate.pf:
-                estimate = replace(estimate, warnings=(*estimate.warnings, _LOST))
+                estimate = replace(estimate, warnings=(*estimate.warnings, LOST_REGION))
             yield estimate
             if estimate.converged or (hopeless and n > most_work * 50):
                 return estimate
-            size = int(min(max(needed - n, 50), n, max(_LARGEST_STAGE, n / 8)))
+            # Short of what seems needed, since the screen improves with each stage.
+            wanted = max(0.7 * (needed - n), _LEAST_MEASURED - n, 50)
+            size = int(min(wanted, n, max(_LARGEST_STAGE, n / 8)))
     raise AssertionError("the last pass returns")
-
-
-_LOST = (
-    "A part of the failure region was reached once but is hardly sampled, so pf may be too low. "
-    "Allow more calls, or compare nis."
-)
 
 
 def _learn(sampler: ScreenedSampler, least: int) -> Generator[Estimate, None, Estimate]:
@@ -116,7 +113,7 @@ def _needed(estimate: Estimate, n: int, target_cov: float, heaviest: float) -> f
     if estimate.cov is None or not isinstance(estimate.error_bar, Spread):
         return math.inf
     # Stopping as soon as the CoV dips under the target would favour runs that read it low.
-    cov = estimate.cov * (1 + 1 / math.sqrt(2 * estimate.error_bar.dof))
+    cov = estimate.cov * (1 + 0.6 / math.sqrt(2 * estimate.error_bar.dof))
     # No known failure may be so undersampled that drawing it would have changed the answer.
     needed = max(n * (cov / target_cov) ** 2, _LEAST_MEASURED, 2 * heaviest / estimate.pf)
     return max(needed, 1.2 * n) if estimate.warnings else needed

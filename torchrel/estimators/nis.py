@@ -1,12 +1,15 @@
 """Niching importance sampling (Kinnear 5.2.1)."""
 
+from collections.abc import Iterator
 from typing import Any
 
+from torchrel.estimators.audit import audited
 from torchrel.estimators.framework import NichingFramework, defended, niche_densities
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.models.densities import DensitySpec, as_density
 from torchrel.niching.initial import NichingInitialSampling
 from torchrel.niching.proposal import ProposalModel
+from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 
 
@@ -36,6 +39,10 @@ class NichingImportanceSampling(NichingFramework):
             target_cov, search, chain_budget, batch_size, max_batches, max_fits, least_weight
         )
         self.density = as_density(density)
+
+    @audited
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        return super().forward(run)
 
     def failure_model(self, run: Run, proposal: ProposalModel) -> ImportanceSampler:
         fitted = niche_densities(self.density, proposal, run.generator)

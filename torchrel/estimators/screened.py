@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.discovery.anchors import Anchors, pull_in
 from torchrel.discovery.cover import FIRST_MERITS, cover
-from torchrel.discovery.screen import Screen
+from torchrel.discovery.screen import GUESSES, Screen
 from torchrel.discovery.search import Search
 from torchrel.models.base import Density
 from torchrel.models.mixture import Blend
@@ -18,8 +18,8 @@ from torchrel.numerics.special import normal_log_prob
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Margin, Points
 
-# The least share of the calls for each of the screen's guesses, and for no screen at all.
-_LEAST_SHARES = (0.03, 0.05, 0.0, 0.04, 0.05, 0.0, 0.1)
+# The least share of the calls that goes to the pool with no screen at all.
+_UNSCREENED = 0.08
 
 
 @dataclass(frozen=True)
@@ -127,12 +127,8 @@ class ScreenedSampler:
         known = _tilts(self._screen.fit(self._points, weights), known_log_w, cap, known_scouted)
         tilts = _tilts(self._screen(pool), log_w, cap, scouted)
         means = tilts.logsumexp(0) - math.log(len(pool))
-        usable = means.isfinite()  # a firm guess may pass no point of the pool
-        known, tilts = (
-            (known - means)[:, usable].clamp(max=50).exp(),
-            (tilts - means)[:, usable].exp(),
-        )
-        least = pool.new_tensor([*_LEAST_SHARES, scouting])[usable]
+        known, tilts = (known - means).clamp(max=50).exp(), (tilts - means).exp()
+        least = pool.new_tensor([*(g.least_share for g in GUESSES), _UNSCREENED, scouting])
         shares = _best_shares(known, weights * known_log_w.exp(), least)
         self.run.log(screened_share=float(shares[:-2].sum()))
         return log_w.exp(), tilts @ shares, float((known_log_w.exp() / (known @ shares)).max())
@@ -161,8 +157,8 @@ def _tilts(guesses: Tensor, log_w: Tensor, cap: Tensor, scouted: Tensor) -> Tens
     A doubtful guess is never quite 0, and the safe core of the inputs outweighs the failures by
     millions. So there no point counts for more than the known failures do.
     """
-    firm = torch.tensor(Screen.FIRM, device=log_w.device)
-    tilts = guesses + log_w[:, None].where(firm, log_w.minimum(cap)[:, None])
+    bold = torch.tensor([guess.bold for guess in GUESSES], device=log_w.device)
+    tilts = guesses + log_w[:, None].where(bold, log_w.minimum(cap)[:, None])
     return torch.cat([tilts, torch.zeros_like(log_w)[:, None], scouted[:, None]], 1)
 
 

@@ -114,6 +114,12 @@ class NichingInitialSampling(nn.Module):
                 break
         return niches
 
+    def adopt(self, run: Run, niches: Niches, failure: Points) -> Chains | None:
+        """The chains of a new niche around a failure found later, unless a known niche covers it."""
+        known = len(niches.chains)
+        self._settle(Walker(run.evaluate, self.kernel, run.generator), failure, niches)
+        return niches.chains[-1] if len(niches.chains) > known else None
+
     def _wave(self, walker: Walker, niches: Niches) -> None:
         known = Points.cat([niches.generators, niches.traps])
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import one_hot
+from torch.nn.functional import one_hot, pad
 
 from torchrel.models.vmfn import VMFNMixture
 from torchrel.niching.initial import Niches
@@ -64,6 +64,10 @@ class NicheData:
         members = self.niche >= self.niche.amax(0) / 2
         directions = torch.stack([binding_directions(self.proposals[rows]) for rows in members.T])
         return replace(walker, kernel=GuidedPCN(directions[labels]))
+
+    def with_niche(self, chains: Chains) -> "NicheData":
+        wider = replace(self, niche=pad(self.niche, (0, 1)))
+        return wider.joined(chains, torch.full_like(chains.states.g[0], self.niche.shape[1]).long())
 
     def joined(self, chains: Chains, labels: Tensor) -> "NicheData":
         niche = one_hot(labels.repeat_interleave(len(chains.states)), self.niche.shape[1])
