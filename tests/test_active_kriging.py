@@ -76,3 +76,28 @@ def test_akmcs_names_eakmcs_when_failure_is_too_rare():
 def test_too_many_dimensions_are_refused(method):
     with pytest.raises(tr.InputError, match="at most 20 dimensions"):
         tr.estimate(half_space(dim=100), method)
+
+
+def test_bounded_inputs_are_modelled_on_their_own_scale(tmp_path):
+    inputs = dict.fromkeys("abc", tr.Uniform(low=0, high=1)) | {"d": tr.Normal(mean=0, std=1)}
+    result = tr.estimate(tr.Problem(lambda a, b, c, d: a + b + c - 0.02, inputs), "eakmcs", seed=0)
+    assert_covers(result, 0.02**3 / 6)
+    assert result.model.squashed.tolist() == [True, True, True, False]
+    result.save(tmp_path)
+    assert tr.Result.load(tmp_path).model(result.samples.u).equal(result.model(result.samples.u))
+
+
+def test_the_surrogate_is_unsure_where_it_contradicts_its_points():
+    u = points(40, 2)
+    u[20:, 0] *= 1e-7
+    u[20:, 1] = 0
+    mean, std = MarginSurrogate().fit(u, u[:, 0].sign()).predict(u)
+    wrong = mean.sign() != u[:, 0].sign()
+    assert wrong.any()
+    assert (mean.abs() <= std)[wrong].all()
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_the_margins_unit_does_not_matter(unit):
+    u = points(20, 2)
+    np.testing.assert_allclose(MarginSurrogate().fit(u, unit * u[:, 0])(u), unit * u[:, 0], 1e-3)

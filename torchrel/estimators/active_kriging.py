@@ -79,8 +79,9 @@ class ActiveKriging(Estimator):
         size = min(max(_POINTS_A_DIMENSION * run.dim, _FEWEST_POINTS), self.max_points)
         design = Points.at(_first_design(run, size), run.evaluate)
         surrogate, density, streak = MarginSurrogate(), None, 0
+        bounded = _bounded_inputs(run)
         while True:
-            surrogate = copy.deepcopy(surrogate).fit(design.u, design.g)
+            surrogate = copy.deepcopy(surrogate).fit(design.u, design.g, bounded)
             density = self.density(run, surrogate, density)
             draw = partial(Pool.draw, surrogate, density, generator=run.generator)
             pool = draw(_FIRST_DRAW).grown(draw, _ROUGH_COV, self.most_draws // 8)
@@ -105,7 +106,7 @@ class ActiveKriging(Estimator):
         if not pool.probability().value:
             return math.inf
         if not self._settled(pool, "fast"):
-            return 2 * self.target_cov if spent else math.inf
+            return self.target_cov if spent else math.inf
         if self.stopping == "conservative":
             return min(self.target_cov, self.tolerance / 8)
         return self.target_cov * (1 if streak or spent else 2)
@@ -162,6 +163,13 @@ def _first_design(run: Run, size: int) -> Tensor:
     cubes = (strata + draws.uniform(run.generator, *strata.shape)) / size
     best = torch.stack([torch.pdist(cube).min() for cube in cubes]).argmax()
     return _BOX * (2 * cubes[best] - 1)
+
+
+def _bounded_inputs(run: Run) -> Tensor:
+    """Which inputs all but stop changing in both tails."""
+    axes = torch.eye(run.dim, dtype=torch.float64, device=run.device)
+    least, low, high, most = (run.problem.to_physical(u * axes).diagonal() for u in (-6, -3, 3, 6))
+    return most - least < 1.2 * (high - low)
 
 
 def _next_points(pool: Pool, design: Tensor, size: int, generator: Generator) -> Tensor:

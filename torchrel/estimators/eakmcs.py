@@ -8,6 +8,7 @@ from torchrel.estimators.importance import log_weights
 from torchrel.estimators.pool import MARGIN_WIDTH, Pool
 from torchrel.models.base import Density
 from torchrel.models.centred import CentredNormal
+from torchrel.models.gaussian import GaussianMixture
 from torchrel.models.margin_surrogate import MarginSurrogate
 from torchrel.models.mixture import Blend, ShiftedNormals
 from torchrel.numerics import draws
@@ -19,8 +20,9 @@ _COMMON = 0.1  # above this probability, the inputs' own density serves
 _PILOT_SIZE, _PILOTS = 4096, 4
 _ENOUGH_SAMPLES = 50
 _FITTED = 500
-_COMPONENTS = 8
-_ISOTROPIC_SHARE = 0.25
+_COMPONENTS, _POINTS_AN_AXIS = 8, 15  # the most, and the points that each needs
+# Of the mixture, its copy with the inputs' heavier tails, and the isotropic density.
+_SHARES = (0.55, 0.25, 0.2)
 
 
 class EAKMCS(ActiveKriging):
@@ -66,8 +68,8 @@ class EAKMCS(ActiveKriging):
                 return CentredNormal(ones)
             isotropic = CentredNormal(_best_spread(pilot, regions[0]) * ones)
             mixture = _fitted_mixture(pilot, regions, run.generator)
-            shares = ones.new_tensor([1 - _ISOTROPIC_SHARE, _ISOTROPIC_SHARE])
-            density = Blend([mixture, isotropic], shares)
+            defensive = ShiftedNormals.at(mixture.means, mixture.weights)
+            density = Blend([mixture, defensive, isotropic], ones.new_tensor(_SHARES))
             if all(effective_size(pilot.weights[r].log()) >= _ENOUGH_SAMPLES for r in regions):
                 break
         return density
@@ -82,12 +84,15 @@ def _best_spread(pool: Pool, region: Tensor) -> Tensor:
     return spreads[torch.stack(moments).argmin()]
 
 
-def _fitted_mixture(pool: Pool, regions: list[Tensor], generator: Generator) -> Density:
+def _fitted_mixture(pool: Pool, regions: list[Tensor], generator: Generator) -> GaussianMixture:
     """A mixture for the inputs' density within each region, in equal shares."""
     samples = []
     for region in regions:
         # The largest weights are cut down, so that a few draws cannot take the whole fit.
         weights = pool.weights[region].clamp(min=1e-300)
         weights = weights.minimum(weights.topk(min(len(weights), 20)).values[-1])
-        samples.append(pool.u[region][draws.resample(generator, weights, _FITTED)])
-    return ShiftedNormals(_COMPONENTS).fit(torch.cat(samples), generator=generator)
+        samples.append(region.nonzero()[draws.resample(generator, weights, _FITTED), 0])
+    # Repeats become weights, so that the mixture knows how few points it has.
+    drawn, repeats = torch.cat(samples).unique(return_counts=True)
+    components = min(max(len(drawn) // (_POINTS_AN_AXIS * pool.u.shape[1]), 2), _COMPONENTS)
+    return GaussianMixture(components).fit(pool.u[drawn], repeats.double(), generator)
