@@ -150,7 +150,7 @@ def _guesses(scores: dict[type[Predictor], Tensor]) -> Tensor:
 def _scores_of_failures(
     predictor: Predictor, points: Points, rows: Tensor, held_out: Tensor
 ) -> Tensor:
-    """``held_out`` for the rows that a predictor was fitted to, and its own scores for the others."""
+    """``held_out`` for the rows that a predictor was fitted to, and its scores for the others."""
     scores = torch.full_like(points.g, torch.nan).index_put((rows,), held_out)[points.failed]
     if (unseen := scores.isnan()).any():
         scores[unseen] = predictor(points.u[points.failed][unseen])

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 
 from torchrel import options
@@ -18,7 +19,7 @@ from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.levels import Level, reached_failure, subset_levels
 from torchrel.sampling.points import Points
 
-_CURVE_POINTS_A_LEVEL = 10
+_CURVE_SHARES = np.logspace(0, -1, 11)
 _FEWEST_SURVIVORS = 3
 _REPEAT_SIZE, _MOST_REPEATS = 4000, 12
 
@@ -58,9 +59,7 @@ class SubsetSimulation(Estimator):
         curve: dict[float, float] = {}
         for level in subset_levels(first, walker, self.level_probability, self.max_levels):
             run.log(threshold=level.threshold, acceptance=level.acceptance)
-            curve = {g: p for g, p in curve.items() if g > level.threshold} | _exceedance(
-                run, level
-            )
+            curve = {g: p for g, p in curve.items() if g > level.threshold} | _exceedance(level)
             thresholds = run.problem.to_response(level.points.g.new_tensor(list(curve)))
             exceedance = {"threshold": thresholds, "probability": list(curve.values())}
             estimate = level_estimate(level, reached_failure(level, self.level_probability))
@@ -112,11 +111,10 @@ def level_estimate(level: Level, converged: bool) -> Estimate:
     )
 
 
-def _exceedance(run: Run, level: Level) -> dict[float, float]:
+def _exceedance(level: Level) -> dict[float, float]:
     """The probability of a margin at or below each of some values, the largest first."""
-    g = level.points.g.sort().values
-    shares = torch.logspace(0, -1, _CURVE_POINTS_A_LEVEL + 1, dtype=g.dtype, device=run.device)
-    values = g[(shares * (len(g) - 1)).long()]
-    values = values[values.isfinite()]
-    reached = torch.searchsorted(g, values, right=True).double() / len(g)
-    return dict(zip(values.tolist(), (level.genealogy.probability * reached).tolist(), strict=True))
+    g = np.sort(level.points.g.numpy(force=True))
+    values = g[(_CURVE_SHARES * (len(g) - 1)).astype(int)]
+    values = values[np.isfinite(values)]
+    reached = level.genealogy.probability * np.searchsorted(g, values, side="right") / len(g)
+    return dict(zip(values.tolist(), reached.tolist(), strict=True))

@@ -67,12 +67,17 @@ class Survey:
 
     def sampler(self) -> ScreenedSampler | None:
         """A sampler that starts from every failure mode found, or None if there is none."""
-        if not self.directions.diffuse or self.run.labelled:
-            if sampler := self._search():
-                return sampler
-            if self.run.labelled:
-                return None
-        return self._descend_by_levels()
+        if self.run.labelled:
+            return self._search()
+        if not self.directions.diffuse:
+            return self._search() or self._descend_by_levels()
+        wide, self.seen = Points.cat(self.seen), []
+        if sampler := self._descend_by_levels():
+            return sampler
+        # The margin leads nowhere, so labels are all there is to go by.
+        self.seen = [wide]
+        self.directions.explain_failures(wide[wide.failed], most=4)
+        return self._search()
 
     def widened(self, failures: Failures) -> ScreenedSampler | None:
         """A sampler with more directions, from the heaviest failures, or None if they show none."""
@@ -104,12 +109,12 @@ class Survey:
             directions.explain_values(wide)
         if not directions.diffuse or run.labelled:
             directions.explain_failures(wide[wide.failed], most=9)
+        self.seen.append(wide)
         found = directions.basis.shape[1]
         directions.diffuse |= not found
         if directions.diffuse:
             self.decisions.append("No few directions explain the model: many inputs act together.")
         else:
-            self.seen.append(wide)
             self.decisions.append(
                 f"Worked in {found} of {run.dim} directions, which explain the model."
             )

@@ -115,7 +115,7 @@ class NichingInitialSampling(nn.Module):
         return niches
 
     def adopt(self, run: Run, niches: Niches, failure: Points) -> Chains | None:
-        """The chains of a new niche around a failure found later, unless a known niche covers it."""
+        """The chains of a new niche around a failure found later, unless a niche covers it."""
         known = len(niches.chains)
         self._settle(Walker(run.evaluate, self.kernel, run.generator), failure, niches)
         return niches.chains[-1] if len(niches.chains) > known else None
