@@ -90,16 +90,13 @@ class Directions:
             order = left.argsort(descending=True)[: int((left > _LEAST_NOVELTY).sum())]
             points, steepness = points[order], steepness[order]
 
-    def explain_failures(
-        self, points: Points, most: int, tolerated: float = 0.0, by_labels: bool = True
-    ) -> None:
+    def explain_failures(self, points: Points, most: int, tolerated: float = 0.0) -> None:
         """Add normals of the limit state, until failures have replicas that fail too.
 
         Args:
             points: Failures, those that matter most first.
             most: The most normals to pay for.
             tolerated: The share of the failures that may stay unexplained.
-            by_labels: Whether to pay for normals where there is no gradient, at six times the cost.
         """
         points = points[: 2 * _WITNESSES]
         limit, strikes = tolerated * len(points), 0
@@ -111,8 +108,7 @@ class Directions:
             if spent or (not self.diffuse and self._scatter_matters(explained)):
                 break
             crossing = bisect(self.margin, points[:1], replicas[:1])
-            affordable = by_labels or crossing.smooth.all()
-            if not (affordable and self.add(normals(self.margin, crossing, self.generator)[0])):
+            if not self.add(normals(self.margin, crossing, self.generator)[0]):
                 points, strikes = points[1:], strikes + 1
         self.diffuse = True
 

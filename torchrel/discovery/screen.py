@@ -112,10 +112,10 @@ class Guess(NamedTuple):
 
 
 GUESSES = (
-    Guess(_Values, 1000.0, True, 0.02),
+    Guess(_Values, 1000.0, True, 0.01),
     Guess(_Values, 1.0, True, 0.0),
-    Guess(_Values, 2.5, False, 0.04),
-    Guess(_Values, 0.7, False, 0.03),
+    Guess(_Values, 2.5, False, 0.02),
+    Guess(_Values, 0.7, False, 0.02),
     Guess(_Boundary, 3.0, True, 0.02),
     Guess(_Boundary, 1.0, False, 0.08),
     Guess(_Neighbours, 1000.0, True, 0.02),

@@ -10,7 +10,7 @@ from torchrel.discovery.boundary import gradients
 from torchrel.numerics import draws
 from torchrel.sampling.points import Margin, Points
 
-_FIRST_SPREADS, _LATER_SPREAD, _LATER_BATCHES = (2.0, 3.0), 4.0, 6
+_FIRST_SPREADS, _LATER_SPREAD, _LATER_BATCHES = (2.0, 3.5), 4.0, 6
 _DESCENT_STEPS = 7
 _STEP_SHARES = (1.02, 0.55, 0.2)
 
@@ -56,24 +56,26 @@ class Search:
         minimum above 0 would make too long.
         """
         reach, shares = torch.full_like(best.g, 3.0), best.g.new_tensor(_STEP_SHARES)
-        least_slope, reached = torch.zeros_like(reach), [best[:0]]
+        slopes, moved, reached = torch.zeros_like(best.u), ~best.failed, [best[:0]]
         for _ in range(_DESCENT_STEPS):
-            slopes = gradients(self.margin, best)
-            steepness = slopes.norm(dim=1)
-            moving = steepness > least_slope  # or else it has settled in a smooth hollow
-            if not moving.any():
+            least = slopes.norm(dim=1) / 30  # a slope that dies away means a smooth hollow
+            slopes[moved] = gradients(self.margin, best[moved])
+            going = slopes.norm(dim=1) > least
+            if not going.any():
                 break
-            lengths = (best.g / steepness).minimum(reach)[moving, None] * shares
-            best, steps = best[moving], lengths[..., None] * normalize(slopes[moving])[:, None]
+            best, slopes = best[going], slopes[going]
+            lengths = (best.g / slopes.norm(dim=1)).minimum(reach[going])[:, None] * shares
+            steps = lengths[..., None] * normalize(slopes)[:, None]
             trials = self.keep((best.u[:, None] - steps).flatten(0, 1))
             chosen = trials.g.view(lengths.shape).argmin(1)
-            chosen_rows = chosen + len(shares) * torch.arange(len(best), device=chosen.device)
-            better = trials.g[chosen_rows] < best.g
-            reach = lengths.flatten()[chosen_rows] * torch.where((chosen == 0) & better, 2, 0.7)
-            best = trials[chosen_rows].where(better, best)
+            rows = chosen + len(shares) * torch.arange(len(best), device=chosen.device)
+            moved = trials.g[rows] < best.g
+            reach = torch.where(moved, lengths.flatten()[rows], lengths[:, -1])
+            reach *= torch.where(moved & (chosen == 0), 2, 0.7)
+            best = trials[rows].where(moved, best)
             reached.append(best[best.failed])
             going = ~best.failed & (best.u.norm(dim=1) < horizon)
-            best, reach, least_slope = best[going], reach[going], steepness[moving][going] / 30
+            best, slopes, reach, moved = best[going], slopes[going], reach[going], moved[going]
         return Points.cat(reached)
 
 

@@ -81,7 +81,9 @@ class Auto(Estimator):
             yield survey.subset
         if sampler is None:
             return None
-        for _ in range(_WIDENINGS if survey.reduced else 0):
+        for _ in range(_WIDENINGS):
+            if not survey.reduced:
+                break
             estimate = yield from measure(sampler, self.target_cov, _PATIENT_WORK, survey.decisions)
             if estimate.converged:
                 return estimate

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrel.discovery.anchors import Anchors, find_anchors
+from torchrel.discovery.boundary import sloping
 from torchrel.discovery.directions import Directions
 from torchrel.discovery.search import Search
 from torchrel.estimators.screened import ScreenedSampler
@@ -18,8 +19,8 @@ from torchrel.sampling.kernels import PCN
 from torchrel.sampling.levels import Level, subset_levels
 from torchrel.sampling.points import Points
 
-#: Up to this many inputs are searched as they are.
-_MOST_DIRECT = 10
+#: Up to this many inputs are searched as they are, at once or when a subspace has served badly.
+_MOST_DIRECT, _MOST_DIRECT_AT_NEED = 10, 20
 #: Up to this many coordinates, widely spread points are close enough to find their own way in.
 _MOST_UNANCHORED = 3
 _WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
@@ -45,20 +46,14 @@ class Survey:
 
     @staticmethod
     def of(run: Run) -> "Survey":
-        axes = torch.eye(
-            run.dim,
-            run.dim if run.dim <= _MOST_DIRECT else 0,
-            dtype=torch.float64,
-            device=run.device,
-        )
-        survey = Survey(run, Directions(run.evaluate, run.generator, axes))
+        survey = Survey(run, _directions(run, run.dim if run.dim <= _MOST_DIRECT else 0))
         if survey.reduced:
             survey._reduce()
         return survey
 
     @property
     def reduced(self) -> bool:
-        return self.run.dim > _MOST_DIRECT
+        return self.directions.basis.shape[1] < self.run.dim
 
     def keep(self, u: Tensor) -> Tensor:
         """The margins at some points, which are kept to learn from."""
@@ -82,6 +77,13 @@ class Survey:
     def widened(self, failures: Failures) -> ScreenedSampler | None:
         """A sampler with more directions, from the heaviest failures, or None if they show none."""
         assert failures.log_weights is not None
+        if self.run.dim <= _MOST_DIRECT_AT_NEED:
+            self.decisions.append("Searched all directions, since a few gave uneven weights.")
+            self.directions, self.seen = (
+                _directions(self.run, self.run.dim),
+                [_failed(failures.u[-100:])],
+            )
+            return self._search()
         rank, weights = self.directions.subspace.rank, failures.log_weights.softmax(0)
         heaviest = failures.u[(2 * failures.log_weights).argsort(descending=True)]
         self.directions.explain_failures(_failed(heaviest[:24]), most=3, tolerated=0.2)
@@ -129,7 +131,9 @@ class Survey:
         search.found = [Points(subspace(points.u), points.g) for points in self.seen]
         few = subspace.rank <= _MOST_UNANCHORED
         descents = 0 if run.labelled else self._share(subspace.rank * (2 if few else 4), 1 / 200)
-        failures = search.explore(self._share(128 if few else 256, 1 / 8), descents)
+        failures = search.explore(
+            self._share(40 + 32 * subspace.rank if few else 256, 1 / 8), descents
+        )
         for earlier in self.seen:
             again = search.keep(subspace(earlier.u[earlier.failed][:_WIDE_FAILURES_KEPT]))
             failures = Points.cat([failures, again[again.failed]])
@@ -162,8 +166,10 @@ class Survey:
             directions.diffuse = True
             directions.add_trend(Points.cat(self.seen))
             directions.add_trend(Points.cat(self.seen)[-size:])
-            most = int(min(13, run.remaining / (3 * run.dim)))
-            directions.explain_failures(_failed(failures), most, tolerated=0.15, by_labels=False)
+            # Normals from labels cost six times as much, and on a rough limit state say less.
+            if sloping(run.evaluate, last.points[:8], run.generator).double().mean() > 0.5:
+                most = int(min(13, run.remaining / (3 * run.dim)))
+                directions.explain_failures(_failed(failures), most, tolerated=0.15)
         return self._starting_from(failures)
 
     def _starting_from(self, failures: Tensor) -> ScreenedSampler:
@@ -179,6 +185,12 @@ class Survey:
     def _share(self, wanted: int, most: float) -> int:
         """``wanted``, unless that is over this share of what is left of the budget."""
         return int(max(2, min(wanted, most * self.run.remaining)))
+
+
+def _directions(run: Run, known: int) -> Directions:
+    """Directions that start from so many of the inputs' own axes."""
+    axes = torch.eye(run.dim, known, dtype=torch.float64, device=run.device)
+    return Directions(run.evaluate, run.generator, axes)
 
 
 def _failed(u: Tensor) -> Points:

@@ -5,6 +5,7 @@ from typing import Self
 import torch
 from torch import Generator, Tensor
 
+from torchrel.models.gaussian import GaussianMixture
 from torchrel.models.mixture import Mixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import LOG_2PI
@@ -39,47 +40,21 @@ class Bumps(Mixture):
         return self.centres[components] + self.spreads[components, None] * noise
 
 
-class Ellipsoids(Mixture):
-    """Normal densities, each with its own centre, orthonormal axes and spreads along them."""
-
-    centres: Tensor
-    axes: Tensor
-    spreads: Tensor
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.declare("weights", "centres", "axes", "spreads")
+class Ellipsoids(GaussianMixture):
+    """A Gaussian mixture that errs on the wide side, as an importance density should."""
 
     @classmethod
-    def at(cls, centres: Tensor, axes: Tensor, spreads: Tensor, weights: Tensor) -> Self:
-        new = cls()
-        new.centres, new.axes, new.spreads = centres, axes, spreads
-        new.weights = weights / weights.sum()
+    def at(cls, means: Tensor, axes: Tensor, stds: Tensor, weights: Tensor) -> Self:
+        new = cls(len(means))
+        new.means, new.axes, new.stds, new.weights = means, axes, stds, weights / weights.sum()
         return new
 
     @classmethod
     def around(cls, x: Tensor, masses: Tensor) -> Self:
-        """One for each column of ``masses``, with unit spread wherever the points allow it."""
-        shares = (masses / masses.sum(0)).T
-        centres = shares @ x
-        offsets = x - centres[:, None]
-        variances, axes = torch.linalg.eigh(offsets.mT * shares[:, None] @ offsets)
-        # Chance alone moves the spreads this far from 1 (Marchenko and Pastur).
-        chance = (x.shape[1] * shares.square().sum(1, keepdim=True)).sqrt()
-        spreads = variances.clamp(min=1e-8).sqrt()
-        narrow = (1.3 * spreads / (1 - chance).clamp(min=1e-9)).clamp(max=1)
-        return cls.at(centres, axes, spreads.where(spreads > 1 + chance, narrow), masses.sum(0))
-
-    @property
-    def dim(self) -> int:
-        return self.centres.shape[1]
-
-    def component_log_probs(self, x: Tensor) -> Tensor:
-        whiteners = self.axes / self.spreads[:, None]
-        white = (x @ whiteners).sub_(self.centres[:, None] @ whiteners)
-        squares: Tensor = torch.linalg.vecdot(white, white).T
-        return -(squares + self.dim * LOG_2PI) / 2 - self.spreads.log().sum(1)
-
-    def sample_components(self, components: Tensor, generator: Generator) -> Tensor:
-        noise = self.spreads[components] * draws.normal(generator, len(components), self.dim)
-        return self.centres[components] + (self.axes[components] @ noise[..., None])[..., 0]
+        """One component for each column of ``masses``."""
+        new, shares = cls(masses.shape[1]), masses / masses.sum(0)
+        new.maximise(x, shares)
+        # By chance alone, a fitted spread may be too small by this share.
+        chance = (x.shape[1] * shares.square().sum(0)).sqrt()[:, None]
+        widened = (1.3 * new.stds / (1 - chance).clamp(min=1e-9)).clamp(max=1)
+        return cls.at(new.means, new.axes, new.stds.maximum(widened), masses.sum(0))
