@@ -1,8 +1,8 @@
 # When each classifier and density pays: see docs/models.md.
 problems:
+  - {benchmark: piecewise_linear, dim: 2}
   - {benchmark: meatball, dim: 2}
   - {benchmark: black_swan, dim: 2}
-  - {benchmark: piecewise_linear, dim: 100}
   - {benchmark: black_swan, dim: 100}
 methods:
   - {name: nbs, classifier: svm}

@@ -45,6 +45,12 @@ def test_the_level_limit_is_not_reached_in_silence(method):
     assert result.warnings
 
 
+def test_sis_gives_up_in_a_trap_long_before_its_level_limit():
+    result = tr.estimate(tr.Problem(lambda u: 1 + (u - 2).square().sum(1), 2), "sis", seed=0)
+    assert result.status == "no_failure_found"
+    assert len(result.history) < 10
+
+
 def test_ice_finds_the_mode_that_the_slope_points_away_from():
     benchmark = tr.benchmarks.get("piecewise_linear")
     assert_covers(tr.estimate(benchmark.problem, "ice", seed=0), benchmark.reference)

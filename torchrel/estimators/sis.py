@@ -20,6 +20,9 @@ from torchrel.sampling.levels import Level
 from torchrel.sampling.points import Points
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 
+# At a safe minimum of g the product plunges, and no later estimate can be over twice as large.
+_TRAPPED = 1e-30
+
 
 class SequentialImportanceSampling(Estimator):
     """Sequential importance sampling: subset simulation with soft thresholds, in any dimension.
@@ -64,7 +67,8 @@ class SequentialImportanceSampling(Estimator):
             failed = level.points.failed
             failures = Failures(level.points.u[failed], level.log_weights[failed])
             yield replace(level_estimate(level, sharp), failures=failures)
-            if sharp or not left:
+            trapped = level.genealogy.probability < _TRAPPED and not failed.any()
+            if sharp or trapped or not left:
                 return
             width = next_width(level.points.g, level.log_weights, level.width, self.weight_cov)
             if width is None:
