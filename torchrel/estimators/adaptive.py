@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrel import options
+from torchrel.estimators.audit import audited
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
 from torchrel.models.base import Density
@@ -51,6 +52,7 @@ class AdaptiveImportanceSampling(Estimator):
         """The next target's number and its log-indicator at the samples, unless there is none."""
         raise NotImplementedError
 
+    @audited
     def forward(self, run: Run) -> Iterator[Estimate]:
         origin = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
         density: Density = ShiftedNormals.at(origin)
