@@ -58,6 +58,12 @@ def test_each_stopping_rule_one_point_at_a_time(stopping):
     assert result.n_calls == 9 + result.n_rounds
 
 
+def test_probes_find_a_mode_that_the_slope_points_away_from():
+    # Away from its steep side, this margin is a plane that the first points fit exactly.
+    problem = tr.Problem(lambda u: (4 - u[:, 0]).minimum(100 * (4 + u[:, 0])), 1)
+    assert_covers(tr.estimate(problem, "eakmcs", seed=0), 2 * stats.norm.sf(4))
+
+
 def test_an_unfinished_surrogate_widens_the_interval_and_warns():
     benchmark = tr.benchmarks.get("wavy_circle")
     result = tr.estimate(benchmark.problem, "eakmcs", seed=0, max_points=40)
