@@ -1,6 +1,6 @@
 """The wall time of the default method on a model that sleeps 50 ms, on one worker and on eight.
 
-The time on eight includes starting them. Run it as ``python experiments/parallel_speedup.py``.
+Eight are timed twice: with their start, and once they are running.
 """
 
 import time
@@ -14,18 +14,19 @@ def margin(R, S):
     return R - S
 
 
-def timed(workers):
+def timed(label, executor):
     inputs = {"R": tr.LogNormal(mean=300, cov=0.1), "S": tr.Gumbel(mean=100, cov=0.2)}
-    problem = tr.Problem(margin, inputs, call="scalar")
     start = time.perf_counter()
-    with open_executor(workers) as executor:
-        result = tr.estimate(problem, seed=0, executor=executor)
+    result = tr.estimate(tr.Problem(margin, inputs, call="scalar"), seed=0, executor=executor)
     seconds = time.perf_counter() - start
     counts = f"{result.n_calls} calls in {result.n_rounds} rounds"
-    print(f"{workers} worker(s): {seconds:.1f} s, {counts}, pf {result.pf!r}")
+    print(f"{label}: {seconds:.1f} s, {counts}, pf {result.pf!r}")
     return seconds
 
 
 if __name__ == "__main__":
-    tr.estimate(tr.Problem(lambda u: 3 - u[:, 0], 2), seed=0)  # so that neither pays for imports
-    print(f"speed-up: {timed(1) / timed(8):.2f}")
+    tr.estimate(tr.Problem(lambda u: 3 - u[:, 0], 2), seed=0)  # so that none pays for imports
+    serial = timed("1 worker", None)
+    with open_executor(workers=8) as pool:  # the processes start with the first task
+        cold, warm = timed("8 workers, starting", pool), timed("8 workers, running", pool)
+    print(f"speed-up: {serial / cold:.2f} with their start, {serial / warm:.2f} once running")
