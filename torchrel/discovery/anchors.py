@@ -21,6 +21,7 @@ from torchrel.sampling.points import Points
 
 _WAVES, _ANCHORS_A_WAVE = 6, 6
 _FACES = 5
+_CLEARANCE = 0.4
 _SETTLING_STEPS = 20
 
 
@@ -82,30 +83,34 @@ def _add_faces(
 ) -> tuple[Points, Tensor]:
     """Add faces until each point still fails with its other coordinates replaced by noise.
 
-    With no noise, the points come back projected onto their faces.
+    With no noise each point also moves in, up to one face after another.
     """
     points, spans = Points(points.u.clone(), points.g.clone()), spans.clone()
     rows = torch.arange(len(points), device=spans.device)
+
+    def move(rows: Tensor, to: Points) -> None:
+        if not noise:
+            points.u[rows[to.failed]], points.g[rows[to.failed]] = to.u[to.failed], to.g[to.failed]
+
     for _ in range(_FACES):
         others = noise * draws.normal(search.generator, len(rows), 3 if noise else 1, search.dim)
         trials = search.keep((others + (points.u[rows, None] - others) @ spans[rows]).flatten(0, 1))
         safest = trials.g.view(len(rows), -1).argmax(1)
         targets = trials[safest + others.shape[1] * torch.arange(len(rows), device=rows.device)]
-        arrived = targets.failed
-        if not noise:
-            points.u[rows[arrived]], points.g[rows[arrived]] = (
-                targets.u[arrived],
-                targets.g[arrived],
-            )
-        if not len(rows := rows[~arrived]):
+        move(rows, targets)
+        if not len(rows := rows[~targets.failed]):
             break
-        crossing = bisect(search.margin, points[rows], targets[~arrived])
+        start, targets = points[rows], targets[~targets.failed]
+        crossing = bisect(search.margin, start, targets)
         faces = normals(search.margin, crossing, search.generator)[..., None]
         faces = faces - spans[rows] @ faces
         # A face that is known already adds nothing, so take the way to the target instead.
-        missing = (points.u[rows] - targets.u[~arrived])[..., None]
+        missing = (start.u - targets.u)[..., None]
         faces = normalize(faces.where(faces.norm(dim=1, keepdim=True) > 0.05, missing), dim=1)
         spans[rows] += faces @ faces.mT
+        # Stop a little short of the face, since its normal is not exact.
+        back = (start.u - crossing.failed.u).renorm(2, 0, _CLEARANCE)
+        move(rows, search.keep(crossing.failed.u + back))
     return points, spans
 
 

@@ -21,8 +21,8 @@ from torchrel.sampling.points import Points
 
 #: Up to this many inputs are searched as they are, at once or when a subspace has served badly.
 _MOST_DIRECT, _MOST_DIRECT_AT_NEED = 10, 20
-#: Up to this many coordinates, widely spread points are close enough to find their own way in.
-_MOST_UNANCHORED = 3
+#: In so few dimensions, widely spread points lie close together, and need no anchors.
+_FEW = 3
 _WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
 _WIDE_FAILURES_KEPT = 100
 _LEVELS = 14
@@ -129,7 +129,7 @@ class Survey:
             lambda z: run.evaluate(subspace.lift(z, fixed)), run.generator, subspace.rank
         )
         search.found = [Points(subspace(points.u), points.g) for points in self.seen]
-        few = subspace.rank <= _MOST_UNANCHORED
+        few = subspace.rank <= _FEW
         descents = 0 if run.labelled else self._share(subspace.rank * (2 if few else 4), 1 / 200)
         failures = search.explore(
             self._share(40 + 32 * subspace.rank if few else 256, 1 / 8), descents
@@ -140,7 +140,7 @@ class Survey:
         if not len(failures):
             return None
         anchors: Anchors | None = None
-        if not few and run.remaining > 100 * subspace.rank:
+        if run.dim > _FEW and run.remaining > 100 * subspace.rank:
             anchors = find_anchors(search, failures)
             self.decisions.append(f"Anchored the search at {len(anchors.points)} failure points.")
         points = search.points
