@@ -26,6 +26,7 @@ class _Benchmark(Schema):
     benchmark: str
     dim: int | None = None
     labels: bool = False
+    seed: int | None = None
 
 
 class _OwnProblem(Schema):
@@ -51,7 +52,9 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
     if isinstance(config, dict) and "benchmark" in map(fold, config):
         named = checked(_Benchmark, config, "problem")
         limits.check_dimension(named.dim or 1)
-        benchmark = benchmarks.get(named.benchmark.lower(), named.dim, labels=named.labels)
+        benchmark = benchmarks.get(
+            named.benchmark.lower(), named.dim, labels=named.labels, seed=named.seed
+        )
         return benchmark.problem, benchmark.reference
     own = checked(_OwnProblem, config, "problem")
     inputs = _inputs(own.inputs, folder)
