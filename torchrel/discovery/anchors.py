@@ -65,9 +65,11 @@ def find_anchors(search: Search, failures: Points) -> Anchors:
 
 def pull_in(search: Search, failures: Points) -> Anchors:
     """Project each failure onto its faces, and let a chain settle along them."""
-    spans = failures.u.new_zeros(len(failures), search.dim, search.dim)
-    points, scales = failures, spans.new_full((len(spans), 1), 0.3)
-    rows = torch.arange(len(spans), device=spans.device)
+    none = failures.u.new_zeros(len(failures), search.dim, search.dim)
+    # Far out a face may be mistaken, and would hold its point there. So that pass's are forgotten.
+    points, spans = _add_faces(search, failures, none, 0.0)[0], none
+    scales = none.new_full((len(none), 1), 0.3)
+    rows = torch.arange(len(none), device=none.device)
     # An island has further faces, which only a step to the side shows.
     for noise in (0.0, 0.7):
         points, spans = _add_faces(search, points, spans, noise)

@@ -16,27 +16,17 @@ _PROBE_SPREAD, _PROBE_STAGES = 0.3, 6
 
 
 class Crossing(NamedTuple):
-    """Close pairs of points on either side of the limit state.
-
-    ``smooth`` says where the margin is a straight line between them, and so has a true gradient.
-    """
+    """Close pairs of points on either side of the limit state."""
 
     failed: Points
     safe: Points
-    smooth: Tensor
 
 
 def bisect(margin: Margin, failed: Points, safe: Points) -> Crossing:
     for _ in range(_HALVINGS):
         middle = Points.at((failed.u + safe.u) / 2, margin)
-        smooth = is_straight(failed.g, middle.g, safe.g)
         failed, safe = middle.where(middle.failed, failed), safe.where(middle.failed, middle)
-    return Crossing(failed, safe, smooth)
-
-
-def is_straight(first: Tensor, middle: Tensor, last: Tensor) -> Tensor:
-    """Whether margins at three evenly spaced points have a steady slope that is not 0."""
-    return (first + last - 2 * middle).abs() < 0.2 * (last - first).abs()
+    return Crossing(failed, safe)
 
 
 def gradients(margin: Margin, points: Points) -> Tensor:
@@ -51,7 +41,7 @@ def sloping(margin: Margin, points: Points, generator: Generator) -> Tensor:
     """Where the margin is neither flat nor noisy, so that a gradient is worth its cost."""
     step = _STEP * draws.directions(generator, *points.u.shape)
     behind, ahead = margin(torch.cat([points.u - step, points.u + step])).chunk(2)
-    return is_straight(behind, points.g, ahead)
+    return (behind + ahead - 2 * points.g).abs() < 0.2 * (ahead - behind).abs()
 
 
 def normals(margin: Margin, crossing: Crossing, generator: Generator) -> Tensor:
@@ -60,11 +50,12 @@ def normals(margin: Margin, crossing: Crossing, generator: Generator) -> Tensor:
     A gradient is the cheap way, but beside a jump it may have nothing to do with the limit state.
     There it must show that it tells failure from safety, or else labels give the normal.
     """
-    found = torch.zeros_like(crossing.failed.u)
-    trusted = crossing.smooth.clone()
-    usable = trusted | sloping(margin, crossing.safe, generator)
-    found[usable] = normalize(-gradients(margin, crossing.safe[usable]), dim=1)
-    doubted = usable & ~trusted
+    failed, safe = crossing
+    slopes, usable = torch.zeros_like(safe.u), sloping(margin, safe, generator)
+    slopes[usable] = gradients(margin, safe[usable])
+    # With no jump, the slope carries the margin from the safe end down to 0.
+    trusted = usable & (safe.g + 2 * (slopes * (failed.u - safe.u)).sum(1) <= 0)
+    found, doubted = normalize(-slopes, dim=1), usable & ~trusted
     trusted[doubted] = _separates(margin, crossing, found, doubted, generator)
     if not trusted.all():
         found[~trusted] = _probed(margin, crossing.failed.u[~trusted], generator)

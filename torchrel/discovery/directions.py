@@ -17,7 +17,7 @@ from torchrel.numerics import draws
 from torchrel.numerics.regression import rank_scores, slopes
 from torchrel.sampling.points import Margin, Points
 
-_MOST_DIRECTIONS = 14
+_MOST_DIRECTIONS = 20
 # The calls that gradients may take before any failure has been looked at.
 _MOST_SPENT_ON_VALUES = 12_000
 _WITNESSES = 48
@@ -113,16 +113,13 @@ class Directions:
         self.diffuse = True
 
     def radius_explains(self, failures: Points) -> bool:
-        """Whether failures mostly stay so in any other direction, at the same distance."""
-        if len(failures) < _WITNESSES / 4:
+        """Whether the nearer failures stay so in most other directions, at the same distance."""
+        if len(failures) < _WITNESSES:
             return False
-        radial, u = (
-            Subspace(self.basis, radial=True),
-            failures.u[:: 1 + len(failures) // _WITNESSES],
-        )
-        return bool(
-            (self.margin(radial.draw(radial(u), self.generator)) <= 0).double().mean() > 0.8
-        )
+        nearer = failures.u[failures.u.norm(dim=1).argsort()[: len(failures) // 3]]
+        radial, u = Subspace(self.basis, radial=True), nearer[:: 1 + len(nearer) // _WITNESSES]
+        fails = self.margin(radial.draw(radial(u), self.generator)) <= 0
+        return bool(fails.double().mean() > 0.8)
 
     def add_trend(self, points: Points) -> None:
         """Add the direction in which the margin falls at a fixed radius, if there is one."""

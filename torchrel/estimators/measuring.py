@@ -18,7 +18,7 @@ _LEAST_MEASURED = 250
 _LARGEST_STAGE = 1500
 _RESTARTS = 4
 # The least share of the calls that goes to the scouts.
-_SCOUTING_TO_LEARN, _SCOUTING_TO_MEASURE = 0.3, 0.04
+_SCOUTING_TO_LEARN, _SCOUTING_TO_MEASURE = 0.3, 0.06
 
 
 def measure(

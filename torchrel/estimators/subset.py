@@ -77,13 +77,20 @@ def repeated_subset(run: Run, target_cov: float) -> Iterator[Estimate]:
         if latest.cov is None and not done:
             return
         done.append(latest)
-        total = sum(estimate.pf for estimate in done)
-        cov = math.hypot(*(estimate.pf * (estimate.cov or 0) for estimate in done)) / total
-        u = [estimate.failures.u for estimate in done if estimate.failures is not None]
-        failures = Failures(torch.cat(u[-4:]))
-        yield Estimate(total / len(done), cov, converged=cov <= target_cov, failures=failures)
-        if cov <= target_cov:
+        mean = mean_of(done)
+        converged = mean.cov is not None and mean.cov <= target_cov
+        yield replace(mean, converged=converged)
+        if converged:
             return
+
+
+def mean_of(estimates: list[Estimate]) -> Estimate:
+    """The mean of independent estimates, with the failures of the last few."""
+    total = sum(estimate.pf for estimate in estimates)
+    error = math.hypot(*(estimate.pf * (estimate.cov or 0) for estimate in estimates))
+    u = [estimate.failures.u for estimate in estimates if estimate.failures is not None]
+    cov = error / total if total else None
+    return Estimate(total / len(estimates), cov, failures=Failures(torch.cat(u[-4:])))
 
 
 def first_level(run: Run, size: int) -> Level:

@@ -10,7 +10,7 @@ from torchrel.discovery.boundary import sloping
 from torchrel.discovery.directions import Directions
 from torchrel.discovery.search import Search
 from torchrel.estimators.screened import ScreenedSampler
-from torchrel.estimators.subset import level_estimate
+from torchrel.estimators.subset import level_estimate, mean_of
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
@@ -25,7 +25,7 @@ _MOST_DIRECT, _MOST_DIRECT_AT_NEED = 10, 20
 _FEW = 3
 _WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
 _WIDE_FAILURES_KEPT = 100
-_LEVELS = 14
+_LEVELS, _SUBSET_RUNS, _SUBSET_COV = 14, 4, 0.35
 
 
 @dataclass
@@ -153,24 +153,36 @@ class Survey:
         run, directions = self.run, self.directions
         size = self._share(max(500, run.dim) if self.reduced else 250, 1 / 12)
         self.seen = []
-        first = Level.first(Points.at(draws.normal(run.generator, size, run.dim), self.keep))
-        *_, last = subset_levels(first, Walker(self.keep, PCN(), run.generator), 0.1, _LEVELS)
-        self.subset = level_estimate(last, converged=False)
-        if self.subset.pf == 0:
+        self.subset = self._subset(size)
+        if self.subset.failures is None or self.subset.pf == 0:
             return None
         self.decisions.append("Reached the failure region by subset simulation.")
-        failures = last.points.u[last.points.failed]
+        failures = self.subset.failures.u
         failures = failures[draws.permutation(run.generator, len(failures))]
         if self.reduced:
+            seen = Points.cat(self.seen)
             directions.condense(5)
             directions.diffuse = True
-            directions.add_trend(Points.cat(self.seen))
-            directions.add_trend(Points.cat(self.seen)[-size:])
+            directions.add_trend(seen)
+            directions.add_trend(seen[-size:])
             # Normals from labels cost six times as much, and on a rough limit state say less.
-            if sloping(run.evaluate, last.points[:8], run.generator).double().mean() > 0.5:
+            if sloping(run.evaluate, seen[-8:], run.generator).double().mean() > 0.5:
                 most = int(min(13, run.remaining / (3 * run.dim)))
                 directions.explain_failures(_failed(failures), most, tolerated=0.15)
         return self._starting_from(failures)
+
+    def _subset(self, size: int) -> Estimate:
+        """A few runs if one is too uncertain: it may have lost a mode that another keeps."""
+        run, estimates = self.run, []
+        walker = Walker(self.keep, PCN(), run.generator)
+        for _ in range(_SUBSET_RUNS):
+            first = Level.first(Points.at(draws.normal(run.generator, size, run.dim), self.keep))
+            *_, last = subset_levels(first, walker, 0.1, _LEVELS)
+            estimates.append(level_estimate(last, converged=False))
+            mean = mean_of(estimates)
+            if mean.cov is None or mean.cov < _SUBSET_COV or run.remaining < 40 * size:
+                break
+        return mean
 
     def _starting_from(self, failures: Tensor) -> ScreenedSampler:
         """A sampler whose first density is fitted to failures that are about equally likely."""
