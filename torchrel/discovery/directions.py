@@ -6,6 +6,7 @@ directions and random ones in all others. If the replica is safe, a direction li
 """
 
 from dataclasses import dataclass, field
+from itertools import count
 
 import torch
 from torch import Generator, Tensor
@@ -18,7 +19,7 @@ from torchrel.numerics.regression import rank_scores, slopes
 from torchrel.sampling.points import Margin, Points
 
 _MOST_DIRECTIONS = 20
-# The calls that gradients may take before any failure has been looked at.
+# The calls that gradients at safe points may take in all.
 _MOST_SPENT_ON_VALUES = 12_000
 _WITNESSES = 48
 _STEP = 1e-3
@@ -26,6 +27,7 @@ _STEP = 1e-3
 _STRETCH = 1.2
 # A direction is new if this much of it lies outside the known ones.
 _LEAST_NOVELTY = 0.01
+_STEEP = 0.5
 # Paid-for directions that may turn out to hold nothing new, before the rest is put down to error.
 _STRIKES = 2
 
@@ -42,6 +44,7 @@ class Directions:
     basis: Tensor
     diffuse: bool = False
     _added: list[Tensor] = field(default_factory=list)
+    _spent_on_values: int = 0
 
     @property
     def subspace(self) -> Subspace:
@@ -67,28 +70,35 @@ class Directions:
             self.basis = axes[:, :most]
             self._added = list((self.basis * lengths[:most]).T)
 
-    def explain_values(self, points: Points) -> None:
-        """Add gradients until the margin is level across the directions, at every safe point."""
+    def explain_values(self, points: Points, most: int = _MOST_DIRECTIONS) -> None:
+        """Add gradients until the margin is level in all that the subspace leaves out.
+
+        A diffuse model is never quite level, and there only a steep slope counts.
+        """
         points = points[~points.failed & points.g.isfinite()]
         points = points[points.g.argsort()]
         others = points[_WITNESSES:]
         points = Points.cat([points[:_WITNESSES], others[:: 1 + len(others) // (3 * _WITNESSES)]])
-        steepness, strikes = self._slopes_across(points, tries=2), 0
+        steepness = self._slopes(points, draws.normal(self.generator, 2, *points.u.shape))
         points, steepness = points[steepness > 0], steepness[steepness > 0]
-        while len(points) and strikes < _STRIKES:
+        least, strikes = _STEEP if self.diffuse else _LEAST_NOVELTY, 0
+        for paid in count():
+            left = self._slopes_left_out(points, tries=1) / steepness
+            order = left.argsort(descending=True)[: int((left > least).sum())]
+            points, steepness = points[order], steepness[order]
             # One try may overstate a slope, so the first few get more.
-            first = self._slopes_across(points[:4], tries=4) / steepness[:4]
-            chosen = points[first.argmax()[None]]
+            left = self._slopes_left_out(points[:4], tries=4) / steepness[:4]
+            if strikes == _STRIKES or not (left > least).any():
+                return
+            chosen = points[left.argmax()[None]]
             if not sloping(self.margin, chosen, self.generator).all():
                 strikes += 1
-            elif self.full or self.basis.numel() >= _MOST_SPENT_ON_VALUES:
+            elif self.full or paid >= most or self._spent_on_values >= _MOST_SPENT_ON_VALUES:
                 self.diffuse = True
                 return
             else:
-                strikes += not self.add(gradients(self.margin, chosen)[0])
-            left = self._slopes_across(points, tries=1) / steepness
-            order = left.argsort(descending=True)[: int((left > _LEAST_NOVELTY).sum())]
-            points, steepness = points[order], steepness[order]
+                self._spent_on_values += len(self.basis)
+                strikes += not self.add(self._unradial(gradients(self.margin, chosen), chosen.u)[0])
 
     def explain_failures(self, points: Points, most: int, tolerated: float = 0.0) -> None:
         """Add normals of the limit state, until failures have replicas that fail too.
@@ -130,11 +140,21 @@ class Directions:
         if torch.cosine_similarity(halves[0], halves[1], dim=0) > 0.5:
             self.add(-slopes(x, y, ridge=1.0)[:-1, 0])
 
-    def _slopes_across(self, points: Points, tries: int) -> Tensor:
-        """The size of the margin's slope at right angles to the directions, from random steps."""
-        steps = self.subspace.across(draws.normal(self.generator, tries, *points.u.shape))
-        stepped = self.margin((points.u + _STEP * steps).flatten(0, 1)).view(tries, len(points))
+    def _slopes(self, points: Points, steps: Tensor) -> Tensor:
+        """The root mean square of the margin's slope along steps ``(tries, n, dim)``."""
+        stepped = self.margin((points.u + _STEP * steps).flatten(0, 1)).view(steps.shape[:2])
         return ((stepped - points.g) / _STEP).nan_to_num(0.0, 0.0, 0.0).square().mean(0).sqrt()
+
+    def _slopes_left_out(self, points: Points, tries: int) -> Tensor:
+        steps = self.subspace.across(draws.normal(self.generator, tries, *points.u.shape))
+        return self._slopes(points, self._unradial(steps, points.u))
+
+    def _unradial(self, vectors: Tensor, u: Tensor) -> Tensor:
+        """Vectors at the points ``u``, less any part that the radial coordinate stands for."""
+        if not self.diffuse:
+            return vectors
+        outward = normalize(self.subspace.across(u), dim=1)
+        return vectors - (vectors * outward).sum(-1, keepdim=True) * outward
 
     def _sift(self, points: Points) -> tuple[Points, Points, Points]:
         """The failures whose replicas are all safe, one such replica of each, and the others."""

@@ -21,7 +21,8 @@ from torchrel.sampling.points import Points
 
 #: Up to this many inputs are searched as they are, at once or when a subspace has served badly.
 _MOST_DIRECT, _MOST_DIRECT_AT_NEED = 10, 20
-#: In so few dimensions, widely spread points lie close together, and need no anchors.
+#: In so few dimensions widely spread points lie close together. Calls are then too few to spare any
+#: on anchors, and a plane within a larger space needs none.
 _FEW = 3
 _WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
 _WIDE_FAILURES_KEPT = 100
@@ -122,31 +123,35 @@ class Survey:
             )
 
     def _search(self) -> ScreenedSampler | None:
+        """A sampler from a search of the subspace alone, if that finds any failure."""
+        search = self._searcher()
+        search.found = [Points(self.directions.subspace(p.u), p.g) for p in self.seen]
+        earlier = [p.u[p.failed][:_WIDE_FAILURES_KEPT] for p in self.seen]
+        anchors = self._explore(search, earlier)
+        if not search.points.failed.any():
+            return None
+        return self._sampler(search.points, 0, anchors)
+
+    def _searcher(self) -> Search:
         run, subspace = self.run, self.directions.subspace
         # Finite differences need what the coordinates leave out to stay as it is.
         fixed = draws.normal(run.generator, 1, run.dim)
-        search = Search(
-            lambda z: run.evaluate(subspace.lift(z, fixed)), run.generator, subspace.rank
-        )
-        search.found = [Points(subspace(points.u), points.g) for points in self.seen]
-        few = subspace.rank <= _FEW
-        descents = 0 if run.labelled else self._share(subspace.rank * (2 if few else 4), 1 / 200)
-        failures = search.explore(
-            self._share(40 + 32 * subspace.rank if few else 256, 1 / 8), descents
-        )
-        for earlier in self.seen:
-            again = search.keep(subspace(earlier.u[earlier.failed][:_WIDE_FAILURES_KEPT]))
+        return Search(lambda z: run.evaluate(subspace.lift(z, fixed)), run.generator, subspace.rank)
+
+    def _explore(self, search: Search, earlier: list[Tensor]) -> Anchors | None:
+        """Look for failures, and anchor them together with some that are known already."""
+        run, rank = self.run, search.dim
+        batch, descents = (40 + 32 * rank, 2 * rank) if rank <= _FEW else (256, 4 * rank)
+        descents = 0 if run.labelled else self._share(descents, 1 / 200)
+        failures = search.explore(self._share(batch, 1 / 8), descents)
+        for u in earlier:
+            again = search.keep(self.directions.subspace(u))
             failures = Points.cat([failures, again[again.failed]])
-        if not len(failures):
+        if not len(failures) or min(run.dim, rank + 1) <= _FEW or run.remaining < 200 * rank:
             return None
-        anchors: Anchors | None = None
-        if run.dim > _FEW and run.remaining > 100 * subspace.rank:
-            anchors = find_anchors(search, failures)
-            self.decisions.append(f"Anchored the search at {len(anchors.points)} failure points.")
-        points = search.points
-        return ScreenedSampler(
-            run, self.keep, subspace, points, torch.zeros_like(points.g), anchors
-        )
+        anchors = find_anchors(search, failures)
+        self.decisions.append(f"Anchored the search at {len(anchors.points)} failure point(s).")
+        return anchors
 
     def _descend_by_levels(self) -> ScreenedSampler | None:
         """Reach failure by subset simulation, which needs no directions, and then learn some."""
@@ -159,17 +164,23 @@ class Survey:
         self.decisions.append("Reached the failure region by subset simulation.")
         failures = self.subset.failures.u
         failures = failures[draws.permutation(run.generator, len(failures))]
-        if self.reduced:
-            seen = Points.cat(self.seen)
-            directions.condense(5)
-            directions.diffuse = True
-            directions.add_trend(seen)
-            directions.add_trend(seen[-size:])
-            # Normals from labels cost six times as much, and on a rough limit state say less.
-            if sloping(run.evaluate, seen[-8:], run.generator).double().mean() > 0.5:
-                most = int(min(13, run.remaining / (3 * run.dim)))
-                directions.explain_failures(_failed(failures), most, tolerated=0.15)
-        return self._starting_from(failures)
+        if not self.reduced:
+            return self._starting_from(failures)
+        seen = Points.cat(self.seen)
+        directions.condense(5)
+        directions.diffuse = True
+        directions.add_trend(seen)
+        directions.add_trend(seen[-size:])
+        # Normals from labels cost six times as much, and on a rough limit state say less.
+        if sloping(run.evaluate, seen[-8:], run.generator).double().mean() <= 0.5:
+            return self._starting_from(failures)
+        directions.explain_failures(_failed(failures), self._affordable(13), tolerated=0.15)
+        # The levels follow one slope. Another, in other directions, may lead to a mode of its own.
+        directions.explain_values(seen[:size], self._affordable(5))
+        return self._starting_from(failures, search=True)
+
+    def _affordable(self, gradients: int) -> int:
+        return int(min(gradients, self.run.remaining / (3 * self.run.dim)))
 
     def _subset(self, size: int) -> Estimate:
         """A few runs if one is too uncertain: it may have lost a mode that another keeps."""
@@ -184,15 +195,20 @@ class Survey:
                 break
         return mean
 
-    def _starting_from(self, failures: Tensor) -> ScreenedSampler:
+    def _starting_from(self, failures: Tensor, search: bool = False) -> ScreenedSampler:
         """A sampler whose first density is fitted to failures that are about equally likely."""
-        subspace, seen = self.directions.subspace, Points.cat(self.seen)
-        points = Points.cat([seen[:: 1 + len(seen) // 1000], _failed(failures)])
+        searcher, seen = self._searcher(), Points.cat(self.seen)
+        anchors = self._explore(searcher, []) if search else None
+        known = Points.cat([seen[:: 1 + len(seen) // 1000], _failed(failures)])
+        known = Points(self.directions.subspace(known.u), known.g)
+        return self._sampler(Points.cat([*searcher.found, known]), len(failures), anchors)
+
+    def _sampler(self, points: Points, typical: int, anchors: Anchors | None) -> ScreenedSampler:
+        """The last ``typical`` points are failures that count as one stage of modest size."""
         weights = torch.zeros_like(points.g)
-        weights[-len(failures) :] = 20 / len(failures)
-        return ScreenedSampler(
-            self.run, self.keep, subspace, Points(subspace(points.u), points.g), weights, None
-        )
+        weights[len(points) - typical :] = 20 / max(typical, 1)
+        subspace = self.directions.subspace
+        return ScreenedSampler(self.run, self.keep, subspace, points, weights, anchors)
 
     def _share(self, wanted: int, most: float) -> int:
         """``wanted``, unless that is over this share of what is left of the budget."""
