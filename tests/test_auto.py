@@ -10,7 +10,7 @@ import torchrel as tr
 from tests.support import assert_covers, assert_mean, half_space, tensor
 from torchrel.discovery import screen
 from torchrel.estimators.audit import audited
-from torchrel.estimators.survey import Survey
+from torchrel.estimators.auto.survey import Survey
 from torchrel.models.mixture import ShiftedNormals
 
 sf = stats.norm.sf
@@ -69,11 +69,11 @@ def test_a_wrong_screen_costs_calls_and_not_truth(monkeypatch):
         screen, "_guesses", lambda scores: honest({k: -s for k, s in scores.items()})
     )
     run = tr.Run(half_space(), "test", seed=0, device=torch.device("cpu"))
-    sampler = Survey.of(run).sampler()
+    sampler = Survey(run, []).sampler()
     assert_mean([sampler.draw(200, 0.1).log_terms.exp().sum() / 200 for _ in range(20)], sf(3.5))
 
 
-@pytest.mark.parametrize(("dim", "budget"), [(2, 300), (100, 1500)])
+@pytest.mark.parametrize(("dim", "budget"), [(2, 300), (8, 1200), (100, 1500), (100, 2500)])
 def test_a_small_budget_is_shared_out(dim, budget):
     result = tr.estimate(half_space(3, dim), seed=0, max_calls=budget)
     assert_covers(result, sf(3))

@@ -66,7 +66,7 @@ def test_directions_span_a_hidden_corner(generator, labels):
 
     directions = Directions(margin, generator, truth[:, :0])
     wide = Points.at(3 * draws.normal(generator, 500, 60), margin)
-    directions.explain_values(wide)
+    directions.explain_values(wide, most=6)
     directions.explain_failures(wide[wide.failed], most=6)
     assert not directions.diffuse
     # Left-out parts below 1 / beta cost a sampler little, and labels promise no more than that.
@@ -85,7 +85,7 @@ def test_a_ball_has_no_directions(generator):
 def test_a_descent_finds_an_island_that_no_wide_point_hits(generator):
     centre = tensor([3, -2, 1])
     search = Search(lambda u: (u - centre).norm(dim=1) - 0.05, generator, 3)
-    failures = search.explore(128, descents=6)
+    failures = search.explore(128, descents=6, more_batches=0)
     assert not search.found[0].failed.any()
     assert (failures.u[0] - centre).norm() <= 0.05
 
@@ -95,7 +95,9 @@ def test_anchors_lie_near_the_design_points_of_a_band_and_a_plane(generator):
         return ((u[:, 0] - 4).abs() - 0.02).minimum(u[:, 1] + 5)
 
     search = Search(margin, generator, 8)
-    anchors = find_anchors(search, search.explore(256, descents=32)).points.u
+    anchors = find_anchors(
+        search, search.explore(256, descents=32, more_batches=0), waves=6
+    ).points.u
     design_points = torch.zeros(2, 8, dtype=torch.float64)
     design_points[0, 0], design_points[1, 1] = 4, -5
     assert (torch.cdist(design_points, anchors).amin(1) < math.sqrt(2)).all()

@@ -19,7 +19,7 @@ from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.kernels import PCN
 from torchrel.sampling.points import Points
 
-_WAVES, _ANCHORS_A_WAVE = 6, 6
+_ANCHORS_A_WAVE = 6
 _FACES = 5
 _CLEARANCE = 0.4
 _SETTLING_STEPS = 20
@@ -51,11 +51,11 @@ class Anchors:
         return Ellipsoids.at(centres, axes.repeat(2, 1, 1), spreads, shares.repeat(2))
 
 
-def find_anchors(search: Search, failures: Points) -> Anchors:
+def find_anchors(search: Search, failures: Points, waves: int) -> Anchors:
     """Anchors until each failure is in the basin of one, with no ridge between."""
     waiting = failures
     found: list[Anchors] = []
-    while len(waiting) and len(found) < _WAVES:
+    while len(waiting) and len(found) < waves:
         chosen = _far_apart(waiting.u, _ANCHORS_A_WAVE if found else 2)
         found.append(_distinct(search, pull_in(search, waiting[chosen])))
         waiting = waiting[~chosen]

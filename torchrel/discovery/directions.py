@@ -70,7 +70,7 @@ class Directions:
             self.basis = axes[:, :most]
             self._added = list((self.basis * lengths[:most]).T)
 
-    def explain_values(self, points: Points, most: int = _MOST_DIRECTIONS) -> None:
+    def explain_values(self, points: Points, most: int) -> None:
         """Add gradients until the margin is level in all that the subspace leaves out.
 
         A diffuse model is never quite level, and there only a steep slope counts.

@@ -5,7 +5,7 @@ known failures would have had if they had been left out, by which the predictors
 """
 
 import warnings
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -16,6 +16,8 @@ from torchrel.sampling.points import Points
 
 
 class Predictor(Protocol):
+    name: ClassVar[str]
+
     def fit(self, points: Points, weights: Tensor) -> Tensor: ...
 
     def __call__(self, z: Tensor) -> Tensor: ...
@@ -23,6 +25,8 @@ class Predictor(Protocol):
 
 class _Values:
     """Kriging on the margin: sharp where that is smooth, and lost at a jump."""
+
+    name: ClassVar[str] = "Kriging on the margin"
 
     def __init__(self) -> None:
         self._fits = 0
@@ -57,6 +61,8 @@ class _Values:
 class _Boundary:
     """A support vector machine on the labels: sharp where the limit state itself is smooth."""
 
+    name: ClassVar[str] = "a support vector machine"
+
     def fit(self, points: Points, weights: Tensor) -> Tensor:
         from sklearn.exceptions import ConvergenceWarning
         from sklearn.svm import SVC
@@ -86,6 +92,8 @@ class _Boundary:
 
 class _Neighbours:
     """The nearest failure against the nearest safe point: coarse, and never far wrong."""
+
+    name: ClassVar[str] = "the nearest neighbours"
 
     def fit(self, points: Points, weights: Tensor) -> Tensor:
         kept = points[_thinned(points, latest=800, older=800)]

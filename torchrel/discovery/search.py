@@ -10,7 +10,7 @@ from torchrel.discovery.boundary import gradients
 from torchrel.numerics import draws
 from torchrel.sampling.points import Margin, Points
 
-_FIRST_SPREADS, _LATER_SPREAD, _LATER_BATCHES = (2.0, 3.5), 4.0, 6
+_FIRST_SPREADS, _LATER_SPREAD = (2.0, 3.5), 4.0
 _DESCENT_STEPS = 7
 _STEP_SHARES = (1.02, 0.55, 0.2)
 
@@ -32,7 +32,7 @@ class Search:
         self.found.append(Points.at(u, self.margin))
         return self.found[-1]
 
-    def explore(self, batch: int, descents: int) -> Points:
+    def explore(self, batch: int, descents: int, more_batches: int) -> Points:
         """The failures among widely spread points, after those that descents from them reach."""
         sobol = draws.Sobol(self.generator, self.dim)
         wide = self.keep(torch.cat([spread * sobol.normal(batch) for spread in _FIRST_SPREADS]))
@@ -42,7 +42,7 @@ class Search:
         failures = Points.cat([self.descend(seeds, horizon), wide[wide.failed]])
         # With no slope to follow, only more points can show a mode that is seldom hit.
         enough = self.dim + 1 if len(seeds) else 8 * min(self.dim, 5)
-        for _ in range(_LATER_BATCHES):
+        for _ in range(more_batches):
             if len(failures) >= enough:
                 break
             wide = self.keep(_LATER_SPREAD * sobol.normal(batch))

@@ -1,6 +1,7 @@
 """Importance sampling in which a surrogate picks the points, and the true model judges them."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 
 import torch
@@ -54,6 +55,10 @@ class ScreenedSampler:
     A point is picked with a known chance that is never 0, and its term is divided by that chance.
     So each stage is unbiased whatever the screen guesses, and teaches the screen for the next.
 
+    Attributes:
+        fresh: Whether no stage has been drawn yet.
+        most_trusted: The guide that had the largest share of the last stage.
+
     Args:
         margin: The run's margin, in all of its dimensions.
         points: All that has been evaluated, in the subspace's coordinates.
@@ -69,7 +74,7 @@ class ScreenedSampler:
         weights: Tensor,
         anchors: Anchors | None,
     ) -> None:
-        self.run, self.fresh = run, True
+        self.run, self.fresh, self.most_trusted = run, True, ""
         self._margin, self.subspace, self._anchors = margin, subspace, anchors
         self._points, self._weights = points, weights
         self._merits = weights.new_tensor(FIRST_MERITS)
@@ -130,6 +135,7 @@ class ScreenedSampler:
         known, tilts = (known - means).clamp(max=50).exp(), (tilts - means).exp()
         least = pool.new_tensor([*(g.least_share for g in GUESSES), _UNSCREENED, scouting])
         shares = _best_shares(known, weights * known_log_w.exp(), least)
+        self.most_trusted = _most_trusted(shares)
         self.run.log(screened_share=float(shares[:-2].sum()))
         return log_w.exp(), tilts @ shares, float((known_log_w.exp() / (known @ shares)).max())
 
@@ -160,6 +166,14 @@ def _tilts(guesses: Tensor, log_w: Tensor, cap: Tensor, scouted: Tensor) -> Tens
     bold = torch.tensor([guess.bold for guess in GUESSES], device=log_w.device)
     tilts = guesses + log_w[:, None].where(bold, log_w.minimum(cap)[:, None])
     return torch.cat([tilts, torch.zeros_like(log_w)[:, None], scouted[:, None]], 1)
+
+
+def _most_trusted(shares: Tensor) -> str:
+    guides = [*(guess.predictor.name for guess in GUESSES), *["the fitted density alone"] * 2]
+    totals: Counter[str] = Counter()
+    for guide, share in zip(guides, shares.tolist(), strict=True):
+        totals[guide] += share
+    return totals.most_common(1)[0][0]
 
 
 def _best_shares(tilts: Tensor, costs: Tensor, least: Tensor) -> Tensor:

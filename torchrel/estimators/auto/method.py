@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from torchrel import options
 from torchrel.estimators.audit import exceeds
+from torchrel.estimators.auto.measuring import measure, weighted_failures
+from torchrel.estimators.auto.survey import MOST_DIRECT, Survey
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.mc import check_rarity
-from torchrel.estimators.measuring import measure
 from torchrel.estimators.nis import NichingImportanceSampling
 from torchrel.estimators.subset import repeated_subset
-from torchrel.estimators.survey import Survey
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 
@@ -36,45 +36,33 @@ class Auto(Estimator):
         self.target_cov = options.positive("target_cov", target_cov)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        decisions: list[str] = []
+        for estimate in self._estimates(run, decisions):
+            said = decisions or [estimate.details.get("note", "Tried whether failure is common.")]
+            yield replace(estimate, details={"decisions": list(said)})
+
+    def _estimates(self, run: Run, decisions: list[str]) -> Iterator[Estimate]:
         if not (yield from check_rarity(run, self.target_cov)):
             return
-        if run.dim > 10 and run.remaining < 8 * run.dim + 1000 and not run.labelled:
-            decisions = ["Used subset simulation: the budget is too small to learn directions."]
-            estimates = repeated_subset(run, self.target_cov)
-        else:
-            survey = Survey.of(run)
-            decisions, estimates = survey.decisions, self._estimates(run, survey)
-        for estimate in estimates:
-            yield replace(estimate, details={"decisions": list(decisions)})
-
-    def _estimates(self, run: Run, survey: Survey) -> Iterator[Estimate]:
-        sampled = yield from self._sample(run, survey)
+        if run.dim > MOST_DIRECT and run.remaining < 8 * run.dim + 1000 and not run.labelled:
+            decisions.append("Used subset simulation: the budget is too small to learn directions.")
+            yield from repeated_subset(run, self.target_cov)
+            return
+        survey = Survey(run, decisions)
+        sampled = yield from self._sample(survey)
         if sampled is None or not survey.directions.diffuse:
             return
         # With no few directions to explain the model, a whole mode may lie outside the subspace.
         if survey.subset is not None and exceeds(survey.subset, sampled):
-            survey.decisions.append("Turned to subset simulation, which saw more than the sampler.")
+            decisions.append("Turned to subset simulation, which saw more than the sampler.")
+            yield (sampled := replace(survey.subset, converged=False))
         elif not sampled.converged:
-            survey.decisions.append("Turned to a method with no surrogate: learning did not pay.")
+            decisions.append("Turned to a method with no surrogate, since learning did not pay.")
         else:
             return
-        labelled = run.labelled
-        others = (
-            NichingImportanceSampling(self.target_cov)(run)
-            if labelled
-            else repeated_subset(run, self.target_cov)
-        )
-        for other in others:
-            if exceeds(sampled, other):
-                doubt = (
-                    f"Importance sampling gave {sampled.pf:.3g}, far above this estimate, which "
-                    "may miss a mode. Compare nis and ndsus."
-                )
-                yield replace(other, warnings=(*other.warnings, doubt))
-            else:
-                yield other
+        yield from self._without_surrogate(run, sampled)
 
-    def _sample(self, run: Run, survey: Survey) -> Generator[Estimate, None, Estimate | None]:
+    def _sample(self, survey: Survey) -> Generator[Estimate, None, Estimate | None]:
         """Screened importance sampling, with more directions for as long as they help."""
         sampler = survey.sampler()
         if survey.subset is not None and survey.subset.pf > 0:
@@ -87,7 +75,22 @@ class Auto(Estimator):
             estimate = yield from measure(sampler, self.target_cov, _PATIENT_WORK, survey.decisions)
             if estimate.converged:
                 return estimate
-            if estimate.failures is None or (wider := survey.widened(estimate.failures)) is None:
+            if estimate.pf == 0 or not (wider := survey.widened(*weighted_failures(estimate))):
                 break
             sampler = wider
         return (yield from measure(sampler, self.target_cov, _MOST_WORK, survey.decisions))
+
+    def _without_surrogate(self, run: Run, best: Estimate) -> Iterator[Estimate]:
+        """Another method's estimates, once they are sharper than the best so far."""
+        if run.labelled:
+            estimates = NichingImportanceSampling(self.target_cov)(run)
+        else:
+            estimates = repeated_subset(run, self.target_cov)
+        for estimate in estimates:
+            if estimate.cov is None or (best.cov is not None and estimate.cov > best.cov):
+                continue
+            doubt = (
+                f"An earlier stage gave {best.pf:.3g}, far above this estimate, which may miss a "
+                "mode. Compare nis and ndsus."
+            )
+            yield replace(estimate, warnings=estimate.warnings + (doubt,) * exceeds(best, estimate))
