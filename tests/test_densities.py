@@ -22,7 +22,7 @@ from torchrel.numerics.special import normal_log_prob
 
 def classifier_mixture(x, weights):
     linear = tr.LinearSVM().fit(x, x[:, 0] > 2)
-    curved = tr.NeuralClassifier(iterations=15).fit(x, x.amax(1) < -1.5)
+    curved = tr.NeuralClassifier(max_iterations=15).fit(x, x.amax(1) < -1.5)
     inside = x[curved(x) > 0]
     region = EnvelopedRegion(curved, ShiftedNormals().fit(inside)).fit(inside)
     return tr.ClassifierMixture([HalfSpace(linear), region], tensor([1, 2]))
@@ -32,7 +32,7 @@ FITS = {
     "vmfn": tr.VMFNMixture(2).fit,
     "gaussian": tr.GaussianMixture(2).fit,
     "shifted normals": ShiftedNormals(2).fit,
-    "flow": tr.Flow(iterations=8).fit,
+    "flow": tr.Flow(max_iterations=8).fit,
     "blend": lambda x, w: Blend([ShiftedNormals().fit(x), tr.VMFNMixture().fit(x)], tensor([1, 3])),
     "classifier mixture": classifier_mixture,
 }
@@ -122,7 +122,7 @@ def test_a_flow_follows_a_curve_that_a_gaussian_cannot(generator):
     assert -tr.GaussianMixture().fit(x).log_prob(new).mean() > entropy + 1
 
 
-@pytest.mark.parametrize("density", ["gaussian", {"name": "flow", "iterations": 3}], ids=str)
+@pytest.mark.parametrize("density", ["gaussian", {"name": "flow", "max_iterations": 3}], ids=str)
 @pytest.mark.parametrize("method", ["ice", "ce", "nis", "nbs"])
 def test_each_density_serves_each_method(method, density, tmp_path):
     with torch.device("meta"):

@@ -82,7 +82,7 @@ def test_basins_of_the_benchmarks(name, fails):
         (2, lambda p: tr.hill_valley_graph(p, 10**6), "fewer points"),
         (2, lambda p: tr.hill_valley_graph(p, torch.zeros(5, 3)), r"\(n, 2\)"),
         (2, lambda p: tr.hill_valley_graph(p, [[0, 1], [2]]), r"\(n, 2\)"),
-        (2, lambda p: tr.hill_valley_graph(p, torch.zeros(5, 2), spread=1), "unused"),
+        (2, lambda p: tr.hill_valley_graph(p, torch.zeros(5, 2), magnification=1), "unused"),
     ],
 )
 def test_bad_input_is_refused_before_any_call(dim, call, message):

@@ -23,10 +23,10 @@ methods:
     kernel: {name: pcn, scale: 0.5, adaptive: false}
     search:
       kernel: {name: pcn, scale: 0.5}
-      chain_length: 400
-      discover_limit: 3
+      niche_size: 400
+      max_idle_waves: 3
       representatives: 5
-      seeds: 100
+      candidates: 100
       noise: 4
       max_levels: 100
 seeds: 20

@@ -36,7 +36,7 @@ def hill_valley_graph(
     problem: Problem,
     points: Any = 40,
     *,
-    spread: float | None = None,
+    magnification: float | None = None,
     seed: int | None = None,
     device: str | torch.device | None = None,
     executor: Any = None,
@@ -49,13 +49,13 @@ def hill_valley_graph(
     Args:
         points: The nodes ``(n, dim)`` in standard normal space. Or their number: they are then the
             lowest tenth of a random sample.
-        spread: The standard deviation of that sample, 2 if None.
+        magnification: The standard deviation of that sample, 2 if None.
     """
     drawn = not isinstance(points, list | tuple) and not getattr(points, "shape", ())
-    if not drawn and spread is not None:
-        raise InputError("spread would go unused, since the points are given. Leave one out.")
+    if not drawn and magnification is not None:
+        raise InputError("magnification would go unused, since points are given. Leave one out.")
     size = options.count("points", points, 2) if drawn else len(points)
-    scale = 2.0 if spread is None else options.positive("spread", spread)
+    scale = 2.0 if magnification is None else options.positive("magnification", magnification)
 
     def build(run: Run) -> "nx.Graph":
         numbers = size * max(size // 2, _DRAWS_A_NODE) * run.dim

@@ -27,14 +27,14 @@ class Flow(Network, Density):
     Args:
         width: The hidden units of the network that shapes each coupling's splines.
         depth: The couplings. Each acts on the coordinates in the reverse order of the last.
-        iterations: The most L-BFGS steps of a fit.
+        max_iterations: The most L-BFGS steps of a fit.
     """
 
-    def __init__(self, width: int = 16, depth: int = 2, iterations: int = 40) -> None:
+    def __init__(self, width: int = 16, depth: int = 2, max_iterations: int = 40) -> None:
         super().__init__()
         self.width = options.count("width", width)
         self.depth = options.count("depth", depth)
-        self.iterations = options.count("iterations", iterations)
+        self.max_iterations = options.count("max_iterations", max_iterations)
 
     @property
     def dim(self) -> int:
@@ -70,7 +70,9 @@ class Flow(Network, Density):
         def loss(part: Tensor) -> Tensor:
             return -weighted_mean(self.log_prob(x[rows[part]]), counts[part].to(x))
 
-        minimise(lambda: loss(~held), list(self.parameters()), self.iterations, lambda: loss(held))
+        minimise(
+            lambda: loss(~held), list(self.parameters()), self.max_iterations, lambda: loss(held)
+        )
         return self
 
     def log_prob(self, x: Tensor) -> Tensor:

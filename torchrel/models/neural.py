@@ -24,14 +24,14 @@ class NeuralClassifier(Network, Classifier):
     Args:
         width: The units of each hidden layer.
         depth: The hidden layers.
-        iterations: The most L-BFGS steps of a fit.
+        max_iterations: The most L-BFGS steps of a fit.
     """
 
-    def __init__(self, width: int = 16, depth: int = 1, iterations: int = _ITERATIONS) -> None:
+    def __init__(self, width: int = 16, depth: int = 1, max_iterations: int = _ITERATIONS) -> None:
         super().__init__()
         self.width = options.count("width", width)
         self.depth = options.count("depth", depth)
-        self.iterations = options.count("iterations", iterations)
+        self.max_iterations = options.count("max_iterations", max_iterations)
 
     def build(self, dim: int) -> nn.Module:
         widths = [dim] + [self.width] * (self.depth - 1)
@@ -41,7 +41,7 @@ class NeuralClassifier(Network, Classifier):
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
         signs, weights = signs_and_weights(x, labels, weights)
         self.start(x, weights, Generator(x.device).manual_seed(0))
-        _train(self, list(self.parameters()), x, signs, weights, self.iterations)
+        _train(self, list(self.parameters()), x, signs, weights, self.max_iterations)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
@@ -115,10 +115,10 @@ def _train(
     x: Tensor,
     signs: Tensor,
     weights: Tensor,
-    iterations: int,
+    max_iterations: int,
 ) -> None:
     def loss() -> Tensor:
         size = torch.cat([parameter.flatten() for parameter in parameters]).square().sum()
         return log_loss(classifier(x), signs, weights) + _DECAY / 2 * size / weights.sum()
 
-    minimise(loss, parameters, iterations)
+    minimise(loss, parameters, max_iterations)

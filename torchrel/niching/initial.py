@@ -68,10 +68,10 @@ class NichingInitialSampling(nn.Module):
 
     Args:
         kernel: The proposal of the optimisers and the generator chains.
-        chain_length: The samples drawn in each new niche, with 6 more for each dimension.
-        discover_limit: The waves in a row that may find no new niche.
+        niche_size: The samples drawn in each new niche, with 6 more for each dimension.
+        max_idle_waves: The waves in a row that may find no new niche.
         representatives: The samples of each niche that the generators must cover.
-        seeds: The candidates of a wave. Their noise rises evenly from 0 to ``noise``.
+        candidates: The starting points that a wave draws, with noise from 0 to ``noise``.
         noise: The largest spread that is added to the inputs' own.
         optimisers: The optimisers of a wave, which move in lock step.
         max_levels: The most levels of one optimiser.
@@ -80,20 +80,20 @@ class NichingInitialSampling(nn.Module):
     def __init__(
         self,
         kernel: Kernel | str | dict[str, Any] = "pcn",
-        chain_length: int = 400,
-        discover_limit: int = 2,
+        niche_size: int = 400,
+        max_idle_waves: int = 2,
         representatives: int = 5,
-        seeds: int = 100,
+        candidates: int = 100,
         noise: float = 4.0,
         optimisers: int = 3,
         max_levels: int = 30,
     ) -> None:
         super().__init__()
         self.kernel = as_kernel(kernel)
-        self.chain_length = options.count("chain_length", chain_length, 4 * _CHAINS_A_NICHE)
-        self.discover_limit = options.count("discover_limit", discover_limit)
+        self.niche_size = options.count("niche_size", niche_size, 4 * _CHAINS_A_NICHE)
+        self.max_idle_waves = options.count("max_idle_waves", max_idle_waves)
         self.representatives = options.count("representatives", representatives)
-        self.seeds = options.count("seeds", seeds, 2)
+        self.candidates = options.count("candidates", candidates, 2)
         self.noise = options.positive("noise", noise)
         self.optimisers = options.count("optimisers", optimisers)
         self.max_levels = options.count("max_levels", max_levels)
@@ -105,7 +105,7 @@ class NichingInitialSampling(nn.Module):
         walker = Walker(run.evaluate, self.kernel, run.generator)
         reserve, idle = run.remaining / 2, 0
         # With nothing found there is nothing to lose by looking for longer.
-        while idle < self.discover_limit * (1 if len(niches) else 4):
+        while idle < self.max_idle_waves * (1 if len(niches) else 4):
             known = len(niches)
             self._wave(walker, niches)
             idle = 0 if len(niches) > known else idle + 1
@@ -128,9 +128,9 @@ class NichingInitialSampling(nn.Module):
 
         dim = known.u.shape[1]
         noise = torch.linspace(
-            0, self.noise, self.seeds, dtype=torch.float64, device=known.u.device
+            0, self.noise, self.candidates, dtype=torch.float64, device=known.u.device
         )
-        u = draws.normal(walker.generator, self.seeds, dim) * (1 + noise[:, None] ** 2).sqrt()
+        u = draws.normal(walker.generator, self.candidates, dim) * (1 + noise[:, None] ** 2).sqrt()
         candidates = Points.at(u, walker.margin)
         # Failed candidates need no optimiser, so more of them are affordable.
         failed, safe = candidates[candidates.failed], candidates[~candidates.failed]
@@ -183,7 +183,7 @@ class NichingInitialSampling(nn.Module):
     def _generator_chains(self, walker: Walker, seed: Points) -> Chains:
         """Chains from one seed, after two stages of burn-in that teach the kernel."""
         dim = seed.u.shape[1]
-        steps = (self.chain_length + 6 * dim) // (4 * _CHAINS_A_NICHE)
+        steps = (self.niche_size + 6 * dim) // (4 * _CHAINS_A_NICHE)
         stages = [walker.run(seed[[0] * _CHAINS_A_NICHE], below(0.0), steps)]
         for length in (steps, 2 * steps):
             if dim >= LEAST_GUIDED_DIM:
