@@ -35,5 +35,5 @@ problems:
   - {benchmark: nataf}
   - {benchmark: quartic}
   - {benchmark: linear}
-seed: 1000
+seed: 2000
 seeds: 30

@@ -1,5 +1,5 @@
-# The default method on generated problems. Those below 1000 were used to develop it.
+# The default method on generated problems. Those below 2000 were used to develop it.
 problem: {benchmark: generated}
 grid:
-  problem.seed: 1000..1199
-seed: 1000
+  problem.seed: 2000..2199
+seed: 2000

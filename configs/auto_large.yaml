@@ -3,5 +3,5 @@ problems:
   - {benchmark: two_branch, dim: 1000}
   - {benchmark: log_sum, dim: 1000}
   - {benchmark: first_passage}
-seed: 1000
+seed: 2000
 seeds: 10

@@ -52,7 +52,7 @@ def measure(
             decisions.append(
                 f"Chose points mostly by {sampler.most_trusted}, which did best when held out."
             )
-            yield (estimate := _concluded(sampler, estimate))
+            yield (estimate := _concluded(sampler, estimate, n))
             return estimate
         if n > 50 * most_work and needed > most_work / min(target_cov, 0.05) ** 2:
             lost = stages[-1].heaviest > n * estimate.pf
@@ -103,11 +103,18 @@ def _pooled(sampler: ScreenedSampler, stages: list[Stage]) -> Estimate:
     )
 
 
-def _concluded(sampler: ScreenedSampler, estimate: Estimate) -> Estimate:
+def _concluded(sampler: ScreenedSampler, estimate: Estimate, n: int) -> Estimate:
     """The final estimate. Its modes are told apart in the subspace, clear of the noise outside."""
     u, weights = weighted_failures(estimate)
-    modes = group_by_direction(sampler.subspace(u), weights)
-    return replace(estimate, converged=True, failures=Failures(u, weights.log(), modes))
+    failures = Failures(u, weights.log(), group_by_direction(sampler.subspace(u), weights))
+    # A run that has missed the largest terms reads both pf and its error low. So the interval is
+    # longer above, by the first Cornish-Fisher term of a studentised mean at 95% (Johnson 1978).
+    errors = torch.nn.functional.pad(weights, (0, n - len(weights))) - 1 / n
+    skew = float(errors.pow(3).sum() / errors.square().sum().clamp(min=1e-300) ** 1.5)
+    spread = estimate.error_bar
+    assert isinstance(spread, Spread)
+    spread = replace(spread, above=spread.above * (1 + 0.74 * max(0.0, skew)))
+    return replace(estimate, converged=True, failures=failures, error_bar=spread)
 
 
 def _uneven(estimate: Estimate, share: float) -> bool:

@@ -121,14 +121,14 @@ class Survey:
         if not self.reduced:
             return self._launch().from_failures(failures)
         seen = Points.cat(self._seen)
-        directions.condense(5)
+        directions.condense(8)
         directions.diffuse = True
         directions.add_trend(seen)
         directions.add_trend(seen[-size:])
         # Normals from labels cost six times as much, and on a rough limit state say less.
         smooth = bool(sloping(run.evaluate, seen[-8:], run.generator).double().mean() > 0.5)
         if smooth:
-            directions.explain_failures(on_limit_state(failures), self._affordable(13, 3), 0.15)
+            directions.explain_failures(on_limit_state(failures), self._affordable(13, 3), 0.1)
             # The levels follow one slope. Another, in other directions, may lead to its own mode.
             directions.explain_values(seen[:size], self._affordable(5, 3))
         return self._launch().from_failures(failures, search_too=smooth)
