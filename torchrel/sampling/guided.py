@@ -1,8 +1,7 @@
 """A kernel that learns which directions hold a chain in the failure region.
 
-In a region at distance 4, plain pCN must take short steps in every direction for the sake of one,
-and needs about 70 steps for an independent sample. Short steps along that direction and long ones
-across it need about 5.
+In a far region, plain pCN must take short steps in every direction for the sake of one, and mixes
+slowly in all. Short steps along that direction and long ones across it avoid that.
 """
 
 import torch
