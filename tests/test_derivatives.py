@@ -45,6 +45,21 @@ def test_resistance_and_load_match_their_closed_form(family, pf, rho):
     assert_matches(tr.derivatives(result, problem), truth, precision=0.1)
 
 
+def test_rank_correlations_stay_as_they_are():
+    def pf(R, S):
+        # The Pearson correlation that keeps the normal copula of these ranks.
+        covs = R[1] / R[0], S[1] / S[0]
+        normal = 2 * math.sin(math.pi / 6 * -0.8)
+        covariance = normal * math.sqrt(math.prod(math.log1p(cov**2) for cov in covs))
+        return lognormal_pf(R, S, math.expm1(covariance) / math.prod(covs))
+
+    moments = {"R": [30.0, 20.0], "S": [1.0, 0.5]}
+    inputs = {name: tr.LogNormal(mean=mean, std=std) for name, (mean, std) in moments.items()}
+    problem = tr.Problem(lambda R, S: R - S, inputs, correlation=tr.Spearman({("R", "S"): -0.8}))
+    result = tr.estimate(problem, "is", target_cov=0.004, batch_size=200_000, seed=0)
+    assert_matches(tr.derivatives(result, problem), slopes(pf, moments), precision=0.1)
+
+
 def gumbel(mean, std):
     scale = std * math.sqrt(6) / math.pi
     return stats.gumbel_r(mean - 0.5772156649 * scale, scale)

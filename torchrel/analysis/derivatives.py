@@ -6,7 +6,7 @@ They come from the score function: ``d pf / d theta = pf E[d log f(x) / d theta 
 
 import math
 from collections.abc import Iterable
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,7 +17,7 @@ from torchrel.analysis.provenance import check_origin
 from torchrel.errors import InputError
 from torchrel.problem.inputs import Inputs
 from torchrel.problem.marginal import Marginal
-from torchrel.problem.nataf import _hermite_coefficients
+from torchrel.problem.nataf import Copula, hermite_coefficients
 from torchrel.problem.problem import Problem
 from torchrel.runtime.result import Result
 
@@ -45,7 +45,7 @@ def derivatives(
     """How pf changes with each input's mean and standard deviation. It makes no model call.
 
     As one moment changes, the other stays as it is, and so do the input's family, its bounds and
-    the Pearson correlations.
+    the correlations as they were given, Pearson's or Spearman's.
 
     Args:
         problem: The problem that gave the result.
@@ -110,13 +110,18 @@ def _nudged(marginal: Marginal) -> list[_Pair]:
 class _Copula:
     """The normal copula of some columns, at the failure samples."""
 
-    def __init__(self, columns: list[int], factor: Tensor, inputs: Inputs, u: Tensor) -> None:
+    def __init__(self, copula: Copula, inputs: Inputs, u: Tensor) -> None:
+        columns, factor, self.of_ranks = copula.columns, copula.factor.to(u), copula.of_ranks
+        self._marginals = [inputs.marginals[column] for column in columns]
         self._place = {column: i for i, column in enumerate(columns)}
         self._correlation, self._precision = factor @ factor.T, factor.cholesky_inverse()
         # Minus the slope of the normal log-density in z = L u, which is R^-1 z.
         self._pull = torch.linalg.solve_triangular(factor, u[:, columns], upper=False, left=False)
-        self._expand = cache(lambda m: torch.from_numpy(_hermite_coefficients(m)[1:]).to(u))
-        self._series = torch.stack([self._expand(inputs.marginals[i]) for i in columns])
+        self._expand = cache(lambda m: torch.from_numpy(hermite_coefficients(m)[1:]).to(u))
+
+    @cached_property
+    def _series(self) -> Tensor:
+        return torch.stack([self._expand(marginal) for marginal in self._marginals])
 
     def pull(self, column: int) -> Tensor:
         return self._pull[:, self._place[column]]  # type: ignore[no-any-return]
@@ -127,10 +132,8 @@ class _Copula:
         Those are ``sum_k a_k b_k rho**k`` by Mehler's formula, which gives the move implicitly.
         """
         i = self._place[column]
-        rho, orders = (
-            self._correlation[i],
-            torch.arange(self._series.shape[1], device=self._pull.device),
-        )
+        rho = self._correlation[i]
+        orders = torch.arange(self._series.shape[1], device=rho.device)
         terms = self._series * rho[:, None] ** orders
         slope = terms @ ((orders + 1) * self._series[i])
         move = -rho * (terms @ (self._expand(pair[1]) - self._expand(pair[0]))) / slope
@@ -141,8 +144,8 @@ class _Copula:
 def _copulas(inputs: Inputs, u: Tensor) -> dict[int, _Copula]:
     """The copula of each column that has one."""
     found: dict[int, _Copula] = {}
-    for columns, factor in inputs._copulas:
-        found |= dict.fromkeys(columns, _Copula(columns, factor.to(u), inputs, u))
+    for copula in inputs.copulas:
+        found |= dict.fromkeys(copula.columns, _Copula(copula, inputs, u))
     return found
 
 
@@ -151,7 +154,7 @@ def _score(pair: _Pair, x: Tensor, column: int, copula: _Copula | None) -> Tenso
     (z_below, slope_below), (z_above, slope_above) = (_normal_value(m, x) for m in pair)
     pull = (z_below + z_above) / 2 if copula is None else copula.pull(column)
     change = (slope_above / slope_below).log() - pull * (z_above - z_below)
-    if copula is not None:
+    if copula is not None and not copula.of_ranks:
         change = change + copula.change(column, pair)
     return change / (2 * _STEP)
 

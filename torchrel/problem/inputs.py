@@ -31,6 +31,7 @@ class Inputs:
         marginals: The distribution of each.
         constants: The inputs that take no dimension.
         by_keyword: Whether the model takes one keyword an input, or else one array.
+        copulas: One for each group of correlated columns.
         hierarchy: The Pyro model that the inputs come from, if they do.
     """
 
@@ -65,11 +66,11 @@ class Inputs:
 
         if correlation is not None and self.hierarchy:
             raise InputError("A Hierarchical model has its own dependence. Leave correlation out.")
-        self._copulas = self._correlated(correlation, vectors)
+        self.copulas = self._correlated(correlation, vectors)
 
     @property
     def dependent(self) -> bool:
-        return bool(self._copulas or self.hierarchy)
+        return bool(self.copulas or self.hierarchy)
 
     @property
     def offered(self) -> Offered:
@@ -82,8 +83,8 @@ class Inputs:
         """Points ``(n, dim)`` of standard normal space in physical units, in a new tensor."""
         if self.hierarchy:
             return self.hierarchy.to_physical(u)
-        z = u.clone() if self._copulas else u
-        for columns, factor in self._copulas:
+        z = u.clone() if self.copulas else u
+        for columns, factor, _ in self.copulas:
             z[:, columns] = u[:, columns] @ factor.to(u).T
         if len(self._groups) == 1:
             (marginal,) = self._groups
@@ -101,7 +102,7 @@ class Inputs:
         z = torch.empty_like(x)
         for marginal, columns in self._groups.items():
             z[:, columns] = marginal.to_normal(x[:, columns])
-        for columns, factor in self._copulas:
+        for columns, factor, _ in self.copulas:
             solved = torch.linalg.solve_triangular(factor.to(z), z[:, columns].T, upper=False)
             z[:, columns] = solved.T
         return z
@@ -125,17 +126,14 @@ class Inputs:
     def identity(self) -> dict[str, Any]:
         """All that the transform depends on, by which a journal knows it."""
         # Rounded, since the last digits of a factor vary between machines.
-        copulas = [(columns, factor.round(decimals=6) + 0.0) for columns, factor in self._copulas]
+        copulas = [(c.columns, c.factor.round(decimals=6) + 0.0) for c in self.copulas]
         return {
             "inputs": (self._order, self.names, self.constants),
             "distributions": self.hierarchy.identity() if self.hierarchy else repr(self.marginals),
             "correlation": copulas,
         }
 
-    def _correlated(
-        self, correlation: Any, vectors: Mapping[str, Vector]
-    ) -> list[tuple[list[int], Tensor]]:
-        """Each group of correlated columns, with the Cholesky factor of its copula."""
+    def _correlated(self, correlation: Any, vectors: Mapping[str, Vector]) -> list[nataf.Copula]:
         starts = dict(zip(self._shapes, accumulate(self._sizes, initial=0), strict=False))
         groups = [([start for name, start in starts.items() if name not in vectors], correlation)]
         for name, vector in vectors.items():
@@ -146,7 +144,8 @@ class Inputs:
                 marginals = [self.marginals[i] for i in columns]
                 factor = nataf.normal_factor(given, marginals, [self.names[i] for i in columns])
                 if (factor != 0).sum() > len(columns):
-                    copulas.append((columns, torch.from_numpy(factor)))
+                    of_ranks = isinstance(given, nataf.Spearman)
+                    copulas.append(nataf.Copula(columns, torch.from_numpy(factor), of_ranks))
         return copulas
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,18 @@ class Spearman:
     """Marks a correlation, a matrix or ``{("a", "b"): rho}``, as one of ranks."""
 
     correlation: Any
+
+
+class Copula(NamedTuple):
+    """Correlated columns, and the Cholesky factor of their underlying normals' correlation.
+
+    Attributes:
+        of_ranks: Whether it was given by rank correlations, and so does not rest on the marginals.
+    """
+
+    columns: list[int]
+    factor: torch.Tensor
+    of_ranks: bool
 
 
 def normal_factor(correlation: Any, marginals: Sequence[Marginal], names: Sequence[str]) -> Array:
@@ -136,7 +148,7 @@ def normal_correlation(
     rows, columns = every_row[distinct], every_column[distinct]
 
     coefficients = np.zeros((_HERMITE_TERMS + 1, len(names)))
-    expand = cache(_hermite_coefficients)
+    expand = cache(hermite_coefficients)
     for i in np.union1d(rows, columns):
         if not math.isfinite(marginals[i].std):
             raise InputError(f"{names[i]} has no finite variance, so use a Spearman correlation.")
@@ -166,7 +178,8 @@ def normal_correlation(
     return normal
 
 
-def _hermite_coefficients(marginal: Marginal) -> Array:
+def hermite_coefficients(marginal: Marginal) -> Array:
+    """Those of the standardised transform from a normal, in the orthonormal polynomials."""
     # A fine even grid, because Gauss-Hermite nodes would miss the steps of a discrete marginal.
     u = np.linspace(-11, 11, 4400)
     weights = np.exp(-u * u / 2)
