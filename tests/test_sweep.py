@@ -212,3 +212,14 @@ def test_a_later_format_is_refused():
     Path("sweep.json").write_text('{"format": "torchrel sweep", "version": 99}')
     with pytest.raises(tr.InputError, match="Upgrade"):
         SweepTable.load(Path())
+
+
+def test_a_long_label_is_a_footnote_on_screen_and_whole_in_the_table(tmp_path):
+    method = "subset level_size=200 level_probability=0.2 max_levels=10"
+    (tmp_path / "long.yaml").write_text(
+        BENCHMARKS.replace("200}", "200, level_probability: 0.2, max_levels: 10}")
+    )
+    out = tmp_path / "long"
+    shown = invoke("sweep", str(tmp_path / "long.yaml"), "seeds=1", "--out", str(out)).stdout
+    assert (shown.count("subset [1]"), shown.count(method)) == (3, 1)
+    assert (out / "table.csv").read_text().count(method) == 2

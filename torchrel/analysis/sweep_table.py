@@ -13,6 +13,8 @@ from torchrel.runtime.summary import plain
 FILE = "sweep.json"
 _KIND, _VERSION = "sweep", 1
 
+_LONGEST_LABEL = 40
+
 Row = dict[str, Any]
 
 # The main columns, each with its heading and its format.
@@ -95,12 +97,25 @@ class SweepTable:
         return Layout([heading for heading, _ in shown.values()], cells, len(labels))
 
     def __str__(self) -> str:
-        parts = [str(self.layout(self.rows))]
+        short = self._short_labels()
+
+        def table(rows: Sequence[Row]) -> Layout:
+            return self.layout([{key: short.get(v, v) for key, v in row.items()} for row in rows])
+
+        parts = [str(table(self.rows))]
         if any(row["cases"] > 1 for row in self.pooled):
-            parts.append(f"Pooled (work is the geometric mean)\n{self.layout(self.pooled)}")
+            parts.append(f"Pooled (work is the geometric mean)\n{table(self.pooled)}")
+        if short:
+            parts.append("\n".join(f"[{i}] {label}" for i, label in enumerate(short, 1)))
         if self.errors:
             parts.append("\n".join(["Failed, and tried again on a restart", *self.errors]))
         return "\n\n".join(parts)
+
+    def _short_labels(self) -> dict[str, str]:
+        """For each label that would make the table too wide, its first word and a footnote."""
+        cells = dict.fromkeys(row.get(label) for row in self.rows for label in self.labels)
+        long = [cell for cell in cells if isinstance(cell, str) and len(cell) > _LONGEST_LABEL]
+        return {cell: f"{cell.partition(' ')[0][:20]} [{i}]" for i, cell in enumerate(long, 1)}
 
     def save(self, directory: Path) -> None:
         write_document(directory / FILE, _KIND, _VERSION, plain(asdict(self)))
