@@ -145,3 +145,15 @@ def test_a_bad_direction_costs_no_call(direction):
 def test_benchmarks(method, name):
     benchmark = tr.benchmarks.get(name)
     assert_covers(tr.estimate(benchmark.problem, method, seed=0), benchmark.reference)
+
+
+def test_a_bridge_measures_what_a_bounded_torch_distribution_leaves_out():
+    box = torch.distributions.Uniform(tensor([3.1, -2]), tensor([4.5, 2]))
+    plane = tr.Problem(lambda u: 3 - u[:, 0], 2)
+    assert_covers(tr.estimate(plane, tr.BridgeSampling(box), seed=0), stats.norm.sf(3))
+
+
+def test_importance_sampling_warns_that_a_classifier_mixture_is_bounded():
+    plane = tr.Problem(lambda u: 3 - u[:, 0], 2)
+    result = tr.estimate(plane, "is", density=half_spaces([[1, 0]], [3.05]), seed=0)
+    assert "0 in part of the space" in result.warnings[0]

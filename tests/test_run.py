@@ -155,3 +155,11 @@ def test_a_missing_newer_or_damaged_result_is_refused(tmp_path):
     (tmp_path / "result.json").write_text(json.dumps({"format": "torchrel result", "version": 99}))
     with pytest.raises(tr.InputError, match="Upgrade"):
         tr.Result.load(tmp_path)
+
+
+def test_a_budget_spent_with_no_failure_points_to_its_bound():
+    result = tr.estimate(half_space(beta=6), "mc", max_calls=1000, seed=0)
+    assert result.interval() == pytest.approx((0, 1 - 0.025 ** (1 / 1000)))
+    assert "only an upper bound" in result.warnings[0]
+    early = tr.estimate(half_space(beta=6), "subset", max_calls=10, seed=0)
+    assert (early.interval(), "means nothing" in early.warnings[0]) == ((0, 1), True)

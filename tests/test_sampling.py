@@ -112,3 +112,13 @@ def test_sobol_points_need_fewer_calls():
     )
     assert_covers(sobol, stats.norm.sf(2))
     assert sobol.n_calls < plain.n_calls / 2
+
+
+@pytest.mark.parametrize("method", ["subset", "sis", "sesc", "asus", "sdis"])
+def test_families_of_chains_are_not_taken_for_modes(method):
+    assert len(tr.estimate(half_space(beta=4.5, dim=100), method, seed=0).modes) == 1
+
+
+def test_true_modes_are_told_apart_among_families_of_chains():
+    result = tr.estimate(tr.Problem(lambda u: 4 - u[:, 0].abs(), 100), "subset", seed=0)
+    assert sorted(mode.point["x[0]"] > 0 for mode in result.modes) == [False, True]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.base import Estimator
+from torchrel.estimators.batches import meets_target
 from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
 from torchrel.models.base import Density
 from torchrel.models.densities import DensitySpec, as_density
@@ -76,10 +77,9 @@ class AdaptiveImportanceSampling(Estimator):
         """Pool levels from one fit if it is good, and refit it while it is poor."""
         sampler, failures = None, estimate.failures
         for left in reversed(range(levels + 1)):
-            cov = math.inf if estimate.cov is None or estimate.warnings else estimate.cov
             # A fitted level that ended the approach was chosen for its looks, so it is biased.
             trusted = sampler is not None or levels == self.max_levels
-            converged = trusted and cov <= self.target_cov
+            converged = trusted and meets_target(estimate, self.target_cov)
             yield replace(estimate, converged=converged)
             if converged or not left:
                 return

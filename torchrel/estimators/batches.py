@@ -1,19 +1,30 @@
 """The loop of a method that has one fixed way to sample."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Protocol
 
-from torchrel.estimators.framework import FailureModel
 from torchrel.runtime.estimate import Estimate
 
 
+class FailureModel(Protocol):
+    """A fitted model of the failure region, which sharpens its estimate with each batch."""
+
+    def draw(self, n: int) -> Estimate: ...
+
+
+def meets_target(estimate: Estimate, target_cov: float) -> bool:
+    """Whether an estimate is precise enough, and gives no cause for doubt."""
+    return estimate.cov is not None and estimate.cov <= target_cov and not estimate.warnings
+
+
 def draw_to_target(
-    model: FailureModel, target_cov: float, batch_size: int, max_batches: int
+    model: FailureModel, target_cov: float, sizes: Iterable[int]
 ) -> Iterator[Estimate]:
-    """An estimate after each batch, until one meets the target and gives no cause for doubt."""
-    for _ in range(max_batches):
-        estimate = model.draw(batch_size)
-        converged = estimate.cov is not None and estimate.cov <= target_cov
-        yield replace(estimate, converged=converged and not estimate.warnings)
-        if converged and not estimate.warnings:
+    """An estimate after a batch of each size, until one meets the target."""
+    for size in sizes:
+        estimate = model.draw(size)
+        converged = meets_target(estimate, target_cov)
+        yield replace(estimate, converged=converged)
+        if converged:
             return

@@ -10,16 +10,19 @@ from torch.nn.functional import pad
 
 from torchrel.niching.graph import join_clusters
 from torchrel.numerics.clusters import group_by_direction, merge_aligned
-from torchrel.runtime.error_bars import Spread
 from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.sampling.genealogy import bred_estimate
 from torchrel.sampling.levels import Level
 from torchrel.sampling.points import Margin, Points
 
 #: A branch that can add at most this share of the probability is not followed.
 NEGLIGIBLE = 1e-3
 
-_FEWEST_SURVIVORS = 3
 _LARGEST_COV = 0.35  # beyond it, the 95% interval spans over a factor of 2 on either side
+_ROUGH = (
+    "The failures descend from so few of the first samples that pf may well be off by a "
+    "factor of 2. Raise level_size, or use auto."
+)
 
 
 @dataclass(frozen=True)
@@ -64,15 +67,9 @@ def summed(leaves: Sequence[Leaf], *, converged: bool) -> Estimate:
         floor += share**2 * product.level_variances
         extra += share * leaf.extra_cov
     cov = math.sqrt(max(float(errors.square().sum()), floor) + extra**2)
-    survivors = 1 / float(offspring.square().sum())
-    warnings = []
-    if survivors < _FEWEST_SURVIVORS or cov > _LARGEST_COV:
-        warnings.append(
-            "The failures descend from so few of the first samples that pf may well be off by a "
-            "factor of 2. Raise level_size, or use auto."
-        )
-    spread = Spread.from_cov(cov, max(survivors, _FEWEST_SURVIVORS))
-    return Estimate(pf, cov, spread, converged, _failures(leaves), None, (*warnings,))
+    estimate = bred_estimate(pf, cov, survivors=1 / float(offspring.square().sum()))
+    warnings = (_ROUGH,) if cov > _LARGEST_COV else estimate.warnings
+    return replace(estimate, converged=converged, failures=_failures(leaves), warnings=warnings)
 
 
 def with_modes(margin: Margin, estimate: Estimate, leaves: Sequence[Leaf]) -> Estimate:
@@ -99,4 +96,5 @@ def _failures(leaves: Sequence[Leaf]) -> Failures:
         leaf.counts[leaf.counts > 0].double() * leaf.level.genealogy.probability / len(leaf.counts)
         for leaf in leaves
     ]
-    return Failures(torch.cat(u), torch.cat(weights).log())
+    ancestors = [leaf.offset + leaf.level.genealogy.ancestor[leaf.counts > 0] for leaf in leaves]
+    return Failures(torch.cat(u), torch.cat(weights).log(), ancestors=torch.cat(ancestors))

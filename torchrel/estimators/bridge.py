@@ -1,20 +1,21 @@
 """Bridge sampling (Meng and Wong 1996; Kinnear 5.2.2)."""
 
-import copy
 import math
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.nn.functional import logsigmoid, one_hot
 
 from torchrel import options
-from torchrel.errors import InputError
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.batches import draw_to_target
 from torchrel.estimators.importance import log_weights
 from torchrel.models.base import Density
+from torchrel.models.densities import as_fitted, placed
 from torchrel.models.restricted import Restriction
 from torchrel.models.vmfn import VMFNMixture
 from torchrel.niching.cells import CellChains, chain_counts
@@ -43,7 +44,7 @@ class BridgeSampling(Estimator):
     so it must touch every failure mode.
 
     Args:
-        density: A fitted ``Density``, such as a ``ClassifierMixture``.
+        density: A fitted ``Density``, such as a ``ClassifierMixture``, or a torch distribution.
         target_cov: The coefficient of variation at which to stop.
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
         batch_size: The model calls between two estimates.
@@ -52,27 +53,21 @@ class BridgeSampling(Estimator):
 
     def __init__(
         self,
-        density: Density,
+        density: Density | Distribution,
         target_cov: float = 0.05,
         kernel: Kernel | str | dict[str, Any] = "pcn",
         batch_size: int = 500,
         max_batches: int = 100,
     ) -> None:
         super().__init__()
-        if not isinstance(density, Density) or not all(b.numel() for b in density.buffers()):
-            raise InputError(f"density must be a fitted torchrel.Density, not {density!r}.")
-        self.density = density
+        self.density = as_fitted(density)
         self.target_cov = options.positive("target_cov", target_cov)
         self.kernel = as_kernel(kernel)
         self.batch_size = options.count("batch_size", batch_size, 10)
         self.max_batches = options.count("max_batches", max_batches)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        if self.density.dim != run.dim:
-            raise InputError(
-                f"The density has {self.density.dim} dimensions, and the problem has {run.dim}."
-            )
-        density = copy.deepcopy(self.density).to(run.device)
+        density = placed(self.density, run.dim, run.device)
         failed = self._pilot(run, density)
         if not len(failed):
             return
@@ -87,7 +82,9 @@ class BridgeSampling(Estimator):
         # These seeds follow the density, and must first find what it leaves out.
         chains.burn_in(5 * _STEPS_A_SAMPLE)
         bridge = Bridge(run, density, chains, cells.weights)
-        yield from draw_to_target(bridge, self.target_cov, self.batch_size, self.max_batches)
+        yield from draw_to_target(
+            bridge, self.target_cov, repeat(self.batch_size, self.max_batches)
+        )
 
     def _pilot(self, run: Run, density: Density) -> Points:
         parts: list[Points] = []

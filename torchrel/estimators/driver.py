@@ -20,7 +20,7 @@ from torchrel.runtime.callbacks import Callback, Progress, as_callback
 from torchrel.runtime.interruption import Terminated, is_nested, stoppable
 from torchrel.runtime.journal import Journal
 from torchrel.runtime.result import Result, Status, Step
-from torchrel.runtime.run import BudgetExhausted, LabelsOnly, Run
+from torchrel.runtime.run import BudgetExhausted, LabelsOnly, Run, how_early
 from torchrel.runtime.workers import Workers
 
 Callbacks = Iterable[Callback | Callable[[Step], object]]
@@ -192,6 +192,4 @@ def _usable(device: str | torch.device | None) -> torch.device:
 
 
 def _budget_warning(run: Run) -> str:
-    started = run.history and run.history[-1].pf > 0
-    when = "before the method converged" if started else "before any estimate, so pf means nothing"
-    return f"The budget of {run.max_calls:,} calls ran out {when}. Raise max_calls."
+    return f"The budget of {run.max_calls:,} calls ran out {how_early(run)}. Raise max_calls."

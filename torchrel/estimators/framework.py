@@ -4,13 +4,14 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Generator
 
 from torchrel import options
 from torchrel.estimators.base import Estimator
+from torchrel.estimators.batches import FailureModel, meets_target
 from torchrel.estimators.mc import check_rarity
 from torchrel.models.base import Density
 from torchrel.models.mixture import Blend, ShiftedNormals
@@ -21,12 +22,6 @@ from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker
 from torchrel.sampling.points import Points
-
-
-class FailureModel(Protocol):
-    """A fitted model of the failure region, which sharpens its estimate with each batch."""
-
-    def draw(self, n: int) -> Estimate: ...
 
 
 class NichingFramework(Estimator):
@@ -102,7 +97,7 @@ class NichingFramework(Estimator):
         for batch in range(1, allowed * (self.max_fits if last else 1) + 1):
             estimate = model.draw(self.batch_size)
             cov = math.inf if estimate.cov is None else estimate.cov
-            converged = cov <= self.target_cov and not estimate.warnings
+            converged = meets_target(estimate, self.target_cov)
             yield replace(estimate, converged=converged)
             hopeless = cov * math.sqrt(batch / allowed) > self.target_cov
             # A new fit starts its count again, so it needs a budget well above what this one used.

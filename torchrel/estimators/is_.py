@@ -1,6 +1,5 @@
 """Importance sampling from a given density, or around the design points (Kinnear 2.2.4)."""
 
-import copy
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
@@ -11,9 +10,12 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.audit import audited
 from torchrel.estimators.base import Estimator
+from torchrel.estimators.batches import draw_to_target
+from torchrel.estimators.classifier_mixture import ClassifierMixture
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.mc import check_rarity
 from torchrel.models.base import Density
+from torchrel.models.densities import as_fitted, placed
 from torchrel.models.mixture import ShiftedNormals
 from torchrel.models.torch_density import TorchDensity
 from torchrel.niching.bounds import chain_centres, probability_bounds
@@ -32,7 +34,7 @@ _LEAST_WEIGHT = 0.02
 _GROWTH = 8  # a batch is at least the samples so far over this
 _BOUNDED = (
     "The density is 0 in part of the space, and any failure there is left out of pf. Use one with "
-    "unbounded support, such as a normal."
+    "unbounded support, such as a normal, or use BridgeSampling."
 )
 
 
@@ -61,7 +63,7 @@ class ImportanceSampling(Estimator):
         super().__init__()
         if density is not None and search is not None:
             raise InputError("search would go unused, since a density is given. Leave one out.")
-        self.density = None if density is None else _as_fitted(density)
+        self.density = None if density is None else as_fitted(density)
         self.target_cov = options.positive("target_cov", target_cov)
         self.search = as_optional_search(search) if density is None else None
         self.batch_size = options.count("batch_size", batch_size, 10)
@@ -71,26 +73,15 @@ class ImportanceSampling(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         if self.density is None:
             density = yield from self._on_design_points(run)
-        elif self.density.dim == run.dim:
-            density = self.density
-            if not isinstance(density, TorchDensity):
-                density = copy.deepcopy(density).to(run.device)
         else:
-            raise InputError(
-                f"The density has {self.density.dim} dimensions, and the problem has {run.dim} "
-                "random inputs. Give a density over the problem's standard normal space."
-            )
+            density = placed(self.density, run.dim, run.device)
         if density is None:
             return
-        doubts = (_BOUNDED,) if isinstance(density, TorchDensity) and density.bounded else ()
+        doubts = (_BOUNDED,) if _is_bounded(density) else ()
         sampler = ImportanceSampler(run, density)
-        for _ in range(self.max_batches):
-            estimate = sampler.draw(max(self.batch_size, sampler.size // _GROWTH))
-            met = estimate.cov is not None and estimate.cov <= self.target_cov
-            converged = met and not estimate.warnings
-            yield replace(estimate, converged=converged, warnings=estimate.warnings + doubts)
-            if converged:
-                return
+        sizes = (max(self.batch_size, sampler.size // _GROWTH) for _ in range(self.max_batches))
+        for estimate in draw_to_target(sampler, self.target_cov, sizes):
+            yield replace(estimate, warnings=estimate.warnings + doubts)
 
     def _on_design_points(self, run: Run) -> Generator[Estimate, None, Density | None]:
         """The density, or None if there is nothing left to sample."""
@@ -100,6 +91,12 @@ class ImportanceSampling(Estimator):
         if found.origin_fails:
             return ShiftedNormals.at(torch.zeros(1, run.dim, device=run.device).double())
         return _shifted_normals(found) if found.points else None
+
+
+def _is_bounded(density: Density) -> bool:
+    if isinstance(density, TorchDensity):
+        return density.bounded
+    return isinstance(density, ClassifierMixture)
 
 
 def _shifted_normals(found: DesignPoints) -> ShiftedNormals:
@@ -114,19 +111,3 @@ def _shifted_normals(found: DesignPoints) -> ShiftedNormals:
         masses = torch.cat([masses[converged], probability_bounds(found.niches) / 2])
     masses = masses.clamp(min=1e-300)
     return ShiftedNormals.at(centres, (masses / masses.sum()).clamp(min=_LEAST_WEIGHT))
-
-
-def _as_fitted(density: object) -> Density:
-    if isinstance(density, Distribution):
-        return TorchDensity(density)
-    if not isinstance(density, Density):
-        raise InputError(
-            "density must be a fitted torchrel Density, such as the model of a result of nis or "
-            f"ice, or a torch distribution, not {density!r}."
-        )
-    if any(buffer.numel() == 0 for buffer in density.buffers()):
-        raise InputError(
-            f"This {type(density).__name__} has not been fitted. Call its fit, or let nis or ice "
-            "fit it: both take it as density."
-        )
-    return density

@@ -1,6 +1,7 @@
 """Line sampling (Koutsourelakis et al. 2004; Kinnear 2.2.5)."""
 
 from collections.abc import Iterator, Sequence
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -62,7 +63,9 @@ class LineSampling(Estimator):
                 "random inputs."
             )
         sampler = _sampler(run, normalize(directions, dim=1))
-        yield from draw_to_target(sampler, self.target_cov, self.batch_size, self.max_batches)
+        yield from draw_to_target(
+            sampler, self.target_cov, repeat(self.batch_size, self.max_batches)
+        )
 
 
 def _sampler(run: Run, directions: Tensor) -> LineSampler:

@@ -15,7 +15,6 @@ from torchrel.estimators.ray_search import RaySearch
 from torchrel.numerics import draws
 from torchrel.numerics.special import chi_isf
 from torchrel.numerics.weights import mean_and_cov
-from torchrel.runtime.error_bars import Spread
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
@@ -29,9 +28,12 @@ from torchrel.sampling.rays import Rays
 _WEIGHT_COV, _LAST_WEIGHT_COV = 1.5, 2.0
 _LEVEL_PROBABILITY = 0.1
 _TAIL = 1e-4  # the probability of a radius beyond each end of the range searched
-_FEWEST_SURVIVORS = 3
 _SAMPLES = 1000
 _TOLERATED_BROKEN_SHARE = 0.1  # of rays that fail in more than one stretch
+_BROKEN = (
+    "Many rays enter the failure region more than once, so the search may have missed "
+    "parts of it and pf may be too low. Check with ds or auto."
+)
 
 
 class SequentialDirectionalSampling(Estimator):
@@ -197,19 +199,9 @@ class _Step:
         if product.probability == 0:
             return Estimate(0.0)
         stretches = draws.resample(run.generator, shares, _SAMPLES)
-        failures = Failures(self.rays.sample(stretches, run.generator))
-        warnings = []
-        if product.survivors < _FEWEST_SURVIVORS:
-            warnings.append(
-                "The estimate rests on only one or two of the first failures, so the interval is "
-                "unreliable and a mode may be missing. Raise level_size, or use auto."
-            )
+        ancestors = genealogy.ancestor[self.rays.ray[stretches]]
+        failures = Failures(self.rays.sample(stretches, run.generator), ancestors=ancestors)
+        estimate = replace(product.estimate(), failures=failures)
         if (self.rays.ray.bincount() > 1).sum() > _TOLERATED_BROKEN_SHARE * len(self.probabilities):
-            warnings.append(
-                "Many rays enter the failure region more than once, so the search may have missed "
-                "parts of it and pf may be too low. Check with ds or auto."
-            )
-        spread = Spread.from_cov(product.cov, product.dof)
-        return Estimate(
-            product.probability, product.cov, spread, failures=failures, warnings=(*warnings,)
-        )
+            return replace(estimate, warnings=(*estimate.warnings, _BROKEN))
+        return estimate

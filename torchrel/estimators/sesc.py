@@ -137,12 +137,12 @@ class SESC(Estimator):
         """The real system's failures that a weakened level holds, if that is known."""
         if callable(self.weakening):
             return None
-        u = stage.failures / stage.lam
+        u = stage.failures.u / stage.lam
         log_weights = (stage.lam**2 - 1) / 2 * u.square().sum(1)
         # In many dimensions one sample would take all the weight, so the weights are tempered.
         while effective_size(log_weights) < _LEAST_EFFECTIVE_SHARE * len(u):
             log_weights = log_weights / 2
-        return Failures(u, log_weights)
+        return stage.failures._replace(u=u, log_weights=log_weights)
 
 
 def _extrapolated(stage: Stage, converged: bool) -> Estimate:

@@ -11,7 +11,7 @@ from torchrel import options
 from torchrel.estimators.base import Estimator
 from torchrel.estimators.subset import first_level, level_estimate
 from torchrel.numerics import draws
-from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.genealogy import Genealogy
@@ -65,7 +65,7 @@ class SequentialImportanceSampling(Estimator):
             run.log(width=level.width, acceptance=level.acceptance)
             sharp = is_sharp(level.points.g, level.width, self.weight_cov)
             failed = level.points.failed
-            failures = Failures(level.points.u[failed], level.log_weights[failed])
+            failures = level.failures()._replace(log_weights=level.log_weights[failed])
             yield replace(level_estimate(level, sharp), failures=failures)
             trapped = level.genealogy.probability < _TRAPPED and not failed.any()
             if sharp or trapped or not left:

@@ -11,7 +11,7 @@ import torch
 from torchrel import options
 from torchrel.estimators.base import Estimator
 from torchrel.numerics import draws
-from torchrel.runtime.error_bars import Count, Spread
+from torchrel.runtime.error_bars import Count
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
@@ -20,7 +20,6 @@ from torchrel.sampling.levels import Level, reached_failure, subset_levels
 from torchrel.sampling.points import Points
 
 _CURVE_SHARES = np.logspace(0, -1, 11)
-_FEWEST_SURVIVORS = 3
 _REPEAT_SIZE, _MOST_REPEATS = 4000, 12
 
 
@@ -88,9 +87,13 @@ def mean_of(estimates: list[Estimate]) -> Estimate:
     """The mean of independent estimates, with the failures of the last few."""
     total = sum(estimate.pf for estimate in estimates)
     error = math.hypot(*(estimate.pf * (estimate.cov or 0) for estimate in estimates))
-    u = [estimate.failures.u for estimate in estimates if estimate.failures is not None]
-    cov = error / total if total else None
-    return Estimate(total / len(estimates), cov, failures=Failures(torch.cat(u[-4:])))
+    kept = [estimate.failures for estimate in estimates if estimate.failures is not None][-4:]
+    failures = Failures(torch.cat([part.u for part in kept]))
+    # Each run has ancestors of its own.
+    own = [len(kept) * f.ancestors + i for i, f in enumerate(kept) if f.ancestors is not None]
+    if len(own) == len(kept):
+        failures = failures._replace(ancestors=torch.cat(own))
+    return Estimate(total / len(estimates), error / total if total else None, failures=failures)
 
 
 def first_level(run: Run, size: int) -> Level:
@@ -100,22 +103,12 @@ def first_level(run: Run, size: int) -> Level:
 
 def level_estimate(level: Level, converged: bool) -> Estimate:
     """The failure probability as a level sees it, with the error from its genealogy."""
-    points, product = level.points, level.to_failure()
-    failures = Failures(points.u[points.failed])
+    product, failures = level.to_failure(), level.failures()
     if level.genealogy.probability == 1 or product.probability == 0:
         # With no failure, the levels' own small probability proves nothing: they may be in a trap.
-        count = Count(len(failures.u), len(points))
+        count = Count(len(failures.u), len(level.points))
         return Estimate(product.probability, product.cov, count, converged, failures)
-    warnings = []
-    if product.survivors < _FEWEST_SURVIVORS:
-        warnings.append(
-            "The failures descend from only one or two of the first samples, so the interval is "
-            "unreliable and a mode may be missing. Raise level_size, or use auto."
-        )
-    spread = Spread.from_cov(product.cov, product.dof)
-    return Estimate(
-        product.probability, product.cov, spread, converged, failures, None, (*warnings,)
-    )
+    return replace(product.estimate(), converged=converged, failures=failures)
 
 
 def _exceedance(level: Level) -> dict[float, float]:

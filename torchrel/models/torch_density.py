@@ -1,5 +1,6 @@
 """Presents a torch distribution as a density."""
 
+import math
 from typing import Any
 
 import torch
@@ -47,8 +48,12 @@ class TorchDensity(Density):
     def log_prob(self, x: Tensor) -> Tensor:
         if not len(x):
             return x.new_empty(0)
-        terms = self.distribution.log_prob(x.to(self._like).reshape(-1, *self._shape))
-        return terms.reshape(len(x), -1).sum(1).to(x)
+        points = x.to(self._like).reshape(-1, *self._shape)
+        # Torch raises outside the support, so a point of its own stands in there.
+        inside = self.distribution.support.check(points).reshape(len(x), -1).all(1)  # type: ignore[union-attr]
+        points = points.reshape(len(x), -1).where(inside[:, None], self._like)
+        terms = self.distribution.log_prob(points.reshape(-1, *self._shape))
+        return terms.reshape(len(x), -1).sum(1).where(inside, -math.inf).to(x)
 
     def _draw(self, n: int, seed: int) -> Tensor:
         # A torch distribution takes no generator: lend it the global one, and put that back.

@@ -1,11 +1,14 @@
 """Nearest neighbours, and groups of points that lie in one direction from the origin."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Generator, Tensor
 
 from torchrel.numerics import draws
 
 _PAIRS_AT_ONCE = 2_000_000
+_ALIGNED = 0.8  # the cosine above which two groups are one
 
 
 def nearest(points: Tensor, references: Tensor) -> Tensor:
@@ -46,15 +49,15 @@ def k_means(x: Tensor, k: int, generator: Generator, iterations: int = 15) -> Te
     return labels
 
 
-def merge_aligned(x: Tensor, labels: Tensor, cosine: float = 0.8) -> Tensor:
+def merge_aligned(x: Tensor, labels: Tensor, cosine: float = _ALIGNED) -> Tensor:
     """Join the groups whose means point the same way, the closest pair first.
 
     In high dimension noise makes up much of a mean's length, and groups of one mode look
     unrelated. So each length comes from the product of the means of the group's two halves. Give
     related points, such as those of a Markov chain, in consecutive rows.
     """
-    labels = compact(labels)
-    while (k := int(labels.max()) + 1) > 1:
+
+    def similarities(labels: Tensor) -> Tensor:
         members = torch.nn.functional.one_hot(labels).to(x).T
         early = members * (members.cumsum(1) <= members.sum(1, keepdim=True) / 2)
         first, second = (
@@ -65,10 +68,17 @@ def merge_aligned(x: Tensor, labels: Tensor, cosine: float = 0.8) -> Tensor:
         # Groups stay apart only if noise cannot account for the angle between them.
         noise = 1 / (members.sum(1) * lengths**2)
         error = (noise[:, None] + noise + x.shape[1] * noise.square()).clamp(max=1).sqrt()
-        similarity = means @ means.T / lengths.outer(lengths) + error.maximum(error.T)
-        similarity.fill_diagonal_(-torch.inf)
+        return means @ means.T / lengths.outer(lengths) + error.maximum(error.T)
+
+    return _merged(compact(labels), similarities, cosine)
+
+
+def _merged(labels: Tensor, similarities: Callable[[Tensor], Tensor], least: float) -> Tensor:
+    """Join the two most similar groups, for as long as they are similar enough."""
+    while (k := int(labels.max()) + 1) > 1:
+        similarity = similarities(labels).fill_diagonal_(-torch.inf)
         keep, drop = divmod(int(similarity.argmax()), k)
-        if similarity[keep, drop] < cosine:
+        if similarity[keep, drop] < least:
             break
         labels = compact(labels.masked_fill(labels == drop, keep))
     return labels
@@ -88,3 +98,32 @@ def group_by_direction(x: Tensor, weights: Tensor, most: int = 16) -> Tensor:
         directions = torch.nn.functional.normalize(group_means(held_out, labels), dim=1)
         held_out, labels = points, compact((points @ directions.T).argmax(1))
     return labels
+
+
+def group_families(x: Tensor, weights: Tensor, ancestors: Tensor, shortest: float) -> Tensor:
+    """``group_by_direction`` for points that are related through their ancestors.
+
+    In high dimension a family shares so much noise that it looks like a group of its own. That
+    noise lengthens the group's mean, but is nearly orthogonal to every other's. So groups are
+    joined by the angle between their means once the noise is taken from their lengths.
+
+    Args:
+        shortest: About the least length that a group's mean would have with no noise.
+    """
+    dim, family = x.shape[1], compact(ancestors)
+    scatter = (weights @ x.square().sum(1) / weights.sum() - shortest**2).clamp(min=dim)
+
+    def similarities(labels: Tensor) -> Tensor:
+        means = group_means(x, labels, weights)
+        squares = means.square().sum(1)
+        masses = x.new_zeros(len(means), int(family.max()) + 1)
+        masses.index_put_((labels, family), weights, accumulate=True)
+        # At worst, each family is worth one independent point.
+        shares = torch.nn.functional.normalize(masses, p=1, eps=1e-300)
+        most_noise = scatter * shares.square().sum(1)
+        noise = (squares - shortest**2).clamp(min=0).minimum(most_noise)
+        lengths = (squares - noise).clamp(min=1e-12).sqrt()
+        error = (noise.outer(noise) / dim).sqrt()
+        return (means @ means.T + 2 * error) / lengths.outer(lengths)
+
+    return _merged(group_by_direction(x, weights), similarities, _ALIGNED)

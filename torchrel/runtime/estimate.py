@@ -13,12 +13,14 @@ class Failures(NamedTuple):
     """Failure points ``(n, dim)`` in standard normal space.
 
     The weights may have any scale, and are equal if None. Mode labels are found from the points'
-    directions if None.
+    directions if None, and then points of Markov chains need ``ancestors``: a label that relatives
+    share.
     """
 
     u: Tensor
     log_weights: Tensor | None = None
     modes: Tensor | None = None
+    ancestors: Tensor | None = None
 
 
 @dataclass(frozen=True)

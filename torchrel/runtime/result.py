@@ -1,6 +1,7 @@
 """The outcome of a run, in one form for every method."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -12,7 +13,7 @@ from scipy import special
 from torch import Tensor, nn
 
 from torchrel import options
-from torchrel.numerics.clusters import compact, group_by_direction
+from torchrel.numerics.clusters import compact
 from torchrel.runtime.error_bars import ErrorBar
 
 
@@ -51,7 +52,8 @@ class Samples:
     u: Tensor
     x: Tensor
     weights: Tensor
-    _labels: Tensor | None = field(default=None, repr=False)
+    #: The samples' modes in any order, or how to find them, which takes time.
+    _labels: Tensor | Callable[[], Tensor] = field(repr=False)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -61,8 +63,7 @@ class Samples:
         """For each sample, the index of its mode in ``Result.modes``."""
         if len(self) == 0:
             return self.weights.long()
-        labels = self._labels
-        labels = group_by_direction(self.u, self.weights) if labels is None else compact(labels)
+        labels = compact(self._labels() if callable(self._labels) else self._labels)
         return labels.bincount(self.weights).argsort(descending=True, stable=True).argsort()[labels]
 
     @cached_property

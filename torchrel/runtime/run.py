@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.numerics.clusters import group_by_direction, group_families
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime.archive import NO_RESULT, Archive
@@ -127,7 +130,7 @@ class Run:
     def result(self, status: Status | None = None, *warnings: str) -> Result:
         """The answer so far. Its status is the last estimate's, unless one is given."""
         estimate, evaluations = self._estimate, self._archive.evaluations()
-        samples = self._samples(estimate.failures)
+        samples = self._samples(estimate)
         shares = self._archive.shares(samples.u, samples.weights)
         doubts = [*warnings, *estimate.warnings, *self._error_warnings(shares.get(NO_RESULT, 0.0))]
         if status is None:
@@ -165,14 +168,13 @@ class Run:
         """The answer so far, when the run is stopped from outside."""
         self.n_calls -= self._caller.unanswered
         self._caller.unanswered = 0
-        when = "before any estimate, so pf means nothing" if self._estimate.pf == 0 else "early"
         mend = (
             "With a journal, a run can resume."
             if self._journal is None
             else "Run it again to resume."
         )
         result = self.result(
-            Status.NOT_CONVERGED, f"The run was interrupted by {cause} {when}. {mend}"
+            Status.NOT_CONVERGED, f"The run was interrupted by {cause} {how_early(self)}. {mend}"
         )
         return replace(result, details=result.details | {"interrupted": cause})
 
@@ -226,12 +228,27 @@ class Run:
             "name your own with safe_states."
         )
 
-    def _samples(self, failures: Failures | None) -> Samples:
-        if failures is None:
-            failures = Failures(torch.empty(0, self.dim, dtype=torch.float64, device=self.device))
-        u, log_weights, modes = failures
+    def _samples(self, estimate: Estimate) -> Samples:
+        none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
+        u, log_weights, modes, ancestors = estimate.failures or Failures(none)
         weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
-        return Samples(u, self.problem.to_physical(u), weights, modes)
+        if ancestors is None:
+            group = partial(group_by_direction, u, weights)
+        else:
+            # The mean of a mode that is about flat lies beyond the reliability index.
+            beta = max(0.0, -float(special.ndtri(estimate.pf)))
+            group = partial(group_families, u, weights, ancestors, beta)
+        return Samples(u, self.problem.to_physical(u), weights, group if modes is None else modes)
+
+
+def how_early(run: Run) -> str:
+    """When a run was cut short, and what is left of its answer, to end a sentence."""
+    last = run.history[-1] if run.history else None
+    if last and last.pf > 0:
+        return "before the method converged"
+    if last and last.high < 1:
+        return "with no failure counted, so the interval gives only an upper bound on pf"
+    return "before any estimate, so pf means nothing"
 
 
 def _verdict(estimate: Estimate, *, failure_seen: bool) -> tuple[Status, list[str]]:

@@ -5,6 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrel.runtime.error_bars import Spread
+from torchrel.runtime.estimate import Estimate
+
+_FEWEST_SURVIVORS = 3.0
+_FEW_SURVIVORS = (
+    "The failures descend from only one or two of the first samples, so the interval is "
+    "unreliable and a mode may be missing. Raise level_size, or use auto."
+)
+
 
 @dataclass(frozen=True)
 class Genealogy:
@@ -54,7 +63,12 @@ class Genealogy:
     def cov(self) -> float:
         return float(max(float(self.error_by_ancestor.square().sum()), self.level_variances) ** 0.5)
 
-    @property
-    def dof(self) -> float:
-        """The degrees of freedom of ``cov``."""
-        return max(self.survivors, 3.0)
+    def estimate(self) -> Estimate:
+        return bred_estimate(self.probability, self.cov, self.survivors)
+
+
+def bred_estimate(pf: float, cov: float, survivors: float) -> Estimate:
+    """An estimate whose CoV has as many degrees of freedom as there are surviving ancestors."""
+    spread = Spread.from_cov(cov, max(survivors, _FEWEST_SURVIVORS))
+    warnings = (_FEW_SURVIVORS,) if survivors < _FEWEST_SURVIVORS else ()
+    return Estimate(pf, cov, spread, warnings=warnings)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchrel.numerics import draws
+from torchrel.runtime.estimate import Failures
 from torchrel.sampling.chains import Acceptance, Walker, below
 from torchrel.sampling.genealogy import Genealogy
 from torchrel.sampling.points import Points, Region
@@ -33,6 +34,10 @@ class Level:
     def to_failure(self) -> Genealogy:
         """The failure probability, as this level sees it."""
         return self.genealogy.times(self.points.failed)
+
+    def failures(self) -> Failures:
+        failed = self.points.failed
+        return Failures(self.points.u[failed], ancestors=self.genealogy.ancestor[failed])
 
     def descend(
         self, inside: Tensor, walker: Walker, accept: Acceptance, size: int | None = None

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel.numerics import draws
 from torchrel.numerics.extrapolation import Support
+from torchrel.runtime.estimate import Failures
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.levels import Level, next_threshold, reached_failure, subset_levels
 from torchrel.sampling.points import Margin, Points
@@ -43,7 +44,7 @@ class Stage(NamedTuple):
     level: Level
     supports: tuple[Support, ...]
     restored: bool
-    failures: Tensor
+    failures: Failures
     lam: float = 1.0
 
 
@@ -74,7 +75,7 @@ class WeakenedLevels:
         step = min(math.log(2) * lam**2 / max(-math.log(supports[0].pf), 1e-9), _LONGEST_STEP)
         fewest = math.sqrt(2) * self.probability * self.size  # so that halvings end on either side
         for index in range(limit + 1):
-            start, failures = lam, level.points.u[level.points.failed]
+            start, failures = lam, level.failures()
             for _ in range(_MOST_STEPS_A_LEVEL):
                 if lam == 1 or level.points.failed.sum() <= fewest:
                     break
@@ -162,7 +163,7 @@ def threshold_stages(
                 if not supports or lam > supports[-1].lam:
                     supports.append(_support(level, lam, points.g <= threshold))
         restored = reached_failure(level, probability)
-        yield Stage(level, tuple(supports), restored, points.u[points.failed])
+        yield Stage(level, tuple(supports), restored, level.failures())
 
 
 def _support(level: Level, lam: float, inside: Tensor) -> Support:
