@@ -72,7 +72,7 @@ from .runtime.result import Status as Status
 from .runtime.run import Run as Run
 from .sampling.kernels import PCN as PCN
 from .sampling.kernels import ModifiedMetropolis as ModifiedMetropolis
-from .study.tables import read_correlation as read_correlation
-from .study.tables import read_inputs as read_inputs
+from .study.correlation_table import read_correlation as read_correlation
+from .study.input_table import read_inputs as read_inputs
 
 __version__: str

@@ -15,10 +15,11 @@ from torchrel.problem.nataf import Spearman
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import SAFE_STATES
 from torchrel.study.config import Schema, checked, number, path_in
+from torchrel.study.correlation_table import read_correlation
 from torchrel.study.distributions import PARAMETERS, build_input, check_percentages
+from torchrel.study.input_table import read_inputs
 from torchrel.study.limit_states import build_limit_state
 from torchrel.study.pymodel import python_object
-from torchrel.study.tables import read_correlation, read_inputs
 from torchrel.study.text import fold, readings
 
 

@@ -18,9 +18,9 @@ from torchrel.study import grid, records, scoring
 from torchrel.study.config import checked
 from torchrel.study.executor import check_executor
 from torchrel.study.grid import Case, SweepSettings
+from torchrel.study.jobs import outcomes
 from torchrel.study.records import Record
 from torchrel.study.study import Study
-from torchrel.study.workers import outcomes
 
 
 @dataclass(frozen=True)
