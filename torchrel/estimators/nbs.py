@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.estimators.bridge import Bridge
+from torchrel.estimators.bridge_sampler import Bridge
 from torchrel.estimators.classifier_mixture import ClassifierMixture
 from torchrel.estimators.framework import NichingFramework, defended, niche_densities
 from torchrel.models.base import Density
