@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
@@ -50,6 +51,18 @@ def test_a_python_model_in_a_real_process(study, tmp_path):
     assert_covers(stored, BEAM_PF)
     assert (printed["pf"], printed["status"]) == (stored.pf, "converged")
     assert printed["cov"] <= 0.04
+
+
+def test_files_of_version_1_run_and_a_later_version_is_refused(tmp_path):
+    fixtures = Path(__file__).parent / "fixtures"
+    study = invoke("run", fixtures / "study_v1.yaml", "--out", tmp_path / "study")
+    assert study.exit_code == 0
+    assert_covers(tr.Result.load(tmp_path / "study"), BEAM_PF)
+    assert invoke("sweep", fixtures / "sweep_v1.yaml", "--out", tmp_path / "sweep").exit_code == 0
+    assert len(list((tmp_path / "sweep" / "runs").iterdir())) == 4
+    later = invoke("run", fixtures / "study_v1.yaml", "version=2")
+    assert later.exit_code == 2
+    assert "upgrade torchrel" in " ".join(later.output.split())
 
 
 def test_the_summary(study):

@@ -13,6 +13,8 @@ from torchrel.problem import limits
 from torchrel.study.document import parse
 from torchrel.study.text import decode, fold, read_bytes, readings
 
+#: The version of the format of studies and sweeps.
+VERSION = 1
 #: Words that are true or false only where a setting wants that. Elsewhere they are names.
 SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 # Under these keys stand the user's own names, in which letter case matters.
@@ -39,7 +41,18 @@ def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
         if not key or not equals:
             raise InputError(f"An override looks like method.target_cov=0.1, not {override!r}.")
         config = assigned(config, key.strip(), parse(value, f"The value of {key}"))
-    return dict(config)
+    return _current(config, path)
+
+
+def _current(config: dict[str, Any], path: Path) -> dict[str, Any]:
+    """The contents in today's format, less their version. A file that names none is version 1."""
+    for key, version in config.items():
+        if fold(key) == "version" and version not in (None, VERSION):
+            raise InputError(
+                f"{path} has version {version!r}, and this torchrel reads version {VERSION}. That "
+                "key is the format's version: upgrade torchrel, or put your own in description."
+            )
+    return {key: value for key, value in config.items() if fold(key) != "version"}
 
 
 def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
