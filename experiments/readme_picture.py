@@ -12,7 +12,7 @@ result = tr.estimate(benchmark.problem, target_cov=0.02, seed=0)
 
 figure = Figure(figsize=(9.6, 3.6), layout="constrained")
 left, right = figure.subplots(1, 2, width_ratios=[1, 1.15])
-plots.modes(result, limit_state=benchmark.problem, ax=left)
+plots.modes(result, problem=benchmark.problem, ax=left)
 plots.convergence(result, reference=benchmark.reference, ax=right)
 
 Path("docs").mkdir(exist_ok=True)

@@ -46,7 +46,7 @@ def test_the_modes_lie_apart_and_the_model_is_left_alone(dim):
 
 
 def test_the_limit_state_is_drawn_where_it_lies(levels):
-    (line,) = plots.modes(levels, limit_state=half_space()).axes[0].collections[1].get_paths()
+    (line,) = plots.modes(levels, problem=half_space()).axes[0].collections[1].get_paths()
     assert line.vertices.sum(1) == pytest.approx(3.5 * 2**0.5)
 
 
@@ -83,7 +83,7 @@ def test_a_plot_with_nothing_to_show_says_why(levels):
         (lambda: plots.convergence(empty), "no estimate above 0"),
         (lambda: plots.modes(empty), "no failure samples"),
         (lambda: plots.exceedance(empty), "Use subset"),
-        (lambda: plots.modes(levels, limit_state=half_space(dim=3)), "two inputs"),
+        (lambda: plots.modes(levels, problem=half_space(dim=3)), "two inputs"),
         (lambda: plots.modes("runs/a"), "takes a Result"),
         (lambda: plots.hill_valley(levels), "hill_valley_graph"),
     ]:

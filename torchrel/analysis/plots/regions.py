@@ -24,20 +24,20 @@ _GRID = 200
 _SURFACE = "#FBEFE9"
 
 
-def modes(result: Result, *, limit_state: Problem | None = None, ax: Axes | None = None) -> Figure:
+def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = None) -> Figure:
     """The failure samples by mode, with the safe points that the model evaluated.
 
     Beyond two dimensions they are projected on the plane that best shows the modes.
 
     Args:
-        limit_state: The problem, if it has two inputs and a cheap model. Its failure region is
-            drawn, which takes 40,000 more model calls.
+        problem: One with two inputs and a cheap model. Its failure region is drawn, which
+            takes 40,000 more model calls.
     """
     canvas.check_result(result)
     if not len(result.samples):
         raise InputError("The result holds no failure samples, so it has no modes to plot.")
-    if limit_state is not None and not (isinstance(limit_state, Problem) and limit_state.dim == 2):
-        raise InputError(f"limit_state must be a Problem with two inputs, not {limit_state!r}.")
+    if problem is not None and not (isinstance(problem, Problem) and problem.dim == 2):
+        raise InputError(f"problem must be a Problem with two inputs, not {problem!r}.")
     ax, samples = canvas.axes(ax, height=4.6), result.samples
     drawn = _drawn_by_weight(samples)
     u, mode = samples.u[drawn].cpu(), samples.mode[drawn].cpu()
@@ -48,8 +48,8 @@ def modes(result: Result, *, limit_state: Problem | None = None, ax: Axes | None
     else:
         plane = _plane(u, mode)
         _frame(ax, u @ plane, plane, result.names)
-        if limit_state is not None:
-            _failure_region(ax, limit_state)
+        if problem is not None:
+            _failure_region(ax, problem)
         _dots(ax, safe @ plane, s=4, color=canvas.GREY, lw=0, label="safe")
         size = 7 if len(u) > 100 else 30
         for index, (label, colour) in enumerate(_mode_styles(result)):
