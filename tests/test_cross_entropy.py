@@ -60,3 +60,11 @@ def test_a_tight_target_is_met_by_pooling_levels():
     result = tr.estimate(half_space(), "ice", target_cov=0.01, seed=0)
     assert result.cov <= 0.01
     assert_covers(result, stats.norm.sf(3.5))
+
+
+@pytest.mark.parametrize("method", ["ce", "ice"])
+def test_a_gaussian_density_does_not_narrow_until_pf_reads_low(method):
+    plane = tr.Problem(lambda u: 4 - u.sum(1) / 60**0.5, 60)
+    result = tr.estimate(plane, method, density="gaussian", seed=0)
+    assert result.status == "converged"
+    assert result.pf == pytest.approx(stats.norm.sf(4), rel=3.5 * result.cov)

@@ -17,6 +17,7 @@ from torchrel.models.base import Density
 from torchrel.models.densities import DensitySpec, as_density
 from torchrel.models.mixture import Blend, ShiftedNormals
 from torchrel.models.vmfn import VMFNMixture
+from torchrel.numerics.clusters import group_by_direction
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import BudgetExhausted, Run
@@ -102,7 +103,20 @@ class AdaptiveImportanceSampling(Estimator):
         variance = max(1.0, float(weights @ u.square().mean(1)))
         # The guard thins out quickly with the dimension, and then only wastes calls.
         shares = u.new_tensor([1, 1 / (1 + run.dim)])
+        if not isinstance(fitted, VMFNMixture):
+            fitted = _with_full_tails(fitted, u, weights)
         return Blend([fitted, VMFNMixture.isotropic(variance, like=u)], shares)
+
+
+def _with_full_tails(fitted: Density, u: Tensor, weights: Tensor) -> Density:
+    """The fit, blended with a normal of the inputs' own spread at each mode.
+
+    A free covariance narrows level by level across the limit state, until the far side of the
+    failure region is never drawn, and both pf and its error read low.
+    """
+    members = torch.nn.functional.one_hot(group_by_direction(u, weights)) * weights[:, None]
+    centres = members.T @ u / members.sum(0)[:, None]
+    return Blend([fitted, ShiftedNormals.at(centres)], u.new_tensor([2, 1]))
 
 
 def _is_good(estimate: Estimate, size: int) -> bool:
