@@ -65,6 +65,12 @@ def test_files_of_version_1_run_and_a_later_version_is_refused(tmp_path):
     assert "upgrade torchrel" in " ".join(later.output.split())
 
 
+def test_an_override_may_add_an_input(study):
+    added = "problem.inputs.F2={dist: normal, mean: 75e3, std: 5000}", "problem.inputs.area=100"
+    done = invoke("run", study, *added, "problem.limit_state=R - F2 / (area * pi)", "--json")
+    assert json.loads(done.stdout)["pf"] == pytest.approx(BEAM_PF, rel=3 * 0.04)
+
+
 def test_the_summary(study):
     done = invoke("run", study, "method=subset", "method.level_size=500")
     assert done.exit_code == 0
@@ -90,6 +96,9 @@ def test_correlated_pairs_and_benchmarks(study):
         ("problem.limit_state={python: 'absent.py:margin'}", 2, "no file"),
         ("problem.limit_state=R - G", 2, "name in the formula"),
         ("problem.inputs.R.dist=lognormall", 2, "Input R.*Did you mean 'lognormal'"),
+        ("problem.inputs.r.mean=320", 2, "Unknown name 'r'. Did you mean 'R'"),
+        ("problem.inputs.f=3", 2, "Did you mean 'F'"),
+        ("grid={seed: [1]}", 2, "torchrel sweep"),
         ("problem.inputs.R.men=3", 2, "Did you mean 'mean'"),
         ("method.target_cv=0.1", 2, "Did you mean 'target_cov'"),
         ("sead=1", 2, "Did you mean 'seed'"),

@@ -175,6 +175,7 @@ def test_several_files_and_studies_by_path():
     ("override", "message"),
     [
         ("grid.method.target_cv=[0.1]", "Did you mean 'target_cov'"),
+        ("grid.problem.inputs.r.mean=[1, 2]", "Did you mean 'R'"),
         ("grid.problem.inputs.R.std=[1, -1]", "problem.inputs.R.std=-1"),
         ("grid.problem.threshold=3", "needs a list of values, or a range"),
         ("grid.problem.threshold=3..1", "Change its step"),

@@ -1,5 +1,6 @@
 """Reads a YAML file, applies dotted overrides, and checks it against a schema."""
 
+import difflib
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -58,7 +59,24 @@ def _current(config: dict[str, Any], path: Path) -> dict[str, Any]:
 def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
     """A copy of ``config`` with one value set."""
     limits.check("The nesting of a key", dotted_key.count("."), limits.YAML_DEPTH, "Shorten it.")
+    if fold(dotted_key.partition(".")[0]) != "grid":  # a grid's keys are checked on each study
+        _check_names(config, dotted_key.split("."), value)
     return _assigned(config, dotted_key, value, exact=False)
+
+
+def _check_names(config: Any, keys: list[str], value: Any, *, own: bool = False) -> None:
+    """Refuse a misspelt input or component, which would be added and change nothing."""
+    if not (keys and config and isinstance(config, dict)):
+        return
+    key, *rest = keys
+    if own and key not in config:
+        alike = difflib.get_close_matches(key.lower(), [name.lower() for name in config])
+        if rest or (alike and not isinstance(value, dict)):
+            mend = "To add one, give it whole, as name={...}."
+            raise InputError(f"{options.unknown('name', key, config)} {mend}")
+    for name, inner in config.items():
+        if name == key or (not own and fold(name) == fold(key)):
+            _check_names(inner, rest, value, own=not own and fold(name) in _OWN_NAMES)
 
 
 def _assigned(

@@ -43,6 +43,10 @@ class Study:
     @staticmethod
     def from_config(config: dict[str, Any], folder: Path) -> "Study":
         """Check and build everything, with no model call. Paths start from ``folder``."""
+        if of_a_sweep := sorted({"problems", "studies", "methods", "grid"} & config.keys()):
+            raise InputError(
+                f"{of_a_sweep[0]} is a key of a sweep, not of a study. Use `torchrel sweep`."
+            )
         settings = checked(_Settings, config, "the study")
         check_executor(settings.workers, settings.scheduler)
         method = (
