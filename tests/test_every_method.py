@@ -33,6 +33,7 @@ def test_certain_failure(method):
     result = tr.estimate(tr.Problem(lambda x: x - 5000, {"x": STANDARD}), method, seed=0)
     assert result.pf == pytest.approx(1)
     assert result.n_errors == 0
+    assert any("check the sign" in warning for warning in result.warnings)
 
 
 def test_failure_at_the_origin(method):

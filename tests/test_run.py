@@ -10,6 +10,8 @@ from scipy import stats
 
 import torchrel as tr
 from tests.support import Counted, assert_covers, beam, half_space
+from torchrel.estimators.audit import audited
+from torchrel.runtime.error_bars import Count
 
 LOW_TAIL, HIGH_TAIL = stats.norm.sf(2), stats.norm.sf(2.5)
 
@@ -163,3 +165,24 @@ def test_a_budget_spent_with_no_failure_points_to_its_bound():
     assert "only an upper bound" in result.warnings[0]
     early = tr.estimate(half_space(beta=6), "subset", max_calls=10, seed=0)
     assert (early.interval(), "means nothing" in early.warnings[0]) == ((0, 1), True)
+
+
+@pytest.mark.parametrize(("failures", "warned"), [(5, False), (12, True)])
+def test_an_earlier_count_is_judged_by_its_binomial_tail(failures, warned):
+    class Pilot(tr.Estimator):
+        @audited
+        def forward(self, run):
+            pf = failures / 40
+            yield tr.Estimate(pf, ((1 - pf) / failures) ** 0.5, Count(failures, 40))
+            yield tr.Estimate(0.028, 0.03, converged=True)
+
+    result = tr.estimate(tr.Problem(lambda u: u[:, 0], 1), Pilot())
+    assert bool(result.warnings) == warned == (stats.binom.sf(failures - 1, 40, 0.028) < 2.5e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "hint"), [({"method": "FORM"}, "mean 'form'"), ({"workers": 2}, "executor=")]
+)
+def test_a_slip_in_the_arguments_gets_its_mend(arguments, hint):
+    with pytest.raises(tr.InputError, match=hint):
+        tr.estimate(tr.Problem(lambda u: u[:, 0], 1), **arguments)

@@ -15,11 +15,13 @@ T = TypeVar("T")
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is not among the valid ones, with the nearest that is."""
     names = list(valid)
-    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.0)
+    lowered = {known.lower(): known for known in names}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.0)
     if not nearest:
         return InputError(f"Unknown {kind} {name!r}: there are none to choose from.")
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
-    return InputError(f"Unknown {kind} {name!r}. Did you mean {nearest[0]!r}? Valid: {listed}.")
+    guess = lowered[nearest[0]]
+    return InputError(f"Unknown {kind} {name!r}. Did you mean {guess!r}? Valid: {listed}.")
 
 
 def one_of(name: str, value: T, valid: Iterable[str]) -> T:

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from torchrel.estimators.importance import log_weights
 from torchrel.models.base import Density
+from torchrel.runtime.error_bars import Count
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 
@@ -32,7 +33,7 @@ def audited(forward: Forward[E]) -> Forward[E]:
                 yield replace(estimate, warnings=estimate.warnings + doubts)
                 continue
             if estimate.cov is not None and not estimate.warnings:
-                earlier.append(Estimate(estimate.pf, estimate.cov))
+                earlier.append(Estimate(estimate.pf, estimate.cov, estimate.error_bar))
             yield estimate
 
     return checked
@@ -50,8 +51,14 @@ def _disagreement(earlier: list[Estimate], final: Estimate) -> tuple[str, ...]:
         f"An earlier stage gave {stage.pf:.3g}, which is more than the errors allow, so a mode may "
         "have been lost. Compare another method."
         for stage in earlier
-        if exceeds(stage, final)
+        if exceeds(stage, final) and not _lucky_count(stage, final)
     )[:1]
+
+
+def _lucky_count(stage: Estimate, final: Estimate) -> bool:
+    """A count of a few failures strays further above its mean than its CoV suggests."""
+    count = stage.error_bar
+    return isinstance(count, Count) and count.interval(stage.pf, 0.9995)[0] <= final.pf
 
 
 def _lost_region(run: Run, estimate: Estimate) -> tuple[str, ...]:

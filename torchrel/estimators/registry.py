@@ -21,6 +21,11 @@ def methods() -> dict[str, type[Estimator]]:
 
 
 def as_estimator(method: str | Estimator, settings: dict[str, Any]) -> Estimator:
+    if "workers" in settings:
+        raise InputError(
+            "workers is no option of a method. In Python, pass an executor, such as "
+            "executor=ProcessPoolExecutor(8). In a study, put workers beside method."
+        )
     if isinstance(method, str):
         return options.construct(
             methods()[options.one_of("method", method, methods())], method, settings

@@ -23,6 +23,10 @@ from torchrel.runtime.summary import plain
 from torchrel.runtime.workers import Workers
 
 _TOLERATED_ERROR_SHARE = 0.01
+_NEVER_SAFE = (
+    "The model failed at every point. If that is a surprise, check the sign of the limit state and "
+    "its threshold. As a label, True means failure; 0 and 1 are read as values."
+)
 
 
 class BudgetExhausted(Exception):
@@ -139,8 +143,11 @@ class Run:
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
         components = {tag: share for tag, share in largest_first if tag != NO_RESULT}
         by_state = self.labelled and not self._system
-        if by_state and components and not ((evaluations.g > 0) & evaluations.g.isfinite()).any():
-            doubts.append(self._never_safe_warning(components))
+        if not ((evaluations.g > 0) & evaluations.g.isfinite()).any():
+            if by_state and components:
+                doubts.append(self._never_safe_warning(components))
+            elif estimate.pf > 0.99 and not self.n_errors:
+                doubts.append(_NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
         return Result(
             pf=estimate.pf,
