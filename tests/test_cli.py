@@ -55,7 +55,7 @@ def test_a_python_model_in_a_real_process(study, tmp_path):
 
 def test_files_of_version_1_run_and_a_later_version_is_refused(tmp_path):
     fixtures = Path(__file__).parent / "fixtures"
-    study = invoke("run", fixtures / "study_v1.yaml", "--out", tmp_path / "study")
+    study = invoke("run", fixtures / "study_v1.yaml", "version='1'", "--out", tmp_path / "study")
     assert study.exit_code == 0
     assert_covers(tr.Result.load(tmp_path / "study"), BEAM_PF)
     assert invoke("sweep", fixtures / "sweep_v1.yaml", "--out", tmp_path / "sweep").exit_code == 0

@@ -48,7 +48,7 @@ def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
 def _current(config: dict[str, Any], path: Path) -> dict[str, Any]:
     """The contents in today's format, less their version. A file that names none is version 1."""
     for key, version in config.items():
-        if fold(key) == "version" and version not in (None, VERSION):
+        if fold(key) == "version" and version not in (None, VERSION, str(VERSION)):
             raise InputError(
                 f"{path} has version {version!r}, and this torchrel reads version {VERSION}. That "
                 "key is the format's version: upgrade torchrel, or put your own in description."
