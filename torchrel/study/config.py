@@ -59,32 +59,19 @@ def _current(config: dict[str, Any], path: Path) -> dict[str, Any]:
 def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
     """A copy of ``config`` with one value set."""
     limits.check("The nesting of a key", dotted_key.count("."), limits.YAML_DEPTH, "Shorten it.")
-    if fold(dotted_key.partition(".")[0]) != "grid":  # a grid's keys are checked on each study
-        _check_names(config, dotted_key.split("."), value)
-    return _assigned(config, dotted_key, value, exact=False)
-
-
-def _check_names(config: Any, keys: list[str], value: Any, *, own: bool = False) -> None:
-    """Refuse a misspelt input or component, which would be added and change nothing."""
-    if not (keys and config and isinstance(config, dict)):
-        return
-    key, *rest = keys
-    if own and key not in config:
-        alike = difflib.get_close_matches(key.lower(), [name.lower() for name in config])
-        if rest or (alike and not isinstance(value, dict)):
-            mend = "To add one, give it whole, as name={...}."
-            raise InputError(f"{options.unknown('name', key, config)} {mend}")
-    for name, inner in config.items():
-        if name == key or (not own and fold(name) == fold(key)):
-            _check_names(inner, rest, value, own=not own and fold(name) in _OWN_NAMES)
+    # A grid holds no inputs yet. Its keys are checked when they are set in each study.
+    strict = fold(dotted_key.partition(".")[0]) != "grid"
+    return _assigned(config, dotted_key, value, exact=False, strict=strict)
 
 
 def _assigned(
-    config: dict[str, Any], dotted_key: str, value: Any, *, exact: bool
+    config: dict[str, Any], dotted_key: str, value: Any, *, exact: bool, strict: bool
 ) -> dict[str, Any]:
     key, _, rest = dotted_key.partition(".")
-    if not exact and key not in config:
+    if key not in config and not exact:
         key = next((other for other in config if fold(other) == fold(key)), key)
+    elif key not in config and config and strict:
+        _check_new_name(key, config, rest, value)
     if not rest:
         return config | {key: value}
     inner = config.get(key) or {}
@@ -93,7 +80,15 @@ def _assigned(
     if not isinstance(inner, dict):
         raise InputError(f"Cannot set {dotted_key}: {key} is {inner!r}, which has no keys.")
     own_names = not exact and fold(key) in _OWN_NAMES
-    return config | {key: _assigned(inner, rest, value, exact=own_names)}
+    return config | {key: _assigned(inner, rest, value, exact=own_names, strict=strict)}
+
+
+def _check_new_name(name: str, known: Iterable[str], rest: str, value: Any) -> None:
+    """Refuse a misspelt input or component, which would be added and change nothing."""
+    alike = difflib.get_close_matches(name.lower(), [other.lower() for other in known])
+    if rest or (alike and not isinstance(value, dict)):
+        mend = "To add one, give it whole, as name={...}."
+        raise InputError(f"{options.unknown('name', name, known)} {mend}")
 
 
 def checked(schema: type[S], config: Any, where: str) -> S:
