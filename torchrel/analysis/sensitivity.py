@@ -9,8 +9,8 @@ from torch import Generator, Tensor
 from torchrel.errors import InputError
 from torchrel.models.spline import Spline
 from torchrel.numerics import draws
-from torchrel.numerics.clusters import group_means
 from torchrel.runtime.result import Result
+from torchrel.runtime.summary import mode_shifts
 from torchrel.sampling.points import Points
 
 _ANCHORS = 400
@@ -97,8 +97,7 @@ def sensitivity(result: Result) -> Sensitivity:
 
 
 def _mode_shares(result: Result) -> Tensor:
-    samples = result.samples
-    means = group_means(samples.u, samples.mode, samples.weights)
+    samples, means = result.samples, mode_shifts(result)
     return samples.mode.bincount(samples.weights) @ torch.nn.functional.normalize(means).square()
 
 

@@ -8,6 +8,7 @@ from torch.nn.functional import normalize
 
 from torchrel.models.svm import LinearSVM
 from torchrel.numerics import draws
+from torchrel.sampling.differences import forward_differences
 from torchrel.sampling.points import Margin, Points
 
 _HALVINGS = 10
@@ -30,11 +31,8 @@ def bisect(margin: Margin, failed: Points, safe: Points) -> Crossing:
 
 
 def gradients(margin: Margin, points: Points) -> Tensor:
-    """Forward differences ``(n, dim)``, in one batch. An infinite margin has no slope."""
-    n, dim = points.u.shape
-    steps = _STEP * torch.eye(dim, dtype=points.u.dtype, device=points.u.device)
-    stepped = margin((points.u[:, None] + steps).flatten(0, 1)).view(n, dim)
-    return ((stepped - points.g[:, None]) / _STEP).nan_to_num(0.0, 0.0, 0.0)
+    """``(n, dim)``. An infinite margin has no slope."""
+    return forward_differences(margin, points, _STEP).nan_to_num(0.0, 0.0, 0.0)
 
 
 def sloping(margin: Margin, points: Points, generator: Generator) -> Tensor:

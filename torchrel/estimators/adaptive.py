@@ -17,7 +17,7 @@ from torchrel.models.base import Density
 from torchrel.models.densities import DensitySpec, as_density
 from torchrel.models.mixture import Blend, ShiftedNormals
 from torchrel.models.vmfn import VMFNMixture
-from torchrel.numerics.clusters import group_by_direction
+from torchrel.numerics.clusters import group_by_direction, group_means
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import BudgetExhausted, Run
@@ -114,8 +114,7 @@ def _with_full_tails(fitted: Density, u: Tensor, weights: Tensor) -> Density:
     A free covariance narrows level by level across the limit state, until the far side of the
     failure region is never drawn, and both pf and its error read low.
     """
-    members = torch.nn.functional.one_hot(group_by_direction(u, weights)) * weights[:, None]
-    centres = members.T @ u / members.sum(0)[:, None]
+    centres = group_means(u, group_by_direction(u, weights), weights)
     return Blend([fitted, ShiftedNormals.at(centres)], u.new_tensor([2, 1]))
 
 

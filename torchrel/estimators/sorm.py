@@ -1,6 +1,5 @@
 """The second-order reliability method (Breitung 1984; Hohenbichler and Rackwitz 1988)."""
 
-import math
 from typing import Literal
 
 from scipy import special
@@ -9,6 +8,7 @@ from torch import Tensor
 from torchrel import options
 from torchrel.estimators.form import FORM, Correction
 from torchrel.niching.design_points import MAX_ITERATIONS, STEP, TOLERANCE, SearchSpec
+from torchrel.numerics.special import hazard
 from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.hlrf import DesignPoint
 
@@ -48,10 +48,9 @@ class SORM(FORM):
         if origin_fails:  # so that a positive curvature always bends away from the origin
             curvatures = -curvatures.flip(0)
         beta, tail = point.distance, float(special.ndtr(-point.distance))
-        hazard = math.sqrt(2 / math.pi) / float(special.erfcx(beta / math.sqrt(2)))
         factors = {
             "breitung": _factor(beta, curvatures, tail),
-            "hohenbichler": _factor(hazard, curvatures, tail),
+            "hohenbichler": _factor(float(hazard(beta)), curvatures, tail),
         }
         details = {"curvatures": curvatures} | {k: f and f * tail for k, f in factors.items()}
         if (factor := factors[self.formula]) is not None:

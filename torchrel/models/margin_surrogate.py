@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel.models.base import Model
 from torchrel.models.kriging import Kriging, Prediction
+from torchrel.numerics.regression import typical_size
 
 # The scales tried, as multiples of the median absolute margin. The first changes next to nothing.
 _SCALES = (1e3, 2.0, 0.3)
@@ -102,7 +103,7 @@ class MarginSurrogate(Model):
         start, view = self.kriging, self._view
         if len(g) <= _FEW_POINTS or not self._fitted_size:
             start, view = Kriging(), _View(self.scale, bounded, own)
-        scales = _typical(g) * g.new_tensor(_SCALES)
+        scales = typical_size(g) * g.new_tensor(_SCALES)
         best = max((_fit(start, u, g, view._replace(scale=s)) for s in scales), key=merit)
         if bounded.any():
             other = _View(best.view.scale, best.view.squashed ^ bounded, own)
@@ -117,7 +118,7 @@ class MarginSurrogate(Model):
         finite = g.isfinite()
         if finite.all():
             return g
-        guess = g.sign() * _typical(g)
+        guess = g.sign() * typical_size(g)
         if finite.sum() > 1:
             predicted = copy.deepcopy(self).fit(u[finite], g[finite], bounded)(u)
             guess = predicted.where(predicted.isfinite() & (predicted.sign() == g.sign()), guess)
@@ -144,8 +145,3 @@ def _slope_axes(kriging: Kriging) -> Tensor:
     slopes = torch.stack([kriging(x + step) - kriging(x - step) for step in steps], 1)
     slopes = torch.nn.functional.normalize(slopes, dim=1, eps=1e-300)
     return torch.linalg.eigh(slopes.T @ slopes).eigenvectors  # type: ignore[no-any-return]
-
-
-def _typical(g: Tensor) -> Tensor:
-    sizes = g[g.isfinite() & (g != 0)].abs()
-    return sizes.median() if len(sizes) else g.new_ones(())

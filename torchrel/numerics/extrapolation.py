@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from torchrel.numerics.special import hazard
+
 FEWEST_SUPPORTS = 4
 
 _MISFIT_LEVEL = 0.01
@@ -101,13 +103,8 @@ def _index(lam: np.ndarray, log_pf: np.ndarray, variances: np.ndarray) -> Fit:
     beta = -special.ndtri_exp(log_pf.clip(max=-1e-3))
     decay = lam ** -np.linspace(0, 4, 17)[:, None]
     terms = np.stack([np.broadcast_to(lam, decay.shape), decay], -1)
-    _, (end, error, p_value) = _regress(terms, beta[None], variances / _hazard(beta) ** 2, 3)
-    return Fit(float(special.log_ndtr(-end)), error * float(_hazard(np.array(end))), p_value)
-
-
-def _hazard(beta: np.ndarray) -> np.ndarray:
-    """The slope of ``-log pf`` in ``beta``."""
-    return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2)))
+    _, (end, error, p_value) = _regress(terms, beta[None], variances / hazard(beta) ** 2, 3)
+    return Fit(float(special.log_ndtr(-end)), error * float(hazard(end)), p_value)
 
 
 def _regress(terms: np.ndarray, y: np.ndarray, variances: np.ndarray, free: int) -> tuple[int, Fit]:

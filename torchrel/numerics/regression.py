@@ -21,3 +21,9 @@ def slopes(x: Tensor, y: Tensor, ridge: float) -> Tensor:
     gram.diagonal().add_(ridge)
     factor = torch.linalg.cholesky(gram)
     return x.T @ y.cholesky_solve(factor) if wide else (x.T @ y).cholesky_solve(factor)
+
+
+def typical_size(values: Tensor) -> Tensor:
+    """The median size of the values that are finite and not 0, or 1 if there are none."""
+    sizes = values[values.isfinite() & (values != 0)].abs()
+    return sizes.median() if len(sizes) else values.new_ones(())

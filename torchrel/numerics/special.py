@@ -72,3 +72,8 @@ def log_bessel_ratio(order: float, x: float) -> float:
     return (
         root - order * math.log(order + root) - (LOG_2PI + math.log(root)) / 2 + math.log1p(terms)
     )
+
+
+def hazard(beta: np.ndarray | float) -> np.ndarray:
+    """The normal density over its upper tail: the slope of ``-log pf`` in ``beta``."""
+    return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2)))

@@ -7,12 +7,20 @@ from torch import Tensor
 
 from torchrel.numerics import draws
 from torchrel.runtime.run import Run
-from torchrel.sampling.points import Points
+from torchrel.sampling.points import Margin, Points
 
 _AGREEMENT = 0.02
 # Autograd may be wrong once by chance, at a kink. Twice, and part of the model is hidden from it.
 _MOST_DOUBTS = 2
 _NUMBERS_A_BATCH = 4_000_000
+
+
+def forward_differences(margin: Margin, points: Points, step: float) -> Tensor:
+    """Gradients ``(n, dim)``, from one batch of ``n * dim`` calls."""
+    n, dim = points.u.shape
+    steps = step * torch.eye(dim, dtype=points.u.dtype, device=points.u.device)
+    stepped = margin((points.u[:, None] + steps).flatten(0, 1)).view(n, dim)
+    return (stepped - points.g[:, None]) / step
 
 
 @dataclass
@@ -67,10 +75,7 @@ class Differentiator:
         return traced
 
     def _differences(self, points: Points) -> Tensor:
-        n, dim = points.u.shape
-        steps = self.step * torch.eye(dim, dtype=points.u.dtype, device=points.u.device)
-        g = self.run.evaluate((points.u[:, None] + steps).flatten(0, 1))
-        return (g.view(n, dim) - points.g[:, None]) / self.step
+        return forward_differences(self.run.evaluate, points, self.step)
 
     def _traced_hessian(self, centre: Points, tangents: Tensor, steepness: float) -> Tensor | None:
         """From differences of gradients, at a call a tangent."""

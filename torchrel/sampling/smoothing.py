@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrel.numerics.regression import typical_size
 from torchrel.numerics.special import log_ndtr
 from torchrel.numerics.weights import effective_size
 
@@ -37,8 +38,7 @@ def next_width(g: Tensor, log_weights: Tensor, width: float, weight_cov: float) 
         log_indicators = log_indicator(g, trial)
         return effective_size(log_weights + (log_indicators - log_indicators.max()))
 
-    sizes = g[g.isfinite() & (g != 0)].abs()
-    typical = float(sizes.median()) if len(sizes) else 1.0
+    typical = float(typical_size(g))
     usual, present = len(g) / (1 + weight_cov**2), size(width)
     if present < _LAGGING * usual:
         return width

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchrel.analysis.plots import canvas
 from torchrel.errors import InputError
 from torchrel.numerics import draws
-from torchrel.numerics.clusters import group_means
+from torchrel.numerics.clusters import compact, group_means
 from torchrel.problem.problem import Problem
 from torchrel.runtime.result import Result, Samples
 from torchrel.runtime.run import Run
@@ -128,7 +128,7 @@ def _plane(u: Tensor, groups: Tensor) -> Tensor:
     """Two unit vectors ``(dim, 2)``: along the groups' means, or else the points' own spread."""
     if u.shape[1] <= 2:
         return torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
-    means = group_means(u, groups.unique(return_inverse=True)[1])
+    means = group_means(u, compact(groups))
     rows = torch.cat([means, 0.1 * u / len(u) ** 0.5, torch.zeros_like(u[:1])])
     plane: Tensor = torch.linalg.svd(rows, full_matrices=False).Vh[:2].T
     return plane * (means[0] @ plane).sgn().where(means[0] @ plane != 0, 1.0)
