@@ -12,9 +12,9 @@ import typer
 
 import torchrel as tr
 from torchrel import cli
-from torchrel.estimators.registry import methods
-from torchrel.problem.adapters import MARGINALS
-from torchrel.runtime.result import Evaluations, Mode, Samples, Step
+from torchrel.inputs.marginals.adapters import MARGINALS
+from torchrel.registry import methods
+from torchrel.runtime.results.record import Evaluations, Mode, Samples, Step
 from torchrel.study.config import Schema
 
 PINNED = Path(__file__).parent / "fixtures" / "public_surface.txt"
@@ -74,7 +74,7 @@ def config_keys(schema):
 
 
 def surface():
-    import torchrel.study.sweep  # noqa: F401  (so that its schemas exist)
+    import torchrel.sweeps.sweep  # noqa: F401  (so that its schemas exist)
 
     yield from exported("", {name: getattr(tr, name) for name in tr.__all__})
     yield from exported("", {kind.__name__: kind for kind in (Mode, Samples, Step, Evaluations)})

@@ -43,10 +43,11 @@ def run(
     Exit status: 0 converged, 1 the model failed, 2 bad input, 3 finished but not converged.
     """
     from torchrel.analysis.tensorboard import TensorBoard
-    from torchrel.runtime.result import Status
-    from torchrel.runtime.summary import scalars
-    from torchrel.study import config, records
+    from torchrel.runtime.results.record import Status
+    from torchrel.runtime.results.summary import scalars
+    from torchrel.study import config
     from torchrel.study.study import Study
+    from torchrel.sweeps import records
 
     with _plain_errors():
         with _stdout_to_stderr():
@@ -86,7 +87,7 @@ def sweep(
     Exit status: 0 every run ended in a result, 1 some failed, 2 bad input, 130 interrupted.
     """
     from torchrel.study import config
-    from torchrel.study.sweep import Sweep
+    from torchrel.sweeps.sweep import Sweep
 
     overrides = [word for word in arguments if "=" in word and not os.path.isfile(word)]
     files = [Path(word) for word in arguments if word not in overrides]
@@ -137,8 +138,8 @@ def report(
 def list_names() -> None:
     """List the methods, distributions and benchmarks."""
     from torchrel import benchmarks
-    from torchrel.estimators.registry import methods
-    from torchrel.problem.adapters import MARGINALS
+    from torchrel.inputs.marginals.adapters import MARGINALS
+    from torchrel.registry import methods
 
     typer.echo("Methods")
     for name, method in methods().items():

@@ -15,11 +15,11 @@ from torch import Tensor
 from torchrel import options
 from torchrel.analysis.provenance import check_origin
 from torchrel.errors import InputError
-from torchrel.problem.inputs import Inputs
-from torchrel.problem.marginal import Marginal
-from torchrel.problem.nataf import Copula, hermite_coefficients
+from torchrel.inputs.inputs import Inputs
+from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.nataf import Copula, hermite_coefficients
 from torchrel.problem.problem import Problem
-from torchrel.runtime.result import Result
+from torchrel.runtime.results.result import Result
 
 # Of a central difference, in standard deviations of the input.
 _STEP = 1e-4

@@ -8,17 +8,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchrel import options
+from torchrel import limits, options
+from torchrel.driver import estimate
 from torchrel.errors import InputError
-from torchrel.estimators.base import Estimator
-from torchrel.estimators.driver import estimate
 from torchrel.niching.basins import grid_attractors
 from torchrel.niching.graph import communities, ridge_free_graph
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
-from torchrel.problem import limits
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Points
 

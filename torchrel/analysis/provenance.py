@@ -11,9 +11,9 @@ from typing import Any
 import torchrel
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
-from torchrel.runtime.documents import read_document, write_document
-from torchrel.runtime.result import Result
-from torchrel.runtime.summary import plain
+from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import plain
 
 _FILE, _KIND, _VERSION = "study.json", "study", 1
 

@@ -19,8 +19,8 @@ from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
-from torchrel.runtime.result import Result
-from torchrel.runtime.summary import is_clean, mode_shifts, verdict
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
 
 _MODES_SHOWN = 8
 _INPUTS_SHOWN = 12

@@ -7,10 +7,10 @@ import torch
 from torch import Generator, Tensor
 
 from torchrel.errors import InputError
-from torchrel.models.spline import Spline
+from torchrel.models.surrogates.spline import Spline
 from torchrel.numerics import draws
-from torchrel.runtime.result import Result
-from torchrel.runtime.summary import mode_shifts
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import mode_shifts
 from torchrel.sampling.points import Points
 
 _ANCHORS = 400

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from torchrel.errors import InputError
-from torchrel.runtime.documents import read_document, write_document
-from torchrel.runtime.summary import plain
+from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.summary import plain
 
 FILE = "sweep.json"
 _KIND, _VERSION = "sweep", 1

@@ -16,7 +16,8 @@ from scipy.special import ndtri
 from torchrel import options
 from torchrel.analysis.sweep_table import row_name
 from torchrel.runtime.callbacks import Callback
-from torchrel.runtime.result import Result, Step
+from torchrel.runtime.results.record import Step
+from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
 
 _SECONDS_BETWEEN_PLOTS = 30.0

@@ -6,8 +6,8 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.benchmarks.entry import Entry, entry
+from torchrel.inputs.marginals.closed_form import LogNormal, Normal
 from torchrel.numerics.special import log_ndtr
-from torchrel.problem.closed_form import LogNormal, Normal
 from torchrel.problem.problem import Problem
 
 

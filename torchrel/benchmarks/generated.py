@@ -13,7 +13,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchrel.benchmarks.shapes import SHAPES, Shape
-from torchrel.problem.closed_form import Gumbel, LogNormal, Normal, Weibull
+from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Weibull
 from torchrel.problem.problem import Problem
 
 _DIMENSIONS = [1, 2, 2, 2, 3, 3, 5, 8, 10, 20, 50, 100, 200]

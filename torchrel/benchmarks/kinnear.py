@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchrel.benchmarks.entry import Entry, entry
-from torchrel.problem.closed_form import LogNormal, Normal
+from torchrel.inputs.marginals.closed_form import LogNormal, Normal
+from torchrel.inputs.marginals.scipy_backed import Gamma
 from torchrel.problem.problem import Problem
-from torchrel.problem.scipy_backed import Gamma
 
 
 def piecewise_linear(u: Tensor) -> Tensor:

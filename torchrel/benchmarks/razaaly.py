@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrel.benchmarks.cheng import primary_secondary_entry
 from torchrel.benchmarks.entry import entry
 from torchrel.benchmarks.vorechovsky import four_branch
-from torchrel.problem.closed_form import LogNormal, Normal, Uniform
+from torchrel.inputs.marginals.closed_form import LogNormal, Normal, Uniform
 
 
 def cubic(u: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.runtime.result import Result, Status
-from torchrel.runtime.summary import figures
+from torchrel.runtime.results.record import Status
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import figures
 
 Results = Iterable[Result | Mapping[str, Any]]
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.benchmarks.entry import Entry, entry
 from torchrel.benchmarks.kinnear import black_swan
-from torchrel.problem.closed_form import Gumbel, Weibull
+from torchrel.inputs.marginals.closed_form import Gumbel, Weibull
 from torchrel.problem.problem import Problem
 
 

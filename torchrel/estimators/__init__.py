@@ -1,1 +1,1 @@
-"""The methods, one to a file, and the driver that runs them."""
+"""What methods are made of: estimators, the loops around them, and their checks."""

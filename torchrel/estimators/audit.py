@@ -7,9 +7,9 @@ from functools import wraps
 from typing import TypeVar
 
 from torchrel.estimators.importance import log_weights
-from torchrel.models.base import Density
-from torchrel.runtime.error_bars import Count
+from torchrel.models.densities.base import Density
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.error_bars import Count
 from torchrel.runtime.run import Run
 
 E = TypeVar("E")

@@ -8,15 +8,17 @@ from torch import Generator, Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.estimators.driver import estimate
-from torchrel.models.base import Density, normalised_weights
-from torchrel.models.classifier import Classifier
-from torchrel.models.classifiers import ClassifierSpec, as_classifier
-from torchrel.models.mixture import Blend, ShiftedNormals
-from torchrel.models.restricted import EnvelopedRegion, HalfSpace, Restriction
-from torchrel.models.svm import LinearSVM
+from torchrel.estimators.niching_importance import NichingImportance
+from torchrel.models.base import normalised_weights
+from torchrel.models.classifiers.base import Classifier
+from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
+from torchrel.models.classifiers.svm import LinearSVM
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.models.densities.restricted import EnvelopedRegion, HalfSpace, Restriction
 from torchrel.numerics import draws
 from torchrel.problem.problem import Problem
+from torchrel.runtime.execution import Execution
 
 _SEARCH_CALLS = 500_000
 
@@ -82,7 +84,7 @@ def _restriction(classifier: Classifier, dim: int, generator: Generator) -> Rest
         return HalfSpace(classifier)
     region = Problem(lambda u: 1e-300 - classifier(u).detach(), dim, on_error="raise")
     settings = {"max_calls": _SEARCH_CALLS, "device": generator.device, "progress": False}
-    found = estimate(region, "nis", seed=draws.seed(generator), **settings)  # type: ignore[arg-type]
+    found = Execution(region, NichingImportance(), seed=draws.seed(generator), **settings).finish()  # type: ignore[arg-type]
     samples = found.samples
     if not len(samples.u):
         raise InputError("No point was found where the classifier's logit is positive.")

@@ -10,15 +10,15 @@ import torch
 from torch import Generator
 
 from torchrel import options
-from torchrel.estimators.base import Estimator
 from torchrel.estimators.batches import FailureModel, meets_target
-from torchrel.estimators.mc import check_rarity
-from torchrel.models.base import Density
-from torchrel.models.mixture import Blend, ShiftedNormals
-from torchrel.models.vmfn import VMFNMixture
+from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.niching.proposal import NicheData, ProposalModel
 from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker
 from torchrel.sampling.points import Points

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchrel.models.base import Density
+from torchrel.models.densities.base import Density
 from torchrel.numerics.special import normal_log_prob
 from torchrel.numerics.weights import effective_size, mean_and_cov, variance_dof
-from torchrel.runtime.error_bars import Spread
 from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
 
 # With one weight above this share of the sum, the variance cannot be trusted.

@@ -1,16 +1,13 @@
 """What the library's models have in common."""
 
 import inspect
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any
 
 import torch
 from torch import Generator, Tensor, nn
 
 from torchrel.errors import InputError
 from torchrel.numerics.weights import weighted_mean
-
-if TYPE_CHECKING:
-    from pyro.distributions import TorchDistribution
 
 
 class Model(nn.Module):
@@ -37,34 +34,6 @@ class Model(nn.Module):
             if (stored := state.get(prefix + name)) is not None:
                 setattr(self, name, torch.empty_like(stored, device=buffer.device))
         super()._load_from_state_dict(*args, **kwargs)
-
-
-class Density(Model):
-    """A density over standard normal space, which can be fitted to weighted points."""
-
-    @property
-    def dim(self) -> int:
-        raise NotImplementedError
-
-    def fit(
-        self, x: Tensor, weights: Tensor | None = None, generator: Generator | None = None
-    ) -> Self:
-        """Fit to points ``(n, dim)``, with weights ``(n,)`` of any scale."""
-        raise NotImplementedError
-
-    def sample(self, n: int, generator: Generator | None = None) -> Tensor:
-        """Independent points ``(n, dim)``."""
-        raise NotImplementedError
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        """The log-density ``(n,)`` at points ``(n, dim)``, in Cartesian coordinates."""
-        raise NotImplementedError
-
-    def forward(self) -> "TorchDistribution":
-        """The density as a Pyro distribution, which is also an ordinary torch one."""
-        from torchrel.models.pyro_adapter import DensityDistribution
-
-        return DensityDistribution(self)
 
 
 def constructor_settings(module: nn.Module) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import pkgutil
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
@@ -24,9 +25,10 @@ def describe(module: nn.Module) -> dict[str, Any]:
 
 def restore(description: dict[str, Any], state: dict[str, Tensor]) -> nn.Module:
     """The module itself if it is made of the library's parts, or else a holder of its state."""
-    if description["model"] is None:
+    try:
+        module: nn.Module = _decode(description)
+    except _Foreign:
         return _holder(state)
-    module: nn.Module = _decode(description)
     module.load_state_dict(state)
     return module
 
@@ -47,24 +49,29 @@ def _decode(value: Any) -> Any:
     if isinstance(value, list):
         return [_decode(item) for item in value]
     if isinstance(value, dict):
-        settings = {key: _decode(item) for key, item in value["settings"].items()}
         if (kind := _own_class(value["model"])) is None:
-            raise KeyError(value["model"])
-        return kind(**settings)
+            raise _Foreign
+        return kind(**{key: _decode(item) for key, item in value["settings"].items()})
     return value
 
 
 def _own_class(name: str) -> type[Model] | None:
-    """The library's model of this name: one of this package, or a public one from a layer above."""
-    found = _classes().get(name) or getattr(importlib.import_module("torchrel"), name, None)
-    return found if isinstance(found, type) and issubclass(found, Model) else None
+    """The library's model of this name: one of this package, or one of a layer above in use."""
+    _import_all()
+    return next((kind for kind in _family(Model) if kind.__name__ == name), None)
+
+
+def _family(base: type[Model]) -> Iterator[type[Model]]:
+    for kind in base.__subclasses__():
+        if kind.__module__.startswith("torchrel."):
+            yield kind
+            yield from _family(kind)
 
 
 @functools.cache
-def _classes() -> dict[str, type[Model]]:
-    names = [f"{models.__name__}.{found.name}" for found in pkgutil.iter_modules(models.__path__)]
-    members = [value for name in names for value in vars(importlib.import_module(name)).values()]
-    return {m.__name__: m for m in members if isinstance(m, type) and issubclass(m, Model)}
+def _import_all() -> None:
+    for found in pkgutil.walk_packages(models.__path__, f"{models.__name__}."):
+        importlib.import_module(found.name)
 
 
 def _holder(state: dict[str, Tensor]) -> nn.Module:

@@ -1,1 +1,1 @@
-"""Finds the separate ways to fail, by tests for a ridge between two points."""
+"""Every way of finding the separate modes of failure."""

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchrel.models.mixture import Blend, Mixture
-from torchrel.models.vmfn import VMFNMixture
+from torchrel.models.densities.mixture import Blend, Mixture
+from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 from torchrel.sampling.chains import Move, Walker

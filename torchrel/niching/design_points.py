@@ -13,7 +13,7 @@ from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import moved_beyond, own_shares
 from torchrel.numerics.special import ndtr
-from torchrel.runtime.error_bars import Count
+from torchrel.runtime.results.error_bars import Count
 from torchrel.runtime.run import Run
 from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.hlrf import HLRF, DesignPoint

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Generator, Tensor
 
-from torchrel.models.classifier import Classifier
+from torchrel.models.classifiers.base import Classifier
 from torchrel.niching.hill_valley import no_ridge
 from torchrel.numerics import draws
 from torchrel.sampling.points import Margin, Points

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchrel.models.vmfn import VMFNMixture
+from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.initial import Niches
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import merge_aligned

@@ -1,1 +1,1 @@
-"""What the user brings: uncertain inputs and a model."""
+"""A problem: its limit state, its systems and formulas, and what counts as failure."""

@@ -13,9 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel import options
+from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.problem import limits
 from torchrel.problem.model import Model, Offered
 from torchrel.problem.notation import as_python
 

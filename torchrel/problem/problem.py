@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.inputs import Inputs
+from torchrel.inputs.inputs import Inputs
 from torchrel.problem.model import Model, check_model, invoke, named_by, only
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
 from torchrel.problem.systems import Interval

@@ -1,1 +1,1 @@
-"""The run that every method works through, and the result that it leaves."""
+"""The run that every method works through."""

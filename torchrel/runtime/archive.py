@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrel.numerics.clusters import nearest
 from torchrel.problem.response import Response
-from torchrel.runtime.result import Evaluations
+from torchrel.runtime.results.record import Evaluations
 
 NO_RESULT = "no result"
 

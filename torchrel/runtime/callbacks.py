@@ -1,28 +1,26 @@
 """Hooks into a run, and the progress display that uses them."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from torchrel.errors import InputError
-from torchrel.runtime.result import Result, Step
-
-if TYPE_CHECKING:
-    from torchrel.runtime.run import Run
+from torchrel.runtime.results.record import Step
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.run import Run
 
 
 class Callback:
     """Override any of these. A plain function of a ``Step`` also serves as a callback."""
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         """Before the first model call."""
 
-    def on_evaluate(self, run: "Run") -> None:
+    def on_evaluate(self, run: Run) -> None:
         """After each batch of model calls."""
 
-    def on_step(self, run: "Run", step: Step) -> None:
+    def on_step(self, run: Run, step: Step) -> None:
         """After each new estimate. ``run.result()`` gives it in full."""
 
-    def on_end(self, run: "Run", result: Result) -> None:
+    def on_end(self, run: Run, result: Result) -> None:
         """Once the result is final."""
 
     def close(self) -> None:
@@ -33,7 +31,7 @@ class _EachStep(Callback):
     def __init__(self, function: Callable[[Step], object]) -> None:
         self._function = function
 
-    def on_step(self, run: "Run", step: Step) -> None:
+    def on_step(self, run: Run, step: Step) -> None:
         self._function(step)
 
 
@@ -61,10 +59,10 @@ class Progress(Callback):
         )
         self._task = self._display.add_task("starting", total=None)
 
-    def on_start(self, run: "Run") -> None:
+    def on_start(self, run: Run) -> None:
         self._display.start()
 
-    def on_evaluate(self, run: "Run") -> None:
+    def on_evaluate(self, run: Run) -> None:
         text = f"{run.method}: {run.n_calls:,} calls"
         if run.history and (step := run.history[-1]).pf > 0:
             text += f", pf {step.pf:.3e}" + ("" if step.cov is None else f", CoV {step.cov:.3f}")

@@ -11,8 +11,9 @@ from torch import Tensor
 from torchrel.errors import ModelError
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
-from torchrel.runtime.journal import Journal, as_bytes
-from torchrel.runtime.workers import Parcel, Raised, Workers, attempt
+from torchrel.runtime.journal.store import Journal, as_bytes
+from torchrel.runtime.workers.dispatch import Workers
+from torchrel.runtime.workers.parcels import Parcel, Raised, attempt
 
 # What torch and NumPy say when a batch meets ``if``, ``float`` or a function of ``math``.
 _WRITTEN_FOR_ONE_POINT = re.compile(

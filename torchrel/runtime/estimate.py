@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torchrel.runtime.error_bars import UNKNOWN, ErrorBar, Spread
+from torchrel.runtime.results.error_bars import UNKNOWN, ErrorBar, Spread
 
 
 class Failures(NamedTuple):

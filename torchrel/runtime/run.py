@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Protocol
 
 import torch
 from scipy import special
@@ -14,13 +15,13 @@ from torchrel.numerics.clusters import group_by_direction, group_families
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime.archive import NO_RESULT, Archive
-from torchrel.runtime.callbacks import Callback
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.estimate import Estimate, Failures
-from torchrel.runtime.journal import Journal
-from torchrel.runtime.result import Result, Samples, Status, Step
-from torchrel.runtime.summary import plain
-from torchrel.runtime.workers import Workers
+from torchrel.runtime.journal.store import Journal
+from torchrel.runtime.results.record import Samples, Status, Step
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import plain
+from torchrel.runtime.workers.dispatch import Workers
 
 _TOLERATED_ERROR_SHARE = 0.01
 _NEVER_SAFE = (
@@ -37,6 +38,14 @@ class LabelsOnly(Exception):
     """The model gave labels to a method that needs values."""
 
 
+class Watcher(Protocol):
+    """The hooks of a ``Callback`` that a run calls itself."""
+
+    def on_evaluate(self, run: "Run") -> None: ...
+
+    def on_step(self, run: "Run", step: Step) -> None: ...
+
+
 class Run:
     """One analysis in progress. A method takes its model calls and its randomness from here."""
 
@@ -48,7 +57,7 @@ class Run:
         seed: int,
         device: torch.device,
         max_calls: int | None = None,
-        callbacks: Sequence[Callback] = (),
+        callbacks: Sequence[Watcher] = (),
         needs_values: bool = False,
         workers: Workers | None = None,
         journal: Journal | None = None,
@@ -101,7 +110,7 @@ class Run:
         self._system |= response.system
         self.labelled |= response.labelled
         if self.labelled and self._needs_values:
-            raise LabelsOnly
+            raise LabelsOnly(self.method)
         self._archive.add(u, response)
         for callback in self._callbacks:
             callback.on_evaluate(self)

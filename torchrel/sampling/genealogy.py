@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrel.runtime.error_bars import Spread
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.error_bars import Spread
 
 _FEWEST_SURVIVORS = 3.0
 _FEW_SURVIVORS = (

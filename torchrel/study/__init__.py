@@ -1,1 +1,1 @@
-"""Studies and sweeps: analyses written down in YAML."""
+"""Studies: analyses written down in YAML and tables."""

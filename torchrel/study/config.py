@@ -8,9 +8,8 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from torchrel import options
+from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.problem import limits
 from torchrel.study.document import parse
 from torchrel.study.text import decode, fold, read_bytes, readings
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.adapters import MARGINALS
-from torchrel.problem.vector import Vector
+from torchrel.inputs.marginals.adapters import MARGINALS
+from torchrel.inputs.vector import Vector
 from torchrel.study.text import fold
 
 

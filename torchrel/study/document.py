@@ -9,8 +9,8 @@ from typing import Any
 
 import yaml
 
+from torchrel import limits
 from torchrel.errors import InputError
-from torchrel.problem import limits
 from torchrel.study.text import tidy
 
 _TAG = "tag:yaml.org,2002:"

@@ -5,10 +5,9 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
-from torchrel import options
+from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.problem import limits
-from torchrel.runtime.workers import local_pool
+from torchrel.runtime.workers.local import local_pool
 
 _SECONDS_TO_CONNECT = 10
 

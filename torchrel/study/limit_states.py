@@ -10,9 +10,9 @@ from pydantic import Field
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.problem import systems
-from torchrel.problem.external import Command
 from torchrel.problem.formula import Formula
 from torchrel.problem.model import Offered
+from torchrel.problem.solvers.command import Command
 from torchrel.study.config import Schema, checked, path_in
 from torchrel.study.pymodel import python_object
 from torchrel.study.text import fold

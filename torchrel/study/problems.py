@@ -6,20 +6,19 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from torchrel import benchmarks, options
+from torchrel import benchmarks, limits, options
 from torchrel.errors import InputError
-from torchrel.problem import limits
-from torchrel.problem.hierarchical import Hierarchical
-from torchrel.problem.inputs import Inputs
-from torchrel.problem.nataf import Spearman
+from torchrel.inputs.hierarchical import Hierarchical
+from torchrel.inputs.inputs import Inputs
+from torchrel.inputs.nataf import Spearman
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import SAFE_STATES
 from torchrel.study.config import Schema, checked, number, path_in
-from torchrel.study.correlation_table import read_correlation
 from torchrel.study.distributions import PARAMETERS, build_input, check_percentages
-from torchrel.study.input_table import read_inputs
 from torchrel.study.limit_states import build_limit_state
 from torchrel.study.pymodel import python_object
+from torchrel.study.tables.correlation import read_correlation
+from torchrel.study.tables.inputs import read_inputs
 from torchrel.study.text import fold, readings
 
 

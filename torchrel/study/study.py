@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchrel.driver import estimate
 from torchrel.errors import InputError
-from torchrel.estimators.base import Estimator
-from torchrel.estimators.driver import estimate
-from torchrel.estimators.registry import as_estimator
 from torchrel.problem.problem import Problem
-from torchrel.runtime.result import Result
+from torchrel.registry import as_estimator
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.results.result import Result
 from torchrel.study.config import SWITCHES, Schema, checked, number, path_in
 from torchrel.study.executor import check_executor, open_executor
 from torchrel.study.problems import build_problem

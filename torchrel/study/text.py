@@ -6,8 +6,8 @@ import unicodedata
 from decimal import Decimal
 from pathlib import Path
 
+from torchrel import limits
 from torchrel.errors import InputError
-from torchrel.problem import limits
 from torchrel.problem.notation import TYPOGRAPHY
 
 # UTF-32's little-endian mark begins with UTF-16's, so it goes first.

@@ -11,7 +11,7 @@ from torchrel import options
 from torchrel.analysis.plots import canvas
 from torchrel.analysis.sensitivity import Sensitivity, sensitivity
 from torchrel.errors import InputError
-from torchrel.runtime.result import Result
+from torchrel.runtime.results.result import Result
 
 # Early estimates can be absurd. The axis reaches no further than this factor from the last.
 _REACH = 300

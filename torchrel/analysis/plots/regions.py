@@ -15,7 +15,8 @@ from torchrel.errors import InputError
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact, group_means
 from torchrel.problem.problem import Problem
-from torchrel.runtime.result import Result, Samples
+from torchrel.runtime.results.record import Samples
+from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
 
 _POINTS = 1500

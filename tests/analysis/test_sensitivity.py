@@ -1,0 +1,81 @@
+"""Sensitivity indices against closed forms and the paper's figures."""
+
+import pytest
+import torch
+
+import torchrel as tr
+from tests.support import Counted, beam, tensor
+from torchrel.models.surrogates.spline import Spline
+from torchrel.numerics import draws
+
+
+def plane(u):
+    return 2.5 - 0.6 * u[:, 0] - 0.8 * u[:, 1]
+
+
+@pytest.mark.parametrize(
+    ("model", "dim", "method"),
+    [
+        (plane, 100, "subset"),
+        (lambda u: plane(u) <= 0, 8, "mc"),
+        (lambda u: plane(u).minimum(plane(-u)), 8, "nis"),
+    ],
+    ids=["values", "labels", "two sides"],
+)
+def test_a_plane_has_the_squares_of_its_normal(model, dim, method):
+    result = tr.estimate(tr.Problem(model, dim), method, seed=0)
+    indices = list(tr.sensitivity(result).values())
+    assert indices[:2] == pytest.approx([0.36, 0.64], abs=0.02)
+    assert sum(indices) == pytest.approx(1)
+
+
+def test_a_loaded_result_gives_the_same_with_no_model_call(tmp_path):
+    model = Counted(plane)
+    result = tr.estimate(tr.Problem(model, 2), "subset", level_size=100, seed=0)
+    result.save(tmp_path)
+    loaded = tr.Result.load(tmp_path)
+    with torch.device("meta"):
+        assert tr.sensitivity(loaded) == tr.sensitivity(result)
+    assert model.points == result.n_calls
+
+
+def test_indices_are_named_read_only_and_printed_largest_first():
+    indices = tr.sensitivity(tr.estimate(beam(), "subset", level_size=100, seed=0))
+    assert list(indices) == ["R", "F"]
+    assert str(indices).startswith(f"R  {indices['R']:.3f}  ###")
+    assert "dependent" not in indices.note
+    with pytest.raises(TypeError):
+        indices["R"] = 0.0
+
+
+def test_a_dependent_input_keeps_what_earlier_ones_leave():
+    normal = tr.Normal(mean=0, std=1)
+    problem = tr.Problem(
+        lambda a, b: 2 - b, {"a": normal, "b": normal}, correlation={("a", "b"): 0.6}
+    )
+    indices = tr.sensitivity(tr.estimate(problem, "subset", level_size=100, seed=0))
+    assert dict(indices) == pytest.approx({"a": 0.36, "b": 0.64}, abs=0.01)
+    assert "listed before it" in indices.note
+
+
+def test_with_no_safe_point_the_note_says_so():
+    indices = tr.sensitivity(tr.estimate(tr.Problem(lambda u: u[:, 0] - 99, 2), "mc", seed=0))
+    assert sum(indices.values()) == pytest.approx(1)
+    assert "too few points" in indices.note
+
+
+def test_no_failure_is_refused():
+    result = tr.estimate(tr.Problem(lambda u: 99 - u[:, 0], 2), "mc", max_calls=10, seed=0)
+    with pytest.raises(tr.InputError, match="no failure samples"):
+        tr.sensitivity(result)
+
+
+@pytest.mark.parametrize("labels", [False, True])
+def test_a_spline_finds_a_circle(labels):
+    x = 1.5 * draws.normal(torch.Generator().manual_seed(0), 300, 2)
+    surface = Spline(labels).fit(x, 4 - x.square().sum(1))
+    assert (surface(x) <= 0).equal(x.norm(dim=1) >= 2)
+    outward = tensor([[1, 0], [0, -1], [-0.6, 0.8]])
+    feet = surface.crossing(3 * outward, outward)
+    assert feet.norm(dim=1).tolist() == pytest.approx([2, 2, 2], abs=0.15)
+    assert (surface.normals(feet) * outward).sum(1).max() < -0.97

@@ -1,0 +1,102 @@
+"""Runs a method on a problem."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from os import PathLike
+from typing import Any
+
+import torch
+
+import torchrel.estimators.classifier_mixture  # noqa: F401  (so that Result.load can rebuild one)
+from torchrel.errors import InputError
+from torchrel.problem.problem import Problem
+from torchrel.registry import as_estimator, methods
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.execution import Callbacks, Execution
+from torchrel.runtime.interruption import stoppable
+from torchrel.runtime.results.record import Status
+from torchrel.runtime.results.result import Result as Result
+from torchrel.runtime.run import LabelsOnly
+
+
+def estimate(
+    problem: Problem,
+    method: str | Estimator = "auto",
+    *,
+    seed: int | None = None,
+    max_calls: int | None = None,
+    device: str | torch.device | None = None,
+    executor: Any = None,
+    journal: str | PathLike[str] | None = None,
+    callbacks: Callbacks = (),
+    progress: bool | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate a problem's failure probability.
+
+    Ctrl-C or SIGTERM ends it with the result so far, whose ``details`` then hold ``"interrupted"``.
+
+    Args:
+        method: A name, or an estimator object.
+        seed: The same seed gives the same result. If None, one is drawn and kept in the result.
+        max_calls: The most points that the model may evaluate.
+        device: Where the tensors live. The CPU if None.
+        executor: A ``concurrent.futures`` executor or a Dask client, to run the model on.
+        journal: A file that keeps every evaluation. Running again with it resumes the run.
+        callbacks: ``Callback`` objects, or functions of each ``Step``.
+        progress: Whether to show a live line. If None, only on a terminal.
+        options: For the named method's constructor.
+    """
+    execution = Execution(
+        problem,
+        as_estimator(method, options),
+        seed=seed,
+        max_calls=max_calls,
+        device=device,
+        executor=executor,
+        journal=journal,
+        callbacks=callbacks,
+        progress=progress,
+    )
+    with _labels_explained():
+        return execution.finish()
+
+
+def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) -> Iterator[Result]:
+    """The result so far after each step of a method, for a loop that may stop when it likes.
+
+    It takes the arguments of ``estimate``, and its last result is the one that ``estimate`` gives.
+    """
+    run_options = {key: options.pop(key) for key in estimate.__kwdefaults__ or () if key in options}
+    run_options.setdefault("progress", False)
+    execution = Execution(problem, as_estimator(method, options), **run_options)
+
+    def results() -> Iterator[Result]:
+        latest, runs = None, execution.work()
+        with closing(runs), _labels_explained():
+            while True:
+                with stoppable():  # not across the yield, where the caller's own code runs
+                    if (run := next(runs, None)) is None:
+                        break
+                yield (latest := run.result())
+        final = execution.result
+        if latest is None or _outcome(final) != _outcome(latest):
+            yield final
+
+    return results()
+
+
+def _outcome(result: Result) -> tuple[Status, int, list[str]]:
+    return result.status, result.n_calls, result.warnings
+
+
+@contextmanager
+def _labels_explained() -> Iterator[None]:
+    try:
+        yield
+    except LabelsOnly as refusal:
+        able = ", ".join(name for name, m in methods().items() if not m.needs_values)
+        raise InputError(
+            f"{refusal} needs the model's values, but the model gives only labels. "
+            f"Return a margin, or use one of: {able}."
+        ) from None

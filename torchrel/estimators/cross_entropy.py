@@ -1,0 +1,136 @@
+"""The loop that the cross-entropy methods share (Kinnear 2.3.3)."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrel import options
+from torchrel.estimators.audit import audited
+from torchrel.estimators.batches import meets_target
+from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.models.densities.named import DensitySpec, as_density
+from torchrel.models.densities.vmfn import VMFNMixture
+from torchrel.numerics.clusters import group_by_direction, group_means
+from torchrel.numerics.weights import effective_size
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.run import BudgetExhausted, Run
+
+# The relative variance of the weights above which a new fit is better than more samples.
+_POOR_VARIANCE = 20.0
+
+
+class AdaptiveImportanceSampling(Estimator):
+    """Fit a density to targets that close in on the failure region, then sample it to the end.
+
+    A target is the inputs' density times a relaxed failure indicator. One number sets how relaxed
+    it is, from infinity at the start.
+    """
+
+    needs_values = True
+
+    def __init__(
+        self, target_cov: float, density: DensitySpec | None, level_size: int, max_levels: int
+    ) -> None:
+        super().__init__()
+        self.target_cov = options.positive("target_cov", target_cov)
+        self.density = VMFNMixture(4) if density is None else as_density(density)
+        self.level_size = options.count("level_size", level_size, 2)
+        self.max_levels = options.count("max_levels", max_levels)
+
+    def arrived(self, g: Tensor, slack: float) -> bool:
+        """Whether samples for this target can be fitted to the failure region itself."""
+        raise NotImplementedError
+
+    def tighten(
+        self, run: Run, g: Tensor, log_ratios: Tensor, slack: float
+    ) -> tuple[float, Tensor] | None:
+        """The next target's number and its log-indicator at the samples, unless there is none."""
+        raise NotImplementedError
+
+    @audited
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        origin = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
+        density: Density = ShiftedNormals.at(origin)
+        slack = math.inf
+        for left in reversed(range(self.max_levels + 1)):
+            u = density.sample(run.affordable(self.level_size), run.generator)
+            g, log_ratios = run.evaluate(u), log_weights(density, u)
+            estimate = importance_estimate(run, u[g <= 0], log_ratios[g <= 0], len(u), density)
+            if self.arrived(g, slack) or _is_good(estimate, len(u)):
+                yield from self._finish(run, estimate, left)
+                return
+            yield estimate
+            if not run.remaining:
+                raise BudgetExhausted
+            if not left or (target := self.tighten(run, g, log_ratios, slack)) is None:
+                return
+            slack, log_indicators = target
+            density = self._fitted(run, u, log_ratios + (log_indicators - log_indicators.max()))
+
+    def _finish(self, run: Run, estimate: Estimate, levels: int) -> Iterator[Estimate]:
+        """Pool levels from one fit if it is good, and refit it while it is poor."""
+        sampler, failures = None, estimate.failures
+        for left in reversed(range(levels + 1)):
+            # A fitted level that ended the approach was chosen for its looks, so it is biased.
+            trusted = sampler is not None or levels == self.max_levels
+            converged = trusted and meets_target(estimate, self.target_cov)
+            yield replace(estimate, converged=converged)
+            if converged or not left:
+                return
+            failures = estimate.failures or failures
+            if sampler is None or not _is_good(estimate, sampler.size):
+                assert failures is not None
+                assert failures.log_weights is not None
+                sampler = ImportanceSampler(
+                    run, self._fitted(run, failures.u, failures.log_weights)
+                )
+            estimate = sampler.draw(self.level_size)
+
+    def _fitted(self, run: Run, u: Tensor, log_ratios: Tensor) -> Density:
+        """A fit to the weighted points, with a guard against unbounded weights and lost modes."""
+        run.log(fit_effective_size=effective_size(log_ratios))
+        weights = _clipped(log_ratios, 10 + run.dim)
+        u, weights = u[weights > 0], weights[weights > 0]
+        fitted = copy.deepcopy(self.density).fit(u, weights, run.generator)
+        run.log(em_log_likelihood=float(weights @ fitted.log_prob(u)))
+        variance = max(1.0, float(weights @ u.square().mean(1)))
+        # The guard thins out quickly with the dimension, and then only wastes calls.
+        shares = u.new_tensor([1, 1 / (1 + run.dim)])
+        if not isinstance(fitted, VMFNMixture):
+            fitted = _with_full_tails(fitted, u, weights)
+        return Blend([fitted, VMFNMixture.isotropic(variance, like=u)], shares)
+
+
+def _with_full_tails(fitted: Density, u: Tensor, weights: Tensor) -> Density:
+    """The fit, blended with a normal of the inputs' own spread at each mode.
+
+    A free covariance narrows level by level across the limit state, until the far side of the
+    failure region is never drawn, and both pf and its error read low.
+    """
+    centres = group_means(u, group_by_direction(u, weights), weights)
+    return Blend([fitted, ShiftedNormals.at(centres)], u.new_tensor([2, 1]))
+
+
+def _is_good(estimate: Estimate, size: int) -> bool:
+    """Whether the density that gave this many samples is worth keeping."""
+    if estimate.cov is None or estimate.warnings:
+        return False
+    return size * estimate.cov**2 <= _POOR_VARIANCE
+
+
+def _clipped(log_ratios: Tensor, size: int) -> Tensor:
+    """Weights cut level at the top, so that none has over ``1 / size`` of their sum.
+
+    No fit then rests on a point or two (Koblents and Miguez 2015). Estimates use the true weights.
+    """
+    ascending = log_ratios[log_ratios > -math.inf].sort().values
+    uncut_sums = ascending.logcumsumexp(0)[-size:]
+    uncut_shares = torch.arange(1, len(uncut_sums) + 1, device=ascending.device).to(ascending)
+    return log_ratios.clamp(max=(uncut_sums - uncut_shares.log()).min()).softmax(0)

@@ -1,0 +1,1 @@
+"""Active Kriging: its loop, where it calls the model, and how it integrates."""

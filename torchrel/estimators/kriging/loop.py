@@ -1,0 +1,165 @@
+"""The loop that AK-MCS and eAK-MCS share (Razaaly and Congedo, section 3)."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from torchrel import options
+from torchrel.estimators.kriging.enrichment import doubtful_points, first_design, probes
+from torchrel.estimators.kriging.pool import MARGIN_WIDTH, Pool
+from torchrel.models.densities.base import Density
+from torchrel.models.surrogates.margin import MarginSurrogate
+from torchrel.numerics.special import ndtr
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.results.error_bars import Spread
+from torchrel.runtime.run import Run
+from torchrel.sampling.points import Points
+
+Stopping = Literal["fast", "basic", "conservative"]
+
+# The standard errors of integration that each rule adds to the gap between the bounds.
+_ALLOWANCES = {"fast": -2.0, "basic": 0.0, "conservative": 2.0}
+_POINTS_A_DIMENSION, _FEWEST_POINTS = 5, 10
+_EXPLORED = 20  # points for each dimension, before concluding that nothing fails
+# The stopping rule must survive this many more points: a few near the limit state, then probes.
+_CHECKS, _NEAR_CHECKS = 8, 2
+_FIRST_DRAW = 8192
+_ROUGH_COV = 0.1
+_SAMPLES = 4000
+_Z = 1.959964
+_NOTE = (
+    "The interval covers the Kriging model's own uncertainty and the error of integrating it, but "
+    "not a failure region of which the evaluated points give no hint."
+)
+
+
+class ActiveKriging(Estimator):
+    """Refines a Kriging model where the sign of the margin is in doubt, and integrates it.
+
+    A subclass says which density to integrate with. The same draws are the candidates.
+    """
+
+    needs_values = True
+    max_dim = 20
+    #: The most draws for one integral, and the method to try if they are too few.
+    most_draws: ClassVar[int]
+    alternative: ClassVar[str]
+
+    def __init__(
+        self,
+        tolerance: float,
+        target_cov: float,
+        batch_size: int,
+        stopping: Stopping,
+        max_points: int,
+    ) -> None:
+        super().__init__()
+        self.tolerance = options.positive("tolerance", tolerance)
+        self.target_cov = options.positive("target_cov", target_cov)
+        self.batch_size = options.count("batch_size", batch_size)
+        self.stopping = options.one_of("stopping", stopping, _ALLOWANCES)
+        self.max_points = options.count("max_points", max_points, _FEWEST_POINTS)
+
+    def density(self, run: Run, surrogate: MarginSurrogate, last: Density | None) -> Density:
+        """The density for this surrogate, given the one for the last."""
+        raise NotImplementedError
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        size = min(max(_POINTS_A_DIMENSION * run.dim, _FEWEST_POINTS), self.max_points)
+        design = Points.at(first_design(size, run.dim, run.generator), run.evaluate)
+        surrogate, density, bounded = MarginSurrogate(), None, _bounded_inputs(run)
+        checked = 0  # points since the stopping rule last failed
+        while True:
+            surrogate = copy.deepcopy(surrogate).fit(design.u, design.g, bounded)
+            density = self.density(run, surrogate, density)
+            draw = partial(Pool.draw, surrogate, density, generator=run.generator)
+            pool = draw(_FIRST_DRAW).grown(draw, _ROUGH_COV, self.most_draws // 8)
+            room = min(self.batch_size, self.max_points - len(design))
+            last = checked >= _CHECKS or min(room, run.remaining) < 1
+            pool = pool.grown(draw, self._precision(pool, last), self.most_draws)
+            estimate, met = _estimate(run, pool, surrogate), self._met(pool, self.stopping)
+            # That nothing seems to fail means little until the inputs have been explored.
+            met &= estimate.pf > 0 or len(design) >= _EXPLORED * run.dim
+            settled = met and checked >= _CHECKS
+            size = 0 if settled else min(room, run.affordable(room))
+            near = min(size, max(_NEAR_CHECKS - checked, 0)) if met else size
+            u = doubtful_points(pool, design.u, near, run.generator)
+            if met:
+                far = probes(surrogate, estimate.pf, design.u, size - len(u), run.generator)
+                u = torch.cat([u, far])
+            if not len(u):
+                warnings = self._warnings(pool, len(design), settled)
+                yield replace(estimate, converged=not warnings, warnings=warnings)
+                return
+            yield estimate
+            design = Points.cat([design, Points.at(u, run.evaluate)])
+            checked = checked + len(u) if met else 0
+
+    def _precision(self, pool: Pool, last: bool) -> float:
+        """The CoV to integrate to. Draws take time, so it is small only when the end is near."""
+        if not pool.probability().value:
+            return math.inf
+        if not self._met(pool, "fast"):
+            return self.target_cov if last else math.inf
+        if self.stopping == "conservative":
+            return min(self.target_cov, self.tolerance / 8)
+        return self.target_cov * (1 if last else 2)
+
+    def _met(self, pool: Pool, rule: str) -> bool:
+        """Whether the bounds at one standard deviation are close (Eq. 18 to 20)."""
+        low, pf, high = (pool.probability(shift) for shift in (-1, 0, 1))
+        if not pf.value:
+            return not pool.probability(MARGIN_WIDTH).value
+        gap = high.value - low.value + _ALLOWANCES[rule] * (high.error + low.error)
+        # Those bounds ignore a large region that is safe by only a little more.
+        doubtful = pool.integral(ndtr(-pool.scores.abs())).value
+        return max(gap, doubtful) < self.tolerance * pf.value
+
+    def _warnings(self, pool: Pool, size: int, settled: bool) -> tuple[str, ...]:
+        """The doubts about a run that ends with this pool and ``size`` points."""
+        pf = pool.probability()
+        if not settled:
+            return (
+                f"The Kriging model is still unsure after {size:,} points: the limit state may be "
+                "rough. Raise max_points or tolerance, or use auto.",
+            )
+        if not pf.value:
+            return (
+                f"None of {pool.size:,} draws fails on the Kriging model, which does not show that "
+                f"pf is 0. Check the sign of the limit state, or use {self.alternative}.",
+            )
+        if pf.cov > self.target_cov:
+            return (
+                f"{pool.size:,} draws integrate the Kriging model only to a CoV of {pf.cov:.2g}. "
+                f"Raise target_cov, or use {self.alternative}.",
+            )
+        return ()
+
+
+def _estimate(run: Run, pool: Pool, surrogate: MarginSurrogate) -> Estimate:
+    """The surrogate's probability, with its 95% bounds widened by the error of integration."""
+    low, pf, high = (pool.probability(shift) for shift in (-_Z, 0, _Z))
+    run.log(draws=pool.size, integration_cov=pf.cov, lower_bound=low.value, upper_bound=high.value)
+    details = {"bounds": [low.value, high.value], "integration_cov": pf.cov, "note": _NOTE}
+    if not pf.value:
+        return Estimate(0.0, model=surrogate, details=details)
+    bounds = Spread.from_bounds(pf.value, low.value, high.value)
+    spread = Spread(math.hypot(bounds.below, pf.cov), math.hypot(bounds.above, pf.cov))
+    cov = math.hypot((high.value - low.value) / (2 * _Z * pf.value), pf.cov)
+    failed = (pool.scores <= 0).nonzero()[:_SAMPLES, 0]
+    failures = Failures(pool.u[failed], pool.weights[failed].log())
+    return Estimate(pf.value, cov, spread, failures=failures, model=surrogate, details=details)
+
+
+def _bounded_inputs(run: Run) -> Tensor:
+    """Which inputs all but stop changing in both tails."""
+    axes = torch.eye(run.dim, dtype=torch.float64, device=run.device)
+    least, low, high, most = (run.problem.to_physical(u * axes).diagonal() for u in (-6, -3, 3, 6))
+    return most - least < 1.2 * (high - low)

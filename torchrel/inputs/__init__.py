@@ -1,0 +1,1 @@
+"""The uncertain inputs: marginals, their dependence, vectors and hierarchies."""

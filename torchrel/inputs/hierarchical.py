@@ -1,0 +1,249 @@
+"""Inputs written as a Pyro model, and their Rosenblatt transform.
+
+Each sample site, given the sites before it, is an increasing function of standard normal
+variables of its own (Rosenblatt, 1952).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, distributions
+
+from torchrel.errors import InputError, ModelError
+from torchrel.inputs.marginals.adapters import scipy_equal
+from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.scipy_backed import DISCRETE_REACH
+from torchrel.numerics import draws
+from torchrel.numerics.special import ndtr, normal_score
+
+_PROBES = 7
+# Beyond this, a normal tail rounds to 0.
+_REACH, _TINY = 37.0, 1e-300
+
+
+class Hierarchical:
+    """The inputs that a Pyro model samples. Pass it as a problem's ``inputs``.
+
+    The limit state gets, by keyword, the sample sites that it names.
+
+    Args:
+        model: A function of ``pyro.sample`` statements, with nothing observed.
+        arguments, keywords: What the model is called with.
+
+    Attributes:
+        shapes: Each site's shape at one point, in the order of sampling.
+    """
+
+    def __init__(self, model: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> None:
+        self.model, self._arguments, self._keywords = model, arguments, keywords
+        self.shapes: dict[str, torch.Size] = {}
+        self._batch_axes = 0
+        try:
+            self._visit(self._record, torch.device("cpu"))
+            self.dim = sum(shape.numel() for shape in self.shapes.values())
+            self._batched = self.dim > 0 and self._broadcasts()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The Pyro model raised {type(error).__name__}: {error} (Its sites are float64.)"
+            ) from error
+
+    def to_physical(self, u: Tensor) -> Tensor:
+        return self._transform(u, inverse=False)
+
+    def to_standard(self, x: Tensor) -> Tensor:
+        return self._transform(x, inverse=True)
+
+    def identity(self) -> Any:
+        return self.model, self._arguments, sorted(self._keywords.items())
+
+    def __repr__(self) -> str:
+        return f"Hierarchical({', '.join(self.shapes)})"
+
+    def _record(self, name: str, d: Any) -> Tensor:
+        if name in self.shapes:
+            raise InputError(f"Two sites of the Pyro model are called {name!r}. Rename one.")
+        self.shapes[name] = shape = d.batch_shape + d.event_shape
+        self._batch_axes = max(self._batch_axes, len(d.batch_shape))
+        try:
+            return _from_normal(d, torch.zeros(shape, dtype=torch.float64, device="cpu"))
+        except NotImplementedError:
+            raise InputError(
+                f"The site {name!r} ({type(_unwrapped(d)).__name__}) cannot be transformed: it has "
+                "no quantile function. Build it from sites that have one, such as Normal or Gamma."
+            ) from None
+
+    def _broadcasts(self) -> bool:
+        """Whether the model gives a batch of points what it gives each alone."""
+        u = draws.normal(torch.Generator().manual_seed(0), _PROBES, self.dim)
+        alone = self._one_by_one(u, inverse=False)
+        try:
+            together = self._pass(u, inverse=False, batched=True)
+        except Exception:
+            return False
+        return torch.allclose(together, alone, rtol=1e-9, atol=0)
+
+    def _transform(self, points: Tensor, *, inverse: bool) -> Tensor:
+        if not len(points):
+            return points.clone()
+        try:
+            if self._batched:
+                return self._pass(points, inverse=inverse, batched=True)
+            return self._one_by_one(points, inverse=inverse)
+        except (ValueError, RuntimeError) as error:
+            raise ModelError(
+                f"The Pyro model fails at an extreme point: {str(error)[:300]} Give each parameter "
+                "a prior that keeps it valid, such as a LogNormal for a scale."
+            ) from error
+
+    def _one_by_one(self, points: Tensor, *, inverse: bool) -> Tensor:
+        return torch.cat([self._pass(p, inverse=inverse, batched=False) for p in points.split(1)])
+
+    def _pass(self, points: Tensor, *, inverse: bool, batched: bool) -> Tensor:
+        """Run the model once. A batch takes an axis to the left of all the model's own."""
+        n, sizes = len(points), [shape.numel() for shape in self.shapes.values()]
+        given, found = dict(zip(self.shapes, points.split(sizes, 1), strict=True)), {}
+
+        def value(name: str, d: Any) -> Tensor:
+            if name not in given or name in found:
+                raise _changing(name)
+            shape = tuple(self.shapes[name])
+            if batched:
+                shape = (n, *[1] * (self._batch_axes + len(d.event_shape) - len(shape)), *shape)
+            if torch.broadcast_shapes(shape, d.batch_shape + d.event_shape) != shape:
+                raise _changing(name)
+            known = given[name].reshape(shape)
+            found[name] = _to_normal(d, known) if inverse else _from_normal(d, known)
+            return (known if inverse else found[name]).clone()
+
+        self._visit(value, points.device)
+        for name in given.keys() - found.keys():
+            raise _changing(name)
+        return torch.cat([found[name].reshape(n, -1) for name in given], dim=1)
+
+    def _visit(self, value: Callable[[str, Any], Tensor], device: torch.device) -> None:
+        """Run the model, with each site's value taken from ``value``."""
+        from pyro.poutine.messenger import Messenger
+
+        class Substitute(Messenger):  # type: ignore[misc]
+            def _pyro_sample(self, site: dict[str, Any]) -> None:
+                name, d = site["name"], site["fn"]
+                if type(d).__name__ == "_Subsample":  # a plate's indices
+                    if d.subsample_size is not None and d.subsample_size < d.size:
+                        raise InputError(f"The plate {name!r} is subsampled. Use all of it.")
+                elif site["infer"].get("_deterministic"):
+                    pass
+                elif site["is_observed"]:
+                    raise InputError(
+                        f"The site {name!r} is observed, and a posterior has no Rosenblatt "
+                        "transform. Fit a distribution to the posterior, and sample from that."
+                    )
+                else:
+                    site["value"] = value(name, d)
+                    if _is_categorical(d):
+                        site["value"] = site["value"].long()  # to serve as an index
+
+        with Substitute(), torch.device(device):
+            self.model(*self._arguments, **self._keywords)
+
+
+class Site(Marginal):
+    """Stands for an entry of a site, whose distribution depends on the sites before it."""
+
+    mean = std = float("nan")
+
+    def __init__(self) -> None:
+        self.parameters = {}
+
+    def from_normal(self, *_: Any, **__: Any) -> Any:
+        raise InputError("An input of a Hierarchical model has no marginal of its own to change.")
+
+    to_normal = with_moments = from_normal
+
+    def __repr__(self) -> str:
+        return "a site of a Pyro model"
+
+
+def _changing(name: str) -> InputError:
+    return InputError(
+        f"The site {name!r} comes, goes or changes shape with the values of others. Sample every "
+        "site every time, and choose among them with torch.where."
+    )
+
+
+def _unwrapped(d: Any) -> Any:
+    """A distribution without what ``expand``, ``to_event`` and ``mask`` put round it."""
+    while type(d).__name__ in ("Independent", "ExpandedDistribution", "MaskedDistribution"):
+        d = d.base_dist
+    return d
+
+
+def _is_categorical(d: Any) -> bool:
+    return isinstance(_unwrapped(d), distributions.Categorical)
+
+
+def _from_normal(d: Any, u: Tensor) -> Tensor:
+    d = _unwrapped(d)
+    if isinstance(d, distributions.Normal):
+        return d.loc + d.scale * u
+    if isinstance(d, distributions.MultivariateNormal):
+        return d.loc + (d.scale_tril.double() @ u[..., None])[..., 0]
+    if _is_categorical(d):
+        return (u[..., None] > _steps(d)).sum(-1).double()
+    if (equal := _by_scipy(d, u)) is not None:
+        tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if d.support.is_discrete else _REACH)))
+        x = np.where(_array(u) > 0, equal.isf(tail), equal.ppf(tail))
+        # A scale that has rounded to 0 would be refused by the site that it feeds.
+        return u.new_tensor(
+            x if d.support.is_discrete else np.maximum(x, equal.support()[0] + _TINY)
+        )
+    if isinstance(d, distributions.TransformedDistribution):
+        return _bijection(d)(_from_normal(d.base_dist, u))  # type: ignore[no-any-return]
+    return d.icdf(ndtr(u.clamp(max=DISCRETE_REACH)))  # type: ignore[no-any-return]
+
+
+def _to_normal(d: Any, x: Tensor) -> Tensor:
+    """The inverse of ``_from_normal``. A discrete value goes to the middle of its step."""
+    d = _unwrapped(d)
+    if isinstance(d, distributions.Normal):
+        return (x - d.loc) / d.scale
+    if isinstance(d, distributions.MultivariateNormal):
+        centred = (x - d.loc)[..., None]
+        return torch.linalg.solve_triangular(d.scale_tril.double(), centred, upper=False)[..., 0]  # type: ignore[no-any-return]
+    if _is_categorical(d):
+        side = (x[..., None] - torch.arange(d.probs.shape[-1], device=x.device)).sign()
+        return normal_score((d.probs * (1 + side)).sum(-1) / 2, (d.probs * (1 - side)).sum(-1) / 2)
+    if (equal := _by_scipy(d, x)) is not None:
+        at = _array(x)
+        half = equal.pmf(at) / 2 if d.support.is_discrete else 0.0
+        return normal_score(x.new_tensor(equal.cdf(at) - half), x.new_tensor(equal.sf(at) + half))
+    if isinstance(d, distributions.TransformedDistribution):
+        return _to_normal(d.base_dist, _bijection(d).inv(x))
+    return normal_score(below := d.cdf(x), 1 - below)
+
+
+def _steps(d: Any) -> Tensor:
+    """The normal values at which a categorical site moves to its next category."""
+    probs = d.probs.double()
+    return normal_score(probs.cumsum(-1)[..., :-1], probs.flip(-1).cumsum(-1).flip(-1)[..., 1:])
+
+
+def _by_scipy(d: Any, at: Tensor) -> Any:
+    equal = None if isinstance(d, distributions.LogNormal) else scipy_equal(d, _array)
+    if equal is not None and at.requires_grad:
+        raise RuntimeError("autograd cannot follow a site through SciPy")
+    return equal
+
+
+def _bijection(d: Any) -> Any:
+    transform = distributions.ComposeTransform(d.transforms)
+    if not transform.bijective or d.event_shape != d.base_dist.event_shape:
+        raise NotImplementedError
+    return transform
+
+
+def _array(tensor: Tensor) -> Any:
+    return tensor.double().numpy(force=True)

@@ -1,0 +1,1 @@
+"""Distributions of one variable, each a function of a standard normal one."""

@@ -1,0 +1,34 @@
+"""AK-MCS: active Kriging with Monte Carlo (Razaaly and Congedo, after Echard et al. 2011)."""
+
+import torch
+
+from torchrel.estimators.kriging.loop import ActiveKriging, Stopping
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.centred import CentredNormal
+from torchrel.models.surrogates.margin import MarginSurrogate
+from torchrel.runtime.run import Run
+
+
+class AKMCS(ActiveKriging):
+    """AK-MCS: a Kriging model, refined among samples of the inputs and integrated with them.
+
+    It serves smooth limit states in few dimensions, with ``pf`` above about 1e-4. The options are
+    those of ``EAKMCS``, which serves smaller probabilities.
+    """
+
+    name = "akmcs"
+    most_draws = 4_000_000
+    alternative = "eakmcs, which serves smaller probabilities"
+
+    def __init__(
+        self,
+        tolerance: float = 0.05,
+        target_cov: float = 0.05,
+        batch_size: int = 8,
+        stopping: Stopping = "basic",
+        max_points: int = 600,
+    ) -> None:
+        super().__init__(tolerance, target_cov, batch_size, stopping, max_points)
+
+    def density(self, run: Run, surrogate: MarginSurrogate, last: Density | None) -> Density:
+        return CentredNormal(torch.ones(run.dim, dtype=torch.float64, device=run.device))

@@ -1,0 +1,46 @@
+"""The cross-entropy method (Rubinstein 1997; Kinnear 2.3.3)."""
+
+from torch import Tensor
+
+from torchrel import options
+from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
+from torchrel.models.densities.named import DensitySpec
+from torchrel.runtime.run import Run
+from torchrel.sampling.levels import next_threshold
+
+
+class CrossEntropy(AdaptiveImportanceSampling):
+    """Cross entropy: fits a density to the samples with the lowest margins, level by level.
+
+    Args:
+        target_cov: The coefficient of variation at which to stop.
+        density: The family to fit: a name or a ``Density``. If None, four vMFN components.
+        level_size: The samples of each level.
+        level_probability: The share of each level to which the next density is fitted.
+        max_levels: The most levels after the first.
+    """
+
+    name = "ce"
+
+    def __init__(
+        self,
+        target_cov: float = 0.05,
+        density: DensitySpec | None = None,
+        level_size: int = 2000,
+        level_probability: float = 0.1,
+        max_levels: int = 30,
+    ) -> None:
+        super().__init__(target_cov, density, level_size, max_levels)
+        self.level_probability = options.fraction("level_probability", level_probability)
+
+    def arrived(self, g: Tensor, slack: float) -> bool:
+        return int((g <= 0).sum()) >= self.level_probability * len(g)
+
+    def tighten(
+        self, run: Run, g: Tensor, log_ratios: Tensor, slack: float
+    ) -> tuple[float, Tensor] | None:
+        if (threshold := next_threshold(g, self.level_probability)) is None:
+            return None
+        threshold = max(threshold, 0.0)
+        run.log(threshold=threshold)
+        return threshold, (g <= threshold).to(g).log()

@@ -1,0 +1,98 @@
+"""eAK-MCS: active Kriging for very small probabilities (Razaaly and Congedo)."""
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.estimators.importance import log_weights
+from torchrel.estimators.kriging.loop import ActiveKriging, Stopping
+from torchrel.estimators.kriging.pool import MARGIN_WIDTH, Pool
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.centred import CentredNormal
+from torchrel.models.densities.gaussian import GaussianMixture
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.models.surrogates.margin import MarginSurrogate
+from torchrel.numerics import draws
+from torchrel.numerics.weights import effective_size
+from torchrel.runtime.run import Run
+
+_FIRST_SPREAD, _SPREADS = 2.5, (1.0, 5.0, 15)  # the last as for linspace (Table 1)
+_COMMON = 0.1  # above this probability, the inputs' own density serves
+_PILOT_SIZE, _PILOTS = 4096, 4
+_ENOUGH_SAMPLES = 50
+_FITTED = 500
+_COMPONENTS, _POINTS_AN_AXIS = 8, 15  # the most, and the points that each needs
+# Of the mixture, its copy with the inputs' heavier tails, and the isotropic density.
+_SHARES = (0.55, 0.25, 0.2)
+
+
+class EAKMCS(ActiveKriging):
+    """eAK-MCS: a Kriging model, refined near the limit state and integrated by importance sampling.
+
+    For a smooth limit state in few dimensions it needs tens of calls, however small ``pf`` is.
+
+    Args:
+        tolerance: The gap between the bounds on ``pf``, as a share of it, at which to stop.
+        target_cov: The coefficient of variation of the integration, which costs no model calls.
+        batch_size: The most points evaluated in a round.
+        stopping: Whether the gap is narrowed by the integration's error (``"fast"``), taken as it
+            is (``"basic"``), or widened by it (``"conservative"``).
+        max_points: The most points evaluated in all. Time grows as its cube.
+    """
+
+    name = "eakmcs"
+    most_draws = 400_000
+    alternative = "auto"
+
+    def __init__(
+        self,
+        tolerance: float = 0.05,
+        target_cov: float = 0.01,
+        batch_size: int = 8,
+        stopping: Stopping = "basic",
+        max_points: int = 600,
+    ) -> None:
+        super().__init__(tolerance, target_cov, batch_size, stopping, max_points)
+
+    def density(self, run: Run, surrogate: MarginSurrogate, last: Density | None) -> Density:
+        """A mixture fitted to the surrogate's failures, blended with the best isotropic density."""
+        ones = torch.ones(run.dim, dtype=torch.float64, device=run.device)
+        density: Density = last if isinstance(last, Blend) else CentredNormal(_FIRST_SPREAD * ones)
+        for _ in range(_PILOTS):
+            pilot = Pool.draw(surrogate, density, _PILOT_SIZE, run.generator)
+            # Both regions need draws: the predicted one, and the largest that is plausible.
+            regions = [r for k in (0, MARGIN_WIDTH) if (r := pilot.scores <= k).any()]
+            if not regions:
+                return CentredNormal(_FIRST_SPREAD * ones)
+            pf = pilot.probability()
+            if pf.value - 2 * pf.error > _COMMON:
+                return CentredNormal(ones)
+            isotropic = CentredNormal(_best_spread(pilot, regions[0]) * ones)
+            mixture = _fitted_mixture(pilot, regions, run.generator)
+            defensive = ShiftedNormals.at(mixture.means, mixture.weights)
+            density = Blend([mixture, defensive, isotropic], ones.new_tensor(_SHARES))
+            if all(effective_size(pilot.weights[r].log()) >= _ENOUGH_SAMPLES for r in regions):
+                break
+        return density
+
+
+def _best_spread(pool: Pool, region: Tensor) -> Tensor:
+    """The spread of least variance for a region (Eq. 11 and 12), all judged from one pool."""
+    u, log_own = pool.u[region], pool.weights[region].log()
+    spreads = torch.linspace(*_SPREADS, dtype=u.dtype, device=u.device)
+    densities = [CentredNormal(spread.expand(u.shape[1])) for spread in spreads]
+    moments = [(log_own + log_weights(density, u)).logsumexp(0) for density in densities]
+    return spreads[torch.stack(moments).argmin()]
+
+
+def _fitted_mixture(pool: Pool, regions: list[Tensor], generator: Generator) -> GaussianMixture:
+    """A mixture for the inputs' density within each region, in equal shares."""
+    samples = []
+    for region in regions:
+        # The largest weights are cut down, so that a few draws cannot take the whole fit.
+        weights = pool.weights[region].clamp(min=1e-300)
+        weights = weights.minimum(weights.topk(min(len(weights), 20)).values[-1])
+        samples.append(region.nonzero()[draws.resample(generator, weights, _FITTED), 0])
+    # Repeats become weights, so that the mixture knows how few points it has.
+    drawn, repeats = torch.cat(samples).unique(return_counts=True)
+    components = min(max(len(drawn) // (_POINTS_AN_AXIS * pool.u.shape[1]), 2), _COMPONENTS)
+    return GaussianMixture(components).fit(pool.u[drawn], repeats.double(), generator)

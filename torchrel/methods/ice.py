@@ -1,0 +1,46 @@
+"""The improved cross-entropy method (Papaioannou et al. 2019; Kinnear 2.3.3)."""
+
+from torch import Tensor
+
+from torchrel import options
+from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
+from torchrel.models.densities.named import DensitySpec
+from torchrel.runtime.run import Run
+from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
+
+
+class ImprovedCrossEntropy(AdaptiveImportanceSampling):
+    """Improved cross entropy: fits a density to ever sharper smoothings of the failure region.
+
+    Args:
+        target_cov: The coefficient of variation at which to stop.
+        density: The family to fit: a name or a ``Density``. If None, four vMFN components.
+        level_size: The samples of each level.
+        weight_cov: The coefficient of variation of the weights of each fit. A smaller one takes
+            more and shorter steps.
+        max_levels: The most levels after the first.
+    """
+
+    name = "ice"
+
+    def __init__(
+        self,
+        target_cov: float = 0.05,
+        density: DensitySpec | None = None,
+        level_size: int = 2000,
+        weight_cov: float = 1.5,
+        max_levels: int = 30,
+    ) -> None:
+        super().__init__(target_cov, density, level_size, max_levels)
+        self.weight_cov = options.positive("weight_cov", weight_cov)
+
+    def arrived(self, g: Tensor, slack: float) -> bool:
+        return is_sharp(g, slack, self.weight_cov)
+
+    def tighten(
+        self, run: Run, g: Tensor, log_ratios: Tensor, slack: float
+    ) -> tuple[float, Tensor] | None:
+        if (width := next_width(g, log_ratios, slack, self.weight_cov)) is None:
+            return None
+        run.log(width=width)
+        return width, log_indicator(g, width)

@@ -1,0 +1,113 @@
+"""Importance sampling from a given density, or around the design points (Kinnear 2.2.4)."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import replace
+
+import torch
+from torch.distributions import Distribution
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.estimators.audit import audited
+from torchrel.estimators.batches import draw_to_target
+from torchrel.estimators.classifier_mixture import ClassifierMixture
+from torchrel.estimators.importance import ImportanceSampler
+from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.mixture import ShiftedNormals
+from torchrel.models.densities.named import as_fitted, placed
+from torchrel.models.densities.torch_density import TorchDensity
+from torchrel.niching.bounds import chain_centres, probability_bounds
+from torchrel.niching.design_points import (
+    STEP,
+    DesignPoints,
+    SearchSpec,
+    as_optional_search,
+    find_design_points,
+)
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.run import Run
+from torchrel.sampling.differences import Differentiator
+
+_LEAST_WEIGHT = 0.02
+_GROWTH = 8  # a batch is at least the samples so far over this
+_BOUNDED = (
+    "The density is 0 in part of the space, and any failure there is left out of pf. Use one with "
+    "unbounded support, such as a normal, or use BridgeSampling."
+)
+
+
+class ImportanceSampling(Estimator):
+    """Importance sampling from a given density, or from unit normals on the design points.
+
+    Args:
+        density: A fitted ``Density``, such as an earlier ``result.model``, or a torch
+            distribution, over standard normal space. Nothing looks for failure where it is thin.
+        target_cov: The coefficient of variation at which to stop.
+        search: With no density, how to find the design points, as in ``FORM``.
+        batch_size: The samples of the first batches. Later ones add an eighth to the total.
+        max_batches: The most batches.
+    """
+
+    name = "is"
+
+    def __init__(
+        self,
+        density: Density | Distribution | None = None,
+        target_cov: float = 0.05,
+        search: SearchSpec = None,
+        batch_size: int = 250,
+        max_batches: int = 50,
+    ) -> None:
+        super().__init__()
+        if density is not None and search is not None:
+            raise InputError("search would go unused, since a density is given. Leave one out.")
+        self.density = None if density is None else as_fitted(density)
+        self.target_cov = options.positive("target_cov", target_cov)
+        self.search = as_optional_search(search) if density is None else None
+        self.batch_size = options.count("batch_size", batch_size, 10)
+        self.max_batches = options.count("max_batches", max_batches)
+
+    @audited
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        if self.density is None:
+            density = yield from self._on_design_points(run)
+        else:
+            density = placed(self.density, run.dim, run.device)
+        if density is None:
+            return
+        doubts = (_BOUNDED,) if _is_bounded(density) else ()
+        sampler = ImportanceSampler(run, density)
+        sizes = (max(self.batch_size, sampler.size // _GROWTH) for _ in range(self.max_batches))
+        for estimate in draw_to_target(sampler, self.target_cov, sizes):
+            yield replace(estimate, warnings=estimate.warnings + doubts)
+
+    def _on_design_points(self, run: Run) -> Generator[Estimate, None, Density | None]:
+        """The density, or None if there is nothing left to sample."""
+        if not (yield from check_rarity(run, self.target_cov)):
+            return None
+        *_, found = find_design_points(Differentiator(run, STEP), self.search or False)
+        if found.origin_fails:
+            return ShiftedNormals.at(torch.zeros(1, run.dim, device=run.device).double())
+        return _shifted_normals(found) if found.points else None
+
+
+def _is_bounded(density: Density) -> bool:
+    if isinstance(density, TorchDensity):
+        return density.bounded
+    return isinstance(density, ClassifierMixture)
+
+
+def _shifted_normals(found: DesignPoints) -> ShiftedNormals:
+    """Unit normals on the design points, and on the centres of the niches.
+
+    The centres serve where the limit state has no tangent plane, or the search missed one.
+    """
+    centres, masses = found.distances[:, None] * found.directions, found.masses
+    if found.niches:
+        converged = torch.tensor([p.converged for p in found.points], device=centres.device)
+        centres = torch.cat([centres[converged], chain_centres(found.niches)])
+        masses = torch.cat([masses[converged], probability_bounds(found.niches) / 2])
+    masses = masses.clamp(min=1e-300)
+    return ShiftedNormals.at(centres, (masses / masses.sum()).clamp(min=_LEAST_WEIGHT))

@@ -1,0 +1,34 @@
+"""Plain Monte Carlo, with independent or Sobol points."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+from torchrel import options
+from torchrel.estimators.monte_carlo import monte_carlo
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.run import Run
+
+
+class MonteCarlo(Estimator):
+    """Plain Monte Carlo: it assumes nothing, and needs about ``1 / (pf * target_cov**2)`` calls.
+
+    It stops at ``max_calls``, or at ten million calls if there is no budget.
+
+    Args:
+        target_cov: The coefficient of variation at which to stop.
+        sampler: ``"sobol"`` spreads the points evenly, which helps in few dimensions. Its error
+            comes from 16 independent scrambles.
+    """
+
+    name = "mc"
+
+    def __init__(
+        self, target_cov: float = 0.05, sampler: Literal["random", "sobol"] = "random"
+    ) -> None:
+        super().__init__()
+        self.target_cov = options.positive("target_cov", target_cov)
+        self.sampler = options.one_of("sampler", sampler, ("random", "sobol"))
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        return monte_carlo(run, self.target_cov, sobol=self.sampler == "sobol")

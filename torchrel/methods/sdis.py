@@ -1,0 +1,207 @@
+"""Enhanced sequential directional importance sampling (Cheng, Papaioannou and Straub)."""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.numerics import draws
+from torchrel.numerics.special import chi_isf
+from torchrel.numerics.weights import mean_and_cov
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker, below
+from torchrel.sampling.genealogy import Genealogy
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.levels import Level, subset_levels
+from torchrel.sampling.points import Points
+from torchrel.sampling.ray_search import RaySearch
+from torchrel.sampling.rays import Rays
+
+# A last step may be longer, since a level for the little that would remain is not worth its calls.
+_WEIGHT_COV, _LAST_WEIGHT_COV = 1.5, 2.0
+_LEVEL_PROBABILITY = 0.1
+_TAIL = 1e-4  # the probability of a radius beyond each end of the range searched
+_SAMPLES = 1000
+_TOLERATED_BROKEN_SHARE = 0.1  # of rays that fail in more than one stretch
+_BROKEN = (
+    "Many rays enter the failure region more than once, so the search may have missed "
+    "parts of it and pf may be too low. Check with ds or auto."
+)
+
+
+class SequentialDirectionalSampling(Estimator):
+    """Enhanced SDIS: magnifies the inputs until failure is common, then shrinks them by steps.
+
+    Each step's ratio of probabilities comes from the roots on rays through failure samples. It
+    does not follow the slope of ``g``, so it finds modes that subset simulation misses.
+
+    Args:
+        level_size: The rays of each level.
+        magnification: The inputs' first standard deviation, in standard normal space.
+        chain_length: The Markov steps that move each sample between levels.
+        kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
+        max_levels: The most levels of rays, and of subset simulation before them.
+    """
+
+    name = "sdis"
+    needs_values = True
+
+    def __init__(
+        self,
+        level_size: int = 150,
+        magnification: float = 3.0,
+        chain_length: int = 5,
+        kernel: Kernel | str | dict[str, Any] = "pcn",
+        max_levels: int = 20,
+    ) -> None:
+        super().__init__()
+        self.level_size = options.count("level_size", level_size, 10)
+        self.magnification = options.number("magnification", magnification)
+        if self.magnification < 1:
+            raise InputError(f"magnification must be at least 1, not {magnification!r}.")
+        self.chain_length = options.count("chain_length", chain_length)
+        self.kernel = as_kernel(kernel)
+        self.max_levels = options.count("max_levels", max_levels)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        # A level's points are standard normal: the model sees them times ``spread``.
+        spread = self.magnification
+        level = yield from self._first_level(run)
+        if not len(level.points):
+            return
+        origin = run.evaluate(level.points.u.new_zeros(1, run.dim))
+        for _ in range(self.max_levels):
+            run.log(magnification=spread, acceptance=level.acceptance)
+            step = _Step.along(_rays_through(run, level.points, spread, origin), spread)
+            following = step.next_spread()
+            yield replace(step.estimate(run, level.genealogy), converged=following == 1)
+            if following == 1:
+                return
+            level, spread = self._move(run, level, step, following), following
+
+    def _walker(self, run: Run, spread: float) -> Walker:
+        return Walker(lambda u: run.evaluate(spread * u), self.kernel, run.generator)
+
+    def _first_level(self, run: Run) -> Generator[Estimate, None, Level]:
+        """Failures of the magnified inputs, by Monte Carlo or else subset simulation (3.1, 3.6)."""
+        size, walker = self.level_size, self._walker(run, self.magnification)
+        most = round(size / _LEVEL_PROBABILITY)
+        points = Points.at(draws.normal(run.generator, 0, run.dim), walker.margin)
+        while (found := int(points.failed.sum())) < size:
+            # From half way on, Monte Carlo ends at less cost than a level of subset simulation.
+            if (left := most * (1 if found < size / 2 else 2) - len(points)) <= 0:
+                break
+            # Aim a little short, since the draws after the last failure needed are wasted.
+            wanted = (size - found) * max(1, (len(points) + 1) / (found + 1 + 2 * found**0.5))
+            wanted = min(wanted, left, max(size, len(points)))
+            u = draws.normal(run.generator, run.affordable(math.ceil(wanted)), run.dim)
+            points = Points.cat([points, Points.at(u, walker.margin)])
+            yield _reweighted(points, self.magnification)
+        if found >= size:
+            level = Level.first(points[: int(points.failed.nonzero()[size - 1]) + 1])
+            unbiased = (size - 1) / (len(level.points) - 1)  # Eq. 17
+            genealogy = replace(level.to_failure(), probability=unbiased)
+        else:
+            first = Level.first(points)
+            *_, level = subset_levels(first, walker, _LEVEL_PROBABILITY, self.max_levels)
+            genealogy = level.to_failure()
+        failed = level.points.failed.nonzero()[:, 0]
+        seeds = failed[draws.permutation(run.generator, len(failed))[:size]]
+        own = torch.arange(len(seeds), device=run.device)
+        return Level(level.points[seeds], genealogy.bred(seeds, own))
+
+    def _move(self, run: Run, level: Level, step: "_Step", spread: float) -> Level:
+        """Resample the rays and a radius on each, and move those points (3.2, 3.3)."""
+        stretches = draws.resample(run.generator, step.shares(spread), self.level_size)
+        u = step.rays.sample(stretches, run.generator, spread) / spread
+        # The search says that these points fail. One is evaluated only if its chain never moves.
+        walker, unknown = self._walker(run, spread), u.new_full((len(u),), math.nan)
+        chains = walker.run(Points(u, unknown), below(0.0), self.chain_length, level.scale)
+        points = chains.states[-1]
+        stuck = points.g.isnan()
+        points = Points(points.u, points.g.masked_scatter(stuck, walker.margin(points.u[stuck])))
+        own = torch.arange(len(u), device=run.device)
+        genealogy = level.genealogy.times(step.weights(spread)).bred(step.rays.ray[stretches], own)
+        return Level(points, genealogy, 0.0, chains.acceptance, chains.scale)
+
+
+def _reweighted(points: Points, spread: float) -> Estimate:
+    """A rough answer from the magnified samples alone, for a budget that ends among them."""
+    u = spread * points.u
+    log_weights = u.shape[1] * math.log(spread) - (spread**2 - 1) * points.u.square().sum(1) / 2
+    pf, cov = mean_and_cov(log_weights.where(points.failed, -math.inf))
+    failures = Failures(u[points.failed], log_weights[points.failed])
+    # With few samples that count, their variance says nothing.
+    return Estimate(pf, cov if cov < 0.5 else None, failures=failures if pf else None)
+
+
+def _rays_through(run: Run, points: Points, spread: float, origin: Tensor) -> Rays:
+    """The roots on the ray through each point (Eq. 35).
+
+    The search starts from the origin, the point, and the root between them by interpolation. If
+    both fail, the third radius is that of Eq. 39.
+    """
+    high, low = chi_isf(origin.new_tensor([_TAIL, 1 - _TAIL]), run.dim).tolist()
+    lengths = points.u.norm(dim=1, keepdim=True)
+    search = RaySearch(run.evaluate, points.u / lengths, low, high := spread * high)
+    radii = spread * lengths
+    known = search.start(torch.zeros_like(radii), origin.expand_as(radii))
+    known = known.joined(radii, points.g[:, None])
+    third = torch.where(high - radii < (high - low) / 3, low + radii, high + radii) / 2
+    return search.finish(search.extend(known, known.roots().where(known.crossed, third)))
+
+
+@dataclass(frozen=True)
+class _Step:
+    """Rays drawn at one spread, and their probabilities there, from which to weigh the next."""
+
+    rays: Rays
+    spread: float
+    probabilities: Tensor
+
+    @staticmethod
+    def along(rays: Rays, spread: float) -> "_Step":
+        return _Step(rays, spread, rays.probabilities(spread).clamp(min=1e-300))
+
+    def weights(self, spread: float) -> Tensor:
+        """Each ray's probability at another spread, over that at its own (Eq. 22)."""
+        return self.rays.probabilities(spread) / self.probabilities
+
+    def shares(self, spread: float) -> Tensor:
+        """Those weights, split among each ray's stretches."""
+        return self.rays.masses(spread) / self.probabilities[self.rays.ray]
+
+    def next_spread(self) -> float:
+        """The least spread whose weights vary no more than the target (Eq. 32), by bisection."""
+
+        def even(spread: float, target: float = _WEIGHT_COV) -> bool:
+            cov_of_mean = mean_and_cov(self.weights(spread).log())[1]
+            return cov_of_mean * math.sqrt(len(self.probabilities)) <= target
+
+        low, high = 1.0, self.spread
+        if even(low, _LAST_WEIGHT_COV):
+            return low
+        for _ in range(16):
+            middle = (low + high) / 2
+            low, high = (low, middle) if even(middle) else (middle, high)
+        return high
+
+    def estimate(self, run: Run, genealogy: Genealogy) -> Estimate:
+        """The answer if this step went all the way to the true inputs (Eq. 42)."""
+        product, shares = genealogy.times(self.weights(1.0)), self.shares(1.0)
+        if product.probability == 0:
+            return Estimate(0.0)
+        stretches = draws.resample(run.generator, shares, _SAMPLES)
+        ancestors = genealogy.ancestor[self.rays.ray[stretches]]
+        failures = Failures(self.rays.sample(stretches, run.generator), ancestors=ancestors)
+        estimate = replace(product.estimate(), failures=failures)
+        if (self.rays.ray.bincount() > 1).sum() > _TOLERATED_BROKEN_SHARE * len(self.probabilities):
+            return replace(estimate, warnings=(*estimate.warnings, _BROKEN))
+        return estimate

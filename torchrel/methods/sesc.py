@@ -1,0 +1,196 @@
+"""Subset simulation on scaled limit states (Rashki, Faes, Wei and Song, Eq. 10)."""
+
+import inspect
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchrel import options
+from torchrel.errors import InputError, ModelError
+from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.methods.subset import SubsetSimulation
+from torchrel.numerics.extrapolation import FEWEST_SUPPORTS, extrapolate
+from torchrel.numerics.weights import effective_size
+from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.results.error_bars import Spread
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.points import Margin
+from torchrel.sampling.weakening import (
+    NotNested,
+    Stage,
+    WeakenedLevels,
+    Weakening,
+    scaled,
+    threshold_stages,
+)
+
+_COV_IF_COMMON = 0.05
+_LEAST_EFFECTIVE_SHARE = 0.1
+_WIDEST_INTERVAL = 10
+
+_FELL_BACK = (
+    "Scaling the inputs gave no nested failure regions, so plain subset simulation was used. "
+    "That follows the slope of g, and may miss a failure mode: check pf with auto."
+)
+_NOT_NESTED = (
+    "The weakened failure regions are not nested, or hold no sample, so pf may be too low. Give a "
+    "weakening that keeps every failure as lam falls, or use auto."
+)
+_MISFIT = (
+    "No extrapolation model passes through the support points, so pf may be far off. Raise "
+    "max_levels, or use sesc."
+)
+_FAR = (
+    "pf is extrapolated, and its interval spans more than a factor of 10. For more than a rough "
+    "guide, raise max_levels or level_size, or use sesc."
+)
+
+
+class SESC(Estimator):
+    """Subset simulation through weakened copies of the system, which no slope of ``g`` misleads.
+
+    ``details["supports"]`` has the failure probability of each weakened system.
+
+    Args:
+        level_size: The samples of each level.
+        level_probability: About the share of each level that seeds the next.
+        weakening: ``"scale"`` widens every input by ``1 / lam``. ``"threshold"`` lifts the failure
+            threshold. A function ``(g, u, lam)`` returns the margins of a system that is weaker
+            for ``lam < 1``, given the model's margin ``g`` in standard normal space.
+        kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
+        max_levels: The most levels after the first.
+    """
+
+    name = "sesc"
+    #: Whether an extrapolation from the last level allowed is the method's intended answer.
+    extrapolates: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        level_size: int = 1000,
+        level_probability: float = 0.1,
+        weakening: Weakening | str = "scale",
+        kernel: Kernel | str | dict[str, Any] = "pcn",
+        max_levels: int = 20,
+    ) -> None:
+        super().__init__()
+        self.level_size = options.count("level_size", level_size, 2)
+        self.level_probability = options.fraction("level_probability", level_probability)
+        self.weakening = _checked(weakening)
+        self.kernel = as_kernel(kernel)
+        self.max_levels = options.count("max_levels", max_levels)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        if not (yield from check_rarity(run, _COV_IF_COMMON)):
+            return
+        walker = Walker(run.evaluate, self.kernel, run.generator)
+        if self.weakening == "threshold":
+            yield from self._by_threshold(run, walker)
+            return
+        weakening = scaled if isinstance(self.weakening, str) else _guarded(self.weakening)
+        levels = WeakenedLevels(weakening, walker, self.level_size, self.level_probability)
+        latest = Estimate(0.0)
+        try:
+            for latest in self._estimates(run, levels.stages(run.dim, self.max_levels)):
+                yield latest
+        except NotNested:
+            yield replace(latest, converged=False, warnings=(_NOT_NESTED,))
+            if weakening is scaled and not run.labelled:
+                plain = SubsetSimulation(self.level_size, self.level_probability, self.kernel)
+                for latest in plain(run):
+                    doubts = (_FELL_BACK, *latest.warnings) if latest.pf else ()
+                    yield replace(latest, warnings=doubts)
+
+    def _by_threshold(self, run: Run, walker: Walker) -> Iterator[Estimate]:
+        if run.labelled:
+            raise InputError(
+                'weakening="threshold" needs the model\'s values, but the model gives only labels. '
+                'Use "scale".'
+            )
+        first = first_level(run, self.level_size)
+        stages = threshold_stages(first, walker, self.level_probability, self.max_levels)
+        return self._estimates(run, stages)
+
+    def _estimates(self, run: Run, stages: Iterator[Stage]) -> Iterator[Estimate]:
+        for index, stage in enumerate(stages):
+            run.log(lam=stage.supports[-1].lam if stage.supports else math.nan)
+            run.log(acceptance=stage.level.acceptance)
+            if stage.restored:
+                estimate = level_estimate(stage.level, converged=True)
+            elif len(stage.supports) >= FEWEST_SUPPORTS:
+                estimate = _extrapolated(stage, self.extrapolates and index == self.max_levels)
+                estimate = replace(estimate, failures=self._failures(stage))
+            elif stage.lam == 1:
+                estimate = level_estimate(stage.level, converged=False)
+            else:
+                continue
+            supports = [support._asdict() for support in stage.supports]
+            yield replace(estimate, details=estimate.details | {"supports": supports})
+
+    def _failures(self, stage: Stage) -> Failures | None:
+        """The real system's failures that a weakened level holds, if that is known."""
+        if callable(self.weakening):
+            return None
+        u = stage.failures.u / stage.lam
+        log_weights = (stage.lam**2 - 1) / 2 * u.square().sum(1)
+        # In many dimensions one sample would take all the weight, so the weights are tempered.
+        while effective_size(log_weights) < _LEAST_EFFECTIVE_SHARE * len(u):
+            log_weights = log_weights / 2
+        return stage.failures._replace(u=u, log_weights=log_weights)
+
+
+def _extrapolated(stage: Stage, converged: bool) -> Estimate:
+    ensemble, last = extrapolate(stage.supports), stage.supports[-1]
+    pf, (low, high) = ensemble.pf, ensemble.bounds
+    if pf == 0:
+        return Estimate(0.0)
+    warnings = [] if ensemble.sound else [_MISFIT]
+    warnings += [_FAR] if high > _WIDEST_INTERVAL * low else []
+    note = (
+        f"pf is extrapolated from weakened systems, the last of which fails with probability "
+        f"{last.pf:.2g} at lam = {last.lam:.2f}. The interval holds if their trend goes on."
+    )
+    models = {name: math.exp(fit.log_pf) for name, fit in ensemble.fits.items()}
+    return Estimate(
+        pf,
+        error_bar=Spread.from_bounds(pf, low, high),
+        converged=converged,
+        warnings=tuple(warnings),
+        details={"note": note, "models": models},
+    )
+
+
+def _checked(weakening: Weakening | str) -> Weakening | str:
+    if not callable(weakening):
+        return options.one_of("weakening", weakening, ("scale", "threshold"))
+    try:
+        inspect.signature(weakening).bind("g", "u", "lam")
+    except TypeError:
+        raise InputError(
+            "A weakening takes (g, u, lam), and calls the model through g so that calls are "
+            "counted: lambda g, u, lam: g(u / lam), say."
+        ) from None
+    return weakening
+
+
+def _guarded(weakening: Weakening) -> Weakening:
+    """A user's weakening, which may change its tensors in place, and whose answer is checked."""
+
+    def guarded(g: Margin, u: Tensor, lam: float) -> Tensor:
+        margins = weakening(lambda x: g(x.clone()).clone(), u.clone(), lam)
+        valid = isinstance(margins, Tensor) and margins.is_floating_point()
+        if not valid or margins.shape != u.shape[:1] or margins.isnan().any():
+            raise ModelError(
+                f"The weakening must return a tensor of {len(u)} margins, none of them NaN, but at "
+                f"lam = {lam:.3g} it did not."
+            )
+        return margins.detach().to(u)
+
+    return guarded

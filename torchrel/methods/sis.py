@@ -1,0 +1,109 @@
+"""Sequential importance sampling (Papaioannou et al. 2016; Kinnear 2.3.2)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from torchrel import options
+from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.numerics import draws
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.genealogy import Genealogy
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.levels import Level
+from torchrel.sampling.points import Points
+from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
+
+# At a safe minimum of g the product plunges, and no later estimate can be over twice as large.
+_TRAPPED = 1e-30
+
+
+class SequentialImportanceSampling(Estimator):
+    """Sequential importance sampling: subset simulation with soft thresholds, in any dimension.
+
+    It follows the slope of ``g``, so it misses a failure mode that the slope points away from.
+
+    Args:
+        level_size: The samples of each level.
+        level_probability: The number of chains, as a share of ``level_size``.
+        weight_cov: The coefficient of variation of the weights between two levels. A smaller one
+            takes more and shorter steps.
+        kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
+        max_levels: The most levels after the first.
+    """
+
+    name = "sis"
+    needs_values = True
+
+    def __init__(
+        self,
+        level_size: int = 2000,
+        level_probability: float = 0.1,
+        weight_cov: float = 1.5,
+        kernel: Kernel | str | dict[str, Any] = "pcn",
+        max_levels: int = 30,
+    ) -> None:
+        super().__init__()
+        self.level_size = options.count("level_size", level_size, 2)
+        self.level_probability = options.fraction("level_probability", level_probability)
+        self.weight_cov = options.positive("weight_cov", weight_cov)
+        self.kernel = as_kernel(kernel)
+        self.max_levels = options.count("max_levels", max_levels)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        walker = Walker(run.evaluate, self.kernel, run.generator)
+        chains = math.ceil(self.level_probability * self.level_size)
+        first = first_level(run, self.level_size)
+        level = _SoftLevel(first.points, first.genealogy)
+        for left in reversed(range(self.max_levels + 1)):
+            run.log(width=level.width, acceptance=level.acceptance)
+            sharp = is_sharp(level.points.g, level.width, self.weight_cov)
+            failed = level.points.failed
+            failures = level.failures()._replace(log_weights=level.log_weights[failed])
+            yield replace(level_estimate(level, sharp), failures=failures)
+            trapped = level.genealogy.probability < _TRAPPED and not failed.any()
+            if sharp or trapped or not left:
+                return
+            width = next_width(level.points.g, level.log_weights, level.width, self.weight_cov)
+            if width is None:
+                return
+            level = level.sharpened(width, walker, chains)
+
+
+@dataclass(frozen=True)
+class _SoftLevel(Level):
+    """Samples of the inputs' density times the smoothed indicator."""
+
+    width: float = math.inf
+
+    @property
+    def log_weights(self) -> Tensor:
+        """The weights that take the samples back to the inputs' density."""
+        return -log_indicator(self.points.g, self.width)
+
+    def to_failure(self) -> Genealogy:
+        return self.genealogy.times(self.log_weights.exp().where(self.points.failed, 0.0))
+
+    def sharpened(self, width: float, walker: Walker, chains: int) -> "_SoftLevel":
+        """The next level: chains from a weighted resample (Eq. 2.105)."""
+
+        def accept(candidates: Points, states: Points) -> Tensor:
+            log_ratios = log_indicator(candidates.g, width) - log_indicator(states.g, width)
+            return draws.uniform(walker.generator, len(states)).log() < log_ratios
+
+        log_ratios = log_indicator(self.points.g, width) + self.log_weights
+        # In their own order the samples repeat chain by chain, in step with a systematic resample.
+        order = self.genealogy.ancestor.argsort(stable=True)
+        seeds = order[draws.resample(walker.generator, log_ratios[order].softmax(0), chains)]
+        seeds = seeds[draws.permutation(walker.generator, chains)]
+        grown = walker.grow(self.points[seeds], accept, len(self.points), self.scale)
+        genealogy = self.genealogy.times(log_ratios.exp()).bred(seeds, grown.chain)
+        return _SoftLevel(
+            grown.points, genealogy, acceptance=grown.acceptance, scale=grown.scale, width=width
+        )

@@ -1,0 +1,70 @@
+"""The second-order reliability method (Breitung 1984; Hohenbichler and Rackwitz 1988)."""
+
+from typing import Literal
+
+from scipy import special
+from torch import Tensor
+
+from torchrel import options
+from torchrel.methods.form import FORM, Correction
+from torchrel.niching.design_points import MAX_ITERATIONS, STEP, TOLERANCE, SearchSpec
+from torchrel.numerics.special import hazard
+from torchrel.sampling.differences import Differentiator
+from torchrel.sampling.hlrf import DesignPoint
+
+# Both formulas have a pole where a term is 0, and are out by about a factor of 2 at this value.
+_LEAST_TERM = 0.05
+
+
+class SORM(FORM):
+    """The second-order reliability method: a paraboloid at each design point. It has no CoV.
+
+    Each entry of ``details["design_points"]`` also has the principal curvatures, and the
+    probability beyond the point by both formulas.
+
+    Args:
+        formula: ``"hohenbichler"``, or ``"breitung"``, which is less accurate at a small beta.
+
+    The other arguments are those of ``FORM``.
+    """
+
+    name = "sorm"
+
+    def __init__(
+        self,
+        formula: Literal["hohenbichler", "breitung"] = "hohenbichler",
+        search: SearchSpec = None,
+        step: float = STEP,
+        tolerance: float = TOLERANCE,
+        max_iterations: int = MAX_ITERATIONS,
+    ) -> None:
+        super().__init__(search, step, tolerance, max_iterations)
+        self.formula = options.one_of("formula", formula, ("hohenbichler", "breitung"))
+
+    def correction(
+        self, differentiator: Differentiator, point: DesignPoint, *, origin_fails: bool
+    ) -> Correction:
+        curvatures = differentiator.curvatures(point.u, point.direction, point.steepness)
+        if origin_fails:  # so that a positive curvature always bends away from the origin
+            curvatures = -curvatures.flip(0)
+        beta, tail = point.distance, float(special.ndtr(-point.distance))
+        factors = {
+            "breitung": _factor(beta, curvatures, tail),
+            "hohenbichler": _factor(float(hazard(beta)), curvatures, tail),
+        }
+        details = {"curvatures": curvatures} | {k: f and f * tail for k, f in factors.items()}
+        if (factor := factors[self.formula]) is not None:
+            return Correction(factor, details)
+        doubt = (
+            f"{self.formula.title()}'s formula is invalid for a curvature of {curvatures[0]:.3g} "
+            f"at a distance of {beta:.3g}, so the first-order value stands in and pf may be far "
+            "off. Use is or auto."
+        )
+        return Correction(1.0, details, doubt)
+
+
+def _factor(scale: float, curvatures: Tensor, tail: float) -> float | None:
+    """``prod(1 + scale * curvature)**-0.5``, or None where that gives no probability."""
+    terms = 1 + scale * curvatures
+    factor = float((-terms.log().sum() / 2).exp())
+    return factor if (terms > _LEAST_TERM).all() and factor * tail < 1 else None

@@ -1,0 +1,88 @@
+"""Subset simulation (Au and Beck 2001; Kinnear 2.3.1)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchrel import options
+from torchrel.estimators.levels import first_level, level_estimate, mean_of
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.levels import Level, reached_failure, subset_levels
+
+_CURVE_SHARES = np.logspace(0, -1, 11)
+_REPEAT_SIZE, _MOST_REPEATS = 4000, 12
+
+
+class SubsetSimulation(Estimator):
+    """Subset simulation: the probability as a product of larger ones, in any dimension.
+
+    It follows the slope of ``g``, so it misses a failure mode that the slope points away from.
+    ``details["exceedance"]`` has the probability of failure at other thresholds.
+
+    Args:
+        level_size: The samples of each level.
+        level_probability: The share of each level that seeds the next.
+        kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
+        max_levels: The most levels after the first.
+    """
+
+    name = "subset"
+    needs_values = True
+
+    def __init__(
+        self,
+        level_size: int = 2000,
+        level_probability: float = 0.1,
+        kernel: Kernel | str | dict[str, Any] = "pcn",
+        max_levels: int = 20,
+    ) -> None:
+        super().__init__()
+        self.level_size = options.count("level_size", level_size, 2)
+        self.level_probability = options.fraction("level_probability", level_probability)
+        self.kernel = as_kernel(kernel)
+        self.max_levels = options.count("max_levels", max_levels)
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        walker = Walker(run.evaluate, self.kernel, run.generator)
+        first = first_level(run, self.level_size)
+        curve: dict[float, float] = {}
+        for level in subset_levels(first, walker, self.level_probability, self.max_levels):
+            run.log(threshold=level.threshold, acceptance=level.acceptance)
+            curve = {g: p for g, p in curve.items() if g > level.threshold} | _exceedance(level)
+            thresholds = run.problem.to_response(level.points.g.new_tensor(list(curve)))
+            exceedance = {"threshold": thresholds, "probability": list(curve.values())}
+            estimate = level_estimate(level, reached_failure(level, self.level_probability))
+            yield replace(estimate, details={"exceedance": exceedance})
+
+
+def repeated_subset(run: Run, target_cov: float) -> Iterator[Estimate]:
+    """The mean of independent runs of subset simulation, until its CoV meets a target."""
+    done: list[Estimate] = []
+    while len(done) < _MOST_REPEATS * max(1, (0.05 / target_cov) ** 2):
+        size = int(max(20, min(_REPEAT_SIZE, run.remaining / 8)))
+        for latest in SubsetSimulation(size)(run):
+            if not done:
+                yield replace(latest, converged=False)
+        if latest.cov is None and not done:
+            return
+        done.append(latest)
+        mean = mean_of(done)
+        converged = mean.cov is not None and mean.cov <= target_cov
+        yield replace(mean, converged=converged)
+        if converged:
+            return
+
+
+def _exceedance(level: Level) -> dict[float, float]:
+    """The probability of a margin at or below each of some values, the largest first."""
+    g = np.sort(level.points.g.numpy(force=True))
+    values = g[(_CURVE_SHARES * (len(g) - 1)).astype(int)]
+    values = values[np.isfinite(values)]
+    reached = level.genealogy.probability * np.searchsorted(g, values, side="right") / len(g)
+    return dict(zip(values.tolist(), reached.tolist(), strict=True))

@@ -1,0 +1,1 @@
+"""Classifiers that tell failure from safety."""

@@ -1,0 +1,124 @@
+"""Neural classifiers: the library's own network, and a user's."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Self
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.models.classifiers.base import Classifier, log_loss, signs_and_weights
+from torchrel.models.training import Network, minimise
+
+_ITERATIONS = 100
+# The precision of the normal prior on each weight. It keeps separable data from an endless fit.
+_DECAY = 0.02
+
+
+class NeuralClassifier(Network, Classifier):
+    """A multilayer perceptron, for a region with corners or a curved boundary.
+
+    Args:
+        width: The units of each hidden layer.
+        depth: The hidden layers.
+        max_iterations: The most L-BFGS steps of a fit.
+    """
+
+    def __init__(self, width: int = 16, depth: int = 1, max_iterations: int = _ITERATIONS) -> None:
+        super().__init__()
+        self.width = options.count("width", width)
+        self.depth = options.count("depth", depth)
+        self.max_iterations = options.count("max_iterations", max_iterations)
+
+    def build(self, dim: int) -> nn.Module:
+        widths = [dim] + [self.width] * (self.depth - 1)
+        hidden = [part for n in widths for part in (nn.Linear(n, self.width), nn.SiLU())]
+        return nn.Sequential(*hidden, nn.Linear(self.width, 1))
+
+    def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
+        signs, weights = signs_and_weights(x, labels, weights)
+        self.start(x, weights, Generator(x.device).manual_seed(0))
+        _train(self, list(self.parameters()), x, signs, weights, self.max_iterations)
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(self.standardised(x))[:, 0]  # type: ignore[no-any-return]
+
+
+class ModuleClassifier(Classifier):
+    """A copy of any module that maps points ``(n, dim)`` to logits, in its own precision.
+
+    If the module has a ``fit(x, labels, weights)``, that trains it. If not, its parameters are
+    trained from their present values, with dropout and the like switched off.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = copy.deepcopy(module).eval()
+        self._trained = [name for name, p in module.named_parameters() if p.requires_grad]
+
+    def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
+        signs, weights = signs_and_weights(x, labels, weights)
+        self.module.to(x.device)
+        with _own_randomness(), torch.enable_grad():
+            if callable(fit := getattr(self.module, "fit", None)):
+                self.module.train()
+                fit(self._cast(x), self._cast(signs.clamp(min=0)), self._cast(weights))
+            self.module.eval()
+            self(x[:3])  # gives a lazy layer its parameters
+        if fit is None and self._trained:
+            parameters = [self.module.get_parameter(name) for name in self._trained]
+            _train(self, parameters, x, signs, weights, _ITERATIONS)
+        return self
+
+    def check(self, x: Tensor) -> None:
+        if not hasattr(self.module, "fit"):
+            with _own_randomness():
+                copy.deepcopy(self).to(x.device).eval()(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        try:
+            logits: Tensor = self.module(self._cast(x)).to(x)
+        except (RuntimeError, TypeError, AttributeError, IndexError) as error:
+            raise InputError(
+                f"The classifier must map points of shape (n, {x.shape[1]}) to n logits, but it "
+                f"raised: {error}"
+            ) from error
+        if logits.shape == (len(x), 2):  # a score for each class
+            return logits[:, 1] - logits[:, 0]
+        if logits.shape not in ((len(x),), (len(x), 1)):
+            raise InputError(
+                f"The classifier must give one logit a point, but for {len(x)} points it gave "
+                f"shape {tuple(logits.shape)}."
+            )
+        return logits.flatten()
+
+    def _cast(self, x: Tensor) -> Tensor:
+        tensors = (*self.module.parameters(), *self.module.buffers())
+        return x.to(next((t.dtype for t in tensors if t.is_floating_point()), x.dtype))
+
+
+@contextmanager
+def _own_randomness() -> Iterator[None]:
+    """A user's code may draw from the global generator. It gets a seeded copy."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        yield
+
+
+def _train(
+    classifier: Classifier,
+    parameters: list[nn.Parameter],
+    x: Tensor,
+    signs: Tensor,
+    weights: Tensor,
+    max_iterations: int,
+) -> None:
+    def loss() -> Tensor:
+        size = torch.cat([parameter.flatten() for parameter in parameters]).square().sum()
+        return log_loss(classifier(x), signs, weights) + _DECAY / 2 * size / weights.sum()
+
+    minimise(loss, parameters, max_iterations)

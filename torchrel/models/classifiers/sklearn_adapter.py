@@ -1,0 +1,67 @@
+"""Presents a scikit-learn classifier as one of the library's."""
+
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.errors import InputError
+from torchrel.models.classifiers.base import Classifier, signs_and_weights
+from torchrel.numerics import draws
+from torchrel.numerics.special import through_numpy
+
+
+class SklearnClassifier(Classifier):
+    """A clone of any scikit-learn classifier or pipeline.
+
+    One that takes no ``sample_weight`` is fitted to a resample. A ``random_state`` left as None is
+    set to 0. ``Result.save`` cannot store the fitted estimator, since that would need pickle.
+    """
+
+    def __init__(self, estimator: Any) -> None:
+        super().__init__()
+        if not is_sklearn_classifier(estimator):
+            raise InputError(f"estimator must be a scikit-learn classifier, not {estimator!r}.")
+        self.estimator = estimator
+        self.fitted: Any = estimator if hasattr(estimator, "classes_") else None
+        self._only_sign = 0.0
+
+    def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
+        from sklearn.base import clone
+        from sklearn.utils.validation import has_fit_parameter
+
+        signs, weights = signs_and_weights(x, labels, weights)
+        if has_fit_parameter(self.estimator, "sample_weight"):
+            rows = weights.nonzero()[:, 0]
+            extra = {"sample_weight": weights[rows].numpy(force=True)}
+        else:
+            size = round(float(weights.sum() / weights.max()))
+            rows, extra = draws.resample(Generator(x.device).manual_seed(0), weights, size), {}
+        # Most estimators refuse data of one class.
+        self.fitted, self._only_sign = None, float(signs[rows[0]])
+        if (signs[rows] != self._only_sign).any():
+            estimator = clone(self.estimator)
+            unset = [key for key, value in estimator.get_params().items() if value is None]
+            estimator.set_params(**{key: 0 for key in unset if key.endswith("random_state")})
+            classes = (signs[rows] > 0).long().numpy(force=True)
+            self.fitted = estimator.fit(x[rows].numpy(force=True), classes, **extra)
+        return self
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.fitted is None and not self._only_sign:
+            raise InputError(f"{self.estimator!r} is not fitted yet. Call fit first.")
+        if self.fitted is None or not len(x):
+            return x.new_full((len(x),), self._only_sign)
+        if hasattr(self.fitted, "decision_function"):
+            return through_numpy(self.fitted.decision_function, x)
+        if hasattr(self.fitted, "predict_proba"):
+            return torch.logit(through_numpy(self.fitted.predict_proba, x)[:, 1], eps=1e-12)
+        return 2 * through_numpy(self.fitted.predict, x) - 1
+
+
+def is_sklearn_classifier(estimator: Any) -> bool:
+    if isinstance(estimator, type) or not hasattr(estimator, "__sklearn_tags__"):
+        return False
+    from sklearn.base import is_classifier
+
+    return bool(is_classifier(estimator))

@@ -1,0 +1,1 @@
+"""Densities over standard normal space."""

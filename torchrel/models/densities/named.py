@@ -1,0 +1,51 @@
+"""The densities that a method can be given: a family to fit, or one that is fitted."""
+
+import copy
+from typing import Any
+
+import torch
+from torch.distributions import Distribution
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.flow import Flow
+from torchrel.models.densities.gaussian import GaussianMixture
+from torchrel.models.densities.torch_density import TorchDensity
+from torchrel.models.densities.vmfn import VMFNMixture
+
+DensitySpec = Density | str | dict[str, Any]
+
+
+def as_density(spec: DensitySpec) -> Density:
+    named = {"vmfn": VMFNMixture, "gaussian": GaussianMixture, "flow": Flow}
+    density = options.part("density", spec, named)
+    if not isinstance(density, Density):
+        raise InputError(f"density must be a name or a subclass of torchrel.Density, not {spec!r}.")
+    return density
+
+
+def as_fitted(density: object) -> Density:
+    if isinstance(density, Distribution):
+        return TorchDensity(density)
+    if not isinstance(density, Density):
+        raise InputError(
+            "density must be a fitted torchrel Density, such as the model of a result of nis or "
+            f"ice, or a torch distribution, not {density!r}."
+        )
+    if any(buffer.numel() == 0 for buffer in density.buffers()):
+        raise InputError(
+            f"This {type(density).__name__} has not been fitted. Call its fit, or let nis or ice "
+            "fit it: both take it as density."
+        )
+    return density
+
+
+def placed(density: Density, dim: int, device: torch.device) -> Density:
+    """A fitted density, ready for a run in ``dim`` dimensions on a device."""
+    if density.dim != dim:
+        raise InputError(
+            f"The density has {density.dim} dimensions, and the problem has {dim} random inputs. "
+            "Give a density over the problem's standard normal space."
+        )
+    return density if isinstance(density, TorchDensity) else copy.deepcopy(density).to(device)

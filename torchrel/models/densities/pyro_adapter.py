@@ -1,0 +1,41 @@
+"""Presents a fitted density as a Pyro distribution."""
+
+from typing import Any, ClassVar, Protocol
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import constraints
+
+from torchrel.numerics import draws
+
+
+class _Density(Protocol):
+    @property
+    def dim(self) -> int: ...
+
+    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor: ...
+
+    def log_prob(self, x: Tensor) -> Tensor: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+
+class DensityDistribution(TorchDistribution):  # type: ignore[misc]
+    """Like every Pyro distribution, and unlike the density itself, it follows the global seed."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+
+    def __init__(self, density: _Density) -> None:
+        self.density = density
+        super().__init__(torch.Size(), torch.Size([density.dim]), validate_args=False)
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        device = next(iter(self.density.state_dict().values())).device
+        generator = torch.Generator(device).manual_seed(draws.seed(torch.default_generator))
+        x = self.density.sample(torch.Size(sample_shape).numel(), generator)
+        return x.reshape(*sample_shape, self.density.dim)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.density.log_prob(value.reshape(-1, value.shape[-1])).reshape(value.shape[:-1])

@@ -1,0 +1,147 @@
+"""A Kriging model of a limit state, whose margins may be huge or infinite."""
+
+import copy
+import math
+from operator import attrgetter
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchrel.models.base import Model
+from torchrel.models.surrogates.kriging import Kriging, Prediction
+from torchrel.numerics.regression import typical_size
+
+# The scales tried, as multiples of the median absolute margin. The first changes next to nothing.
+_SCALES = (1e3, 2.0, 0.3)
+# Up to this many points a fit is cheap, and the last one is a poor guide: start each afresh.
+_FEW_POINTS = 60
+_GROWTH = 1.2  # beyond that, in the number of points from one fit to the next
+_SQUASHED_RANGE = 3.0
+_STEP = 0.1  # for slopes
+
+
+class _View(NamedTuple):
+    """How the Kriging model sees points and margins. ``MarginSurrogate`` explains the fields."""
+
+    scale: Tensor
+    squashed: Tensor
+    axes: Tensor
+
+    def points(self, u: Tensor) -> Tensor:
+        if self.squashed.any():
+            u = (_SQUASHED_RANGE * (u / math.sqrt(2)).erf()).where(self.squashed, u)
+        return u @ self.axes
+
+    def values(self, g: Tensor) -> Tensor:
+        return (g / self.scale).asinh()
+
+
+class _Fit(NamedTuple):
+    kriging: Kriging
+    view: _View
+    #: The log-likelihood of the margins, less a penalty if the axes were fitted.
+    merit: float
+
+
+class MarginSurrogate(Model):
+    """Kriging of a margin over standard normal space, in the form of greatest likelihood.
+
+    Calling the module gives the predicted margin.
+
+    Attributes:
+        scale: The model is of ``asinh(g / scale)``, which has the margin's sign and roots.
+            The scale is large for a tame margin, and small if extreme values would swamp the rest.
+        squashed: The inputs that the model sees on a uniform scale, ``(dim,)``.
+        axes: The kernel's axes as columns, ``(dim, dim)``: the inputs' own, or those along which
+            the margin varies most and least.
+    """
+
+    scale: Tensor
+    squashed: Tensor
+    axes: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.kriging = Kriging()
+        self.declare("scale", "squashed", "axes")
+        self._fitted_size = 0
+
+    @property
+    def _view(self) -> _View:
+        return _View(self.scale, self.squashed, self.axes)
+
+    def fit(self, u: Tensor, g: Tensor, bounded: Tensor | None = None) -> Self:
+        """Fit to margins ``(n,)`` at points ``(n, dim)``. A refit may only add the new points.
+
+        ``bounded`` marks the inputs that have a finite range, and so may be squashed.
+        """
+        bounded = u.new_zeros(u.shape[1], dtype=torch.bool) if bounded is None else bounded
+        g = self._finite(u, g, bounded)
+        if _FEW_POINTS < len(g) < _GROWTH * self._fitted_size:
+            self.kriging.condition(self._view.points(u), self._view.values(g))
+            return self
+        best = self._best_fit(u, g, bounded)
+        self.kriging, (self.scale, self.squashed, self.axes) = best[:2]
+        self._fitted_size = len(g)
+        return self
+
+    def forward(self, u: Tensor) -> Tensor:
+        compressed: Tensor = self.kriging(self._view.points(u))
+        return compressed.sinh() * self.scale
+
+    def predict(self, u: Tensor) -> Prediction:
+        """The mean and standard deviation of the compressed margin."""
+        mean, std = self.kriging.predict(self._view.points(u))
+        # Across a jump, rounding keeps the mean off its own points, which std knows nothing of.
+        misfit = (self.kriging(self.kriging.x) - self.kriging.y).abs().max()
+        return Prediction(mean, std.hypot(misfit))
+
+    def _best_fit(self, u: Tensor, g: Tensor, bounded: Tensor) -> _Fit:
+        """Choose the scale, then whether to squash, then the axes."""
+        merit, own = attrgetter("merit"), _own_axes(u)
+        start, view = self.kriging, self._view
+        if len(g) <= _FEW_POINTS or not self._fitted_size:
+            start, view = Kriging(), _View(self.scale, bounded, own)
+        scales = typical_size(g) * g.new_tensor(_SCALES)
+        best = max((_fit(start, u, g, view._replace(scale=s)) for s in scales), key=merit)
+        if bounded.any():
+            other = _View(best.view.scale, best.view.squashed ^ bounded, own)
+            best = max(best, _fit(Kriging(), u, g, other), key=merit)
+        if u.shape[1] > 1:
+            turned = best.view._replace(axes=best.view.axes @ _slope_axes(best.kriging))
+            best = max(best, _fit(Kriging(), u, g, turned), key=merit)
+        return best
+
+    def _finite(self, u: Tensor, g: Tensor, bounded: Tensor) -> Tensor:
+        """With each infinite margin as the others predict it, if that has the right sign."""
+        finite = g.isfinite()
+        if finite.all():
+            return g
+        guess = g.sign() * typical_size(g)
+        if finite.sum() > 1:
+            predicted = copy.deepcopy(self).fit(u[finite], g[finite], bounded)(u)
+            guess = predicted.where(predicted.isfinite() & (predicted.sign() == g.sign()), guess)
+        return g.where(finite, guess)
+
+
+def _fit(start: Kriging, u: Tensor, g: Tensor, view: _View) -> _Fit:
+    size, dim = u.shape
+    kriging = copy.deepcopy(start).fit(view.points(u), view.values(g))
+    jacobian = -g.hypot(view.scale).log().sum()
+    angles = 0 if view.axes.equal(_own_axes(u)) else dim * (dim - 1) / 2
+    penalty = angles * math.log(size) / 2  # Schwarz's criterion
+    return _Fit(kriging, view, float(kriging.log_likelihood() + jacobian) - penalty)
+
+
+def _own_axes(u: Tensor) -> Tensor:
+    return torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
+
+
+def _slope_axes(kriging: Kriging) -> Tensor:
+    """The principal axes of the mean's gradients at the evaluated points."""
+    x = kriging.x
+    steps = _STEP * _own_axes(x)
+    slopes = torch.stack([kriging(x + step) - kriging(x - step) for step in steps], 1)
+    slopes = torch.nn.functional.normalize(slopes, dim=1, eps=1e-300)
+    return torch.linalg.eigh(slopes.T @ slopes).eigenvectors  # type: ignore[no-any-return]

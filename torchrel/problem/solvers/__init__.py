@@ -1,0 +1,1 @@
+"""Solvers that are programs: their input files, their processes and their answers."""

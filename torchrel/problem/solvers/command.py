@@ -1,0 +1,229 @@
+"""A model that is a program: fill its input files, run it, read its answer."""
+
+import hashlib
+import json
+import os
+import shlex
+import shutil
+import sys
+import tempfile
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.problem.model import CannotCall, Model, Offered
+from torchrel.problem.solvers.answer import Answer, SolverError
+from torchrel.problem.solvers.process import STDERR, STDOUT, run_program
+from torchrel.problem.solvers.template import Template
+
+File = str | PathLike[str]
+
+_VALUES = "inputs.json"
+_BYTES_OF_A_FULL_DISK = 65_536
+_TEMPLATE_SUFFIXES = {".tpl", ".tmpl", ".template"}
+_SCRIPT_SUFFIXES = {".py", ".sh", ".jl", ".r", ".m", ".tcl", ".js", ".pl", ".jar"}
+_SHELL_WORDS = {"|", "||", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
+
+
+class Command(Model):
+    """An external solver, run once a point in a scratch folder of its own, with no shell.
+
+    ``{{name}}`` in an argument or a template becomes that input's value at full precision. The
+    folder also holds every value in ``inputs.json``. A call that exits with an error, times out
+    or gives no answer keeps its folder, and follows the problem's ``on_error``.
+
+    Args:
+        command: The program and its arguments, as a list or as one line. The program ``python``
+            is the interpreter that runs torchrel.
+        template: A file, or several, to fill in. A suffix ``.tpl`` is dropped from the name.
+        files: Files or folders to copy in as they are.
+        output: The file that holds the answer. Standard output if None.
+        pattern: A regular expression with one group. Its last match is the answer.
+        key: The answer's place in JSON, such as ``"nodes.3.stress"``. A list of keys gives the
+            margins of a series system. With no pattern or key, the last line is the answer.
+        states: The names of states that the solver may give in place of a number.
+        timeout: The seconds after which the solver, and all that it started, is ended.
+        scratch: Where the scratch folders go. The system's temporary folder if None.
+        folder: Where relative paths start. The current folder if None.
+    """
+
+    scalar = True
+
+    def __init__(
+        self,
+        command: str | Sequence[File | float],
+        *,
+        template: File | Sequence[File] = (),
+        files: File | Sequence[File] = (),
+        output: str | None = None,
+        pattern: str | None = None,
+        key: str | Sequence[str] | None = None,
+        states: Sequence[str] = (),
+        timeout: float | None = None,
+        scratch: File | None = None,
+        folder: File | None = None,
+    ) -> None:
+        if os.name != "posix":
+            raise InputError("Command needs process groups. On Windows, run torchrel in WSL.")
+        home = Path(folder or ".").resolve()
+        self._words = _words(command)
+        self._files = [_existing(home / name) for name in _several(files)]
+        self._templates = _templates([_existing(home / name) for name in _several(template)])
+        self._output = _inside_scratch(STDOUT if output is None else output)
+        placed = {*self._templates, *(path.name for path in self._files), self._output}
+        self._scripts = {w: p for w, p in _scripts(self._words, home).items() if w not in placed}
+        self._arguments = [Template(word, "the command") for word in self._words]
+        self._answer = Answer(pattern, key, tuple(map(str, _several(states))))
+        self._timeout = None if timeout is None else options.positive("timeout", timeout)
+        self._scratch = None if scratch is None else home / scratch
+
+    def __call__(self, /, *array: Any, **inputs: Any) -> Any:
+        given = {"x": array[0]} if array else inputs
+        values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()}
+        # Named for the point, so that a message is the same in every run that meets it.
+        prefix = f"torchrel-{hashlib.sha256(repr(values).encode()).hexdigest()[:8]}-"
+        folder, keep = self._prepare(prefix, values), False
+        try:
+            return self._solve(folder, values)
+        except SolverError as error:
+            if shutil.disk_usage(folder).free < _BYTES_OF_A_FULL_DISK:
+                raise CannotCall(f"The disk of {folder.parent} is full. Make room.") from None
+            keep = True
+            raise SolverError(f"{error} (see {folder.parent / prefix}*)") from None
+        finally:
+            if not keep:
+                shutil.rmtree(folder, ignore_errors=True)
+
+    def check(self, offered: Offered) -> None:
+        sizes = {"x": offered} if isinstance(offered, int) else offered
+        templates = [*self._arguments, *self._templates.values()]
+        for template in templates:
+            template.check(sizes)
+        for name in set(sizes).difference(*(template.names for template in templates)):
+            for template in templates:
+                if f"{{{name}}}" in template.text and not template.names:
+                    raise InputError(
+                        f"{{{name}}} in {template.source} would stay as it is. A placeholder has "
+                        f"double braces: {{{{{name}}}}}."
+                    )
+
+    def identity(self) -> Any:
+        read = [*self._scripts.values(), *self._files]
+        return {
+            "command": [Path(w).name if w in self._scripts else w for w in self._words],
+            "files": [*self._templates, *(path.name for path in read)],
+            "answer": (self._output, repr(self._answer)),
+            **{name: template.text for name, template in self._templates.items()},
+            **{path.name: _digest(path) for path in read},
+        }
+
+    def __repr__(self) -> str:
+        return f"Command({shlex.join(self._words)!r})"
+
+    def _prepare(self, prefix: str, values: dict[str, Any]) -> Path:
+        try:
+            if self._scratch is not None:
+                self._scratch.mkdir(parents=True, exist_ok=True)
+            folder = Path(tempfile.mkdtemp(prefix=prefix, dir=self._scratch))
+            (folder / _VALUES).write_text(json.dumps(values))
+            for path in self._files:
+                (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
+            for name, template in self._templates.items():
+                template.write(folder / name, values)
+        except OSError as error:
+            raise CannotCall(
+                f"The solver's scratch folder cannot be filled ({error}). Make room, or choose "
+                "another place with scratch."
+            ) from None
+        return folder
+
+    def _solve(self, folder: Path, values: dict[str, Any]) -> Any:
+        arguments = [str(self._scripts.get(a.text) or a.fill(values)) for a in self._arguments]
+        if arguments[0] == "python":  # this environment's, whether or not it is activated
+            arguments[0] = sys.executable
+        try:
+            status = run_program(arguments, folder, self._timeout)
+        except OSError as error:
+            raise CannotCall(
+                f"{arguments[0]} cannot be started ({error.strerror}). Check that it is installed, "
+                "executable, and on the PATH of the process that runs it."
+            ) from None
+        if status is None:
+            raise SolverError(f"it timed out after {self._timeout:g} s")
+        if status != 0:
+            how = f"exited with status {status}" if status > 0 else f"died of signal {-status}"
+            said = _text(folder / STDERR).strip().splitlines()[-1:]
+            raise SolverError(": ".join([f"it {how}", *said])[:300])
+        if not (folder / self._output).is_file():
+            raise SolverError(f"it wrote no {self._output}")
+        return self._answer.find(_text(folder / self._output))
+
+
+def _words(command: Any) -> list[str]:
+    try:
+        words = shlex.split(command) if isinstance(command, str) else _several(command)
+    except ValueError as error:
+        raise InputError(f"The command {command!r} cannot be read: {error}.") from None
+    if not words or not all(isinstance(word, str | PathLike | int | float) for word in words):
+        raise InputError(
+            f"A command is a program and its arguments, not {command!r}. In YAML, put quotes "
+            "around an argument that starts with a brace."
+        )
+    for word in _SHELL_WORDS.intersection(words if isinstance(command, str) else ()):
+        raise InputError(f"A command runs with no shell, so {word} means nothing. Use a script.")
+    return [str(word) for word in words]
+
+
+def _several(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _existing(path: Path) -> Path:
+    if not path.exists():
+        raise InputError(f"The command needs {path}, which does not exist.")
+    return path
+
+
+def _templates(paths: list[Path]) -> dict[str, Template]:
+    """Each template, by the name of the file that it becomes."""
+    try:
+        return {
+            path.stem if path.suffix.lower() in _TEMPLATE_SUFFIXES else path.name: Template.read(
+                path
+            )
+            for path in paths
+        }
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"A template cannot be read: {error}.") from None
+
+
+def _inside_scratch(output: str) -> str:
+    if Path(output).is_absolute() or ".." in Path(output).parts:
+        raise InputError(
+            f"output must lie in the call's own folder, which {output} does not: calls would "
+            "read each other's answers. Give a plain name, such as result.txt."
+        )
+    return str(output)
+
+
+def _scripts(words: list[str], home: Path) -> dict[str, Path]:
+    """The words that name the user's own program or scripts, with their full paths."""
+    own = [word for word in words if Path(word).suffix.lower() in _SCRIPT_SUFFIXES]
+    own += [word for word in words[:1] if "/" in word or shutil.which(word) is None]
+    return {word: home / word for word in own if os.path.isfile(home / word)}
+
+
+def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.is_file() and "__pycache__" not in file.parts:
+            with file.open("rb") as stream:
+                digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _text(path: Path) -> str:
+    return path.read_text(encoding="utf-8-sig", errors="replace")

@@ -1,0 +1,123 @@
+"""Takes an estimator through a run, from the checks on its arguments to its result."""
+
+import secrets
+import sys
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from contextlib import ExitStack
+from os import PathLike
+from typing import Any
+
+import torch
+
+from torchrel import limits
+from torchrel.errors import InputError
+from torchrel.options import count
+from torchrel.problem.problem import Problem
+from torchrel.runtime.callbacks import Callback, Progress, as_callback
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.interruption import Terminated, is_nested, stoppable
+from torchrel.runtime.journal.store import Journal
+from torchrel.runtime.results.record import Status, Step
+from torchrel.runtime.results.result import Result
+from torchrel.runtime.run import BudgetExhausted, Run, how_early
+from torchrel.runtime.workers.dispatch import Workers
+
+Callbacks = Iterable[Callback | Callable[[Step], object]]
+
+
+class Execution:
+    """A checked run. Going through ``work()`` leaves ``result``."""
+
+    result: Result
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimator: Estimator,
+        *,
+        seed: int | None = None,
+        max_calls: int | None = None,
+        device: str | torch.device | None = None,
+        executor: Any = None,
+        journal: str | PathLike[str] | None = None,
+        callbacks: Callbacks = (),
+        progress: bool | None = None,
+    ) -> None:
+        _check_fit(problem, estimator)
+        self._estimator = estimator
+        self._callbacks = [as_callback(callback) for callback in callbacks]
+        if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+            self._callbacks.append(Progress())
+        seed = None if seed is None else count("seed", seed, 0) % 2**64
+        max_calls = None if max_calls is None else count("max_calls", max_calls)
+        device, fresh = _usable(device), secrets.randbits(32)
+        self._workers = None if executor is None else Workers(executor)
+        self._journal = None if journal is None else Journal(journal, problem, seed, fresh)
+        self._run = Run(
+            problem,
+            estimator.name or type(estimator).__name__,
+            seed=self._journal.seed if self._journal else fresh if seed is None else seed,
+            device=device,
+            max_calls=max_calls,
+            callbacks=self._callbacks,
+            needs_values=estimator.needs_values,
+            workers=self._workers,
+            journal=self._journal,
+        )
+
+    def work(self) -> Generator[Run, None, None]:
+        run = self._run
+        with ExitStack() as stack:
+            for resource in (self._journal, self._workers):
+                if resource is not None:
+                    stack.callback(resource.close)
+            for callback in self._callbacks:
+                stack.callback(callback.close)
+                callback.on_start(run)
+            try:
+                for latest in self._estimator(run):
+                    run.report(latest)
+                    yield run
+                self.result = run.result()
+            except BudgetExhausted:
+                self.result = run.result(Status.BUDGET_EXHAUSTED, _budget_warning(run))
+            except KeyboardInterrupt as stop:
+                if is_nested():
+                    raise
+                self.result = run.interrupted("SIGTERM" if type(stop) is Terminated else "Ctrl-C")
+            for callback in self._callbacks:
+                callback.on_end(run, self.result)
+
+    def finish(self) -> Result:
+        """Work to the end, or until Ctrl-C or SIGTERM."""
+        with stoppable():
+            deque(self.work(), maxlen=0)
+        return self.result
+
+
+def _check_fit(problem: Problem, estimator: Estimator) -> None:
+    if not isinstance(problem, Problem):
+        hint = " Pass its .problem." if hasattr(problem, "problem") else ""
+        raise InputError(f"estimate takes a Problem, not a {type(problem).__name__}.{hint}")
+    if estimator.max_dim is not None and problem.dim > estimator.max_dim:
+        raise InputError(
+            f"{estimator.name} serves at most {estimator.max_dim} dimensions, and this problem has "
+            f"{problem.dim}. Use auto, nis or subset."
+        )
+    for part in estimator.modules():
+        for name, size in vars(part).items():
+            if isinstance(size, int) and name.endswith(("size", "samples")):
+                what = f"{name} times the dimension"
+                limits.check(what, size * problem.dim, limits.NUMBERS_IN_A_BATCH, "Lower it.")
+
+
+def _usable(device: str | torch.device | None) -> torch.device:
+    try:
+        return torch.empty(0, device="cpu" if device is None else device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise InputError(f'The device {device!r} cannot be used ({error}). Try "cpu".') from None
+
+
+def _budget_warning(run: Run) -> str:
+    return f"The budget of {run.max_calls:,} calls ran out {how_early(run)}. Raise max_calls."

@@ -1,0 +1,1 @@
+"""The journal, which keeps every paid call."""

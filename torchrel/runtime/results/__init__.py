@@ -1,0 +1,1 @@
+"""The result that a run leaves, on screen and on disk."""

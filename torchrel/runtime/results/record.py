@@ -1,0 +1,139 @@
+"""What a run found, in one form for every method."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+from typing import Any
+
+from scipy import special
+from torch import Tensor, nn
+
+from torchrel import options
+from torchrel.numerics.clusters import compact
+from torchrel.runtime.results.error_bars import ErrorBar
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    BUDGET_EXHAUSTED = "budget_exhausted"
+    NO_FAILURE_FOUND = "no_failure_found"
+    NOT_CONVERGED = "not_converged"
+
+
+@dataclass(frozen=True)
+class Step:
+    """One entry of the convergence record. ``low`` and ``high`` bound the 95% interval."""
+
+    n_calls: int
+    n_rounds: int
+    pf: float
+    cov: float | None
+    low: float
+    high: float
+    metrics: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A way to fail: its share of ``pf``, and its most probable sample in physical units."""
+
+    share: float
+    point: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Failure samples ``(n, dim)``: standard normal ``u``, physical ``x``; weights sum to 1."""
+
+    u: Tensor
+    x: Tensor
+    weights: Tensor
+    #: The samples' modes in any order, or how to find them, which takes time.
+    _labels: Tensor | Callable[[], Tensor] = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    @cached_property
+    def mode(self) -> Tensor:
+        """For each sample, the index of its mode in ``Result.modes``."""
+        if len(self) == 0:
+            return self.weights.long()
+        labels = compact(self._labels() if callable(self._labels) else self._labels)
+        return labels.bincount(self.weights).argsort(descending=True, stable=True).argsort()[labels]
+
+    @cached_property
+    def _likeliest(self) -> list[int]:
+        """For each mode, the index of its most probable sample."""
+        radii = self.u.norm(dim=1)
+        return [int(radii.where(self.mode == i, math.inf).argmin()) for i in self.mode.unique()]
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluations:
+    """Points that the model evaluated, and their margins. A long run keeps the latest."""
+
+    u: Tensor
+    g: Tensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """A failure probability, how far to trust it, and what it cost.
+
+    Attributes:
+        cov: The coefficient of variation, or None where the method has none.
+        n_calls: The points that the model evaluated.
+        n_errors: Those that gave no result.
+        n_rounds: The sequential batches, which set the wall time on a cluster.
+        warnings: What looks wrong and what to try. Empty on a clean run.
+        names: The random inputs, in the order of the samples' columns.
+        dependent: Whether the inputs depend on each other.
+        states: For a model that names states, the probability of each.
+        components: For a system, the share of failures in which each component has failed.
+        details: What is particular to the method, as plain JSON values.
+    """
+
+    pf: float
+    cov: float | None
+    status: Status
+    n_calls: int
+    n_errors: int
+    n_rounds: int
+    warnings: list[str]
+    method: str
+    seed: int
+    names: list[str]
+    dependent: bool
+    states: dict[str, float]
+    components: dict[str, float]
+    details: dict[str, Any]
+    history: list[Step]
+    samples: Samples
+    evaluations: Evaluations
+    model: nn.Module | None
+    _error_bar: ErrorBar
+
+    @property
+    def beta(self) -> float:
+        """The generalised reliability index, ``-Phi^-1(pf)``."""
+        return -float(special.ndtri(self.pf))
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for ``pf``. It is (0, 1) where the method can give none."""
+        return self._error_bar.interval(self.pf, options.fraction("level", level))
+
+    @cached_property
+    def modes(self) -> list[Mode]:
+        """The failure modes found, the largest first."""
+        samples = self.samples
+        shares = samples.mode.bincount(samples.weights).tolist()
+        return [
+            Mode(share, dict(zip(self.names, point, strict=True)))
+            for share, point in zip(shares, samples.x[samples._likeliest].tolist(), strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        return f"Result(pf={self.pf:.4g}, status='{self.status}', n_calls={self.n_calls})"

@@ -1,0 +1,26 @@
+"""The outcome of a run, as users get it."""
+
+from os import PathLike
+from pathlib import Path
+
+from torchrel.runtime.results import storage
+from torchrel.runtime.results.record import Record
+from torchrel.runtime.results.summary import html_summary, summary
+
+
+class Result(Record):
+    """A failure probability, how far to trust it, and what it cost. ``Record`` lists its parts."""
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write the result into a folder, as versioned JSON and arrays."""
+        storage.save(self, Path(directory))
+
+    @staticmethod
+    def load(directory: str | PathLike[str]) -> "Result":
+        return storage.load(Result, Path(directory))
+
+    def __str__(self) -> str:
+        return summary(self)
+
+    def _repr_html_(self) -> str:
+        return html_summary(self)

@@ -1,0 +1,84 @@
+"""The stored form of a result: ``result.json`` and ``arrays.npz``. No pickle is read or written."""
+
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrel.errors import InputError
+from torchrel.models import persistence
+from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.error_bars import Count, Spread
+from torchrel.runtime.results.record import Evaluations, Record, Samples, Status, Step
+from torchrel.runtime.results.summary import plain, scalars
+
+R = TypeVar("R", bound=Record)
+
+VERSION = 1
+_KIND = "result"
+_ERROR_BARS = {"spread": Spread, "count": Count}
+_AS_THEY_ARE = (
+    *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
+    *("names", "dependent", "states", "components", "details"),
+)
+
+
+def save(result: Record, directory: Path) -> None:
+    samples, error_bar = result.samples, result._error_bar
+    tensors = {
+        "samples.u": samples.u,
+        "samples.x": samples.x,
+        "samples.weights": samples.weights,
+        "samples.mode": samples.mode,
+        "evaluations.u": result.evaluations.u,
+        "evaluations.g": result.evaluations.g,
+        **({} if result.model is None else result.model.state_dict(prefix="model.")),
+    }
+    record = {
+        **scalars(result),
+        **{key: plain(getattr(result, key)) for key in _AS_THEY_ARE},
+        "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
+        "history": [asdict(step) for step in result.history],
+        "model": None if result.model is None else persistence.describe(result.model),
+    }
+    arrays: dict[str, Any] = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
+
+    # Both files are written in full before either replaces an older one.
+    directory.mkdir(parents=True, exist_ok=True)
+    np.savez(new_arrays := directory / "arrays.new.npz", **arrays)
+    write_document(directory / "result.json", _KIND, VERSION, record)
+    new_arrays.replace(directory / "arrays.npz")
+
+
+def load(kind: type[R], directory: Path) -> R:
+    try:
+        record = read_document(directory / "result.json", _KIND, VERSION)
+        with np.load(directory / "arrays.npz", allow_pickle=False) as arrays:
+            return _result(kind, record, {key: torch.from_numpy(arrays[key]) for key in arrays})
+    except InputError:
+        raise
+    except FileNotFoundError as error:
+        message = f"{error.filename} is missing. Give a folder that Result.save or --out wrote."
+        raise InputError(message) from error
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        message = f"The result in {directory} is damaged ({error!r}). Run the analysis again."
+        raise InputError(message) from error
+
+
+def _result(kind: type[R], record: dict[str, Any], tensors: dict[str, Tensor]) -> R:
+    error_bar = dict(record["error_bar"])
+    state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
+    model: nn.Module | None = record["model"] and persistence.restore(record["model"], state)
+    return kind(
+        **{key: record[key] for key in _AS_THEY_ARE},
+        status=Status(record["status"]),
+        history=[Step(**step) for step in record["history"]],
+        samples=Samples(*(tensors[f"samples.{key}"] for key in ("u", "x", "weights", "mode"))),
+        evaluations=Evaluations(tensors["evaluations.u"], tensors["evaluations.g"]),
+        model=model,
+        _error_bar=_ERROR_BARS[error_bar.pop("kind")](**error_bar),
+    )

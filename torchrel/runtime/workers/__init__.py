@@ -1,0 +1,1 @@
+"""Calls made in other threads and processes. Nothing here imports torch."""

@@ -1,0 +1,1 @@
+"""The designs and the integration of psi sampling."""

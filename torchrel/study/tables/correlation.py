@@ -1,0 +1,151 @@
+"""A problem's correlations, from a matrix with names or from rows of pairs."""
+
+import math
+import re
+from collections.abc import Iterator
+from os import PathLike
+from pathlib import Path
+from typing import Literal
+
+from torchrel.errors import InputError
+from torchrel.inputs.nataf import Spearman
+from torchrel.study.tables.finder import (
+    check_alignment,
+    column_key,
+    find_table,
+    input_header,
+    is_data,
+)
+from torchrel.study.tables.sheets import Cell, Row, Sheet
+from torchrel.study.text import fold
+
+_COEFFICIENT = re.compile(r"rho|ρ|r$|corr|coeff|value|pearson|spearman|rank")
+_RANKS = re.compile(r"spearman|\brank", re.IGNORECASE)
+
+#: Two names, and the cell that holds their correlation.
+_Entry = tuple[str, str, Cell]
+
+
+def read_correlation(
+    path: str | PathLike[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> dict[tuple[str, str], float] | Spearman:
+    """A problem's ``correlation``, from a matrix with names or from rows of ``a, b, rho``.
+
+    One triangle of a matrix is enough. If the title or the header says "Spearman" or "rank", the
+    pairs come wrapped in ``Spearman``. The options are those of ``read_inputs``.
+    """
+    needs = "a matrix with the names above and beside it, or rows of name, name, correlation"
+    table, start = find_table(Path(path), sheet, encoding, _correlation_header, needs)
+    side = _matrix_side(table.rows, start)
+    entries = [
+        *(_pair_entries(table, start) if side is None else _matrix_entries(table, start, side))
+    ]
+    if not entries:
+        raise InputError(f"{table.source} has a header, but no correlation below it.")
+    # No correlation reaches a thousand, so a lone mark is a decimal mark.
+    cells = [cell for *_, cell in entries]
+    numbers = table.numbers(cells, decimal) if decimal else _below_a_thousand(table, cells)
+    pairs: dict[tuple[str, str], float] = {}
+    for a, b, cell in entries:
+        rho, earlier = numbers[cell], pairs.get((a, b), pairs.get((b, a)))
+        if a == b and not math.isclose(rho, 1):
+            raise table.error(cell, f"{a} with itself must be 1, not {cell.text}.")
+        if a != b and not abs(rho) < 1:
+            raise table.error(cell, f"{cell.text} does not lie strictly between -1 and 1.")
+        if earlier is not None and not math.isclose(earlier, rho, abs_tol=1e-9):
+            message = f"{a} and {b} have {rho:g} here and {earlier:g} before. Keep one."
+            raise table.error(cell, message)
+        if a != b and earlier is None:
+            pairs[a, b] = rho
+    names = {name for a, b, _ in entries for name in (a, b)}
+    headings = [c.text for row in table.rows[: start + 1] for c in row.values()]
+    ranks = any(_RANKS.search(text) for text in headings if text not in names)
+    pairs = {pair: rho for pair, rho in pairs.items() if rho}
+    return Spearman(pairs) if ranks else pairs
+
+
+def _matrix_side(rows: list[Row], index: int) -> int | None:
+    """The column of names, if this row heads a matrix: it has some of the same, over numbers."""
+    header = rows[index]
+    if len(header) < 2 or any(cell.readings for cell in header.values()):
+        return None
+    below = [row for row in rows[index + 1 : index + 5] if is_data(row, header)]
+    words = [cell.column for row in below[:1] for cell in row.values() if not cell.readings]
+    for side in words[:1] + words[-1:]:
+        labels = {row[side].text.casefold() for row in rows[index + 1 :] if side in row}
+        named = [j for j, cell in header.items() if j != side and cell.text.casefold() in labels]
+        if any(row[j].readings for row in below for j in named if j in row):
+            return side
+    return None
+
+
+def _is_pair(row: Row) -> bool:
+    words = [not cell.readings for cell in row.values()]
+    return words[:3] == [True, True, False] or words[:4] == [False, True, True, False]
+
+
+def _correlation_header(rows: list[Row], index: int) -> bool:
+    if _matrix_side(rows, index) is not None:
+        return True
+    cells = list(rows[index].values())
+    if len(cells) == 3 and _is_pair(rows[index]):  # pairs with no header
+        return not any(input_header(rows, i) for i in range(index))
+    return (
+        _coefficient_column(rows[index]) is not None
+        and not any(cell.readings for cell in cells)
+        and not input_header(rows, index)
+    )
+
+
+def _coefficient_column(header: Row) -> int | None:
+    found = [j for j, cell in header.items() if _COEFFICIENT.match(fold(cell.text))]
+    return found[-1] if found and len(header) >= 3 else None
+
+
+def _matrix_entries(table: Sheet, start: int, side: int) -> Iterator[_Entry]:
+    header = table.rows[start]
+    rows = [row for row in table.rows[start + 1 :] if is_data(row, header)]
+    check_alignment(table, {side: Cell(0, side, "")} | header, rows)
+    labels = [row[side].text for row in table.rows[start + 1 :] if side in row]
+    names = {j: _as_labelled(table.name(cell), labels) for j, cell in header.items() if j != side}
+    names = {
+        j: name for j, name in names.items() if name in labels or column_key(header[j]) != "note"
+    }
+    for row in rows:
+        if side not in row:
+            raise table.error(Cell(row[min(row)].row, side, ""), "the row needs a name.")
+        for column, cell in row.items():
+            if column in names and fold(cell.text) not in ("", "sym", "symm", "symmetric"):
+                yield table.name(row[side]), names[column], cell
+
+
+def _as_labelled(heading: str, labels: list[str]) -> str:
+    """A column's name as the rows spell it. Letter case counts only where it tells two apart."""
+    alike = [label for label in labels if label.casefold() == heading.casefold()]
+    return alike[0] if len(alike) == 1 else heading
+
+
+def _pair_entries(table: Sheet, start: int) -> Iterator[_Entry]:
+    header, headed = table.rows[start], not _is_pair(table.rows[start])
+    rows = [row for row in table.rows[start + headed :] if is_data(row, header if headed else {})]
+    check_alignment(table, header, rows)
+    value = _coefficient_column(header) if headed else max(header)
+    sides = [
+        j
+        for j, cell in header.items()
+        if j != value and not (headed and column_key(cell) == "note")
+    ]
+    for row in rows:
+        for column in (*sides[:2], value):
+            if column not in row or len(sides) < 2:
+                raise table.error(row[min(row)], "the row needs two names and a correlation.")
+        yield table.name(row[sides[0]]), table.name(row[sides[1]]), row[value or 0]
+
+
+def _below_a_thousand(table: Sheet, cells: list[Cell]) -> dict[Cell, float]:
+    table.numbers((cell for cell in cells if not cell.readings), None)
+    return {cell: min(cell.readings.values(), key=abs) for cell in cells}

@@ -1,0 +1,1 @@
+"""Sweeps: grids of studies and seeds, with their records and scores."""

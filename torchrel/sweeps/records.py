@@ -1,0 +1,85 @@
+"""The stored form of a sweep's runs: one small JSON file each, named by its resolved config."""
+
+import hashlib
+import inspect
+import json
+import re
+from collections.abc import Iterator
+from os.path import isfile
+from pathlib import Path
+from typing import Any
+
+from torchrel.analysis.provenance import Provenance, versions
+from torchrel.errors import InputError
+from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.result import Result
+from torchrel.study.config import path_in
+from torchrel.study.study import Study
+
+_KIND, _VERSION = "sweep run", 1
+
+#: The keys of a study that change nothing in its result.
+INCIDENTAL = ("name", "description", "journal", "workers", "scheduler")
+
+Record = dict[str, Any]
+
+
+def resolved(study: Study) -> dict[str, Any]:
+    """What decides a study's result, with its method's defaults and its files' digests."""
+    config = study.settings.model_dump(exclude={"seed", *INCIDENTAL}, exclude_none=True)
+    given = config["method"] if isinstance(config["method"], dict) else {}
+    defaults = {
+        name: parameter.default
+        for name, parameter in inspect.signature(type(study.estimator)).parameters.items()
+        if isinstance(parameter.default, int | float | str)
+    }
+    paths = {word: path_in(study.folder, word) for word in _words(config["problem"])}
+    files = {
+        word: hashlib.sha256(path.read_bytes()).hexdigest()
+        for word, path in paths.items()
+        if isfile(path)
+    }
+    name = {"name": study.estimator.name}
+    whole = config | {"method": name | defaults | given | name}
+    return as_json(whole | ({"files": files} if files else {}))
+
+
+def as_json(config: dict[str, Any]) -> dict[str, Any]:
+    """A config in strict JSON's types. An infinite bound or a date becomes text."""
+    return dict(json.loads(json.dumps(config, default=str), parse_constant=str))
+
+
+def key(config: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _words(config: Any) -> Iterator[str]:
+    """Each text in a config, whole and in pieces, since any might name a file."""
+    if isinstance(config, str):
+        yield from (config, config.rpartition(":")[0], *re.split(r"[\s:]+", config))
+    elif isinstance(config, dict | list):
+        for item in config.values() if isinstance(config, dict) else config:
+            yield from _words(item)
+
+
+def save_whole(
+    result: Result, study: Study, config: dict[str, Any], name: str, directory: Path
+) -> None:
+    """Save a result, and beside it what a report says of its origin."""
+    known = {"name": name, "config": config, "reference": study.reference, "versions": versions()}
+    result.save(directory)
+    Provenance.of(study.problem, **known).save(directory)
+
+
+def save(record: Record, path: Path) -> None:
+    write_document(path, _KIND, _VERSION, record)
+
+
+def load(path: Path) -> Record | None:
+    """The record, or None if the run is still to do. A damaged one is run again."""
+    try:
+        return read_document(path, _KIND, _VERSION)
+    except InputError:
+        raise
+    except (FileNotFoundError, ValueError):
+        return None

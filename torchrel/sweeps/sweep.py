@@ -1,0 +1,167 @@
+"""A sweep: a grid of studies, each run stored as it ends, so that a restart skips what is done."""
+
+import time
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rich import console, progress
+
+from torchrel.analysis.provenance import versions
+from torchrel.analysis.sweep_table import SweepTable
+from torchrel.analysis.tensorboard import TensorBoard, folder_name
+from torchrel.errors import InputError
+from torchrel.runtime.results.summary import figures
+from torchrel.study.config import checked
+from torchrel.study.executor import check_executor
+from torchrel.study.study import Study
+from torchrel.sweeps import grid, records, scoring
+from torchrel.sweeps.grid import Case, SweepSettings
+from torchrel.sweeps.jobs import outcomes
+from torchrel.sweeps.records import Record
+
+
+@dataclass(frozen=True)
+class _Job:
+    """One run. ``path`` is its record, and ``saved`` the folder for its whole result, if any."""
+
+    case: Case
+    config: dict[str, Any]
+    path: Path
+    saved: Path | None
+    board: TensorBoard | None
+
+    def __call__(self, study: Study | None = None) -> Record:
+        study = study or Study.from_config(self.case.study, self.case.folder)
+        callbacks = [] if self.board is None else [self.board]
+        cpu, wall = time.process_time(), time.perf_counter()
+        journal = self.path.with_suffix(".journal") if self.case.journal else None
+        result = study.run(
+            seed=self.config["seed"], journal=journal, callbacks=callbacks, progress=False
+        )
+        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+        if "interrupted" in result.details:
+            raise KeyboardInterrupt
+        if self.saved is not None:
+            records.save_whole(result, study, self.config, str(self.case), self.saved)
+        return {
+            "config": self.config,
+            "versions": versions(),
+            "reference": study.reference,
+            "cpu_seconds": cpu,
+            "wall_seconds": wall,
+            "result": figures(result),
+        }
+
+    def stored(self) -> Record | None:
+        whole = self.saved is None or (self.saved / "result.json").exists()
+        return records.load(self.path) if whole else None
+
+
+class Sweep:
+    """A checked sweep, whose runs are kept in ``out``. Making one calls no model."""
+
+    def __init__(
+        self, config: dict[str, Any], file: Path, out: Path, tensorboard: Path | None = None
+    ) -> None:
+        self._tensorboard = tensorboard
+        self.out, self._config = out, config
+        self._settings = checked(SweepSettings, config, "the sweep")
+        check_executor(self._settings.workers, self._settings.scheduler)
+        self._name = self._settings.name or file.stem
+        self._seeds = grid.seeds(self._settings)
+        self._jobs: list[list[_Job]] = []
+        self._done: dict[Path, Record] = {}
+        self._errors: dict[Path, str] = {}
+        self._studies: dict[Path, Study] = {}
+        for case in grid.cases(self._settings, file):
+            try:
+                self._plan(case)
+            except InputError as error:
+                raise InputError(f"{error} (In {file}, the case {case}.)") from None
+
+    def _plan(self, case: Case) -> None:
+        study = Study.from_config(case.study, case.folder)
+        resolved, jobs = records.resolved(study), []
+        for seed in self._seeds:
+            config = resolved | {"seed": seed}
+            path = self.out.resolve() / "runs" / f"{records.key(config)}.json"
+            saved = path.with_suffix("") if self._settings.save_results else None
+            jobs.append(_Job(case, config, path, saved, self._board(case, seed)))
+        self._jobs.append(jobs)
+        self._done |= {job.path: record for job in jobs if (record := job.stored())}
+        self._studies |= {job.path: study for job in jobs}
+
+    def _board(self, case: Case, seed: int) -> TensorBoard | None:
+        if self._tensorboard is None:
+            return None
+        folder = self._tensorboard.resolve() / folder_name(str(case))
+        # A picture can take longer than a run, so each case gets one.
+        return TensorBoard(folder, hparams=case.labels, plots=seed == self._seeds[0])
+
+    def run(self) -> SweepTable:
+        """Run what is not yet stored, and write the table."""
+        self.out.mkdir(parents=True, exist_ok=True)
+        # Seed by seed, so that a sweep cut short has some of every case.
+        every = {job.path: job for jobs in zip(*self._jobs, strict=True) for job in jobs}
+        waiting = [job for job in every.values() if job.path not in self._done]
+        with _progress_bar() as bar, closing(self._outcomes(waiting)) as finished:
+            task = bar.add_task(self._name, total=len(every), completed=len(self._done))
+            for job, outcome in finished:
+                if isinstance(outcome, BaseException):
+                    self._errors[job.path] = f"{type(outcome).__name__}: {outcome}"
+                else:
+                    records.save(outcome, job.path)
+                    self._done[job.path] = outcome
+                bar.advance(task)
+        table = self._table()
+        table.save(self.out)
+        return table
+
+    def _outcomes(self, jobs: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
+        workers, scheduler = self._settings.workers, self._settings.scheduler
+        if scheduler is not None or workers not in (None, 1):
+            yield from outcomes(jobs, workers, scheduler)
+            return
+        for job in jobs:
+            try:
+                yield job, job(self._studies[job.path])
+            except Exception as error:
+                yield job, error
+
+    def _table(self) -> SweepTable:
+        labels = list(dict.fromkeys(key for jobs in self._jobs for key in jobs[0].case.labels))
+        rows = []
+        errors: list[str] = []
+        warnings: list[str] = []
+        for jobs in self._jobs:
+            case = jobs[0].case
+            done = [self._done[job.path] for job in jobs if job.path in self._done]
+            failed = [self._errors[job.path] for job in jobs if job.path in self._errors]
+            warned = [text for record in done for text in record["result"]["warnings"][:1]]
+            rows.append(scoring.row(dict.fromkeys(labels) | case.labels, done, len(failed)))
+            for notes, texts in ((errors, failed), (warnings, warned)):
+                notes += [f"{case} ({len(texts)} of {len(jobs)} runs): {t}" for t in texts[:1]]
+        # A budget that was set problem by problem does not make another method.
+        swept = [key for key in labels if key != "max_calls" or key in self._settings.grid]
+        config, pooled = records.as_json(self._config), scoring.pooled(rows, swept)
+        used = {
+            name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
+            for name in versions()
+        }
+        return SweepTable(self._name, config, used, labels, rows, pooled, errors, warnings)
+
+
+def _progress_bar() -> progress.Progress:
+    stderr = console.Console(stderr=True)
+    return progress.Progress(
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+        console=stderr,
+        transient=True,
+        disable=not stderr.is_terminal,
+    )
