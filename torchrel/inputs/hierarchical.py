@@ -57,9 +57,6 @@ class Hierarchical:
     def to_standard(self, x: Tensor) -> Tensor:
         return self._transform(x, inverse=True)
 
-    def identity(self) -> Any:
-        return self.model, self._arguments, sorted(self._keywords.items())
-
     def __repr__(self) -> str:
         return f"Hierarchical({', '.join(self.shapes)})"
 

@@ -1,7 +1,8 @@
 """A problem's inputs, and the map between standard normal space and physical units."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate, product
 from numbers import Integral, Real
 from typing import Any
@@ -12,9 +13,11 @@ from torch import Tensor
 from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs import nataf
+from torchrel.inputs.copulas import Copula
+from torchrel.inputs.field import Field
 from torchrel.inputs.hierarchical import Hierarchical, Site
 from torchrel.inputs.marginals.adapters import as_marginal
-from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.base import MOMENTS, Marginal
 from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.inputs.vector import Vector
 
@@ -26,18 +29,22 @@ class Inputs:
 
     Attributes:
         names: One for each random variable, in the order of the columns of ``u`` and ``x``. A
-            vector's entries are ``load[0]``, ``load[1]`` and so on.
+            vector's entries are ``load[0]``, ``load[1]`` and so on. A field's are the standard
+            normal coefficients of its expansion, ``soil.mode[0]`` and so on.
+        given: Each input as the user gave it, by name.
         marginals: The distribution of each.
         constants: The inputs that take no dimension.
         by_keyword: Whether the model takes one keyword an input, or else one array.
         copulas: One for each group of correlated columns.
+        joined: Each copula that is not normal, with its columns.
         hierarchy: The Pyro model that the inputs come from, if they do.
     """
 
-    def __init__(self, inputs: Any, correlation: Any = None) -> None:
+    def __init__(self, inputs: Any, correlation: Any = None, copulas: Any = ()) -> None:
         self.hierarchy = inputs if isinstance(inputs, Hierarchical) else None
         self.by_keyword = isinstance(inputs, Mapping | Hierarchical)
-        given = _named(inputs)
+        self.given = given = _named(inputs)
+        self.correlation = correlation
         self._order = list(given)
         self.constants = {
             name: options.number(name, value) for name, value in given.items() if _is_number(value)
@@ -46,6 +53,10 @@ class Inputs:
         if not random:
             raise InputError("The problem has no random input. Give at least one distribution.")
         vectors = {name: value for name, value in random.items() if isinstance(value, Vector)}
+        self._fields = {name: value for name, value in random.items() if isinstance(value, Field)}
+        if self._fields and not self.by_keyword:
+            raise InputError("A Field needs a name. Give the inputs as a dict.")
+        vectors |= {name: Vector(_STANDARD, field.dim) for name, field in self._fields.items()}
         self._shapes: Mapping[str, tuple[int, ...]] = (
             self.hierarchy.shapes
             if self.hierarchy
@@ -54,7 +65,16 @@ class Inputs:
         self._sizes = [math.prod(shape) for shape in self._shapes.values()]
         self.dim = sum(self._sizes)
         limits.check_dimension(self.dim)
-        self.names = [n for name, shape in self._shapes.items() for n in _entries(name, shape)]
+        self.names = [
+            n
+            for name, shape in self._shapes.items()
+            for n in _entries(name + ".mode" * (name in self._fields), shape)
+        ]
+        starts = accumulate(self._sizes, initial=0)
+        self._columns = {
+            name: range(start, start + size)
+            for name, start, size in zip(self._shapes, starts, self._sizes, strict=False)
+        }
         each = _marginals(random | {name: vector.marginal for name, vector in vectors.items()})
         self.marginals = [m for m, size in zip(each, self._sizes, strict=True) for _ in range(size)]
 
@@ -63,35 +83,42 @@ class Inputs:
         for column, marginal in enumerate(self.marginals):
             self._groups.setdefault(marginal, []).append(column)
 
-        if correlation is not None and self.hierarchy:
-            raise InputError("A Hierarchical model has its own dependence. Leave correlation out.")
+        if (correlation is not None or copulas) and self.hierarchy:
+            raise InputError(
+                "A Hierarchical model has its own dependence. Leave correlation and copulas out."
+            )
+        self.scalar_names = [name for name in self._shapes if name not in vectors]
         self.copulas = self._correlated(correlation, vectors)
+        self.joined = self._joined([copulas] if isinstance(copulas, Copula) else copulas or ())
 
     @property
     def dependent(self) -> bool:
-        return bool(self.copulas or self.hierarchy)
+        return bool(self.copulas or self.joined or self.hierarchy)
 
     @property
     def offered(self) -> int | Mapping[str, int | None]:
         if not self.by_keyword:
             return self.dim + len(self.constants)
         shapes = {name: self._shapes.get(name) for name in self._order}
+        shapes |= {name: (field.size,) for name, field in self._fields.items()}
         return {name: math.prod(shape) if shape else None for name, shape in shapes.items()}
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Points ``(n, dim)`` of standard normal space in physical units, in a new tensor."""
         if self.hierarchy:
             return self.hierarchy.to_physical(u)
-        z = u.clone() if self.copulas else u
+        z = u.clone() if self.dependent else u
         for columns, factor, _ in self.copulas:
             z[:, columns] = u[:, columns] @ factor.to(u).T
+        for copula, columns in self.joined:
+            z[:, columns] = copula.joined(u[:, columns].clamp(-20, 20))
         if len(self._groups) == 1:
             (marginal,) = self._groups
-            return z.clone() if marginal is _STANDARD else marginal.from_normal(z)
+            return z.clone() if marginal is _STANDARD else marginal.finite_from_normal(z)
         x = torch.empty_like(z)
         for marginal, columns in self._groups.items():
             index = columns if len(columns) > 1 else columns[0]
-            x[:, index] = marginal.from_normal(z[:, index])
+            x[:, index] = marginal.finite_from_normal(z[:, index])
         return x
 
     def to_standard(self, x: Tensor) -> Tensor:
@@ -102,8 +129,13 @@ class Inputs:
         for marginal, columns in self._groups.items():
             z[:, columns] = marginal.to_normal(x[:, columns])
         for columns, factor, _ in self.copulas:
-            solved = torch.linalg.solve_triangular(factor.to(z), z[:, columns].T, upper=False)
+            if factor.diagonal().min() > 1e-7:
+                solved = torch.linalg.solve_triangular(factor.to(z), z[:, columns].T, upper=False)
+            else:  # some inputs follow from others, so take the nearest point that gives them
+                solved = torch.linalg.pinv(factor, rtol=1e-9).to(z) @ z[:, columns].T
             z[:, columns] = solved.T
+        for copula, columns in self.joined:
+            z[:, columns] = copula.separated(z[:, columns])
         return z
 
     def arguments(self, x: Tensor) -> Tensor | dict[str, Tensor]:
@@ -117,34 +149,133 @@ class Inputs:
         else:
             values = x.T.contiguous().unbind()
         columns = dict(zip(self._shapes, values, strict=True))
+        columns |= {name: field.values(columns[name]) for name, field in self._fields.items()}
         columns |= {name: x.new_full((n,), value) for name, value in self.constants.items()}
         if self.by_keyword:
             return {name: columns[name] for name in self._order}
         return torch.column_stack([columns[name] for name in self._order])
 
-    def identity(self) -> dict[str, Any]:
-        """All that the transform depends on, by which a journal knows it."""
-        # Rounded, since the last digits of a factor vary between machines.
-        copulas = [(c.columns, c.factor.round(decimals=6) + 0.0) for c in self.copulas]
-        return {
-            "inputs": (self._order, self.names, self.constants),
-            "distributions": self.hierarchy.identity() if self.hierarchy else repr(self.marginals),
-            "correlation": copulas,
-        }
+    def from_arguments(self, arguments: Tensor | Mapping[str, Tensor]) -> Tensor:
+        """The physical points behind some ``arguments``. An absent input is at its median."""
+        if isinstance(arguments, Tensor):
+            return arguments[:, [name not in self.constants for name in self._order]]
+        like = next(iter(arguments.values()))
+        x = self.to_physical(like.new_zeros(1, self.dim)).repeat(len(like), 1)
+        for name in arguments.keys() & self._columns.keys():
+            values, field = arguments[name].reshape(len(like), -1), self._fields.get(name)
+            x[:, self._columns[name]] = values if field is None else field.coefficients(values)
+        return x
 
-    def _correlated(self, correlation: Any, vectors: Mapping[str, Vector]) -> list[nataf.Copula]:
-        starts = dict(zip(self._shapes, accumulate(self._sizes, initial=0), strict=False))
-        groups = [([start for name, start in starts.items() if name not in vectors], correlation)]
-        for name, vector in vectors.items():
-            groups.append(([starts[name] + i for i in range(vector.size)], vector.correlation))
+    def coordinates_of(self, names: Collection[str] | None) -> Tensor:
+        """A mask of the standard normal coordinates on which these inputs depend, or all do."""
+        own = torch.zeros(self.dim, dtype=torch.bool, device="cpu")
+        if names is None or self.hierarchy or not self.by_keyword:
+            return ~own
+        for name in self._columns.keys() & set(names):
+            own[self._columns[name]] = True
+        for columns, factor, _ in self.copulas:
+            own[columns] = (factor[own[columns]].abs() > 1e-12).any(0)
+        for _, columns in self.joined:  # each depends on those before it
+            own[columns] = own[columns].flip(0).cumsum(0).flip(0) > 0
+        return own
+
+    def sensitivities(self, u: Tensor, alpha: Tensor) -> Tensor:
+        """A unit normal at a point, by input. It is ``alpha`` itself if the inputs are independent.
+
+        With dependent inputs ``alpha`` would change with their order. The slope in each physical
+        input, times that input's standard deviation, does not (Der Kiureghian 2005).
+        """
+        if self.dependent:
+            steps = 1e-4 * torch.eye(self.dim, dtype=u.dtype, device=u.device)
+            moves = (self.to_physical(u + steps) - self.to_physical(u - steps)).nan_to_num(0, 0, 0)
+            alpha = torch.linalg.pinv(moves / moves.norm(dim=0).clamp(min=1e-300)) @ alpha
+        return torch.nn.functional.normalize(alpha, dim=0)
+
+    def characteristic_values(self) -> dict[str, float | None]:
+        """For each of ``names``, where the user has given one."""
+        values: dict[str, float | None] = {}
+        for name, columns in self._columns.items():
+            given = self.given[name]
+            own = getattr(
+                given.marginal if isinstance(given, Vector) else given, "characteristic", None
+            )
+            values |= {self.names[column]: own for column in columns}
+        return values
+
+    def parameter(self, name: str) -> float:
+        """The value of a constant, or of a moment such as ``"load.mean"``."""
+        if name in self.constants:
+            return self.constants[name]
+        own, moment = self._moment(name)
+        given = self.given[own]
+        marginal = given.marginal if isinstance(given, Vector | Field) else as_marginal(given)
+        return marginal.moment(moment)
+
+    def varied(self, values: Mapping[str, float]) -> "Inputs":
+        """The same inputs, with other values of some parameters."""
+        given = dict(self.given)
+        for name, value in values.items():
+            if name in self.constants:
+                given[name] = options.number(name, value)
+                continue
+            own, moment = self._moment(name)
+            whole = (
+                given[own] if isinstance(given[own], Vector | Field) else as_marginal(given[own])
+            )
+            given[own] = whole.varied(moment, value)
+        if values.keys() <= self.constants.keys():
+            varied = copy.copy(self)
+            varied.given, varied.constants = given, {name: given[name] for name in self.constants}
+            return varied
+        copulas = [copula for copula, _ in self.joined]
+        return Inputs(given if self.by_keyword else [*given.values()], self.correlation, copulas)
+
+    def _moment(self, name: str) -> tuple[str, str]:
+        own, _, moment = str(name).rpartition(".")
+        if own not in self._shapes or moment not in MOMENTS or self.hierarchy:
+            moments = [] if self.hierarchy else [f"{n}.{m}" for n in self._shapes for m in MOMENTS]
+            raise options.unknown("parameter", name, [*self.constants, "threshold", *moments])
+        return own, moment
+
+    def _joined(self, copulas: Any) -> list[tuple[Copula, list[int]]]:
+        if not isinstance(copulas, Sequence) or not all(isinstance(c, Copula) for c in copulas):
+            raise InputError(f"copulas must be a list of Copula objects, not {copulas!r}.")
+        taken = set[int]()
+        for columns, factor, _ in self.copulas if copulas else ():
+            ties = ((factor @ factor.T).abs() > 1e-12).sum(1).tolist()
+            taken |= {column for column, count in zip(columns, ties, strict=True) if count > 1}
+        joined = []
+        for copula in copulas:
+            known = [
+                options.one_of("random input in a copula:", n, self.names) for n in copula.names
+            ]
+            columns = [self.names.index(name) for name in known]
+            for column in taken.intersection(columns):
+                raise InputError(
+                    f"{self.names[column]} is in a copula, and also correlated or in another. One "
+                    "input can have one kind of dependence: list them all in one copula."
+                )
+            taken.update(columns)
+            joined.append((copula, columns))
+        return joined
+
+    def identity(self) -> tuple[Any, ...]:
+        """The names and constants, by which a journal of version 1 knew its problem."""
+        return self._order, self.names, self.constants
+
+    def _correlated(
+        self, correlation: Any, vectors: Mapping[str, Vector]
+    ) -> list[nataf.NormalCopula]:
+        groups = [([self._columns[name][0] for name in self.scalar_names], correlation)]
+        groups += [([*self._columns[name]], vector.correlation) for name, vector in vectors.items()]
         copulas = []
         for columns, given in groups:
             if given is not None:
                 marginals = [self.marginals[i] for i in columns]
                 factor = nataf.normal_factor(given, marginals, [self.names[i] for i in columns])
-                if (factor != 0).sum() > len(columns):
+                if (factor != 0).sum() > (factor.diagonal() != 0).sum():
                     of_ranks = isinstance(given, nataf.Spearman)
-                    copulas.append(nataf.Copula(columns, torch.from_numpy(factor), of_ranks))
+                    copulas.append(nataf.NormalCopula(columns, torch.from_numpy(factor), of_ranks))
         return copulas
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral
@@ -18,6 +19,8 @@ from torchrel.inputs.marginals.base import Marginal
 Array = NDArray[np.float64]
 
 _HERMITE_TERMS = 60
+# A matrix that this much change in each entry makes valid has only been rounded.
+_ROUNDING = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Spearman:
     correlation: Any
 
 
-class Copula(NamedTuple):
+class NormalCopula(NamedTuple):
     """Correlated columns, and the Cholesky factor of their underlying normals' correlation.
 
     Attributes:
@@ -45,7 +48,7 @@ def normal_factor(correlation: Any, marginals: Sequence[Marginal], names: Sequen
     if isinstance(correlation, Spearman):
         ranks = correlation_matrix(correlation.correlation, names)
         # The normal copula has rank correlation (6 / pi) asin(rho / 2), whatever the marginals.
-        normal = np.where(ranks == 1, 1.0, 2 * np.sin(math.pi / 6 * ranks))
+        normal = np.where(np.abs(ranks) == 1, ranks, 2 * np.sin(math.pi / 6 * ranks))
         return cholesky(normal, names, "In a normal copula, the rank correlations")
     normal = normal_correlation(correlation_matrix(correlation, names), marginals, names)
     return cholesky(normal, names, "With these distributions, the correlations")
@@ -62,10 +65,10 @@ def correlation_matrix(correlation: Any, names: Sequence[str]) -> Array:
         matrix = _from_pairs(correlation, names)
     else:
         matrix = _from_rows(correlation, names)
-    for i, j in np.argwhere(~(np.abs(matrix) < 1) & ~np.eye(len(names), dtype=bool))[:1]:
+    for i, j in np.argwhere(~(np.abs(matrix) <= 1 + 1e-12) & ~np.eye(len(names), dtype=bool))[:1]:
         raise InputError(
             f"The correlation of {names[i]} and {names[j]} is {matrix[i, j]:g}; it must lie "
-            "strictly between -1 and 1. If one follows from the other, compute it in the model."
+            "between -1 and 1."
         )
     cholesky(matrix, names, "The correlations")
     return matrix
@@ -118,15 +121,21 @@ def _from_rows(rows: Any, names: Sequence[str]) -> Array:
 
 
 def cholesky(matrix: Array, names: Sequence[str], subject: str) -> Array:
-    try:
+    """A lower triangular factor, of a matrix that is semidefinite within rounding."""
+    with suppress(np.linalg.LinAlgError):
         return np.linalg.cholesky(matrix).astype(float)
-    except np.linalg.LinAlgError:
-        loadings = np.abs(np.linalg.eigh(matrix)[1][:, 0])
-        involved = [names[i] for i in np.flatnonzero(loadings > 0.1 * loadings.max())[:12]]
-        raise InputError(
-            f"{subject} among {', '.join(involved)} contradict each other: the matrix is not "
-            "positive definite. Weaken them, and check for a pair that was left out."
-        ) from None
+    values, vectors = np.linalg.eigh(matrix)
+    root = vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+    root /= np.linalg.norm(root, axis=1, keepdims=True)
+    if np.abs(root @ root.T - matrix).max() <= _ROUNDING:
+        factor = np.linalg.qr(root[:, ::-1].T).R.T
+        return np.asarray(factor * np.where(factor.diagonal() < 0, -1, 1))
+    loadings = np.abs(vectors[:, 0])
+    involved = [names[i] for i in np.flatnonzero(loadings > 0.1 * loadings.max())[:12]]
+    raise InputError(
+        f"{subject} among {', '.join(involved)} contradict each other: the matrix is not "
+        "positive definite, or even semidefinite. Weaken them, and check for a missing pair."
+    )
 
 
 def normal_correlation(
@@ -149,7 +158,7 @@ def normal_correlation(
     coefficients = np.zeros((_HERMITE_TERMS + 1, len(names)))
     expand = cache(hermite_coefficients)
     for i in np.union1d(rows, columns):
-        if not math.isfinite(marginals[i].std):
+        if marginals[i].heavy or not math.isfinite(marginals[i].std):
             raise InputError(f"{names[i]} has no finite variance, so use a Spearman correlation.")
         coefficients[:, i] = expand(marginals[i])
     used = np.flatnonzero(np.abs(coefficients).max(1) > 1e-9).max(initial=1)
@@ -163,7 +172,7 @@ def normal_correlation(
     wanted = pearson[rows, columns]
     low, high = -np.ones_like(wanted), np.ones_like(wanted)
     least, most = physical(low), physical(high)
-    for k in np.flatnonzero((wanted <= least) | (wanted >= most))[:1]:
+    for k in np.flatnonzero((wanted < least - 1e-6) | (wanted > most + 1e-6))[:1]:
         raise InputError(
             f"The distributions of {names[rows[k]]} and {names[columns[k]]} cannot reach a "
             f"correlation of {wanted[k]:g}. Choose one between {least[k]:.4f} and {most[k]:.4f}."
@@ -172,8 +181,9 @@ def normal_correlation(
         middle = (low + high) / 2
         below = physical(middle) < wanted
         low, high = np.where(below, middle, low), np.where(below, high, middle)
+    solved = np.where(np.abs(wanted) < 1, (low + high) / 2, wanted)
     normal = np.eye(len(names))
-    normal[every_row, every_column] = normal[every_column, every_row] = ((low + high) / 2)[case_of]
+    normal[every_row, every_column] = normal[every_column, every_row] = solved[case_of]
     return normal
 
 

@@ -1,6 +1,7 @@
-"""An input with many values: a load history or a discretised field."""
+"""An input with many values: a load history, or any values of one kind."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 
@@ -39,7 +40,12 @@ class Vector:
                 "correlation_length", correlation_length
             )
             correlation = np.exp(-steps)[abs(np.arange(self.size)[:, None] - np.arange(self.size))]
-        self.correlation = correlation
+        self.correlation, self.correlation_length = correlation, correlation_length
+
+    def varied(self, moment: str, value: float) -> Self:
+        varied = copy.copy(self)
+        varied.marginal = self.marginal.varied(moment, value)
+        return varied
 
     def __repr__(self) -> str:
         return f"Vector({self.marginal!r}, {self.size})"

@@ -127,3 +127,19 @@ def group_families(x: Tensor, weights: Tensor, ancestors: Tensor, shortest: floa
         return (means @ means.T + 2 * error) / lengths.outer(lengths)
 
     return _merged(group_by_direction(x, weights), similarities, _ALIGNED)
+
+
+def tip_of(x: Tensor, weights: Tensor) -> Tensor:
+    """Where a group of points begins, on the ray through its mean.
+
+    In many dimensions any one point is mostly noise, and the mean is not. A group that surrounds
+    the origin has no such ray, and gives its point nearest the origin.
+    """
+    direction = torch.nn.functional.normalize(weights @ x, dim=0)
+    heights, order = (x @ direction).sort()
+    # Not the very lowest, which a curved edge would put far out to one side.
+    start = heights[torch.searchsorted(weights[order].cumsum(0), 0.03 * weights.sum())]
+    nearest = x[x.norm(dim=1).argmin()]
+    return (
+        start * direction if start > min(float(heights[-1]) / 4, float(nearest.norm())) else nearest
+    )

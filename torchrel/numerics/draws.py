@@ -68,13 +68,16 @@ class Sobol:
         from scipy.stats import qmc
 
         # 52 bits, since the default of 30 would cut the normal tails off at 6.1.
-        self._engine = qmc.Sobol(dim, bits=52, rng=numpy_generator(generator))
-        self._device = generator.device
+        self._random = numpy_generator(generator)
+        self._engine = qmc.Sobol(min(dim, qmc.Sobol.MAXDIM), bits=52, rng=self._random)
+        self._dim, self._device = dim, generator.device
 
     def uniform(self, n: int) -> Tensor:
         # SciPy warns if the first draw is not a power of two. One point is.
         first = min(n, 1)
         points = np.concatenate([self._engine.random(first), self._engine.random(n - first)])
+        if beyond := self._dim - points.shape[1]:  # the sequence has no more dimensions
+            points = np.hstack([points, self._random.integers(2**52, size=(n, beyond)) / 2**52])
         return torch.as_tensor(points + 2.0**-53, device=self._device)
 
     def normal(self, n: int) -> Tensor:

@@ -77,3 +77,27 @@ def log_bessel_ratio(order: float, x: float) -> float:
 def hazard(beta: np.ndarray | float) -> np.ndarray:
     """The normal density over its upper tail: the slope of ``-log pf`` in ``beta``."""
     return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2)))
+
+
+def cut_normal(u: Tensor, low: float, high: float) -> Tensor:
+    """The value of a standard normal cut to some bounds that has the same rank as ``u``."""
+    ends = u.new_tensor([low, high])
+    mass = _normal_mass(ends[0], ends[1])
+    z = normal_score(ndtr(ends[0]) + mass * ndtr(u), ndtr(-ends[1]) + mass * ndtr(-u))
+    return z.clamp(low, high)
+
+
+def uncut_normal(z: Tensor, low: float, high: float) -> Tensor:
+    """The inverse of ``cut_normal``."""
+    ends = z.new_tensor([low, high])
+    mass = _normal_mass(ends[0], ends[1])
+    return normal_score(_normal_mass(ends[0], z) / mass, _normal_mass(z, ends[1]) / mass)
+
+
+def _normal_mass(low: Tensor, high: Tensor) -> Tensor:
+    return (ndtr(high) - ndtr(low)).where(low < -high, ndtr(-low) - ndtr(-high))
+
+
+def with_slope(value: Tensor, argument: Tensor, log_slope: Tensor) -> Tensor:
+    """``value``, with a first derivative in ``argument`` for autograd."""
+    return value + (argument - argument.detach()) * log_slope.exp().nan_to_num(0.0, 0.0)

@@ -9,8 +9,10 @@ from torch import Tensor, distributions
 
 from torchrel.errors import InputError
 from torchrel.inputs.marginals import closed_form as cf
+from torchrel.inputs.marginals import families
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.scipy_backed import Beta, Gamma, SciPyMarginal, TruncatedNormal
+from torchrel.inputs.marginals.tabulated import Mixture
 from torchrel.numerics.special import ndtr, ndtri
 
 #: The built-in marginals, by the names that study files use.
@@ -26,6 +28,12 @@ MARGINALS: dict[str, Callable[..., Marginal]] = {
     "gamma": Gamma,
     "beta": Beta,
     "truncated_normal": TruncatedNormal,
+    "gev": families.GEV,
+    "pareto": families.pareto,
+    "triangular": families.triangular,
+    "student": families.Student,
+    "bernoulli": families.bernoulli,
+    "poisson": families.poisson,
 }
 
 
@@ -34,6 +42,11 @@ def as_marginal(distribution: Any) -> Marginal:
         return distribution
     if isinstance(distribution, distributions.Distribution):
         return _from_torch(distribution)
+    if type(distribution).__module__.startswith("scipy.stats._multivariate"):
+        raise InputError(
+            "This SciPy distribution holds several variables. Give each its own marginal, and join "
+            'them with correlation, or with Copula("student", ...) for a multivariate t.'
+        )
     if not isinstance(distribution, type) and hasattr(distribution, "cdf"):
         try:
             return SciPyMarginal(distribution)
@@ -50,6 +63,9 @@ def _from_torch(d: Any) -> Marginal:
     """Torch has no survival functions, so its families map to equals that keep the upper tail."""
     if d.batch_shape.numel() * d.event_shape.numel() != 1:
         raise InputError(f"{d} holds several variables. Give each its own distribution.")
+    if isinstance(d, distributions.MixtureSameFamily):
+        weights = d.mixture_distribution.probs.flatten().tolist()
+        return Mixture([_from_torch(part) for part in _components(d)], weights)
     for family in type(d).__mro__:
         if (equal := _built_in_equal(family.__name__, d)) is not None:
             return as_marginal(equal)
@@ -58,6 +74,19 @@ def _from_torch(d: Any) -> Marginal:
     return (
         _Transformed(d) if isinstance(d, distributions.TransformedDistribution) else _ByQuantile(d)
     )
+
+
+def _components(mixture: Any) -> list[Any]:
+    batch = mixture.component_distribution
+    names = [name for name in batch.arg_constraints if name != "logits"]
+    try:
+        columns = [getattr(batch, name).flatten() for name in names]
+        rows = zip(*columns, strict=True)
+        return [type(batch)(**dict(zip(names, row, strict=True))) for row in rows]
+    except (TypeError, ValueError, AttributeError) as error:
+        raise InputError(
+            f"The components of {mixture} cannot be taken apart. Use scipy.stats.Mixture."
+        ) from error
 
 
 def _built_in_equal(family: str, d: Any) -> Any:
@@ -124,17 +153,13 @@ class _TorchMarginal(Marginal):
     def __init__(self, distribution: Any) -> None:
         self.distribution = distribution
         self.parameters = {}
-        u = torch.linspace(-8, 8, 4001, dtype=torch.float64, device="cpu")
         try:
-            x = self.from_normal(u)
+            self.mean, self.std = self.integrated_moments()
         except NotImplementedError as error:
             raise InputError(
                 f"{distribution} has neither an icdf nor a cdf, so it cannot be transformed. "
                 "Use its equal from scipy.stats."
             ) from error
-        weights = (-u.square() / 2).softmax(0)
-        self.mean = float(weights @ x)
-        self.std = float(weights @ (x - self.mean).square()) ** 0.5
 
     def __repr__(self) -> str:
         return f"{type(self.distribution).__name__}(mean={self.mean!r}, std={self.std!r})"

@@ -1,12 +1,23 @@
 """What every marginal distribution offers, and how one reads its keywords."""
 
+import copy
+import inspect
+import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from functools import wraps
+from typing import Any, ClassVar, Self
 
+import torch
+from scipy import special
 from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.inputs.notes import Notes
+
+#: float64 holds no probability much beyond this normal value, and no number beyond that one.
+REACH, LARGEST = 37.0, 1e300
+MOMENTS = ("mean", "std", "cov")
 
 
 class Marginal(ABC):
@@ -18,6 +29,31 @@ class Marginal(ABC):
     parameters: dict[str, float]
     #: The parameters, such as bounds, that stay as they are when the moments change.
     fixed: ClassVar[tuple[str, ...]] = ()
+    #: Whether it has no variance, whatever ``std`` says.
+    heavy: ClassVar[bool] = False
+    #: The keywords as the user wrote them.
+    given: dict[str, Any] = {}  # noqa: RUF012
+    notes = Notes()
+
+    def __init_subclass__(cls) -> None:
+        """Remember the keywords, and explain a call that leaves them out."""
+        if (initialise := vars(cls).get("__init__")) is None:
+            return
+        _, *own = inspect.signature(initialise).parameters.values()
+        by_keyword = bool(own) and all(p.kind is p.KEYWORD_ONLY for p in own)
+
+        @wraps(initialise)
+        def remembering(self: Marginal, *values: Any, **keywords: Any) -> None:
+            if values and by_keyword:
+                name = type(self).__name__
+                raise InputError(
+                    f"{name} takes keywords, since books order its parameters differently: "
+                    f"{', '.join(p.name for p in own)}. Write {name}(mean=..., std=...)."
+                )
+            initialise(self, *values, **keywords)
+            self.given = keywords if by_keyword else {}
+
+        cls.__init__ = remembering  # type: ignore[method-assign, assignment]
 
     @abstractmethod
     def from_normal(self, u: Tensor) -> Tensor:
@@ -26,6 +62,61 @@ class Marginal(ABC):
     @abstractmethod
     def to_normal(self, x: Tensor) -> Tensor:
         """The inverse of ``from_normal``."""
+
+    def finite_from_normal(self, u: Tensor) -> Tensor:
+        """``from_normal``, however far out ``u`` is."""
+        return self.from_normal(u.clamp(-REACH, REACH)).clamp(-LARGEST, LARGEST)
+
+    def described(
+        self,
+        unit: str = "",
+        description: str = "",
+        *,
+        characteristic: float | None = None,
+        fractile: float | None = None,
+    ) -> Self:
+        """The same marginal, with notes for the report.
+
+        Its characteristic value, which partial factors refer to, is a value or a ``fractile``.
+        """
+        described = copy.copy(self)
+        described.notes = Notes(unit, description, characteristic, fractile)
+        return described
+
+    @property
+    def characteristic(self) -> float | None:
+        if self.notes.characteristic is not None or self.notes.fractile is None:
+            return self.notes.characteristic
+        score = torch.tensor(
+            [special.ndtri(self.notes.fractile)], dtype=torch.float64, device="cpu"
+        )
+        return float(self.from_normal(score))
+
+    def as_given(self) -> str:
+        keywords = ", ".join(f"{k}={v:g}" for k, v in self.given.items() if v is not None)
+        return f"{type(self).__name__}({keywords})" if keywords else repr(self)
+
+    def moment(self, name: str) -> float:
+        cov = abs(self.std / self.mean) if self.mean else math.inf
+        return {"mean": self.mean, "std": self.std, "cov": cov}[name]
+
+    def varied(self, moment: str, value: float) -> Self:
+        """With another mean, std or cov. A new mean keeps the spread as it was given."""
+        if not self.parameters:
+            raise InputError(f"{self.as_given()} has no general form by mean and std to vary.")
+        kept = "cov" if self.given.get("cov") is not None else "std"
+        spread = {kept: self.moment(kept)} if moment == "mean" else {"mean": self.mean}
+        keywords = spread | {moment: value} | {key: self.parameters[key] for key in self.fixed}
+        varied = type(self)(**keywords)
+        varied.notes = self.notes
+        return varied
+
+    def integrated_moments(self) -> tuple[float, float]:
+        """The mean and standard deviation, by quadrature."""
+        u = torch.linspace(-8, 8, 4001, dtype=torch.float64, device="cpu")
+        x, weights = self.from_normal(u), (-u.square() / 2).softmax(0)
+        mean = float(weights @ x)
+        return mean, float(weights @ (x - mean).square()) ** 0.5
 
     def with_moments(self, mean: float, std: float) -> Self:
         """The distribution of the same family and bounds with another mean and spread."""

@@ -1,17 +1,28 @@
 """Marginals whose quantiles come from SciPy: three built in, and any other that a user brings."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
+from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.base import Marginal
-from torchrel.numerics.special import LOG_2PI, ndtr, normal_score, through_numpy
+from torchrel.inputs.marginals.far_tails import SOUND_TO, Tail, far_tail
+from torchrel.numerics.special import (
+    LOG_2PI,
+    cut_normal,
+    normal_score,
+    through_numpy,
+    with_slope,
+)
 
 # SciPy finds a discrete upper quantile from 1 - p, which rounds to 1 beyond this.
 DISCRETE_REACH = 8.0
+_MOST_STEPS = 10_000
 
 
 class SciPyMarginal(Marginal):
@@ -29,16 +40,19 @@ class SciPyMarginal(Marginal):
                 "A SciPy distribution must have one valid number for each parameter. "
                 "Check them, and give each variable its own distribution."
             )
-        self.discrete = hasattr(distribution, "pmf") and distribution.pmf(median) > 0
+        self.discrete = _is_discrete(distribution)
         self.mean = float(distribution.mean())
         self.std = float(distribution.std() if frozen else distribution.standard_deviation())
         self.parameters = {}
 
     def from_normal(self, u: Tensor) -> Tensor:
+        if self.discrete and self._steps is not None:
+            values, edges = (part.to(u) for part in self._steps)
+            return values[torch.searchsorted(edges, u.detach().contiguous())]
         if self.discrete:
             u = u.detach().clamp(-DISCRETE_REACH, DISCRETE_REACH)
-        x = through_numpy(self._quantile, ndtr(-u.abs()), u > 0)
-        return _with_slope(x, u, self._log_slope(u, x)) if u.requires_grad else x
+        x = through_numpy(self._quantile, u)
+        return with_slope(x, u, self._log_slope(u, x)) if u.requires_grad else x
 
     def to_normal(self, x: Tensor) -> Tensor:
         below, above = through_numpy(self.distribution.cdf, x), through_numpy(self._sf, x)
@@ -46,7 +60,11 @@ class SciPyMarginal(Marginal):
             half_step = through_numpy(self.distribution.pmf, x) / 2
             return normal_score(below - half_step, above + half_step)
         u = normal_score(below, above)
-        return _with_slope(u, x, -self._log_slope(u, x)) if x.requires_grad else u
+        if not u.abs().le(SOUND_TO).all():
+            for sign, tail in self._tails.items():
+                depth = through_numpy(tail.depth, x)
+                u = u.where(depth.isnan(), sign * depth)
+        return with_slope(u, x, -self._log_slope(u, x)) if x.requires_grad else u
 
     def with_moments(self, mean: float, std: float) -> Any:
         if not self.parameters:
@@ -62,19 +80,51 @@ class SciPyMarginal(Marginal):
             return f"scipy.stats.{family.name}({arguments})"
         return f"{type(self.distribution).__name__}(mean={self.mean!r}, std={self.std!r})"
 
-    def _quantile(self, tail: Any, upper: Any) -> Any:
-        x = np.empty_like(tail)
-        x[upper], x[~upper] = self._isf(tail[upper]), self._ppf(tail[~upper])
-        return x
+    def _quantile(self, u: Any) -> Any:
+        x, left = np.empty_like(u), np.ones_like(u, dtype=bool)
+        for sign, tail in self._tails.items() if (np.abs(u) > SOUND_TO).any() else ():
+            far = sign * u > SOUND_TO
+            x[far], left = tail.quantile(sign * u[far]), left & ~far
+        upper, lower = left & (u > 0), left & ~(u > 0)
+        x[upper], x[lower] = self._isf(special.ndtr(-u[upper])), self._ppf(special.ndtr(u[lower]))
+        # Within a rounding error of a bound, some families give NaN.
+        lost = np.isnan(x) & (np.abs(u) > SOUND_TO)
+        return np.where(lost, np.where(u > 0, *self.distribution.support()[::-1]), x)
+
+    @cached_property
+    def _steps(self) -> tuple[Tensor, Tensor] | None:
+        """A count's values, and the normal values between them, unless they are too many."""
+        low, high = self._quantile(np.array([-DISCRETE_REACH, DISCRETE_REACH]))
+        if not high - low < _MOST_STEPS or hasattr(
+            getattr(self.distribution, "dist", self.distribution), "xk"
+        ):
+            return None
+        first, last = self.distribution.support()
+        spare = high - low + 8  # which reaches well past where SciPy's quantiles end
+        values = torch.from_numpy(np.arange(max(low - spare, first), min(high + spare, last) + 1.0))
+        tails = (through_numpy(tail, values[:-1]) for tail in (self.distribution.cdf, self._sf))
+        return values, normal_score(*tails)
+
+    @cached_property
+    def _tails(self) -> dict[int, Tail]:
+        """Stand-ins for the unbounded tails that SciPy cannot follow, by their side."""
+        sides = zip((-1, 1), (self._ppf, self._isf), self.distribution.support(), strict=True)
+        tails = {
+            sign: far_tail(quantile, self.distribution.logpdf, sign, repr(self))
+            for sign, quantile, bound in sides
+            if np.isinf(bound) and not self.discrete
+        }
+        return {sign: tail for sign, tail in tails.items() if tail is not None}
 
     def _log_slope(self, u: Tensor, x: Tensor) -> Tensor:
         """``log dx/du``, the ratio of the two densities."""
         return -(u.detach().square() + LOG_2PI) / 2 - through_numpy(self.distribution.logpdf, x)
 
 
-def _with_slope(value: Tensor, argument: Tensor, log_slope: Tensor) -> Tensor:
-    """``value``, with a first derivative in ``argument`` for autograd."""
-    return value + (argument - argument.detach()) * log_slope.exp().nan_to_num(0.0, 0.0)
+def _is_discrete(distribution: Any) -> bool:
+    # The newer kinds of variable all have a pmf, and asking a continuous one for it may never end.
+    kinds = type(getattr(distribution, "dist", distribution)).__mro__
+    return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in kinds)
 
 
 class Gamma(SciPyMarginal):
@@ -164,11 +214,19 @@ class TruncatedNormal(SciPyMarginal):
         super().__init__(_truncated(loc, scale, low, high))
         self.parameters = {"loc": loc, "scale": scale, "low": low, "high": high}
 
-    def _quantile(self, tail: Any, upper: Any) -> Any:
+    def from_normal(self, u: Tensor) -> Tensor:
+        loc, scale, low, high = self.parameters.values()
+        if max(low - loc, loc - high) > 30 * scale:  # the mass that is left underflows
+            return super().from_normal(u)
+        z = cut_normal(u, (low - loc) / scale, (high - loc) / scale)
+        return (loc + scale * z).clamp(low, high)
+
+    def _quantile(self, u: Any) -> Any:
         # SciPy's own upper quantile loses its digits, so mirror the lower one.
         loc, scale, low, high = self.parameters.values()
+        tail = special.ndtr(-np.abs(u))
         mirrored = -self.distribution.dist.ppf(tail, (loc - high) / scale, (loc - low) / scale)
-        return np.where(upper, loc + scale * mirrored, self._ppf(tail)).clip(low, high)
+        return np.where(u > 0, loc + scale * mirrored, self._ppf(tail)).clip(low, high)
 
 
 def _truncated(loc: float, scale: float, low: float, high: float) -> Any:

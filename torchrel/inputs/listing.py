@@ -1,0 +1,79 @@
+"""The inputs as they were given, in plain values for a report or a check."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrel.inputs.field import Field
+from torchrel.inputs.inputs import Inputs
+from torchrel.inputs.marginals.adapters import as_marginal
+from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.fitting import Predictive
+from torchrel.inputs.nataf import Spearman
+from torchrel.inputs.notes import Notes
+from torchrel.inputs.vector import Vector
+from torchrel.numerics.special import ndtri
+
+_PAIRS_LISTED = 60
+
+
+def list_inputs(inputs: Inputs) -> list[dict[str, Any]]:
+    """A row for each name. Standard normals that were given as a number make one row."""
+    if not inputs.by_keyword and not inputs.constants and len(set(inputs.marginals)) == 1:
+        return [_row("x", Vector(inputs.marginals[0], inputs.dim))]
+    if inputs.hierarchy:
+        return [{"name": name, "distribution": "a site of a hierarchy"} for name in inputs.given]
+    return [_row(name, given) for name, given in inputs.given.items()]
+
+
+def list_dependence(inputs: Inputs) -> list[str]:
+    """A line for each correlated pair, correlated vector and copula."""
+    lines, correlation = [], inputs.correlation
+    kind = "rank correlation" if isinstance(correlation, Spearman) else "correlation"
+    correlation = correlation.correlation if isinstance(correlation, Spearman) else correlation
+    if isinstance(correlation, dict):
+        lines = [f"{a} and {b}: {kind} {rho:g}" for (a, b), rho in correlation.items()]
+    elif correlation is not None:
+        matrix, names = np.array(correlation, dtype=float), inputs.scalar_names
+        pairs = np.argwhere(np.triu(matrix, 1))
+        lines = [f"{names[i]} and {names[j]}: {kind} {matrix[i, j]:.3g}" for i, j in pairs]
+    if len(lines) > _PAIRS_LISTED:
+        lines[_PAIRS_LISTED:] = [f"and {len(lines) - _PAIRS_LISTED:,} more pairs"]
+    for name, given in inputs.given.items():
+        if isinstance(given, Vector) and given.correlation is not None:
+            length = given.correlation_length
+            how = "a matrix" if length is None else f"a length of {length:g} entries"
+            lines.append(f"{name}: its entries are correlated, by {how}")
+    return lines + [repr(copula) for copula, _ in inputs.joined]
+
+
+def _row(name: str, given: Any) -> dict[str, Any]:
+    if isinstance(given, int | float) or getattr(given, "shape", None) == ():
+        notes = getattr(given, "notes", Notes())
+        return {"name": name, "distribution": "constant", "mean": float(given), **_notes(notes)}
+    marginal = given.marginal if isinstance(given, Vector | Field) else as_marginal(given)
+    text = repr(given) if isinstance(given, Field) else marginal.as_given()
+    row = {
+        "name": name,
+        "distribution": f"{given.size} of {text}" if isinstance(given, Vector) else text,
+        "mean": marginal.mean,
+        "std": marginal.std,
+        "cov": abs(marginal.std / marginal.mean) if marginal.mean else math.nan,
+        **_notes(marginal.notes),
+        "characteristic": marginal.characteristic,
+    }
+    return row | ({"fit": _fit(marginal)} if isinstance(marginal, Predictive) else {})
+
+
+def _notes(notes: Notes) -> dict[str, Any]:
+    return {"unit": notes.unit, "description": notes.description, "fractile": notes.fractile}
+
+
+def _fit(marginal: Marginal) -> dict[str, Any]:
+    """The data and the fit, each against normal scores."""
+    data = np.sort(marginal.data)  # type: ignore[attr-defined]
+    ranks = (torch.arange(len(data), dtype=torch.float64, device="cpu") + 1) / (len(data) + 1)
+    u = torch.linspace(-3.5, 3.5, 57, dtype=torch.float64, device="cpu")
+    return {"data": data, "scores": ndtri(ranks), "u": u, "x": marginal.from_normal(u)}

@@ -1,0 +1,111 @@
+"""Marginals that are made from another: cut, or the extreme of its copies.
+
+Each maps a standard normal value to the other's, so it keeps whatever tails that has.
+"""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.inputs.marginals.adapters import as_marginal
+from torchrel.inputs.marginals.base import REACH, Marginal
+from torchrel.numerics.special import cut_normal, log_ndtr, ndtri_exp, uncut_normal
+
+
+class _Derived(Marginal):
+    def __init__(self, marginal: Any) -> None:
+        self.marginal, self.parameters = as_marginal(marginal), {}
+        self.notes = self.marginal.notes
+
+    def _finish(self, *, bounded: bool = False) -> None:
+        self.mean, self.std = self.integrated_moments()
+        if not bounded and not math.isfinite(self.marginal.std):
+            self.std = math.inf
+
+    def moment(self, name: str) -> float:
+        return self.marginal.moment(name)
+
+    def varied(self, moment: str, value: float) -> Self:
+        """A moment is that of the marginal inside, as the user gave it."""
+        varied = type(self)(self.marginal.varied(moment, value), **self._settings)
+        varied.notes = self.notes
+        return varied
+
+    @property
+    def _settings(self) -> dict[str, float]:
+        raise NotImplementedError
+
+    def as_given(self) -> str:
+        settings = ", ".join(f"{k}={v:g}" for k, v in self._settings.items() if math.isfinite(v))
+        return f"{type(self).__name__}({self.marginal.as_given()}, {settings})"
+
+    __repr__ = as_given
+
+
+class Truncated(_Derived):
+    """Any marginal, given that it lies between ``low`` and ``high``."""
+
+    def __init__(self, marginal: Any, low: float = -math.inf, high: float = math.inf) -> None:
+        super().__init__(marginal)
+        self.low, self.high = self._bounds(low, high, finite=False)
+        self._ends = self._normal_bounds()
+        if not self._ends[1] - self._ends[0] > 1e-12:
+            raise InputError(
+                f"Truncated: {self.marginal.as_given()} has no probability between {self.low:g} "
+                f"and {self.high:g}. Check the bounds and their units."
+            )
+        self._finish(bounded=math.isfinite(self.high - self.low))
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        z = cut_normal(u, *self._ends).clamp(-REACH, REACH)
+        return self.marginal.from_normal(z).clamp(self.low, self.high)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return uncut_normal(self.marginal.to_normal(x), *self._ends)
+
+    @property
+    def _settings(self) -> dict[str, float]:
+        return {"low": self.low, "high": self.high}
+
+    def _normal_bounds(self) -> tuple[float, float]:
+        """The outermost normal values that map into the bounds, by bisection, to suit steps."""
+        below = torch.full((2,), -REACH, dtype=torch.float64, device="cpu")
+        above = -below
+        for _ in range(64):
+            x = self.marginal.from_normal(middle := (below + above) / 2)
+            past = torch.stack([x[0] >= self.low, x[1] > self.high])
+            below, above = below.where(past, middle), middle.where(past, above)
+        low, high = float(above[0]), float(below[1])
+        return -math.inf if low < 1e-6 - REACH else low, math.inf if high > REACH - 1e-6 else high
+
+
+class Maximum(_Derived):
+    """The largest of ``n`` independent copies of a marginal, such as fifty yearly loads."""
+
+    _sign = 1
+
+    def __init__(self, marginal: Any, n: float) -> None:
+        super().__init__(marginal)
+        self.n = options.positive(f"{type(self).__name__}: n", n)
+        self._finish()
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        z = self._sign * ndtri_exp(log_ndtr(self._sign * u) / self.n)
+        return self.marginal.from_normal(z.clamp(-REACH, REACH))
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return self._sign * ndtri_exp(self.n * log_ndtr(self._sign * self.marginal.to_normal(x)))
+
+    @property
+    def _settings(self) -> dict[str, float]:
+        return {"n": self.n}
+
+
+class Minimum(Maximum):
+    """The smallest of ``n`` independent copies of a marginal, such as the links of a chain."""
+
+    _sign = -1
