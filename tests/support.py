@@ -6,10 +6,14 @@ import sys
 
 import torch
 from scipy import stats
+from typer.testing import CliRunner
 
 import torchrel as tr
+from torchrel.cli import app
 
 BEAM_PF = 0.0291982
+#: The call that shows whether a batched model mixes its rows.
+PROBE = 1
 
 
 def tensor(values):
@@ -37,11 +41,11 @@ class Counted:
         return self.model(u)
 
 
-def assert_covers(result, truth):
+def assert_covers(result, truth, factor=2):
     """The truth lies within four of the result's own standard errors, and those are small."""
     low, high = result.interval(1 - 2 * stats.norm.sf(4))
     assert low <= truth <= high, f"{truth=}\n{result}"
-    assert truth / 4 < result.pf < truth * 4, f"{truth=}\n{result}"
+    assert truth / factor < result.pf < truth * factor, f"{truth=}\n{result}"
 
 
 def assert_mean(values, truth):
@@ -54,3 +58,8 @@ def command(*arguments, cwd=None):
     """Run ``torchrel`` in a process of its own."""
     line = [sys.executable, "-m", "torchrel", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, cwd=cwd, timeout=300)
+
+
+def cli(*arguments):
+    """Run ``torchrel`` in this process, which saves the seconds that importing torch takes."""
+    return CliRunner().invoke(app, [*map(str, arguments)])

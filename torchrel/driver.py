@@ -12,7 +12,7 @@ from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.registry import as_estimator, methods
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.execution import Callbacks, Execution
+from torchrel.runtime.execution import RUN_ARGUMENTS, Callbacks, Execution
 from torchrel.runtime.interruption import stoppable
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.result import Result as Result
@@ -30,6 +30,7 @@ def estimate(
     journal: str | PathLike[str] | None = None,
     callbacks: Callbacks = (),
     progress: bool | None = None,
+    data: Any = None,
     **options: Any,
 ) -> Result:
     """Estimate a problem's failure probability.
@@ -45,6 +46,7 @@ def estimate(
         journal: A file that keeps every evaluation. Running again with it resumes the run.
         callbacks: ``Callback`` objects, or functions of each ``Step``.
         progress: Whether to show a live line. If None, only on a terminal.
+        data: Earlier runs to learn from: a table's path, or a mapping of columns.
         options: For the named method's constructor.
     """
     execution = Execution(
@@ -57,6 +59,7 @@ def estimate(
         journal=journal,
         callbacks=callbacks,
         progress=progress,
+        data=data,
     )
     with _labels_explained():
         return execution.finish()
@@ -67,7 +70,7 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
 
     It takes the arguments of ``estimate``, and its last result is the one that ``estimate`` gives.
     """
-    run_options = {key: options.pop(key) for key in estimate.__kwdefaults__ or () if key in options}
+    run_options = {key: options.pop(key) for key in RUN_ARGUMENTS if key in options}
     run_options.setdefault("progress", False)
     execution = Execution(problem, as_estimator(method, options), **run_options)
 

@@ -66,7 +66,7 @@ def test_each_policy_gives_the_right_answer_and_leaves_no_process(policy):
     failed = u >= 1 if policy == "safe" else (u >= 1) | crashed | hung
     assert result.pf == failed.double().mean()
     assert_covers(result, stats.norm.sf(1) + (0 if policy == "safe" else CRASH + HANG))
-    assert result.n_errors == (crashed | hung).sum() == len(os.listdir("scratch"))
+    assert result.n_errors == (crashed | hung).sum() > len(os.listdir("scratch")) == 5
     assert bool(result.warnings) == (policy == "report")
     sleepers = [int(pid) for pid in Path("sleepers").read_text().split()]
     assert len(sleepers) == hung.sum() > 0
@@ -181,3 +181,23 @@ def test_a_solver_that_cannot_start_is_not_a_failure_of_the_structure(line, scra
     Path("a-file").touch()
     with pytest.raises(tr.ModelError, match=message):
         tr.estimate(tr.Problem(tr.Command(line, scratch=scratch), 1, on_error="fail"), "mc")
+
+
+def test_a_number_fits_in_20_characters():
+    text = tr.Command("echo {{A}}").filled({"A": 7.843727450980392e-05})["the command"].split()[1]
+    assert len(text) <= 20
+    assert float(text) == pytest.approx(7.843727450980392e-05, rel=1e-13, abs=0)
+
+
+def test_a_solver_behind_a_launcher_gets_its_grace(tmp_path):
+    inner = f"trap 'sleep 0.3; touch {tmp_path}/tidy; exit' TERM; sleep 30 & wait"
+    (tmp_path / "launch.sh").write_text(f'sh -c "{inner}"\necho 1\n')
+    with pytest.raises(SolverError, match="timed out"):
+        tr.Command("sh launch.sh", timeout=1, folder=tmp_path, scratch="scratch")(x=0.0)
+    assert (tmp_path / "tidy").exists()
+
+
+def test_named_outputs_from_one_solve():
+    outputs = {"first": r"a=(\S+)", "both": {"pattern": r"b=(\S+)", "size": 2}}
+    found = tr.Command("echo a={{x}} b=2 b=3", outputs=outputs)(x=1.5)
+    assert (found["first"], list(found["both"])) == (1.5, [2, 3])

@@ -3,6 +3,8 @@
 import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -128,3 +130,37 @@ def test_bad_executors_are_refused_before_any_call():
     ):
         tr.estimate(tr.Problem(lambda u: lock and model(u), 2), "mc", executor=pool)
     assert model.points == 0
+
+
+def test_dask_runs_an_edited_file_and_a_lost_scheduler_says_how_to_go_on(tmp_path):
+    from distributed import Client, LocalCluster
+
+    def study(limit):
+        (tmp_path / "model.py").write_text(f"def margin(u):\n    return {limit} + 0 * u[:, 0]\n")
+        problem = {"inputs": 1, "limit_state": {"python": "model.py:margin"}}
+        return Study.from_config({"problem": problem, "method": "mc", "max_calls": 4}, tmp_path)
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
+        with Client(cluster) as client:
+            for limit in (1, 25):
+                assert (study(limit).run(executor=client).evaluations.g == limit).all()
+        with pytest.raises(ConnectionError, match="journal"):
+            study(1).run(executor=client)
+
+
+def test_a_forking_pool_after_torch_has_used_two_threads():
+    script = """
+import multiprocessing, torch, torchrel as tr
+from concurrent.futures import ProcessPoolExecutor
+torch.set_num_threads(2)
+work = lambda: torch.ones(2_000_000).exp().sum()
+work()
+problem = tr.Problem(lambda u: 0 * work() + 1 - u[:, 0], 1)
+with ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool:
+    print(tr.estimate(problem, "mc", max_calls=8, executor=pool).n_calls)
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
+    assert done.stdout == "8\n", done.stderr

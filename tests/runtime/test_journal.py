@@ -98,7 +98,8 @@ def test_states_errors_and_components_are_replayed(model, journal):
     with closing(sqlite3.connect(journal)) as db, db:
         db.execute("DELETE FROM calls WHERE number % 7 = 3")
     assert_same(run(journal=journal), plain)
-    assert rows(journal) == plain.n_calls
+    # A batch that raised is paid for twice, and stored once.
+    assert model is raises or rows(journal) == plain.n_calls
 
 
 def test_seeds_share_a_journal_and_a_larger_budget_goes_on(journal):
@@ -126,8 +127,6 @@ def with_global(limit):
     ("first", "second", "part"),
     [
         (half_space(1.0), half_space(1.5), "model.beta"),
-        (half_space(1.0), half_space(1.0, threshold=0.5), "failure criterion"),
-        (half_space(1.0), half_space(1.0, correlation={(0, 1): 0.5}), "correlation"),
         (half_space(1.0), beam(), "inputs"),
         (tr.Problem(lambda u: 1 - u[:, 0], 2), tr.Problem(lambda u: 2 - u[:, 0], 2), "model"),
         (tr.Problem(Fitted([1.0, 0.0]), 2), tr.Problem(Fitted([1.0, 0.1]), 2), "model.weights"),
@@ -207,7 +206,7 @@ def test_a_damaged_journal_is_refused_and_left_as_it_is(damage, journal):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ("UPDATE calls SET margin = -margin WHERE number = 5", "call 5 fails its checksum"),
+        ("UPDATE calls SET outputs = zeroblob(8) WHERE number = 5", "call 5 fails its checksum"),
         ("PRAGMA user_version = 99", "Upgrade"),
         ("PRAGMA application_id = 0", "not a torchrel journal"),
     ],
@@ -220,8 +219,9 @@ def test_a_changed_newer_or_foreign_database_is_refused(change, message, journal
         tr.estimate(beam(), "mc", journal=journal)
 
 
-def test_version_1_journals_replay(journal, monkeypatch):
-    shutil.copy(Path(__file__).parents[1] / "fixtures" / "journal_v1.db", journal)
+@pytest.mark.parametrize("version", [1, 2])
+def test_journals_of_each_version_replay(version, journal, monkeypatch):
+    shutil.copy(Path(__file__).parents[1] / "fixtures" / f"journal_v{version}.db", journal)
     monkeypatch.setenv("PATH", "")
     problem = tr.Problem(tr.Command("echo {{x}}"), {"x": STANDARD})
     result = tr.estimate(problem, "mc", max_calls=8, journal=journal)

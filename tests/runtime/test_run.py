@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, beam, half_space
+from tests.support import PROBE, Counted, assert_covers, beam, half_space
 from torchrel.estimators.audit import audited
 from torchrel.runtime.results.error_bars import Count
 
@@ -124,7 +124,8 @@ def test_bad_arguments_are_refused_before_any_call(arguments, message):
 
 def test_intervals():
     result = tr.estimate(beam(), "mc", seed=0)
-    truth = stats.binomtest(round(result.pf * result.n_calls), result.n_calls).proportion_ci(0.9)
+    draws = result.n_calls - PROBE
+    truth = stats.binomtest(round(result.pf * draws), draws).proportion_ci(0.9)
     assert result.interval(0.9) == pytest.approx(truth)
     assert result.beta == pytest.approx(stats.norm.isf(result.pf))
 
@@ -161,7 +162,7 @@ def test_a_missing_newer_or_damaged_result_is_refused(tmp_path):
 
 def test_a_budget_spent_with_no_failure_points_to_its_bound():
     result = tr.estimate(half_space(beta=6), "mc", max_calls=1000, seed=0)
-    assert result.interval() == pytest.approx((0, 1 - 0.025 ** (1 / 1000)))
+    assert result.interval() == pytest.approx((0, 1 - 0.025 ** (1 / (1000 - PROBE))))
     assert "only an upper bound" in result.warnings[0]
     early = tr.estimate(half_space(beta=6), "subset", max_calls=10, seed=0)
     assert (early.interval(), "means nothing" in early.warnings[0]) == ((0, 1), True)

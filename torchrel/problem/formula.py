@@ -90,12 +90,16 @@ class Formula(Model):
 
     Args:
         names: The inputs, or a dict that gives each vector's size and None for the others.
+        vector: Whether it may give several values for each point.
     """
 
-    def __init__(self, text: str, names: Iterable[str]) -> None:
-        self.text = text
+    pointwise = True
+
+    def __init__(self, text: str, names: Iterable[str], vector: bool = False) -> None:
+        self.text, self._vector = text, vector
         self._sizes = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
         self._used: set[str] = set()
+        self.names = self._used
         mend = "Write it as a Python function."
         limits.check("The formula's length", len(text), limits.FORMULA_CHARACTERS, mend)
         source, self._aliases = as_python(text, self._sizes)
@@ -121,7 +125,8 @@ class Formula(Model):
             return value.reshape(-1, self._sizes[name] or 1)
 
         given = {name: columns(name) for name in self._used or list(inputs)[:1]}
-        return self._term(given).expand(next(iter(given.values())).shape[0], 1)[:, 0]
+        values = self._term(given).expand(next(iter(given.values())).shape[0], -1)
+        return values if self._vector else values[:, 0]
 
     def check(self, offered: Offered) -> None:
         if isinstance(offered, int) or not self._used <= offered.keys():
@@ -131,7 +136,7 @@ class Formula(Model):
         return {"formula": "".join(self.text.split())}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.text, self._sizes)
+        return Formula, (self.text, self._sizes, self._vector)
 
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
@@ -148,10 +153,10 @@ class Formula(Model):
             raise
         except (RuntimeError, IndexError) as error:
             raise InputError(f"The vectors in {self.text!r} do not fit: {error}") from None
-        if value.shape[1] != 1:
+        if value.shape[1] != 1 and not self._vector:
             raise InputError(
                 f"The formula {self.text!r} gives {value.shape[1]} values for each point. "
-                "Reduce them to one, with min, max or sum."
+                "Reduce them to one, with min, max or sum, or put it under any_of."
             )
 
     def _compile(self, node: ast.expr) -> _Term:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from torchrel.errors import InputError, ModelError
+from torchrel.problem.networks import call_with_networks
 
 #: What a model is given: the width of one array, or each keyword with its size if it is a vector.
 Offered = int | Mapping[str, int | None]
@@ -20,6 +21,10 @@ class Model(ABC):
 
     #: Whether it must be given one point at a time.
     scalar = False
+    #: The keywords that it reads, or None if it may read any.
+    names: Collection[str] | None = None
+    #: Whether it is sure to treat each point alone, and always alike.
+    pointwise = False
 
     @abstractmethod
     def __call__(self, /, *array: Any, **inputs: Any) -> Any: ...
@@ -35,7 +40,9 @@ class Model(ABC):
 
 def invoke(model: Callable[..., Any], arguments: Any) -> Any:
     """The model's output for a dict of keywords, or for one array."""
-    return model(**arguments) if isinstance(arguments, dict) else model(arguments)
+    if isinstance(arguments, dict):
+        return call_with_networks(model, (), arguments)
+    return call_with_networks(model, (arguments,), {})
 
 
 def check_model(model: Any, offered: Offered) -> None:
@@ -66,12 +73,24 @@ def named_by(model: Callable[..., Any]) -> Collection[str] | None:
     return set(signature.parameters)
 
 
+def read_by(model: Callable[..., Any]) -> Collection[str] | None:
+    """``named_by``, and for a formula, a command or a system, the names inside it."""
+    return model.names if isinstance(model, Model) else named_by(model)
+
+
+def optional_in(model: Callable[..., Any]) -> set[str]:
+    """The arguments that have a default."""
+    signature = None if isinstance(model, Model) else _signature(model)
+    parameters = () if signature is None else signature.parameters.values()
+    return {p.name for p in parameters if p.default is not p.empty or p.kind is p.VAR_POSITIONAL}
+
+
 def only(names: Collection[str] | None, offered: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in offered.items() if names is None or name in names}
 
 
 def _signature(model: Any) -> inspect.Signature | None:
     try:
-        return inspect.signature(model)
+        return inspect.signature(model.forward if hasattr(model, "named_modules") else model)
     except (TypeError, ValueError):  # some built-in functions have none
         return None

@@ -5,11 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 
 from torchrel.errors import InputError
-
-#: Minus signs and dashes that stand for one, and the spaces that cannot be seen.
-TYPOGRAPHY = dict.fromkeys(map(ord, "−–—‐‑‒"), "-") | dict.fromkeys(
-    map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"), ""
-)
+from torchrel.files.text import TYPOGRAPHY
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
 _LOWERED = str.maketrans(f"{_RAISED}⁺⁻", "0123456789+-")
@@ -30,6 +26,16 @@ _REWRITES = [
     (r"\|\|?|\bOR\b", " or "),
     (r"<>", "!="),
 ]
+_OPERAND = r"[\w.']+(?:\[[^]]*\])?"
+_READ_OTHERWISE = {
+    rf"\^ *[-+]?{_OPERAND} *\^": "a^b^c is (a^b)^c in a spreadsheet, a^(b^c) here. Add brackets.",
+    rf"(?:^|[-+*/^,<>=]) *- *{_OPERAND} *\^": (
+        "-a^2 is (-a)^2 in a spreadsheet, and -(a^2) here. Add brackets."
+    ),
+    r"(?:[^\W\d]\w*|\])(?<![\d.][eE]) *%": (
+        "a% is a / 100 in a spreadsheet, and % is a remainder here. Write a / 100."
+    ),
+}
 
 
 def as_python(text: str, names: Iterable[str]) -> tuple[str, dict[str, str]]:
@@ -45,6 +51,7 @@ def as_python(text: str, names: Iterable[str]) -> tuple[str, dict[str, str]]:
             f"{number[0]} in the formula is ambiguous. Write a number with a decimal point and no "
             "separators, and put a space after a comma between arguments."
         )
+    _check_spreadsheet_meaning(text)
     # A spreadsheet's "=", or a left-hand side such as "g(R, S) =".
     text = re.sub(r"^(?:[gGZM](?: ?\([^()]*\))? ?)?=(?!=) ?", "", text)
     aliases = {f"input_{i}_": name for i, name in enumerate(names) if re.match(r"[^\W\d]", name)}
@@ -59,6 +66,28 @@ def as_python(text: str, names: Iterable[str]) -> tuple[str, dict[str, str]]:
     for pattern, replacement in _REWRITES:
         text = re.sub(pattern, replacement, text)
     return text.strip(), aliases
+
+
+def _check_spreadsheet_meaning(text: str) -> None:
+    """Refuse what a spreadsheet reads otherwise, if the formula looks pasted from one."""
+    if re.search(r"\bATAN2\b", text) or (text.startswith("=") and "atan2" in text.lower()):
+        raise InputError(
+            "ATAN2 takes x first in a spreadsheet, and y first here. Write atan2(y, x) in lower "
+            "case, with no = before the formula."
+        )
+    if not text.startswith("="):
+        return
+    # Each pass checks the innermost brackets, and then stands a letter in for them.
+    while True:
+        inner = re.search(r"[\w.]*\(([^()]*)\)", text)
+        for pattern, message in _READ_OTHERWISE.items():
+            if re.search(pattern, inner[1] if inner else text[1:]):
+                raise InputError(f"In a formula that starts with =, {message}")
+        if inner is None:
+            return
+        if re.match(r"(?i)log\(", inner[0]):
+            raise InputError("LOG is to base 10 in a spreadsheet, and not here. Write ln or log10.")
+        text = f"{text[: inner.start()]}x{text[inner.end() :]}"
 
 
 def _composed(text: str) -> str:

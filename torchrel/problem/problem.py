@@ -1,15 +1,22 @@
 """A reliability problem: a model, its uncertain inputs, and what counts as failure."""
 
-from collections.abc import Callable, Collection
+import copy
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.inputs.inputs import Inputs
-from torchrel.problem.model import Model, check_model, invoke, named_by, only
+from torchrel.problem.cheap import Cheap
+from torchrel.problem.evidence import Evidence, Observing, as_evidence
+from torchrel.problem.model import Model, check_model, invoke, named_by, only, read_by
+from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
 from torchrel.problem.systems import Interval
 
@@ -31,6 +38,11 @@ class Problem:
         on_error: What a point with no result means. ``"report"`` counts it as a failure, and
             warns if over 1% of the probability rests on such points.
         safe_states: The names of states that are not failures, in any letter case.
+        solver: The dear part: a function or a ``Command`` that gets the inputs that it names, as
+            ``call`` says, and gives a dict of outputs. The limit state is then cheap. It gets
+            tensors of the inputs and outputs that it names.
+        copulas: Dependence that is not Gaussian, as ``Copula`` objects.
+        given: Evidence, from ``survived`` and ``measured``. ``pf`` is conditional on it.
     """
 
     def __init__(
@@ -44,25 +56,31 @@ class Problem:
         call: Literal["torch", "numpy", "scalar"] = "torch",
         on_error: Literal["report", "raise", "fail", "safe"] = "report",
         safe_states: Collection[str] = SAFE_STATES,
+        solver: Callable[..., Any] | None = None,
+        copulas: Sequence[Any] = (),
+        given: Sequence[Evidence] = (),
     ) -> None:
-        self.limit_state = limit_state
-        self.inputs = Inputs(inputs, correlation)
+        self.limit_state, self.solver, self.given = limit_state, solver, as_evidence(given)
+        self.inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, correlation, copulas)
         self.threshold = options.number("threshold", threshold)
         self.failure = options.one_of("failure", failure, ("below", "above"))
         self.call = options.one_of("call", call, ("torch", "numpy", "scalar"))
         self.on_error = options.one_of("on_error", on_error, ("report", "raise", "fail", "safe"))
         self.safe_states = _safe_states(safe_states)
-        self._criterion = Criterion(self.threshold, failure == "above", self.safe_states)
-        if isinstance(limit_state, Model) and limit_state.scalar:
-            self.call = "scalar"
         if isinstance(limit_state, Interval) and (threshold != 0 or failure != "below"):
             raise InputError("between sets its own bounds. Leave threshold and failure out.")
-        # A hierarchy has sites, such as a population's mean, that the model has no use for.
-        self._wanted = named_by(limit_state) if self.inputs.hierarchy else None
+        if not callable(limit_state):
+            raise InputError(f"limit_state must be a function, not {limit_state!r}.")
+        whole = Observing(limit_state, self.given) if self.given else limit_state
+        #: What a call is paid for, and the inputs that it is given if not all.
+        self.dear = whole if solver is None else solver
+        self._wanted = self._taken()
+        if isinstance(self.dear, Model) and self.dear.scalar:
+            self.call = "scalar"
         offered = self.inputs.offered
-        check_model(
-            limit_state, offered if isinstance(offered, int) else only(self._wanted, offered)
-        )
+        own = offered if isinstance(offered, int) else only(self._wanted, offered)
+        check_model(self.dear, offered if isinstance(self.dear, Model) else own)
+        self._cheap = None if solver is None else Cheap(whole, solver, offered)
 
     @property
     def dim(self) -> int:
@@ -77,24 +95,71 @@ class Problem:
         """Points ``(n, dim)`` in physical units, in standard normal space."""
         return self.inputs.to_standard(x)
 
-    def arguments(self, x: Tensor) -> Any:
-        """Physical points as the model takes them: a dict of keywords, or one array."""
+    def varied(self, values: Mapping[str, float]) -> "Problem":
+        """The problem with other values of ``"threshold"``, of constants, or of inputs' moments."""
+        varied, values = copy.copy(self), dict(values)
+        if "threshold" not in self.inputs.constants:
+            varied.threshold = values.pop("threshold", self.threshold)
+        varied.inputs = self.inputs.varied(values) if values else self.inputs
+        return varied
+
+    @property
+    def criterion(self) -> Criterion:
+        return Criterion(self.threshold, self.failure == "above", self.safe_states)
+
+    @property
+    def outputs(self) -> list[str] | None:
+        """The solver's outputs that the limit state needs, if that is known."""
+        return None if self._cheap is None else self._cheap.outputs
+
+    def dear_inputs(self, x: Tensor) -> Tensor | dict[str, Tensor]:
+        """Physical points as the dear part takes them: a dict of keywords, or one array."""
         arguments = self.inputs.arguments(x)
-        if isinstance(arguments, dict):
-            return {k: self._converted(v) for k, v in only(self._wanted, arguments).items()}
-        return self._converted(arguments)
+        return only(self._wanted, arguments) if isinstance(arguments, dict) else arguments
+
+    def arguments(self, inputs: Tensor | dict[str, Tensor]) -> Any:
+        """``dear_inputs``, as ``call`` says."""
+        if isinstance(inputs, dict):
+            return {name: self._converted(values) for name, values in inputs.items()}
+        return self._converted(inputs)
 
     def invoke(self, x: Tensor) -> Any:
-        """Call the model once on physical points: a batch, or one row for a scalar model."""
-        return invoke(self.limit_state, self.arguments(x))
+        """Call the dear part once on physical points: a batch, or one row for a scalar model."""
+        return invoke(self.dear, self.arguments(self.dear_inputs(x)))
+
+    def parse(self, output: Any, n: int, device: torch.device) -> Solved:
+        """What the dear part returned for ``n`` points, as numbers."""
+        if self._cheap is None:
+            return read_limit_state(output, n, device, self.safe_states)
+        return read_solver(output, n, device, self._cheap.only_output)
+
+    def judge(self, x: Callable[[], Tensor], solved: Solved) -> Response:
+        """What those numbers mean. ``x`` gives the physical points, which only a solver's need."""
+        if self._cheap is None:
+            return self.criterion.apply(solved)
+        values, device = solved.values, solved.values.device
+        if not solved.logic.parts:
+            return self.criterion.apply(solved)
+        output = self._cheap(self.inputs.arguments(x()), solved.named())
+        own = read_limit_state(output, len(values), device, self.safe_states)
+        own = replace(own, values=own.values.masked_fill(values.isnan().any(1, True), math.nan))
+        return replace(self.criterion.apply(own), outputs=values)
 
     def read(self, output: Any, x: Tensor) -> Response:
         """What ``invoke(x)`` returned, as a margin that is at most 0 on failure."""
-        return self._criterion.read(output, x.shape[0], x.device)
+        return self.judge(lambda: x, self.parse(output, len(x), x.device).only(self.outputs))
 
     def to_response(self, g: Tensor) -> Tensor:
         """Margins in the units of the model's own output."""
         return self.threshold + (g if self.failure == "below" else -g)
+
+    def _taken(self) -> Collection[str] | None:
+        if self.solver is None:
+            # A hierarchy has sites, such as a population's mean, that the model has no use for.
+            return named_by(self.dear) if self.inputs.hierarchy else None
+        if not callable(self.solver):
+            raise InputError(f"solver must be a function or a Command, not {self.solver!r}.")
+        return read_by(self.solver) or None
 
     def _converted(self, values: Tensor) -> Any:
         if self.call == "torch":

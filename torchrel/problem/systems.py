@@ -1,6 +1,6 @@
 """Systems of named components, and events that are an interval of a response.
 
-A system only calls its components. Their outputs are read and combined in ``response.py``, so
+A system only calls its components. Their outputs are read and combined in ``outputs.py``, so
 that a worker which runs one needs no torch.
 """
 
@@ -10,7 +10,8 @@ from typing import Any, Literal
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.model import Model, Offered, check_model, named_by, only
+from torchrel.problem.model import Model, Offered, check_model, named_by, only, optional_in, read_by
+from torchrel.problem.networks import call_with_networks
 
 Component = Callable[..., Any]
 
@@ -31,7 +32,12 @@ class IntervalOutput:
     inside: bool
 
 
-class _Part:
+@dataclass(frozen=True)
+class AnyOfOutput:
+    output: Any
+
+
+class Part:
     """A function that is given only the inputs that it names."""
 
     def __init__(self, function: Component) -> None:
@@ -39,16 +45,35 @@ class _Part:
             raise InputError(f"A component must be a function, not {function!r}.")
         self.function, self._names = function, named_by(function)
         self.scalar = isinstance(function, Model) and function.scalar
+        self.pointwise = isinstance(function, Model) and function.pointwise
 
     def __call__(self, array: tuple[Any, ...], inputs: dict[str, Any]) -> Any:
         # Copies, since a component may change its arguments before the next one sees them.
         own = {name: _copy(value) for name, value in only(self._names, inputs).items()}
-        return self.function(*map(_copy, array), **own)
+        return call_with_networks(self.function, tuple(map(_copy, array)), own)
 
     def check(self, offered: Offered) -> None:
         check_model(
             self.function, offered if isinstance(offered, int) else only(self._names, offered)
         )
+
+
+class Composite(Model):
+    """A model that only calls its parts."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.functions = [part.function for part in parts]
+        self.scalar = any(part.scalar for part in parts)
+        self.pointwise = all(part.pointwise for part in parts)
+        self.names = Composite.needed_by(parts)
+
+    @staticmethod
+    def needed_by(parts: list[Part]) -> set[str] | None:
+        """The keywords that some part cannot do without, or None if one may read any."""
+        read = [(read_by(part.function), optional_in(part.function)) for part in parts]
+        if any(names is None for names, _ in read):
+            return None
+        return {name for names, spare in read for name in names or () if name not in spare}
 
 
 def _copy(value: Any) -> Any:
@@ -57,7 +82,7 @@ def _copy(value: Any) -> Any:
     return value.copy() if hasattr(value, "copy") else value
 
 
-class System(Model):
+class System(Composite):
     """Fails when at least ``k`` of its components do. Its margin is their ``k``-th smallest."""
 
     def __init__(self, k: int, components: list[tuple[str | None, Component]]) -> None:
@@ -66,10 +91,11 @@ class System(Model):
         self.k = options.count("k", k)
         if self.k > len(components):
             raise InputError(f"k is {k}, but the system has only {len(components)} components.")
-        self._parts = [(name, _Part(function)) for name, function in components]
-        self.scalar = any(part.scalar for _, part in self._parts)
+        self.parts = components
+        self._parts = [(name, Part(function)) for name, function in components]
+        super().__init__([part for _, part in self._parts])
         named: dict[str, Component] = {}
-        for name, function in self._named():
+        for name, function in self.named():
             if named.setdefault(name, function) is not function:
                 raise InputError(f"Two components are called {name}. Rename one.")
 
@@ -90,29 +116,57 @@ class System(Model):
         parts = ", ".join(name or repr(part.function) for name, part in self._parts)
         return f"System({self.k} out of {parts})"
 
-    def _named(self) -> Iterator[tuple[str, Component]]:
+    def named(self) -> Iterator[tuple[str, Component]]:
         for name, part in self._parts:
             if name is not None:
                 yield name, part.function
             if isinstance(part.function, System):
-                yield from part.function._named()
+                yield from part.function.named()
 
 
-class Interval(Model):
+class Interval(Composite):
     """Fails when a response lies inside, or outside, an interval."""
 
     def __init__(self, response: Component, low: float, high: float, inside: bool) -> None:
-        self._part, self._event = _Part(response), (low, high, inside)
-        self.scalar = self._part.scalar
+        self._part, self.event = Part(response), (low, high, inside)
+        super().__init__([self._part])
 
     def __call__(self, /, *array: Any, **inputs: Any) -> IntervalOutput:
-        return IntervalOutput(self._part(array, inputs), *self._event)
+        return IntervalOutput(self._part(array, inputs), *self.event)
 
     def check(self, offered: Offered) -> None:
         self._part.check(offered)
 
     def identity(self) -> Any:
-        return self._event, self._part.function
+        return self.event, self._part.function
+
+
+class AnyOf(Composite):
+    """Fails when any of a function's margins does."""
+
+    def __init__(self, margins: Component) -> None:
+        self._part = Part(margins)
+        super().__init__([self._part])
+
+    def __call__(self, /, *array: Any, **inputs: Any) -> AnyOfOutput:
+        return AnyOfOutput(self._part(array, inputs))
+
+    def check(self, offered: Offered) -> None:
+        self._part.check(offered)
+
+    def identity(self) -> Any:
+        return {"any_of": self._part.function}
+
+
+def any_of(margins: Component) -> AnyOf:
+    """A limit state whose function gives ``(n, m)`` margins, over times or places.
+
+    It fails when any one does. ``result.cumulative[k]`` is then the probability that one of the
+    columns ``0..k`` fails.
+    """
+    if isinstance(margins, Composite):
+        raise InputError("any_of takes a function. Put it inside the system, as a component.")
+    return AnyOf(margins)
 
 
 def series(*parts: System | Mapping[str, Component], **components: Component) -> System:
@@ -149,7 +203,7 @@ def between(
     low, high = options.number("low", low, finite=False), options.number("high", high, finite=False)
     if low >= high:
         raise InputError(f"between: low ({low:g}) must be less than high ({high:g}).")
-    if isinstance(response, System | Interval):
+    if isinstance(response, Composite):
         raise InputError("between takes a response. Put it inside the system, as a component.")
     inside = options.one_of("failure", failure, ("inside", "outside")) == "inside"
     return Interval(response, low, high, inside)

@@ -1,11 +1,13 @@
 """The evaluations that a run remembers, within a fixed amount of memory."""
 
 from collections import deque
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrel.numerics.clusters import nearest
+from torchrel.problem.logic import SINGLE
 from torchrel.problem.response import Response
 from torchrel.runtime.results.record import Evaluations
 
@@ -14,13 +16,33 @@ NO_RESULT = "no result"
 _NUMBERS_KEPT = 3_000_000
 
 
+class _Batch(NamedTuple):
+    """``steps`` has, for a limit state over times or places, each point's first failed one."""
+
+    u: Tensor
+    g: Tensor
+    tags: dict[str, Tensor]
+    steps: Tensor | None
+
+    def rows(self, kept: Tensor) -> "_Batch":
+        tags = {tag: mask[kept] for tag, mask in self.tags.items()}
+        return _Batch(
+            self.u[kept], self.g[kept], tags, None if self.steps is None else self.steps[kept]
+        )
+
+
 class Archive:
-    """The latest evaluations, and older failures for as long as they fit."""
+    """The latest evaluations, and older failures for as long as they fit.
+
+    Attributes:
+        knows_components: Whether it has been given a point with a result.
+    """
 
     def __init__(self, dim: int, device: torch.device) -> None:
         self._none = torch.empty(0, dim, dtype=torch.float64, device=device)
         self._capacity = _NUMBERS_KEPT // (dim + 1)
         self._latest, self._older_failures = _Batches(), _Batches()
+        self._logic, self.knows_components = SINGLE, False
 
     @property
     def empty(self) -> bool:
@@ -28,54 +50,69 @@ class Archive:
 
     def add(self, u: Tensor, response: Response) -> None:
         """Keep a batch whose margins have the error policy applied."""
-        self._latest.push(u, response)
+        if not self.knows_components and response.margins.isfinite().any():
+            self._logic, self.knows_components = response.logic, True
+        steps = response.logic.first_failure(response.margins) if response.logic.steps else None
+        self._latest.push(_Batch(u, response.g, response.tags, steps))
         while self._latest.size > self._capacity and len(self._latest.batches) > 1:
-            u, old = self._latest.pop()
+            old = self._latest.pop()
             if (failed := old.g <= 0).any():
-                tags = {tag: mask[failed] for tag, mask in old.tags.items()}
-                self._older_failures.push(u[failed], Response(old.g[failed], tags=tags))
+                self._older_failures.push(old.rows(failed))
         while self._older_failures.size > self._capacity // 2:
             self._older_failures.pop()
 
     def evaluations(self) -> Evaluations:
-        u, response = self._joined()
-        return Evaluations(u, response.g)
+        batches = self._all()
+        return Evaluations(torch.cat([b.u for b in batches]), torch.cat([b.g for b in batches]))
 
-    def shares(self, samples: Tensor, weights: Tensor) -> dict[str, float]:
-        """For each tag, the weight of the failure samples that it applies to.
+    def tagged(
+        self, samples: Tensor, weights: Tensor, margins: Tensor | None
+    ) -> tuple[dict[str, Tensor], list[float]]:
+        """The failure samples that each tag applies to, and the weight that fails by each step.
 
-        A sample that the model did not evaluate, such as a surrogate's, takes the tags of the
-        nearest failure that it did.
+        A sample with no ``margins`` that the model did not evaluate is taken to be like the nearest
+        failure that it did.
         """
-        if not len(samples) or not any(response.tags for _, response in self._all()):
-            return {}
-        u, response = self._joined()
-        failed = (response.g <= 0).nonzero()[:, 0]
-        if not len(failed):
-            return {}
-        sources = failed[nearest(samples, u[failed])]
-        return {tag: float(weights[mask[sources]].sum()) for tag, mask in response.tags.items()}
+        logic, tags, steps = self._logic, {}, None
+        failures = [b.rows(b.g <= 0) for b in self._all() if b.tags or b.steps is not None]
+        if len(samples) and any(len(batch.u) for batch in failures):
+            failures = [batch.rows(batch.g <= 0) for batch in self._all()]
+            sources = nearest(samples, torch.cat([batch.u for batch in failures]))
+            for tag in sorted({tag for batch in failures for tag in batch.tags}):
+                tags[tag] = torch.cat([b.tags.get(tag, b.g > 0) for b in failures])[sources]
+            steps = torch.cat([b.g * 0 if b.steps is None else b.steps for b in failures])[sources]
+        if margins is not None:
+            # A sample on the very limit state is given to the component that is nearest to failing.
+            margins = margins - logic.combine(margins).clamp(min=0)[:, None]
+            tags, steps = tags | logic.failed_parts(margins), logic.first_failure(margins)
+        by_step = [0.0] * logic.steps
+        if logic.steps and steps is not None:
+            totals = (
+                steps.nan_to_num(0.0)
+                .clamp(0, logic.steps - 1)
+                .long()
+                .bincount(weights, logic.steps)
+                .cumsum(0)
+            )
+            by_step = (totals / totals[-1]).tolist()
+        return tags, by_step
 
-    def _all(self) -> list[tuple[Tensor, Response]]:
-        return [*self._older_failures.batches, *self._latest.batches]
-
-    def _joined(self) -> tuple[Tensor, Response]:
-        batches = self._all() or [(self._none, Response(self._none[:, 0]))]
-        return torch.cat([u for u, _ in batches]), Response.join([r for _, r in batches])
+    def _all(self) -> list[_Batch]:
+        batches = [*self._older_failures.batches, *self._latest.batches]
+        return batches or [_Batch(self._none, self._none[:, 0], {}, None)]
 
 
 class _Batches:
     """A queue of batches that knows how many points it holds."""
 
     def __init__(self) -> None:
-        self.batches: deque[tuple[Tensor, Response]] = deque()
+        self.batches: deque[_Batch] = deque()
         self.size = 0
 
-    def push(self, u: Tensor, response: Response) -> None:
-        self.batches.append((u, response))
-        self.size += u.shape[0]
+    def push(self, batch: _Batch) -> None:
+        self.batches.append(batch)
+        self.size += batch.u.shape[0]
 
-    def pop(self) -> tuple[Tensor, Response]:
-        u, response = self.batches.popleft()
-        self.size -= u.shape[0]
-        return u, response
+    def pop(self) -> _Batch:
+        self.size -= (batch := self.batches.popleft()).u.shape[0]
+        return batch

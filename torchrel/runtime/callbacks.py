@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torchrel.errors import InputError
 from torchrel.runtime.results.record import Step
 from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import figure
 from torchrel.runtime.run import Run
 
 
@@ -65,7 +66,9 @@ class Progress(Callback):
     def on_evaluate(self, run: Run) -> None:
         text = f"{run.method}: {run.n_calls:,} calls"
         if run.history and (step := run.history[-1]).pf > 0:
-            text += f", pf {step.pf:.3e}" + ("" if step.cov is None else f", CoV {step.cov:.3f}")
+            text += f", pf {step.pf:.3e}" + (
+                "" if step.cov is None else f", CoV {figure(step.cov)}"
+            )
         self._display.update(self._task, description=text)
 
     def close(self) -> None:

@@ -14,13 +14,14 @@ class Failures(NamedTuple):
 
     The weights may have any scale, and are equal if None. Mode labels are found from the points'
     directions if None, and then points of Markov chains need ``ancestors``: a label that relatives
-    share.
+    share. A surrogate's points bring their own ``margins``, a column for each component.
     """
 
     u: Tensor
     log_weights: Tensor | None = None
     modes: Tensor | None = None
     ancestors: Tensor | None = None
+    margins: Tensor | None = None
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,13 @@ class Estimator(nn.Module):
     Attributes:
         name: What ``estimate`` and study files call it.
         needs_values: Whether it must refuse a model that gives only labels.
+        serves_evidence: Whether it can make pf conditional on a problem's ``given``.
         max_dim: The most dimensions that it can serve, if it has a limit.
     """
 
     name: ClassVar[str] = ""
     needs_values: ClassVar[bool] = False
+    serves_evidence: ClassVar[bool] = False
     max_dim: ClassVar[int | None] = None
 
     def forward(self, run: Run) -> Iterator[Estimate]:

@@ -1,5 +1,6 @@
 """Takes an estimator through a run, from the checks on its arguments to its result."""
 
+import re
 import secrets
 import sys
 from collections import deque
@@ -20,9 +21,22 @@ from torchrel.runtime.interruption import Terminated, is_nested, stoppable
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
-from torchrel.runtime.run import BudgetExhausted, Run, how_early
+from torchrel.runtime.run import BudgetExhausted, Run
+from torchrel.runtime.table import Table
+from torchrel.runtime.threads import one_thread
+from torchrel.runtime.verdict import how_early
 from torchrel.runtime.workers.dispatch import Workers
 
+RUN_ARGUMENTS = (
+    "seed",
+    "max_calls",
+    "device",
+    "executor",
+    "journal",
+    "callbacks",
+    "progress",
+    "data",
+)
 Callbacks = Iterable[Callback | Callable[[Step], object]]
 
 
@@ -43,6 +57,7 @@ class Execution:
         journal: str | PathLike[str] | None = None,
         callbacks: Callbacks = (),
         progress: bool | None = None,
+        data: Any = None,
     ) -> None:
         _check_fit(problem, estimator)
         self._estimator = estimator
@@ -52,9 +67,10 @@ class Execution:
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)
         device, fresh = _usable(device), secrets.randbits(32)
+        earlier = None if data is None else Table(problem).read(data)[:2]
         self._workers = None if executor is None else Workers(executor)
         self._journal = None if journal is None else Journal(journal, problem, seed, fresh)
-        self._run = Run(
+        self.run = Run(
             problem,
             estimator.name or type(estimator).__name__,
             seed=self._journal.seed if self._journal else fresh if seed is None else seed,
@@ -64,19 +80,31 @@ class Execution:
             needs_values=estimator.needs_values,
             workers=self._workers,
             journal=self._journal,
+            data=earlier,
         )
+        # Both change which points a method may choose, or learn from.
+        sums = earlier and [
+            float(t.nan_to_num(0, 0, 0).sum()) for t in (earlier[0], earlier[1].values)
+        ]
+        self._budget = (max_calls, [f"{total:.9g}" for total in sums] if sums else None)
 
     def work(self) -> Generator[Run, None, None]:
-        run = self._run
+        run = self.run
         with ExitStack() as stack:
             for resource in (self._journal, self._workers):
                 if resource is not None:
                     stack.callback(resource.close)
+            if self._journal is not None:
+                self._journal.begin(re.sub(" at 0x\\w+", "", repr(self._estimator)), self._budget)
             for callback in self._callbacks:
                 stack.callback(callback.close)
                 callback.on_start(run)
             try:
-                for latest in self._estimator(run):
+                estimates = iter(self._estimator(run))
+                while True:
+                    with one_thread():
+                        if (latest := next(estimates, None)) is None:
+                            break
                     run.report(latest)
                     yield run
                 self.result = run.result()
@@ -100,6 +128,9 @@ def _check_fit(problem: Problem, estimator: Estimator) -> None:
     if not isinstance(problem, Problem):
         hint = " Pass its .problem." if hasattr(problem, "problem") else ""
         raise InputError(f"estimate takes a Problem, not a {type(problem).__name__}.{hint}")
+    if problem.given and not estimator.serves_evidence:
+        name = estimator.name or type(estimator).__name__
+        raise InputError(f"{name} cannot make pf conditional on evidence (given). Use auto.")
     if estimator.max_dim is not None and problem.dim > estimator.max_dim:
         raise InputError(
             f"{estimator.name} serves at most {estimator.max_dim} dimensions, and this problem has "
@@ -109,15 +140,23 @@ def _check_fit(problem: Problem, estimator: Estimator) -> None:
         for name, size in vars(part).items():
             if isinstance(size, int) and name.endswith(("size", "samples")):
                 what = f"{name} times the dimension"
-                limits.check(what, size * problem.dim, limits.NUMBERS_IN_A_BATCH, "Lower it.")
+                limits.check(
+                    what, size * problem.dim, limits.numbers_in_a_batch(problem.dim), "Lower it."
+                )
 
 
 def _usable(device: str | torch.device | None) -> torch.device:
     try:
-        return torch.empty(0, device="cpu" if device is None else device).device
+        if torch.device(device or "cpu").type == "mps":
+            raise TypeError("it has no float64, which probabilities this small need")
+        return torch.empty(
+            0, dtype=torch.float64, device="cpu" if device is None else device
+        ).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise InputError(f'The device {device!r} cannot be used ({error}). Try "cpu".') from None
 
 
 def _budget_warning(run: Run) -> str:
-    return f"The budget of {run.max_calls:,} calls ran out {how_early(run)}. Raise max_calls."
+    return (
+        f"The budget of {run.max_calls:,} calls ran out {how_early(run.history)}. Raise max_calls."
+    )

@@ -4,16 +4,21 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
+import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
 from torchrel.errors import ModelError
 from torchrel.numerics.clusters import group_by_direction, group_families
+from torchrel.numerics.regression import typical_size
+from torchrel.problem.model import Model
+from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
+from torchrel.runtime import repeats
 from torchrel.runtime.archive import NO_RESULT, Archive
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.estimate import Estimate, Failures
@@ -21,8 +26,13 @@ from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.results.record import Samples, Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
+from torchrel.runtime.verdict import how_early, verdict
 from torchrel.runtime.workers.dispatch import Workers
 
+# Components whose margins differ in size by less than this are left in their own units.
+_LIKE_SIZES = 4.0
+# Where the solver takes only discrete inputs every point may be free, and a budget must still end.
+_MOST_FREE_POINTS = 20_000_000
 _TOLERATED_ERROR_SHARE = 0.01
 _NEVER_SAFE = (
     "The model failed at every point. If that is a surprise, check the sign of the limit state and "
@@ -61,19 +71,29 @@ class Run:
         needs_values: bool = False,
         workers: Workers | None = None,
         journal: Journal | None = None,
+        data: tuple[Tensor, Solved] | None = None,
     ) -> None:
         self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
         self.dim, self.device = problem.dim, device
-        self.generator = torch.Generator(device).manual_seed(seed)
-        self.n_calls = self.n_errors = self.n_rounds = 0
+        self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
+        self.n_calls = self.n_errors = self.n_rounds = self._free_points = self._confirmations = 0
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks, self._needs_values = callbacks, needs_values
-        self._caller, self._journal = Caller(problem, self._charge, workers, journal), journal
-        self._system = False
+        self.caller = Caller(problem, self._charge, lambda: self.n_calls, workers, journal)
+        #: The coordinates that the solver depends on. A move in the others costs no call.
+        self.dear = self.caller.dear.to(device)
+        #: What each component's margin is divided by, if they are too unlike to be compared.
+        self.scales: Tensor | None = None
+        self._journal, self._data = journal, data
+        self._like: Solved | None = None
+        self._system, self._doubts = False, list[str]()
+        self._rows_tested = problem.call == "scalar" or _is_pointwise(problem.dear)
+        self._cheap_rows_tested = problem.solver is None or _is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
+        self._at_medians: dict[str, float] = {}
         self._first_error: str | None = None
 
     @property
@@ -94,35 +114,78 @@ class Run:
         return self.respond(u).g
 
     def respond(self, u: Tensor) -> Response:
-        """Like ``evaluate``, with the states or components that the model named."""
-        if u.shape[0] == 0:
-            return Response(u.new_empty(0))
-        u, first = u.detach(), self.n_calls
-        response = self._caller.respond(u)
-        if response.g.requires_grad:
-            response = replace(response, g=response.g.detach())
-        try:
-            response = self._settle(u, response)
-        except ModelError:
-            if self._journal is not None:
-                self._journal.forget_errors(first)
-            raise
-        self._system |= response.system
-        self.labelled |= response.labelled
-        if self.labelled and self._needs_values:
-            raise LabelsOnly(self.method)
-        self._archive.add(u, response)
+        """Like ``evaluate``, with each component's margin and the solver's outputs."""
+        return self.respond_to([(self.problem, u)])[0]
+
+    def respond_to(self, batches: Sequence[tuple[Problem, Tensor]]) -> list[Response]:
+        """One round, for points of problems that differ from the run's only in parameters."""
+        if not (sizes := [len(u) for _, u in batches if len(u)]):
+            return [self.problem.criterion.apply(Solved(u[:, :1])) for _, u in batches]
+        self._confirm_solver()
+        first, points = self.n_calls, [problem.to_physical(u.detach()) for problem, u in batches]
+        inputs = [problem.dear_inputs(x) for (problem, _), x in zip(batches, points, strict=True)]
+        solved, responses, start = self.caller.solve(inputs), [], 0
+        self._like = solved if self._like is None or self._like.blank else self._like
+        for (problem, u), x in zip(batches, points, strict=True):
+            own = solved if len(sizes) == 1 else solved[start : start + len(u)]
+            start += len(u)
+            try:
+                responses.append(self._taken_in(problem, u.detach(), x, own))
+            except ModelError:
+                if self._journal is not None:
+                    self._journal.forget(first, errors_only=True)
+                raise
+        if not self._rows_tested and start > 2 and not solved.blank:
+            self._test_rows(torch.cat([self.caller.table.of(i) for i in inputs]), solved, first)
         for callback in self._callbacks:
             callback.on_evaluate(self)
-        return response
+        return responses
 
-    def gradient(self, u: Tensor) -> Tensor | None:
+    def judge(self, u: Tensor, outputs: Tensor, problem: Problem | None = None) -> Response:
+        """What some ``Response.outputs``, true or guessed, mean at these points. It is free."""
+        assert self._like is not None
+        problem = problem or self.problem
+        solved = Solved(outputs, self._like.logic)
+        return replace(problem.judge(partial(problem.to_physical, u), solved), scales=self.scales)
+
+    def earlier(self) -> tuple[Tensor, Tensor]:
+        """The points and outputs of ``data``, and of the journal as it was when this run began.
+
+        They are no random draws of this run: learn from them, but do not count them.
+        """
+        self._confirm_solver()
+        groups = [] if self._journal is None else self._journal.earlier(self.device)
+        if self._data is not None:
+            table, solved = self._data
+            groups.append(
+                (table.to(self.device), replace(solved, values=solved.values.to(self.device)))
+            )
+        none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
+        if not any(not solved.blank for _, solved in groups):
+            return none, none
+        table, parts, start = torch.cat([table for table, _ in groups]), [], 0
+        for rows, solved in groups:
+            parts.append(([*range(start, start := start + len(rows))], solved))
+        solved = self.caller.joined(parts, len(table))
+        self._like = self._like or solved
+        u, possible = self.caller.table.to_standard(table)
+        if self._data is not None and not possible[-len(self._data[0]) :].any():
+            self._doubts.append(
+                "None of the runs in data could be used: their constants differ, or the inputs' "
+                "distributions cannot give their values. Check the columns and their units."
+            )
+        return u[possible], solved.values[possible]
+
+    def gradient(self, u: Tensor, column: int | None = None) -> Tensor | None:
         """The margin's gradients ``(n, dim)`` by autograd, or None if it cannot trace the model.
 
         It runs the model, and so costs a call a point. Autograd does not see a part of the model
         that was detached: check the answer against a finite difference before trusting it.
+        With ``column``, they are those of one component's margin.
         """
-        return self._caller.gradient(u) if self.problem.call == "torch" else None
+        if self.problem.call != "torch":
+            return None
+        return self.caller.gradient(u, column, self.scales)
 
     def log(self, **metrics: float) -> None:
         """Add diagnostics to the next entry of the history."""
@@ -144,11 +207,14 @@ class Run:
         """The answer so far. Its status is the last estimate's, unless one is given."""
         estimate, evaluations = self._estimate, self._archive.evaluations()
         samples = self._samples(estimate)
-        shares = self._archive.shares(samples.u, samples.weights)
+        margins = None if estimate.failures is None else estimate.failures.margins
+        tags, by_step = self._archive.tagged(samples.u, samples.weights, margins)
+        shares = {tag: float(samples.weights[mask].sum()) for tag, mask in tags.items()}
         doubts = [*warnings, *estimate.warnings, *self._error_warnings(shares.get(NO_RESULT, 0.0))]
         if status is None:
-            status, doubt = _verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
+            status, doubt = verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
             doubts = doubts or doubt
+        doubts += self._doubts + (self._journal.warnings if self._journal else [])
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
         components = {tag: share for tag, share in largest_first if tag != NO_RESULT}
         by_state = self.labelled and not self._system
@@ -158,6 +224,7 @@ class Run:
             elif estimate.pf > 0.99 and not self.n_errors:
                 doubts.append(_NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
+        confirmations = {"repeated_calls": self._confirmations} if self._confirmations else {}
         return Result(
             pf=estimate.pf,
             cov=estimate.cov,
@@ -172,47 +239,114 @@ class Run:
             dependent=self.problem.inputs.dependent,
             states={"safe": 1 - estimate.pf, **states} if by_state and components else {},
             components={} if by_state else components,
-            details=plain(estimate.details),
+            details=plain(estimate.details | confirmations),
             history=list(self.history),
-            samples=samples,
+            samples=replace(
+                samples,
+                _failed=None
+                if by_state or not components
+                else torch.stack([tags[name] for name in components], 1),
+            ),
             evaluations=evaluations,
             model=estimate.model,
             _error_bar=estimate.uncertainty,
+            cumulative=[estimate.pf * share for share in by_step],
+            _no_result=shares.get(NO_RESULT, 0.0),
+            _at_medians=self._at_medians,
         )
 
     def interrupted(self, cause: str) -> Result:
         """The answer so far, when the run is stopped from outside."""
-        self.n_calls -= self._caller.unanswered
-        self._caller.unanswered = 0
+        self.n_calls -= self.caller.unanswered
+        self.caller.unanswered = 0
         mend = (
             "With a journal, a run can resume."
             if self._journal is None
             else "Run it again to resume."
         )
         result = self.result(
-            Status.NOT_CONVERGED, f"The run was interrupted by {cause} {how_early(self)}. {mend}"
+            Status.NOT_CONVERGED,
+            f"The run was interrupted by {cause} {how_early(self.history)}. {mend}",
         )
         return replace(result, details=result.details | {"interrupted": cause})
 
-    def _charge(self, n: int) -> int:
-        """Count a round of calls, and return the number of the first."""
-        if n > self.remaining:
+    def _charge(self, paid: int, free: int) -> None:
+        """Count a round of calls."""
+        self._free_points += free
+        if paid > self.remaining or (self.max_calls and self._free_points > _MOST_FREE_POINTS):
             raise BudgetExhausted
-        self.n_calls += n
-        self.n_rounds += 1
-        return self.n_calls - n
+        self.n_calls += paid
+        self.n_rounds += paid > 0
 
-    def _settle(self, u: Tensor, response: Response) -> Response:
-        """Apply the error policy to the points with no result."""
-        missing = response.g.isnan()
-        if not missing.any():
-            return response
+    def _confirm_solver(self) -> None:
+        if self._journal is not None and self._journal.doubts and not self.caller.by_hand:
+            self._confirmations = repeats.confirm_solver(self._journal, self.caller)
+
+    def _taken_in(self, problem: Problem, u: Tensor, x: Tensor, solved: Solved) -> Response:
+        """What a batch's numbers mean, once the run has noted it."""
+        response = problem.judge(lambda: x, solved)
+        if not self._cheap_rows_tested and len(u) > 2 and not solved.blank:
+            self._cheap_rows_tested, row = True, repeats.typical_row(response.margins)
+            alone = problem.judge(lambda: x[row : row + 1], solved[row : row + 1])
+            if repeats.disagreement(alone.margins, response.margins, row):
+                raise ModelError(repeats.MIXES_ROWS.format("limit state"))
+        if not self._archive.knows_components and response.margins.isfinite().any():
+            self.scales = _scales(response)
+        response = replace(response, scales=self.scales)
+        if (missing := response.margins[:, 0].isnan()).any():
+            response = self._settle(x[missing][0], missing, response, solved.error)
+        self._system |= (solved.system and problem.solver is None) or bool(response.logic.parts)
+        self.labelled |= response.labelled
+        if self.labelled and self._needs_values:
+            raise LabelsOnly(self.method)
+        self._archive.add(u, response)
+        if (
+            problem.inputs is self.problem.inputs
+            and len(u)
+            and not self._at_medians
+            and not u[0].any()
+        ):
+            values = zip(solved.logic.names[:50], solved.values[0].tolist(), strict=False)
+            self._at_medians = {} if response.labelled else dict(values)
+        return response
+
+    def _test_rows(self, table: Tensor, solved: Solved, first: int) -> None:
+        """Ask one point of the first batch again, alone: its answer must not depend on others."""
+        self._rows_tested, journal, row = True, self._journal, repeats.typical_row(solved.values)
+        point, answers = table[row : row + 1], list[Any]()
+        known = journal.remembered("alone", point) if journal else []
+        # A version 1 journal's calls are numbered without this one.
+        while self.remaining >= 1 and not (journal and journal.resumes_version_1):
+            self._charge(1, 0)
+            if known and len(known[0]) > len(answers):
+                fresh = known[0][len(answers)]
+            else:
+                try:
+                    fresh = self.caller.afresh(point).values.tolist()
+                except ModelError:  # it may not take a batch of one, which shows nothing
+                    fresh = solved.values[row : row + 1].tolist()
+            answers.append(fresh)
+            alone = point.new_tensor(fresh)
+            if not (gap := repeats.disagreement(alone, solved.values, row)):
+                break
+            if len(answers) == 2:
+                if answers[0] != answers[1]:
+                    self._doubts.append(repeats.RANDOM.format(gap))
+                    break
+                if journal:
+                    journal.forget(first, errors_only=False)
+                raise ModelError(repeats.MIXES_ROWS.format("model"))
+        if journal and answers and [answers] != known:
+            journal.remember("alone", self.n_calls, point, answers)
+
+    def _settle(
+        self, x: Tensor, missing: Tensor, response: Response, error: str | None
+    ) -> Response:
+        """Apply the error policy to the points with no result, of which ``x`` is the first."""
         if self._first_error is None:
-            point = zip(
-                self.problem.inputs.names, self.problem.to_physical(u[missing])[0], strict=True
-            )
+            point = zip(self.problem.inputs.names, x, strict=True)
             where = ", ".join([f"{name} = {value:.6g}" for name, value in point][:8])
-            self._first_error = f"{response.error or 'it returned NaN or None'}, at {where}"
+            self._first_error = f"{error or 'it returned NaN or None'}, at {where}"
         policy = self.problem.on_error
         if policy == "raise":
             raise ModelError(f"The model gave no result: {self._first_error}.")
@@ -220,12 +354,15 @@ class Run:
             call = self.problem.call
             suits = "" if call == "scalar" else f', and that call="{call}" suits it'
             raise ModelError(
-                f"The model gave no result in its first {len(u)} points: {self._first_error}. "
+                f"The model gave no result in its first {len(missing)} points: "
+                f"{self._first_error}. "
                 f"Check the model{suits}."
             )
         self.n_errors += int(missing.sum())
-        g = response.g.masked_fill(missing, math.inf if policy == "safe" else -math.inf)
-        return replace(response, g=g, tags=response.tags | {NO_RESULT: missing})
+        margins = response.margins.masked_fill(
+            missing[:, None], math.inf if policy == "safe" else -math.inf
+        )
+        return replace(response, margins=margins, states=response.states | {NO_RESULT: missing})
 
     def _error_warnings(self, share: float) -> list[str]:
         if self.problem.on_error != "report" or share <= _TOLERATED_ERROR_SHARE:
@@ -245,8 +382,14 @@ class Run:
         )
 
     def _samples(self, estimate: Estimate) -> Samples:
+        # A question's estimate is of the problem at other parameters.
+        problem = (
+            self.problem.varied(estimate.details["at"])
+            if "answer" in estimate.details and "at" in estimate.details
+            else self.problem
+        )
         none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
-        u, log_weights, modes, ancestors = estimate.failures or Failures(none)
+        u, log_weights, modes, ancestors, _ = estimate.failures or Failures(none)
         weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
         if ancestors is None:
             group = partial(group_by_direction, u, weights)
@@ -254,33 +397,24 @@ class Run:
             # The mean of a mode that is about flat lies beyond the reliability index.
             beta = max(0.0, -float(special.ndtri(estimate.pf)))
             group = partial(group_families, u, weights, ancestors, beta)
-        return Samples(u, self.problem.to_physical(u), weights, group if modes is None else modes)
+        return Samples(u, problem.to_physical(u), weights, group if modes is None else modes)
 
 
-def how_early(run: Run) -> str:
-    """When a run was cut short, and what is left of its answer, to end a sentence."""
-    last = run.history[-1] if run.history else None
-    if last and last.pf > 0:
-        return "before the method converged"
-    if last and last.high < 1:
-        return "with no failure counted, so the interval gives only an upper bound on pf"
-    return "before any estimate, so pf means nothing"
+def _all_bits(seed: int) -> int:
+    """torch reads only a seed's low 32 bits, so the high ones are mixed into those."""
+    return seed if seed < 2**32 else int(np.random.SeedSequence(seed).generate_state(1)[0])
 
 
-def _verdict(estimate: Estimate, *, failure_seen: bool) -> tuple[Status, list[str]]:
-    """The status, and the warning that goes with it if the method gave none."""
-    if estimate.pf > 0 and estimate.converged:
-        return Status.CONVERGED, []
-    if estimate.pf > 0:
-        return Status.NOT_CONVERGED, [
-            "The method has not met its stopping rule. Allow it more samples, or try another."
-        ]
-    if failure_seen:
-        return Status.NOT_CONVERGED, [
-            "The model failed at some points, but the estimate holds none of them, so pf is not 0. "
-            "Allow more calls, or try another method."
-        ]
-    return Status.NO_FAILURE_FOUND, [
-        "No failure was found, which does not show that there is none. Check the sign of the "
-        "limit state and its threshold, or try a method that searches further."
-    ]
+def _is_pointwise(model: object) -> bool:
+    return isinstance(model, Model) and model.pointwise
+
+
+def _scales(response: Response) -> Tensor | None:
+    """Each component's usual size as a multiple of the smallest, if they are far apart."""
+    if len(leaves := response.logic.leaves()) < 2 or response.labelled:
+        return None
+    if len(response.margins) < 4:  # a point or two show no usual size
+        return None
+    sizes = [typical_size(response.margins[:, leaf.columns]).expand(leaf.width) for leaf in leaves]
+    scales = torch.cat(sizes) / torch.cat(sizes).min()
+    return scales if scales.max() > _LIKE_SIZES else None

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from torchrel.errors import InputError
@@ -24,6 +24,8 @@ class Answer:
     pattern: str | None
     key: str | Sequence[str] | None
     states: Sequence[str]
+    #: For a vector, how many numbers it is: the last ones that are found.
+    size: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.pattern is None:
@@ -52,9 +54,21 @@ class Answer:
             found = re.findall(self.pattern, text, re.MULTILINE)
         if not found:
             raise SolverError("its output is empty" if not text.strip() else "no match for pattern")
-        return self._value(found[-1])
+        return self._value(found if self.size else found[-1])
 
     def _value(self, found: Any) -> Any:
+        if self.size:
+            words = re.findall(
+                r"[^\s,;]+", " ".join(map(str, found if isinstance(found, list) else [found]))
+            )
+            if len(words) < self.size or (self.key and len(words) > self.size):
+                raise SolverError(f"it gave {len(words)} numbers, and not {self.size}")
+            return [self._single(word) for word in words[-self.size :]]
+        if isinstance(found, list) and found:
+            return [self._single(entry) for entry in found]
+        return self._single(found)
+
+    def _single(self, found: Any) -> Any:
         if isinstance(found, bool):
             return found
         text = str(found).strip()

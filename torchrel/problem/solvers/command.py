@@ -3,11 +3,12 @@
 import hashlib
 import json
 import os
+import secrets
 import shlex
 import shutil
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from torchrel.problem.solvers.template import Template
 File = str | PathLike[str]
 
 _VALUES = "inputs.json"
+_FAILURES_KEPT = 5
 _BYTES_OF_A_FULL_DISK = 65_536
 _TEMPLATE_SUFFIXES = {".tpl", ".tmpl", ".template"}
 _SCRIPT_SUFFIXES = {".py", ".sh", ".jl", ".r", ".m", ".tcl", ".js", ".pl", ".jar"}
@@ -31,9 +33,9 @@ _SHELL_WORDS = {"|", "||", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
 class Command(Model):
     """An external solver, run once a point in a scratch folder of its own, with no shell.
 
-    ``{{name}}`` in an argument or a template becomes that input's value at full precision. The
-    folder also holds every value in ``inputs.json``. A call that exits with an error, times out
-    or gives no answer keeps its folder, and follows the problem's ``on_error``.
+    ``{{name}}`` in an argument or a template becomes that input's value. The folder also holds
+    every value in ``inputs.json``. A call that exits with an error, times out or gives no answer
+    follows the problem's ``on_error``, and the first few such calls keep their folders.
 
     Args:
         command: The program and its arguments, as a list or as one line. The program ``python``
@@ -48,6 +50,10 @@ class Command(Model):
         timeout: The seconds after which the solver, and all that it started, is ended.
         scratch: Where the scratch folders go. The system's temporary folder if None.
         folder: Where relative paths start. The current folder if None.
+        outputs: For a problem's ``solver``, where each named output is: a pattern, or a dict with
+            any of ``file``, ``pattern``, ``key`` and, for a vector, ``size``.
+        inputs: The inputs that a ``solver`` takes, beside those in its placeholders. With neither,
+            it takes all.
     """
 
     scalar = True
@@ -65,6 +71,8 @@ class Command(Model):
         timeout: float | None = None,
         scratch: File | None = None,
         folder: File | None = None,
+        outputs: Mapping[str, Any] | None = None,
+        inputs: str | Sequence[str] = (),
     ) -> None:
         if os.name != "posix":
             raise InputError("Command needs process groups. On Windows, run torchrel in WSL.")
@@ -79,6 +87,20 @@ class Command(Model):
         self._answer = Answer(pattern, key, tuple(map(str, _several(states))))
         self._timeout = None if timeout is None else options.positive("timeout", timeout)
         self._scratch = None if scratch is None else home / scratch
+        if outputs is not None and not (
+            isinstance(outputs, Mapping) and outputs and pattern is key is None
+        ):
+            raise InputError(
+                "outputs maps each name to its own pattern or key. Leave the Command's out."
+            )
+        self._sources = {
+            str(n): _source(n, where, self._output) for n, where in (outputs or {}).items()
+        }
+        self.outputs = {name: answer.size for name, (_, answer) in self._sources.items()}
+        self._inputs = list(map(str, _several(inputs)))
+        used = (template.names for template in (*self._arguments, *self._templates.values()))
+        self.names = set(self._inputs).union(*used) or None
+        self._failure_mark = f".failed-{secrets.token_hex(4)}"
 
     def __call__(self, /, *array: Any, **inputs: Any) -> Any:
         given = {"x": array[0]} if array else inputs
@@ -91,8 +113,12 @@ class Command(Model):
         except SolverError as error:
             if shutil.disk_usage(folder).free < _BYTES_OF_A_FULL_DISK:
                 raise CannotCall(f"The disk of {folder.parent} is full. Make room.") from None
-            keep = True
-            raise SolverError(f"{error} (see {folder.parent / prefix}*)") from None
+            # Counted on the disk, since the calls may be in many processes.
+            keep = len([*folder.parent.glob(f"torchrel-*/{self._failure_mark}")]) < _FAILURES_KEPT
+            if keep:
+                (folder / self._failure_mark).touch()
+            where = f" (see {folder.parent / prefix}*)" if keep else ""
+            raise SolverError(f"{error}{_last_words(folder)}{where}") from None
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
@@ -102,6 +128,8 @@ class Command(Model):
         templates = [*self._arguments, *self._templates.values()]
         for template in templates:
             template.check(sizes)
+        for name in self._inputs:
+            options.one_of("input of the command:", name, sizes)
         for name in set(sizes).difference(*(template.names for template in templates)):
             for template in templates:
                 if f"{{{name}}}" in template.text and not template.names:
@@ -116,8 +144,17 @@ class Command(Model):
             "command": [Path(w).name if w in self._scripts else w for w in self._words],
             "files": [*self._templates, *(path.name for path in read)],
             "answer": (self._output, repr(self._answer)),
+            **{f"output {n}": (file, repr(a), a.size) for n, (file, a) in self._sources.items()},
             **{name: template.text for name, template in self._templates.items()},
             **{path.name: _digest(path) for path in read},
+        }
+
+    def filled(self, values: Mapping[str, Any]) -> dict[str, str]:
+        """The command line and each template, as a call with these values has them."""
+        line = shlex.join(argument.fill(values) for argument in self._arguments)
+        return {
+            "the command": line,
+            **{name: t.fill(values) for name, t in self._templates.items()},
         }
 
     def __repr__(self) -> str:
@@ -155,11 +192,46 @@ class Command(Model):
             raise SolverError(f"it timed out after {self._timeout:g} s")
         if status != 0:
             how = f"exited with status {status}" if status > 0 else f"died of signal {-status}"
-            said = _text(folder / STDERR).strip().splitlines()[-1:]
-            raise SolverError(": ".join([f"it {how}", *said])[:300])
-        if not (folder / self._output).is_file():
-            raise SolverError(f"it wrote no {self._output}")
-        return self._answer.find(_text(folder / self._output))
+            raise SolverError(f"it {how}")
+        if not self._sources:
+            return _found(self._answer, folder, self._output)
+        return {
+            n: _found(answer, folder, file, f"for {n}, ")
+            for n, (file, answer) in self._sources.items()
+        }
+
+
+def _source(name: str, where: Any, default: str) -> tuple[str, Answer]:
+    given = dict(where) if isinstance(where, Mapping) else {"pattern": where}
+    for key in given:
+        options.one_of(f"key of the output {name}:", key, ("file", "pattern", "key", "size"))
+    if not isinstance(given.get("key", ""), str):
+        raise InputError(
+            f"The output {name} takes one key. Give each of several a name of its own."
+        )
+    size = None if given.get("size") is None else options.count("size", given["size"])
+    return _inside_scratch(given.get("file", default)), Answer(
+        given.get("pattern"), given.get("key"), (), size
+    )
+
+
+def _found(answer: Answer, folder: Path, file: str, label: str = "") -> Any:
+    if not (folder / file).is_file():
+        raise SolverError(f"{label}it wrote no {file}")
+    try:
+        return answer.find(_text(folder / file))
+    except SolverError as error:
+        raise SolverError(f"{label}{error}") from None
+
+
+def _last_words(folder: Path) -> str:
+    """The end of what the solver printed. Many put their errors on standard output."""
+    ends = [
+        " | ".join(filter(None, map(str.strip, _text(folder / log)[-2000:].splitlines())))
+        for log in (STDOUT, STDERR)
+    ]
+    said = " | ".join(end[-200:] for end in ends if end)
+    return f": {said}" if said else ""
 
 
 def _words(command: Any) -> list[str]:

@@ -50,11 +50,24 @@ def _end(program: "subprocess.Popen[bytes]", group: int) -> None:
     """Ask first, so that a solver can return its licence and a launcher can stop its ranks."""
     os.killpg(group, signal.SIGTERM)
     program.terminate()  # in case it has left the group
-    with suppress(subprocess.TimeoutExpired):
-        program.wait(_SECONDS_TO_TIDY_UP)
+    # A launcher dies at once, while the solver behind it may still be tidying up.
+    deadline = time.monotonic() + _SECONDS_TO_TIDY_UP
+    while time.monotonic() < deadline and (program.returncode is None or _has_members(group)):
+        time.sleep(0.01)
     if program.returncode is None:
         program.kill()
         program.wait()
+
+
+def _has_members(group: int) -> bool:
+    """Whether any but its guard is alive. Where the system does not say, some may be."""
+    records = list(Path("/proc").glob("[0-9]*/stat"))
+    for record in records:
+        with suppress(OSError):
+            state, _, own = record.read_text(errors="replace").rpartition(")")[2].split()[:3]
+            if int(own) == group != int(record.parent.name) and state != "Z":
+                return True
+    return not records
 
 
 @contextmanager

@@ -13,6 +13,8 @@ _PLACEHOLDER = re.compile(
     r"\{\{ *(?P<name>[^\W\d][^{}\[\]:\n]*?) *(?:\[ *(?P<index>-?\d+) *\])? *"
     r"(?::(?P<format>[^{}\n]*?) *)?\}\}"
 )
+# CalculiX reads this many characters of a number, and drops the rest, exponent and all.
+_FIELD_WIDTH = 20
 _UTF_16 = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
@@ -56,6 +58,11 @@ def _written(match: re.Match[str], values: Mapping[str, Any]) -> str:
     value = values[match["name"]]
     if match["index"] is not None:
         value = value[int(match["index"])]
-    # With no format, a float is written with the fewest digits that read back exactly.
     numbers = value if isinstance(value, list) else [value]
-    return " ".join(format(number, match["format"] or "") for number in numbers)
+    return " ".join(format(n, match["format"]) if match["format"] else _fitted(n) for n in numbers)
+
+
+def _fitted(number: float) -> str:
+    """The fewest digits that read back exactly, or as many as fit in a Fortran solver's field."""
+    texts = [repr(number), *(f"{number:.{digits}e}" for digits in (14, 13, 12))]
+    return next(text for text in texts if len(text) <= _FIELD_WIDTH)

@@ -1,50 +1,134 @@
-"""Digests of all that a problem's answers depend on, by which a journal knows its own."""
+"""Digests of all that a solver's answers depend on, by which a journal knows its own."""
 
 import hashlib
+import inspect
+import io
 import os
+import pickle
 import sys
-import sysconfig
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from enum import Enum
 from functools import partial
 from numbers import Number
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
 
 from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
+from torchrel.runtime.workers.modules import in_a_library
 
 _DEEPEST, _MOST_PARTS = 24, 20_000
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_LARGEST_READ = 100_000_000
 
 
-def fingerprint(problem: Problem) -> dict[str, str]:
-    """A digest for each part, under a name such as ``model.LENGTH`` that a message can give."""
-    criterion = (problem.threshold, problem.failure, sorted(problem.safe_states))
-    parts = problem.inputs.identity() | {"failure criterion": criterion}
-    digests: dict[str, str] = {}
-    visited: dict[int, Any] = {}
+class Digests(NamedTuple):
+    """Each under a name such as ``model.LENGTH`` that a message can give.
+
+    Attributes:
+        firm: Of the parts whose change makes another solver.
+        loose: Of paths, files and other libraries' objects, whose change may mean nothing. It is
+            empty for a part that cannot be read at all.
+    """
+
+    firm: dict[str, str]
+    loose: dict[str, str]
+
+
+def fingerprint(problem: Problem) -> Digests:
+    states = {"safe states": sorted(problem.safe_states)} if problem.solver is None else {}
+    return digests_of({"model": problem.dear, **states})
+
+
+def digests_of(parts: Mapping[str, Any]) -> Digests:
+    digests, visited = Digests({}, {}), dict[int, Any]()
 
     def visit(path: str, value: Any, depth: int) -> None:
+        if files := [*_paths(value)]:
+            digests.loose[path] = _digest(b"".join(map(_of_file, files)))
         if (data := _plain(value)) is not None:
-            digests[path] = hashlib.sha256(data).hexdigest()[:16]
-        elif id(value) not in visited and depth < _DEEPEST and len(visited) < _MOST_PARTS:
+            digests.firm[path] = _digest(data)
+        elif id(value) in visited:
+            return
+        elif depth >= _DEEPEST or len(visited) >= _MOST_PARTS:
+            digests.loose["model"] = ""
+        else:
             visited[id(value)] = value
+            if _is_opaque(value):
+                digests.loose[path] = _of_state(value)
             for step, inner in _contents(value):
                 visit(f"{path}.{step}" if step else path, inner, depth + 1)
 
-    for name, part in (parts | {"model": problem.limit_state}).items():
+    for name, part in parts.items():
         visit(name, part, 0)
     return digests
 
 
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _paths(value: Any) -> Iterator[str]:
+    """The paths that a value is, or that a list of words holds."""
+    for item in value if isinstance(value, list | tuple) and len(value) < 1000 else [value]:
+        if isinstance(item, os.PathLike):
+            yield os.fsdecode(item)
+        word = item.rpartition("=")[2] if isinstance(item, str) and len(item) < 1000 else ""
+        if os.path.isabs(word) or os.path.isfile(word):
+            yield word
+
+
+def _of_file(path: str) -> bytes:
+    """A file by what it holds, wherever it lies, and anything else by its name."""
+    with suppress(OSError, ValueError):
+        if os.path.isfile(path):
+            if (status := os.stat(path)).st_size > _LARGEST_READ:
+                return repr((path, status.st_size, status.st_mtime)).encode()
+            return hashlib.sha256(Path(path).read_bytes()).digest()
+    return os.fsencode(path)
+
+
+def _is_opaque(value: Any) -> bool:
+    """Whether it is another library's object, with a state that its attributes may not show."""
+    seen_through = (list, tuple, dict, type, partial, Model, SimpleNamespace, os.PathLike, np.ufunc)
+    code = (ModuleType, CodeType, property, staticmethod, classmethod)
+    if isinstance(value, (*seen_through, *code)) or inspect.isroutine(value):
+        return False
+    if isinstance(value, nn.Module):
+        return type(value).__module__.startswith("torch.jit")
+    bases = (
+        kind for kind in type(value).__mro__ if kind.__module__ not in ("builtins", "abc", "typing")
+    )
+    kinds = [sys.modules.get(kind.__module__) for kind in bases] or [None]
+    return "journal_id" not in _attributes(value) and not all(map(_is_users, kinds))
+
+
+def _of_state(value: Any) -> str:
+    """A digest of all that a copy of it would hold. The pickle itself is not kept."""
+
+    class Pickler(pickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            # Their pickles hold addresses in memory, or the state of the global generator.
+            if isinstance(part, Tensor | np.random.RandomState):
+                return bytes, (_plain(part) or b"",)
+            return NotImplemented
+
+    try:
+        if isinstance(value, nn.Module):
+            value = str(getattr(value, "inlined_graph", "")), dict(value.state_dict())
+        Pickler(stream := io.BytesIO()).dump(value)
+    except Exception:  # pickling can raise anything
+        return ""
+    return _digest(stream.getvalue())
+
+
 def _plain(value: Any, depth: int = 0) -> bytes | None:
     """The bytes of plain data, or None for anything else."""
-    if isinstance(value, str) and os.path.isabs(value):  # a scratch folder is new in every run
+    if isinstance(value, str) and os.path.isabs(value):  # it may be a scratch folder's, so is loose
         return b"path"
     if value is None or isinstance(value, str | bytes | Number | Enum | np.generic):
         return repr(value).encode()
@@ -95,8 +179,11 @@ def _members(value: Any) -> Mapping[str, Any]:
     kind = value if isinstance(value, type) else type(value)
     own = [base for base in reversed(kind.__mro__) if _is_users(sys.modules.get(base.__module__))]
     members = {k: v for base in own for k, v in vars(base).items() if _matters(k)}
+    members = {k: v for k, v in members.items() if not inspect.ismemberdescriptor(v)}
     if isinstance(value, type):
         return members
+    if inspect.isbuiltin(value) and not isinstance(value.__self__, ModuleType | None):
+        return {"self": value.__self__}
     if own or isinstance(value, nn.Module | SimpleNamespace):
         return members | _attributes(value)
     # Of a library's object, such as an interpolator or a decorator, only what it was made from.
@@ -109,7 +196,11 @@ def _matters(member: str) -> bool:
 
 
 def _attributes(value: Any) -> dict[str, Any]:
-    return dict(getattr(value, "__dict__", None) or {})
+    kinds = () if isinstance(value, type) else type(value).__mro__
+    members = (item for kind in kinds if "__slots__" in vars(kind) for item in vars(kind).items())
+    slots = [name for name, member in members if inspect.ismemberdescriptor(member)]
+    own = {name: getattr(value, name) for name in slots if hasattr(value, name)}
+    return own | dict(getattr(value, "__dict__", None) or {})
 
 
 def _read_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
@@ -120,7 +211,7 @@ def _read_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
             yield name, cell.cell_contents
         except ValueError:  # not assigned yet
             continue
-    if _in_a_library(function.__code__.co_filename):
+    if in_a_library(function.__code__.co_filename):
         return
     names = sorted(_names(function.__code__))
     for name in filter(function.__globals__.__contains__, names):
@@ -137,9 +228,4 @@ def _names(code: CodeType) -> set[str]:
 def _is_users(module: ModuleType | None) -> bool:
     if (file := _attributes(module).get("__file__")) is None:
         return module is not None and module.__name__ == "__main__"
-    return not _in_a_library(file)
-
-
-def _in_a_library(file: str) -> bool:
-    package = str(Path(__file__).parents[2]) + os.sep
-    return file.startswith((*_LIBRARIES, package, "<frozen")) or "site-packages" in file
+    return not in_a_library(file)

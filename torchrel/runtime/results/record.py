@@ -37,7 +37,7 @@ class Step:
 
 @dataclass(frozen=True)
 class Mode:
-    """A way to fail: its share of ``pf``, and its most probable sample in physical units."""
+    """A way to fail: its share of ``pf``, and its most probable point in physical units."""
 
     share: float
     point: dict[str, float]
@@ -52,6 +52,8 @@ class Samples:
     weights: Tensor
     #: The samples' modes in any order, or how to find them, which takes time.
     _labels: Tensor | Callable[[], Tensor] = field(repr=False)
+    #: For a system, which of ``Result.components`` have failed at each sample.
+    _failed: Tensor | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.u)
@@ -94,6 +96,7 @@ class Record:
         states: For a model that names states, the probability of each.
         components: For a system, the share of failures in which each component has failed.
         details: What is particular to the method, as plain JSON values.
+        cumulative: For ``any_of``, the probability that one of the columns ``0..k`` fails.
     """
 
     pf: float
@@ -115,6 +118,10 @@ class Record:
     evaluations: Evaluations
     model: nn.Module | None
     _error_bar: ErrorBar
+    cumulative: list[float] = field(default_factory=list)
+    #: The share of pf that rests on points with no result, and the outputs at the inputs' medians.
+    _no_result: float = 0.0
+    _at_medians: dict[str, float] = field(default_factory=dict)
 
     @property
     def beta(self) -> float:

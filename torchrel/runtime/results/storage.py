@@ -18,13 +18,15 @@ from torchrel.runtime.results.summary import plain, scalars
 
 R = TypeVar("R", bound=Record)
 
-VERSION = 1
+VERSION = 2
 _KIND = "result"
 _ERROR_BARS = {"spread": Spread, "count": Count}
 _AS_THEY_ARE = (
     *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
     *("names", "dependent", "states", "components", "details"),
 )
+# Version 1 has none of these, and they then keep their defaults.
+_SINCE_VERSION_2 = ("cumulative", "_no_result", "_at_medians")
 
 
 def save(result: Record, directory: Path) -> None:
@@ -34,6 +36,7 @@ def save(result: Record, directory: Path) -> None:
         "samples.x": samples.x,
         "samples.weights": samples.weights,
         "samples.mode": samples.mode,
+        **({} if samples._failed is None else {"samples.failed": samples._failed}),
         "evaluations.u": result.evaluations.u,
         "evaluations.g": result.evaluations.g,
         **({} if result.model is None else result.model.state_dict(prefix="model.")),
@@ -41,6 +44,7 @@ def save(result: Record, directory: Path) -> None:
     record = {
         **scalars(result),
         **{key: plain(getattr(result, key)) for key in _AS_THEY_ARE},
+        **{key.strip("_"): plain(getattr(result, key)) for key in _SINCE_VERSION_2},
         "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
         "history": [asdict(step) for step in result.history],
         "model": None if result.model is None else persistence.describe(result.model),
@@ -75,9 +79,16 @@ def _result(kind: type[R], record: dict[str, Any], tensors: dict[str, Tensor]) -
     model: nn.Module | None = record["model"] and persistence.restore(record["model"], state)
     return kind(
         **{key: record[key] for key in _AS_THEY_ARE},
+        **{key: record[key.strip("_")] for key in _SINCE_VERSION_2 if key.strip("_") in record},
         status=Status(record["status"]),
         history=[Step(**step) for step in record["history"]],
-        samples=Samples(*(tensors[f"samples.{key}"] for key in ("u", "x", "weights", "mode"))),
+        samples=Samples(
+            tensors["samples.u"],
+            tensors["samples.x"],
+            tensors["samples.weights"],
+            tensors["samples.mode"],
+            tensors.get("samples.failed"),
+        ),
         evaluations=Evaluations(tensors["evaluations.u"], tensors["evaluations.g"]),
         model=model,
         _error_bar=_ERROR_BARS[error_bar.pop("kind")](**error_bar),

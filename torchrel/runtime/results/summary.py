@@ -20,6 +20,11 @@ _VERDICTS = {
 }
 
 
+def figure(value: float, decimals: int = 3) -> str:
+    """With a fixed number of decimals, unless that would be a long row of digits."""
+    return f"{value:.{decimals}f}" if abs(value) < 1000 else f"{value:.2g}"
+
+
 def is_clean(result: Record) -> bool:
     """Whether the run converged, with an interval and with no warning."""
     return result.status == Status.CONVERGED and not result.warnings and result.interval() != (0, 1)
@@ -35,45 +40,60 @@ def verdict(result: Record) -> str:
 
 
 def summary(result: Record) -> str:
-    return "\n".join(
-        textwrap.fill(text, 100, initial_indent=f"{label:14}", subsequent_indent=" " * 14)
-        for label, text in _rows(result)
-    )
+    return as_text(_rows(result))
 
 
 def html_summary(result: Record) -> str:
-    """The summary for a notebook, in the notebook's own colours."""
+    return as_html(result, _rows(result))
+
+
+def as_text(rows: list[tuple[str, str]]) -> str:
+    return "\n".join(
+        textwrap.fill(text, 100, initial_indent=f"{label:13} ", subsequent_indent=" " * 14)
+        for label, text in rows
+    )
+
+
+def as_html(result: Record, rows: list[tuple[str, str]]) -> str:
+    """A summary for a notebook, in the notebook's own colours."""
     cell = 'style="text-align: left; vertical-align: top"'
-    rows = "".join(
-        f"<tr><th {cell}>{label}</th><td {cell}>{html.escape(str(text))}</td></tr>"
-        for label, text in _rows(result)
+    table = "".join(
+        f"<tr><th {cell}>{html.escape(label)}</th><td {cell}>{html.escape(str(text))}</td></tr>"
+        for label, text in rows
     )
     colour = "#009e73" if is_clean(result) else "#d55e00"
     # The classes keep MathJax from reading a name between dollar signs as a formula.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore" style="border-left: 4px solid {colour}; '
-        f'padding-left: 0.8em"><b>{verdict(result)}</b><table>{rows}</table></div>'
+        f'padding-left: 0.8em"><b>{verdict(result)}</b><table>{table}</table></div>'
     )
 
 
 def _rows(result: Record) -> list[tuple[str, str]]:
     low, high = result.interval()
-    cov = "" if result.cov is None else f"  (CoV {result.cov:.3f})"
-    errors = f", {result.n_errors:,} with no result" if result.n_errors else ""
+    cov = "" if result.cov is None else f"  (CoV {figure(result.cov)})"
     rows = [
         ("pf", f"{result.pf:.3e}  (beta {result.beta:.3f})"),
         ("95% interval", "none" if (low, high) == (0, 1) else f"{low:.3e} to {high:.3e}{cov}"),
-        ("status", f"{result.status}  ({result.method}, seed {result.seed})"),
-        ("model calls", f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}"),
+        *run_rows(result)[:2],
         *(("state", f"{name}: {p:.3e}") for name, p in result.states.items()),
         *(("component", f"{name}: {s:.1%} of failures") for name, s in result.components.items()),
         *((f"mode {i + 1}", _mode(result, i)) for i in range(len(result.modes))[:_MODES_SHOWN]),
     ]
     if len(result.modes) > _MODES_SHOWN:
         rows.append(("", f"and {len(result.modes) - _MODES_SHOWN} smaller modes"))
-    if "note" in result.details:
-        rows.append(("note", result.details["note"]))
-    return rows + [("warning", warning) for warning in result.warnings]
+    return rows + run_rows(result)[2:]
+
+
+def run_rows(result: Record) -> list[tuple[str, str]]:
+    """How the run went, and what it has to add."""
+    errors = f", {result.n_errors:,} with no result" if result.n_errors else ""
+    return [
+        ("status", f"{result.status}  ({result.method}, seed {result.seed})"),
+        ("model calls", f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}"),
+        *((key, result.details[key]) for key in ("note", "search") if key in result.details),
+        *(("warning", warning) for warning in result.warnings),
+    ]
 
 
 def mode_shifts(result: Record) -> Tensor:
@@ -92,7 +112,14 @@ def _mode(result: Record, index: int) -> str:
 
 def scalars(result: Record) -> dict[str, Any]:
     """The result without its arrays, as strict JSON values."""
-    return figures(result) | {"modes": plain([vars(mode) for mode in result.modes])}
+    over_time = {"cumulative": result.cumulative} if result.cumulative else {}
+    answer = {"answer": result.details["answer"]} if "answer" in result.details else {}
+    return (
+        figures(result)
+        | over_time
+        | answer
+        | {"modes": plain([vars(mode) for mode in result.modes])}
+    )
 
 
 def figures(result: Record) -> dict[str, Any]:

@@ -7,10 +7,11 @@ external solver then starts in a fraction of a second.
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any
 
 from torchrel.errors import InputError, ModelError
+from torchrel.runtime.workers import cluster
 from torchrel.runtime.workers.local import local_pool
 from torchrel.runtime.workers.parcels import Parcel, perform
 
@@ -30,11 +31,16 @@ class Workers:
                 f"{executor!r}. For 8 local processes, pass ProcessPoolExecutor(8)."
             )
         self._executor = self._given = executor
+        self._client, self._sent = cluster.client_of(executor), list[Parcel]()
 
     def map(
         self, function: Parcel, tasks: Iterable[tuple[int, Any]]
     ) -> Generator[tuple[int, Any], None, None]:
         """Each task's key with its outcome, in the order in which they finish."""
+        cluster.check_connection(self._client)
+        if self._client is not None and not function.sent:
+            cluster.send_once(self._client, function)
+            self._sent.append(function)
         fruitless = 0
         while True:
             lost: list[tuple[int, Any]] = []
@@ -43,6 +49,7 @@ class Workers:
                 yield outcome
             if not lost:
                 return
+            cluster.check_connection(self._client)
             if (fruitless := fruitless + 1) >= _FRUITLESS_LOSSES:
                 raise ModelError(
                     f"A worker was lost {fruitless} times running, with no call finished. If the "
@@ -54,6 +61,8 @@ class Workers:
 
     def close(self) -> None:
         """End the pool that took a broken one's place. The user's own executor stays open."""
+        while self._sent:
+            cluster.withdraw(self._client, self._sent.pop())
         if self._executor is not self._given:
             self._executor.shutdown(kill_workers=True)
 
@@ -72,7 +81,11 @@ class Workers:
                     in_flight[future] = task
                     future.add_done_callback(finished.put)
                     continue
-                task = in_flight.pop(future := finished.get())
+                try:
+                    task = in_flight.pop(future := finished.get(timeout=1))
+                except Empty:  # a task whose scheduler has gone may never end
+                    cluster.check_connection(self._client)
+                    continue
                 if _was_lost(future):
                     lost.append(task)
                 else:
@@ -82,6 +95,7 @@ class Workers:
                 future.cancel()
 
     def _submit(self, function: Parcel, task: Any) -> "Future[Parcel]":
+        cluster.check_connection(self._client)
         try:
             return self._executor.submit(perform, function, Parcel(task))  # type: ignore[no-any-return]
         except BrokenExecutor as error:

@@ -1,11 +1,20 @@
 """What travels to a worker and back."""
 
+import multiprocessing
+import secrets
+import sys
+import threading
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
 from torchrel.errors import InputError
 from torchrel.problem.model import CannotCall, invoke
+from torchrel.runtime.workers.modules import edits_seen
+
+_deposits: dict[str, bytes] = {}
+_opening = threading.Lock()
 
 
 class Raised:
@@ -28,13 +37,22 @@ def attempt(model: Callable[..., Any], arguments: Any) -> Any:
 
 
 class Parcel:
-    """A value that any executor can carry, even if it holds a lambda. It is packed only once."""
+    """A value that any executor can carry, even if it holds a lambda. It is packed only once.
+
+    Attributes:
+        sent: Whether the workers have it already, so that a task need carry only its ``token``.
+    """
 
     def __init__(self, value: Any) -> None:
-        self.value = value
+        self.value, self.sent = value, False
 
     @cached_property
-    def _packed(self) -> bytes:
+    def token(self) -> str:
+        """New in each run, so that no worker serves it with what an earlier run left."""
+        return f"torchrel-{secrets.token_hex(8)}"
+
+    @cached_property
+    def packed(self) -> bytes:
         import cloudpickle
 
         try:
@@ -46,18 +64,27 @@ class Parcel:
             ) from None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Arrived, (self._packed,)
+        return _Arrived, (self.token, None if self.sent else self.packed)
 
 
+@dataclass(frozen=True)
 class _Arrived:
     """A parcel in another process. It opens inside the task, where a fault cannot break a pool."""
 
-    def __init__(self, packed: bytes) -> None:
-        self._packed = packed
+    token: str
+    packed: bytes | None = field(compare=False)
 
     @property
     def value(self) -> Any:
-        return _unpack(self._packed)
+        return _unpack(self.packed or _deposits[self.token])
+
+
+def deposit(token: str, packed: bytes | None) -> None:
+    """Keep a parcel in this worker, or with None, let it go."""
+    if packed is None:
+        _deposits.pop(token, None)
+    else:
+        _deposits[token] = packed
 
 
 def _unpack(packed: bytes) -> Any:
@@ -72,9 +99,17 @@ def _unpack(packed: bytes) -> Any:
         ) from None
 
 
-_unpack_once = lru_cache(maxsize=4)(_unpack)
+@lru_cache(maxsize=4)
+def _opened(function: _Arrived) -> Any:
+    # A forked process has its parent's record of OpenMP threads but none of them, and would wait
+    # for them for ever.
+    forked = type(multiprocessing.current_process()).__name__ == "ForkProcess"
+    if forked and "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(1)
+    with _opening, edits_seen():
+        return function.value
 
 
 def perform(function: Parcel | _Arrived, task: Parcel | _Arrived) -> Parcel:
-    call = _unpack_once(function._packed) if isinstance(function, _Arrived) else function.value
+    call = _opened(function) if isinstance(function, _Arrived) else function.value
     return Parcel(call(task.value))

@@ -1,0 +1,53 @@
+"""The limit state of a problem that has a solver: a cheap function of inputs and outputs."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchrel import options
+from torchrel.errors import InputError, ModelError
+from torchrel.problem.model import Offered
+from torchrel.problem.systems import Composite, Part
+
+
+class Cheap:
+    """Inputs that are given as a list reach it as one argument, ``x``.
+
+    Attributes:
+        outputs: The names that it reads and that are not inputs, or None if it may read any.
+    """
+
+    def __init__(self, limit_state: Callable[..., Any], solver: Any, offered: Offered) -> None:
+        self._part = Part(limit_state)
+        if self._part.scalar:
+            raise InputError(
+                "With a solver, the limit state must be cheap, and cannot be a Command. Let the "
+                "solver give that result as one more output."
+            )
+        inputs = {"x": offered} if isinstance(offered, int) else offered
+        names = Composite.needed_by([self._part])
+        self.outputs = None if names is None else sorted(names - inputs.keys())
+        if self.outputs == []:
+            raise InputError(
+                "The limit state names none of the solver's outputs, so the solver would change "
+                "nothing. Name one as an argument, and give it a name that no input has."
+            )
+        if (declared := getattr(solver, "outputs", None)) and isinstance(declared, dict):
+            for name in declared.keys() & inputs.keys():
+                raise InputError(f"{name} is both an input and an output. Rename one.")
+            for name in self.outputs or ():
+                options.one_of("name in the limit state:", name, [*inputs, *declared])
+
+    @property
+    def only_output(self) -> str | None:
+        return self.outputs[0] if self.outputs and len(self.outputs) == 1 else None
+
+    def __call__(self, inputs: Tensor | dict[str, Tensor], outputs: dict[str, Tensor]) -> Any:
+        try:
+            return self._part((), (inputs if isinstance(inputs, dict) else {"x": inputs}) | outputs)
+        except Exception as error:
+            raise ModelError(
+                f"The limit state raised {type(error).__name__}: {error}. With a solver it gets "
+                "torch tensors of many points at once, so write it with no `if`, math or NumPy."
+            ) from error

@@ -1,0 +1,76 @@
+"""What has been seen of a structure: that it survived something, or a measurement of it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.problem.model import Offered
+from torchrel.problem.systems import Composite, Part
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """That ``function`` was above 0."""
+
+    function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or isinstance(self.function, Composite):
+            raise InputError(
+                f"Evidence takes a function that gives one number a point, not {self.function!r}."
+            )
+
+
+@dataclass(frozen=True)
+class Measured(Evidence):
+    """That ``function``, plus a normal error, was ``value``."""
+
+    value: float
+    std: float
+
+
+def survived(margin: Callable[..., Any]) -> Evidence:
+    """Evidence that ``margin > 0``, such as a proof load that was borne or a crack not found.
+
+    The function names inputs, and a solver's outputs, as a system's component does.
+    """
+    return Evidence(margin)
+
+
+def measured(quantity: Callable[..., Any], value: float, std: float) -> Evidence:
+    """Evidence that ``quantity`` was seen as ``value``, with a normal error of ``std``."""
+    return Measured(quantity, options.number("value", value), options.positive("std", std))
+
+
+def as_evidence(given: Any) -> tuple[Evidence, ...]:
+    listed = [given] if isinstance(given, Evidence) else given or ()
+    if not isinstance(listed, Sequence) or not all(isinstance(e, Evidence) for e in listed):
+        raise InputError(f"given must list survived(...) and measured(...), not {given!r}.")
+    return tuple(listed)
+
+
+@dataclass(frozen=True)
+class ObservedOutput:
+    output: Any
+    observed: list[Any]
+
+
+class Observing(Composite):
+    """A limit state and the functions of its evidence, which are one call together."""
+
+    def __init__(self, limit_state: Callable[..., Any], given: Sequence[Evidence]) -> None:
+        self._parts = [Part(limit_state), *(Part(evidence.function) for evidence in given)]
+        super().__init__(self._parts)
+
+    def __call__(self, /, *array: Any, **inputs: Any) -> ObservedOutput:
+        own, *observed = (part(array, inputs) for part in self._parts)
+        return ObservedOutput(own, observed)
+
+    def check(self, offered: Offered) -> None:
+        for part in self._parts:
+            part.check(offered)
+
+    def identity(self) -> Any:
+        return {"with evidence": [part.function for part in self._parts]}

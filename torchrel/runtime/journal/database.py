@@ -1,0 +1,192 @@
+"""A journal's SQLite file: its tables, its checks, and what its errors mean to a user."""
+
+import json
+import sqlite3
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from hashlib import blake2b
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torchrel.errors import InputError
+
+VERSION = 2
+_APPLICATION = int.from_bytes(b"trel")
+_SECONDS_FOR_A_LOCK = 60
+_KEYS_A_QUERY = 900
+# Version 1's tables, and then what version 2 adds to them.
+_FIRST_TABLES = (
+    "CREATE TABLE about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE calls (seed TEXT NOT NULL, number INTEGER NOT NULL, kind TEXT NOT NULL, "
+    "point BLOB NOT NULL, margin REAL, notes TEXT, checksum INTEGER NOT NULL)",
+    "CREATE INDEX calls_in_order ON calls (seed, number)",
+    f"PRAGMA application_id = {_APPLICATION}",
+)
+_ADDITIONS = (
+    "ALTER TABLE calls ADD COLUMN outputs BLOB",
+    "ALTER TABLE calls ADD COLUMN run INTEGER",
+    "ALTER TABLE calls ADD COLUMN key INTEGER",
+    "CREATE INDEX calls_by_point ON calls (key)",
+    "CREATE TABLE runs (id INTEGER PRIMARY KEY, analysis TEXT NOT NULL, budget TEXT NOT NULL, "
+    "began INTEGER NOT NULL)",
+    "CREATE TABLE asked (id INTEGER PRIMARY KEY, seed TEXT NOT NULL, number INTEGER NOT NULL, "
+    "run INTEGER NOT NULL, point BLOB NOT NULL, UNIQUE (run, point))",
+    f"PRAGMA user_version = {VERSION}",
+)
+
+
+class Row(NamedTuple):
+    """One of ``calls``. The docs say what each column holds."""
+
+    seed: str
+    number: int
+    kind: str
+    point: bytes
+    margin: float | None = None
+    notes: str | None = None
+    outputs: bytes | None = None
+    run: int | None = None
+
+    @property
+    def checksum(self) -> int:
+        described = ascii((self.number, self.margin, self.notes)).encode()
+        return zlib.crc32(self.point + (self.outputs or b""), zlib.crc32(described))
+
+
+class Database:
+    """An open file. ``version`` is 1 until ``upgrade`` has been called on an old one."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        if not isinstance(path, str | PathLike):
+            raise InputError(f"journal must be the path of a file, not {path!r}.")
+        self.path = Path(path)
+        with self._explained():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._db = sqlite3.connect(
+                path, _SECONDS_FOR_A_LOCK, check_same_thread=False, isolation_level=None
+            )
+        try:
+            # Under one lock, so that a second process sees either no tables or all of them.
+            with self.transaction():
+                self._check()
+        except BaseException:
+            self._db.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        if self._db.in_transaction:
+            yield
+            return
+        with self._explained(), self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield
+
+    def query(self, text: str, *values: Any) -> list[Any]:
+        with self._explained():
+            return self._db.execute(text, values).fetchall()
+
+    def one(self, text: str, *values: Any) -> Any:
+        return next((row[0] for row in self.query(text, *values)), None)
+
+    def get(self, key: str, default: Any = None) -> Any:
+        with self._explained():
+            text = self.one("SELECT value FROM about WHERE key = ?", key)
+            return default if text is None else json.loads(text)
+
+    def set(self, **values: Any) -> None:
+        with self.transaction():
+            rows = [(key, json.dumps(value)) for key, value in values.items()]
+            self._db.executemany("INSERT OR REPLACE INTO about VALUES (?, ?)", rows)
+
+    def rows(self, condition: str = "1", *values: Any) -> list[Row]:
+        """In the order in which they were written, each checked."""
+        columns = ", ".join(Row._fields if self.version > 1 else Row._fields[:-2])
+        found = self.query(
+            f"SELECT checksum, {columns} FROM calls WHERE {condition} ORDER BY rowid", *values
+        )
+        rows = [Row(*fields) for _, *fields in found]
+        with self._explained():
+            for row, (checksum, *_) in zip(rows, found, strict=True):
+                whole = isinstance(row.point, bytes) and isinstance(row.outputs, bytes | None)
+                if not whole or row.checksum != checksum:
+                    raise sqlite3.DatabaseError(f"call {row.number} fails its checksum")
+        return rows
+
+    def rows_at(self, kind: str, points: Sequence[bytes]) -> list[Row]:
+        keys, wanted, rows = list({_key(point) for point in points}), set(points), []
+        for start in range(0, len(keys), _KEYS_A_QUERY):
+            chunk = keys[start : start + _KEYS_A_QUERY]
+            rows += self.rows(f"key IN ({','.join('?' * len(chunk))}) AND kind = ?", *chunk, kind)
+        return [row for row in rows if row.point in wanted]
+
+    def add(self, rows: Iterable[Row]) -> None:
+        text = f"INSERT INTO calls ({', '.join(Row._fields)}, key, checksum) VALUES (?{', ?' * 9})"
+        with self.transaction():
+            self._db.executemany(text, ((*row, _key(row.point), row.checksum) for row in rows))
+
+    def upgrade(self, rows: list[Row]) -> None:
+        """Bring version 1 up to date, with these rows in place of its own, wholly or not at all."""
+        with self.transaction():
+            upgraded = self.one("PRAGMA user_version") == VERSION  # by another process
+            for statement in () if upgraded else (*_ADDITIONS, "DELETE FROM calls"):
+                self._db.execute(statement)
+            self.add([] if upgraded else rows)
+        self.version = VERSION
+
+    def set_durability(self, *, through_a_power_cut: bool) -> None:
+        """Either way a commit outlives the process. WAL is not used: it fails on network disks."""
+        if self.one("PRAGMA journal_mode") != "delete":
+            self.query("PRAGMA journal_mode = DELETE")
+        self.query(f"PRAGMA synchronous = {'FULL' if through_a_power_cut else 'OFF'}")
+
+    def _check(self) -> None:
+        """Before anything is written."""
+        empty = not self.one("SELECT count(*) FROM sqlite_master")
+        if self.one("PRAGMA application_id") != _APPLICATION and not empty:
+            raise InputError(f"{self.path} is not a torchrel journal. Choose another path.")
+        for statement in (*_FIRST_TABLES, *_ADDITIONS) if empty else ():
+            self._db.execute(statement)
+        self.version = self.one("PRAGMA user_version")
+        if self.version > VERSION:
+            raise InputError(
+                f"{self.path} is a journal of version {self.version}, and this torchrel reads up "
+                f"to version {VERSION}. Upgrade torchrel."
+            )
+        if (verdict := self.one("PRAGMA quick_check(1)")) != "ok":
+            raise sqlite3.DatabaseError(" ".join(verdict.split())[:200])
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.DatabaseError, json.JSONDecodeError, UnicodeError, OSError) as error:
+            if isinstance(error, _Unwritable):
+                raise
+            name = getattr(error, "sqlite_errorname", "SQLITE_ERROR")
+            if isinstance(error, OSError) or (
+                isinstance(error, sqlite3.OperationalError) and name != "SQLITE_ERROR"
+            ):
+                raise _Unwritable(
+                    f"The journal {self.path} cannot be written ({error}). Check that the disk "
+                    "is not full and that the path is a file you may write, then run again: what "
+                    "it holds is kept."
+                ) from None
+            raise InputError(
+                f"The journal {self.path} is damaged, or is not a journal ({error}). Nothing in "
+                "it was lost by this run. Restore a copy, salvage it with sqlite3's .recover, or "
+                "choose another path."
+            ) from None
+
+
+class _Unwritable(OSError):
+    pass
+
+
+def _key(point: bytes) -> int:
+    return int.from_bytes(blake2b(point, digest_size=8).digest(), signed=True)

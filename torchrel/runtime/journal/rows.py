@@ -1,0 +1,78 @@
+"""Turns a batch's numbers into a journal's rows, and back."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import lru_cache
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.problem.logic import SINGLE, Logic
+from torchrel.problem.outputs import Solved
+from torchrel.runtime.journal.database import Row
+
+
+def as_bytes(table: Tensor) -> list[bytes]:
+    # Adding 0 makes -0 and 0 one point.
+    return [row.tobytes() for row in (table.numpy(force=True) + 0.0).astype("<f8")]
+
+
+def from_bytes(rows: Sequence[bytes], device: torch.device | str = "cpu") -> Tensor:
+    numbers = np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), -1)
+    return torch.tensor(numbers.astype(float), device=device)
+
+
+def columns_of(solved: Solved) -> list[tuple[str | None, bytes | None]]:
+    """Each point's ``notes`` and ``outputs``."""
+    shared: dict[str, Any] = {"error": solved.error, "system": solved.system}
+    if solved.logic != SINGLE or solved.logic.labelled:
+        shared["logic"] = _shortened(asdict(solved.logic))
+    shared = {key: value for key, value in shared.items() if value}
+    notes = [json.dumps(shared) if shared else None] * len(solved.values)
+    if solved.tags:
+        masks = zip(*(mask.tolist() for mask in solved.tags.values()), strict=True)
+        notes = [
+            json.dumps(shared | {"tags": dict(zip(solved.tags, m, strict=True))}) for m in masks
+        ]
+    blank = solved.values.isnan().all(1).tolist()
+    outputs = [
+        None if none else row for none, row in zip(blank, as_bytes(solved.values), strict=True)
+    ]
+    return list(zip(notes, outputs, strict=True))
+
+
+def solved_of(rows: Sequence[Row], device: torch.device | str) -> list[tuple[list[int], Solved]]:
+    """The rows that are alike, each group with its places in the list."""
+
+    def kind(index: int) -> tuple[str, int]:
+        return rows[index].notes or "{}", len(rows[index].outputs or b"")
+
+    groups = []
+    for (text, size), places in groupby(sorted(range(len(rows)), key=kind), kind):
+        indices, notes = list(places), read_notes(text)
+        values = torch.full((len(indices), 1), math.nan, dtype=torch.float64, device=device)
+        if size:
+            values = from_bytes([rows[i].outputs or b"" for i in indices], device)
+        tags = {
+            t: values.new_full((len(values),), v).bool() for t, v in notes.get("tags", {}).items()
+        }
+        logic = notes["logic"] if size else SINGLE
+        groups.append((indices, Solved(values, logic, tags, notes.get("error"), "system" in notes)))
+    return groups
+
+
+@lru_cache(maxsize=256)
+def read_notes(text: str | None) -> dict[str, Any]:
+    notes = json.loads(text or "{}")
+    return {**notes, "logic": Logic.from_json(notes.get("logic", {}))}
+
+
+def _shortened(fields: dict[str, Any]) -> dict[str, Any]:
+    """Without the defaults."""
+    fields = fields | {"parts": tuple(map(_shortened, fields["parts"]))}
+    return {key: value for key, value in fields.items() if value != getattr(SINGLE, key)}

@@ -1,0 +1,33 @@
+"""How a run ended, in a status and in words."""
+
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.record import Status, Step
+
+
+def how_early(history: list[Step]) -> str:
+    """When a run was cut short, and what is left of its answer, to end a sentence."""
+    last = history[-1] if history else None
+    if last and last.pf > 0:
+        return "before the method converged"
+    if last and last.high < 1:
+        return "with no failure counted, so the interval gives only an upper bound on pf"
+    return "before any estimate, so pf means nothing"
+
+
+def verdict(estimate: Estimate, *, failure_seen: bool) -> tuple[Status, list[str]]:
+    """The status, and the warning that goes with it if the method gave none."""
+    if estimate.pf > 0 and estimate.converged:
+        return Status.CONVERGED, []
+    if estimate.pf > 0:
+        return Status.NOT_CONVERGED, [
+            "The method has not met its stopping rule. Allow it more samples, or try another."
+        ]
+    if failure_seen:
+        return Status.NOT_CONVERGED, [
+            "The model failed at some points, but the estimate holds none of them, so pf is not 0. "
+            "Allow more calls, or try another method."
+        ]
+    return Status.NO_FAILURE_FOUND, [
+        "No failure was found, which does not show that there is none. Check the sign of the "
+        "limit state and its threshold, or try a method that searches further."
+    ]
