@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchrel import options
-from torchrel.benchmarks import cheng, kinnear, rashki, razaaly, vorechovsky
+from torchrel.benchmarks import cheng, engineering, kinnear, rashki, razaaly, vorechovsky
 from torchrel.benchmarks.generated import generate
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 
-_ENTRIES = kinnear.ENTRIES | cheng.ENTRIES | razaaly.ENTRIES | rashki.ENTRIES | vorechovsky.ENTRIES
+_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering)
+_ENTRIES = {name: entry for source in _SOURCES for name, entry in source.ENTRIES.items()}
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 A problem is a series system of one to three shapes. Each lies in its own block of a rotated space,
 so they fail independently. Each margin is then disguised in a way that keeps its sign.
+
+From the seed 1,000,000 on, half of the problems are structures in physical inputs instead.
 """
 
 import math
@@ -13,6 +15,7 @@ from numpy.random import Generator
 from torch import Tensor
 
 from torchrel.benchmarks.shapes import SHAPES, Shape
+from torchrel.benchmarks.structures import STRUCTURES
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Weibull
 from torchrel.problem.problem import Problem
 
@@ -36,11 +39,14 @@ _DISGUISES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "cliff": lambda g, other: g.sign() * (2 + other),
 }
 _HIDING = ("stepped", "plateau", "cliff")
+_FIRST_MIXED_SEED = 1_000_000
 
 
 def generate(seed: int) -> tuple[Problem, float, str]:
     """A problem, its failure probability, and a description."""
     rng = np.random.default_rng(seed)
+    if seed >= _FIRST_MIXED_SEED and rng.random() < 0.5:
+        return _structure(rng)
     dim = int(rng.choice(_DIMENSIONS))
     names, shapes = _shapes(rng, dim)
     small = any(shape.small for shape in shapes)
@@ -64,6 +70,24 @@ def generate(seed: int) -> tuple[Problem, float, str]:
     probability = -math.expm1(sum(math.log1p(-shape.probability) for shape in shapes))
     description = f"{' or '.join(names)}; {'labels' if labels else disguise}"
     return Problem(model, standardiser.inputs.marginals), probability, description
+
+
+def _structure(rng: Generator) -> tuple[Problem, float, str]:
+    make, dimensions = list(STRUCTURES.items())[rng.integers(len(STRUCTURES))]
+    structure = make(rng, 10 ** -rng.uniform(3, 9), int(rng.choice(dimensions)))
+    digits = int(rng.integers(4, 8)) if rng.random() < 0.4 else None
+
+    def response(x: Tensor) -> Tensor:
+        if digits is None:
+            return 5 * structure.demand(x)
+        # Scaled so that it is printed as 5 or more exactly where the demand is 1 or more.
+        exact = (5 - 0.5 * 10.0 ** (1 - digits)) * structure.demand(x)
+        unit = 10 ** (exact.abs().clamp(min=1e-30).log10().floor() + 1 - digits)
+        return (exact / unit).round() * unit
+
+    problem = Problem(response, structure.marginals, threshold=5 - 1e-9, failure="above")
+    printed = "exact" if digits is None else f"{digits} digits"
+    return problem, structure.probability, f"{make.__name__}; {printed}"
 
 
 def _shapes(rng: Generator, dim: int) -> tuple[list[str], list[Shape]]:

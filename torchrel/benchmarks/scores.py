@@ -66,7 +66,7 @@ class Scores(Description):
 class Pooled:
     """Scores over all the runs of several problems.
 
-    ``work`` is the geometric mean of the problems', and ``median_error`` the median of theirs.
+    ``work`` is the geometric mean of the problems', and each median is the median of theirs.
     """
 
     cases: int
@@ -81,6 +81,7 @@ class Pooled:
     converged: float
     warned: float
     within_factor_2: float
+    median_width: float
 
 
 def describe(results: Results) -> Description:
@@ -134,6 +135,7 @@ def pool(scores: Sequence[Scores]) -> Pooled:
         runs=sum(runs),
         nrmse=math.sqrt(fmean([s.nrmse * s.nrmse for s in scores], runs)),
         median_error=median(s.median_error for s in scores),
+        median_width=median(s.median_width for s in scores),
         work=geometric_mean(works) if all(works) else 0.0,
         silent_misses=sum(s.silent_misses for s in scores),
         **{name: fmean([getattr(s, name) for s in scores], runs) for name in means},

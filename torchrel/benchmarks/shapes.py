@@ -39,7 +39,7 @@ def band(rng: Generator, probability: float, room: int) -> Shape:
     def mass(centre: float) -> float:
         return float(special.ndtr(half - centre) - special.ndtr(-half - centre))
 
-    centre = _solve(mass, probability, 0, 9)
+    centre = solve(mass, probability, 0, 9)
     return Shape(1, lambda z: (z[:, 0] - centre).abs() - half, mass(centre), small=True)
 
 
@@ -53,7 +53,7 @@ def polygon(rng: Generator, probability: float, room: int) -> Shape:
     def mass(beta: float) -> float:
         return float(np.exp(-(((beta + extras) / rays).min(1) ** 2) / 2).mean())
 
-    beta = _solve(mass, probability, 0, 9)
+    beta = solve(mass, probability, 0, 9)
     return Shape(
         2, lambda z: (z.new_tensor(beta + extras) - z @ z.new_tensor(normals)).amin(1), mass(beta)
     )
@@ -88,7 +88,7 @@ def islands(rng: Generator, probability: float, room: int) -> Shape:
     def mass(distance: float) -> float:
         return count * float(special.chndtr(radius**2, dim, distance**2))
 
-    distance = _solve(mass, probability, radius, 10)
+    distance = solve(mass, probability, radius, 10)
 
     def margin(z: Tensor) -> Tensor:
         along = z[:, 0].abs() if count == 2 else z[:, 0]
@@ -132,7 +132,7 @@ def _solid(
     def mass(offset: float) -> float:
         return float(weights @ special.ndtr(-offset - heights))
 
-    offset = _solve(mass, probability, -5, 15)
+    offset = solve(mass, probability, -5, 15)
 
     def margin(z: Tensor) -> Tensor:
         height: Tensor = profile(torch.linalg.vector_norm(z[:, 1:], dim=1))
@@ -141,7 +141,7 @@ def _solid(
     return Shape(around + 1, margin, mass(offset), small)
 
 
-def _solve(mass: Callable[[float], float], probability: float, low: float, high: float) -> float:
+def solve(mass: Callable[[float], float], probability: float, low: float, high: float) -> float:
     """Where a falling ``mass`` comes nearest to the probability, between two bounds."""
     for _ in range(20):
         middle = (low + high) / 2
