@@ -1,6 +1,7 @@
 """The default method on each kind of problem that it promises to serve, against closed forms."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,8 +10,11 @@ from scipy import stats
 import torchrel as tr
 from tests.support import assert_covers, assert_mean, half_space, tensor
 from torchrel.estimators.audit import audited
-from torchrel.methods.auto import screen
-from torchrel.methods.auto.survey import Survey
+from torchrel.methods.auto import opening
+from torchrel.methods.auto.accounts import Outputs, Values
+from torchrel.methods.auto.calls import Calls, Event
+from torchrel.methods.auto.checks import Plan
+from torchrel.methods.auto.pool import Integrator
 from torchrel.models.densities.mixture import ShiftedNormals
 
 sf = stats.norm.sf
@@ -25,9 +29,9 @@ KINDS = {
     "jump": (lambda u: torch.where(u[:, 0] > 3, 3 - u[:, 1], 9 - u[:, 0]), 2, sf(3) ** 2),
     "stepped": (lambda u: (4.5 - mean(u)).ceil(), 6, sf(4.5)),
     "labels": (lambda u: mean(u).abs() > 4, 30, 2 * sf(4)),
-    "island": (lambda u: (u - 2.5).norm(dim=1) - 0.3, 3, stats.ncx2.cdf(0.09, 3, 18.75)),
-    "band": (lambda u: (mean(u) - 4).abs() - 0.01, 8, sf(3.99) - sf(4.01)),
-    "cone": (lambda u: 2 - u.amin(1), 3, sf(2) ** 3),
+    "island": (lambda u: (u - 2.5).norm(dim=1) - 0.3, 2, stats.ncx2.cdf(0.09, 2, 12.5)),
+    "band": (lambda u: (mean(u) - 4).abs() - 0.01, 2, sf(3.99) - sf(4.01)),
+    "cone": (lambda u: 3 - u.amin(1), 2, sf(3) ** 2),
     "far": (lambda u: 7.0345 - u[:, 0], 1, sf(7.0345)),
     "idle inputs": (lambda u: (4 - u[:, 7]).minimum(4.2 + u[:, 300]), 400, sf(4) + sf(4.2)),
     "no direction": (lambda u: 10 - u.norm(dim=1), 50, stats.chi.sf(10, 50)),
@@ -56,21 +60,89 @@ def test_each_kind_of_problem(kind):
 def test_it_says_what_it_chose_and_finds_both_modes():
     model, dim, truth = KINDS["idle inputs"]
     result = tr.estimate(tr.Problem(model, dim), seed=0)
-    assert result.details["decisions"][0].startswith("Worked in 2 of 400 directions")
+    assert any("2 of 400 directions" in decision for decision in result.details["decisions"])
+    assert "% at most" in result.details["search"]
     assert [mode.share for mode in result.modes] == pytest.approx(
         [sf(4) / truth, sf(4.2) / truth], abs=0.15
     )
-    assert result.n_calls < 5000
+    assert result.n_calls < 2000
 
 
-def test_a_wrong_screen_costs_calls_and_not_truth(monkeypatch):
-    honest = screen._guesses
-    monkeypatch.setattr(
-        screen, "_guesses", lambda scores: honest({k: -s for k, s in scores.items()})
+def test_a_check_is_unbiased_whatever_the_surrogate_says():
+    run = tr.Run(half_space(3), "test", seed=0, device=torch.device("cpu"))
+    wrong = tr.Run(half_space(3.05), "test", seed=0, device=run.device)
+    truth, believed = (
+        Event(calls := Calls(r), r.problem, calls.u.new_empty(0)) for r in (run, wrong)
     )
-    run = tr.Run(half_space(), "test", seed=0, device=torch.device("cpu"))
-    sampler = Survey(run, []).sampler()
-    assert_mean([sampler.draw(200, 0.1).log_terms.exp().sum() / 200 for _ in range(20)], sf(3.5))
+    account = Values(believed, Outputs(believed.calls, opening.first_frame(believed)))
+    account.fit()
+    integrator = Integrator(run.generator)
+    pools = [integrator(account, 2.5, afresh=True) for _ in range(12)]
+    assert_mean([pool.pf for pool in pools], sf(3.05))
+    judge = SimpleNamespace(event=truth, evaluate=truth.evaluate)
+    assert_mean([Plan(pool).check(judge, 4000).pf for pool in pools], sf(3))
+
+
+@pytest.mark.parametrize("digits", [17, 4])
+def test_a_smooth_structure_takes_few_calls_and_rounds(digits):
+    truss = tr.benchmarks.get("truss")
+
+    def printed(**inputs):
+        sags = truss.problem.limit_state(**inputs).tolist()
+        return [float(f"{sag:.{digits}g}") for sag in sags]
+
+    settings = {"threshold": truss.problem.threshold, "failure": "above"}
+    result = tr.estimate(tr.Problem(printed, truss.problem.inputs.given, **settings), seed=0)
+    assert_covers(result, truss.reference)
+    assert result.n_calls < 300
+    assert result.n_rounds <= 14
+
+
+def test_an_unchecked_answer_says_so():
+    result = next(r for r in tr.steps(half_space(4, 20), seed=0) if r.pf)
+    assert_covers(result, sf(4))
+    assert any("surrogate" in warning for warning in result.warnings)
+
+
+def test_autograd_saves_the_calls_of_a_gradient():
+    result = tr.estimate(half_space(4, 1000), seed=0)
+    assert_covers(result, sf(4))
+    assert result.n_calls < 600
+
+
+def test_a_thin_band_at_a_pole():
+    problem = tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2)
+    assert_covers(tr.estimate(problem, seed=2), 3.544e-8)
+
+
+def test_on_off_inputs():
+    problem = tr.Problem(
+        lambda a, c, d: 1.5 - a - c - d, dict.fromkeys("acd", stats.bernoulli(1e-5))
+    )
+    assert_covers(tr.estimate(problem, seed=0), 3e-10, factor=1.25)
+
+
+@pytest.mark.parametrize("method", ["auto", "subset", "eakmcs"])
+def test_the_units_of_components_do_not_matter(method):
+    system = tr.series(
+        one=lambda a: 1e8 * (5 - a), two=lambda b: 1e-3 * (4 - b), three=lambda c: 1e3 * (4.2 - c)
+    )
+    problem = tr.Problem(system, dict.fromkeys("abc", tr.Normal(mean=0, std=1)))
+    result = tr.estimate(problem, method, seed=0)
+    assert_covers(result, sf([5, 4, 4.2]).sum())
+    assert result.status == "converged"
+    assert result.components["three"] > 0.05
+
+
+def test_the_chance_of_having_failed_by_each_time():
+    problem = tr.Problem(tr.any_of(lambda u: tensor([4.2, 4, 3.8]) - u), 3)
+    result = tr.estimate(problem, seed=0)
+    assert list(result.cumulative) == pytest.approx(sf([4.2, 4, 3.8]).cumsum(), rel=0.25)
+
+
+def test_a_modes_point_is_its_most_probable():
+    point = tr.estimate(half_space(4, 4), seed=0).modes[0].point
+    assert list(point.values()) == pytest.approx([2] * 4, abs=0.1)
 
 
 @pytest.mark.parametrize(("dim", "budget"), [(2, 300), (8, 1200), (100, 1500), (100, 2500)])

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.levels import level_estimate, mean_of
-from torchrel.methods.auto.launch import Launch, on_limit_state, within_budget
-from torchrel.methods.auto.screened import ScreenedSampler
+from torchrel.methods.auto.sampler.launch import Launch, on_limit_state, within_budget
+from torchrel.methods.auto.sampler.screened import ScreenedSampler
 from torchrel.niching.boundary import sloping
 from torchrel.niching.directions import Directions
 from torchrel.numerics import draws
@@ -18,8 +18,15 @@ from torchrel.sampling.points import Points
 
 #: Up to this many inputs are searched as they are, at once or when a subspace has served badly.
 MOST_DIRECT, _MOST_DIRECT_AT_NEED = 10, 20
+# Some 30 of these points, with up to four times the inputs' spread, cross a plane at a beta of 5.
+# More batches follow until the failures are enough to test a subspace with.
 _WIDE_POINTS, _MORE_WIDE_BATCHES, _ENOUGH_WIDE_FAILURES = 512, 3, 20
+# The levels reach 1e-14. Under this CoV a run is unlikely to have lost a mode that matters.
 _LEVELS, _SUBSET_RUNS, _SUBSET_COV = 14, 4, 0.35
+# The shares of what is left of a budget, which keep over half of it for measuring.
+_WIDE_SHARE, _FURTHER_SHARE, _LEVEL_SHARE = 1 / 6, 1 / 20, 1 / 12
+# A direction's calls for each input, with those that test it: from values, and from labels alone.
+_BY_VALUES, _BY_LABELS = 3, 12
 
 
 class Survey:
@@ -30,11 +37,11 @@ class Survey:
         subset: An estimate by subset simulation, if that was needed to reach the failure region.
     """
 
-    def __init__(self, run: Run, decisions: list[str]) -> None:
+    def __init__(self, run: Run, decisions: list[str], known: Points) -> None:
         self.run, self.decisions = run, decisions
         self.directions = _directions(run, run.dim if run.dim <= MOST_DIRECT else 0)
         self.subset: Estimate | None = None
-        self._seen: list[Points] = []
+        self._seen = [known[known.u.norm(dim=1).argsort()]]
 
     @property
     def reduced(self) -> bool:
@@ -55,7 +62,7 @@ class Survey:
             return sampler
         # The margin leads nowhere, so labels are all there is to go by.
         self._seen = [wide]
-        self.directions.explain_failures(wide[wide.failed], self._affordable(4, 12))
+        self.directions.explain_failures(wide[wide.failed], self._affordable(4, _BY_LABELS))
         return self._launch().by_search()
 
     def widened(self, failures: Tensor, weights: Tensor) -> ScreenedSampler | None:
@@ -69,7 +76,7 @@ class Survey:
             )
             return self._launch().by_search()
         heaviest = on_limit_state(failures[weights.argsort(descending=True)[:24]])
-        directions.explain_failures(heaviest, self._affordable(3, 12), tolerated=0.2)
+        directions.explain_failures(heaviest, self._affordable(3, _BY_LABELS), tolerated=0.2)
         if directions.diffuse:
             directions.add_trend(Points.cat(self._seen))
         if directions.subspace.rank == rank:
@@ -83,9 +90,9 @@ class Survey:
         directions, wide = self.directions, self._wide_points()
         directions.diffuse = directions.radius_explains(wide[wide.failed])
         if not directions.diffuse:
-            directions.explain_values(wide, self._affordable(99, 3))
+            directions.explain_values(wide, self._affordable(99, _BY_VALUES))
         if not directions.diffuse or self.run.labelled:
-            directions.explain_failures(wide[wide.failed], self._affordable(9, 12))
+            directions.explain_failures(wide[wide.failed], self._affordable(9, _BY_LABELS))
         found = directions.basis.shape[1]
         directions.diffuse |= not found
         self.decisions.append(
@@ -93,24 +100,26 @@ class Survey:
             if directions.diffuse
             else f"Worked in {found} of {self.run.dim} directions, which explain the model."
         )
-        self._seen = [wide]
+        self._seen = [Points.cat([wide, *self._seen])]
 
     def _wide_points(self) -> Points:
         run = self.run
-        size = within_budget(run, _WIDE_POINTS, 1 / 6)
+        size = within_budget(run, _WIDE_POINTS, _WIDE_SHARE)
         spreads = torch.linspace(1.2, 4, size, dtype=torch.float64, device=run.device)[:, None]
         wide = Points.at(spreads * draws.normal(run.generator, size, run.dim), run.evaluate)
         for _ in range(_MORE_WIDE_BATCHES):
             if wide.failed.sum() >= _ENOUGH_WIDE_FAILURES:
                 break
-            widest = 4 * draws.normal(run.generator, within_budget(run, size, 1 / 20), run.dim)
+            widest = 4 * draws.normal(
+                run.generator, within_budget(run, size, _FURTHER_SHARE), run.dim
+            )
             wide = Points.cat([wide, Points.at(widest, run.evaluate)])
         return wide
 
     def _by_levels(self) -> ScreenedSampler | None:
         """Reach failure by subset simulation, which needs no directions, and then learn some."""
         run, directions = self.run, self.directions
-        size = within_budget(run, max(500, run.dim) if self.reduced else 250, 1 / 12)
+        size = within_budget(run, max(500, run.dim) if self.reduced else 250, _LEVEL_SHARE)
         self._seen = []
         self.subset = self._subset(size)
         if self.subset.failures is None or self.subset.pf == 0:
@@ -128,9 +137,11 @@ class Survey:
         # Normals from labels cost six times as much, and on a rough limit state say less.
         smooth = bool(sloping(run.evaluate, seen[-8:], run.generator).double().mean() > 0.5)
         if smooth:
-            directions.explain_failures(on_limit_state(failures), self._affordable(13, 3), 0.1)
+            directions.explain_failures(
+                on_limit_state(failures), self._affordable(13, _BY_VALUES), 0.1
+            )
             # The levels follow one slope. Another, in other directions, may lead to its own mode.
-            directions.explain_values(seen[:size], self._affordable(5, 3))
+            directions.explain_values(seen[:size], self._affordable(5, _BY_VALUES))
         return self._launch().from_failures(failures, search_too=smooth)
 
     def _subset(self, size: int) -> Estimate:

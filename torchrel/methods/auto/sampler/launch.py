@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.methods.auto.screened import ScreenedSampler
+from torchrel.methods.auto.sampler.screened import ScreenedSampler
 from torchrel.models.densities.subspace import Subspace
 from torchrel.niching.anchors import Anchors, find_anchors
 from torchrel.niching.wide_search import Search
@@ -54,6 +54,8 @@ class Launch:
     def _explore(self, search: Search, earlier: list[Tensor]) -> Anchors | None:
         """Look for failures, and anchor them together with some that are known already."""
         run, rank = self.run, search.dim
+        # In few directions the search is by coverage, which grows with them. Beyond, no batch
+        # could cover the space, and descents along the slope do more.
         batch, descents = (40 + 32 * rank, 2 * rank) if rank <= _FEW else (256, 4 * rank)
         descents = 0 if run.labelled else within_budget(run, descents, 1 / (20 * rank + 60))
         if (affordable := within_budget(run, batch, 1 / 8)) < batch:

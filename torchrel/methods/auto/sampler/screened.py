@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.methods.auto.cover import FIRST_MERITS, cover
-from torchrel.methods.auto.screen import GUESSES, Screen
+from torchrel.methods.auto.sampler.cover import FIRST_MERITS, cover
+from torchrel.methods.auto.sampler.screen import GUESSES, Screen
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend
 from torchrel.models.densities.subspace import Subspace, SubspaceDensity

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchrel.estimators.audit import LOST_REGION
 from torchrel.estimators.importance import importance_estimate
-from torchrel.methods.auto.screened import ScreenedSampler, Stage
-from torchrel.numerics.clusters import group_by_direction
+from torchrel.methods.auto.findings import with_tips
+from torchrel.methods.auto.sampler.screened import ScreenedSampler, Stage
+from torchrel.numerics.clusters import group_by_direction, tip_of
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 
@@ -106,7 +107,13 @@ def _pooled(sampler: ScreenedSampler, stages: list[Stage]) -> Estimate:
 def _concluded(sampler: ScreenedSampler, estimate: Estimate, n: int) -> Estimate:
     """The final estimate. Its modes are told apart in the subspace, clear of the noise outside."""
     u, weights = weighted_failures(estimate)
-    failures = Failures(u, weights.log(), group_by_direction(sampler.subspace(u), weights))
+    modes, basis = group_by_direction(sampler.subspace(u), weights), sampler.subspace.basis
+    tips = [basis @ tip_of(u[modes == i] @ basis, weights[modes == i]) for i in modes.unique()]
+    failures = (
+        with_tips(u, weights, modes, torch.stack(tips))
+        if basis.numel() and not sampler.subspace.radial
+        else Failures(u, weights.log(), modes)
+    )
     # A run that has missed the largest terms reads both pf and its error low. So the interval is
     # longer above, by the first Cornish-Fisher term of a studentised mean at 95% (Johnson 1978).
     errors = torch.nn.functional.pad(weights, (0, n - len(weights))) - 1 / n

@@ -1,0 +1,74 @@
+"""Measures the default method on black boxes. It resumes, and prints what it has so far.
+
+python experiments/default_method.py catalogue|budget|generated RUNS [CASE...]
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import torchrel as tr
+
+# Neither took any part in development.
+FIRST_SEED, FIRST_GENERATED = 5000, 2_000_000
+SMOOTH = "linear cubic cantilever oscillator borehole truss tie_rod diffusion log_sum:100"
+THESIS = "piecewise_linear meatball black_swan gaussian_mixture two_dof vehicle"
+LIFTED = " ".join(f"{name}:{99 if name == 'vehicle' else 100}" for name in THESIS.split())
+HARD = "frame primary_secondary portfolio_loss:32 portfolio_loss:102 daniels lifetime"
+CATALOGUE = f"{SMOOTH} {THESIS} {LIFTED} {HARD} lifetime:any_of quadratic:traced"
+
+
+class BlackBox(tr.Callback):
+    """The catalogue is written in torch, and a real solver gives no gradients."""
+
+    def on_start(self, run):
+        run.gradient = lambda u, column=None: None
+
+
+def measure(case, seed, tight):
+    name, _, variant = case.partition(":")
+    if name == "generated":
+        benchmark = tr.benchmarks.get(name, seed=FIRST_GENERATED + seed - FIRST_SEED)
+    else:
+        benchmark = tr.benchmarks.get(name, int(variant) if variant.isdigit() else None)
+    problem, truth = benchmark.problem, benchmark.reference
+    if variant == "any_of":
+        yearly = tr.any_of(lambda resistance, load: resistance[:, None] - load)
+        problem = tr.Problem(yearly, problem.inputs.given)
+    callbacks, start = [] if variant == "traced" else [BlackBox()], time.process_time()
+    budget = 40 + 3 * problem.dim if tight else None
+    result = tr.estimate(problem, seed=seed, max_calls=budget, callbacks=callbacks)
+    low, high = result.interval()
+    found = [result.pf / truth, low <= truth <= high, bool(result.warnings)]
+    return [case, seed, *found, result.n_calls, result.n_rounds, time.process_time() - start]
+
+
+def summary(case, rows):
+    ratio, held, warned, calls, rounds, seconds = np.array([row[2:] for row in rows], float).T
+    silent = ((ratio < 0.5) | (ratio > 2)) & (held + warned == 0)
+    return (
+        f"{case:21} runs {len(rows)} NRMSE {np.sqrt(np.mean((ratio - 1) ** 2)):.3f} "
+        f"median error {np.median(abs(ratio - 1)):.3f} coverage {held.mean():.0%} "
+        f"warned {warned.mean():.0%} silent misses {silent.sum()} calls {calls.mean():.0f} "
+        f"(median {np.median(calls):.0f}) rounds {rounds.mean():.0f} CPU {seconds.mean():.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    kind, runs = sys.argv[1], int(sys.argv[2])
+    every = {"catalogue": CATALOGUE, "budget": SMOOTH, "generated": "generated"}[kind].split()
+    cases = sys.argv[3:] or every
+    file = Path("runs") / f"default_method_{kind}.jsonl"
+    file.parent.mkdir(exist_ok=True)
+    with file.open("a+") as stream:
+        stream.seek(0)
+        rows = [json.loads(line) for line in stream]
+        for seed in range(FIRST_SEED, FIRST_SEED + runs):
+            for case in (c for c in cases if [c, seed] not in (row[:2] for row in rows)):
+                rows.append(measure(case, seed, kind == "budget"))
+                print(json.dumps(rows[-1]), file=stream, flush=True)
+    for case in cases:
+        print(summary(case, [row for row in rows if row[0] == case]))

@@ -1,0 +1,224 @@
+"""One rung of the ladder: learn an account, search for what it misses, and check it."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass, field
+
+import torch
+
+from torchrel.methods.auto.accounts import Account, Values
+from torchrel.methods.auto.checks import Plan, Tally
+from torchrel.methods.auto.findings import checked_estimate, unchecked_estimate
+from torchrel.methods.auto.frame import Ranks, Slopes
+from torchrel.methods.auto.leads import Finding
+from torchrel.methods.auto.pool import CERTAIN, Integrator, Pool
+from torchrel.methods.auto.search import Search, horizon_for
+from torchrel.runtime.estimate import Estimate
+
+# Stopping as soon as the CoV dips under the target would favour runs that read it low.
+_AIM = 0.9
+# Shares of that CoV: for errors too rare for any check to show, and for the pool's own sampling.
+_UNSEEN, _POOLED = 0.4, 0.45
+# So many calls show, with a chance of 95%, an error that would spoil one in eight.
+_LEAST_CHECKED = 24
+# An account's price is the calls that a check of it would need for a CoV of 5%. Under the first
+# it is worth searching around, and over the last the sampler of the top rung is cheaper.
+_PROMISING, _DEAR, _HOPELESS = 100, 400, 3000
+# Until a first estimate, the search reaches out to a probability of about 1e-9.
+_FIRST_HORIZON = 6.5
+# Each further mode, and each large fall in the estimate, starts the search again.
+_MOST_SEARCHES = 4
+
+
+class Stuck(Exception):
+    """An account has failed its test. The message says how."""
+
+
+class Blind(Stuck):
+    """No failure is in sight."""
+
+
+class Lost(Stuck):
+    """There is a failure region that no account is likely to follow."""
+
+
+@dataclass
+class Rung:
+    """Works with one account until its checks meet the target.
+
+    Attributes:
+        last: Whether the budget has no room for another rung, so that this one must not give up.
+        fault: Why a last rung would have given up, if it would.
+    """
+
+    account: Account
+    search: Search
+    target_cov: float
+    last: bool = False
+    fault: str | None = None
+    _prices: list[float] = field(default_factory=list)
+    _surprises: int = 0
+    _searches: int = 0
+    _blind_rounds: int = 0
+
+    def __post_init__(self) -> None:
+        self._run, self._aim = self.account.event.run, _AIM * self.target_cov
+        self._integrator = Integrator(self._run.generator)
+        self._tally, self._horizon = Tally(_UNSEEN * self._aim), _FIRST_HORIZON
+
+    def estimates(self) -> Generator[Estimate, None, Estimate]:
+        while True:
+            if (pool := self._integrate()) is None:
+                self._grope()
+                continue
+            price = Plan(pool).calls_for(0.05)
+            self._run.log(calls_to_check=price)
+            yield self._best(pool)
+            searched = not self.search.due(self._horizon)
+            if not searched and self._ready_to_search(price):
+                self._search()
+                continue
+            self._prices.append(price)
+            self._judge(searched)
+            if not searched or price > (_HOPELESS if self._stalled(2) else 7 * self._size):
+                Plan(pool, learning=True).check(self.account, self._run.affordable(self._size))
+            elif self._check(pool := self._integrator.sharpened(pool, _POOLED * self._aim)):
+                yield (estimate := checked_estimate(self.account, pool, self._tally, done=True))
+                return estimate
+
+    @property
+    def _size(self) -> int:
+        """The calls of a round that learns: a few for each coordinate, and more as they mount."""
+        frame, calls = self.account.frame, self.account.event.calls
+        size = max(10 + min(frame.rank if frame.exact else 14, 20), calls.paid // 6)
+        # A small budget is spread over several rounds, since each learns from the last.
+        return int(max(min(size, self._run.remaining / 3), 6))
+
+    def _integrate(self) -> Pool | None:
+        self.account.fit()
+        settled = bool(self._prices) and self._prices[-1] < _PROMISING and bool(self._tally.checks)
+        # The doubts of a poor account reach far in, where calls would teach it little.
+        edge = 2.5 if self._prices and self._prices[-1] < _HOPELESS / 3 else 1.0
+        pool = self._integrator(self.account, edge, afresh=not settled)
+        if pool is None or (pf := pool.below(0)) == 0:
+            return None
+        self._horizon, self._blind_rounds = horizon_for(pf), 0
+        self.account.focus(self._horizon)
+        # Checks that missed a part of the region are biased, and the account now knows better.
+        if self._tally.checks and abs(math.log(pool.pf / self._tally.pf)) > 3 * self._tally.cov:
+            self._tally.checks.clear()
+        return pool
+
+    def _best(self, pool: Pool) -> Estimate:
+        unchecked = unchecked_estimate(self.account, pool)
+        if self._tally.cov < (unchecked.cov or math.inf):
+            return checked_estimate(self.account, pool, self._tally, done=False)
+        return unchecked
+
+    def _ready_to_search(self, price: float) -> bool:
+        """Whether the account knows its own region well enough for the search to avoid it."""
+        rounds, frame = len(self._prices), self.account.frame
+        if self.account.wild or self.account.event.calls.warm:
+            return True
+        return rounds >= (1 if price < _PROMISING else 2 if frame.few else 3)
+
+    def _search(self) -> None:
+        self._prices, self._searches = [], self._searches + 1
+        if self._searches > _MOST_SEARCHES:
+            self._give_up(Stuck("its estimate would not settle"))
+        if not isinstance(self.account, Values):
+            return self.search.closely(self.account.frame, self._horizon)
+        finding = self.search.test(self.account, self._horizon)
+        if finding is Finding.POLE:
+            self._give_up(Lost("the margin has a pole, with a thin band of failure beside it"))
+        elif finding is Finding.PUZZLE:
+            self._give_up(Stuck("the search met a margin that has no slope to follow"))
+        elif finding is Finding.MODE:
+            self.search.decisions.append("Found a further mode, learnt it, and searched again.")
+            self.search.reached = 0.0
+            self.search.modes_found += 1
+            if self.last:  # there is no budget to search again
+                self.search.reached = self._horizon
+            if isinstance(self.account.frame, Slopes):
+                self._give_up(Stuck("the search found a mode in other directions"))
+        elif self.account.wild and self.account.frame.few:
+            self._give_up(Stuck("the margin jumps"))
+        return None
+
+    def _grope(self) -> None:
+        """With no failure in sight, search, and try where the account is lowest."""
+        self._blind_rounds += 1
+        if self._blind_rounds > 4:
+            self._give_up(Blind("it saw no failure anywhere"))
+        if self.search.due(self._horizon) and self._blind_rounds >= 2 - self.account.frame.few:
+            self._search()
+        else:
+            lowest = self._integrator.lowest
+            assert lowest is not None
+            self.account.event.evaluate(lowest[: self._run.affordable(self._size // 2)])
+
+    def _judge(self, searched: bool) -> None:
+        """Give up on an account that is wrong, or that more calls will not make good enough."""
+        account, price, frame = self.account, self._prices[-1], self.account.frame
+        calls, smooth = account.event.calls, isinstance(account, Values)
+        if not frame.exact and (account.wild or (price > _DEAR and self._stalled(2))):
+            self._give_up(Stuck("its directions do not explain the margin"))
+        fair_trial = calls.paid > 200 + 20 * min(frame.rank, 20)
+        if self._searches > 1 and fair_trial and price > _HOPELESS:
+            self._give_up(Stuck("its estimate would not settle"))
+        # A search that keeps starting again must not keep a poor account alive.
+        if not searched and not (self.search.modes_found and calls.paid > 40 * frame.rank + 200):
+            return
+        if frame.exact and self._overlooks_a_failure():
+            self._give_up(Stuck("it cannot explain a failure that was seen"))
+        rough = smooth and self.search.rough
+        if self._surprises >= (1 if rough else 2 if self.search.modes_found else 3):
+            self._give_up(Stuck("true calls contradicted it"))
+        dear = price > _PROMISING and self._stalled(1 if rough else 2)
+        if smooth and frame.few and (dear or (rough and price > _DEAR)):
+            self._give_up(Stuck("the margin is too rough"))
+        # A count of sorted inputs stays noisy, and is still cheaper than the top rung.
+        bearable = _HOPELESS if isinstance(frame, Ranks) else _HOPELESS / 3
+        spent = calls.paid > 2 * bearable * max(1, (0.05 / self.target_cov) ** 2)
+        if (spent and price > _DEAR) or (price > bearable and self._stalled(3) and fair_trial):
+            self._give_up(Stuck("more calls did not sharpen it"))
+
+    def _overlooks_a_failure(self) -> bool:
+        """Whether a failure within the horizon is taken as safe, and is not just past an edge."""
+        known, axes = self.account.event.known(), self.account.frame.axes
+        near = known.u[known.failed & ((known.u @ axes.T).norm(dim=1) < self._horizon)]
+        if not len(near):
+            return False
+        missed = self.account.guess(near).score > CERTAIN
+        gaps = torch.cdist(near[missed] @ axes.T, near[~missed] @ axes.T)
+        return bool((gaps > 0.7).all(1).any())
+
+    def _give_up(self, reason: Stuck) -> None:
+        if not self.last:
+            raise reason
+        self.fault = self.fault or str(reason)
+
+    def _stalled(self, rounds: int) -> bool:
+        """Whether the last few rounds have failed to take a third off the price."""
+        prices = self._prices
+        return len(prices) > rounds and min(prices[-rounds:]) > 0.67 * min(prices[:-rounds])
+
+    def _check(self, pool: Pool) -> bool:
+        """Spend a round on a check. Returns whether the checks now meet the target."""
+        plan, tally, run = Plan(pool), self._tally, self._run
+        if pool.size_for(2 * self._aim) > len(pool.u):
+            self._give_up(Lost("its failure region is too intricate to integrate"))
+        least = _LEAST_CHECKED * (2 if self.account.wild or self.search.rough else 1)
+        left = 1 - (self._aim / tally.cov) ** 2
+        wanted = left * plan.calls_for(self._aim) / (1 - _UNSEEN**2 - _POOLED**2)
+        # While the account still improves, several small checks cost less than a large one.
+        most = self._size * (3 if self._stalled(2) else 1.5)
+        size = max(min(wanted, most), least - tally.size, _LEAST_CHECKED / 2)
+        size = min(size, max(self._size, run.remaining / 2))
+        check = plan.check(self.account, run.affordable(math.ceil(size)))
+        if check.surprising or check.pf <= 0:
+            self._surprises += 1
+            tally.checks.clear()
+            return False
+        tally.checks.append(check)
+        return tally.cov <= self._aim and tally.size >= least

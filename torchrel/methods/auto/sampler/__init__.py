@@ -1,0 +1,1 @@
+"""The top rung: importance sampling that needs no surrogate to be right."""

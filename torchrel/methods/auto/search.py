@@ -1,0 +1,185 @@
+"""Looks for what an account would miss, with widely spread points that it takes to be safe.
+
+A point of spread ``s`` lies beyond a plane at distance ``beta`` with the chance ``Phi(-beta / s)``,
+whatever the dimension. So a few dozen points find any mode that is about flat.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
+
+from torchrel.methods.auto import leads
+from torchrel.methods.auto.accounts import Account, Guess
+from torchrel.methods.auto.calls import Event
+from torchrel.methods.auto.frame import Frame, Ranks, Slopes
+from torchrel.methods.auto.leads import Finding
+from torchrel.numerics import draws
+from torchrel.sampling.points import Points
+
+# The search reaches out to modes with this share of pf, which would not show beside a CoV of 5%.
+_LEAST_SHARE = 0.1
+# As a share of the horizon. A point then finds a flat mode there with a chance of 12%, and so many
+# points find it with one of 98%.
+_SPREAD, _WIDE_POINTS = 0.85, 32
+_CANDIDATES_A_POINT = 12
+# The most calls that take single inputs to their extremes. Beyond that, inputs share a call.
+_MOST_EXTREMES = 16
+# The most of what is left of a budget that one round of the search may take.
+_BUDGET_SHARE = 0.25
+
+
+def horizon_for(pf: float) -> float:
+    """The distance beyond which a flat mode would not matter."""
+    return min(max(-float(special.ndtri(_LEAST_SHARE * pf)), 3.0), 8.0)
+
+
+def what_may_be_missed(u: Tensor, pf: float) -> str:
+    """In a sentence, from the points that were tried.
+
+    Each point tests the planes that it lies beyond, so the share of planes tested is a count.
+    """
+    directions = draws.directions(Generator(u.device).manual_seed(0), 2000, u.shape[1])
+    horizon = -float(special.ndtri(_LEAST_SHARE * pf))
+    tested = torch.stack([(rows @ directions.T >= horizon).any(0) for rows in u.split(1000)]).any(0)
+    missed = math.ceil(100 * (1 + int((~tested).sum())) / (1 + len(tested)))
+    return (
+        f"A further flat failure mode with a tenth of pf, facing in a random direction, would have "
+        f"escaped the points tried with a chance of {missed}% at most; an island or a thin band "
+        "that no slope leads to escapes more easily."
+    )
+
+
+@dataclass
+class Search:
+    """One event's search.
+
+    Attributes:
+        reached: The horizon out to which it has looked.
+        rough: Whether a smooth surrogate has failed to explain a space of few coordinates.
+    """
+
+    event: Event
+    decisions: list[str]
+    reached: float = 0.0
+    rough: bool = False
+    modes_found: int = 0
+
+    def due(self, horizon: float) -> bool:
+        # A plane a little further out is found nearly as often.
+        return horizon > self.reached + 0.6
+
+    def test(self, account: Account, horizon: float) -> Finding:
+        """Try points that the account takes to be safe, and follow up those that disagree."""
+        event, frame, self.reached = self.event, account.frame, horizon
+        if not len(u := self._wide_points(account, horizon)):
+            return Finding.NOTHING
+        guess, points = account.guess(u), event.evaluate(u)
+        errors = ((points.g - guess.margin) / guess.margin.clamp(min=1)).abs()
+        suspects = _suspects(points, guess)
+        # Ties are to be expected of inputs that are on or off, and of a count of sorted ones.
+        explained = bool(frame.stepped.any()) or isinstance(frame, Ranks)
+        if frame.few and (len(suspects) or (errors > 0.25).double().mean() > 0.1):
+            self.closely(frame, horizon)
+        elif not frame.few and _is_flat(event.known()) and not explained:
+            return Finding.PUZZLE
+        elif len(suspects):
+            # A gradient costs a call an input, so with many inputs only the lowest is followed.
+            pursued = suspects[: min(3, 1 + 60 // event.dim)]
+            if event.run.remaining < 2 * len(pursued) * (event.dim + 2):
+                return Finding.PUZZLE if suspects.failed.any() else Finding.NOTHING
+            if (finding := leads.pursue(account, pursued, horizon)) is not Finding.NOTHING:
+                return finding
+        odd = (errors > 5 * errors.median()) & (errors > 0.005) & ~points.failed
+        ends = u[odd][errors[odd].argsort(descending=True)[:2]]
+        if len(ends) and event.run.remaining > 60 and leads.pole_beside(event, ends):
+            return Finding.POLE
+        return Finding.NOTHING
+
+    def closely(self, frame: Frame, horizon: float) -> None:
+        """Fill a space of few coordinates, and follow each hollow and each far failure inwards."""
+        event, self.rough, self.reached = self.event, True, max(self.reached, horizon)
+        self.decisions.append("Searched closely, since the margin is not simple.")
+        known = event.known()
+        # With no slope to follow, only more points can show a mode that is seldom hit.
+        size = self._affordable((32 if _is_flat(known) else 16) * max(2, frame.rank) * frame.rank)
+        event.evaluate(_filling(event, frame, size, horizon + 2, 2 * horizon))
+        if not event.known().failed.any():
+            event.evaluate(_filling(event, frame, self._affordable(size), 10, 16))
+        if event.run.remaining > 30 * frame.rank:
+            leads.follow_inwards(event, frame, horizon)
+
+    def _wide_points(self, account: Account, horizon: float) -> Tensor:
+        event, frame, known = self.event, account.frame, self.event.known()
+        wanted = 8 + 16 * frame.rank if frame.few else _WIDE_POINTS
+        if self.modes_found:  # where one mode was hidden, others are likely
+            wanted *= 3
+        # Earlier runs may have been out there, but their leads were judged by another limit.
+        far = known.u.abs().amax(1) > 0.8 * horizon
+        earlier = 0 if isinstance(frame, Slopes) else int((far & (known.g > 0.3)).sum())
+        size = self._affordable(max(wanted - earlier, wanted // 4))
+        n = _CANDIDATES_A_POINT * size
+        if frame.few:
+            candidates = _filling(event, frame, n, horizon + 2, horizon + 2)
+        else:
+            # No input goes further than it would need to alone: solvers dislike absurd values.
+            wide = _SPREAD * horizon * draws.normal(event.run.generator, n, event.dim)
+            candidates = wide.clamp(-horizon, horizon) * event.calls.dear
+        wide = _safe(account, candidates)[:size]
+        extremes = _extremes(account, horizon, torch.cat([known.u[~known.failed], wide]))
+        return torch.cat([wide, extremes[: self._affordable(_MOST_EXTREMES) // 2 * 2]])
+
+    def _affordable(self, size: int) -> int:
+        return int(max(1, min(size, _BUDGET_SHARE * self.event.run.remaining)))
+
+
+def _is_flat(points: Points) -> bool:
+    """Whether many points have one value, as on a plateau, where no slope can lead anywhere."""
+    return len(points) >= 8 and len(points.g.unique()) < 0.7 * len(points)
+
+
+def _suspects(points: Points, guess: Guess) -> Points:
+    """The points that are too low to be put down to the account's error, the lowest first."""
+    shares = points.g / guess.margin
+    deviations = (1 - shares) * guess.score
+    low = (shares <= 0) | ((shares < 0.5) & (deviations > 2)) | ((shares < 0.8) & (deviations > 5))
+    return points[low][shares[low].argsort(stable=True)]
+
+
+def _filling(event: Event, frame: Frame, n: int, radius: float, furthest: float) -> Tensor:
+    """Even points in a ball, which holds a corner's tip, and a quarter beyond, where it opens."""
+    generator = event.run.generator
+    uniform = draws.Sobol(generator, frame.rank + 1).uniform(n)
+    if frame.rank == 2:
+        angles = 2 * math.pi * uniform[:, 1]
+        directions = torch.stack([angles.cos(), angles.sin()], 1)
+    else:
+        directions = normalize(torch.special.ndtri(uniform[:, 1:]), dim=1)
+    levels = uniform[:, :1] / (0.75 if furthest > radius else 1)
+    inner = 1.5 + (radius - 1.5) * levels ** (1 / min(frame.rank, 2))
+    radii = inner.where(levels < 1, radius + 3 * (levels - 1) * (furthest - radius))
+    others = frame.subspace.across(draws.normal(generator, n, event.dim))
+    return (directions * radii) @ frame.axes + others
+
+
+def _safe(account: Account, u: Tensor) -> Tensor:
+    """The points that are clear of the failure region that the account knows."""
+    margin, score = account.guess(u)
+    return u[(margin > 0.1) | ((margin > 0) & (score > 3))]
+
+
+def _extremes(account: Account, horizon: float, seen: Tensor) -> Tensor:
+    """Points that take each input to each end of its range that no safe point has reached."""
+    if account.frame.few:
+        return seen[:0]
+    axes = torch.eye(seen.shape[1], dtype=seen.dtype, device=seen.device)[account.event.calls.dear]
+    ends = horizon * torch.cat([axes, -axes])
+    ends = ends[~(seen @ ends.T >= 0.999 * horizon**2).any(0)]
+    if not len(ends) or not len(ends := _safe(account, ends)):
+        return ends
+    # An input's two ends are half the list apart, and must not cancel in one call.
+    chunks = ends.tensor_split(min(len(ends), _MOST_EXTREMES))
+    return _safe(account, torch.stack([chunk.sum(0) for chunk in chunks]))

@@ -1,0 +1,68 @@
+"""The signed distance to a limit state, from labels alone.
+
+A point is no further from the limit state than from the nearest point with the other label. A
+Gaussian process is given those bounds by expectation propagation (Minka 2001).
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrel.models.surrogates.process import Covariance, Posterior, Sites, whitener
+from torchrel.numerics.special import LOG_2PI, log_ndtr
+
+_LENGTHS = (1.5, 5.0)  # one that can turn a corner, and one that keeps a plane flat
+_BLUR = 0.01  # the least standard deviation, in the units of the points
+_SWEEPS, _DAMPING = 12, 0.6
+
+
+class Boundary:
+    """Negative where it guesses failure. ``fit`` needs points of both labels."""
+
+    def fit(self, z: Tensor, failed: Tensor) -> None:
+        most, other = torch.cdist(z, z).where(failed[:, None] != failed, math.inf).min(1)
+        # Where no point of the other label is near, the limit state is taken not to be either.
+        least, most = 0.7 * (most - most[other] - 0.4).clamp(min=0), most + _BLUR
+        low, high = (-most).where(failed, least), (-least).where(failed, most)
+        fits = [_propagate(z, low, high, length) for length in _LENGTHS]
+        self._posterior = max(fits, key=lambda fit: fit[0])[1]
+
+    def predict(self, z: Tensor, *, with_std: bool = True) -> tuple[Tensor, Tensor]:
+        means, variances = self._posterior(Sites(z, (z,)), with_variance=with_std)
+        return means[:, 0], (variances + _BLUR**2).sqrt()
+
+
+def _propagate(z: Tensor, low: Tensor, high: Tensor, length: float) -> tuple[float, Posterior]:
+    """How well each point's bounds follow from the others', and the posterior."""
+    sites = Sites(z, (z,))
+    covariance = Covariance(sites)
+    # A distance has a slope of 1, which sets the variance.
+    covariance.lengths *= length
+    covariance.variances[0] = 0.6 * length**2 / z.shape[1]
+    prior = covariance(sites)[0]
+    precisions = 3 / (high - low).square()
+    shifts = precisions * (low + high) / 2
+    for _ in range(_SWEEPS):
+        white = whitener(prior + torch.diag(1 / precisions))
+        pulls, own = white.T @ (white @ (shifts / precisions)), white.square().sum(0)
+        mean = shifts / precisions - pulls / own
+        variance = (1 / own - 1 / precisions).clamp(min=1e-8)
+        log_mass, moved, shrunk = _cut_normal(mean, variance + _BLUR**2, low, high)
+        new = (shrunk / (1 - shrunk * variance)).clamp(1e-4, 1 / _BLUR**2)
+        shifts = shifts.lerp(new * (mean + moved * variance) + moved, _DAMPING)
+        precisions = precisions.lerp(new, _DAMPING)
+    return float(log_mass.sum()), Posterior(covariance, white, pulls[:, None])
+
+
+def _cut_normal(
+    mean: Tensor, variance: Tensor, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The log mass between two bounds, its slope in the mean, and minus its curvature."""
+    std = variance.sqrt()
+    a, b = (low - mean) / std, (high - mean) / std
+    upper, lower = log_ndtr(b.minimum(-a)), log_ndtr(a.minimum(-b))
+    log_mass = upper + (-(lower - upper).expm1()).log()
+    at_a, at_b = ((-(t.square() + LOG_2PI) / 2 - log_mass).exp() for t in (a, b))
+    shrunk = ((at_a - at_b).square() + b * at_b - a * at_a).clamp(0, 1 - 1e-6)
+    return log_mass, (at_a - at_b) / std, shrunk / variance
