@@ -196,7 +196,7 @@ def test_a_saved_density_is_reused_with_no_search(tmp_path):
     tr.estimate(half_space(3.5), "nis", seed=0).save(tmp_path)
     result = tr.estimate(half_space(3.6), "is", density=tr.Result.load(tmp_path).model, seed=1)
     assert_covers(result, stats.norm.sf(3.6))
-    assert result.n_rounds == len(result.history)
+    assert result.n_rounds == len(result.history) + 1  # one tests that rows are kept apart
 
 
 CENTRE = torch.full((2,), 3.5 / math.sqrt(2))
@@ -256,3 +256,54 @@ def test_a_small_budget_still_gives_the_answer_from_the_origin():
     assert result.pf == local(beam()).pf
     assert result.status == "budget_exhausted"
     assert "search=False" in result.warnings[1]
+
+
+STANDARD = dict.fromkeys("abc", tr.Normal(mean=0, std=1))
+UNLIKE = {"a": lambda a: 1e8 * (3 - a), "b": lambda b: 1e-3 * (2.5 + b), "c": lambda c: 2.8 - c}
+TAILS = stats.norm.sf([3, 2.5, 2.8])
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+@pytest.mark.parametrize("search", [False, None])
+def test_a_system_is_combined_from_its_components(k, search):
+    result = tr.estimate(
+        tr.Problem(tr.k_out_of_n(k, UNLIKE), STANDARD), "form", search=search, seed=0
+    )
+    assert result.pf == pytest.approx(stats.poisson_binom.sf(k - 1, TAILS), rel=0.02)
+    assert (result.status, result.warnings) == ("converged", [])
+    parts = result.details["components"]
+    assert [parts[name]["beta"] for name in "abc"] == pytest.approx([3, 2.5, 2.8], abs=1e-3)
+    assert parts["b"]["alpha"] == pytest.approx({"a": 0, "b": -1, "c": 0}, abs=1e-3)
+    if k == 1:
+        assert [result.components[n] for n in "abc"] == pytest.approx(TAILS / TAILS.sum(), abs=0.01)
+
+
+def printed(problem, digits):
+    def response(x):
+        exact = problem.invoke(torch.from_numpy(x))
+        return np.array([float(f"{value:.{digits}g}") for value in exact.tolist()])
+
+    settings = {"threshold": problem.threshold, "failure": problem.failure, "call": "numpy"}
+    return tr.Problem(response, problem.inputs.marginals, **settings)
+
+
+@pytest.mark.parametrize("digits", [4, 5, 7, 17])
+def test_the_step_follows_the_digits_and_the_search_is_cheap(digits):
+    truss = tr.benchmarks.get("truss")
+    first = tr.estimate(printed(truss.problem, digits), "form", seed=0)
+    assert first.beta == pytest.approx(local(truss.problem).beta, abs=0.02)
+    assert (first.status, len(first.modes)) == ("converged", 1)
+    assert first.n_calls < 400
+    second = local(printed(truss.problem, digits), "sorm")
+    assert second.pf == pytest.approx(truss.reference, rel=0.25)
+
+
+@pytest.mark.parametrize("search", [False, None])
+def test_sorm_warns_where_its_paraboloid_is_far_too_wide(search):
+    problem = tr.Problem(lambda x: 10 + 5 * 10**0.5 - x.sum(1), [tr.Exponential(rate=1)] * 10)
+    assert "disagree" in tr.estimate(problem, "sorm", search=search, seed=0).warnings[0]
+
+
+def test_a_hundred_thousand_inputs_need_no_square_matrix():
+    problem = tr.Problem(lambda u: 3 - u[:, 0], 100_000, call="numpy")
+    assert tr.estimate(problem, "form", seed=0, max_calls=300).status == "budget_exhausted"

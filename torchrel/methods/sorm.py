@@ -1,12 +1,14 @@
 """The second-order reliability method (Breitung 1984; Hohenbichler and Rackwitz 1988)."""
 
+import math
 from typing import Literal
 
 from scipy import special
 from torch import Tensor
 
 from torchrel import options
-from torchrel.methods.form import FORM, Correction
+from torchrel.estimators.planes import Correction
+from torchrel.methods.form import FORM
 from torchrel.niching.design_points import MAX_ITERATIONS, STEP, TOLERANCE, SearchSpec
 from torchrel.numerics.special import hazard
 from torchrel.sampling.differences import Differentiator
@@ -14,6 +16,7 @@ from torchrel.sampling.hlrf import DesignPoint
 
 # Both formulas have a pole where a term is 0, and are out by about a factor of 2 at this value.
 _LEAST_TERM = 0.05
+_TOLERATED_GAP = 1.2
 
 
 class SORM(FORM):
@@ -29,6 +32,8 @@ class SORM(FORM):
     """
 
     name = "sorm"
+    # Its Hessian has a number for each pair of inputs.
+    max_dim = 20_000
 
     def __init__(
         self,
@@ -54,7 +59,13 @@ class SORM(FORM):
         }
         details = {"curvatures": curvatures} | {k: f and f * tail for k, f in factors.items()}
         if (factor := factors[self.formula]) is not None:
-            return Correction(factor, details)
+            # They agree to first order, so their gap shows the size of what both leave out.
+            gap = (factors["hohenbichler"] or math.inf) / (factors["breitung"] or math.inf)
+            doubt = (
+                "the limit state bends so far towards the origin that the second-order formulas "
+                "disagree, and pf may be off by more than they do. Use is or auto."
+            )
+            return Correction(factor, details, None if gap <= _TOLERATED_GAP else doubt)
         doubt = (
             f"{self.formula.title()}'s formula is invalid for a curvature of {curvatures[0]:.3g} "
             f"at a distance of {beta:.3g}, so the first-order value stands in and pf may be far "

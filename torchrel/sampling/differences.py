@@ -1,6 +1,6 @@
-"""Gradients and curvatures of the margin: by autograd where it is right, or else by differences."""
+"""Gradients and curvatures of a margin: by autograd where it is right, or else by differences."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -13,31 +13,53 @@ _AGREEMENT = 0.02
 # Autograd may be wrong once by chance, at a kink. Twice, and part of the model is hidden from it.
 _MOST_DOUBTS = 2
 _NUMBERS_A_BATCH = 4_000_000
+# Uneven, so that a rounded line does not look straight.
+_PROBE_PLACES = (0.0, 0.7, 1.9, 3.2, 4.9)
+_WIDE_STEP, _WIDEST_STEP = 0.1, 0.5
 
 
 def forward_differences(margin: Margin, points: Points, step: float) -> Tensor:
-    """Gradients ``(n, dim)``, from one batch of ``n * dim`` calls."""
+    """Gradients ``(n, dim)``, from ``n * dim`` calls: one round, if the memory allows."""
     n, dim = points.u.shape
-    steps = step * torch.eye(dim, dtype=points.u.dtype, device=points.u.device)
-    stepped = margin((points.u[:, None] + steps).flatten(0, 1)).view(n, dim)
-    return (stepped - points.g[:, None]) / step
+    rises = []
+    for calls in torch.arange(n * dim, device=points.u.device).split(5 * _NUMBERS_A_BATCH // dim):
+        u = points.u[calls // dim]
+        u[range(len(calls)), calls % dim] += step
+        rises.append(margin(u))
+    return (torch.cat(rises).view(n, dim) - points.g[:, None]) / step
 
 
 @dataclass
 class Differentiator:
-    """Differentiates one run's model. Every answer of autograd is checked against a difference.
+    """Differentiates one run's margin. Every answer of autograd is checked against a difference.
 
     Attributes:
-        step: The step of a first difference, in standard deviations. A second takes its root.
+        step: The step of a first difference, in standard deviations. It grows if the margin turns
+            out to be rounded or noisy.
+        column: The one component of a system that is meant, if not the whole.
+        shared: The answers to batches that another component may ask too, such as the first.
+        blur: The angle by which rounding or noise may turn a gradient.
     """
 
     run: Run
     step: float
+    column: int | None = None
+    shared: dict[bytes, Tensor] = field(default_factory=dict)
+    blur: float = 0.0
     _doubts: int = 0
+    _noise_place: Tensor | None = None
 
     @property
     def uses_autograd(self) -> bool:
         return self._doubts < _MOST_DOUBTS
+
+    def margin(self, u: Tensor) -> Tensor:
+        key = u.numpy(force=True).tobytes()
+        if key not in self.shared and (self.column is None or not len(u)):
+            return self.run.evaluate(u)
+        if key not in self.shared:
+            self.shared[key] = self.run.respond(u).margins
+        return self.shared[key][:, self.column or 0]
 
     def gradients(self, points: Points) -> Tensor:
         """``(n, dim)``, at two calls a point by autograd and ``dim`` calls without it."""
@@ -45,7 +67,7 @@ class Differentiator:
         if traced is None:
             return self._differences(points)
         probe = draws.directions(self.run.generator, *points.u.shape)
-        rise = (self.run.evaluate(points.u + self.step * probe) - points.g) / self.step
+        rise = (self.margin(points.u + self.step * probe) - points.g) / self.step
         typical = traced.norm(dim=1) / self.run.dim**0.5
         error = (rise - (traced * probe).sum(1)).abs()
         wrong = ~((error <= _AGREEMENT * typical) & typical.isfinite())
@@ -60,7 +82,7 @@ class Differentiator:
         tangents = torch.linalg.qr(normal[:, None], mode="complete").Q.T[1:]
         if not len(tangents):
             return u.new_empty(0)
-        centre = Points.at(u[None], self.run.evaluate)
+        centre = Points.at(u[None], self.margin)
         hessian = self._traced_hessian(centre, tangents, steepness)
         if hessian is None:
             hessian = self._hessian(centre, tangents)
@@ -69,13 +91,47 @@ class Differentiator:
         return torch.linalg.eigvalsh(hessian / steepness)  # type: ignore[no-any-return]
 
     def _traced(self, u: Tensor) -> Tensor | None:
-        traced = self.run.gradient(u) if self.uses_autograd else None
+        traced = self.run.gradient(u, self.column) if self.uses_autograd else None
         if traced is None:
             self._doubts = _MOST_DOUBTS
         return traced
 
     def _differences(self, points: Points) -> Tensor:
-        return forward_differences(self.run.evaluate, points, self.step)
+        if not len(points) or not self._noise_unknown(points.u[0]):
+            return forward_differences(self.margin, points, self.step)
+        self._noise_place, dim = points.u[0], self.run.dim
+        if not (noise := self._noise(points[:1])):
+            return self._differences(points)
+        gradients = forward_differences(self.margin, points, max(self.step, _WIDE_STEP))
+        # The step at which the noise's error is about that of the curvature.
+        scatter = noise * (2 * dim) ** 0.5 / float(gradients[0].norm().clamp(min=1e-300))
+        if scatter < _WIDEST_STEP / 10:  # or else it is a flight of steps, and has no slope
+            self.step = max(self.step, min((4 * scatter) ** 0.5, _WIDEST_STEP))
+            self.blur = max(self.blur, scatter / self.step)
+        return gradients
+
+    def _noise_unknown(self, u: Tensor) -> bool:
+        """Rounding grows with the output, so any that was seen is measured again further on."""
+        place = self._noise_place
+        return place is None or bool(self.blur and u.norm() > place.norm() + 2)
+
+    def _noise(self, start: Points) -> float:
+        """The scatter of the margin about a smooth curve, or 0 if a short step can ignore it."""
+        places = start.u.new_tensor(_PROBE_PLACES)
+        generator = torch.Generator(places.device).manual_seed(0)
+        direction, powers = (
+            draws.directions(generator, 1, self.run.dim),
+            torch.linalg.vander(places, N=3),
+        )
+        for length in (self.step, 0.01, 0.1):
+            rises = self.margin(start.u + length * places[1:, None] * direction) - start.g
+            if rises.any():
+                rises = torch.cat([0 * start.g, rises])
+                scatter = float((rises - powers @ (powers.pinverse() @ rises)).norm()) / 2**0.5
+                if length > self.step:  # nothing moved before, so it is rounded by at least that
+                    return max(scatter, float(rises.abs().max()) / 30)
+                return scatter if scatter > 2e-4 * rises.abs().max() else 0.0
+        return 0.0
 
     def _traced_hessian(self, centre: Points, tangents: Tensor, steepness: float) -> Tensor | None:
         """From differences of gradients, at a call a tangent."""
@@ -92,12 +148,12 @@ class Differentiator:
 
     def _hessian(self, centre: Points, tangents: Tensor) -> Tensor:
         """From differences of values, at ``m (m + 3) / 2`` calls for ``m`` tangents."""
-        size, step = len(tangents), self.step**0.5
+        size, step = len(tangents), min(1.0, self.step**0.5 * (3 if self.blur else 1))
         moves = step * tangents
-        ahead, behind = self.run.evaluate(centre.u + torch.cat([moves, -moves])).view(2, size)
+        ahead, behind = self.margin(centre.u + torch.cat([moves, -moves])).view(2, size)
         hessian = torch.diag(ahead + behind - 2 * centre.g)
         pairs = torch.triu_indices(size, size, 1, device=moves.device)
         for i, j in pairs.split(max(1, _NUMBERS_A_BATCH // self.run.dim), dim=1):
-            both = self.run.evaluate(centre.u + moves[i] + moves[j])
+            both = self.margin(centre.u + moves[i] + moves[j])
             hessian[i, j] = hessian[j, i] = both - ahead[i] - ahead[j] + centre.g
-        return hessian / step**2  # type: ignore[no-any-return]
+        return hessian / step**2

@@ -1,5 +1,6 @@
 """The improved HL-RF search for design points (Zhang and Der Kiureghian 1995), in lock step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,6 +18,7 @@ _ARMIJO = 0.01
 _STALLED_SLACK = 20
 # The limit state must be crossed within this many tolerances of a design point.
 _CROSSING = 10
+_MERGED = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,11 +83,19 @@ class HLRF:
 
     differentiator: Differentiator
     origin_fails: bool
-    tolerance: float
+    wanted: float
     max_iterations: int
 
-    def __call__(self, starts: Points) -> list[DesignPoint]:
-        """A point for each search that reached the limit state or began beyond it."""
+    @property
+    def tolerance(self) -> float:
+        """The one that is wanted, or what the margin's digits allow."""
+        return max(self.wanted, self.differentiator.blur)
+
+    def __call__(self, starts: Points, known: Sequence[DesignPoint] = ()) -> list[DesignPoint]:
+        """A point for each search that reached the limit state or began beyond it.
+
+        A search that comes close to a ``known`` point is dropped.
+        """
         nearest = starts.u.where(self._beyond(starts)[:, None], torch.inf)
         found: dict[int, DesignPoint] = {}
         rows = starts.g.isfinite().nonzero()[:, 0]
@@ -94,16 +104,21 @@ class HLRF:
             if not len(rows):
                 break
             now = _Tangents(points, self.differentiator.gradients(points))
-            reached = self._beyond(points) | (now.gap.abs() <= _CROSSING * self.tolerance)
+            reached = self._beyond(points) | (now.gap.abs() <= self._width)
             nearer = reached & (points.u.norm(dim=1) < nearest[rows].norm(dim=1))
             nearest[rows[nearer]] = points.u[nearer]
 
-            going = now.error.isfinite() & (now.error > self.tolerance)
+            # Noise blurs the angle far more than it does the distance.
+            off = now.gap.abs() > max(self.wanted, self.tolerance**2)
+            going = now.error.isfinite() & ((now.error > self.tolerance) | off)
             step = _step(now, before)
             points, moved = _line_search(self._margin, now, step, going)
-            ended = ~moved & (now.error <= _STALLED_SLACK * self.tolerance)
+            ended = ~moved & (now.error <= max(_STALLED_SLACK * self.wanted, 3 * self.tolerance))
             found |= dict(zip(rows[ended].tolist(), self._stationary(now[ended]), strict=True))
             moved &= points.u.square().sum(1) < points.u.shape[1] + _REACH**2
+            for point in known:
+                merged = (points.u - point.u).norm(dim=1) < _MERGED
+                nearest[rows[merged]], moved = torch.inf, moved & ~merged
             rows, points, before = rows[moved], points[moved], now[moved]
         checked = self._checked(found)
         others = [u for row, u in enumerate(nearest) if row not in checked and 0 < u.norm() < 1e9]
@@ -111,7 +126,11 @@ class HLRF:
 
     @property
     def _margin(self) -> Margin:
-        return self.differentiator.run.evaluate
+        return self.differentiator.margin
+
+    @property
+    def _width(self) -> float:
+        return max(_CROSSING * self.wanted, self.tolerance)
 
     def _beyond(self, points: Points) -> Tensor:
         return points.failed != self.origin_fails
@@ -127,7 +146,7 @@ class HLRF:
         found = {row: p for row, p in found.items() if p.distance >= -self.tolerance}
         if not found:
             return {}
-        width = _CROSSING * self.tolerance
+        width = self._width
         sides = [p.u + side * p.direction for side in (-width, width) for p in found.values()]
         near, far = self._beyond(Points.at(torch.stack(sides), self._margin)).view(2, -1)
         pairs = zip(found.items(), (far & ~near).tolist(), strict=True)
