@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from scipy import optimize, stats
 
 import torchrel as tr
@@ -65,3 +66,18 @@ def test_the_design_meets_its_target_with_the_least_mass(script):
 def test_the_readme_picture(script):
     assert len(script("readme_picture")["result"].modes) == 4
     assert Path("docs/modes.png").stat().st_size > 10_000
+
+
+def test_own_failure_model(script):
+    done = script("own_failure_model")
+    for result in done["results"]["wide"]:
+        assert_covers(result, done["benchmark"].reference)
+    assert len(list(Path("runs/failure_models").iterdir())) == 4
+
+
+def test_digits(script):
+    with torch.random.fork_rng(devices=[]):
+        done = script("digits")
+    check = tr.estimate(done["problem"], "nis", seed=0, target_cov=0.02)
+    assert_covers(done["result"], check.pf)
+    assert done["network"].training

@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import assert_covers, half_space
+from tests.support import PROBE, assert_covers, half_space
 from torchrel.models.surrogates.margin import MarginSurrogate
 from torchrel.numerics import draws
 
@@ -67,7 +67,7 @@ def test_probes_find_a_mode_that_the_slope_points_away_from():
 def test_an_unfinished_surrogate_widens_the_interval_and_warns():
     benchmark = tr.benchmarks.get("wavy_circle")
     result = tr.estimate(benchmark.problem, "eakmcs", seed=0, max_points=40)
-    assert (result.status, result.n_calls) == ("not_converged", 40)
+    assert (result.status, result.n_calls) == ("not_converged", 40 + PROBE)
     assert "max_points" in result.warnings[0]
     assert result.cov > 5 * result.details["integration_cov"]
 

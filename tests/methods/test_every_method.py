@@ -165,3 +165,20 @@ def test_every_tensor_has_its_device_and_the_result_is_stored_whole(method, tmp_
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 def test_on_cuda(method):
     assert_right(tr.estimate(beam(), method, seed=0, device="cuda"), BEAM_PF)
+
+
+def test_a_monotone_rescaling(method):
+    problem = tr.Problem(lambda u: math.exp(5) - (2 * u[:, 0]).exp(), 2)
+    assert_right(tr.estimate(problem, method, seed=0), stats.norm.sf(2.5))
+
+
+def test_derived_inputs(method):
+    """One of each kind. The last two have no effect, and must do no harm."""
+    inputs = {
+        "load": tr.Maximum(tr.Truncated(STANDARD, low=0), 3),
+        "tested": tr.fit([0.9, 1.0, 1.2, 1.1, 0.95], "lognormal"),
+        "field": tr.Field(STANDARD, [0.0, 1e-3], length=1, kernel="gaussian"),
+    }
+    copulas = [tr.Copula("clayton", ["load", "tested"], tau=0.3)]
+    problem = tr.Problem(lambda load, **_: 2.8 - load, inputs, copulas=copulas)
+    assert_right(tr.estimate(problem, method, seed=0), 1 - (1 - 2 * stats.norm.sf(2.8)) ** 3)

@@ -43,7 +43,7 @@ def test_initial_sampling_finds_each_niche(name, count, dim):
 
 def test_the_weight_correction_undoes_equal_chains():
     niches = tr.NichingInitialSampling(niche_size=8000)(start(tr.Problem(two_sides, 2)))
-    proposal = ProposalModel.fit(NicheData.of(niches), least_weight=0.05)
+    proposal = ProposalModel.fit(NicheData.of(niches), 0.05, tr.PCN(), None, torch.Generator())
     share = stats.norm.sf(3) / (stats.norm.sf(3) + stats.norm.sf(3.5))
     assert proposal.mixture.weights.tolist() == pytest.approx([0.5, 0.5], abs=0.01)
     assert proposal.shares.max().item() == pytest.approx(share, abs=0.05)

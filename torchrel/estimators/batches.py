@@ -7,7 +7,7 @@ from typing import Protocol
 from torchrel.runtime.estimate import Estimate
 
 
-class FailureModel(Protocol):
+class Sampler(Protocol):
     """A fitted model of the failure region, which sharpens its estimate with each batch."""
 
     def draw(self, n: int) -> Estimate: ...
@@ -18,12 +18,10 @@ def meets_target(estimate: Estimate, target_cov: float) -> bool:
     return estimate.cov is not None and estimate.cov <= target_cov and not estimate.warnings
 
 
-def draw_to_target(
-    model: FailureModel, target_cov: float, sizes: Iterable[int]
-) -> Iterator[Estimate]:
+def draw_to_target(sampler: Sampler, target_cov: float, sizes: Iterable[int]) -> Iterator[Estimate]:
     """An estimate after a batch of each size, until one meets the target."""
     for size in sizes:
-        estimate = model.draw(size)
+        estimate = sampler.draw(size)
         converged = meets_target(estimate, target_cov)
         yield replace(estimate, converged=converged)
         if converged:

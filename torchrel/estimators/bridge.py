@@ -8,7 +8,7 @@ from torch.nn.functional import logsigmoid
 
 from torchrel.estimators.importance import log_weights
 from torchrel.models.densities.base import Density
-from torchrel.models.densities.restricted import Restriction
+from torchrel.models.densities.restricted import mass_cov
 from torchrel.niching.cells import CellChains
 from torchrel.numerics.weights import effective_size, variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
@@ -36,8 +36,7 @@ class Bridge:
         # log(f * responsibility / density), of each failed sample in each cell and of each state.
         self.log_ratios = shares.new_empty(0, len(shares))
         self.path_log_ratios = shares.new_empty(0, len(chains.states))
-        parts = [part for part in density.modules() if isinstance(part, Restriction)]
-        self.density_cov = max((float(part.mass_cov) for part in parts), default=0.0)
+        self.density_cov = mass_cov(density)
 
     def draw(self, n: int) -> Estimate:
         """The estimate after about ``n`` more model calls, or as many as the budget allows."""

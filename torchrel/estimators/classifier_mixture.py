@@ -1,6 +1,6 @@
 """The classifier mixture (Kinnear, Eq. 5.39)."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import torch
@@ -8,7 +8,9 @@ from torch import Generator, Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.estimators.niching_importance import NichingImportance
+from torchrel.estimators.framework import FailureModel, NichingLoop
+from torchrel.estimators.importance import ImportanceSampler
+from torchrel.estimators.niche_densities import defended, niche_densities
 from torchrel.models.base import normalised_weights
 from torchrel.models.classifiers.base import Classifier
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
@@ -16,9 +18,13 @@ from torchrel.models.classifiers.svm import LinearSVM
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.restricted import EnvelopedRegion, HalfSpace, Restriction
+from torchrel.models.densities.vmfn import VMFNMixture
+from torchrel.niching.proposal import ProposalModel
 from torchrel.numerics import draws
 from torchrel.problem.problem import Problem
+from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.execution import Execution
+from torchrel.runtime.run import Run
 
 _SEARCH_CALLS = 500_000
 
@@ -70,6 +76,16 @@ class ClassifierMixture(Blend):
         return torch.stack([part.mass_cov for part in self.parts])  # type: ignore[misc]
 
 
+class _Envelope(FailureModel):
+    """Importance sampling with no classifier, since it is a classifier's region that is sought."""
+
+    def forward(self, run: Run, proposal: ProposalModel, batch_size: int) -> Iterator[Estimate]:
+        fitted = niche_densities(VMFNMixture(), proposal, run.generator)
+        sampler = ImportanceSampler(run, defended(fitted, proposal))
+        while True:
+            yield sampler.draw(batch_size)
+
+
 def _check_fitted(classifier: Classifier, probes: Tensor) -> None:
     try:
         classifier(probes)
@@ -83,8 +99,10 @@ def _restriction(classifier: Classifier, dim: int, generator: Generator) -> Rest
     if type(classifier) is LinearSVM and classifier.slope.any():
         return HalfSpace(classifier)
     region = Problem(lambda u: 1e-300 - classifier(u).detach(), dim, on_error="raise")
-    settings = {"max_calls": _SEARCH_CALLS, "device": generator.device, "progress": False}
-    found = Execution(region, NichingImportance(), seed=draws.seed(generator), **settings).finish()  # type: ignore[arg-type]
+    method, seed = NichingLoop(_Envelope()), draws.seed(generator)
+    found = Execution(
+        region, method, seed=seed, max_calls=_SEARCH_CALLS, device=generator.device, progress=False
+    ).finish()
     samples = found.samples
     if not len(samples.u):
         raise InputError("No point was found where the classifier's logit is positive.")

@@ -7,16 +7,22 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import meets_target
+from torchrel.estimators.failure_models import FailureModelSpec, as_failure_model
+from torchrel.estimators.framework import FailureModel, NichingLoop
 from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
+from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.base import Density
-from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.models.densities.mixture import Blend, EMMixture, ShiftedNormals
 from torchrel.models.densities.named import DensitySpec, as_density
 from torchrel.models.densities.vmfn import VMFNMixture
-from torchrel.numerics.clusters import group_by_direction, group_means
+from torchrel.niching.proposal import NicheData
+from torchrel.numerics import draws
+from torchrel.numerics.clusters import compact, group_by_direction, group_means
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -24,6 +30,9 @@ from torchrel.runtime.run import BudgetExhausted, Run
 
 # The relative variance of the weights above which a new fit is better than more samples.
 _POOR_VARIANCE = 20.0
+# From here on, a start from k-means may lose a mode.
+_MANY_DIMENSIONS = 15
+_HANDED_OVER = 500
 
 
 class AdaptiveImportanceSampling(Estimator):
@@ -36,13 +45,24 @@ class AdaptiveImportanceSampling(Estimator):
     needs_values = True
 
     def __init__(
-        self, target_cov: float, density: DensitySpec | None, level_size: int, max_levels: int
+        self,
+        target_cov: float,
+        density: DensitySpec | None,
+        level_size: int,
+        max_levels: int,
+        failure_model: FailureModelSpec,
+        classifier: ClassifierSpec | None,
     ) -> None:
         super().__init__()
         self.target_cov = options.positive("target_cov", target_cov)
         self.density = VMFNMixture(4) if density is None else as_density(density)
         self.level_size = options.count("level_size", level_size, 2)
         self.max_levels = options.count("max_levels", max_levels)
+        self.last_stage = None
+        if failure_model != "importance" or classifier is not None:
+            family = None if isinstance(failure_model, FailureModel) else density
+            model = as_failure_model(failure_model, family, classifier)
+            self.last_stage = NichingLoop(model, target_cov)
 
     def arrived(self, g: Tensor, slack: float) -> bool:
         """Whether samples for this target can be fitted to the failure region itself."""
@@ -54,8 +74,14 @@ class AdaptiveImportanceSampling(Estimator):
         """The next target's number and its log-indicator at the samples, unless there is none."""
         raise NotImplementedError
 
-    @audited
     def forward(self, run: Run) -> Iterator[Estimate]:
+        model = None if self.last_stage is None else self.last_stage.failure_model
+        if model is not None:
+            model.check(run)
+        steps = AdaptiveImportanceSampling._levels
+        return (audited(steps) if model is None or model.weighted else steps)(self, run)
+
+    def _levels(self, run: Run) -> Iterator[Estimate]:
         origin = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
         density: Density = ShiftedNormals.at(origin)
         slack = math.inf
@@ -64,7 +90,11 @@ class AdaptiveImportanceSampling(Estimator):
             g, log_ratios = run.evaluate(u), log_weights(density, u)
             estimate = importance_estimate(run, u[g <= 0], log_ratios[g <= 0], len(u), density)
             if self.arrived(g, slack) or _is_good(estimate, len(u)):
-                yield from self._finish(run, estimate, left)
+                if self.last_stage is None:
+                    yield from self._finish(run, estimate, left)
+                else:
+                    yield estimate
+                    yield from _handed_over(run, estimate, self.last_stage)
                 return
             yield estimate
             if not run.remaining:
@@ -99,6 +129,10 @@ class AdaptiveImportanceSampling(Estimator):
         weights = _clipped(log_ratios, 10 + run.dim)
         u, weights = u[weights > 0], weights[weights > 0]
         fitted = copy.deepcopy(self.density).fit(u, weights, run.generator)
+        if isinstance(fitted, EMMixture) and run.dim >= _MANY_DIMENSIONS:
+            modes = one_hot(_modes(u, weights))
+            if 1 < modes.shape[1] <= fitted.components:
+                fitted.refine(u, modes * weights[:, None])
         run.log(em_log_likelihood=float(weights @ fitted.log_prob(u)))
         variance = max(1.0, float(weights @ u.square().mean(1)))
         # The guard thins out quickly with the dimension, and then only wastes calls.
@@ -106,6 +140,28 @@ class AdaptiveImportanceSampling(Estimator):
         if not isinstance(fitted, VMFNMixture):
             fitted = _with_full_tails(fitted, u, weights)
         return Blend([fitted, VMFNMixture.isotropic(variance, like=u)], shares)
+
+
+def _handed_over(run: Run, estimate: Estimate, stage: NichingLoop) -> Iterator[Estimate]:
+    """The last level's failures take the place of the niching framework's search."""
+    assert estimate.failures is not None
+    u, log_ratios, *_ = estimate.failures
+    assert log_ratios is not None
+    weights = _clipped(log_ratios, 10 + run.dim)
+    rows = draws.resample(run.generator, weights, _HANDED_OVER)
+    data = NicheData.of_failures(u[rows], compact(_modes(u, weights)[rows]))
+    return stage.estimates(run, stage.fitted(run, data))
+
+
+def _modes(u: Tensor, weights: Tensor) -> Tensor:
+    """Each point's group, judged in the directions in which they lie further out than chance.
+
+    In many dimensions the distance between two points is mostly noise, and hides the modes.
+    """
+    values, vectors = torch.linalg.svd(weights.sqrt()[:, None] * u, full_matrices=False)[1:]
+    # Marchenko and Pastur's bound on the singular values of noise.
+    noise = 1 + float(u.shape[1] * weights.square().sum()) ** 0.5
+    return group_by_direction(u @ vectors[: max(1, int((values > noise).sum()))].T, weights)
 
 
 def _with_full_tails(fitted: Density, u: Tensor, weights: Tensor) -> Density:

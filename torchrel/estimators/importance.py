@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.densities.base import Density
+from torchrel.models.densities.restricted import mass_cov
 from torchrel.numerics.special import normal_log_prob
 from torchrel.numerics.weights import effective_size, mean_and_cov, variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
@@ -35,7 +36,9 @@ class ImportanceSampler:
         pooled = [
             torch.cat(column) for column in zip(*(f[:2] for f in self._failures), strict=True)
         ]
-        return importance_estimate(self.run, pooled[0], pooled[1], self.size, self.density)
+        # A region's mass that was itself estimated scales every weight in it alike.
+        doubt = (mass_cov(self.density) * float(pooled[1].exp().sum())) ** 2
+        return importance_estimate(self.run, pooled[0], pooled[1], self.size, self.density, doubt)
 
 
 def log_weights(density: Density, u: Tensor) -> Tensor:

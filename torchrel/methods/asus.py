@@ -24,5 +24,6 @@ class AsymptoticSubsetSimulation(SESC):
         weakening: Weakening | str = "scale",
         kernel: Kernel | str | dict[str, Any] = "pcn",
         max_levels: int = 2,
+        first_lambda: float = 0.5,
     ) -> None:
-        super().__init__(level_size, level_probability, weakening, kernel, max_levels)
+        super().__init__(level_size, level_probability, weakening, kernel, max_levels, first_lambda)

@@ -4,6 +4,8 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
+from torchrel.estimators.failure_models import FailureModelSpec
+from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.named import DensitySpec
 from torchrel.runtime.run import Run
 from torchrel.sampling.levels import next_threshold
@@ -18,6 +20,8 @@ class CrossEntropy(AdaptiveImportanceSampling):
         level_size: The samples of each level.
         level_probability: The share of each level to which the next density is fitted.
         max_levels: The most levels after the first.
+        failure_model: The last stage: ``"importance"``, ``"bridge"``, ``"line"`` or an object.
+        classifier: For a named failure model, a model of each mode's region.
     """
 
     name = "ce"
@@ -29,8 +33,10 @@ class CrossEntropy(AdaptiveImportanceSampling):
         level_size: int = 2000,
         level_probability: float = 0.1,
         max_levels: int = 30,
+        failure_model: FailureModelSpec = "importance",
+        classifier: ClassifierSpec | None = None,
     ) -> None:
-        super().__init__(target_cov, density, level_size, max_levels)
+        super().__init__(target_cov, density, level_size, max_levels, failure_model, classifier)
         self.level_probability = options.fraction("level_probability", level_probability)
 
     def arrived(self, g: Tensor, slack: float) -> bool:

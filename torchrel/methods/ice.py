@@ -4,6 +4,8 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
+from torchrel.estimators.failure_models import FailureModelSpec
+from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.named import DensitySpec
 from torchrel.runtime.run import Run
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
@@ -19,6 +21,8 @@ class ImprovedCrossEntropy(AdaptiveImportanceSampling):
         weight_cov: The coefficient of variation of the weights of each fit. A smaller one takes
             more and shorter steps.
         max_levels: The most levels after the first.
+        failure_model: The last stage: ``"importance"``, ``"bridge"``, ``"line"`` or an object.
+        classifier: For a named failure model, a model of each mode's region.
     """
 
     name = "ice"
@@ -30,8 +34,10 @@ class ImprovedCrossEntropy(AdaptiveImportanceSampling):
         level_size: int = 2000,
         weight_cov: float = 1.5,
         max_levels: int = 30,
+        failure_model: FailureModelSpec = "importance",
+        classifier: ClassifierSpec | None = None,
     ) -> None:
-        super().__init__(target_cov, density, level_size, max_levels)
+        super().__init__(target_cov, density, level_size, max_levels, failure_model, classifier)
         self.weight_cov = options.positive("weight_cov", weight_cov)
 
     def arrived(self, g: Tensor, slack: float) -> bool:

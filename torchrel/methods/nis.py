@@ -1,9 +1,14 @@
 """Niching importance sampling (Kinnear 5.2.1)."""
 
-from torchrel.estimators.niching_importance import NichingImportance
+from typing import Any
+
+from torchrel.estimators.framework import BATCHES
+from torchrel.methods.niching import NichingFramework
+from torchrel.models.densities.named import DensitySpec
+from torchrel.niching.initial import NichingInitialSampling
 
 
-class NichingImportanceSampling(NichingImportance):
+class NichingImportanceSampling(NichingFramework):
     """Niching importance sampling: finds every failure mode, then samples a density fitted to each.
 
     Args:
@@ -13,3 +18,26 @@ class NichingImportanceSampling(NichingImportance):
     """
 
     name = "nis"
+
+    def __init__(
+        self,
+        target_cov: float = 0.05,
+        density: DensitySpec = "vmfn",
+        search: NichingInitialSampling | dict[str, Any] | None = None,
+        chain_budget: int = 40,
+        batch_size: int = 500,
+        max_batches: int = BATCHES,
+        max_fits: int = 5,
+        least_weight: float = 0.05,
+    ) -> None:
+        super().__init__(
+            "importance",
+            target_cov=target_cov,
+            density=density,
+            search=search,
+            chain_budget=chain_budget,
+            batch_size=batch_size,
+            max_batches=max_batches,
+            max_fits=max_fits,
+            least_weight=least_weight,
+        )

@@ -43,6 +43,10 @@ _NOT_NESTED = (
     "The weakened failure regions are not nested, or hold no sample, so pf may be too low. Give a "
     "weakening that keeps every failure as lam falls, or use auto."
 )
+_HOLLOW = (
+    "Likely failures have safe ground behind them, as an island's have. Scaling moves such a "
+    "region away, so pf may be too low: check it with auto."
+)
 _MISFIT = (
     "No extrapolation model passes through the support points, so pf may be far off. Raise "
     "max_levels, or use sesc."
@@ -66,6 +70,7 @@ class SESC(Estimator):
             for ``lam < 1``, given the model's margin ``g`` in standard normal space.
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
         max_levels: The most levels after the first.
+        first_lambda: Where ``lam`` starts. It is lowered if too few points fail there.
     """
 
     name = "sesc"
@@ -79,6 +84,7 @@ class SESC(Estimator):
         weakening: Weakening | str = "scale",
         kernel: Kernel | str | dict[str, Any] = "pcn",
         max_levels: int = 20,
+        first_lambda: float = 0.5,
     ) -> None:
         super().__init__()
         self.level_size = options.count("level_size", level_size, 2)
@@ -86,6 +92,7 @@ class SESC(Estimator):
         self.weakening = _checked(weakening)
         self.kernel = as_kernel(kernel)
         self.max_levels = options.count("max_levels", max_levels)
+        self.first_lambda = options.fraction("first_lambda", first_lambda)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if not (yield from check_rarity(run, _COV_IF_COMMON)):
@@ -95,7 +102,9 @@ class SESC(Estimator):
             yield from self._by_threshold(run, walker)
             return
         weakening = scaled if isinstance(self.weakening, str) else _guarded(self.weakening)
-        levels = WeakenedLevels(weakening, walker, self.level_size, self.level_probability)
+        levels = WeakenedLevels(
+            weakening, walker, self.level_size, self.level_probability, self.first_lambda
+        )
         latest = Estimate(0.0)
         try:
             for latest in self._estimates(run, levels.stages(run.dim, self.max_levels)):
@@ -132,7 +141,10 @@ class SESC(Estimator):
             else:
                 continue
             supports = [support._asdict() for support in stage.supports]
-            yield replace(estimate, details=estimate.details | {"supports": supports})
+            warnings = estimate.warnings + (_HOLLOW,) * stage.hollow
+            yield replace(
+                estimate, details=estimate.details | {"supports": supports}, warnings=warnings
+            )
 
     def _failures(self, stage: Stage) -> Failures | None:
         """The real system's failures that a weakened level holds, if that is known."""

@@ -36,6 +36,7 @@ class SequentialImportanceSampling(Estimator):
             takes more and shorter steps.
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
         max_levels: The most levels after the first.
+        burn_in: The steps that each chain takes before its states count.
     """
 
     name = "sis"
@@ -48,6 +49,7 @@ class SequentialImportanceSampling(Estimator):
         weight_cov: float = 1.5,
         kernel: Kernel | str | dict[str, Any] = "pcn",
         max_levels: int = 30,
+        burn_in: int = 0,
     ) -> None:
         super().__init__()
         self.level_size = options.count("level_size", level_size, 2)
@@ -55,6 +57,7 @@ class SequentialImportanceSampling(Estimator):
         self.weight_cov = options.positive("weight_cov", weight_cov)
         self.kernel = as_kernel(kernel)
         self.max_levels = options.count("max_levels", max_levels)
+        self.burn_in = options.count("burn_in", burn_in, 0)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         walker = Walker(run.evaluate, self.kernel, run.generator)
@@ -73,7 +76,7 @@ class SequentialImportanceSampling(Estimator):
             width = next_width(level.points.g, level.log_weights, level.width, self.weight_cov)
             if width is None:
                 return
-            level = level.sharpened(width, walker, chains)
+            level = level.sharpened(width, walker, chains, self.burn_in)
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class _SoftLevel(Level):
     def to_failure(self) -> Genealogy:
         return self.genealogy.times(self.log_weights.exp().where(self.points.failed, 0.0))
 
-    def sharpened(self, width: float, walker: Walker, chains: int) -> "_SoftLevel":
+    def sharpened(self, width: float, walker: Walker, chains: int, burn_in: int) -> "_SoftLevel":
         """The next level: chains from a weighted resample (Eq. 2.105)."""
 
         def accept(candidates: Points, states: Points) -> Tensor:
@@ -102,7 +105,10 @@ class _SoftLevel(Level):
         order = self.genealogy.ancestor.argsort(stable=True)
         seeds = order[draws.resample(walker.generator, log_ratios[order].softmax(0), chains)]
         seeds = seeds[draws.permutation(walker.generator, chains)]
-        grown = walker.grow(self.points[seeds], accept, len(self.points), self.scale)
+        starts = self.points[seeds]
+        if burn_in:
+            starts = walker.run(starts, accept, burn_in, self.scale).states[-1]
+        grown = walker.grow(starts, accept, len(self.points), self.scale)
         genealogy = self.genealogy.times(log_ratios.exp()).bred(seeds, grown.chain)
         return _SoftLevel(
             grown.points, genealogy, acceptance=grown.acceptance, scale=grown.scale, width=width

@@ -58,7 +58,10 @@ class SubsetSimulation(Estimator):
             thresholds = run.problem.to_response(level.points.g.new_tensor(list(curve)))
             exceedance = {"threshold": thresholds, "probability": list(curve.values())}
             estimate = level_estimate(level, reached_failure(level, self.level_probability))
-            yield replace(estimate, details={"exceedance": exceedance})
+            # Components of unlike units have no threshold in common.
+            yield replace(
+                estimate, details={"exceedance": exceedance} if run.scales is None else {}
+            )
 
 
 def repeated_subset(run: Run, target_cov: float) -> Iterator[Estimate]:

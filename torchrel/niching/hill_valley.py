@@ -4,10 +4,15 @@ The thesis climbs to failure, and looks for valleys. Here failure lies below, so
 niches is a ridge. Margins are cut off at 0: a ridge within the failure region separates nothing.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchrel.sampling.points import Margin, Points
+
+#: ``test(margin, a, b)``: for each pair of points, whether they lie in one niche.
+HillValley = Callable[[Margin, Points, Points], Tensor]
 
 
 def no_ridge(margin: Margin, a: Points, b: Points) -> Tensor:
@@ -15,7 +20,9 @@ def no_ridge(margin: Margin, a: Points, b: Points) -> Tensor:
     return margin((a.u + b.u) / 2) <= a.g.maximum(b.g).clamp(min=0)
 
 
-def basin_of(margin: Margin, points: Points, generators: Points) -> Tensor:
+def basin_of(
+    margin: Margin, points: Points, generators: Points, test: HillValley = no_ridge
+) -> Tensor:
     """For each point, a generator whose basin holds it, or -1 if it is admissible (Eq. 4.10).
 
     A point lies in a generator's basin if it is no lower, and no ridge comes between them. Each
@@ -31,5 +38,5 @@ def basin_of(margin: Margin, points: Points, generators: Points) -> Tensor:
         if not len(rows):
             break
         tried = order[rows, rank]
-        basin[rows] = tried.where(no_ridge(margin, points[rows], generators[tried]), -1)
+        basin[rows] = tried.where(test(margin, points[rows], generators[tried]), -1)
     return basin

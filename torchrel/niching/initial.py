@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.models.base import describe_settings
-from torchrel.niching.hill_valley import basin_of
+from torchrel.niching.hill_valley import HillValley, basin_of, no_ridge
 from torchrel.niching.optimiser import descend
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker, below
-from torchrel.sampling.guided import LEAST_GUIDED_DIM, GuidedPCN, binding_directions
+from torchrel.sampling.guided import GuidedPCN, binding_directions, may_guide
 from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.points import Points
 
@@ -75,6 +75,8 @@ class NichingInitialSampling(nn.Module):
         noise: The largest spread that is added to the inputs' own.
         optimisers: The optimisers of a wave, which move in lock step.
         max_levels: The most levels of one optimiser.
+        hill_valley: ``test(margin, a, b)`` says for each pair of points, which have ``u`` and
+            ``g``, whether they lie in one niche. If None, their midpoint decides.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class NichingInitialSampling(nn.Module):
         noise: float = 4.0,
         optimisers: int = 3,
         max_levels: int = 30,
+        hill_valley: HillValley | None = None,
     ) -> None:
         super().__init__()
         self.kernel = as_kernel(kernel)
@@ -97,6 +100,9 @@ class NichingInitialSampling(nn.Module):
         self.noise = options.positive("noise", noise)
         self.optimisers = options.count("optimisers", optimisers)
         self.max_levels = options.count("max_levels", max_levels)
+        if not (hill_valley is None or callable(hill_valley)):
+            raise InputError(f"hill_valley must be a function, not {hill_valley!r}.")
+        self.hill_valley = no_ridge if hill_valley is None else hill_valley
 
     def forward(self, run: Run) -> Niches:
         """The niches of a run's problem. No wave starts once half of the budget is spent."""
@@ -124,7 +130,7 @@ class NichingInitialSampling(nn.Module):
         known = Points.cat([niches.generators, niches.traps])
 
         def admissible(points: Points) -> Tensor:
-            return basin_of(walker.margin, points, known) < 0
+            return basin_of(walker.margin, points, known, self.hill_valley) < 0
 
         dim = known.u.shape[1]
         noise = torch.linspace(
@@ -138,7 +144,9 @@ class NichingInitialSampling(nn.Module):
         safe = safe[admissible(safe)][: self.optimisers]
 
         ends = descend(walker, safe, _LEVEL_STEPS, self.max_levels, admissible)
-        niches.traps = Points.cat([niches.traps, _uncovered(walker, ends[~ends.failed])])
+        niches.traps = Points.cat(
+            [niches.traps, _uncovered(walker, self.hill_valley, ends[~ends.failed])]
+        )
         failed = Points.cat([ends[ends.failed], failed])
         if len(failed):
             scales = failed.u.new_full((len(failed), 1), self.kernel.scale)
@@ -152,7 +160,9 @@ class NichingInitialSampling(nn.Module):
         while len(niches.chains) < _MOST_NICHES:
             for direction, offset in niches.planes:
                 found = found[found.u @ direction < offset]
-            found = found[basin_of(walker.margin, found, niches.generators[tested:]) < 0]
+            found = found[
+                basin_of(walker.margin, found, niches.generators[tested:], self.hill_valley) < 0
+            ]
             if not len(found):
                 return
             tested = len(niches.generators)
@@ -167,11 +177,11 @@ class NichingInitialSampling(nn.Module):
         niches.chains.append(chains)
         niches.sources.append(source)
         representatives = last[1 : 1 + self.representatives]
-        basins = basin_of(walker.margin, representatives, niches.generators)
+        basins = basin_of(walker.margin, representatives, niches.generators, self.hill_valley)
         # Samples of one chain are in one niche, whichever generators cover them.
         for generator in basins[basins >= 0].unique().tolist():
             niches.link(source, generator)
-        added = _uncovered(walker, representatives[basins < 0])
+        added = _uncovered(walker, self.hill_valley, representatives[basins < 0])
         if len(added) > 1 or ((basins >= 0) & (basins != source)).any():
             niches.planes.append(_bounding_plane(chains))
         if len(added) > max(1, len(representatives) / 2):
@@ -186,7 +196,7 @@ class NichingInitialSampling(nn.Module):
         steps = (self.niche_size + 6 * dim) // (4 * _CHAINS_A_NICHE)
         stages = [walker.run(seed[[0] * _CHAINS_A_NICHE], below(0.0), steps)]
         for length in (steps, 2 * steps):
-            if dim >= LEAST_GUIDED_DIM:
+            if may_guide(self.kernel, dim):
                 directions = binding_directions(Points.cat(s.proposals.flat() for s in stages))
                 walker = replace(walker, kernel=GuidedPCN(directions))
             stages.append(walker.run(stages[-1].states[-1], below(0.0), length, stages[-1].scale))
@@ -202,12 +212,12 @@ def _bounding_plane(chains: Chains) -> tuple[Tensor, float]:
     return direction, float(max(heights.mean() - 3 * heights.std(), heights.mean() / 2))
 
 
-def _uncovered(walker: Walker, points: Points) -> Points:
+def _uncovered(walker: Walker, test: HillValley, points: Points) -> Points:
     """Those of the points whose basins cover all of them, the lowest first."""
     points, chosen = points[points.g.clamp(min=0).argsort(stable=True)], [points[:0]]
     while len(points):
         chosen.append(points[:1])
-        points = points[1:][basin_of(walker.margin, points[1:], points[:1]) < 0]
+        points = points[1:][basin_of(walker.margin, points[1:], points[:1], test) < 0]
     return Points.cat(chosen)
 
 

@@ -1,18 +1,22 @@
 """The proposal model: which niches there are, and how much each matters (Kinnear 5.1.1)."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Generator, Tensor
 from torch.nn.functional import one_hot, pad
 
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.mixture import Blend, Mixture
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.initial import Niches
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import merge_aligned
 from torchrel.numerics.special import normal_log_prob
 from torchrel.sampling.chains import Chains, Walker, below
-from torchrel.sampling.guided import LEAST_GUIDED_DIM, GuidedPCN, binding_directions
+from torchrel.sampling.guided import GuidedPCN, binding_directions, may_guide
+from torchrel.sampling.kernels import Kernel
 from torchrel.sampling.points import Points
 
 _CHAIN_STEPS = 120
@@ -44,6 +48,12 @@ class NicheData:
         proposals = Points.cat(chains.proposals.by_chain() for chains in niches.chains)
         return NicheData(joined, proposals, one_hot(labels).to(joined.u))
 
+    @staticmethod
+    def of_failures(u: Tensor, labels: Tensor) -> "NicheData":
+        """From failures that no chain led to, so that each stands for its own proposal."""
+        points = Points(u, u.new_zeros(len(u)))
+        return NicheData(points, points, one_hot(labels).to(u))
+
     def seeds(self, counts: Tensor, generator: Generator) -> tuple[Points, Tensor]:
         """So many states from each niche, and the niche of each."""
         rows = [draws.choice(generator, self.niche[:, k], n) for k, n in enumerate(counts.tolist())]
@@ -59,7 +69,7 @@ class NicheData:
 
     def guide(self, walker: Walker, labels: Tensor) -> Walker:
         """A walker for chains in these niches, guided by what their proposals have shown."""
-        if self.states.u.shape[1] < LEAST_GUIDED_DIM:
+        if not may_guide(walker.kernel, self.states.u.shape[1]):
             return walker
         members = self.niche >= self.niche.amax(0) / 2
         directions = torch.stack([binding_directions(self.proposals[rows]) for rows in members.T])
@@ -91,19 +101,26 @@ class ProposalModel:
         weights: The shares with a floor under each, so that none is starved (Eq. 5.22 and 5.23).
         rough_pf: The proposal estimator (Eq. 5.24), which has no error bar.
         log_likelihood: The mean over the proposals.
+        kernel: What moves its chains.
     """
 
-    mixture: VMFNMixture
+    mixture: Mixture
     data: NicheData
     shares: Tensor
     weights: Tensor
     rough_pf: float
     log_likelihood: float
+    kernel: Kernel
 
     @staticmethod
-    def fit(data: NicheData, least_weight: float) -> "ProposalModel":
-        proposals = data.proposals
-        mixture = VMFNMixture(data.niche.shape[1]).refine(proposals.u, data.niche)
+    def fit(
+        data: NicheData,
+        least_weight: float,
+        kernel: Kernel,
+        family: Density | None,
+        generator: Generator,
+    ) -> "ProposalModel":
+        proposals, mixture = data.proposals, _mixture(data, family, generator)
         log_q = mixture.log_prob(proposals.u)
         log_weights = (normal_log_prob(proposals.u) - log_q).where(proposals.failed, -torch.inf)
         # If no proposal failed, all that is known is where the samples are.
@@ -119,4 +136,12 @@ class ProposalModel:
             weights / weights.sum(),
             float(log_weights.exp().mean()),
             float(log_q.mean()),
+            kernel,
         )
+
+
+def _mixture(data: NicheData, family: Density | None, generator: Generator) -> Mixture:
+    u, niche = data.proposals.u, data.niche
+    if family is None:
+        return VMFNMixture(niche.shape[1]).refine(u, niche)
+    return Blend([copy.deepcopy(family).fit(u, own, generator) for own in niche.T], niche.sum(0))

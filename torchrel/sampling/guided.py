@@ -9,15 +9,20 @@ from torch import Generator, Tensor
 
 from torchrel.numerics import draws
 from torchrel.numerics.regression import rank_scores, slopes
-from torchrel.sampling.kernels import PCN
+from torchrel.sampling.kernels import PCN, Kernel
 from torchrel.sampling.points import Points
 
-#: In fewer dimensions than this, there is too little room across the directions to gain from.
-LEAST_GUIDED_DIM = 4
+# In fewer dimensions than this, there is too little room across the directions to gain from.
+_LEAST_GUIDED_DIM = 4
 
 _SHORT_STEP = 0.35
 # A direction is sometimes left unguarded, so that a wrongly learnt one cannot freeze a chain.
 _GUARDED = 0.85
+
+
+def may_guide(kernel: Kernel, dim: int) -> bool:
+    """Only the default kernel is replaced. One that the user chose or tuned stays as it is."""
+    return dim >= _LEAST_GUIDED_DIM and type(kernel) is PCN and repr(kernel) == repr(PCN())
 
 
 def binding_directions(proposals: Points) -> Tensor:

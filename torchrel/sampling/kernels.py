@@ -11,15 +11,19 @@ from torchrel.numerics import draws
 
 
 class Kernel(nn.Module):
-    """A proposal with a step size. If adaptive, ``scale`` is only where the step size starts."""
+    """A proposal that is reversible for the standard normal density. Subclasses write ``propose``.
 
-    largest_scale: float
+    Args:
+        scale: The step size, or if ``adaptive``, where it starts.
+    """
+
+    largest_scale = 1.0
     #: The best rate for conditional sampling, by Papaioannou et al. (2015).
     target_acceptance = 0.44
     #: Whether a candidate can equal the current state, which then needs no model call.
     may_stay = False
 
-    def __init__(self, scale: float, adaptive: bool) -> None:
+    def __init__(self, scale: float = 0.6, adaptive: bool = True) -> None:
         super().__init__()
         self.scale = options.positive("scale", scale)
         self.adaptive = options.flag("adaptive", adaptive)
@@ -44,11 +48,6 @@ class Kernel(nn.Module):
 
 class PCN(Kernel):
     """Preconditioned Crank-Nicolson: ``sqrt(1 - scale**2) u + scale z`` (Kinnear, Eq. 2.100)."""
-
-    largest_scale = 1.0
-
-    def __init__(self, scale: float = 0.6, adaptive: bool = True) -> None:
-        super().__init__(scale, adaptive)
 
     def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
         step, keep = draws.normal(generator, *u.shape).mul_(scale), (1 - scale**2) ** 0.5

@@ -16,7 +16,7 @@ _GRID = 64
 # A ray that needs more points than this is too rough for Kriging, and is bisected.
 _KRIGING_POINTS = 12
 _MOST_POINTS = 48
-_BRACKET = 0.01
+_BRACKET, _WITNESSED = 0.01, 0.1
 _TAME = 20  # margins beyond this many times the median are compressed
 
 
@@ -59,7 +59,11 @@ class RaySearch:
         profile = Profile(known.ray, known.radii, y).joined(grid, model(grid[..., None]))
         candidates = profile.roots().clamp(self.low, self.high)
         gain, best = _misclassified_depth(*model.predict(candidates[..., None])).max(1, True)
-        return profile, candidates.gather(1, best), gain[:, 0] > _TOLERANCE * y.abs().mean(1)
+        # That tolerance follows the size of g, so a root must also have a true call close by.
+        gaps = (candidates[..., None] - known.radii[:, None]).abs().amin(2)
+        gap, furthest = (gaps * profile.crossed).max(1, True)
+        unsure, far = gain > _TOLERANCE * y.abs().mean(1, True), gap > _WITNESSED
+        return profile, candidates.gather(1, best.where(unsure, furthest)), (unsure | far)[:, 0]
 
 
 def _tamed(g: Tensor) -> Tensor:

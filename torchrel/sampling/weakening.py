@@ -18,7 +18,7 @@ from torchrel.sampling.points import Margin, Points
 #: ``weakening(g, u, lam)``: margins at ``u`` of a system that fails more often as ``lam`` falls.
 Weakening = Callable[[Margin, Tensor, float], Tensor]
 
-_FIRST_LAMBDA, _LEAST_LAMBDA, _LAMBDA_FACTOR = 0.5, 0.05, 0.7
+_LEAST_LAMBDA, _LAMBDA_FACTOR = 0.05, 0.7
 # Steps are in lam**2, in which log pf is nearly linear. Each aims to halve the probability.
 _LONGEST_STEP, _SHORTEST_STEP = 0.2, 1e-4
 _LEAST_SURVIVING = 0.1
@@ -26,6 +26,7 @@ _MOST_STEPS_A_LEVEL = 30
 _SOBOL_UP_TO_DIM = 20
 _FEWEST_PROBES = 20
 _MOST_STRAYS = 0.15
+_BEHIND = 1.5
 
 
 def scaled(g: Margin, u: Tensor, lam: float) -> Tensor:
@@ -39,6 +40,7 @@ class Stage(NamedTuple):
     Attributes:
         restored: Whether the level's failures are the real system's, and enough for an estimate.
         failures: Points at which the system fails when it is weakened to ``lam``.
+        hollow: Whether likely failures have safe ground behind them, as an island's have.
     """
 
     level: Level
@@ -46,6 +48,7 @@ class Stage(NamedTuple):
     restored: bool
     failures: Failures
     lam: float = 1.0
+    hollow: bool = False
 
 
 class NotNested(Exception):
@@ -60,6 +63,7 @@ class WeakenedLevels:
     walker: Walker
     size: int
     probability: float
+    first_lambda: float
 
     def stages(self, dim: int, limit: int) -> Iterator[Stage]:
         """A first level and at most ``limit`` more, until ``lam`` is 1.
@@ -72,6 +76,7 @@ class WeakenedLevels:
         if not level.points.failed.any():
             raise NotNested
         supports = [_support(level, lam, level.points.failed)]
+        hollow = self.weakening is scaled and self._hollow(level.failures().u, lam)
         step = min(math.log(2) * lam**2 / max(-math.log(supports[0].pf), 1e-9), _LONGEST_STEP)
         fewest = math.sqrt(2) * self.probability * self.size  # so that halvings end on either side
         for index in range(limit + 1):
@@ -81,7 +86,7 @@ class WeakenedLevels:
                     break
                 level, lam, step = self._restored_a_little(level, lam, step)
                 supports.append(_support(level, lam, level.points.failed))
-            yield Stage(level, tuple(supports), lam == 1, failures, start)
+            yield Stage(level, tuple(supports), lam == 1, failures, start, hollow)
             if lam == 1:  # only a few more points, to check the last step
                 self._descend(level, lam, start, int(level.points.failed.sum()) + 3 * self._probes)
             if lam == 1 or index == limit:
@@ -91,6 +96,14 @@ class WeakenedLevels:
     @property
     def _probes(self) -> int:
         return max(_FEWEST_PROBES, self.size // 20)
+
+    def _hollow(self, u: Tensor, lam: float) -> bool:
+        """Try the likeliest failures further out. An island leaves no point for later checks."""
+        log_weights, rows = ((1 - lam**-2) / 2 * u.square().sum(1)).topk(
+            min(len(u), _FEWEST_PROBES)
+        )
+        safe = self._margin(lam / _BEHIND)(u[rows]) > 0
+        return bool(log_weights.softmax(0)[safe].sum() > _MOST_STRAYS)
 
     def _margin(self, lam: float) -> Margin:
         g = self.walker.margin
@@ -103,8 +116,8 @@ class WeakenedLevels:
         return draws.normal(self.walker.generator, self.size, dim)
 
     def _first_lambda(self, dim: int) -> float:
-        """The paper's 0.5, or less if too few of a pilot's points fail there."""
-        lam, u = _FIRST_LAMBDA, draws.normal(self.walker.generator, 2 * self._probes, dim)
+        """The one given, or less if too few of a pilot's points fail there."""
+        lam, u = self.first_lambda, draws.normal(self.walker.generator, 2 * self._probes, dim)
         while (share := (self._margin(lam)(u) <= 0).double().mean()) < self.probability:
             if lam * _LAMBDA_FACTOR < _LEAST_LAMBDA:
                 if share == 0:

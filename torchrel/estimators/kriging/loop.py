@@ -73,7 +73,10 @@ class ActiveKriging(Estimator):
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         size = min(max(_POINTS_A_DIMENSION * run.dim, _FEWEST_POINTS), self.max_points)
-        design = Points.at(first_design(size, run.dim, run.generator), run.evaluate)
+        design = _inherited(run, min(4 * size, self.max_points // 2))
+        if len(design) < size:
+            u = first_design(size, run.dim, run.generator)
+            design = Points.cat([design, Points.at(u, run.evaluate)])
         surrogate, density, bounded = MarginSurrogate(), None, _bounded_inputs(run)
         checked = 0  # points since the stopping rule last failed
         while True:
@@ -156,6 +159,17 @@ def _estimate(run: Run, pool: Pool, surrogate: MarginSurrogate) -> Estimate:
     failed = (pool.scores <= 0).nonzero()[:_SAMPLES, 0]
     failures = Failures(pool.u[failed], pool.weights[failed].log())
     return Estimate(pf.value, cov, spread, failures=failures, model=surrogate, details=details)
+
+
+def _inherited(run: Run, most: int) -> Points:
+    """Earlier runs: half of them the nearest to the limit state, and half from all the rest."""
+    u, outputs = run.earlier()
+    if not len(u):
+        return Points(u, u.new_empty(0))
+    g = run.judge(u, outputs).g
+    order = g.abs().argsort(stable=True)
+    near, rest = order[: most // 2], order[most // 2 :]
+    return Points(u, g)[torch.cat([near, rest[:: math.ceil(2 * len(rest) / most) or 1]])]
 
 
 def _bounded_inputs(run: Run) -> Tensor:

@@ -63,7 +63,7 @@ class ModuleClassifier(Classifier):
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
         signs, weights = signs_and_weights(x, labels, weights)
         self.module.to(x.device)
-        with _own_randomness(), torch.enable_grad():
+        with _own_randomness(x.device), torch.enable_grad():
             if callable(fit := getattr(self.module, "fit", None)):
                 self.module.train()
                 fit(self._cast(x), self._cast(signs.clamp(min=0)), self._cast(weights))
@@ -76,7 +76,7 @@ class ModuleClassifier(Classifier):
 
     def check(self, x: Tensor) -> None:
         if not hasattr(self.module, "fit"):
-            with _own_randomness():
+            with _own_randomness(x.device):
                 copy.deepcopy(self).to(x.device).eval()(x)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -102,10 +102,14 @@ class ModuleClassifier(Classifier):
 
 
 @contextmanager
-def _own_randomness() -> Iterator[None]:
-    """A user's code may draw from the global generator. It gets a seeded copy."""
-    with torch.random.fork_rng(devices=[]):
+def _own_randomness(device: torch.device) -> Iterator[None]:
+    """A user's code may draw from the global generators. It gets seeded copies."""
+    cards = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=cards):
         torch.default_generator.manual_seed(0)
+        for card in cards:
+            with torch.cuda.device(card):
+                torch.cuda.manual_seed(0)
         yield
 
 

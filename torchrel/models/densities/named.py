@@ -22,6 +22,11 @@ def as_density(spec: DensitySpec) -> Density:
     density = options.part("density", spec, named)
     if not isinstance(density, Density):
         raise InputError(f"density must be a name or a subclass of torchrel.Density, not {spec!r}.")
+    if type(density).fit is Density.fit:
+        raise InputError(
+            f"A {type(density).__name__} has no fit, so it is no family to fit. Give it to is or "
+            "bridge, which take a fitted density, or give its classifier as classifier."
+        )
     return density
 
 

@@ -139,3 +139,9 @@ class EnvelopedRegion(Restriction):
         x = self.envelope.sample(n, generator)
         chances = (normal_log_prob(x) - self.envelope.log_prob(x) - self.log_ceiling).clamp(max=0)
         return x, chances.where(self.classifier(x) > 0, -math.inf)
+
+
+def mass_cov(density: Density) -> float:
+    """The largest relative error in the mass of any region within a density."""
+    parts = [part for part in density.modules() if isinstance(part, Restriction)]
+    return max((float(part.mass_cov) for part in parts), default=0.0)

@@ -1,0 +1,155 @@
+"""The importance, bridge and line estimators, as failure models (Kinnear 5.2.1 to 5.2.3)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch.nn.functional import normalize
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.estimators.batches import Sampler
+from torchrel.estimators.bridge import Bridge
+from torchrel.estimators.framework import FailureModel
+from torchrel.estimators.importance import ImportanceSampler
+from torchrel.estimators.lines import Aims, LineSampler
+from torchrel.estimators.niche_classifiers import guarded, niche_classifiers
+from torchrel.estimators.niche_densities import defended, niche_densities
+from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
+from torchrel.models.densities.base import Density
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.models.densities.named import DensitySpec, as_density
+from torchrel.models.densities.restricted import Restriction
+from torchrel.models.densities.vmfn import VMFNMixture
+from torchrel.niching.cells import CellChains, chain_counts
+from torchrel.niching.proposal import ProposalModel
+from torchrel.numerics import draws
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+
+FailureModelSpec = FailureModel | str | dict[str, Any]
+
+_BURN_IN = 10
+_HEIGHTS = 64
+# Enough that a direction's error is small beside that of the fit which the samples come from.
+_AIMING_SAMPLES = 4096
+_DROPPED = (
+    "The classifier was not used in {} of {} niches, since its region held too few of their "
+    "failures or was out of reach. A smooth density stood in for it, so pf is sound."
+)
+
+
+class _FittedModel(FailureModel):
+    """What the built-in failure models share.
+
+    Args:
+        density: The family to fit to each niche: a name or a ``Density``.
+        classifier: A model of each niche's region. A ``density`` then covers what it leaves out.
+    """
+
+    def __init__(
+        self, density: DensitySpec | None = None, classifier: ClassifierSpec | None = None
+    ) -> None:
+        super().__init__()
+        self.density = None if density is None else as_density(density)
+        self.classifier = None if classifier is None else as_classifier(classifier)
+        self._classifier_given = classifier is not None
+
+    def check(self, run: Run) -> None:
+        if self.classifier is not None:
+            self.classifier.check(torch.zeros(3, run.dim, dtype=torch.float64, device=run.device))
+
+    def forward(self, run: Run, proposal: ProposalModel, batch_size: int) -> Iterator[Estimate]:
+        regions, details = None, {}
+        if self.classifier is not None:
+            regions = niche_classifiers(run, self.classifier, proposal)
+            dropped = sum(not isinstance(part, Restriction) for part in regions.parts)
+            if dropped and self._classifier_given:
+                details["unused"] = [_DROPPED.format(dropped, len(regions.parts))]
+        sampler = self._sampler(run, proposal, regions)
+        while True:
+            estimate = sampler.draw(batch_size)
+            yield replace(estimate, details=estimate.details | details)
+
+    def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
+        raise NotImplementedError
+
+    def _density(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Density:
+        """One that is positive everywhere."""
+        if regions is not None:
+            guard = ShiftedNormals() if self.density is None else self.density
+            return guarded(run, regions, guard, proposal)
+        family = VMFNMixture() if self.density is None else self.density
+        return defended(niche_densities(family, proposal, run.generator), proposal)
+
+
+class ImportanceModel(_FittedModel):
+    """Importance sampling from a ``density``, or a ``classifier``'s region, for each niche."""
+
+    weighted = True
+
+    def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
+        return ImportanceSampler(run, self._density(run, proposal, regions))
+
+
+class BridgeModel(_FittedModel):
+    """Bridge sampling from a ``classifier``'s region or a ``density``. With neither, an SVM's."""
+
+    def __init__(
+        self, density: DensitySpec | None = None, classifier: ClassifierSpec | None = None
+    ) -> None:
+        super().__init__(density, classifier)
+        if density is None and classifier is None:
+            self.classifier = as_classifier("svm")
+
+    def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
+        density = self._density(run, proposal, regions)
+        seeds, cell = proposal.data.seeds(chain_counts(proposal.weights), run.generator)
+        walker = proposal.data.guide(Walker(run.evaluate, proposal.kernel, run.generator), cell)
+        chains = CellChains(walker, proposal.mixture, seeds, cell)
+        # The model was fitted to the seeds, and fits them better than it does new states: the
+        # more so, the more dimensions it has to fit them with.
+        chains.burn_in(_BURN_IN + min(run.dim, 100) // 3)
+        return Bridge(run, density, chains, proposal.shares)
+
+
+class LineModel(_FittedModel):
+    """Line sampling towards each niche's mean: that of its samples, or of any fitted parts."""
+
+    def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
+        states, niche, cells = proposal.data.states.u, proposal.data.niche, proposal.mixture
+        fits = [] if regions is None else [regions]
+        fits += (
+            [] if self.density is None else [niche_densities(self.density, proposal, run.generator)]
+        )
+        means = [
+            torch.stack(
+                [part.sample(_AIMING_SAMPLES, run.generator).mean(0) for part in fit.densities]
+            )
+            for fit in fits
+        ]
+        directions = normalize(torch.stack(means).sum(0) if fits else niche.T @ states, dim=1)
+        rows = torch.stack([draws.resample(run.generator, share, _HEIGHTS) for share in niche.T])
+        heights = (states[rows] * directions[:, None]).sum(2)
+        across = (states[rows].square().sum(2) - heights.square()).mean(1) / max(run.dim - 1, 1)
+        starts = heights.quantile(0.4, dim=1)
+        aims = Aims(directions, proposal.weights, starts, heights, across.clamp(min=0.01))
+        return LineSampler(run, aims, cells.responsibilities, cells)
+
+
+def as_failure_model(
+    spec: FailureModelSpec, density: DensitySpec | None, classifier: ClassifierSpec | None
+) -> FailureModel:
+    parts = {"density": density, "classifier": classifier}
+    parts = {name: part for name, part in parts.items() if part is not None}
+    if isinstance(spec, FailureModel) and parts:
+        raise InputError(f"Give the {next(iter(parts))} to the failure model that is to use it.")
+    named = {"importance": ImportanceModel, "bridge": BridgeModel, "line": LineModel}
+    if isinstance(spec, str | dict):
+        spec = ({"name": spec} if isinstance(spec, str) else spec) | parts
+    model = options.part("failure_model", spec, named)
+    if not isinstance(model, FailureModel):
+        raise InputError(f"failure_model must be a name or a torchrel.FailureModel, not {spec!r}.")
+    return model
