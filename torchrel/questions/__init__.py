@@ -1,0 +1,1 @@
+"""What engineers ask beyond a probability: a quantile, a curve or a design."""
