@@ -20,6 +20,7 @@ from torchrel.study.config import Schema
 PINNED = Path(__file__).parent / "fixtures" / "public_surface.txt"
 # Users are handed these, and never make one.
 RECORDS = {"Result", "Status", "Benchmark", "Scores", "Mode", "Samples", "Step", "Evaluations"}
+RECORDS |= {"Quantile", "Curve", "Design"}
 NOT_CONSTRUCTED = RECORDS | {"Run"}
 # Every public member of these is promised, and of other classes only those listed.
 WHOLE = RECORDS | {"Callback", "Estimate"}
@@ -27,6 +28,8 @@ PROMISED_MEMBERS = {
     "Run": ("evaluate", "gradient", "affordable", "remaining", "log", "result"),
     "Problem": ("dim", "to_physical", "to_standard"),
     "Density": ("fit", "sample", "log_prob", "dim"),
+    "Kernel": ("propose",),
+    "FailureModel": ("forward", "check"),
     "Classifier": ("fit", "forward"),
     "Kriging": ("fit", "condition", "predict", "leave_one_out"),
     "ClassifierMixture": ("from_classifiers",),

@@ -1,18 +1,23 @@
 """The ``torchrel`` command. Each command imports what it needs, so that ``--help`` is quick."""
 
+import io
 import json
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from torchrel.errors import InputError, ModelError
 
-_MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED, _INTERRUPTED = 1, 2, 3, 130
+if TYPE_CHECKING:
+    from torchrel.runtime.results.result import Result
+    from torchrel.study.study import Study
+
+_MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED, _POINTS_WANTED, _INTERRUPTED = 1, 2, 3, 4, 130
 
 app = typer.Typer(
     help="Rare-event reliability analysis.",
@@ -25,6 +30,7 @@ app = typer.Typer(
 Overrides = Annotated[
     list[str] | None, typer.Argument(help="Changes to the file, such as method.target_cov=0.1.")
 ]
+StudyFile = Annotated[Path, typer.Argument(help="A YAML study.")]
 Board = Annotated[
     Path | None, typer.Option("--tensorboard", metavar="DIR", help="Log for TensorBoard here.")
 ]
@@ -32,39 +38,138 @@ Board = Annotated[
 
 @app.command()
 def run(
-    study: Annotated[Path, typer.Argument(help="A YAML study.")],
+    study: StudyFile,
     overrides: Overrides = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
     tensorboard: Board = None,
 ) -> None:
-    """Estimate a study's failure probability.
+    """Estimate a study's failure probability, or answer its question.
 
     Exit status: 0 converged, 1 the model failed, 2 bad input, 3 finished but not converged.
     """
     from torchrel.analysis.tensorboard import TensorBoard
-    from torchrel.runtime.results.record import Status
-    from torchrel.runtime.results.summary import scalars
-    from torchrel.study import config
-    from torchrel.study.study import Study
-    from torchrel.sweeps import records
 
     with _plain_errors():
         with _stdout_to_stderr():
-            checked = Study.from_config(config.read(study, overrides or ()), study.parent)
-            resolved = records.resolved(checked)
-            if out is not None:
-                out.mkdir(parents=True, exist_ok=True)
+            checked = _read(study, overrides)
+            finish = _finisher(checked, study, out)
             changes = (override.partition("=")[::2] for override in overrides or ())
             hparams = {"study": study.stem} | {k: v for k, v in changes if k != "seed"}
-            boards = [] if tensorboard is None else [TensorBoard(tensorboard, hparams=hparams)]
-            result = checked.run(callbacks=boards)
-        typer.echo(json.dumps(scalars(result)) if as_json else result)
-        if out is not None:
             name = str(checked.settings.name or study.stem)
-            records.save_whole(result, checked, resolved | {"seed": result.seed}, name, out)
-    if result.status != Status.CONVERGED:
-        raise typer.Exit(_NOT_CONVERGED)
+            boards = [TensorBoard(tensorboard, hparams=hparams, name=name)] if tensorboard else []
+            result = checked.run(callbacks=boards)
+        finish(result, as_json)
+
+
+def _read(study: Path, overrides: list[str] | None) -> "Study":
+    from torchrel.study import config
+    from torchrel.study.study import Study
+
+    return Study.from_config(config.read(study, overrides or ()), study.parent)
+
+
+def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result, bool], None]":
+    """What saves and prints a result. A folder that cannot be made shows now, before any call."""
+    from torchrel.questions.answers import answer_in
+    from torchrel.runtime.results import summary, target
+    from torchrel.sweeps import records
+
+    resolved, name = records.resolved(study), str(study.settings.name or file.stem)
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+
+    def finish(result: "Result", as_json: bool) -> None:
+        try:
+            if out is not None:
+                records.save_whole(result, study, resolved | {"seed": result.seed}, name, out)
+        finally:
+            typer.echo(
+                json.dumps(summary.scalars(result)) if as_json else answer_in(result) or result
+            )
+        if study.target and not (as_json or study.question):
+            verdict = (
+                f"{target.in_words(study.target)}. {target.judgement(result, study.target)[1]}"
+            )
+            typer.echo(summary.as_text([("target", verdict)]))
+        if result.status != "converged":
+            raise typer.Exit(_NOT_CONVERGED)
+
+    return finish
+
+
+@app.command()
+def check(study: StudyFile, overrides: Overrides = None) -> None:
+    """Make one call at the medians, and show its inputs, its deck, its outputs and its margins."""
+    from torchrel.study.check import check as lines
+
+    with _plain_errors():
+        for line in lines(_read(study, overrides).problem):
+            typer.echo(line)
+
+
+@app.command()
+def ask(
+    study: StudyFile,
+    overrides: Overrides = None,
+    points: Annotated[Path, typer.Option(help="The CSV file to write.")] = Path("points.csv"),
+    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+    out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
+) -> None:
+    """Write the points that a study needs next, for jobs that you submit by hand.
+
+    Once it needs none, it prints the result as run does. Exit status: 4 while points are wanted.
+    """
+    from torchrel.runtime.calls import Unanswered
+    from torchrel.runtime.journal.by_hand import write_points
+
+    with _plain_errors():
+        checked = _read(study, overrides)
+        finish = _finisher(checked, study, out)
+        try:
+            finish(checked.by_hand(), as_json)
+        except Unanswered as wanted:
+            write_points(wanted, checked.problem, checked.needed_journal(), points)
+            typer.echo(
+                f"Wrote {len(wanted.ids)} points to {points}. Fill in their outputs, and tell."
+            )
+            raise typer.Exit(_POINTS_WANTED) from None
+
+
+@app.command()
+def tell(
+    study: StudyFile,
+    results: Annotated[Path, typer.Argument(help="A table of inputs and their outputs.")],
+    overrides: Overrides = None,
+) -> None:
+    """Read results back into a study's journal: all that were asked or some, in any order."""
+    from torchrel.runtime.journal import by_hand
+
+    with _plain_errors():
+        checked = _read(study, overrides)
+        told = by_hand.tell(checked.needed_journal(), checked.problem, results)
+    typer.echo(
+        f"{told.answered} answered a point, {told.known} were known, and {told.kept} matched none "
+        f"and are kept as data. {told.waiting} points are still wanted."
+    )
+
+
+@app.command()
+def export(
+    journal: Annotated[Path, typer.Argument(help="A journal.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The CSV file. By default it is printed.")
+    ] = None,
+) -> None:
+    """Write a journal's calls as a table of inputs and outputs, which data can read."""
+    from torchrel.runtime.journal import by_hand
+
+    with _plain_errors():
+        by_hand.export(journal, table := io.StringIO())
+        if out is None:
+            typer.echo(table.getvalue(), nl=False)
+        else:
+            out.write_text(table.getvalue(), encoding="utf-8")
 
 
 @app.command()
@@ -157,7 +262,9 @@ def _plain_errors() -> Iterator[None]:
         yield
     except (InputError, ModelError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
-        raise typer.Exit(_MODEL_FAILED if isinstance(error, ModelError) else _BAD_INPUT) from None
+        raise typer.Exit(
+            _BAD_INPUT if isinstance(error, InputError | OSError) else _MODEL_FAILED
+        ) from None
 
 
 @contextmanager
@@ -175,4 +282,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 
 def main() -> None:
+    # A name that the terminal's code page lacks must not cost the result.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     app(prog_name="torchrel")

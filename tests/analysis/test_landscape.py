@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import Counted, half_space, tensor
+from tests.support import PROBE, Counted, half_space, tensor
 from torchrel.analysis import plots
 
 
@@ -20,7 +20,7 @@ def test_the_graph_of_given_points():
     assert sorted(graph.edges) == [(0, 2), (0, 4), (1, 3), (2, 4)]
     assert [graph.nodes[i]["community"] for i in range(5)] == [0, 1, 0, 1, 0]
     assert [graph.nodes[i]["g"] for i in range(5)] == pytest.approx([1, 1, 0.5, 0.8, -1])
-    assert graph.graph["n_calls"] == model.points == 5 + 10
+    assert graph.graph["n_calls"] == model.points == 5 + 10 + PROBE
 
 
 @pytest.mark.parametrize("dim", [1, 100])
@@ -29,7 +29,7 @@ def test_communities_are_the_two_sides_in_any_dimension(dim):
         graph = tr.hill_valley_graph(tr.Problem(two_sided, dim), seed=0, device="cpu")
     pairs = {(node["community"], bool(node["u"][0] > 0)) for node in graph.nodes.values()}
     assert len(pairs) == len(dict(pairs)) == len({side for _, side in pairs}) == 2
-    assert graph.graph["n_calls"] == 400 + 40 * 39 // 2
+    assert graph.graph["n_calls"] == 400 + 40 * 39 // 2 + PROBE
 
 
 def test_a_convex_margin_has_a_complete_graph_which_can_be_plotted():
@@ -48,7 +48,7 @@ def test_basins_of_a_two_sided_margin():
     )
     assert found.basins[0].probability == pytest.approx(stats.norm.cdf(0.5), abs=0.02)
     assert found.labels[[0, -1]].tolist() == [1, 0]
-    assert found.n_calls == model.points == 321
+    assert found.n_calls == model.points == 321 + PROBE
 
 
 @pytest.mark.parametrize("normal", [[1, 0.05], [0.6, 0.8], [0.3, -0.5, 0.8]])

@@ -42,9 +42,9 @@ def test_a_run_reads_from_the_answer_to_the_settings():
     done, result = invoke("report", "out"), tr.Result.load("out")
     page = Page(Path(done.stdout.strip()))
     in_order = [
-        *(f"{result.pf:.2e}", f"{result.interval()[1]:.2e}", "none of its checks raised"),
-        *(f"{result.modes[0].point['R']:.4g}", "The inputs that matter", "Convergence"),
-        *("LogNormal(", "R - F / (100 * pi)", "level_size: 2000", f"torchrel {tr.__version__}"),
+        *("R - F / (100 * pi)", f"{result.pf:.2e}", f"{result.interval()[1]:.2e}"),
+        *("none of its checks raised", "Inputs", "How it fails", "The inputs that matter"),
+        *("Convergence", "level_size: 2000", f"torchrel {tr.__version__}"),
     ]
     places = [page.text.index(text) for text in in_order]
     assert places == sorted(places)
@@ -96,6 +96,14 @@ def test_the_stored_samples_of_version_1_still_read():
     run = shutil.copytree(FIXTURES / "result_v1", "run")
     shutil.copy(FIXTURES / "study_v1.json", "run/study.json")
     assert "LogNormal(" in Page(tr.report(run)).text
+
+
+def test_the_stored_samples_of_version_2_still_read():
+    run = shutil.copytree(FIXTURES / "result_v2", "run")
+    result = tr.Result.load(run)
+    assert (result.n_calls, list(result.components)) == (60, ["yielding", "stretch"])
+    assert all(text in Page(tr.report(run)).text for text in ("MPa", "fy - load", "3.8"))
+    assert "A rod" in Page(tr.report(shutil.copytree(FIXTURES / "sweep_v2", "sweep"))).text
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def test_the_command_line_logs_settings_as_hparams(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("a.yaml").write_text("{problem: {benchmark: quartic}, method: mc, seed: 3}")
     invoke("run", "a.yaml", "method.target_cov=0.2", "--tensorboard", "one")
-    assert hparams("one/mc_seed_3") == {"study": "a", "method": "mc", "method.target_cov": "0.2"}
+    assert hparams("one/a_mc_seed_3") == {"study": "a", "method": "mc", "method.target_cov": "0.2"}
     invoke("sweep", "a.yaml", "grid.method.target_cov=[0.2, 0.3]", "--tensorboard", "all")
     assert [hparams(folder) for folder in sorted(Path().glob("all/*/*"))] == [
         {"problem": "quartic", "method": "mc", "method.target_cov": cov} for cov in (0.2, 0.3)

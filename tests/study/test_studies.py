@@ -226,3 +226,36 @@ def test_the_finite_element_strip_agrees_with_the_handbook():
     solved, handbook = (load(EXPERIMENTS / f"plate/{name}.yaml") for name in ("study", "handbook"))
     u = 0.5, -1, 1, 3, -1
     assert 1 - margin_at(solved, *u) == pytest.approx(1 - margin_at(handbook, *u), rel=0.02)
+
+
+def test_a_commands_arguments_stay_as_typed(study):
+    text = """
+    problem:
+      inputs: {x: {dist: normal, mean: 0, std: 1}}
+      limit_state: {command: [echo, --version, 1.10, --case, 007, 2024_01, true]}
+    """
+    assert "echo --version 1.10 --case 007 2024_01 true" in repr(study(text).problem.limit_state)
+
+
+@pytest.mark.parametrize("formula", ["=ATAN2(a, b)", "=a^b^2", "=a*b%-1"])
+def test_what_a_spreadsheet_reads_otherwise_is_refused(study, formula):
+    inputs = "{a: {dist: normal, mean: 0, std: 1}, b: 2}"
+    with pytest.raises(tr.InputError, match="spreadsheet"):
+        study(f"problem: {{inputs: {inputs}, limit_state: '{formula}'}}")
+
+
+def test_a_tables_inputs_can_be_changed_and_joined(study, tmp_path):
+    (tmp_path / "v.csv").write_text("name,dist,mean,cov,unit\nW,normal,400,10%,kN\n")
+    inputs = "{table: v.csv, W: {mean: 500}, extra: {dist: bernoulli, p: 0.1}}"
+    problem = study(f"problem: {{inputs: {inputs}, limit_state: W + extra}}").problem
+    assert problem.to_physical(tensor([[1, 2]])).tolist() == [[550, 1]]
+    assert problem.inputs.given["W"].notes.unit == "kN"
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["seed: !!int [1]", "method: {name: subset, level_size: 4e8}"],
+)
+def test_what_cannot_be_done_is_refused_at_once(study, text):
+    with pytest.raises(tr.InputError):
+        study("problem: {benchmark: linear}\n" + text).run()

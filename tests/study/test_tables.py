@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrel as tr
-from torchrel.study.text import readings
+from torchrel.files.text import readings
 
 CLEAN = "name,dist,mean,cov\nR,lognormal,300.5,0.1\nLänge,gumbel,75000,0.125\nA,constant,-2,\n"
 INPUTS = {
@@ -192,3 +192,27 @@ def test_bad_correlations(save, text, message):
 @given(st.floats(allow_nan=False))
 def test_any_number_reads_back_exactly_with_either_mark(value):
     assert readings(repr(value))["."] == readings(repr(value).replace(".", ","))[","] == value
+
+
+HEADINGS = ["name", "dist", "mean", "cov"]
+
+
+def test_a_formula_that_was_never_calculated(save):
+    with pytest.raises(tr.InputError, match="D2"):
+        tr.read_inputs(save({"Loads": [HEADINGS, ["S", "normal", 5, "=0.02*C2"]]}))
+
+
+def test_cells_merged_over_two_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [HEADINGS, ["a", "gumbel", 5, 0.1], ["b", None, 8, None]]:
+        book.active.append(row)
+    for cells in ("B2:B3", "D2:D3"):
+        book.active.merge_cells(cells)
+    book.save(tmp_path / "v.xlsx")
+    assert repr(tr.read_inputs(tmp_path / "v.xlsx")["b"]) == repr(tr.Gumbel(mean=8, cov=0.1))
+
+
+@pytest.mark.parametrize("other", ["5", "10%"])
+def test_a_bare_cov_beside_percentages(save, other):
+    with pytest.raises(tr.InputError, match="%"):
+        tr.read_inputs(save(f"name,dist,mean,COV\na,normal,5,2\nb,normal,5,{other}\n"))

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchrel import options
-from torchrel.analysis.provenance import check_origin
+from torchrel.analysis.origin import check_origin
 from torchrel.errors import InputError
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.marginals.base import Marginal
-from torchrel.inputs.nataf import Copula, hermite_coefficients
+from torchrel.inputs.nataf import NormalCopula, hermite_coefficients
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
 
@@ -51,7 +51,9 @@ def derivatives(
         problem: The problem that gave the result.
         names: The inputs to take. All the random ones if None.
     """
-    check_origin(result, problem)
+    problem = check_origin(result, problem)
+    if problem.given:
+        raise InputError("Derivatives of a pf that is conditional on evidence need two runs.")
     if result.cov is None or len(result.samples) < _FEWEST_SAMPLES:
         raise InputError(
             f"Derivatives need a sample of the failure region, and this run of {result.method} has "
@@ -63,6 +65,10 @@ def derivatives(
     for name, column in _columns(inputs, names).items():
         marginal, x = inputs.marginals[column], result.samples.x[:, column]
         try:
+            if any(column in columns for _, columns in inputs.joined) or ".mode[" in name:
+                raise InputError(
+                    "It is in a copula or a field, whose density is not differentiated."
+                )
             scores = [_score(pair, x, column, copulas.get(column)) for pair in nudged(marginal)]
             values, errors = zip(
                 *(_integral(s / marginal.std, result) for s in scores), strict=True
@@ -110,7 +116,7 @@ def _nudged(marginal: Marginal) -> list[_Pair]:
 class _Copula:
     """The normal copula of some columns, at the failure samples."""
 
-    def __init__(self, copula: Copula, inputs: Inputs, u: Tensor) -> None:
+    def __init__(self, copula: NormalCopula, inputs: Inputs, u: Tensor) -> None:
         columns, factor, self.of_ranks = copula.columns, copula.factor.to(u), copula.of_ranks
         self._marginals = [inputs.marginals[column] for column in columns]
         self._place = {column: i for i, column in enumerate(columns)}

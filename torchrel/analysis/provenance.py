@@ -1,7 +1,7 @@
 """What a result came from: its inputs, its settings and the software, kept beside it."""
 
+import datetime
 import platform
-import re
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from importlib import metadata
@@ -9,13 +9,19 @@ from pathlib import Path
 from typing import Any
 
 import torchrel
+from torchrel.analysis.design_values import DesignValues, design_values
+from torchrel.analysis.origin import check_origin
+from torchrel.analysis.wording import as_written
 from torchrel.errors import InputError
+from torchrel.inputs.listing import list_dependence, list_inputs
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
 
-_FILE, _KIND, _VERSION = "study.json", "study", 1
+_FILE, _KIND, _VERSION = "study.json", "study", 2
+# Of so many modes and components, the design values of so many inputs are kept.
+_WAYS_KEPT, _INPUTS_KEPT = 24, 200
 
 
 @cache
@@ -24,43 +30,48 @@ def versions() -> dict[str, str]:
     return {"torchrel": torchrel.__version__, "python": platform.python_version(), **libraries}
 
 
-def check_origin(result: Result, problem: Problem) -> None:
-    """Refuse a problem whose inputs are not those that gave the result."""
-    if not (isinstance(result, Result) and isinstance(problem, Problem)):
-        given = f"a {type(result).__name__} and a {type(problem).__name__}"
-        raise InputError(f"Give a Result and its Problem, not {given}.")
-    u, x = result.samples.u[:20], result.samples.x[:20]
-    if problem.inputs.names != result.names or not problem.to_physical(u).allclose(x, 1e-9, 1e-12):
-        raise InputError("The result comes from other inputs than this problem's. Give its own.")
-
-
 @dataclass(frozen=True)
 class Provenance:
     """A problem in words and numbers, which a report can show without the model.
 
     Attributes:
-        inputs: Each random input's ``distribution``, ``mean`` and ``std``, by name.
+        inputs: A row for each, as ``list_inputs`` gives it.
         failure: What counts as failure.
         config: The resolved study, if the run came from one.
         reference: The true probability, if the problem is a benchmark.
+        target: The pf that must not be exceeded.
+        ways: The ``DesignValues`` of each mode and component.
     """
 
-    inputs: dict[str, dict[str, Any]]
-    constants: dict[str, Any]
+    inputs: list[dict[str, Any]]
     failure: str
     name: str = ""
     config: dict[str, Any] = field(default_factory=dict)
     reference: float | None = None
     versions: dict[str, str] = field(default_factory=dict)
+    description: str = ""
+    limit_state: str = ""
+    dependence: list[str] = field(default_factory=list)
+    on_error: str = ""
+    target: float | None = None
+    date: str = ""
+    ways: list[dict[str, Any]] = field(default_factory=list)
 
     @staticmethod
-    def of(problem: Problem, **known: Any) -> "Provenance":
-        inputs = {
-            name: {"distribution": _rounded(marginal), "mean": marginal.mean, "std": marginal.std}
-            for name, marginal in zip(problem.inputs.names, problem.inputs.marginals, strict=True)
-        }
-        failure = f"at or {problem.failure} {problem.threshold:g}"
-        return Provenance(plain(inputs), plain(problem.inputs.constants), failure, **known)
+    def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
+        ways = [] if result is None else [*design_values(result, problem).values()]
+        modes = 0 if result is None else len(result.modes)
+        problem = problem if result is None else check_origin(result, problem)
+        return Provenance(
+            plain(list_inputs(problem.inputs)),
+            f"at or {problem.failure} {problem.threshold:g}",
+            limit_state=as_written(problem),
+            dependence=list_dependence(problem.inputs),
+            on_error=problem.on_error,
+            date=today(),
+            ways=[_kept(way) for way in ways[:modes][:_WAYS_KEPT] + ways[modes:][:_WAYS_KEPT]],
+            **known,
+        )
 
     def save(self, directory: Path) -> None:
         write_document(directory / _FILE, _KIND, _VERSION, asdict(self))
@@ -68,14 +79,33 @@ class Provenance:
     @staticmethod
     def load(directory: Path) -> "Provenance | None":
         try:
-            return Provenance(**read_document(directory / _FILE, _KIND, _VERSION))
+            return Provenance(**_current(read_document(directory / _FILE, _KIND, _VERSION)))
         except FileNotFoundError:
             return None
         except InputError:
             raise
-        except (ValueError, TypeError) as error:
+        except (ValueError, TypeError, KeyError) as error:
             raise InputError(f"{directory / _FILE} is damaged ({error}). Remove it.") from error
 
 
-def _rounded(marginal: object) -> str:
-    return re.sub(r"\d+\.\d+(e[-+]\d+)?", lambda found: f"{float(found[0]):.6g}", repr(marginal))
+def today() -> str:
+    return datetime.date.today().isoformat()
+
+
+def _kept(way: DesignValues) -> dict[str, Any]:
+    """With the inputs that count most, in their own order."""
+    names = set(sorted(way.alphas, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
+    by_input = {k: v for k, v in asdict(way).items() if isinstance(v, dict)}
+    return dict(
+        plain(asdict(way) | {k: {n: v[n] for n in v if n in names} for k, v in by_input.items()})
+    )
+
+
+def _current(stored: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 had the random inputs by name, and the constants apart."""
+    if (constants := stored.pop("constants", None)) is not None:
+        fixed = {name: {"distribution": "constant", "mean": v} for name, v in constants.items()}
+        stored["inputs"] = [
+            {"name": name, **row} for name, row in (stored["inputs"] | fixed).items()
+        ]
+    return stored

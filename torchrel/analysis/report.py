@@ -2,7 +2,8 @@
 
 import base64
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,19 @@ import yaml
 from matplotlib.figure import Figure
 
 from torchrel.analysis import plots, sweep_table
+from torchrel.analysis.origin import check_origin
+from torchrel.analysis.plots.answers import fit_against_data
 from torchrel.analysis.plots.canvas import png
-from torchrel.analysis.provenance import Provenance, check_origin
+from torchrel.analysis.provenance import Provenance
 from torchrel.analysis.sensitivity import sensitivity
 from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
+from torchrel.questions.answers import Answer, answer_in
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
+from torchrel.runtime.results.target import in_words, judgement, read_target
 
 _MODES_SHOWN = 8
 _INPUTS_SHOWN = 12
@@ -29,57 +34,98 @@ _DRIVEN = 1.0
 
 
 def report(
-    source: Result | str | PathLike[str],
+    source: Result | Answer | str | PathLike[str],
     path: str | PathLike[str] | None = None,
     *,
     problem: Problem | None = None,
+    target: Mapping[str, float] | None = None,
+    description: str = "",
 ) -> Path:
     """Write the page, and return its path. It makes no model call.
 
     Args:
-        source: A result, or the folder of a saved result or of a sweep.
+        source: A result, a question's answer, or the folder of a saved result or of a sweep.
         path: The file to write. By default ``report.html``, in that folder or the current one.
         problem: The result's problem, so that the page can list its inputs. A folder from
             ``torchrel run --out`` has them already.
+        target: ``{"beta": 3.8}`` or ``{"pf": 1e-5}``, for a verdict at the top.
+        description: What the analysis is of.
     """
+    source, wanted = source.result if isinstance(source, Answer) else source, read_target(target)
     if not isinstance(source, Result | str | PathLike):
         raise InputError(f"report takes a Result or a folder, not a {type(source).__name__}.")
     folder = Path() if isinstance(source, Result) else Path(source)
     if isinstance(source, Result):
-        page = _run_page(source, None, problem)
+        page = _run_page(source, None, problem, wanted, description)
     elif (folder / sweep_table.FILE).exists() or (folder / "runs").is_dir():
         page = _sweep_page(folder)
     else:
-        page = _run_page(Result.load(folder), Provenance.load(folder), problem)
-    target = folder / "report.html" if path is None else Path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
-    target.write_text(page, encoding="utf-8")
-    return target
+        page = _run_page(Result.load(folder), Provenance.load(folder), problem, wanted, description)
+    file = folder / "report.html" if path is None else Path(path)
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(page, encoding="utf-8")
+    return file
 
 
-def _run_page(result: Result, origin: Provenance | None, problem: Problem | None) -> str:
+def _run_page(
+    result: Result,
+    origin: Provenance | None,
+    problem: Problem | None,
+    target: float | None,
+    description: str,
+) -> str:
     if problem is not None:
         check_origin(result, problem)
-        origin = origin or Provenance.of(problem)
-    reference = origin.reference if origin else None
-    indices = sensitivity(result) if len(result.samples) else None
+        origin = origin or Provenance.of(problem, result)
+    origin = origin or Provenance([], "")
+    origin = replace(
+        origin, target=target or origin.target, description=description or origin.description
+    )
+    answer, sampled = (
+        answer_in(result),
+        len(result.samples) > len(result.modes) and result.cov is not None,
+    )
+    indices = sensitivity(result) if sampled else None
+    fits = {row["name"]: row["fit"] for row in origin.inputs if "fit" in row}
     return _render(
         "run.html",
         result=result,
         origin=origin,
+        answer=answer and answer.rows(),
+        target=origin.target and in_words(origin.target),
+        judgement=judgement(result, origin.target) if origin.target and not answer else None,
         verdict=verdict(result),
         clean=is_clean(result),
         modes=result.modes[:_MODES_SHOWN],
-        mode_rows=_mode_rows(result),
+        mode_rows=[] if origin.ways else _mode_rows(result),
+        ways=_ways_shown(result, origin),
+        units={row["name"]: row.get("unit", "") for row in origin.inputs},
         inputs_shown=_INPUTS_SHOWN,
         sensitivity_note=indices and indices.note,
+        fits={name: _picture(fit_against_data, name, fit) for name, fit in fits.items()},
         pictures={
-            "modes": _picture(plots.modes, result),
+            "answer": answer and _picture(plots.answer, answer, target=origin.target),
+            "cumulative": _picture(plots.cumulative, result, target=origin.target),
+            "modes": sampled and _picture(plots.modes, result),
             "sensitivities": indices and _picture(plots.sensitivities, indices),
-            "convergence": _picture(plots.convergence, result, reference=reference),
+            "convergence": sampled
+            and not answer
+            and _picture(plots.convergence, result, reference=origin.reference),
             "exceedance": _picture(plots.exceedance, result),
         },
     )
+
+
+def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:
+    """The components of a system, or else the modes, each with the inputs that count most."""
+    named = [way for way in origin.ways if way["name"] in result.components]
+    shown = []
+    for way in (named or origin.ways)[:_MODES_SHOWN]:
+        ranked = sorted(way["alphas"], key=lambda name: -abs(way["alphas"][name] or 0))
+        shown.append(
+            way | {"inputs": [n for n in way["alphas"] if n in ranked[: 2 * _INPUTS_SHOWN]]}
+        )
+    return shown
 
 
 def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
@@ -106,7 +152,13 @@ def _sweep_page(folder: Path) -> str:
     swept = [key for key in table.labels[2:] if len({row[key] for row in table.rows}) > 1]
     curves = {key: _picture(plots.pf_against, folder, key) for key in swept if not scored}
     errors = _picture(plots.error_against_calls, folder)
-    return _render("sweep.html", table=table, curves=curves, error_picture=errors)
+    return _render(
+        "sweep.html",
+        table=table,
+        target=table.target and in_words(table.target),
+        curves=curves,
+        error_picture=errors,
+    )
 
 
 def _picture(plot: Callable[..., Figure], *arguments: Any, **keywords: Any) -> str | None:
@@ -134,6 +186,8 @@ def _number(value: Any, form: str = "") -> str:
         return "–" if value is None else str(value)
     if not math.isfinite(value):
         return "–"
+    if form.endswith(("f", "%")) and abs(value) >= 1000:
+        form = ".2g"
     return format(value, form or (",.0f" if 1e3 <= abs(value) < 1e7 else ".4g"))
 
 

@@ -1,17 +1,17 @@
 """A sweep's outcome as a table: on screen, as CSV, and stored for plots and reports."""
 
-import csv
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from torchrel.errors import InputError
+from torchrel.files.columns import write_table
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.summary import plain
 
 FILE = "sweep.json"
-_KIND, _VERSION = "sweep", 1
+_KIND, _VERSION = "sweep", 2
 
 _LONGEST_LABEL = 40
 
@@ -26,6 +26,7 @@ _MAIN = {
     "low": ("low", ".2e"),
     "high": ("high", ".2e"),
     "beta": ("beta", ".3f"),
+    "verdict": ("target", ""),
     "reference": ("reference", ".3e"),
     "nrmse": ("NRMSE", ".3f"),
     "median_error": ("median error", ".3f"),
@@ -33,6 +34,7 @@ _MAIN = {
     "mean_rounds": ("rounds", ",.0f"),
     "work": ("work", ",.2f"),
     "coverage": ("coverage", ".0%"),
+    "median_width": ("width", ".2g"),
     "silent_misses": ("silent misses", ","),
     "warned": ("warned", ".0%"),
     "cpu_seconds": ("CPU s", ".2f"),
@@ -79,6 +81,10 @@ class SweepTable:
     pooled: list[Row]
     errors: list[str]
     warnings: list[str]
+    #: Version 1 has none of these. ``problem`` is the first case's ``Provenance``, if all share it.
+    target: float | None = None
+    date: str = ""
+    problem: dict[str, Any] | None = None
 
     def layout(self, rows: Sequence[Row]) -> Layout:
         """The main columns of ``rows`` or of ``pooled``."""
@@ -87,11 +93,13 @@ class SweepTable:
             present.discard("failed")
         if all(row.get("reference") for row in rows):
             present -= {"low", "high", "beta", "median_error"}
+        if "coverage" not in present:
+            present.discard("median_width")
         labels = [label for label in self.labels if label in present]
         shown = {label: (label, "") for label in labels}
         shown |= {key: column for key, column in _MAIN.items() if key in present}
         cells = [
-            ["-" if row.get(key) is None else format(row[key], shown[key][1]) for key in shown]
+            ["-" if row.get(key) is None else _cell(row[key], shown[key][1]) for key in shown]
             for row in rows
         ]
         return Layout([heading for heading, _ in shown.values()], cells, len(labels))
@@ -138,6 +146,11 @@ class SweepTable:
             ) from error
 
 
+def _cell(value: Any, form: str) -> str:
+    """A wild run's error would otherwise be a long row of digits."""
+    return format(value, ".2g" if form.endswith("f") and abs(value) >= 1e9 else form)
+
+
 def row_name(labels: Row) -> str:
     """A row in words, such as ``meatball, nis, method.target_cov=0.1``."""
     given = {key: value for key, value in labels.items() if value is not None}
@@ -147,13 +160,4 @@ def row_name(labels: Row) -> str:
 def _write_csv(path: Path, rows: Sequence[Row]) -> None:
     columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
     with path.open("w", newline="", encoding="utf-8") as file:
-        lines: list[list[Any]] = [
-            columns,
-            *([row.get(column) for column in columns] for row in rows),
-        ]
-        csv.writer(file).writerows(map(_as_text, line) for line in lines)
-
-
-def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip()[:1] in tuple("=+-@") else cell
+        write_table(file, columns, ([row.get(column) for column in columns] for row in rows))

@@ -15,6 +15,7 @@ from scipy.special import ndtri
 
 from torchrel import options
 from torchrel.analysis.sweep_table import row_name
+from torchrel.questions.answers import answer_in
 from torchrel.runtime.callbacks import Callback
 from torchrel.runtime.results.record import Step
 from torchrel.runtime.results.result import Result
@@ -29,7 +30,7 @@ _INTERVAL = ["interval/pf", "interval/low", "interval/high"]
 class TensorBoard(Callback):
     """Writes each step of a run for TensorBoard, against model calls.
 
-    Each run gets a new folder in ``directory``, named by its method and seed.
+    Each run gets a new folder in ``directory``, named by ``name``, its method and its seed.
 
     Args:
         hparams: Settings to list in the HParams view. Runs that share them are averaged there.
@@ -42,8 +43,10 @@ class TensorBoard(Callback):
         *,
         hparams: Mapping[str, Any] | None = None,
         plots: bool = True,
+        name: str = "",
     ) -> None:
         self._directory, self._hparams = Path(directory), dict(hparams or {})
+        self._name = name
         self._plots = options.flag("plots", plots)
         self._writer: Any = None
         self._plotted = self._costed = -math.inf
@@ -52,7 +55,9 @@ class TensorBoard(Callback):
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
         from torch.utils.tensorboard import SummaryWriter
 
-        folder = _new_folder(self._directory, folder_name(f"{run.method} seed {run.seed}"))
+        folder = _new_folder(
+            self._directory, folder_name(f"{self._name} {run.method} seed {run.seed}")
+        )
         self._writer = SummaryWriter(str(folder))
         self._writer.add_custom_scalars({"estimate": {"pf, 95% interval": ["Margin", _INTERVAL]}})
         hparams = {
@@ -84,7 +89,9 @@ class TensorBoard(Callback):
     def on_end(self, run: Run, result: Result) -> None:
         self._write(run, {})
         # Indented, so that Markdown shows it as it is.
-        self._writer.add_text("result", re.sub("(?m)^", "    ", str(result)), result.n_calls)
+        self._writer.add_text(
+            "result", re.sub("(?m)^", "    ", str(answer_in(result) or result)), result.n_calls
+        )
         if self._plots:
             self._plot(result)
 

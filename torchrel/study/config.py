@@ -10,15 +10,16 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from torchrel import limits, options
 from torchrel.errors import InputError
+from torchrel.files.text import decode, fold, read_bytes, readings
 from torchrel.study.document import parse
-from torchrel.study.text import decode, fold, read_bytes, readings
 
 #: The version of the format of studies and sweeps.
 VERSION = 1
 #: Words that are true or false only where a setting wants that. Elsewhere they are names.
 SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 # Under these keys stand the user's own names, in which letter case matters.
-_OWN_NAMES = {"inputs", "series", "parallel", "koutofn", "grid"}
+_OWN_NAMES = {"inputs", "series", "parallel", "koutofn", "grid", "outputs", "bounds"}
+TABLE_KEYS = ("table", "sheet", "encoding", "decimal")
 
 
 class Schema(BaseModel):
@@ -40,7 +41,11 @@ def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
         key, equals, value = override.partition("=")
         if not key or not equals:
             raise InputError(f"An override looks like method.target_cov=0.1, not {override!r}.")
-        config = assigned(config, key.strip(), parse(value, f"The value of {key}"))
+        if fold(key.rpartition(".")[2]) == "command" and value.lstrip().startswith("["):
+            parsed = parse(f"command: {value}", f"The value of {key}")["command"]
+        else:
+            parsed = parse(value, f"The value of {key}")
+        config = assigned(config, key.strip(), parsed)
     return _current(config, path)
 
 
@@ -70,19 +75,21 @@ def _assigned(
     if key not in config and not exact:
         key = next((other for other in config if fold(other) == fold(key)), key)
     elif key not in config and config and strict:
-        _check_new_name(key, config, rest, value)
+        check_new_name(key, config, rest, value)
     if not rest:
         return config | {key: value}
     inner = config.get(key) or {}
     if isinstance(inner, str) and fold(key) == "method":
         inner = {"name": inner}
+    if fold(key) == "inputs" and is_table(inner):  # its names are checked once it is read
+        inner, strict = inner if isinstance(inner, dict) else {"table": inner}, False
     if not isinstance(inner, dict):
         raise InputError(f"Cannot set {dotted_key}: {key} is {inner!r}, which has no keys.")
     own_names = not exact and fold(key) in _OWN_NAMES
     return config | {key: _assigned(inner, rest, value, exact=own_names, strict=strict)}
 
 
-def _check_new_name(name: str, known: Iterable[str], rest: str, value: Any) -> None:
+def check_new_name(name: str, known: Iterable[str], rest: str, value: Any) -> None:
     """Refuse a misspelt input or component, which would be added and change nothing."""
     alike = difflib.get_close_matches(name.lower(), [other.lower() for other in known])
     if rest or (alike and not isinstance(value, dict)):
@@ -135,6 +142,11 @@ def number(value: Any, label: str) -> float:
             )
         return found.get(".", found.get(",", 0.0))
     return options.number(label, value, finite=False)
+
+
+def is_table(config: Any) -> bool:
+    path = config.get("table") if isinstance(config, dict) else config
+    return isinstance(path, str) and not readings(path)
 
 
 def path_in(folder: Path, name: str) -> Path:

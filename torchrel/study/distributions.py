@@ -1,14 +1,24 @@
 """Builds an input from a distribution's name and parameters, as studies and tables spell them."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.files.text import fold, readings
+from torchrel.inputs.field import Field
+from torchrel.inputs.marginals import families
 from torchrel.inputs.marginals.adapters import MARGINALS
+from torchrel.inputs.marginals.derived import Maximum, Minimum, Truncated
+from torchrel.inputs.marginals.fitting import fit
+from torchrel.inputs.marginals.tabulated import Mixture
+from torchrel.inputs.notes import Constant, Notes
 from torchrel.inputs.vector import Vector
-from torchrel.study.text import fold
+
+#: An input's keys, each among ``PARAMETERS`` or a keyword of its SciPy family.
+Spec = dict[str, Any]
+NOTES = ("unit", "description", "characteristic", "fractile")
 
 
 def spellings(usual: Mapping[str, str]) -> dict[str, str]:
@@ -31,6 +41,11 @@ _FAMILIES = spellings(
         "uniform": "u unif rectangular",
         "exponential": "exp expon shiftedexponential",
         "truncated_normal": "truncnorm truncnormal truncatedgaussian normaltruncated",
+        "gev": "generalisedextremevalue generalizedextremevalue",
+        "triangular": "triangle",
+        "student": "studentt studentst",
+        "bernoulli": "onoff",
+        "mixture": "",
         "constant": "const deterministic det fixed",
     }
 )
@@ -57,6 +72,21 @@ PARAMETERS = spellings(
         "lambda": "λ",
         **dict.fromkeys(["scale", "shape", "rate", "a", "b", "k"], ""),
         **dict.fromkeys(["size", "correlation", "correlation_length"], ""),
+        "mode": "mostlikely peak",
+        "df": "dof degreesoffreedom",
+        "p": "probability prob",
+        "cut_low": "cutbelow truncatelow",
+        "cut_high": "cutabove truncatehigh",
+        "maximum_of": "maxof",
+        "minimum_of": "minof",
+        "unit": "units einheit",
+        "description": "beschreibung",
+        "characteristic": "characteristicvalue charvalue",
+        "fractile": "characteristicfractile",
+        **dict.fromkeys(
+            ["weight", "parts", "data", "column", "points", "length", "kernel", "nu"], ""
+        ),
+        "variance_kept": "",
     }
 )
 # Symbols that have one meaning for one family only.
@@ -67,6 +97,9 @@ _IN_FAMILY = {
     "exponential": {"lambda": "rate"},
     "weibull": {"k": "shape", "lambda": "scale"},
     "gamma": {"k": "shape"},
+    "poisson": {"lambda": "rate"},
+    "pareto": {"alpha": "shape"},
+    "student": {"nu": "df"},
 }
 # For these, books use mu and sigma both for the moments and for the native parameters.
 _MU_IS_AMBIGUOUS = {
@@ -85,19 +118,72 @@ class BadParameter(InputError):
         self.key = key
 
 
-def build_input(spec: Mapping[str, Any]) -> Any:
-    """A marginal, a vector or a constant, from keys that are among ``PARAMETERS``."""
+def build_input(spec: Spec) -> Any:
+    """A marginal, a vector, a field or a constant."""
     given = dict(spec)
-    vector = {
-        key: given.pop(key) for key in ("size", "correlation", "correlation_length") if key in given
-    }
-    family = _family(given.pop("dist", None), given)
-    marginal = _marginal(family, _native_names(family, given))
-    if not vector:
-        return marginal
-    if "size" not in vector or isinstance(marginal, float):
+
+    def taken(*keys: str) -> Spec:
+        return {key: given.pop(key) for key in keys if key in given}
+
+    notes, vector = taken(*NOTES), taken("size", "correlation", "correlation_length")
+    field = taken("points", "length", "kernel", "nu", "variance_kept") if "points" in given else {}
+    cuts, extremes = taken("cut_low", "cut_high"), taken("maximum_of", "minimum_of")
+    marginal = _plain_marginal(given)
+    if isinstance(marginal, float):
+        if vector or field or cuts or extremes:
+            raise InputError("A vector needs a size and a distribution that is not constant.")
+        constant = Constant(marginal)
+        constant.notes = Notes(**notes)
+        return constant if notes else marginal
+    if cuts:
+        marginal = Truncated(marginal, **{key[4:]: value for key, value in cuts.items()})
+    for key, count in extremes.items():
+        marginal = (Maximum if key == "maximum_of" else Minimum)(marginal, count)
+    marginal = marginal.described(**notes) if notes else marginal
+    if field:
+        if vector or "length" not in field:
+            raise InputError("A field takes points and length, and no size or correlation.")
+        field = {key.removesuffix("_kept"): value for key, value in field.items()}
+        return Field(marginal, **field | {"kernel": field.get("kernel", "exponential").lower()})
+    if vector and "size" not in vector:
         raise InputError("A vector needs a size and a distribution that is not constant.")
-    return Vector(marginal, **vector)
+    return Vector(marginal, **vector) if vector else marginal
+
+
+def _plain_marginal(given: Spec) -> Any:
+    name = given.pop("dist", None)
+    if "data" in given:
+        if extra := sorted(given.keys() - {"data", "column"}):
+            raise BadParameter(
+                f"A fit takes its parameters from the data. Leave {extra[0]} out.", extra[0]
+            )
+        return fit(given["data"], name and _family(name, given), column=given.get("column"))
+    if keys := scipy_keys(name):
+        if "shape" in given and keys[0] not in ("loc", *given):
+            given[keys[0]] = given.pop("shape")
+        return families.by_name(name, given)
+    if (family := _family(name, given)) != "mixture":
+        return _marginal(family, _native_names(family, given))
+    parts = (
+        [dict(part) for part in given.get("parts", ())]
+        if isinstance(given.get("parts"), list)
+        else []
+    )
+    if given.keys() != {"parts"} or not parts or not all("weight" in part for part in parts):
+        raise InputError("A mixture takes parts: a list of distributions, each with a weight.")
+    weights = [part.pop("weight") for part in parts]
+    built = [build_input(part) for part in parts]
+    if any(isinstance(part, Vector | Field) for part in built):
+        raise InputError("Give a size or points to the mixture, and not to its parts.")
+    return Mixture(built, weights)
+
+
+def scipy_keys(name: Any) -> list[str]:
+    """The keywords of the SciPy family that a name stands for, unless it is one of ours."""
+    if not isinstance(name, str) or fold(name).removesuffix("distribution") in _FAMILIES:
+        return []
+    family = families.scipy_family(name)
+    return [] if family is None else families.scipy_keywords(family)
 
 
 def _family(name: Any, parameters: Mapping[str, Any]) -> str:
@@ -107,7 +193,8 @@ def _family(name: Any, parameters: Mapping[str, Any]) -> str:
         raise BadParameter("It needs a distribution, such as dist: normal.", "dist")
     if family := _FAMILIES.get(fold(name).removesuffix("distribution")):
         return family
-    raise BadParameter(str(options.unknown("dist", name, [*MARGINALS, "constant"])), "dist")
+    unknown = options.unknown("dist", name, [*MARGINALS, "mixture", "constant"])
+    raise BadParameter(f"{unknown} Any family of scipy.stats will do too.", "dist")
 
 
 def _native_names(family: str, given: Mapping[str, Any]) -> dict[str, float]:
@@ -152,3 +239,27 @@ def check_percentages(keys: Collection[str]) -> None:
     for key in ("std", "sigma"):
         if key in keys and "mean" not in keys and "mu" not in keys:
             raise BadParameter(f"{key} in % is ambiguous. For a share of the mean, use cov.", key)
+
+
+def check_covs(
+    covs: Mapping[Any, tuple[str, str]], error: Callable[[Any, str], InputError]
+) -> None:
+    """Refuse a bare cov of 1 or more beside others that are plainly percentages.
+
+    Args:
+        covs: Under any key that ``error`` takes, a cov as written and words that name its family.
+    """
+    bare = {
+        k: max(readings(text).values(), default=0)
+        for k, (text, _) in covs.items()
+        if "%" not in text
+    }
+    if len(bare) == len(covs) and max(bare.values(), default=0) <= _LARGEST_BARE_COV:
+        return
+    for key, cov in bare.items():
+        if 1 <= cov <= _LARGEST_BARE_COV and not (cov == 1 and "exp" in covs[key][1].lower()):
+            raise error(
+                key,
+                f"A cov of {cov:g} is {cov:.0%}, but others are percentages. Write {cov:g}% or "
+                f"{cov:.0%}, whichever is meant.",
+            )

@@ -11,7 +11,7 @@ import yaml
 
 from torchrel import limits
 from torchrel.errors import InputError
-from torchrel.study.text import tidy
+from torchrel.files.text import fold, tidy
 
 _TAG = "tag:yaml.org,2002:"
 _DIGITS = r"\d+(?:_\d+)*"
@@ -64,7 +64,19 @@ class _Loader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         self.flatten_mapping(node)
-        return {tidy(key.value): self.construct_object(value, True) for key, value in node.value}
+        return {tidy(key.value): self._value(key.value, value) for key, value in node.value}
+
+    def _value(self, key: str, node: Any) -> Any:
+        listed = isinstance(node, yaml.SequenceNode) and fold(key.rpartition(".")[2]) == "command"
+        return self._as_typed(node) if listed else self.construct_object(node, True)
+
+    def _as_typed(self, node: Any) -> Any:
+        """A command's arguments, in which ``1.10`` is not ``1.1``, nor ``007`` the number 7."""
+        if isinstance(node, yaml.SequenceNode):
+            return [self._as_typed(item) for item in node.value]
+        value = self.construct_object(node, True)
+        exact = type(value) in (int, float) and str(value) == node.value
+        return node.value if isinstance(node, yaml.ScalarNode) and not exact else value
 
 
 # One too long for a float is infinite, and so is refused where it is used.
@@ -91,7 +103,7 @@ def parse(text: str, source: str) -> Any:
         documents = [d for d in yaml.load_all(_spaced(text), _Loader) if d is not None]
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    except (yaml.YAMLError, ValueError, KeyError, AttributeError) as error:
+    except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:
         said = str(error).replace('in "<unicode string>", ', "at ")
         raise InputError(f"{source} is not valid YAML: {said}") from None
     if len(documents) > 1:

@@ -4,21 +4,42 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
+from pydantic import Field
+
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.files.columns import read_columns
+from torchrel.files.text import fold, readings
+from torchrel.inputs.copulas import Copula
 from torchrel.inputs.hierarchical import Hierarchical
 from torchrel.inputs.nataf import Spearman
-from torchrel.study.config import Schema, checked, number, path_in
-from torchrel.study.distributions import PARAMETERS, build_input, check_percentages
+from torchrel.study.config import (
+    TABLE_KEYS,
+    Schema,
+    check_new_name,
+    checked,
+    is_table,
+    number,
+    path_in,
+)
+from torchrel.study.distributions import (
+    NOTES,
+    PARAMETERS,
+    Spec,
+    build_input,
+    check_covs,
+    check_percentages,
+    scipy_keys,
+)
 from torchrel.study.pymodel import python_object
 from torchrel.study.tables.correlation import read_correlation
-from torchrel.study.tables.inputs import read_inputs
-from torchrel.study.text import fold, readings
+from torchrel.study.tables.inputs import read_specs
 
 
 class InputKeys(Schema):
     inputs: Any
     correlation: Any = None
+    copulas: list[Any] = Field(default_factory=list)
 
 
 class _Table(Schema):
@@ -28,62 +49,131 @@ class _Table(Schema):
     decimal: Literal[".", ","] | None = None
 
 
+class _Copula(Schema):
+    family: str
+    inputs: list[str]
+    tau: float | None = None
+    theta: float | None = None
+    df: float | None = None
+    rotation: int = 0
+
+
 def input_arguments(keys: InputKeys, folder: Path) -> dict[str, Any]:
-    """The keywords that ``Inputs`` and ``Problem`` take. Paths start from ``folder``."""
+    """The keywords that ``Inputs`` takes. Paths start from ``folder``."""
+    copulas = [checked(_Copula, copula, "a copula").model_dump() for copula in keys.copulas]
     return {
         "inputs": _inputs(keys.inputs, folder),
         "correlation": _correlation(keys.correlation, folder),
+        "copulas": [Copula(names=copula.pop("inputs"), **copula) for copula in copulas],
     }
 
 
 def _inputs(config: Any, folder: Path) -> Any:
-    if _is_table(config):
-        return _table(read_inputs, config, folder)
+    if is_table(config):
+        return _from_table(config if isinstance(config, dict) else {"table": config}, folder)
     if isinstance(target := _only(config, "pyro"), str) and ":" in target:
         return Hierarchical(python_object(target, folder))
     if isinstance(config, dict):
-        return {name: _input(name, spec, folder) for name, spec in config.items()}
+        return _each(config, folder)
     if not isinstance(config, list):
         return config
     if not any(isinstance(spec, dict) and "name" in spec for spec in config):
-        return [_input(f"x[{i}]", spec, folder) for i, spec in enumerate(config)]
-    inputs: dict[str, Any] = {}
+        return [*_each({f"x[{i}]": spec for i, spec in enumerate(config)}, folder).values()]
+    named: dict[str, Any] = {}
     for i, spec in enumerate(config):
-        if not isinstance(spec, dict) or spec.get("name") in (None, *inputs):
+        if not isinstance(spec, dict) or spec.get("name") is None or str(spec["name"]) in named:
             raise InputError(f"Input number {i + 1} needs a name of its own.")
-        rest = {key: value for key, value in spec.items() if key != "name"}
-        inputs[str(spec["name"])] = _input(spec["name"], rest, folder)
-    return inputs
+        named[str(spec["name"])] = {key: value for key, value in spec.items() if key != "name"}
+    return _each(named, folder)
 
 
-def _input(name: str, spec: Any, folder: Path) -> Any:
+def _from_table(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A table's inputs. Any other key changes one of them, or adds one."""
+    own = {k: v for k, v in config.items() if fold(k) in TABLE_KEYS and not isinstance(v, dict)}
+    specs, inputs = _table(read_specs, own, folder)
+    for name, change in ((k, v) for k, v in config.items() if k not in own):
+        keys = {PARAMETERS.get(fold(key)) for key in change} if isinstance(change, dict) else set()
+        if name not in specs:
+            check_new_name(name, specs, "" if not keys or "dist" in keys else "a part", change)
+        inputs[name] = _input(name, change, folder, specs.get(name, {}))
+    return inputs  # type: ignore[no-any-return]
+
+
+def _each(specs: dict[str, Any], folder: Path) -> dict[str, Any]:
+    covs = {
+        name: (str(value), str(spec))
+        for name, spec in specs.items()
+        if isinstance(spec, dict)
+        for key, value in spec.items()
+        if PARAMETERS.get(fold(key)) == "cov"
+    }
+    check_covs(covs, lambda name, message: InputError(f"Input {name}: {message}"))
+    return {name: _input(name, spec, folder, {}) for name, spec in specs.items()}
+
+
+def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
+    """``base`` is what a table says of it, which ``config`` changes."""
+    notes = {key: value for key, value in base.items() if key in NOTES}
     try:
-        if not isinstance(spec, dict):
-            return number(spec, "A constant")
-        given = _parameters(spec)
-        check_percentages([key for key, value in given.items() if "%" in str(value)])
-        for key in given.keys() - {"dist", "correlation"}:
-            given[key] = number(given[key], key)
-        if "correlation" in given:
-            given["correlation"] = _correlation(given["correlation"], folder)
-        return build_input(given)
+        if not isinstance(config, dict):
+            return build_input(notes | {"mean": number(config, "A constant")})
+        spec = _spec(config, folder, base.get("dist"))
+        if "dist" in spec and len(spec) > 1:
+            base = notes
+        if spec.keys() & {"std", "cov"}:
+            base = {k: v for k, v in base.items() if k not in ("std", "cov", "sigma", "variance")}
+        if "mean" in spec:
+            base = {key: value for key, value in base.items() if key != "mu"}
+        return build_input(base | spec)
     except InputError as error:
         raise InputError(f"Input {name}: {error}") from None
 
 
-def _parameters(spec: dict[str, Any]) -> dict[str, Any]:
-    given = {}
+def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec:
+    spec = _parameters(config, dist)
+    check_percentages([key for key, value in spec.items() if "%" in str(value)])
+    if "%" in str(spec.get("characteristic")):
+        spec["fractile"] = spec.pop("characteristic")
     for key, value in spec.items():
+        if key == "correlation":
+            spec[key] = _correlation(value, folder)
+        elif key == "parts" and isinstance(value, list) and all(isinstance(p, dict) for p in value):
+            spec[key] = [_spec(part, folder) for part in value]
+        elif key in ("data", "points") and isinstance(value, str):
+            spec[key] = path_in(folder, value) if key == "data" else _points(path_in(folder, value))
+        elif key in ("data", "points", "length") and isinstance(value, list):
+            spec[key] = _numbers(value, key)
+        elif key in ("dist", "unit", "description", "column", "kernel"):
+            spec[key] = value if value is None else str(value)
+        else:
+            spec[key] = number(value, key)
+    return spec
+
+
+def _numbers(listed: list[Any], label: str) -> list[Any]:
+    return [_numbers(v, label) if isinstance(v, list) else number(v, label) for v in listed]
+
+
+def _points(path: Path) -> list[tuple[float, ...]]:
+    columns = read_columns(path, ["x", "y", "z"])
+    return list(zip(*(columns[axis] for axis in sorted(columns)), strict=True))
+
+
+def _parameters(config: dict[str, Any], dist: str | None) -> Spec:
+    dist = next((v for k, v in config.items() if PARAMETERS.get(fold(k)) == "dist"), dist)
+    spec, own = {}, scipy_keys(dist)
+    for key, value in config.items():
         if value is None and readings(str(key)):
             raise InputError(f"A comma splits a number before {key}. Write it as 1234.5.")
-        if fold(key) in ("unit", "units", "description", "note", "comment"):
+        name = key if key in own else PARAMETERS.get(fold(key))
+        if fold(key) in ("note", "comment") or (name in NOTES and value is None):
             continue
-        if (name := PARAMETERS.get(fold(key))) is None:
-            raise options.unknown("key", key, dict.fromkeys(PARAMETERS.values()))
-        if name in given:
+        if name is None:
+            raise options.unknown("key", key, [*own, *dict.fromkeys(PARAMETERS.values())])
+        if name in spec and name not in NOTES:
             raise InputError(f"{name} is given twice. Keep one.")
-        given[name] = value
-    return given
+        spec[name] = value
+    return spec
 
 
 def _correlation(config: Any, folder: Path) -> Any:
@@ -91,7 +181,7 @@ def _correlation(config: Any, folder: Path) -> Any:
     if (ranks := _only(config, "spearman")) is not None:
         inner = _correlation(ranks, folder)
         return inner if isinstance(inner, Spearman) else Spearman(inner)
-    if _is_table(config := _only(config, "pearson") or config):
+    if is_table(config := _only(config, "pearson") or config):
         return _table(read_correlation, config, folder)
     if not config:
         return None
@@ -113,11 +203,6 @@ def _only(config: Any, key: str) -> Any:
     """The value under ``key``, if that is the only key."""
     alone = isinstance(config, dict) and [*map(fold, config)] == [key]
     return next(iter(config.values())) if alone else None
-
-
-def _is_table(config: Any) -> bool:
-    path = config.get("table") if isinstance(config, dict) else config
-    return isinstance(path, str) and not readings(path)
 
 
 def _table(reader: Callable[..., Any], config: Any, folder: Path) -> Any:

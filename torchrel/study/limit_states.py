@@ -9,13 +9,15 @@ from pydantic import Field
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.files.text import fold
 from torchrel.problem import systems
+from torchrel.problem.evidence import Evidence, measured, survived
 from torchrel.problem.formula import Formula
 from torchrel.problem.model import Offered
+from torchrel.problem.solvers.by_hand import ByHand
 from torchrel.problem.solvers.command import Command
 from torchrel.study.config import Schema, checked, path_in
 from torchrel.study.pymodel import python_object
-from torchrel.study.text import fold
 
 
 class _Formula(Schema):
@@ -36,6 +38,8 @@ class _Command(Schema):
     states: str | list[str] = Field(default_factory=list)
     timeout: float | None = None
     scratch: str | None = None
+    outputs: dict[str, Any] | None = None
+    inputs: str | list[str] = Field(default_factory=list)
 
 
 class _Series(Schema):
@@ -58,13 +62,70 @@ class _Between(Schema):
     failure: Literal["inside", "outside"] = "inside"
 
 
+class _AnyOf(Schema):
+    any_of: Any
+
+
+class _Solver(Schema):
+    """A function, or with none, a solver that is run by hand."""
+
+    python: str | None = None
+    inputs: list[str] | None = None
+    outputs: list[str] | dict[str, int | None]
+
+
+class _Survived(Schema):
+    survived: Any
+
+
+class _Measured(Schema):
+    measured: Any
+    value: float
+    std: float
+
+
 _KINDS: dict[str, type[Schema]] = {
     next(iter(schema.model_fields)): schema
-    for schema in (_Formula, _Python, _Command, _Series, _Parallel, _KOutOfN, _Between)
+    for schema in (_Formula, _Python, _Command, _Series, _Parallel, _KOutOfN, _Between, _AnyOf)
 }
 
 
-def build_limit_state(config: Any, offered: Offered, folder: Path) -> Callable[..., Any]:
+def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Callable[..., Any], Offered]:
+    """The solver, and all that a limit state may then name: the inputs and its outputs."""
+    solver: Any
+    if isinstance(config, dict) and "command" in map(fold, config):
+        solver = build_limit_state(config, offered, folder)
+        if not (outputs := solver.outputs):
+            raise InputError(
+                "A solver needs outputs, such as {stress: {file: job.dat, pattern: ...}}."
+            )
+    else:
+        spec = checked(_Solver, config, "solver")
+        outputs = spec.outputs if isinstance(spec.outputs, dict) else dict.fromkeys(spec.outputs)
+        if spec.python is None:
+            solver = ByHand(spec.inputs, outputs)
+        elif spec.inputs is None:
+            solver = build_limit_state({"python": spec.python}, offered, folder)
+        else:
+            raise InputError("A Python solver takes the inputs that it names. Leave inputs out.")
+    inputs = {"x": offered} if isinstance(offered, int) else offered
+    for name in outputs.keys() & inputs.keys():
+        raise InputError(f"{name} is both an input and an output. Rename one.")
+    return solver, {**inputs, **outputs}
+
+
+def build_evidence(config: Any, offered: Offered, folder: Path) -> Evidence:
+    if isinstance(config, dict) and "measured" in map(fold, config):
+        seen = checked(_Measured, config, "given")
+        return measured(build_limit_state(seen.measured, offered, folder), seen.value, seen.std)
+    return survived(
+        build_limit_state(checked(_Survived, config, "given").survived, offered, folder)
+    )
+
+
+def build_limit_state(
+    config: Any, offered: Offered, folder: Path, *, vector: bool = False
+) -> Callable[..., Any]:
     def components(named: dict[str, Any]) -> dict[str, Callable[..., Any]]:
         built = {}
         for name, part in named.items():
@@ -76,7 +137,7 @@ def build_limit_state(config: Any, offered: Offered, folder: Path) -> Callable[.
 
     match spec := _kind(config):
         case _Formula(formula=text) if not isinstance(offered, int):
-            return Formula(str(text), offered)
+            return Formula(str(text), offered, vector)
         case _Python(python=target):
             return python_object(target.replace("\\", "/"), folder)  # type: ignore[no-any-return]
         case _Command():
@@ -91,6 +152,8 @@ def build_limit_state(config: Any, offered: Offered, folder: Path) -> Callable[.
             return systems.parallel(components(named))
         case _KOutOfN(k_out_of_n=named, k=k):
             return systems.k_out_of_n(k, components(named))
+        case _AnyOf(any_of=inner):
+            return systems.any_of(build_limit_state(inner, offered, folder, vector=True))
         case _Between(between=inner, low=low, high=high, failure=failure):
             response = build_limit_state(inner, offered, folder)
             return systems.between(response, low, high, failure=failure)

@@ -6,13 +6,13 @@ from typing import Any, Literal
 from pydantic import Field
 
 from torchrel import benchmarks, limits
+from torchrel.files.text import fold
 from torchrel.inputs.inputs import Inputs
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import SAFE_STATES
 from torchrel.study.config import Schema, checked
 from torchrel.study.inputs import InputKeys, input_arguments
-from torchrel.study.limit_states import build_limit_state
-from torchrel.study.text import fold
+from torchrel.study.limit_states import build_evidence, build_limit_state, build_solver
 
 
 class _Benchmark(Schema):
@@ -24,6 +24,8 @@ class _Benchmark(Schema):
 
 class _OwnProblem(InputKeys):
     limit_state: Any
+    solver: Any = None
+    given: list[Any] = Field(default_factory=list)
     threshold: float = 0.0
     failure: Literal["below", "above"] = "below"
     call: Literal["torch", "numpy", "scalar"] = "torch"
@@ -41,10 +43,15 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
         )
         return benchmark.problem, benchmark.reference
     own = checked(_OwnProblem, config, "problem")
-    inputs = input_arguments(own, folder)
+    inputs = Inputs(**input_arguments(own, folder))
+    solver, offered = None, inputs.offered
+    if own.solver is not None:
+        solver, offered = build_solver(own.solver, offered, folder)
     problem = Problem(
-        build_limit_state(own.limit_state, Inputs(inputs["inputs"]).offered, folder),
-        **inputs,
-        **own.model_dump(exclude={"limit_state", *InputKeys.model_fields}),
+        build_limit_state(own.limit_state, offered, folder),
+        inputs,
+        solver=solver,
+        given=[build_evidence(evidence, offered, folder) for evidence in own.given],
+        **own.model_dump(exclude={"limit_state", "solver", "given", *InputKeys.model_fields}),
     )
     return problem, None

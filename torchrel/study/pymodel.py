@@ -12,6 +12,7 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError, ModelError
+from torchrel.runtime.workers.modules import edits_seen
 
 
 def python_object(target: str, folder: Path) -> Any:
@@ -47,7 +48,8 @@ def _import(source: str, folder: Path) -> ModuleType:
     if (beside := str(path.parent if is_file else folder.resolve())) not in sys.path:
         sys.path.append(beside)
     try:
-        return _load_file(path) if is_file else importlib.import_module(source)
+        with edits_seen():
+            return _load_file(path) if is_file else importlib.import_module(source)
     except Exception as error:
         raise ModelError(f"Importing {source} raised {type(error).__name__}: {error}") from error
 

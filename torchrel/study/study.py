@@ -7,14 +7,18 @@ from typing import Any
 
 from torchrel.driver import estimate
 from torchrel.errors import InputError
+from torchrel.files.text import readings
+from torchrel.methods.auto import Auto
 from torchrel.problem.problem import Problem
+from torchrel.questions.answers import Question
 from torchrel.registry import as_estimator
 from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.execution import Execution
 from torchrel.runtime.results.result import Result
 from torchrel.study.config import SWITCHES, Schema, checked, number, path_in
 from torchrel.study.executor import check_executor, open_executor
 from torchrel.study.problems import build_problem
-from torchrel.study.text import readings
+from torchrel.study.questions import build_question, build_target
 
 
 class _Settings(Schema):
@@ -28,6 +32,11 @@ class _Settings(Schema):
     scheduler: str | None = None
     name: Any = None
     description: Any = None
+    data: str | None = None
+    target: Any = None
+    quantile: Any = None
+    curve: Any = None
+    design: Any = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +48,8 @@ class Study:
     estimator: Estimator
     settings: _Settings
     folder: Path
+    target: float | None = None
+    question: Question | None = None
 
     @staticmethod
     def from_config(config: dict[str, Any], folder: Path) -> "Study":
@@ -55,19 +66,55 @@ class Study:
             else {"name": settings.method}
         )
         estimator = as_estimator(str(method.pop("name", "auto")).strip().lower(), method)
+        problem, reference = build_problem(settings.problem, folder)
+        target, question = build_target(settings.target), None
+        if asked := settings.model_dump(include={"quantile", "curve", "design"}, exclude_none=True):
+            if not isinstance(estimator, Auto):
+                raise InputError(f"A {next(iter(asked))} is answered by auto. Leave method out.")
+            question = build_question(asked, target, estimator.target_cov)
+            question.check(problem)
         return Study(
-            *build_problem(settings.problem, folder), estimator, settings, folder.resolve()
+            problem,
+            None if asked else reference,
+            estimator,
+            settings,
+            folder.resolve(),
+            target,
+            question,
         )
+
+    @property
+    def journal(self) -> Path | None:
+        return path_in(self.folder, self.settings.journal) if self.settings.journal else None
 
     def run(self, **arguments: Any) -> Result:
         """Run it. ``arguments`` go to ``estimate``, in place of the study's own."""
-        settings = self.settings
-        own = settings.model_dump(include={"seed", "max_calls", "device"})
-        own["journal"] = path_in(self.folder, settings.journal) if settings.journal else None
-        where = () if "executor" in arguments else (settings.workers, settings.scheduler)
+        where = () if "executor" in arguments else (self.settings.workers, self.settings.scheduler)
         with open_executor(*where) as executor:
-            own["executor"] = executor
-            return estimate(self.problem, self.estimator, **own | arguments)
+            own: dict[str, Any] = self._arguments() | {"executor": executor} | arguments
+            return estimate(self.problem, self.question or self.estimator, **own)
+
+    def by_hand(self) -> Result:
+        """Run it on its journal alone. It raises ``Unanswered`` at the first round not in there."""
+        own: dict[str, Any] = self._arguments() | {
+            "journal": self.needed_journal(),
+            "progress": False,
+        }
+        execution = Execution(self.problem, self.question or self.estimator, **own)
+        execution.run.caller.by_hand = True
+        return execution.finish()
+
+    def needed_journal(self) -> Path:
+        if self.journal is None:
+            raise InputError(
+                "Calls that are made by hand are kept in a journal. Add journal: run.db."
+            )
+        return self.journal
+
+    def _arguments(self) -> dict[str, Any]:
+        own = self.settings.model_dump(include={"seed", "max_calls", "device"})
+        data = path_in(self.folder, self.settings.data) if self.settings.data else None
+        return own | {"journal": self.journal, "data": data}
 
 
 def _options(method: dict[str, Any]) -> dict[str, Any]:

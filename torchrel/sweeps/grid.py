@@ -43,6 +43,7 @@ class SweepSettings(Schema):
     journal: bool | str = False
     name: str | None = None
     description: Any = None
+    target: Any = None
 
 
 @dataclass(frozen=True)

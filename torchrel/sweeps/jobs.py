@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from torchrel.errors import ModelError
+from torchrel.runtime.workers.cluster import check_connection, client_of
 from torchrel.study.executor import open_executor
 
 J = TypeVar("J", bound=Callable[[], Any])
@@ -33,11 +34,14 @@ def _until_broken(
     running: dict[Future[Any], J] = {}
     with open_executor(workers, scheduler) as executor, suppress(BrokenExecutor):
         assert executor is not None
+        client = client_of(executor)
         while waiting or running:
+            check_connection(client)
             while waiting and len(running) < (workers or _IN_FLIGHT_ON_DASK):
                 future = executor.submit(waiting[0])
                 running[future] = waiting.popleft()
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+                check_connection(client)
                 if isinstance(error := future.exception(), BrokenExecutor):
                     raise error
                 yield running.pop(future), error or future.result()

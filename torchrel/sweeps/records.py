@@ -19,7 +19,9 @@ from torchrel.study.study import Study
 _KIND, _VERSION = "sweep run", 1
 
 #: The keys of a study that change nothing in its result.
-INCIDENTAL = ("name", "description", "journal", "workers", "scheduler")
+INCIDENTAL = ("name", "description", "journal", "workers", "scheduler", "target")
+# Version 1's records are found by a digest that knows nothing of these options' defaults.
+_LATER_OPTIONS = ("burn_in", "first_lambda", "failure_model")
 
 Record = dict[str, Any]
 
@@ -31,9 +33,12 @@ def resolved(study: Study) -> dict[str, Any]:
     defaults = {
         name: parameter.default
         for name, parameter in inspect.signature(type(study.estimator)).parameters.items()
-        if isinstance(parameter.default, int | float | str)
+        if isinstance(parameter.default, int | float | str) and name not in _LATER_OPTIONS
     }
-    paths = {word: path_in(study.folder, word) for word in _words(config["problem"])}
+    paths = {
+        word: path_in(study.folder, word)
+        for word in _words([config["problem"], config.get("data")])
+    }
     files = {
         word: hashlib.sha256(path.read_bytes()).hexdigest()
         for word, path in paths.items()
@@ -67,8 +72,9 @@ def save_whole(
 ) -> None:
     """Save a result, and beside it what a report says of its origin."""
     known = {"name": name, "config": config, "reference": study.reference, "versions": versions()}
+    known |= {"target": study.target, "description": str(study.settings.description or "")}
     result.save(directory)
-    Provenance.of(study.problem, **known).save(directory)
+    Provenance.of(study.problem, result, **known).save(directory)
 
 
 def save(record: Record, path: Path) -> None:

@@ -12,6 +12,7 @@ from scipy import special
 from torchrel.analysis.sweep_table import Row
 from torchrel.benchmarks.scores import Scores, describe, pool, score
 from torchrel.runtime.results.error_bars import Spread
+from torchrel.runtime.results.target import meets
 from torchrel.sweeps.records import Record
 
 
@@ -26,6 +27,14 @@ def row(labels: dict[str, Any], records: Sequence[Record], failed: int) -> Row:
     beta = -float(special.ndtri(figures["mean_pf"]))
     times = {key: fmean(r[key] for r in records) for key in ("cpu_seconds", "wall_seconds")}
     return head | figures | {"reference": reference, "low": low, "high": high, "beta": beta} | times
+
+
+def verdict(row: Row, target: float) -> str | None:
+    """Whether a case meets a target, by its interval."""
+    if not row["runs"]:
+        return None
+    met = meets((row["low"], row["high"]), target)
+    return "not met" if met is False else "met" if met and not row["warned"] else "undecided"
 
 
 def _interval(results: Sequence[Any], pf: float, spread: float | None) -> tuple[float, float]:

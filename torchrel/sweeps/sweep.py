@@ -3,19 +3,20 @@
 import time
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from rich import console, progress
 
-from torchrel.analysis.provenance import versions
-from torchrel.analysis.sweep_table import SweepTable
+from torchrel.analysis.provenance import Provenance, today, versions
+from torchrel.analysis.sweep_table import SweepTable, row_name
 from torchrel.analysis.tensorboard import TensorBoard, folder_name
 from torchrel.errors import InputError
 from torchrel.runtime.results.summary import figures
 from torchrel.study.config import checked
 from torchrel.study.executor import check_executor
+from torchrel.study.questions import build_target
 from torchrel.study.study import Study
 from torchrel.sweeps import grid, records, scoring
 from torchrel.sweeps.grid import Case, SweepSettings
@@ -71,12 +72,18 @@ class Sweep:
         self._settings = checked(SweepSettings, config, "the sweep")
         check_executor(self._settings.workers, self._settings.scheduler)
         self._name = self._settings.name or file.stem
+        self._target = build_target(self._settings.target)
         self._seeds = grid.seeds(self._settings)
         self._jobs: list[list[_Job]] = []
         self._done: dict[Path, Record] = {}
         self._errors: dict[Path, str] = {}
         self._studies: dict[Path, Study] = {}
-        for case in grid.cases(self._settings, file):
+        cases = grid.cases(self._settings, file)
+        labels = dict.fromkeys(key for case in cases for key in case.labels)
+        self._differing = [
+            key for key in labels if len({case.labels.get(key) for case in cases}) > 1
+        ]
+        for case in cases:
             try:
                 self._plan(case)
             except InputError as error:
@@ -84,6 +91,11 @@ class Sweep:
 
     def _plan(self, case: Case) -> None:
         study = Study.from_config(case.study, case.folder)
+        if study.question is not None:
+            raise InputError(
+                f"A sweep estimates pf. Run a {study.question.name} with `torchrel run`."
+            )
+        self._target = self._target or study.target
         resolved, jobs = records.resolved(study), []
         for seed in self._seeds:
             config = resolved | {"seed": seed}
@@ -97,7 +109,9 @@ class Sweep:
     def _board(self, case: Case, seed: int) -> TensorBoard | None:
         if self._tensorboard is None:
             return None
-        folder = self._tensorboard.resolve() / folder_name(str(case))
+        # TensorBoard cuts a long name short, so what differs goes first.
+        first = {key: case.labels.get(key) for key in self._differing}
+        folder = self._tensorboard.resolve() / folder_name(row_name(first | case.labels))
         # A picture can take longer than a run, so each case gets one.
         return TensorBoard(folder, hparams=case.labels, plots=seed == self._seeds[0])
 
@@ -151,7 +165,12 @@ class Sweep:
             name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
             for name in versions()
         }
-        return SweepTable(self._name, config, used, labels, rows, pooled, errors, warnings)
+        for row in rows if self._target else ():
+            row["verdict"] = scoring.verdict(row, self._target or 0.0)
+        first = self._studies[self._jobs[0][0].path].problem
+        problem = None if "problem" in self._differing else asdict(Provenance.of(first))
+        rest = (errors, warnings, self._target, today(), problem)
+        return SweepTable(self._name, config, used, labels, rows, pooled, *rest)
 
 
 def _progress_bar() -> progress.Progress:

@@ -4,10 +4,12 @@ import io
 import textwrap
 from typing import Any
 
+import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from scipy import special
 
 from torchrel.errors import InputError
 from torchrel.runtime.results.result import Result
@@ -65,6 +67,28 @@ def log_ticks(axis: Axis, form: str) -> None:
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,)))
     axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _trimmed(format(value, form))))
     axis.set_minor_locator(ticker.NullLocator())
+
+
+def probability_axis(ax: Axes, target: float | None, label: str = "failure probability") -> None:
+    """pf on the left and beta on the right, with a line at any target, and the legend above."""
+    if target is not None:
+        ax.axhline(target, color=colour(1), ls="--", lw=1.2, label="target")
+    ax.set(ylabel=label, yscale="log")
+    ax.set_ylim(top=min(ax.get_ylim()[1], 0.999))
+    log_ticks(ax.yaxis, ".3e")
+    beta = ax.secondary_yaxis(
+        1, functions=(lambda pf: pf, lambda pf: pf), ylabel="reliability index"
+    )
+    ends = -special.ndtri(ax.get_ylim()[::-1])
+    ticks = [
+        t
+        for t in ticker.MaxNLocator(6).tick_values(max(ends[0], -1), ends[1])
+        if ends[0] <= t <= ends[1]
+    ]
+    beta.set_yticks(special.ndtr(-np.array(ticks)), [f"{tick:g}" for tick in ticks])
+    beta.yaxis.set_minor_locator(ticker.NullLocator())
+    if 0 < len(ax.get_legend_handles_labels()[1]) <= 16:
+        ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
 
 
 def _trimmed(number: str) -> str:

@@ -15,7 +15,6 @@ from torchrel.analysis.sweep_table import Row, SweepTable, row_name
 from torchrel.errors import InputError
 
 _MARKERS = "osD^vP<X>"
-_LONGEST_LEGEND = 16
 
 
 def error_against_calls(sweep: str | PathLike[str], *, ax: Axes | None = None) -> Figure:
@@ -64,13 +63,10 @@ def pf_against(sweep: str | PathLike[str], key: str, *, ax: Axes | None = None) 
         pf, low, high = np.array([[row[k] for k in ("mean_pf", "low", "high")] for row in group]).T
         bars = np.where(low > 0, abs(np.stack([low, high]) - pf), np.nan)
         style = "o-" if numeric else "o"
-        ax.errorbar(
-            x, pf, bars, fmt=style, ms=4, color=canvas.colour(index), label=canvas.text(name)
-        )
-    ax.set(xlabel=canvas.text(key, 60), ylabel="failure probability", yscale="log")
-    canvas.log_ticks(ax.yaxis, ".3e")
-    if 1 < len(groups) <= _LONGEST_LEGEND:
-        canvas.legend_beside(ax)
+        label = canvas.text(name) if len(groups) > 1 else None
+        ax.errorbar(x, pf, bars, fmt=style, ms=4, color=canvas.colour(index), label=label)
+    ax.set_xlabel(canvas.text(key, 60))
+    canvas.probability_axis(ax, table.target)
     return canvas.figure(ax)
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Literal
 
 from torchrel.errors import InputError
+from torchrel.files.sheets import Cell, Row, Sheet
+from torchrel.files.text import fold
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.tables.finder import (
     check_alignment,
@@ -16,8 +18,6 @@ from torchrel.study.tables.finder import (
     input_header,
     is_data,
 )
-from torchrel.study.tables.sheets import Cell, Row, Sheet
-from torchrel.study.text import fold
 
 _COEFFICIENT = re.compile(r"rho|ρ|r$|corr|coeff|value|pearson|spearman|rank")
 _RANKS = re.compile(r"spearman|\brank", re.IGNORECASE)

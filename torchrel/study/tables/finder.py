@@ -5,17 +5,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from torchrel.errors import InputError
-from torchrel.study.distributions import PARAMETERS, spellings
-from torchrel.study.tables.sheets import Cell, Row, Sheet, read_sheets
-from torchrel.study.text import fold
+from torchrel.files.sheets import Cell, Row, Sheet, read_sheets
+from torchrel.files.text import fold
+from torchrel.study.distributions import NOTES, PARAMETERS, spellings
 
 COLUMNS = PARAMETERS | spellings(
     {
         "symbol": "notation",
         "name": "variablename varname parametername inputname variable variables randomvariable "
         "basicvariable var rv input parameter param quantity nom nombre",
-        "note": "notes comment comments description remark remarks unit units source reference "
-        "no nr number id index row item nominal nominalvalue characteristicvalue date",
+        "note": "notes comment comments remark remarks source reference "
+        "no nr number id index row item nominal nominalvalue date",
     }
 )
 _HEADER_WITHIN = 100
@@ -52,7 +52,7 @@ def column_key(heading: Cell) -> str | None:
 
 def input_header(rows: list[Row], index: int) -> int:
     """How many of the row's cells are headings, or 0 if it cannot head a table of inputs."""
-    keys = {column_key(cell) for cell in rows[index].values()} - {None, "note"}
+    keys = {column_key(cell) for cell in rows[index].values()} - {None, "note", *NOTES}
     return len(keys) if len(keys) > 1 and keys & {"dist", "mean"} else 0
 
 

@@ -1,5 +1,7 @@
 """A problem's inputs, from a table with a row for each."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from decimal import Decimal
 from os import PathLike
@@ -8,7 +10,17 @@ from typing import Any, Literal
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.study.distributions import BadParameter, build_input, check_percentages
+from torchrel.files.sheets import Cell, Row, Sheet
+from torchrel.files.text import fold
+from torchrel.study.distributions import (
+    NOTES,
+    BadParameter,
+    Spec,
+    build_input,
+    check_covs,
+    check_percentages,
+    scipy_keys,
+)
 from torchrel.study.tables.finder import (
     COLUMNS,
     check_alignment,
@@ -17,8 +29,10 @@ from torchrel.study.tables.finder import (
     input_header,
     is_data,
 )
-from torchrel.study.tables.sheets import Cell, Row, Sheet
-from torchrel.study.text import fold
+
+_WORDS = ("dist", "data", "column")
+_ONLY_IN_STUDIES = ("parts", "points", "length", "kernel", "variance_kept")
+_NEWER = ("mode", "df", "p", "weight", "data", "column")
 
 
 def read_inputs(
@@ -37,6 +51,13 @@ def read_inputs(
         encoding: The code page of a CSV file that is not Unicode.
         decimal: The decimal mark, if the table's numbers leave it open.
     """
+    return read_specs(path, sheet=sheet, encoding=encoding, decimal=decimal)[1]
+
+
+def read_specs(
+    path: str | PathLike[str], *, sheet: str | None, encoding: str | None, decimal: str | None
+) -> tuple[dict[str, Spec], dict[str, Any]]:
+    """Each input's keys, and the input that they make."""
     needs = "a header with the columns name, dist, mean and std"
     table, start = find_table(Path(path), sheet, encoding, input_header, needs)
     header, *rows = table.rows[start:]
@@ -47,25 +68,69 @@ def read_inputs(
     rows = [row for row in rows if is_data(row, table.rows[start])]
     columns = _columns(table, header, rows)
     named = columns.pop("name")
-    specs = [
+    cells = [
         {k: row[j] for k, j in columns.items() if j in row and not row[j].blank} for row in rows
     ]
-    numeric = (cell for spec in specs for key, cell in spec.items() if key != "dist")
+    numeric = (cell for spec in cells for key, cell in spec.items() if key not in (*_WORDS, *NOTES))
     numbers = table.numbers(numeric, decimal)
-    inputs = {}
-    for row, spec in zip(rows, specs, strict=True):
+    if "cov" in columns and "%" not in header[columns["cov"]].text:
+        covs = {
+            s["cov"]: (s["cov"].text, str(s.get("dist", s["cov"]).text))
+            for s in cells
+            if "cov" in s
+        }
+        check_covs(covs, table.error)
+    specs: dict[str, Spec] = {}
+    places: dict[str, dict[str, Cell]] = {}
+    for row, own in zip(rows, cells, strict=True):
         if named not in row:
             raise table.error(Cell(row[min(row)].row, named, ""), "the input needs a name.")
-        if (name := table.name(row[named])) in inputs:
-            raise table.error(row[named], f"{name} is listed twice. Keep one.")
-        try:
-            inputs[name] = build_input(_values(spec, numbers, header))
-        except InputError as error:
-            cell = spec.get(getattr(error, "key", ""), row[named])
-            raise table.error(cell, f"Input {name}: {error}") from None
-    if not inputs:
+        name = table.name(row[named])
+        places.setdefault(name, own | {"": row[named]})
+        with _blamed(table, name, own | {"": row[named]}):
+            notes = _notes(table, own, list(numbers), decimal, header)
+            spec = _values({k: c for k, c in own.items() if k not in NOTES}, numbers, header)
+        if "data" in spec:
+            spec["data"] = Path(path).parent / spec["data"].replace("\\", "/")
+        if name in specs and not ("weight" in spec and "parts" in specs[name]):
+            mend = "Keep one, or give each row a weight to make a mixture."
+            raise table.error(row[named], f"{name} is listed twice. {mend}")
+        if "weight" in spec:
+            specs.setdefault(name, {"dist": "mixture", "parts": [], **notes})["parts"].append(spec)
+        else:
+            specs[name] = spec | notes
+    if not specs:
         raise InputError(f"{table.source} has a header, but no input below it.")
-    return inputs
+    inputs = {}
+    for name, spec in specs.items():
+        with _blamed(table, name, places[name]):
+            inputs[name] = build_input(spec)
+    return specs, inputs
+
+
+@contextmanager
+def _blamed(table: Sheet, name: str, cells: dict[str, Cell]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        cell = cells.get(getattr(error, "key", ""), cells[""])
+        raise table.error(cell, f"Input {name}: {error}") from None
+
+
+def _notes(
+    table: Sheet, cells: dict[str, Cell], others: list[Cell], decimal: str | None, header: Row
+) -> Spec:
+    """They change no probability, so a characteristic value that is no number is passed over."""
+    notes: Spec = {key: cells[key].text for key in ("unit", "description") if key in cells}
+    for key in ("characteristic", "fractile"):
+        with suppress(KeyError, InputError):
+            value = table.numbers([cell := cells[key], *others], decimal)[cell]
+            value /= 100 if "%" in header[cell.column].text and "%" not in cell.text else 1
+            if key == "characteristic" and "%" not in cell.text + header[cell.column].text:
+                notes[key] = value
+            elif key == "fractile" or 0 < value < 1:
+                notes["fractile"] = value
+    return notes
 
 
 def _is_units(row: Row, header: Row) -> bool:
@@ -78,15 +143,26 @@ def _is_units(row: Row, header: Row) -> bool:
 def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
     """The column of each key. One that is not understood may hold words, but not numbers."""
     columns: dict[str, int] = {}
+    dists = (
+        row[j].text
+        for j, c in header.items()
+        if column_key(c) == "dist"
+        for row in rows
+        if j in row
+    )
+    shapes = {key for dist in set(dists) for key in scipy_keys(dist)}
     likeliest = {spelling: rank for rank, spelling in enumerate(COLUMNS)}
     for cell in sorted(header.values(), key=lambda cell: likeliest.get(fold(cell.text), 0)):
         key = "note" if cell.text.startswith("#") else column_key(cell)
+        key = cell.text if key is None and cell.text in shapes else key
+        if key in _ONLY_IN_STUDIES or (key in _NEWER and not _in_use(key, cell, header, rows)):
+            key = None
         if key is None and any(row[cell.column].readings for row in rows if cell.column in row):
             if fold(cell.text) == "unnamed0":  # the row numbers that pandas writes
                 continue
             unknown = options.unknown("column", cell.text, dict.fromkeys(COLUMNS.values()))
             raise table.error(cell, f"{unknown} To have it ignored, start its heading with #.")
-        if key in columns and key not in ("name", "dist", "note"):
+        if key in columns and key not in ("name", "dist", "note", *NOTES):
             raise table.error(cell, f"two columns hold {key}. Keep one.")
         columns.setdefault(key or "note", cell.column)
     check_alignment(table, header, rows)
@@ -100,10 +176,22 @@ def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
     return columns
 
 
+def _in_use(key: str, heading: Cell, header: Row, rows: list[Row]) -> bool:
+    """Whether a column holds what its heading suggests. People put remarks under such words too."""
+    if key == "column":
+        return any(
+            column_key(c) == "data" and _in_use("data", c, header, rows) for c in header.values()
+        )
+    cells = [row[heading.column] for row in rows if heading.column in row]
+    return any(
+        c.text.lower().endswith((".csv", ".xlsx")) if key == "data" else c.readings for c in cells
+    )
+
+
 def _values(spec: dict[str, Cell], numbers: dict[Cell, float], header: Row) -> dict[str, Any]:
     values: dict[str, Any] = {key: numbers.get(cell, cell.text) for key, cell in spec.items()}
     percent = {key for key, cell in spec.items() if "%" in cell.text + header[cell.column].text}
-    for key in percent - {"dist"}:
+    for key in percent - {*_WORDS}:
         if "%" not in spec[key].text:
             values[key] = float(Decimal(repr(values[key])).scaleb(-2))
             if key == "cov" and 0 < values[key] < 0.005:
