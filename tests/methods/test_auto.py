@@ -140,6 +140,12 @@ def test_the_chance_of_having_failed_by_each_time():
     assert list(result.cumulative) == pytest.approx(sf([4.2, 4, 3.8]).cumsum(), rel=0.25)
 
 
+def test_many_components_stay_cheap():
+    result = tr.estimate(tr.Problem(tr.any_of(lambda u: 4.5 - u), 24), seed=0)
+    assert_covers(result, 24 * sf(4.5))
+    assert result.n_calls < 1000
+
+
 def test_a_modes_point_is_its_most_probable():
     point = tr.estimate(half_space(4, 4), seed=0).modes[0].point
     assert list(point.values()) == pytest.approx([2] * 4, abs=0.1)

@@ -14,7 +14,7 @@ from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.subspace import Subspace
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact, group_means, k_means, nearest
-from torchrel.numerics.special import ndtr, normal_log_prob
+from torchrel.numerics.special import log_ndtr, ndtr, normal_log_prob
 
 #: A score beyond this is taken as certain. The core of the inputs outweighs failure by millions,
 #: so even a remote doubt about it would swamp the estimate.
@@ -98,6 +98,7 @@ class Integrator:
         self._generator = generator
         self.lowest: Tensor | None = None
         self._density: Blend | None = None
+        self._pinned = False
 
     def __call__(self, account: Account, edge: float, *, afresh: bool) -> Pool | None:
         """A pool that reaches out to scores of ``edge``, or None if no failure is in sight.
@@ -105,12 +106,16 @@ class Integrator:
         Unless asked to look ``afresh``, it takes the regions to be about where they last were.
         """
         self._account, self._edge = account, edge
-        if afresh or self._density is None:
+        if afresh or self._pinned or self._density is None:
             self._density, self._subspace = None, self._coordinates()
             z, centres = self._walk()
             if not len(z):
                 return None
-            self._density = self._first_density(z, centres)
+            labels = k_means(z, min(_MOST_GROUPS, 1 + len(z) // 24), self._generator)
+            points = self._design_points(self._subspace)
+            self._density = self._first_density(z, labels, centres, points)
+            if pool := self._pin(self._density, points):
+                return pool
         for trial in range(_MOST_TRIALS):
             self._learn(pool := self._draw(_TRIAL_SIZE))
             if trial >= afresh and pool.pf and pool.size_for(1.0) < _FAIR_VARIANCE * 1.5**trial:
@@ -121,12 +126,27 @@ class Integrator:
         """A pool whose own CoV is down to this, if one of a bearable size will do."""
         most = _LARGEST_POOL * max(1.0, (0.02 / cov) ** 2)
         for _ in range(2):
-            if pool.size_for(cov) > 3 * len(pool.u):
+            if pool.size_for(cov) > 3 * len(pool.u) and not self._pinned:
                 self._learn(pool)
                 pool = self._draw(int(1.5 * len(pool.u)))
         while (missing := min(pool.size_for(cov), most) - len(pool.u)) > 0 and pool.pf:
             pool += self._draw(int(min(missing + 500, 2 * len(pool.u))))
         return pool
+
+    def _pin(self, first: Blend, points: Tensor) -> Pool | None:
+        """A pool around many components' design points, if that is good as it is.
+
+        Each has so few samples that learning would only blur its centre.
+        """
+        self._pinned = False
+        if len(points) <= _MOST_GROUPS:
+            return None
+        shares = log_ndtr(-points.norm(dim=1)).softmax(0) + 0.1 / len(points)
+        self._density = Blend([ShiftedNormals.at(points, shares), first], points.new_tensor([3, 1]))
+        pool = self._draw(_POOL_SIZE)
+        self._pinned = pool.pf > 0 and pool.size_for(1.0) < 2 * _FAIR_VARIANCE
+        self._density = self._density if self._pinned else first
+        return pool if self._pinned else None
 
     def _coordinates(self) -> Subspace:
         """The frame's, and where it is not exact, the directions of the account's design points."""
@@ -199,9 +219,10 @@ class Integrator:
         fresh = _WALKERS - sum(map(len, kept))
         return torch.cat([*kept, wide[margins.argsort(stable=True)[:fresh]]])
 
-    def _first_density(self, z: Tensor, means: Tensor) -> Blend:
-        labels = k_means(z, min(_MOST_GROUPS, 1 + len(z) // 24), self._generator)
-        centres = [group_means(z, labels), self._design_points(self._subspace)]
+    def _first_density(
+        self, z: Tensor, labels: Tensor, means: Tensor, design_points: Tensor
+    ) -> Blend:
+        centres = [group_means(z, labels), design_points]
         if z.shape[1] > 4:
             # Where any few of many inputs can cause failure, the modes outnumber the groups.
             sparse = means.where(means.abs() > 2.5, 0.0)[means.abs().amax(1) > 2.5]

@@ -84,7 +84,7 @@ class Search:
         explained = bool(frame.stepped.any()) or isinstance(frame, Ranks)
         if frame.few and (len(suspects) or (errors > 0.25).double().mean() > 0.1):
             self.closely(frame, horizon)
-        elif not frame.few and _is_flat(event.known()) and not explained:
+        elif not frame.few and _has_plateau(event) and not explained:
             return Finding.PUZZLE
         elif len(suspects):
             # A gradient costs a call an input, so with many inputs only the lowest is followed.
@@ -105,7 +105,7 @@ class Search:
         self.decisions.append("Searched closely, since the margin is not simple.")
         known = event.known()
         # With no slope to follow, only more points can show a mode that is seldom hit.
-        size = self._affordable((32 if _is_flat(known) else 16) * max(2, frame.rank) * frame.rank)
+        size = self._affordable((32 if _is_flat(known.g) else 16) * max(2, frame.rank) * frame.rank)
         event.evaluate(_filling(event, frame, size, horizon + 2, 2 * horizon))
         if not event.known().failed.any():
             event.evaluate(_filling(event, frame, self._affordable(size), 10, 16))
@@ -136,9 +136,15 @@ class Search:
         return int(max(1, min(size, _BUDGET_SHARE * self.event.run.remaining)))
 
 
-def _is_flat(points: Points) -> bool:
+def _is_flat(values: Tensor) -> bool:
     """Whether many points have one value, as on a plateau, where no slope can lead anywhere."""
-    return len(points) >= 8 and len(points.g.unique()) < 0.7 * len(points)
+    return len(values) >= 8 and len(values.unique()) < 0.7 * len(values)
+
+
+def _has_plateau(event: Event) -> bool:
+    """The least of many components ties wherever any input is at its limit, which is no plateau."""
+    outputs = event.calls.outputs
+    return _is_flat(event.known().g) and (outputs.shape[1] == 1 or any(map(_is_flat, outputs.T)))
 
 
 def _suspects(points: Points, guess: Guess) -> Points:
