@@ -36,7 +36,7 @@ def form_and_sampling(samples, seed):
     def model(u):
         calls.append(len(u))
         x = OWN.to_physical(torch.tensor(np.array(u))).numpy()
-        return sag(**dict(zip(OWN.inputs.given, x.T, strict=True)))[:, None]
+        return sag(E1=x[:, 0], E2=x[:, 1], A1=x[:, 2], A2=x[:, 3], P=x[:, 4:])[:, None]
 
     ot.RandomGenerator.SetSeed(seed)
     function = ot.PythonFunction(OWN.dim, 1, func_sample=model)

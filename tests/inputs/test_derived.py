@@ -147,6 +147,13 @@ def test_a_fit_reads_a_column(tmp_path):
     assert at(read) == pytest.approx(at(tr.fit(TESTS, "normal")))
 
 
+@pytest.mark.parametrize("cell", ["about 31.2", "#DIV/0!"])
+def test_a_spoilt_result_is_not_passed_over(cell, tmp_path):
+    (tmp_path / "tests.csv").write_text(f"Cube,fc\n-,N/mm2\n1,{cell}\n2,28\n3,35\n4,30\n")
+    with pytest.raises(tr.InputError, match="B3"):
+        tr.fit(tmp_path / "tests.csv", "normal", column="fc")
+
+
 def test_positional_moments_get_a_true_message():
     with pytest.raises(tr.InputError, match="mean="):
         tr.Normal(300, 30)

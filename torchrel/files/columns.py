@@ -15,6 +15,8 @@ from torchrel.files.text import fold
 # A unit after a name. Brackets that hold only digits are a vector's index.
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\], ][^\[\]]*\])$")
 _INDEX = re.compile(r"\[[\d, ]+\]$")
+# A number with words beside it, or a spreadsheet's error. A unit such as N/mm2 is neither.
+_SPOILT = re.compile(r"^#|(?<![\w^])\d")
 _ROWS_ABOVE_A_HEADER = 50
 
 
@@ -82,6 +84,8 @@ def _holds_a_case(row: Row, headers: dict[int, str], words: Collection[str]) -> 
     if row[min(row)].text.startswith("#") and not row[min(row)].text.startswith("#N/A"):
         return False
     if any(cell.readings or cell.text.lower() in words for cell in cells):
+        return True
+    if len(row) > 1 and any(_SPOILT.search(cell.text) for cell in cells):
         return True
     return any(re.search(r"^[-+=.]?\d|^=", cell.text) for cell in cells)
 
