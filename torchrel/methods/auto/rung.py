@@ -63,6 +63,7 @@ class Rung:
 
     def __post_init__(self) -> None:
         self._run, self._aim = self.account.event.run, _AIM * self.target_cov
+        self._paid_at_search = self.account.event.calls.paid
         self._integrator = Integrator(self._run.generator)
         self._tally, self._horizon = Tally(_UNSEEN * self._aim), _FIRST_HORIZON
 
@@ -77,6 +78,7 @@ class Rung:
             searched = not self.search.due(self._horizon)
             if not searched and self._ready_to_search(price):
                 self._search()
+                self._paid_at_search = self.account.event.calls.paid
                 continue
             self._prices.append(price)
             self._judge(searched)
@@ -163,6 +165,12 @@ class Rung:
         calls, smooth = account.event.calls, isinstance(account, Values)
         if not frame.exact and (account.wild or (price > _DEAR and self._stalled(2))):
             self._give_up(Stuck("its directions do not explain the margin"))
+        # A count of sorted inputs stays noisy, and is still cheaper than the top rung.
+        bearable = _HOPELESS if isinstance(frame, Ranks) else _HOPELESS / 3
+        allowance = 2 * bearable * max(1, (0.05 / self.target_cov) ** 2)
+        # Checks that keep being overturned would go on for ever, however cheap each looks.
+        if searched and calls.paid - self._paid_at_search > allowance:
+            self._give_up(Stuck("its checks would not agree"))
         fair_trial = calls.paid > 200 + 20 * min(frame.rank, 20)
         if self._searches > 1 and fair_trial and price > _HOPELESS:
             self._give_up(Stuck("its estimate would not settle"))
@@ -177,10 +185,9 @@ class Rung:
         dear = price > _PROMISING and self._stalled(1 if rough else 2)
         if smooth and frame.few and (dear or (rough and price > _DEAR)):
             self._give_up(Stuck("the margin is too rough"))
-        # A count of sorted inputs stays noisy, and is still cheaper than the top rung.
-        bearable = _HOPELESS if isinstance(frame, Ranks) else _HOPELESS / 3
-        spent = calls.paid > 2 * bearable * max(1, (0.05 / self.target_cov) ** 2)
-        if (spent and price > _DEAR) or (price > bearable and self._stalled(3) and fair_trial):
+        if (calls.paid > allowance and price > _DEAR) or (
+            price > bearable and self._stalled(3) and fair_trial
+        ):
             self._give_up(Stuck("more calls did not sharpen it"))
 
     def _overlooks_a_failure(self) -> bool:
