@@ -157,3 +157,29 @@ def test_a_spoilt_result_is_not_passed_over(cell, tmp_path):
 def test_positional_moments_get_a_true_message():
     with pytest.raises(tr.InputError, match="mean="):
         tr.Normal(300, 30)
+
+
+def test_a_multivariate_family_gets_a_true_message():
+    with pytest.raises(tr.InputError, match=r"(?i)copula"):
+        at(stats.multivariate_t([0, 0]))
+
+
+def test_sobol_points_in_more_dimensions_than_its_table_has():
+    with pytest.raises(tr.InputError, match="21,201 dimensions"):
+        tr.estimate(tr.Problem(lambda u: u[:, -1], 22_000), "mc", sampler="sobol")
+
+
+def test_form_on_very_many_inputs_keeps_to_its_budget():
+    problem = tr.Problem(lambda u: 3 - u[:, 0], 100_000, call="numpy")
+    result = tr.estimate(problem, "form", max_calls=300, seed=0)
+    assert result.status == "budget_exhausted"
+    assert result.n_calls <= 300
+
+
+def test_the_report_draws_a_fit_against_its_data(tmp_path):
+    def pictures(marginal):
+        problem = tr.Problem(lambda x: x - 27, {"x": marginal})
+        result = tr.estimate(problem, "mc", seed=0, max_calls=300)
+        return tr.report(result, tmp_path / "r.html", problem=problem).read_text().count("<img")
+
+    assert pictures(tr.fit(TESTS, "normal")) == 1 + pictures(tr.Normal(mean=31, std=3))

@@ -216,3 +216,14 @@ def test_cells_merged_over_two_rows(tmp_path):
 def test_a_bare_cov_beside_percentages(save, other):
     with pytest.raises(tr.InputError, match="%"):
         tr.read_inputs(save(f"name,dist,mean,COV\na,normal,5,2\nb,normal,5,{other}\n"))
+
+
+def test_many_sheets_with_a_cell_in_the_last_row(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [HEADINGS, ["a", "gumbel", 5, 0.1]]:
+        book.active.append(row)
+    for _ in range(100):
+        book.create_sheet().cell(1_048_576, 1, "x")
+    book.save(tmp_path / "v.xlsx")
+    with pytest.raises(tr.InputError, match="stray cells"):
+        tr.read_inputs(tmp_path / "v.xlsx")

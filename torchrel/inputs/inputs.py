@@ -284,7 +284,8 @@ def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) or getattr(value, "shape", None) == ()
+    shape = getattr(value, "shape", None)  # a multivariate t's is a matrix
+    return isinstance(value, Real) or (isinstance(shape, tuple) and not shape)
 
 
 def _named(inputs: Any) -> dict[str, Any]:

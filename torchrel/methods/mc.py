@@ -3,7 +3,10 @@
 from collections.abc import Iterator
 from typing import Literal
 
+from torch.quasirandom import SobolEngine
+
 from torchrel import options
+from torchrel.errors import InputError
 from torchrel.estimators.monte_carlo import monte_carlo
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -31,4 +34,9 @@ class MonteCarlo(Estimator):
         self.sampler = options.one_of("sampler", sampler, ("random", "sobol"))
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        if self.sampler == "sobol" and run.dim > SobolEngine.MAXDIM:
+            raise InputError(
+                f"Sobol points have at most {SobolEngine.MAXDIM:,} dimensions, and this problem "
+                f'has {run.dim:,}. Use sampler="random".'
+            )
         return monte_carlo(run, self.target_cov, sobol=self.sampler == "sobol")
