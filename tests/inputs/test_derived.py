@@ -55,6 +55,10 @@ CLOSED_FORMS = {
         ),
         lambda x: (9 * mp.ncdf(x) + mp.ncdf(x, 5, 2)) / 10,
     ),
+    "student": (
+        build_input({"dist": "student", "df": 2, "loc": 0, "scale": 1}),
+        lambda x: 0.5 + x / (2 * mp.sqrt(2 + x * x)),
+    ),
     "order statistic": (
         stats.order_statistic(stats.Normal(), r=3, n=3),
         lambda x: mp.ncdf(x) ** 3,
@@ -74,6 +78,34 @@ CLOSED_FORMS = {
 @pytest.mark.parametrize("name", CLOSED_FORMS)
 def test_both_tails(name):
     assert_tails(*CLOSED_FORMS[name], rel=1e-4)
+
+
+def test_families_with_a_bound():
+    """Beside a bound that is not 0, float64 cannot tell the furthest values apart."""
+    pareto = build_input({"dist": "pareto", "shape": 3, "scale": 2})
+    assert_tails(pareto, lambda x: 1 - (2 / x) ** 3, [-5.0, 0.3, 8.0], rel=1e-4)
+    triangle = build_input({"dist": "triangular", "low": 0, "mode": 1, "high": 4})
+    assert_tails(triangle, lambda x: x**2 / 4 if x < 1 else 1 - (4 - x) ** 2 / 12, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("family", ["gumbel", "weibull"])
+def test_a_numerical_fit_against_a_grid_over_both_parameters(family):
+    """Minus the logarithm of a Weibull variable is a Gumbel one."""
+    scale_of = np.array if family == "gumbel" else lambda x: -np.log(x)
+    data, values = scale_of(TESTS), scale_of(at(tr.fit(TESTS, family)))
+    scales = data.std() * np.exp(np.linspace(-3, 9, 500))[:, None]
+    locs = data.mean() + scales * np.linspace(-9, 5, 500)
+    log_posterior = sum(stats.gumbel_r.logpdf(x, locs, scales) for x in data) + np.log(scales)
+    weights = special.softmax(log_posterior)
+    tails = [
+        min(
+            (weights * side(x, locs, scales)).sum()
+            for side in (stats.gumbel_r.cdf, stats.gumbel_r.sf)
+        )
+        for x in values
+    ]
+    assert tails == pytest.approx(special.ndtr(-np.abs(SCORES)), rel=1e-2, abs=0)
 
 
 def test_a_cut_far_out_in_a_tail():

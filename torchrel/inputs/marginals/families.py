@@ -87,7 +87,9 @@ def triangular(
     )
     if not (low <= mode <= high and low < high):
         raise InputError("A triangular needs low, mode and high, in rising order.")
-    return by_name("triang", {"c": (mode - low) / (high - low), "loc": low, "scale": high - low})
+    peak, width = (mode - low) / (high - low), high - low
+    mirror = by_name("triang", {"c": 1 - peak, "loc": -high, "scale": width})
+    return by_name("triang", {"c": peak, "loc": low, "scale": width}).with_upper_tail_of(mirror)
 
 
 def bernoulli(*, p: float | None = None, mean: float | None = None) -> SciPyMarginal:

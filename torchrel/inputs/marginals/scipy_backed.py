@@ -91,6 +91,12 @@ class SciPyMarginal(Marginal):
         lost = np.isnan(x) & (np.abs(u) > SOUND_TO)
         return np.where(lost, np.where(u > 0, *self.distribution.support()[::-1]), x)
 
+    def with_upper_tail_of(self, mirror: "SciPyMarginal") -> "SciPyMarginal":
+        """``mirror`` is that of ``-x``, whose lower tail keeps the digits that ``1 - q`` loses."""
+        self._isf = lambda q: -mirror.distribution.ppf(q)
+        self._sf = lambda x: mirror.distribution.cdf(-x)
+        return self
+
     @cached_property
     def _steps(self) -> tuple[Tensor, Tensor] | None:
         """A count's values, and the normal values between them, unless they are too many."""
