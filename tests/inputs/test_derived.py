@@ -108,6 +108,20 @@ def test_a_numerical_fit_against_a_grid_over_both_parameters(family):
     assert tails == pytest.approx(special.ndtr(-np.abs(SCORES)), rel=1e-2, abs=0)
 
 
+def test_a_gamma_fit_against_a_grid_over_both_parameters():
+    """The prior is ``sqrt(trigamma(shape) - 1 / shape) / scale``."""
+    shapes = np.exp(np.linspace(-6, 8, 400))[:, None]
+    scales = np.mean(TESTS) / shapes * np.exp(np.linspace(-5, 10, 300) / shapes**0.5)
+    log_prior = np.log((special.polygamma(1, shapes) - 1 / shapes) * shapes) / 2
+    family = stats.gamma(shapes, scale=scales)
+    weights = special.softmax(sum(family.logpdf(x) for x in TESTS) + log_prior)
+    tails = [
+        min((weights * side(x)).sum() for side in (family.cdf, family.sf))
+        for x in at(tr.fit(TESTS, "gamma"))
+    ]
+    assert tails == pytest.approx(special.ndtr(-np.abs(SCORES)), rel=1e-2, abs=0)
+
+
 def test_a_cut_far_out_in_a_tail():
     marginal = tr.Truncated(UNIT, low=9)
     assert_tails(marginal, lambda x: 1 - mp.ncdf(-x) / mp.ncdf(-9), [-3.0, 0.3, 8.0])
