@@ -5,11 +5,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from typer.testing import CliRunner
 
 import torchrel as tr
-from tests.support import BEAM_PF, assert_covers, command
-from torchrel.cli import app
+from tests.support import BEAM_PF, assert_covers, cli, command
 
 STUDY = """
 problem:
@@ -39,10 +37,6 @@ def study(tmp_path):
     return tmp_path / "study.yaml"
 
 
-def invoke(*arguments):
-    return CliRunner().invoke(app, list(map(str, arguments)))
-
-
 def test_a_python_model_in_a_real_process(study, tmp_path):
     model = "problem.limit_state={python: 'model.py:margin'}"
     done = command("run", study, model, "--json", "--out", tmp_path / "out")
@@ -55,24 +49,24 @@ def test_a_python_model_in_a_real_process(study, tmp_path):
 
 def test_files_of_version_1_run_and_a_later_version_is_refused(tmp_path):
     fixtures = Path(__file__).parent / "fixtures"
-    study = invoke("run", fixtures / "study_v1.yaml", "version='1'", "--out", tmp_path / "study")
+    study = cli("run", fixtures / "study_v1.yaml", "version='1'", "--out", tmp_path / "study")
     assert study.exit_code == 0
     assert_covers(tr.Result.load(tmp_path / "study"), BEAM_PF)
-    assert invoke("sweep", fixtures / "sweep_v1.yaml", "--out", tmp_path / "sweep").exit_code == 0
+    assert cli("sweep", fixtures / "sweep_v1.yaml", "--out", tmp_path / "sweep").exit_code == 0
     assert len(list((tmp_path / "sweep" / "runs").iterdir())) == 4
-    later = invoke("run", fixtures / "study_v1.yaml", "version=2")
+    later = cli("run", fixtures / "study_v1.yaml", "version=2")
     assert later.exit_code == 2
     assert "upgrade torchrel" in " ".join(later.output.split())
 
 
 def test_an_override_may_add_an_input(study):
     added = "problem.inputs.F2={dist: normal, mean: 75e3, std: 5000}", "problem.inputs.area=100"
-    done = invoke("run", study, *added, "problem.limit_state=R - F2 / (area * pi)", "--json")
+    done = cli("run", study, *added, "problem.limit_state=R - F2 / (area * pi)", "--json")
     assert json.loads(done.stdout)["pf"] == pytest.approx(BEAM_PF, rel=3 * 0.04)
 
 
 def test_the_summary(study):
-    done = invoke("run", study, "method=subset", "method.level_size=500")
+    done = cli("run", study, "method=subset", "method.level_size=500")
     assert done.exit_code == 0
     for text in ("pf", "95% interval", "subset, seed 0", "model calls", "mode 1", "R = "):
         assert text in done.stdout
@@ -80,11 +74,11 @@ def test_the_summary(study):
 
 def test_correlated_pairs_and_benchmarks(study):
     plain, paired = (
-        json.loads(invoke("run", study, "--json", *extra).stdout)["pf"]
+        json.loads(cli("run", study, "--json", *extra).stdout)["pf"]
         for extra in ([], ["problem.correlation=[[R, F, 0.5]]"])
     )
     assert paired < plain / 3
-    done = invoke("run", study, "--json", "problem={benchmark: linear, dim: 5}")
+    done = cli("run", study, "--json", "problem={benchmark: linear, dim: 5}")
     assert json.loads(done.stdout)["pf"] == pytest.approx(1e-6, 0.16)
 
 
@@ -109,18 +103,18 @@ def test_correlated_pairs_and_benchmarks(study):
     ],
 )
 def test_exit_statuses(study, override, status, message):
-    done = invoke("run", study, override)
+    done = cli("run", study, override)
     assert done.exit_code == status
     assert re.search(message, done.output)
 
 
 def test_a_missing_study(tmp_path):
-    done = invoke("run", tmp_path / "absent.yaml")
+    done = cli("run", tmp_path / "absent.yaml")
     assert (done.exit_code, "Cannot read" in done.stderr) == (2, True)
 
 
 def test_list():
-    listed = invoke("list").stdout
+    listed = cli("list").stdout
     assert all(name in listed for name in ("subset", "gumbel_min", *tr.benchmarks.names()))
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 
 import torchrel as tr
-from tests.support import half_space
-from tests.test_cli import STUDY, invoke
+from tests.support import cli, half_space
+from tests.test_cli import STUDY
 from torchrel.analysis import plots
 from torchrel.sweeps import records, scoring
 
@@ -38,8 +38,8 @@ def folder(tmp_path, monkeypatch):
 
 def test_a_run_reads_from_the_answer_to_the_settings():
     Path("beam.yaml").write_text(STUDY)
-    invoke("run", "beam.yaml", "method=subset", "--out", "out")
-    done, result = invoke("report", "out"), tr.Result.load("out")
+    cli("run", "beam.yaml", "method=subset", "--out", "out")
+    done, result = cli("report", "out"), tr.Result.load("out")
     page = Page(Path(done.stdout.strip()))
     in_order = [
         *("R - F / (100 * pi)", f"{result.pf:.2e}", f"{result.interval()[1]:.2e}"),
@@ -79,7 +79,7 @@ def test_a_method_with_no_error_bar_is_not_vouched_for():
 def test_a_sweep_of_a_parameter():
     Path("beam.yaml").write_text(STUDY)
     grid = "grid.problem.inputs.R.mean=[320, 300]"
-    invoke("sweep", "beam.yaml", grid, "method=mc", "--out", "out")
+    cli("sweep", "beam.yaml", grid, "method=mc", "--out", "out")
     assert len(Page(tr.report("out")).addresses) == 1
     line = plots.pf_against("out", "problem.inputs.R.mean").axes[0].lines[0]
     assert list(line.get_xdata()) == [300, 320]
@@ -111,5 +111,5 @@ def test_the_stored_samples_of_version_2_still_read():
 )
 def test_a_folder_with_nothing_to_report(made, message):
     Path(made).mkdir(parents=True)
-    done = invoke("report", "a")
+    done = cli("report", "a")
     assert (done.exit_code, message in done.stderr) == (2, True)

@@ -5,8 +5,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import torchrel as tr
-from tests.support import Counted, half_space
-from tests.test_cli import invoke
+from tests.support import Counted, cli, half_space
 
 
 def events(folder):
@@ -57,9 +56,9 @@ def test_steps_are_on_disk_at_once_and_runs_keep_apart(tmp_path):
 def test_the_command_line_logs_settings_as_hparams(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("a.yaml").write_text("{problem: {benchmark: quartic}, method: mc, seed: 3}")
-    invoke("run", "a.yaml", "method.target_cov=0.2", "--tensorboard", "one")
+    cli("run", "a.yaml", "method.target_cov=0.2", "--tensorboard", "one")
     assert hparams("one/a_mc_seed_3") == {"study": "a", "method": "mc", "method.target_cov": "0.2"}
-    invoke("sweep", "a.yaml", "grid.method.target_cov=[0.2, 0.3]", "--tensorboard", "all")
+    cli("sweep", "a.yaml", "grid.method.target_cov=[0.2, 0.3]", "--tensorboard", "all")
     assert [hparams(folder) for folder in sorted(Path().glob("all/*/*"))] == [
         {"problem": "quartic", "method": "mc", "method.target_cov": cov} for cov in (0.2, 0.3)
     ]

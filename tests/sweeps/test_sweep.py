@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import torchrel as tr
-from tests.test_cli import invoke
+from tests.support import cli
 from torchrel.analysis.sweep_table import SweepTable
 from torchrel.study import config
 from torchrel.sweeps import grid
@@ -66,7 +66,7 @@ def calls():
 
 
 def test_the_table_holds_the_scores_of_the_same_runs_made_by_hand():
-    done = invoke("sweep", "marks.yaml")
+    done = cli("sweep", "marks.yaml")
     assert done.exit_code == 0
     assert all(word in done.stdout for word in ("NRMSE", "silent misses", "mc target_cov=0.2"))
     scores = []
@@ -82,36 +82,36 @@ def test_the_table_holds_the_scores_of_the_same_runs_made_by_hand():
 
 
 def test_pf_against_a_load_and_only_new_runs_are_made():
-    done = invoke("sweep", "loads.yaml")
+    done = cli("sweep", "loads.yaml")
     assert "beta" in done.stdout
     assert [row["problem.inputs.load"] for row in rows("runs/loads")] == ["1.0", "1.5", "2.0"]
     for row in rows("runs/loads"):
         truth = stats.norm.sf(3 - float(row["problem.inputs.load"]))
         assert float(row["mean_pf"]) == pytest.approx(truth, rel=4 * 0.1 / math.sqrt(4))
     before = calls()
-    invoke("sweep", "loads.yaml", "seeds=1..2", "grid.problem.inputs.load=[2.0]", "method.name=mc")
+    cli("sweep", "loads.yaml", "seeds=1..2", "grid.problem.inputs.load=[2.0]", "method.name=mc")
     assert (calls(), len(rows("runs/loads"))) == (before, 1)
     Path("model.py").write_text(MODEL.replace("R - load", "R - load - 100"))
-    invoke("sweep", "loads.yaml", "seeds=1")
+    cli("sweep", "loads.yaml", "seeds=1")
     assert float(rows("runs/loads")[0]["mean_pf"]) == 1
 
 
 def test_a_record_holds_the_resolved_config_and_a_damaged_one_is_run_again():
     arguments = "sweep", "marks.yaml", "problems=[{benchmark: quartic}]", "methods=[subset]"
-    invoke(*arguments, "seeds=[5]")
+    cli(*arguments, "seeds=[5]")
     (path,) = Path("runs/marks/runs").iterdir()
     record, table = json.loads(path.read_text()), rows("runs/marks")
     assert record["config"]["seed"] == 5
     assert record["config"]["method"]["level_size"] == tr.SubsetSimulation().level_size
     assert record["versions"]["torchrel"] == tr.__version__
     path.write_text("{")
-    invoke(*arguments, "seed=5", "seeds=1", "save_results=true")
+    cli(*arguments, "seed=5", "seeds=1", "save_results=true")
     assert rows("runs/marks") == table
     assert tr.Result.load(path.with_suffix("")).pf == record["result"]["pf"]
 
 
 def test_a_sweep_killed_halfway_resumes_to_the_same_table():
-    invoke("sweep", "loads.yaml", "--out", "whole")
+    cli("sweep", "loads.yaml", "--out", "whole")
     Path("hang").touch()
     line = [sys.executable, "-m", "torchrel", "sweep", str(Path("loads.yaml")), "--out", "killed"]
     with subprocess.Popen(line) as process:
@@ -121,7 +121,7 @@ def test_a_sweep_killed_halfway_resumes_to_the_same_table():
     Path("hang").unlink()
     kept = {path: path.read_bytes() for path in Path().glob("killed/runs/*.json")}
     assert (len(kept), Path("killed/table.csv").exists()) == (6, False)
-    assert invoke("sweep", "loads.yaml", "--out", "killed").exit_code == 0
+    assert cli("sweep", "loads.yaml", "--out", "killed").exit_code == 0
     assert rows("killed") == rows("whole")
     assert all(path.read_bytes() == content for path, content in kept.items())
 
@@ -131,34 +131,34 @@ def test_ctrl_c_stores_no_partial_result_and_a_journal_keeps_its_calls():
     Path("model.py").write_text(MODEL.replace("    with open", stop + "    with open"))
     arguments = "sweep", "loads.yaml", "seeds=1", "grid.problem.inputs.load=[1]", "journal=true"
     Path("stop").touch()
-    done = invoke(*arguments)
+    done = cli(*arguments)
     assert (done.exit_code, list(Path().glob("runs/loads/runs/*.json"))) == (130, [])
     assert calls()
     Path("stop").unlink()
-    invoke(*arguments)
+    cli(*arguments)
     assert sum(map(int, calls().split())) == float(rows("runs/loads")[0]["mean_calls"])
 
 
 def test_a_failing_run_does_not_stop_the_rest():
-    done = invoke("sweep", "loads.yaml", "grid.problem.inputs.load=[7, 1]", "seeds=2")
+    done = cli("sweep", "loads.yaml", "grid.problem.inputs.load=[7, 1]", "seeds=2")
     assert (done.exit_code, "no licence" in done.stdout) == (1, True)
     assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "2"), ("2", "0")]
 
 
 def test_a_run_that_kills_its_worker_fails_alone():
-    done = invoke("sweep", "loads.yaml", "grid.problem.inputs.load=[8, 1]", "seeds=1", "workers=2")
+    done = cli("sweep", "loads.yaml", "grid.problem.inputs.load=[8, 1]", "seeds=1", "workers=2")
     assert (done.exit_code, "process died" in done.stdout) == (1, True)
     assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "1"), ("1", "0")]
 
 
 def test_workers_and_dask_give_the_same_table():
-    invoke("sweep", "loads.yaml", "--out", "alone")
-    assert invoke("sweep", "loads.yaml", "workers=2").exit_code == 0
+    cli("sweep", "loads.yaml", "--out", "alone")
+    assert cli("sweep", "loads.yaml", "workers=2").exit_code == 0
     assert rows("runs/loads") == rows("alone")
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
-        invoke("sweep", "loads.yaml", f"scheduler={cluster.scheduler_address}", "--out", "dask")
+        cli("sweep", "loads.yaml", f"scheduler={cluster.scheduler_address}", "--out", "dask")
     assert rows("dask") == rows("alone")
 
 
@@ -167,7 +167,7 @@ def test_several_files_and_studies_by_path():
     shutil.move("model.py", "inner")
     Path("inner/=beam.yaml").write_text(LOADS.partition("grid:")[0])
     Path("outer.yaml").write_text("studies: [inner/=beam.yaml]")
-    assert invoke("sweep", "outer.yaml", "marks.yaml", "seeds=1", "--out", "all").exit_code == 0
+    assert cli("sweep", "outer.yaml", "marks.yaml", "seeds=1", "--out", "all").exit_code == 0
     assert [row["problem"] for row in rows("all/outer")] == ["'=beam"]
     assert len(rows("all/marks")) == 4
 
@@ -187,7 +187,7 @@ def test_several_files_and_studies_by_path():
     ],
 )
 def test_bad_input_is_refused_before_any_call(override, message):
-    done = invoke("sweep", "loads.yaml", override)
+    done = cli("sweep", "loads.yaml", override)
     assert (done.exit_code, message in done.stderr, Path("calls").exists()) == (2, True, False)
 
 
@@ -222,6 +222,6 @@ def test_a_long_label_is_a_footnote_on_screen_and_whole_in_the_table(tmp_path):
         BENCHMARKS.replace("200}", "200, level_probability: 0.2, max_levels: 10}")
     )
     out = tmp_path / "long"
-    shown = invoke("sweep", str(tmp_path / "long.yaml"), "seeds=1", "--out", str(out)).stdout
+    shown = cli("sweep", str(tmp_path / "long.yaml"), "seeds=1", "--out", str(out)).stdout
     assert (shown.count("subset [1]"), shown.count(method)) == (3, 1)
     assert (out / "table.csv").read_text().count(method) == 2
