@@ -81,9 +81,9 @@ def hazard(beta: np.ndarray | float) -> np.ndarray:
 
 def cut_normal(u: Tensor, low: float, high: float) -> Tensor:
     """The value of a standard normal cut to some bounds that has the same rank as ``u``."""
-    ends = u.new_tensor([low, high])
-    mass = _normal_mass(ends[0], ends[1])
-    z = normal_score(ndtr(ends[0]) + mass * ndtr(u), ndtr(-ends[1]) + mass * ndtr(-u))
+    below, above = float(special.ndtr(low)), float(special.ndtr(-high))
+    mass = float(special.ndtr(high) - below if low < -high else special.ndtr(-low) - above)
+    z = normal_score(below + mass * ndtr(u), above + mass * ndtr(-u))
     return z.clamp(low, high)
 
 

@@ -15,6 +15,7 @@ from torchrel.sampling.points import Points
 
 # A fit's cost grows with the cube of its points, and a prediction's with the square.
 _MOST_POINTS = 400
+_GOLDEN = 0.618034  # its multiples fall evenly between whole numbers
 # More outputs than this are a history or a field, and share a covariance.
 _MOST_APART = 6
 # How many standard deviations an output is moved by, to see what that does to the margins.
@@ -189,13 +190,7 @@ class Labels:
 
     def fit(self) -> None:
         known = self.event.known()
-        z = self.frame.subspace(known.u)
-        if len(z) > _MOST_POINTS:
-            # A lone point is all that holds its part of the space, so the crowded ones go first.
-            room = torch.cdist(z, z).where(torch.ones_like(z @ z.T).tril(-1) > 0, torch.inf).amin(1)
-            kept = room.topk(_MOST_POINTS).indices
-            known, z = known[kept], z[kept]
-        self._boundary.fit(z, known.failed)
+        self._boundary.fit(self.frame.subspace(known.u), known.failed)
 
     def focus(self, horizon: float) -> None:
         """A far label does no harm."""
@@ -216,7 +211,12 @@ class Labels:
 
 
 def _thinned(rows: Tensor, excess: Tensor) -> Tensor:
-    """The latest rows, which lie nearest the limit state, and the least remote of the others."""
-    older, latest = rows.tensor_split([max(0, len(rows) - 3 * _MOST_POINTS // 4)])
-    kept = excess[older.flip(0)].argsort(stable=True)[: _MOST_POINTS - len(latest)]
-    return torch.cat([older.flip(0)[kept].sort().values, latest])
+    """The latest rows, which lie nearest the limit state, and a sample of the older ones.
+
+    The sample favours the first calls, which hold the trend, and those that are not remote.
+    """
+    older, latest = rows.tensor_split([max(0, len(rows) - _MOST_POINTS // 2)])
+    ages = torch.arange(len(older), dtype=excess.dtype, device=excess.device)
+    lots = (ages * _GOLDEN).frac() * (ages + 100) * (1 + 4 * excess[older])
+    kept = lots.argsort(stable=True)[: _MOST_POINTS - len(latest)]
+    return torch.cat([older[kept].sort().values, latest])

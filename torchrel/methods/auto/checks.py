@@ -32,8 +32,8 @@ class Check(NamedTuple):
     variance: float
     weight: float
     size: int
-    #: Whether a label that the account was sure of turned out wrong.
-    surprising: bool
+    #: The largest share of pf that lay with a label that the account was sure of, and got wrong.
+    surprise: float
 
 
 @dataclass(frozen=True)
@@ -81,9 +81,9 @@ class Plan:
         # With few calls, finding no miss does not show that there is none: allow for one more.
         expected = self.call_variance / n + min(float(sizes.median()), pool.pf / n) ** 2
         variance = max(float((sizes * misses).square().sum()), expected) + pool.variance
-        surprising = bool(((misses.abs() > 0.99) & (sizes > pool.pf / 20)).any())
-        weight = pool.pf**2 / (expected + pool.variance)
-        return Check(pool.pf + float(sizes @ misses), variance, weight, len(rows), surprising)
+        surprise = float((sizes * (misses.abs() > 0.99)).max()) / pool.pf
+        weight = min(pool.pf, pool.below(0)) ** 2 / (expected + pool.variance)
+        return Check(pool.pf + float(sizes @ misses), variance, weight, len(rows), surprise)
 
 
 @dataclass
@@ -111,6 +111,24 @@ class Tally:
     @property
     def spread(self) -> Spread:
         return Spread.from_cov(self.cov, self.size)
+
+    def calls_to(self, aim: float, plan: Plan) -> float:
+        """The size of one more check that would bring the CoV down to ``aim``."""
+        pf = min(self.pf, plan.pool.pf) if self.cov < 0.2 else plan.pool.pf
+        precision = 1 / (aim**2 - self.unseen**2) - 1 / (self.cov**2 - self.unseen**2)
+        return precision * plan.call_variance / pf**2
+
+    def upset_by(self, check: Check) -> bool:
+        """Whether a check shows a fault in the account, and not the luck of a small one."""
+        share = min(1, 4 * check.size / (self.size + check.size))
+        return share * check.surprise > 1 / 20 or check.pf <= 0
+
+    def contradicts(self, low: float, high: float) -> bool:
+        """Whether the checks put pf well outside a range."""
+        if not self.checks:
+            return False
+        slack = math.exp(3 * min(self.cov, 1.0))
+        return not low / slack <= self.pf <= high * slack
 
     @property
     def _weight(self) -> float:

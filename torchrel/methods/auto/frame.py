@@ -14,6 +14,8 @@ FEW = 4
 _LEAST_NOVELTY = 0.002
 # Past this many inputs, the equations for a slope in physical units take longer than a call.
 _MOST_PHYSICAL = 2000
+# A count turns on the few ranks around its limit, which one of so many bands will hold.
+_BANDS = 6
 
 
 class Frame:
@@ -76,7 +78,7 @@ class Frame:
 class Ranks(Frame):
     """Many sorted inputs, whose gradient says nothing because the margin counts some of them.
 
-    Each rank gets a slope, and only the other inputs get more than that.
+    Each rank gets a slope. Only the other inputs, and the means of bands of ranks, get more.
     """
 
     def __init__(self, event: Event, columns: Tensor) -> None:
@@ -89,9 +91,9 @@ class Ranks(Frame):
 
     def sites(self, u: Tensor, x: Tensor, settings: Tensor) -> Sites:
         ranks = x[:, self._sorted]
-        level = ranks.mean(1, keepdim=True) - self._median[self._sorted].mean()
-        level = level * ranks.shape[1] ** 0.5 / self._widths[self._sorted].mean()
-        coordinates = torch.cat([u[:, ~self._sorted], level, settings], 1)
+        offsets = (ranks - self._median[self._sorted]) / self._widths[self._sorted]
+        levels = [band.sum(1) / band.shape[1] ** 0.5 for band in offsets.chunk(_BANDS, 1)]
+        coordinates = torch.cat([u[:, ~self._sorted], torch.stack(levels, 1), settings], 1)
         return Sites(coordinates, (coordinates, ranks))
 
 

@@ -84,7 +84,9 @@ class Rung:
             self._judge(searched)
             if not searched or price > (_HOPELESS if self._stalled(2) else 7 * self._size):
                 Plan(pool, learning=True).check(self.account, self._run.affordable(self._size))
-            elif self._check(pool := self._integrator.sharpened(pool, _POOLED * self._aim)):
+                continue
+            self._check(pool := self._sharpened(pool, size := self._check_size(pool)), size)
+            if self._tally.cov <= self._aim and self._tally.size >= self._least_checked:
                 yield (estimate := checked_estimate(self.account, pool, self._tally, done=True))
                 return estimate
 
@@ -107,7 +109,7 @@ class Rung:
         self._horizon, self._blind_rounds = horizon_for(pf), 0
         self.account.focus(self._horizon)
         # Checks that missed a part of the region are biased, and the account now knows better.
-        if self._tally.checks and abs(math.log(pool.pf / self._tally.pf)) > 3 * self._tally.cov:
+        if self._tally.contradicts(pool.below(-1), pool.below(1)):
             self._tally.checks.clear()
         return pool
 
@@ -210,22 +212,31 @@ class Rung:
         prices = self._prices
         return len(prices) > rounds and min(prices[-rounds:]) > 0.67 * min(prices[:-rounds])
 
-    def _check(self, pool: Pool) -> bool:
-        """Spend a round on a check. Returns whether the checks now meet the target."""
-        plan, tally, run = Plan(pool), self._tally, self._run
-        if pool.size_for(2 * self._aim) > len(pool.u):
-            self._give_up(Lost("its failure region is too intricate to integrate"))
-        least = _LEAST_CHECKED * (2 if self.account.wild or self.search.rough else 1)
-        left = 1 - (self._aim / tally.cov) ** 2
-        wanted = left * plan.calls_for(self._aim) / (1 - _UNSEEN**2 - _POOLED**2)
+    @property
+    def _least_checked(self) -> int:
+        return _LEAST_CHECKED * (2 if self.account.wild or self.search.rough else 1)
+
+    def _check_size(self, pool: Pool) -> int:
+        # The pool's own error takes a part of the precision, and one more round costs more than
+        # a few calls too many.
+        wanted = self._tally.calls_to(0.97 * self._aim, Plan(pool)) / (1 - _POOLED**2)
         # While the account still improves, several small checks cost less than a large one.
         most = self._size * (3 if self._stalled(2) else 1.5)
-        size = max(min(wanted, most), least - tally.size, _LEAST_CHECKED / 2)
-        size = min(size, max(self._size, run.remaining / 2))
-        check = plan.check(self.account, run.affordable(math.ceil(size)))
-        if check.surprising or check.pf <= 0:
+        size = max(min(wanted, most), self._least_checked - self._tally.size, _LEAST_CHECKED / 2)
+        return math.ceil(min(size, max(self._size, self._run.remaining / 2)))
+
+    def _sharpened(self, pool: Pool, size: int) -> Pool:
+        """A pool whose own error is small beside that of a check of this size."""
+        cov = max(self._aim, math.sqrt(Plan(pool).calls_for(1.0) / size))
+        pool = self._integrator.sharpened(pool, _POOLED * cov)
+        if pool.size_for(2 * cov) > len(pool.u):
+            self._give_up(Lost("its failure region is too intricate to integrate"))
+        return pool
+
+    def _check(self, pool: Pool, size: int) -> None:
+        check = Plan(pool).check(self.account, self._run.affordable(size))
+        if self._tally.upset_by(check):
             self._surprises += 1
-            tally.checks.clear()
-            return False
-        tally.checks.append(check)
-        return tally.cov <= self._aim and tally.size >= least
+            self._tally.checks.clear()
+        else:
+            self._tally.checks.append(check)

@@ -15,22 +15,37 @@ from torchrel.numerics.special import LOG_2PI, log_ndtr
 _LENGTHS = (1.5, 5.0)  # one that can turn a corner, and one that keeps a plane flat
 _BLUR = 0.01  # the least standard deviation, in the units of the points
 _SWEEPS, _DAMPING = 12, 0.6
+_MOST_POINTS = 300  # each sweep costs their cube
 
 
 class Boundary:
     """Negative where it guesses failure. ``fit`` needs points of both labels."""
 
     def fit(self, z: Tensor, failed: Tensor) -> None:
-        most, other = torch.cdist(z, z).where(failed[:, None] != failed, math.inf).min(1)
+        gaps = torch.cdist(z, z)
+        most, other = gaps.where(failed[:, None] != failed, math.inf).min(1)
+        kept = _telling(gaps, most, failed)
         # Where no point of the other label is near, the limit state is taken not to be either.
         least, most = 0.7 * (most - most[other] - 0.4).clamp(min=0), most + _BLUR
         low, high = (-most).where(failed, least), (-least).where(failed, most)
-        fits = [_propagate(z, low, high, length) for length in _LENGTHS]
+        fits = [_propagate(z[kept], low[kept], high[kept], length) for length in _LENGTHS]
         self._posterior = max(fits, key=lambda fit: fit[0])[1]
 
     def predict(self, z: Tensor, *, with_std: bool = True) -> tuple[Tensor, Tensor]:
         means, variances = self._posterior(Sites(z, (z,)), with_variance=with_std)
         return means[:, 0], (variances + _BLUR**2).sqrt()
+
+
+def _telling(gaps: Tensor, depths: Tensor, failed: Tensor) -> Tensor:
+    """The points that say most. One says little beside a like one that is nearer the limit state.
+
+    Some are kept since they alone hold their part of the space, and the rest for the detail.
+    """
+    ranks = depths.argsort(stable=True).argsort()
+    room = gaps.where((failed[:, None] == failed) & (ranks < ranks[:, None]), math.inf).amin(1)
+    lone = room.argsort(descending=True, stable=True)[: _MOST_POINTS // 3]
+    worth = (room / (depths + _BLUR)).index_fill(0, lone, math.inf)
+    return worth.argsort(descending=True, stable=True)[:_MOST_POINTS]
 
 
 def _propagate(z: Tensor, low: Tensor, high: Tensor, length: float) -> tuple[float, Posterior]:

@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 _PAIRS_AT_ONCE = 2**17  # so that a chunk stays in the processor's cache
+_STRIP = 80
 _ITERATIONS = 45
+_MOST_TUNED = 220  # points enough to settle the parameters, whose every trial costs their cube
 # Variances, as shares of each other's. The least keeps the Cholesky factor sound.
 _LEAST_VARIANCE, _MOST_VARIANCE = 1e-9, 30.0
 # The prior of the log length scales: near 5 in all, and each within a factor of 3 of the others.
@@ -91,9 +93,17 @@ class Posterior:
         for start in range(0, len(sites.coordinates), size):
             across, own = self.covariance(sites.rows(slice(start, start + size)))
             means.append(across @ self.coefficients)
-            known = (across @ self.whitener.T).square_().sum(1) if with_variance else own
+            known = self._explained(across) if with_variance else own
             variances.append((own - known).clamp(min=0))
         return torch.cat(means), torch.cat(variances)
+
+    def _explained(self, across: Tensor) -> Tensor:
+        """The whitener is triangular, so taking it in strips saves nearly half of the work."""
+        total = across.new_zeros(len(across))
+        for end in range(len(self.whitener), 0, -_STRIP):
+            strip = self.whitener[max(0, end - _STRIP) : end, :end]
+            total += (across[:, :end] @ strip.T).square_().sum(1)
+        return total
 
 
 def matern(r: Tensor) -> Tensor:
@@ -102,14 +112,21 @@ def matern(r: Tensor) -> Tensor:
 
 
 def whitener(covariances: Tensor) -> Tensor:
-    """The inverse of the Cholesky factor, with a larger diagonal if rounding leaves none."""
+    """The inverse of the Cholesky factor."""
     eye = torch.eye(len(covariances), dtype=covariances.dtype, device=covariances.device)
-    jitter = _LEAST_VARIANCE
+    white: Tensor = torch.linalg.solve_triangular(_factor(covariances), eye, upper=False)
+    return white
+
+
+def _factor(covariances: Tensor) -> Tensor:
+    """The Cholesky factor, with a larger diagonal if rounding leaves none."""
+    jitter = torch.full_like(covariances[0], _LEAST_VARIANCE)
+    factor: Tensor
     factor, failed = torch.linalg.cholesky_ex(covariances)
     while failed:
         jitter *= 30
-        factor, failed = torch.linalg.cholesky_ex(covariances + jitter * eye)
-    return torch.linalg.solve_triangular(factor, eye, upper=False)  # type: ignore[no-any-return]
+        factor, failed = torch.linalg.cholesky_ex(covariances + jitter.diag())
+    return factor
 
 
 class WarpedProcess:
@@ -120,21 +137,17 @@ class WarpedProcess:
 
     def fit(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool = True) -> None:
         """``remoteness`` ``(n,)`` scales a second noise, so that far points may count for less."""
-        self._covariance, self._remoteness = Covariance(sites), remoteness
-        self._grams = [group @ group.T for group in self._covariance.groups]
-        if self._parameters is None:
-            self._parameters, tune = self._first_parameters(values), True
-        if tune:
+        if tune or self._parameters is None:
             self._median = values.median(0).values
             sizes = (values - self._median).abs()
             # The upper quartile, since most values soon lie close to the limit state.
-            candidates = [sizes.quantile(0.75, 0), sizes.amax(0), torch.ones_like(self._median)]
-            self._scale = candidates[0].where(
-                candidates[0] > 0, candidates[1].where(candidates[1] > 0, candidates[2])
-            )
-        self._y = ((values - self._median) / self._scale).clamp(-1e100, 1e100)
-        if tune:
-            self._parameters = self._tuned(self._parameters)
+            quartile, largest = sizes.quantile(0.75, 0), sizes.amax(0)
+            self._scale = quartile.where(quartile > 0, largest.where(largest > 0, 1.0))
+            some = torch.linspace(0, len(values) - 1, min(len(values), _MOST_TUNED)).round().long()
+            self._take(sites.rows(some), values[some], remoteness[some])
+            last = self._parameters
+            self._parameters = self._tuned(self._first_parameters(values) if last is None else last)
+        self._take(sites, values, remoteness)
         white = whitener(self._covariances(self._parameters)[0])
         warped = white @ self._warp(self._parameters)[0]
         self._posterior = Posterior(self._covariance, white, white.T @ warped)
@@ -160,6 +173,11 @@ class WarpedProcess:
         precisions = self._posterior.whitener.square().sum(0)[:, None]
         warped = self._warp(self._parameters)[0]
         return self.unwarp(warped - self._posterior.coefficients / precisions)
+
+    def _take(self, sites: Sites, values: Tensor, remoteness: Tensor) -> None:
+        self._covariance, self._remoteness = Covariance(sites), remoteness
+        self._grams = [group @ group.T for group in self._covariance.groups]
+        self._y = ((values - self._median) / self._scale).clamp(-1e100, 1e100)
 
     # The parameters are the warp's centre, and then logarithms: of its width, the two noises, the
     # kernels' variances and the length scales. The ridges come last.
@@ -198,7 +216,7 @@ class WarpedProcess:
 
         white, start = whitener(self._covariances(start)[0]), start.clone()
         warps = [start[:2].clone(), *(start.new_tensor([c, math.log(w)]) for c, w in _WARPS)]
-        start[:2] = min(warps, key=lambda warp: float(self._misfit(white, *self._warp(warp))))
+        start[:2] = min(warps, key=lambda warp: self._misfit_of(warp, white))
         # A variance that the last fit switched off has no slope by which to come back.
         kernels = slice(2, 5 + len(self._grams))
         start[kernels] = start[kernels].clamp(min=math.log(_LEAST_VARIANCE * 100))
@@ -219,21 +237,19 @@ class WarpedProcess:
         )
         return start.new_tensor(found.x)
 
-    def _misfit(self, white: Tensor, warped: Tensor, squares: Tensor) -> Tensor:
-        """The part of the loss that depends on the warp, with each variance at its best."""
-        variances = (white @ warped).square().mean(0).clamp(min=1e-30)
-        return variances.log().mean() + squares.log().mean()
+    def _misfit_of(self, warp: Tensor, white: Tensor) -> float:
+        warped, squares = self._warp(warp)
+        return float(_misfit((white @ warped).square().mean(0).clamp(min=1e-30), squares))
 
     def _loss_and_gradient(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Twice the negative log posterior of a value, and its slopes."""
         (n, k), values, covariance = self._y.shape, parameters.exp(), self._covariance
         total, near, distances = self._covariances(parameters)
-        white, (warped, squares) = whitener(total), self._warp(parameters)
-        loss = self._misfit(white, warped, squares) - 2 * white.diagonal().log().mean()
-
-        precision = white.T @ white
-        pulls = precision @ warped
+        factor, (warped, squares) = _factor(total), self._warp(parameters)
+        precision, pulls = torch.cholesky_inverse(factor), torch.cholesky_solve(warped, factor)
         variances = (pulls * warped).mean(0).clamp(min=1e-30)
+        loss = _misfit(variances, squares) + 2 * factor.diagonal().log().mean()
+
         weights = torch.addmm(precision, pulls / variances, pulls.T, alpha=-1 / k)
         centre, width, offsets = parameters[0], values[1], self._y - parameters[0]
         slopes, at_median = squares.rsqrt(), (centre**2 + width**2).rsqrt()
@@ -258,3 +274,8 @@ class WarpedProcess:
         by_length += 2 * (apart + mean / dim) / _LENGTH_DOUBT**2
         parts = [2 / k * torch.stack(by_warp), by_variance, by_length, by_ridge + 2 * ridges]
         return loss + prior / n, torch.cat([part.flatten() for part in parts]) / n
+
+
+def _misfit(variances: Tensor, squares: Tensor) -> Tensor:
+    """The part of the loss that depends on the warp, with each column's variance at its best."""
+    return variances.log().mean() + squares.log().mean()
