@@ -21,6 +21,8 @@ from torchrel.runtime.results.error_bars import Spread
 
 # The shares of the calls: where the account is in doubt, close to there, and anywhere in the pool.
 _SHARES = (0.6, 0.28, 0.12)
+# An account that doubts under this share of pf needs few calls there, and may be wrong elsewhere.
+_SURE, _SHARES_IF_SURE = 0.05, (0.25, 0.25, 0.5)
 # However sure an account is, the calls close to its limit state are spread over this share of pf.
 _NARROWEST = 0.03
 
@@ -57,7 +59,9 @@ class Plan:
         ).sqrt()
         close = capped / (1 + (sizes / (1.5 * width)) ** 4)
         parts = (doubts if width == 1 else close, close, capped)
-        picks = sum(s * p / p.sum().clamp(min=1e-300) for s, p in zip(_SHARES, parts, strict=True))
+        sure = float(masses[sizes < 1].sum()) < _SURE * pool.pf and not self.learning
+        shares = _SHARES_IF_SURE if sure else _SHARES
+        picks = sum(s * p / p.sum().clamp(min=1e-300) for s, p in zip(shares, parts, strict=True))
         return picks / picks.sum()  # type: ignore[union-attr]
 
     @cached_property
@@ -72,14 +76,15 @@ class Plan:
 
     def check(self, account: Account, n: int) -> Check:
         pool = self.pool
-        # In order of region, so that evenly spaced picks reach each one.
-        order = nearest(pool.z, pool.normals.centres).argsort(stable=True)
+        # In order of region and then of depth, so that evenly spaced picks reach each part.
+        order = pool.margins.argsort(stable=True)
+        order = order[nearest(pool.z[order], pool.normals.centres).argsort(stable=True)]
         drawn = draws.resample(account.event.run.generator, self.picks[order], n)
         rows, repeats = order[drawn].unique(return_counts=True)
         misses = account.evaluate(pool.u[rows]).failed.double() - pool.chances[rows]
         sizes = pool.weights[rows] / self.picks[rows] * repeats / n
         # With few calls, finding no miss does not show that there is none: allow for one more.
-        expected = self.call_variance / n + min(float(sizes.median()), pool.pf / n) ** 2
+        expected = self.call_variance / n + min(float(sizes.quantile(0.3)), pool.pf / n) ** 2
         variance = max(float((sizes * misses).square().sum()), expected) + pool.variance
         surprise = float((sizes * (misses.abs() > 0.99)).max()) / pool.pf
         weight = min(pool.pf, pool.below(0)) ** 2 / (expected + pool.variance)

@@ -28,6 +28,9 @@ _PROMISING, _DEAR, _HOPELESS = 100, 400, 3000
 _FIRST_HORIZON = 6.5
 # Each further mode, and each large fall in the estimate, starts the search again.
 _MOST_SEARCHES = 4
+_ROOM_TO_REPEAT = 200
+# A small check has too few labels to show an error that its values do: so many times the expected.
+_FEW_LABELS, _OVERCONFIDENT = 100, 1.6
 
 
 class Stuck(Exception):
@@ -60,6 +63,7 @@ class Rung:
     _surprises: int = 0
     _searches: int = 0
     _blind_rounds: int = 0
+    _price_at_search: float = 0.0
 
     def __post_init__(self) -> None:
         self._run, self._aim = self.account.event.run, _AIM * self.target_cov
@@ -75,10 +79,12 @@ class Rung:
             price = Plan(pool).calls_for(0.05)
             self._run.log(calls_to_check=price)
             yield self._best(pool)
+            if self._searched_too_soon(price):
+                self.search.reached, self.search.wary = 0.0, True
+                self._searches -= 1
             searched = not self.search.due(self._horizon)
             if not searched and self._ready_to_search(price):
-                self._search()
-                self._paid_at_search = self.account.event.calls.paid
+                self._search(price)
                 continue
             self._prices.append(price)
             self._judge(searched)
@@ -119,15 +125,27 @@ class Rung:
             return checked_estimate(self.account, pool, self._tally, done=False)
         return unchecked
 
+    def _searched_too_soon(self, price: float) -> bool:
+        """A blurred account hides much from a search, and excuses what it does find."""
+        if self.account.frame.few or self.search.wary or self._run.remaining < _ROOM_TO_REPEAT:
+            return False
+        then = self._price_at_search
+        return then > _PROMISING and price / self.account.doubt < min(then / 4, _DEAR)
+
     def _ready_to_search(self, price: float) -> bool:
         """Whether the account knows its own region well enough for the search to avoid it."""
         rounds, frame = len(self._prices), self.account.frame
-        if self.account.wild or self.account.event.calls.warm:
+        # In a larger space, wild errors come more often from too few points than from a jump.
+        jumps = self.account.wild and (frame.few or not frame.exact)
+        if jumps or self.account.event.calls.warm or self.search.wary:
             return True
         return rounds >= (1 if price < _PROMISING else 2 if frame.few else 3)
 
-    def _search(self) -> None:
+    def _search(self, price: float) -> None:
         self._prices, self._searches = [], self._searches + 1
+        # The doubt is a round old, and mostly tells of errors that the account has since mended.
+        self._price_at_search = price / self.account.doubt
+        self._paid_at_search = self.account.event.calls.paid
         if self._searches > _MOST_SEARCHES:
             self._give_up(Stuck("its estimate would not settle"))
         if not isinstance(self.account, Values):
@@ -152,10 +170,12 @@ class Rung:
     def _grope(self) -> None:
         """With no failure in sight, search, and try where the account is lowest."""
         self._blind_rounds += 1
+        if self.account.wild and not self.account.frame.exact:
+            self._give_up(Stuck("its directions do not explain the margin"))
         if self._blind_rounds > 4:
             self._give_up(Blind("it saw no failure anywhere"))
         if self.search.due(self._horizon) and self._blind_rounds >= 2 - self.account.frame.few:
-            self._search()
+            self._search(math.inf)
         else:
             lowest = self._integrator.lowest
             assert lowest is not None
@@ -214,7 +234,7 @@ class Rung:
 
     @property
     def _least_checked(self) -> int:
-        return _LEAST_CHECKED * (2 if self.account.wild or self.search.rough else 1)
+        return _LEAST_CHECKED * (1 + (self.account.wild or self.search.rough or self.search.wary))
 
     def _check_size(self, pool: Pool) -> int:
         # The pool's own error takes a part of the precision, and one more round costs more than
@@ -234,9 +254,10 @@ class Rung:
         return pool
 
     def _check(self, pool: Pool, size: int) -> None:
+        doubt = self.account.doubt
         check = Plan(pool).check(self.account, self._run.affordable(size))
         if self._tally.upset_by(check):
             self._surprises += 1
             self._tally.checks.clear()
-        else:
+        elif size >= _FEW_LABELS or self.account.doubt < _OVERCONFIDENT * doubt:
             self._tally.checks.append(check)

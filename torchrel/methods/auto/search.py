@@ -60,12 +60,14 @@ class Search:
     Attributes:
         reached: The horizon out to which it has looked.
         rough: Whether a smooth surrogate has failed to explain a space of few coordinates.
+        wary: Whether one was slow to learn a larger space, so that the search was made again.
     """
 
     event: Event
     decisions: list[str]
     reached: float = 0.0
     rough: bool = False
+    wary: bool = False
     modes_found: int = 0
 
     def due(self, horizon: float) -> bool:
@@ -117,9 +119,13 @@ class Search:
         wanted = 8 + 16 * frame.rank if frame.few else _WIDE_POINTS
         if self.modes_found:  # where one mode was hidden, others are likely
             wanted *= 3
+        elif self.wary:
+            wanted *= 3 if account.wild else 2
         # Earlier runs may have been out there, but their leads were judged by another limit.
         far = known.u.abs().amax(1) > 0.8 * horizon
-        earlier = 0 if isinstance(frame, Slopes) else int((far & (known.g > 0.3)).sum())
+        earlier = (
+            0 if isinstance(frame, Slopes) or self.wary else int((far & (known.g > 0.3)).sum())
+        )
         size = self._affordable(max(wanted - earlier, wanted // 4))
         n = _CANDIDATES_A_POINT * size
         if frame.few:
