@@ -50,9 +50,8 @@ def test_two_modes_at_one_in_two_hundred_million():
     assert (result.model(result.samples.u) <= 0).all()
 
 
-@pytest.mark.parametrize("stopping", ["fast", "basic", "conservative"])
-def test_each_stopping_rule_one_point_at_a_time(stopping):
-    result = tr.estimate(half_space(6.0), "eakmcs", seed=0, stopping=stopping, batch_size=1)
+def test_one_point_at_a_time():
+    result = tr.estimate(half_space(6.0), "eakmcs", seed=0, batch_size=1)
     assert_covers(result, stats.norm.sf(6))
     assert result.status == "converged"
     assert result.n_calls == 9 + result.n_rounds
@@ -107,3 +106,19 @@ def test_the_surrogate_is_unsure_where_it_contradicts_its_points():
 def test_the_margins_unit_does_not_matter(unit):
     u = points(20, 2)
     np.testing.assert_allclose(MarginSurrogate().fit(u, unit * u[:, 0])(u), unit * u[:, 0], 1e-3)
+
+
+def test_the_fast_rule_stops_sooner():
+    problem = tr.Problem(lambda u: 3 - u.amax(1), 2)
+    fast, basic = (
+        tr.estimate(problem, "eakmcs", seed=0, stopping=rule, tolerance=0.02, target_cov=0.1)
+        for rule in ("fast", "basic")
+    )
+    assert_covers(fast, 2 * stats.norm.sf(3))
+    assert fast.n_calls < basic.n_calls
+
+
+def test_the_conservative_rule_leaves_room_for_the_integration():
+    result = tr.estimate(half_space(), "eakmcs", seed=0, stopping="conservative", target_cov=0.1)
+    assert result.status == "converged"
+    assert result.details["integration_cov"] <= 0.05 / 8

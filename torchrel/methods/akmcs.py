@@ -2,10 +2,10 @@
 
 import torch
 
+from torchrel.estimators.kriging.design import Surrogate
 from torchrel.estimators.kriging.loop import ActiveKriging, Stopping
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.centred import CentredNormal
-from torchrel.models.surrogates.margin import MarginSurrogate
 from torchrel.runtime.run import Run
 
 
@@ -30,5 +30,5 @@ class AKMCS(ActiveKriging):
     ) -> None:
         super().__init__(tolerance, target_cov, batch_size, stopping, max_points)
 
-    def density(self, run: Run, surrogate: MarginSurrogate, last: Density | None) -> Density:
+    def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         return CentredNormal(torch.ones(run.dim, dtype=torch.float64, device=run.device))

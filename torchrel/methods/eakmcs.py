@@ -4,13 +4,13 @@ import torch
 from torch import Generator, Tensor
 
 from torchrel.estimators.importance import log_weights
+from torchrel.estimators.kriging.design import Surrogate
 from torchrel.estimators.kriging.loop import ActiveKriging, Stopping
 from torchrel.estimators.kriging.pool import MARGIN_WIDTH, Pool
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.centred import CentredNormal
 from torchrel.models.densities.gaussian import GaussianMixture
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
-from torchrel.models.surrogates.margin import MarginSurrogate
 from torchrel.numerics import draws
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.run import Run
@@ -53,7 +53,7 @@ class EAKMCS(ActiveKriging):
     ) -> None:
         super().__init__(tolerance, target_cov, batch_size, stopping, max_points)
 
-    def density(self, run: Run, surrogate: MarginSurrogate, last: Density | None) -> Density:
+    def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         """A mixture fitted to the surrogate's failures, blended with the best isotropic density."""
         ones = torch.ones(run.dim, dtype=torch.float64, device=run.device)
         density: Density = last if isinstance(last, Blend) else CentredNormal(_FIRST_SPREAD * ones)

@@ -3,8 +3,8 @@
 import torch
 from torch import Generator, Tensor
 
+from torchrel.estimators.kriging.design import Surrogate
 from torchrel.estimators.kriging.pool import Pool
-from torchrel.models.surrogates.margin import MarginSurrogate
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_means, k_means, nearest
 from torchrel.numerics.special import chi_isf, log_ndtr
@@ -45,7 +45,7 @@ def doubtful_points(pool: Pool, design: Tensor, size: int, generator: Generator)
 
 
 def probes(
-    surrogate: MarginSurrogate, pf: float, design: Tensor, size: int, generator: Generator
+    surrogate: Surrogate, pf: float, design: Tensor, size: int, generator: Generator
 ) -> Tensor:
     """Points that seem safe and would matter if they were not, far from the design and each other.
 

@@ -1,6 +1,5 @@
 """The loop that AK-MCS and eAK-MCS share (Razaaly and Congedo, section 3)."""
 
-import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,19 +7,18 @@ from functools import partial
 from typing import ClassVar, Literal
 
 import torch
-from torch import Tensor
+from torch import nn
 
 from torchrel import options
+from torchrel.estimators.kriging.design import Design, Surrogate
 from torchrel.estimators.kriging.enrichment import doubtful_points, first_design, probes
 from torchrel.estimators.kriging.pool import MARGIN_WIDTH, Pool
 from torchrel.models.densities.base import Density
-from torchrel.models.surrogates.margin import MarginSurrogate
 from torchrel.numerics.special import ndtr
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
-from torchrel.sampling.points import Points
 
 Stopping = Literal["fast", "basic", "conservative"]
 
@@ -67,20 +65,19 @@ class ActiveKriging(Estimator):
         self.stopping = options.one_of("stopping", stopping, _ALLOWANCES)
         self.max_points = options.count("max_points", max_points, _FEWEST_POINTS)
 
-    def density(self, run: Run, surrogate: MarginSurrogate, last: Density | None) -> Density:
+    def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         """The density for this surrogate, given the one for the last."""
         raise NotImplementedError
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        size = min(max(_POINTS_A_DIMENSION * run.dim, _FEWEST_POINTS), self.max_points)
-        design = _inherited(run, min(4 * size, self.max_points // 2))
+        learnt = int(run.dear.sum()) or run.dim
+        size = min(max(_POINTS_A_DIMENSION * learnt, _FEWEST_POINTS), self.max_points)
+        design, density = Design(run, min(4 * size, self.max_points // 2)), None
         if len(design) < size:
-            u = first_design(size, run.dim, run.generator)
-            design = Points.cat([design, Points.at(u, run.evaluate)])
-        surrogate, density, bounded = MarginSurrogate(), None, _bounded_inputs(run)
+            design.add(first_design(size, run.dim, run.generator))
         checked = 0  # points since the stopping rule last failed
         while True:
-            surrogate = copy.deepcopy(surrogate).fit(design.u, design.g, bounded)
+            surrogate = design.fitted()
             density = self.density(run, surrogate, density)
             draw = partial(Pool.draw, surrogate, density, generator=run.generator)
             pool = draw(_FIRST_DRAW).grown(draw, _ROUGH_COV, self.most_draws // 8)
@@ -89,7 +86,7 @@ class ActiveKriging(Estimator):
             pool = pool.grown(draw, self._precision(pool, last), self.most_draws)
             estimate, met = _estimate(run, pool, surrogate), self._met(pool, self.stopping)
             # That nothing seems to fail means little until the inputs have been explored.
-            met &= estimate.pf > 0 or len(design) >= _EXPLORED * run.dim
+            met &= estimate.pf > 0 or len(design) >= _EXPLORED * learnt
             settled = met and checked >= _CHECKS
             size = 0 if settled else min(room, run.affordable(room))
             near = min(size, max(_NEAR_CHECKS - checked, 0)) if met else size
@@ -102,7 +99,7 @@ class ActiveKriging(Estimator):
                 yield replace(estimate, converged=not warnings, warnings=warnings)
                 return
             yield estimate
-            design = Points.cat([design, Points.at(u, run.evaluate)])
+            design.add(u)
             checked = checked + len(u) if met else 0
 
     def _precision(self, pool: Pool, last: bool) -> float:
@@ -146,7 +143,7 @@ class ActiveKriging(Estimator):
         return ()
 
 
-def _estimate(run: Run, pool: Pool, surrogate: MarginSurrogate) -> Estimate:
+def _estimate(run: Run, pool: Pool, surrogate: nn.Module) -> Estimate:
     """The surrogate's probability, with its 95% bounds widened by the error of integration."""
     low, pf, high = (pool.probability(shift) for shift in (-_Z, 0, _Z))
     run.log(draws=pool.size, integration_cov=pf.cov, lower_bound=low.value, upper_bound=high.value)
@@ -159,21 +156,3 @@ def _estimate(run: Run, pool: Pool, surrogate: MarginSurrogate) -> Estimate:
     failed = (pool.scores <= 0).nonzero()[:_SAMPLES, 0]
     failures = Failures(pool.u[failed], pool.weights[failed].log())
     return Estimate(pf.value, cov, spread, failures=failures, model=surrogate, details=details)
-
-
-def _inherited(run: Run, most: int) -> Points:
-    """Earlier runs: half of them the nearest to the limit state, and half from all the rest."""
-    u, outputs = run.earlier()
-    if not len(u):
-        return Points(u, u.new_empty(0))
-    g = run.judge(u, outputs).g
-    order = g.abs().argsort(stable=True)
-    near, rest = order[: most // 2], order[most // 2 :]
-    return Points(u, g)[torch.cat([near, rest[:: math.ceil(2 * len(rest) / most) or 1]])]
-
-
-def _bounded_inputs(run: Run) -> Tensor:
-    """Which inputs all but stop changing in both tails."""
-    axes = torch.eye(run.dim, dtype=torch.float64, device=run.device)
-    least, low, high, most = (run.problem.to_physical(u * axes).diagonal() for u in (-6, -3, 3, 6))
-    return most - least < 1.2 * (high - low)

@@ -9,8 +9,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchrel.estimators.importance import log_weights
+from torchrel.estimators.kriging.design import Surrogate
 from torchrel.models.densities.base import Density
-from torchrel.models.surrogates.margin import MarginSurrogate
 
 #: The standard deviations on either side of the mean that make up the limit state margin.
 MARGIN_WIDTH = 3.0
@@ -43,9 +43,7 @@ class Pool:
     size: int
 
     @staticmethod
-    def draw(
-        surrogate: MarginSurrogate, density: Density, size: int, generator: Generator
-    ) -> "Pool":
+    def draw(surrogate: Surrogate, density: Density, size: int, generator: Generator) -> "Pool":
         u = density.sample(size, generator)
         mean, std = surrogate.predict(u)
         scores = mean / std.clamp(min=1e-150)

@@ -97,6 +97,11 @@ class MarginSurrogate(Model):
         misfit = (self.kriging(self.kriging.x) - self.kriging.y).abs().max()
         return Prediction(mean, std.hypot(misfit))
 
+    def band(self, u: Tensor) -> Tensor:
+        """The margin ``(3, n)``: a standard deviation below its prediction, at it, and above."""
+        mean, std = self.predict(u)
+        return torch.stack([mean - std, mean, mean + std]).sinh() * self.scale
+
     def _best_fit(self, u: Tensor, g: Tensor, bounded: Tensor) -> _Fit:
         """Choose the scale, then whether to squash, then the axes."""
         merit, own = attrgetter("merit"), _own_axes(u)
