@@ -79,3 +79,23 @@ def test_a_spline_finds_a_circle(labels):
     feet = surface.crossing(3 * outward, outward)
     assert feet.norm(dim=1).tolist() == pytest.approx([2, 2, 2], abs=0.15)
     assert (surface.normals(feet) * outward).sum(1).max() < -0.97
+
+
+def test_each_state_has_indices_of_its_own(tmp_path):
+    def model(u):
+        return "yield" if u[0] > 2.2 else "buckling" if u[1] > 2.2 else "ok"
+
+    tr.estimate(tr.Problem(model, 2, call="scalar"), "mc", target_cov=0.1, seed=0).save(tmp_path)
+    result = tr.Result.load(tmp_path)
+    for state, own in (("yield", 1), ("buckling", 0), (None, 0.5)):
+        assert next(iter(tr.sensitivity(result, state).values())) == pytest.approx(own, abs=0.1)
+    with pytest.raises(tr.InputError, match="buckling"):
+        tr.sensitivity(result, "bukling")
+
+
+def test_each_component_has_indices_of_its_own():
+    system = tr.series(first=plane, second=lambda u: 2.5 + u[:, 0])
+    result = tr.estimate(tr.Problem(system, 2), "subset", seed=0)
+    assert list(tr.sensitivity(result, "first").values()) == pytest.approx([0.36, 0.64], abs=0.05)
+    with pytest.raises(tr.InputError, match="states or be a system"):
+        tr.sensitivity(tr.estimate(tr.Problem(plane, 2), "subset", seed=0), "first")

@@ -9,6 +9,8 @@ import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
+import cloudpickle
+import numpy as np
 import psutil
 import pytest
 
@@ -52,7 +54,7 @@ def test_a_standard_process_pool_takes_a_closure_and_is_replaced_when_broken(tmp
 def test_a_dask_cluster_with_a_worker_killed_equals_the_serial_run(tmp_path):
     from distributed import Client, LocalCluster
 
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster:
         with Client(cluster) as client:
             assert_survives_a_death(client, tmp_path / "died")
@@ -140,13 +142,30 @@ def test_dask_runs_an_edited_file_and_a_lost_scheduler_says_how_to_go_on(tmp_pat
         problem = {"inputs": 1, "limit_state": {"python": "model.py:margin"}}
         return Study.from_config({"problem": problem, "method": "mc", "max_calls": 4}, tmp_path)
 
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=1, threads_per_worker=1, **settings) as cluster:
         with Client(cluster) as client:
             for limit in (1, 25):
                 assert (study(limit).run(executor=client).evaluations.g == limit).all()
         with pytest.raises(ConnectionError, match="journal"):
             study(1).run(executor=client)
+
+
+def test_dask_gets_a_large_model_once():
+    from distributed import Client, LocalCluster
+
+    table, sizes = np.ones(500_000), []
+    problem = tr.Problem(lambda u: table[0] - u[0], 1, call="scalar")
+    settings = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        LocalCluster(n_workers=1, processes=False, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        executor = client.get_executor(pure=False)
+        submit = executor.submit
+        executor.submit = lambda *task: sizes.append(len(cloudpickle.dumps(task))) or submit(*task)
+        assert tr.estimate(problem, "mc", max_calls=20, executor=executor).n_calls == 20
+    assert 0 < sum(sizes) < table.nbytes / 10
 
 
 def test_a_forking_pool_after_torch_has_used_two_threads():

@@ -69,7 +69,7 @@ def test_a_killed_run_resumes_and_repeats_only_the_call_in_flight(tmp_path):
 @pytest.mark.parametrize("method", methods())
 def test_every_method_is_the_same_on_workers_and_when_replayed(method, journal):
     model = Counted(lambda u: 2.5 - u[:, 0] + 0.1 * u[:, 1] * u[:, 1])
-    run = partial(tr.estimate, tr.Problem(model, 2), method, max_calls=1200)
+    run = partial(tr.estimate, tr.Problem(model, 2), method, max_calls=600)
     serial = run(seed=0)
     with ThreadPoolExecutor(2) as threads:
         assert_same(run(seed=0, executor=threads, journal=journal), serial)

@@ -5,6 +5,9 @@ import json
 import math
 import shutil
 import sqlite3
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,9 +16,12 @@ import pytest
 import torch
 from scipy import interpolate, stats
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, cli, command
+from tests.support import PROBE, Counted, assert_covers, cli, command, half_space, tensor
 
 INPUTS = {
     "load": tr.LogNormal(log_mean=0, log_std=0.15),
@@ -67,6 +73,25 @@ def test_earlier_runs_save_calls_and_do_not_bias(method, share):
     assert cost <= share * paid(problem, method=method, seed=0)[1]
 
 
+@pytest.mark.parametrize("method", ["auto", "eakmcs"])
+def test_inputs_that_the_solver_does_not_take_cost_no_calls(method, tmp_path):
+    def problem(count):
+        factors = tr.Vector(tr.LogNormal(log_mean=0, log_std=0.06 / count**0.5), count)
+        inputs = INPUTS | {"fy": math.exp(0.8), "factors": factors}
+        return tr.Problem(
+            lambda fy, factors, stress: fy * factors.prod(1) - stress,
+            inputs,
+            solver=solve,
+            call="numpy",
+        )
+
+    few, many = (tr.estimate(problem(count), method, seed=0) for count in (2, 10))
+    assert_covers(many, stats.norm.sf(0.8 / SPREAD))
+    assert many.n_calls <= 1.3 * few.n_calls
+    many.save(tmp_path)
+    assert tr.Result.load(tmp_path).pf == many.pf
+
+
 @dataclass(slots=True)
 class Slotted:
     limit: float
@@ -97,7 +122,20 @@ def on_disk(limit):
     return lambda u: float(path.read_text()) - u[:, 0]
 
 
-@pytest.mark.parametrize("build", [Slotted, forest, spline, frozen, on_disk])
+def pipeline(limit):
+    x = np.linspace(-4, 4, 40)[:, None]
+    return make_pipeline(StandardScaler(), Ridge()).fit(x, limit - x[:, 0]).predict
+
+
+def scripted(limit):
+    layer = torch.nn.utils.skip_init(torch.nn.Linear, 1, 1, dtype=torch.float64)
+    layer.load_state_dict({"weight": tensor([[-1]]), "bias": tensor([limit])})
+    with warnings.catch_warnings(action="ignore"):  # it is deprecated, and still in use
+        module = torch.jit.script(layer)
+    return lambda u: module(torch.from_numpy(u))[:, 0].detach().numpy()
+
+
+@pytest.mark.parametrize("build", [Slotted, forest, pipeline, scripted, spline, frozen, on_disk])
 def test_a_changed_model_is_never_replayed(build, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
@@ -133,6 +171,45 @@ def test_another_number_of_threads_repeats_nothing(tmp_path):
         assert (again.pf, model.points, torch.get_num_threads()) == (first.pf, 0, 2)
     finally:
         torch.set_num_threads(before)
+
+
+def on_a_processor(error, monkeypatch):
+    """A problem whose truncated normal is computed with this relative error."""
+    exact = tr.TruncatedNormal.from_normal
+    monkeypatch.setattr(tr.TruncatedNormal, "from_normal", lambda m, u: exact(m, u) * (1 + error))
+    model = Counted(lambda x: 45 - x[:, 0])
+    model.journal_id = "plane"
+    return model, tr.Problem(model, [tr.TruncatedNormal(mean=30, std=9, low=10)])
+
+
+def test_another_processors_last_digits_repeat_nothing(tmp_path, monkeypatch):
+    arguments = {"method": "mc", "seed": 0, "max_calls": 200, "journal": tmp_path / "run.db"}
+    first = tr.estimate(on_a_processor(0, monkeypatch)[1], **arguments)
+    model, problem = on_a_processor(1e-14, monkeypatch)
+    again = tr.estimate(problem, **arguments)
+    assert (again.pf, again.warnings) == (first.pf, first.warnings)
+    assert model.points <= PROBE
+
+
+def test_a_resumed_run_that_strays_says_so_and_keeps_the_old_calls(tmp_path, monkeypatch):
+    arguments = {"method": "mc", "seed": 0, "max_calls": 200, "journal": tmp_path / "run.db"}
+    tr.estimate(on_a_processor(0, monkeypatch)[1], **arguments)
+    with pytest.warns(UserWarning, match="other points from call 1 on"):
+        tr.estimate(on_a_processor(1e-8, monkeypatch)[1], **arguments)
+    assert len(cli("export", tmp_path / "run.db").stdout.splitlines()) > 390
+
+
+def test_runs_that_create_one_journal_at_once_all_succeed(tmp_path):
+    """Each has a connection of its own, which SQLite locks out as it does another process."""
+    together = threading.Barrier(4, timeout=60)
+
+    def run(seed):
+        together.wait()
+        journal = tmp_path / f"{seed // 4}.db"
+        return tr.estimate(half_space(), "mc", seed=seed, max_calls=10, journal=journal).n_calls
+
+    with ThreadPoolExecutor(4) as threads:
+        assert list(threads.map(run, range(20))) == [10] * 20
 
 
 def test_a_journal_does_without_wal(tmp_path):

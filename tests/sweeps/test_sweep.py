@@ -4,6 +4,7 @@ import math
 import shutil
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -160,6 +161,25 @@ def test_workers_and_dask_give_the_same_table():
     with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **local) as cluster:
         cli("sweep", "loads.yaml", f"scheduler={cluster.scheduler_address}", "--out", "dask")
     assert rows("dask") == rows("alone")
+
+
+def test_a_lost_scheduler_says_how_to_resume():
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with distributed.LocalCluster(n_workers=0, processes=False, protocol="tcp", **local) as cluster:
+
+        def close_once_busy():
+            deadline = time.monotonic() + 60
+            while not cluster.scheduler.tasks and time.monotonic() < deadline:
+                time.sleep(0.05)
+            cluster.close()
+
+        (closing := threading.Thread(target=close_once_busy)).start()
+        done = cli("sweep", "loads.yaml", f"scheduler={cluster.scheduler_address}")
+        closing.join()
+    assert done.exit_code == 2
+    assert "goes on from where it stopped" in " ".join(done.stderr.split())
+    assert cli("sweep", "loads.yaml", "seeds=1").exit_code == 0
 
 
 def test_several_files_and_studies_by_path():

@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize
 
+from torchrel import options
 from torchrel.errors import InputError
 from torchrel.models.surrogates.spline import Spline
 from torchrel.numerics import draws
@@ -66,12 +68,15 @@ class Sensitivity(Mapping[str, float]):
         return "\n".join([*map(str.rstrip, lines), textwrap.fill(self.note, 100)])
 
 
-def sensitivity(result: Result) -> Sensitivity:
+def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
     """How much of the failure probability each input accounts for. It makes no model call.
 
     An index is the mean over the failure region of ``alpha**2``, where ``alpha`` is the unit
     vector to the nearest safe point in standard normal space (Vorechovsky, Eq. 41 to 48). For a
     plane these are FORM's importance factors.
+
+    Args:
+        state: A name from ``result.states`` or ``result.components``, to take only its failures.
     """
     if not isinstance(result, Result):
         raise InputError(f"sensitivity takes a Result, not a {type(result).__name__}.")
@@ -81,13 +86,14 @@ def sensitivity(result: Result) -> Sensitivity:
             "The result holds no failure samples, so it has no sensitivities. Allow more calls, "
             "or use a sampling method such as auto."
         )
+    weights = samples.weights if state is None else _weights_of(result, state)
     notes = [_MEANING, _DEPENDENT] if result.dependent else [_MEANING]
     if len(samples) == len(result.modes) or evaluated.failed.all() or not evaluated.failed.any():
         notes.append(_FROM_THE_ORIGIN)
-        shares = _mode_shares(result)
+        shares = samples.mode.bincount(weights) @ normalize(mode_shifts(result)).square()
     else:
         generator = Generator(samples.u.device).manual_seed(0)
-        anchors = samples.u[draws.resample(generator, samples.weights, _ANCHORS)]
+        anchors = samples.u[draws.resample(generator, weights, _ANCHORS)]
         shares = _surface_normals(anchors, evaluated, generator).square().sum(0)
         if min(len(evaluated), 2 * _FITTED_A_SIDE) < _POINTS_AN_INPUT * len(shares):
             notes.append(_ROUGH)
@@ -96,9 +102,17 @@ def sensitivity(result: Result) -> Sensitivity:
     return Sensitivity(indices, " ".join(notes))
 
 
-def _mode_shares(result: Result) -> Tensor:
-    samples, means = result.samples, mode_shifts(result)
-    return samples.mode.bincount(samples.weights) @ torch.nn.functional.normalize(means).square()
+def _weights_of(result: Result, state: str) -> Tensor:
+    names, failed = result._ways_to_fail, result.samples._failed
+    if not names or failed is None:
+        raise InputError(
+            "This result does not say which of its samples have which state. The model must name "
+            "its states or be a system; if it does, run the analysis again."
+        )
+    weights = result.samples.weights * failed[:, names.index(options.one_of("state", state, names))]
+    if not weights.any():
+        raise InputError(f"No failure sample has the state {state!r}. Analyse it on its own.")
+    return weights / weights.sum()
 
 
 def _surface_normals(anchors: Tensor, evaluated: Points, generator: Generator) -> Tensor:

@@ -11,8 +11,6 @@ from torchrel.problem.logic import SINGLE
 from torchrel.problem.response import Response
 from torchrel.runtime.results.record import Evaluations
 
-NO_RESULT = "no result"
-
 _NUMBERS_KEPT = 3_000_000
 
 

@@ -2,11 +2,17 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
+import torch
+from scipy import special
 from torch import Tensor, nn
 
+from torchrel.numerics.clusters import group_by_direction, group_families
+from torchrel.problem.problem import Problem
 from torchrel.runtime.results.error_bars import UNKNOWN, ErrorBar, Spread
+from torchrel.runtime.results.record import Samples
 
 
 class Failures(NamedTuple):
@@ -54,3 +60,19 @@ class Estimate:
         if self.error_bar is not None and (self.pf > 0 or not isinstance(self.error_bar, Spread)):
             return self.error_bar
         return UNKNOWN if self.cov is None else Spread.from_cov(self.cov)
+
+
+def samples_of(estimate: Estimate, problem: Problem, device: torch.device) -> Samples:
+    """An estimate's failures as a result shows them."""
+    if "answer" in estimate.details and "at" in estimate.details:
+        problem = problem.varied(estimate.details["at"])  # a question's is at other parameters
+    none = torch.empty(0, problem.dim, dtype=torch.float64, device=device)
+    u, log_weights, modes, ancestors, _ = estimate.failures or Failures(none)
+    weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
+    if ancestors is None:
+        group = partial(group_by_direction, u, weights)
+    else:
+        # The mean of a mode that is about flat lies beyond the reliability index.
+        beta = max(0.0, -float(special.ndtri(estimate.pf)))
+        group = partial(group_families, u, weights, ancestors, beta)
+    return Samples(u, problem.to_physical(u), weights, group if modes is None else modes)

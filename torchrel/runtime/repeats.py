@@ -1,8 +1,11 @@
 """Calls that are made again, to see whether the answer stays the same."""
 
+from typing import Any, Protocol
+
 import torch
 from torch import Tensor
 
+from torchrel.errors import ModelError
 from torchrel.problem.outputs import Solved
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.journal.store import Journal
@@ -19,11 +22,57 @@ MIXES_ROWS = (
     "its batch. Reduce along the last axis, as in load.amax(1) and not load.max(), or use "
     'call="scalar".'
 )
-RANDOM = (
+_RANDOM = (
     "The model gave two answers at one point, {:.0%} of their scatter apart. So pf includes that "
     "randomness, and methods that reuse a point's value may be biased. Make its source an input, "
     "or fix its seed."
 )
+
+
+class Payer(Protocol):
+    """A run, as far as paying for one more call goes."""
+
+    caller: Caller
+    n_calls: int
+
+    @property
+    def remaining(self) -> float: ...
+
+    def charge(self, paid: int, free: int) -> None: ...
+
+
+def check_rows(
+    run: Payer, journal: Journal | None, table: Tensor, solved: Solved, first: int
+) -> list[str]:
+    """Ask one point of a batch again, alone: its answer must not depend on the others.
+
+    ``first`` is the number of the batch's first call. Returns a warning if the model is random.
+    """
+    row, answers, doubts = typical_row(solved.values), list[Any](), []
+    point = table[row : row + 1]
+    known = journal.remembered("alone", point) if journal else []
+    # A version 1 journal's calls are numbered without this one.
+    while run.remaining >= 1 and not (journal and journal.resumes_version_1):
+        run.charge(1, 0)
+        if known and len(known[0]) > len(answers):
+            answers.append(known[0][len(answers)])
+        else:
+            try:
+                answers.append(run.caller.afresh(point).values.tolist())
+            except ModelError:  # it may not take a batch of one, which shows nothing
+                answers.append(solved.values[row : row + 1].tolist())
+        if not (gap := disagreement(point.new_tensor(answers[-1]), solved.values, row)):
+            break
+        if len(answers) == 2:
+            if answers[0] != answers[1]:
+                doubts.append(_RANDOM.format(gap))
+                break
+            if journal:
+                journal.forget(first, errors_only=False)
+            raise ModelError(MIXES_ROWS.format("model"))
+    if journal and answers and [answers] != known:
+        journal.remember("alone", run.n_calls, point, answers)
+    return doubts
 
 
 def confirm_solver(journal: Journal, caller: Caller) -> int:

@@ -1,43 +1,37 @@
 """The one door to the model: counting, the budget, the error policy and the record."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrel.errors import ModelError
-from torchrel.numerics.clusters import group_by_direction, group_families
 from torchrel.numerics.regression import typical_size
 from torchrel.problem.model import Model
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime import repeats
-from torchrel.runtime.archive import NO_RESULT, Archive
+from torchrel.runtime.archive import Archive
 from torchrel.runtime.calls import Caller
-from torchrel.runtime.estimate import Estimate, Failures
+from torchrel.runtime.estimate import Estimate, samples_of
 from torchrel.runtime.journal.store import Journal
-from torchrel.runtime.results.record import Samples, Status, Step
+from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
+from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
-from torchrel.runtime.verdict import how_early, verdict
+from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
 
 # Components whose margins differ in size by less than this are left in their own units.
 _LIKE_SIZES = 4.0
 # Where the solver takes only discrete inputs every point may be free, and a budget must still end.
 _MOST_FREE_POINTS = 20_000_000
-_TOLERATED_ERROR_SHARE = 0.01
-_NEVER_SAFE = (
-    "The model failed at every point. If that is a surprise, check the sign of the limit state and "
-    "its threshold. As a label, True means failure; 0 and 1 are read as values."
-)
 
 
 class BudgetExhausted(Exception):
@@ -76,11 +70,11 @@ class Run:
         self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
         self.dim, self.device = problem.dim, device
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
-        self.n_calls = self.n_errors = self.n_rounds = self._free_points = self._confirmations = 0
+        self.n_calls = self.n_rounds = self._free_points = self._confirmations = 0
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks, self._needs_values = callbacks, needs_values
-        self.caller = Caller(problem, self._charge, lambda: self.n_calls, workers, journal)
+        self.caller = Caller(problem, self.charge, lambda: self.n_calls, workers, journal)
         #: The coordinates that the solver depends on. A move in the others costs no call.
         self.dear = self.caller.dear.to(device)
         #: What each component's margin is divided by, if they are too unlike to be compared.
@@ -94,7 +88,12 @@ class Run:
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
         self._at_medians: dict[str, float] = {}
-        self._first_error: str | None = None
+        self._errors = ErrorPolicy(problem)
+
+    @property
+    def n_errors(self) -> int:
+        """The calls that gave no result."""
+        return self._errors.count
 
     @property
     def remaining(self) -> float:
@@ -136,7 +135,8 @@ class Run:
                     self._journal.forget(first, errors_only=True)
                 raise
         if not self._rows_tested and start > 2 and not solved.blank:
-            self._test_rows(torch.cat([self.caller.table.of(i) for i in inputs]), solved, first)
+            self._rows_tested, table = True, torch.cat([self.caller.table.of(i) for i in inputs])
+            self._doubts += repeats.check_rows(self, self._journal, table, solved, first)
         for callback in self._callbacks:
             callback.on_evaluate(self)
         return responses
@@ -206,11 +206,11 @@ class Run:
     def result(self, status: Status | None = None, *warnings: str) -> Result:
         """The answer so far. Its status is the last estimate's, unless one is given."""
         estimate, evaluations = self._estimate, self._archive.evaluations()
-        samples = self._samples(estimate)
+        samples = samples_of(estimate, self.problem, self.device)
         margins = None if estimate.failures is None else estimate.failures.margins
         tags, by_step = self._archive.tagged(samples.u, samples.weights, margins)
         shares = {tag: float(samples.weights[mask].sum()) for tag, mask in tags.items()}
-        doubts = [*warnings, *estimate.warnings, *self._error_warnings(shares.get(NO_RESULT, 0.0))]
+        doubts = [*warnings, *estimate.warnings, *self._errors.warnings(shares.get(NO_RESULT, 0.0))]
         if status is None:
             status, doubt = verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
             doubts = doubts or doubt
@@ -220,10 +220,11 @@ class Run:
         by_state = self.labelled and not self._system
         if not ((evaluations.g > 0) & evaluations.g.isfinite()).any():
             if by_state and components:
-                doubts.append(self._never_safe_warning(components))
+                doubts.append(never_safe_states(components, self.problem.safe_states))
             elif estimate.pf > 0.99 and not self.n_errors:
-                doubts.append(_NEVER_SAFE)
+                doubts.append(NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
+        masks = [tags[name] for name in (states if by_state else components)]
         confirmations = {"repeated_calls": self._confirmations} if self._confirmations else {}
         return Result(
             pf=estimate.pf,
@@ -241,12 +242,7 @@ class Run:
             components={} if by_state else components,
             details=plain(estimate.details | confirmations),
             history=list(self.history),
-            samples=replace(
-                samples,
-                _failed=None
-                if by_state or not components
-                else torch.stack([tags[name] for name in components], 1),
-            ),
+            samples=replace(samples, _failed=torch.stack(masks, 1) if components else None),
             evaluations=evaluations,
             model=estimate.model,
             _error_bar=estimate.uncertainty,
@@ -270,7 +266,7 @@ class Run:
         )
         return replace(result, details=result.details | {"interrupted": cause})
 
-    def _charge(self, paid: int, free: int) -> None:
+    def charge(self, paid: int, free: int) -> None:
         """Count a round of calls."""
         self._free_points += free
         if paid > self.remaining or (self.max_calls and self._free_points > _MOST_FREE_POINTS):
@@ -293,8 +289,7 @@ class Run:
         if not self._archive.knows_components and response.margins.isfinite().any():
             self.scales = _scales(response)
         response = replace(response, scales=self.scales)
-        if (missing := response.margins[:, 0].isnan()).any():
-            response = self._settle(x[missing][0], missing, response, solved.error)
+        response = self._errors.settle(x, response, solved.error, first=self._archive.empty)
         self._system |= (solved.system and problem.solver is None) or bool(response.logic.parts)
         self.labelled |= response.labelled
         if self.labelled and self._needs_values:
@@ -309,95 +304,6 @@ class Run:
             values = zip(solved.logic.names[:50], solved.values[0].tolist(), strict=False)
             self._at_medians = {} if response.labelled else dict(values)
         return response
-
-    def _test_rows(self, table: Tensor, solved: Solved, first: int) -> None:
-        """Ask one point of the first batch again, alone: its answer must not depend on others."""
-        self._rows_tested, journal, row = True, self._journal, repeats.typical_row(solved.values)
-        point, answers = table[row : row + 1], list[Any]()
-        known = journal.remembered("alone", point) if journal else []
-        # A version 1 journal's calls are numbered without this one.
-        while self.remaining >= 1 and not (journal and journal.resumes_version_1):
-            self._charge(1, 0)
-            if known and len(known[0]) > len(answers):
-                fresh = known[0][len(answers)]
-            else:
-                try:
-                    fresh = self.caller.afresh(point).values.tolist()
-                except ModelError:  # it may not take a batch of one, which shows nothing
-                    fresh = solved.values[row : row + 1].tolist()
-            answers.append(fresh)
-            alone = point.new_tensor(fresh)
-            if not (gap := repeats.disagreement(alone, solved.values, row)):
-                break
-            if len(answers) == 2:
-                if answers[0] != answers[1]:
-                    self._doubts.append(repeats.RANDOM.format(gap))
-                    break
-                if journal:
-                    journal.forget(first, errors_only=False)
-                raise ModelError(repeats.MIXES_ROWS.format("model"))
-        if journal and answers and [answers] != known:
-            journal.remember("alone", self.n_calls, point, answers)
-
-    def _settle(
-        self, x: Tensor, missing: Tensor, response: Response, error: str | None
-    ) -> Response:
-        """Apply the error policy to the points with no result, of which ``x`` is the first."""
-        if self._first_error is None:
-            point = zip(self.problem.inputs.names, x, strict=True)
-            where = ", ".join([f"{name} = {value:.6g}" for name, value in point][:8])
-            self._first_error = f"{error or 'it returned NaN or None'}, at {where}"
-        policy = self.problem.on_error
-        if policy == "raise":
-            raise ModelError(f"The model gave no result: {self._first_error}.")
-        if policy == "report" and self._archive.empty and missing.all():
-            call = self.problem.call
-            suits = "" if call == "scalar" else f', and that call="{call}" suits it'
-            raise ModelError(
-                f"The model gave no result in its first {len(missing)} points: "
-                f"{self._first_error}. "
-                f"Check the model{suits}."
-            )
-        self.n_errors += int(missing.sum())
-        margins = response.margins.masked_fill(
-            missing[:, None], math.inf if policy == "safe" else -math.inf
-        )
-        return replace(response, margins=margins, states=response.states | {NO_RESULT: missing})
-
-    def _error_warnings(self, share: float) -> list[str]:
-        if self.problem.on_error != "report" or share <= _TOLERATED_ERROR_SHARE:
-            return []
-        return [
-            f"{share:.0%} of pf rests on points where the model gave no result, which count as "
-            f"failures. The first: {self._first_error}. Mend the model, or say what such points "
-            'mean with on_error="fail" or "safe".'
-        ]
-
-    def _never_safe_warning(self, states: Iterable[str]) -> str:
-        safe = ", ".join(sorted(self.problem.safe_states))
-        return (
-            f"The model never gave a safe state, only {', '.join([*states][:8])}, so every point "
-            f"counts as a failure. The safe ones are {safe}: "
-            "name your own with safe_states."
-        )
-
-    def _samples(self, estimate: Estimate) -> Samples:
-        # A question's estimate is of the problem at other parameters.
-        problem = (
-            self.problem.varied(estimate.details["at"])
-            if "answer" in estimate.details and "at" in estimate.details
-            else self.problem
-        )
-        none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
-        u, log_weights, modes, ancestors, _ = estimate.failures or Failures(none)
-        weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
-        if ancestors is None:
-            group = partial(group_by_direction, u, weights)
-        else:
-            # The mean of a mode that is about flat lies beyond the reliability index.
-            beta = max(0.0, -float(special.ndtri(estimate.pf)))
-            group = partial(group_families, u, weights, ancestors, beta)
-        return Samples(u, problem.to_physical(u), weights, group if modes is None else modes)
 
 
 def _all_bits(seed: int) -> int:

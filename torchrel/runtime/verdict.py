@@ -1,7 +1,22 @@
 """How a run ended, in a status and in words."""
 
+from collections.abc import Iterable
+
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.record import Status, Step
+
+NEVER_SAFE = (
+    "The model failed at every point. If that is a surprise, check the sign of the limit state and "
+    "its threshold. As a label, True means failure; 0 and 1 are read as values."
+)
+
+
+def never_safe_states(seen: Iterable[str], safe: Iterable[str]) -> str:
+    return (
+        f"The model never gave a safe state, only {', '.join([*seen][:8])}, so every point counts "
+        f"as a failure. The safe ones are {', '.join(sorted(safe))}: name your own with "
+        "safe_states."
+    )
 
 
 def how_early(history: list[Step]) -> str:

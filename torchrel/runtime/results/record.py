@@ -52,7 +52,7 @@ class Samples:
     weights: Tensor
     #: The samples' modes in any order, or how to find them, which takes time.
     _labels: Tensor | Callable[[], Tensor] = field(repr=False)
-    #: For a system, which of ``Result.components`` have failed at each sample.
+    #: Which of a system's components, or of a model's states, have failed at each sample.
     _failed: Tensor | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
@@ -131,6 +131,11 @@ class Record:
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for ``pf``. It is (0, 1) where the method can give none."""
         return self._error_bar.interval(self.pf, options.fraction("level", level))
+
+    @property
+    def _ways_to_fail(self) -> list[str]:
+        """The names of the columns of ``samples._failed``."""
+        return list(self.components) or list(self.states)[1:]
 
     @cached_property
     def modes(self) -> list[Mode]:
