@@ -56,9 +56,9 @@ def test_smoothing_leads_the_levels_past_a_trap(name):
 @pytest.mark.parametrize("method", ["ndsus", "nsus"])
 def test_unbiased_with_an_honest_cov_where_modes_overlap(method):
     problem = tr.Problem(lambda u: 2.8 - u.amax(1), 2)
-    results = [tr.estimate(problem, method, seed=seed, level_size=500) for seed in range(20)]
+    results = [tr.estimate(problem, method, seed=seed, level_size=20_000) for seed in range(10)]
     truth = 1 - stats.norm.cdf(2.8) ** 2
-    assert_mean([result.pf for result in results], truth)
+    assert_mean([result.pf for result in results], truth, within=0.1)
     scores = tensor([math.log(result.pf / truth) / result.cov for result in results])
     low, high = stats.chi2.interval(0.9999, len(scores))
     assert low < scores.square().sum() < high

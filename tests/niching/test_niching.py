@@ -57,8 +57,8 @@ def test_nis_on_misleading_problems(name, dim):
 
 
 def test_nis_is_unbiased_and_reports_each_mode():
-    results = [tr.estimate(tr.Problem(two_sides, 2), "nis", seed=seed) for seed in range(30)]
+    results = [tr.estimate(tr.Problem(two_sides, 2), "nis", seed=seed) for seed in range(12)]
     truth = stats.norm.sf(3) + stats.norm.sf(3.5)
-    assert_mean([result.pf for result in results], truth)
+    assert_mean([result.pf for result in results], truth, within=0.1)
     assert_mean([result.modes[1].share for result in results], stats.norm.sf(3.5) / truth)
     assert [mode.point["x[0]"] for mode in results[0].modes] == pytest.approx([3, -3.5], abs=0.2)

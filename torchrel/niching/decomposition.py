@@ -104,7 +104,10 @@ def decompose(margin: Margin, niches: Niches) -> list[Part] | None:
         total = len(states)
         shares: list[tuple[Points, float]] = []
         states = states[basin_of(margin, states, chosen[label]) < 0]
-        while len(states) > _SMALL_SHARE * total and len(shares) < _GENERATORS_A_GROUP:
+        # Chains cross a ridge seldom, so the share of them behind one says little of its mode's.
+        ridged = int((niches.labels == label).sum()) > labels.count(label)
+        negligible = 0 if ridged else _SMALL_SHARE * total
+        while len(states) > negligible and len(shares) < _GENERATORS_A_GROUP:
             generator, others = states[:1], states[1:]
             states = others[basin_of(margin, others, generator) < 0]
             shares.append((generator, (1 + len(others) - len(states)) / total))
