@@ -28,9 +28,10 @@ _GROWTH_BETWEEN_ESTIMATES = 1.3
 _INTERIM_NODES, _FINAL_NODES = 2**11, 2**15
 _NEAREST_UP_TO_DIM = 3
 # The standard deviation of log pf, for each dimension and each pf's worth of reclassified ground.
-# It is calibrated on the benchmarks: errors on either side of a boundary mostly cancel.
-_ERROR_RATE = 1 / 12
-_MOST_MOVED, _MOST_HOLLOW, _MOST_DISPUTED = 1.0, 0.35, 0.5
+# Errors on either side of a boundary mostly cancel, but ground that no point has reached is always
+# taken as safe, so the truth is more often above. Both are calibrated on generated problems.
+_ERROR_BELOW, _ERROR_ABOVE = 1 / 12, 1 / 8
+_MOST_MOVED, _MOST_HOLLOW, _MOST_DISPUTED = 1.0, 0.1, 0.5
 _BEHIND = 0.5
 
 _NOTE = (
@@ -38,8 +39,8 @@ _NOTE = (
     "that were found, but not a failure region that no point has hit."
 )
 _ISLANDS = (
-    "Much of the failure region has safe ground behind it, so it may be made of islands, of which "
-    "psi finds only some. pf may be too low: check it with mc or auto."
+    "Part of the failure region has safe ground behind it, so it may be made of islands or thin "
+    "bands, of which psi finds only some. pf may be too low: check it with mc or auto."
 )
 _UNSETTLED = (
     "The surrogate was still changing by more than pf itself, so pf may be far off. Allow more "
@@ -124,11 +125,11 @@ class PsiSampling(Estimator):
         if isinstance(surrogate, Kriging):
             by_labels = Spline(labels=True).fit(points.u, points.g)(u) <= 0
             warnings += [_DISPUTED] if shares[fails != by_labels].sum() > _MOST_DISPUTED else []
-        error = math.hypot(cov, _ERROR_RATE * run.dim * moved)
+        below, above = (math.hypot(cov, r * run.dim * moved) for r in (_ERROR_BELOW, _ERROR_ABOVE))
         return Estimate(
             pf,
-            error,
-            Spread(error, error),
+            (below + above) / 2,
+            Spread(below, above),
             failures=Failures(u[fails], log_weights[fails]),
             model=surrogate,
             warnings=tuple(warnings),
