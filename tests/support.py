@@ -48,10 +48,15 @@ def assert_covers(result, truth, factor=2):
     assert truth / factor < result.pf < truth * factor, f"{truth=}\n{result}"
 
 
-def assert_mean(values, truth):
-    """The mean of independent values is within four standard errors of the truth."""
+def assert_mean(values, truth, within=math.inf):
+    """The mean of independent values is within four standard errors of the truth.
+
+    They are enough for those four to be under the share ``within`` of it.
+    """
     values = tensor(values)
-    assert abs(values.mean() - truth) <= 4 * values.std() / math.sqrt(len(values))
+    tolerance = 4 * values.std() / math.sqrt(len(values))
+    assert abs(values.mean() - truth) <= tolerance
+    assert not tolerance > within * abs(truth)
 
 
 def command(*arguments, cwd=None):

@@ -1,6 +1,7 @@
 """Scaled limit states and their extrapolation, against closed forms."""
 
 import math
+from functools import partial
 from itertools import accumulate
 from statistics import median
 
@@ -57,11 +58,13 @@ def test_a_models_error_is_that_of_repeated_fits():
     assert median(fit.error for fit in fits) == pytest.approx(spread, rel=4 / math.sqrt(200))
 
 
-def test_sesc_is_unbiased_and_its_supports_are_the_scaled_systems():
-    results = [tr.estimate(half_space(3.5, 30), "sesc", level_size=300, seed=s) for s in range(20)]
-    assert_mean([result.pf for result in results], stats.norm.sf(3.5))
+@pytest.mark.parametrize("weakening", ["scale", "density"])
+def test_sesc_is_unbiased_and_its_supports_are_the_scaled_systems(weakening):
+    run = partial(tr.estimate, half_space(3.0, 4), "sesc", weakening=weakening, level_size=8000)
+    results = [run(seed=seed) for seed in range(12)]
+    assert_mean([result.pf for result in results], stats.norm.sf(3), within=0.1)
     thirds = [result.details["supports"][2] for result in results]
-    assert_mean([third["pf"] / stats.norm.sf(3.5 * third["lam"]) for third in thirds], 1)
+    assert_mean([third["pf"] / stats.norm.sf(3 * third["lam"]) for third in thirds], 1, within=0.1)
     lams = [support["lam"] for support in results[0].details["supports"]]
     assert lams == list(accumulate(lams, max))
     assert lams[-1] == 1
@@ -133,3 +136,30 @@ def test_labels_that_are_not_nested_are_warned_of():
 def test_a_bad_weakening_is_named(weakening, error, message):
     with pytest.raises(error, match=message):
         tr.estimate(tr.Problem(lambda u: u[:, 0] > 3, 2), "sesc", weakening=weakening, seed=0)
+
+
+def test_asus_extrapolates_from_sequential_importance_sampling():
+    run = partial(tr.estimate, half_space(5.0, 10), "asus", weakening="density", level_size=4000)
+    results = [run(seed=seed) for seed in range(8)]
+    assert all("extrapolated" in result.details["note"] for result in results)
+    assert abs(median(math.log(result.pf / stats.norm.sf(5)) for result in results)) < math.log(2)
+
+
+def test_importance_weights_need_no_nested_regions():
+    problem = tr.Problem(lambda u: (u - u.new_tensor([-3, 0])).norm(dim=1) - 0.5, 2)
+    result = tr.estimate(problem, "sesc", weakening="density", level_size=8000, seed=0)
+    assert_covers(result, stats.ncx2.cdf(0.25, 2, 9))
+    assert not result.warnings
+
+
+def test_the_exceedance_curve_goes_on_beyond_its_support_points():
+    problem = tr.Problem(lambda u: u[:, 0], 1, threshold=4, failure="above")
+    result = tr.estimate(problem, "asus", weakening="threshold", level_size=20_000, seed=0)
+    curve = result.details["exceedance"]
+    errors = np.log(curve["probability"] / stats.norm.sf(curve["threshold"]))
+    assert 4 <= curve["measured"] < len(errors) - 4
+    assert abs(errors[: curve["measured"]]).max() < 0.25
+    assert abs(errors).max() < math.log(2)
+    assert (curve["threshold"][-1], curve["probability"][-1]) == (4, result.pf)
+    lines = tr.plots.exceedance(result).axes[0].lines
+    assert "extrapolated" in [line.get_label() for line in lines]

@@ -49,6 +49,14 @@ def test_a_bridge_needs_a_fitted_density_of_the_right_size():
         tr.estimate(half_space(dim=3), tr.BridgeSampling(half_spaces([[1, 0]], [3])))
 
 
+def assert_classifier_used(result):
+    """Its region holds most failures, and is about as rare as they are."""
+    (regions,) = (m for m in result.model.modules() if isinstance(m, tr.ClassifierMixture))
+    assert "unused" not in result.details
+    assert result.samples.weights[regions.log_prob(result.samples.u).isfinite()].sum() > 0.7
+    assert regions.probabilities.sum() < 30 * result.pf
+
+
 def test_nbs_trains_a_copy_of_a_float32_module(tmp_path):
     with torch.random.fork_rng():
         torch.manual_seed(0)
@@ -57,6 +65,7 @@ def test_nbs_trains_a_copy_of_a_float32_module(tmp_path):
     result = tr.estimate(swan.problem, tr.NichingBridgeSampling(classifier=module), seed=0)
     assert_covers(result, swan.reference)
     assert result.status == "converged"
+    assert_classifier_used(result)
     assert any("classifier_loss" in step.metrics for step in result.history)
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
     assert all(p.requires_grad and p.grad is None for p in module.parameters())
@@ -78,6 +87,7 @@ def test_nbs_with_other_classifiers(classifier):
         result = tr.estimate(half_space(), "nbs", classifier=classifier, seed=0, device="cpu")
     assert result.status == "converged"
     assert_covers(result, sf(3.5))
+    assert_classifier_used(result)
 
 
 def test_a_module_of_the_wrong_width_costs_no_call():

@@ -120,3 +120,11 @@ def test_a_budget_that_ends_in_the_first_stage_still_gives_an_answer():
 def test_magnification_is_checked():
     with pytest.raises(tr.InputError, match="at least 1"):
         tr.SequentialDirectionalSampling(magnification=0.5)
+
+
+def test_standard_sdis_is_right_with_one_root_a_ray_and_warns_of_more():
+    result = tr.estimate(half_space(4.0, 5), "sdis", variant="standard", level_size=600, seed=0)
+    assert_covers(result, stats.norm.sf(4))
+    assert not result.warnings
+    ring = tr.Problem(lambda u: (u.norm(dim=1) - 4).abs() - 0.5, 2)
+    assert "one root" in tr.estimate(ring, "sdis", variant="standard", seed=0).warnings[0]

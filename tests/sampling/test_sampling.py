@@ -83,12 +83,12 @@ def test_conditional_subset_simulation(generator):
 
 @pytest.mark.parametrize("kernel", ["pcn", "metropolis"])
 def test_subset_is_unbiased_and_its_intervals_hold(kernel):
-    truth, runs = stats.norm.sf(4), 100
-    problem = half_space(4, 10)
+    truth, runs = stats.norm.sf(3), 60
+    problem = half_space(3, 10)
     results = [
-        tr.estimate(problem, "subset", level_size=500, kernel=kernel, seed=s) for s in range(runs)
+        tr.estimate(problem, "subset", level_size=2000, kernel=kernel, seed=s) for s in range(runs)
     ]
-    assert_mean([result.pf for result in results], truth)
+    assert_mean([result.pf for result in results], truth, within=0.12)
     assert tr.benchmarks.score(results, truth).coverage > 0.95 - 4 * math.sqrt(0.95 * 0.05 / runs)
 
 

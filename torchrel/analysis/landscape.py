@@ -67,7 +67,7 @@ def hill_valley_graph(
         nodes = Points.at(u, run.evaluate)
         return _annotated(run, nodes[nodes.g.argsort(stable=True)[:size]] if drawn else nodes)
 
-    return _within_a_run(build, problem, seed=seed, device=device, executor=executor)
+    return within_a_run(build, problem, seed=seed, device=device, executor=executor)
 
 
 def _checked_points(points: Any, run: Run) -> Tensor:
@@ -163,7 +163,7 @@ def basins_of_attraction(
         g = torch.cat([run.evaluate(batch) for batch in u.split(_CALLS_A_BATCH)])
         return _divided(run, axis, Points(u, g))
 
-    return _within_a_run(build, problem, seed=0, device=device, executor=executor)
+    return within_a_run(build, problem, seed=0, device=device, executor=executor)
 
 
 def _divided(run: Run, axis: Tensor, grid: Points) -> Basins:
@@ -189,7 +189,7 @@ def _divided(run: Run, axis: Tensor, grid: Points) -> Basins:
     )
 
 
-def _within_a_run(work: Callable[[Run], T], problem: Problem, **settings: Any) -> T:
+def within_a_run(work: Callable[[Run], T], problem: Problem, **settings: Any) -> T:
     """``work`` on a run, which brings the checks, the count, the error policy and the executor."""
     outcome = []
 

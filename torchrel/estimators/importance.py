@@ -27,6 +27,9 @@ class ImportanceSampler:
     size: int = 0
     _failures: list[Failures] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self._mass_cov = mass_cov(self.density)
+
     def draw(self, n: int) -> Estimate:
         """The estimate after ``n`` more model calls, or as many as the budget allows."""
         u = self.density.sample(self.run.affordable(n), self.run.generator)
@@ -37,7 +40,7 @@ class ImportanceSampler:
             torch.cat(column) for column in zip(*(f[:2] for f in self._failures), strict=True)
         ]
         # A region's mass that was itself estimated scales every weight in it alike.
-        doubt = (mass_cov(self.density) * float(pooled[1].exp().sum())) ** 2
+        doubt = (self._mass_cov * float(pooled[1].exp().sum())) ** 2
         return importance_estimate(self.run, pooled[0], pooled[1], self.size, self.density, doubt)
 
 

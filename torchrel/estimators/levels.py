@@ -34,7 +34,8 @@ def first_level(run: Run, size: int) -> Level:
 def level_estimate(level: Level, converged: bool) -> Estimate:
     """The failure probability as a level sees it, with the error from its genealogy."""
     product, failures = level.to_failure(), level.failures()
-    if level.genealogy.probability == 1 or product.probability == 0:
+    counted = level.genealogy.probability == 1 and failures.log_weights is None
+    if counted or product.probability == 0:
         # With no failure, the levels' own small probability proves nothing: they may be in a trap.
         count = Count(len(failures.u), len(level.points))
         return Estimate(product.probability, product.cov, count, converged, failures)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -21,7 +21,7 @@ from torchrel.sampling.genealogy import Genealogy
 from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.levels import Level, subset_levels
 from torchrel.sampling.points import Points
-from torchrel.sampling.ray_search import RaySearch
+from torchrel.sampling.ray_search import RaySearch, nearest_roots
 from torchrel.sampling.rays import Rays
 
 # A last step may be longer, since a level for the little that would remain is not worth its calls.
@@ -29,10 +29,15 @@ _WEIGHT_COV, _LAST_WEIGHT_COV = 1.5, 2.0
 _LEVEL_PROBABILITY = 0.1
 _TAIL = 1e-4  # the probability of a radius beyond each end of the range searched
 _SAMPLES = 1000
+_STANDARD_DRAWS = 1000  # for each ray, after which the standard variant makes do with fewer rays
 _TOLERATED_BROKEN_SHARE = 0.1  # of rays that fail in more than one stretch
 _BROKEN = (
     "Many rays enter the failure region more than once, so the search may have missed "
     "parts of it and pf may be too low. Check with ds or auto."
+)
+_ONE_ROOT = (
+    "Many rays leave the failure region again, and the standard variant finds one root on each, "
+    'so pf may be far off. Use variant="enhanced".'
 )
 
 
@@ -48,6 +53,8 @@ class SequentialDirectionalSampling(Estimator):
         chain_length: The Markov steps that move each sample between levels.
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
         max_levels: The most levels of rays, and of subset simulation before them.
+        variant: ``"standard"`` is the paper's baseline. It starts by Monte Carlo alone and finds
+            one root a ray, so it is biased where rays have several.
     """
 
     name = "sdis"
@@ -60,6 +67,7 @@ class SequentialDirectionalSampling(Estimator):
         chain_length: int = 5,
         kernel: Kernel | str | dict[str, Any] = "pcn",
         max_levels: int = 20,
+        variant: Literal["enhanced", "standard"] = "enhanced",
     ) -> None:
         super().__init__()
         self.level_size = options.count("level_size", level_size, 10)
@@ -69,6 +77,7 @@ class SequentialDirectionalSampling(Estimator):
         self.chain_length = options.count("chain_length", chain_length)
         self.kernel = as_kernel(kernel)
         self.max_levels = options.count("max_levels", max_levels)
+        self.variant = options.one_of("variant", variant, ("enhanced", "standard"))
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         # A level's points are standard normal: the model sees them times ``spread``.
@@ -76,12 +85,22 @@ class SequentialDirectionalSampling(Estimator):
         level = yield from self._first_level(run)
         if not len(level.points):
             return
-        origin = run.evaluate(level.points.u.new_zeros(1, run.dim))
+        standard = self.variant == "standard"
+        origin = None if standard else run.evaluate(level.points.u.new_zeros(1, run.dim))
         for _ in range(self.max_levels):
             run.log(magnification=spread, acceptance=level.acceptance)
-            step = _Step.along(_rays_through(run, level.points, spread, origin), spread)
-            following = step.next_spread()
-            yield replace(step.estimate(run, level.genealogy), converged=following == 1)
+            if origin is None:
+                rays = nearest_roots(run.evaluate, Points(spread * level.points.u, level.points.g))
+                broken = rays.start > spread * level.points.u.norm(dim=1)
+            else:
+                rays = _rays_through(run, level.points, spread, origin)
+                broken = rays.ray.bincount() > 1
+            step = _Step.along(rays, spread)
+            following, estimate = step.next_spread(), step.estimate(run, level.genealogy)
+            if estimate.pf and broken.sum() > _TOLERATED_BROKEN_SHARE * len(level.points):
+                doubt = _ONE_ROOT if standard else _BROKEN
+                estimate = replace(estimate, warnings=(*estimate.warnings, doubt))
+            yield replace(estimate, converged=following == 1)
             if following == 1:
                 return
             level, spread = self._move(run, level, step, following), following
@@ -92,7 +111,8 @@ class SequentialDirectionalSampling(Estimator):
     def _first_level(self, run: Run) -> Generator[Estimate, None, Level]:
         """Failures of the magnified inputs, by Monte Carlo or else subset simulation (3.1, 3.6)."""
         size, walker = self.level_size, self._walker(run, self.magnification)
-        most = round(size / _LEVEL_PROBABILITY)
+        standard = self.variant == "standard"
+        most = _STANDARD_DRAWS * size if standard else round(size / _LEVEL_PROBABILITY)
         points = Points.at(draws.normal(run.generator, 0, run.dim), walker.margin)
         while (found := int(points.failed.sum())) < size:
             # From half way on, Monte Carlo ends at less cost than a level of subset simulation.
@@ -107,7 +127,10 @@ class SequentialDirectionalSampling(Estimator):
         if found >= size:
             level = Level.first(points[: int(points.failed.nonzero()[size - 1]) + 1])
             unbiased = (size - 1) / (len(level.points) - 1)  # Eq. 17
-            genealogy = replace(level.to_failure(), probability=unbiased)
+            genealogy = level.to_failure()
+            genealogy = genealogy if standard else replace(genealogy, probability=unbiased)
+        elif standard:
+            genealogy = (level := Level.first(points)).to_failure()
         else:
             first = Level.first(points)
             *_, level = subset_levels(first, walker, _LEVEL_PROBABILITY, self.max_levels)
@@ -201,7 +224,4 @@ class _Step:
         stretches = draws.resample(run.generator, shares, _SAMPLES)
         ancestors = genealogy.ancestor[self.rays.ray[stretches]]
         failures = Failures(self.rays.sample(stretches, run.generator), ancestors=ancestors)
-        estimate = replace(product.estimate(), failures=failures)
-        if (self.rays.ray.bincount() > 1).sum() > _TOLERATED_BROKEN_SHARE * len(self.probabilities):
-            return replace(estimate, warnings=(*estimate.warnings, _BROKEN))
-        return estimate
+        return replace(product.estimate(), failures=failures)

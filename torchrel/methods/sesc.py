@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
+import numpy as np
 from torch import Tensor
 
 from torchrel import options
@@ -22,6 +23,7 @@ from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.points import Margin
+from torchrel.sampling.relaxation import relaxed_stages
 from torchrel.sampling.weakening import (
     NotNested,
     Stage,
@@ -34,6 +36,7 @@ from torchrel.sampling.weakening import (
 _COV_IF_COMMON = 0.05
 _LEAST_EFFECTIVE_SHARE = 0.1
 _WIDEST_INTERVAL = 10
+_CURVE_POINTS = 8
 
 _FELL_BACK = (
     "Scaling the inputs gave no nested failure regions, so plain subset simulation was used. "
@@ -65,9 +68,10 @@ class SESC(Estimator):
     Args:
         level_size: The samples of each level.
         level_probability: About the share of each level that seeds the next.
-        weakening: ``"scale"`` widens every input by ``1 / lam``. ``"threshold"`` lifts the failure
-            threshold. A function ``(g, u, lam)`` returns the margins of a system that is weaker
-            for ``lam < 1``, given the model's margin ``g`` in standard normal space.
+        weakening: ``"scale"`` widens every input by ``1 / lam``. ``"density"`` does too, but moves
+            between levels by importance weights. ``"threshold"`` lifts the failure threshold. A
+            function ``(g, u, lam)`` returns the margins of a system that is weaker for
+            ``lam < 1``, given the model's margin ``g`` in standard normal space.
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
         max_levels: The most levels after the first.
         first_lambda: Where ``lam`` starts. It is lowered if too few points fail there.
@@ -105,9 +109,10 @@ class SESC(Estimator):
         levels = WeakenedLevels(
             weakening, walker, self.level_size, self.level_probability, self.first_lambda
         )
+        stages = relaxed_stages if self.weakening == "density" else WeakenedLevels.stages
         latest = Estimate(0.0)
         try:
-            for latest in self._estimates(run, levels.stages(run.dim, self.max_levels)):
+            for latest in self._estimates(run, stages(levels, run.dim, self.max_levels)):
                 yield latest
         except NotNested:
             yield replace(latest, converged=False, warnings=(_NOT_NESTED,))
@@ -140,11 +145,11 @@ class SESC(Estimator):
                 estimate = level_estimate(stage.level, converged=False)
             else:
                 continue
-            supports = [support._asdict() for support in stage.supports]
+            details: dict[str, Any] = {"supports": [s._asdict() for s in stage.supports]}
+            if stage.first_threshold and stage.supports and run.scales is None:
+                details["exceedance"] = _exceedance(run, stage, estimate.pf)
             warnings = estimate.warnings + (_HOLLOW,) * stage.hollow
-            yield replace(
-                estimate, details=estimate.details | {"supports": supports}, warnings=warnings
-            )
+            yield replace(estimate, details=estimate.details | details, warnings=warnings)
 
     def _failures(self, stage: Stage) -> Failures | None:
         """The real system's failures that a weakened level holds, if that is known."""
@@ -179,9 +184,25 @@ def _extrapolated(stage: Stage, converged: bool) -> Estimate:
     )
 
 
+def _exceedance(run: Run, stage: Stage, pf: float) -> dict[str, Any]:
+    """The support points at their own thresholds, and then the curve beyond them (Fig. 17)."""
+    lams, probabilities, _ = map(list, zip(*stage.supports, strict=True))
+    if not stage.restored and len(lams) >= FEWEST_SUPPORTS:
+        beyond = np.linspace(lams[-1], 1, _CURVE_POINTS)[1:-1].tolist()
+        lams += beyond
+        probabilities += [extrapolate(stage.supports, lam).pf for lam in beyond]
+    margins = (stage.level.points.g.new_tensor([*lams, 1]) ** -4 - 1) * (stage.first_threshold or 0)
+    return {
+        "threshold": run.problem.to_response(margins),
+        # The models that count may change from one point to the next.
+        "probability": np.minimum.accumulate([*probabilities, pf]).clip(min=pf),
+        "measured": len(stage.supports) + stage.restored,
+    }
+
+
 def _checked(weakening: Weakening | str) -> Weakening | str:
     if not callable(weakening):
-        return options.one_of("weakening", weakening, ("scale", "threshold"))
+        return options.one_of("weakening", weakening, ("scale", "density", "threshold"))
     try:
         inspect.signature(weakening).bind("g", "u", "lam")
     except TypeError:

@@ -101,10 +101,7 @@ class _SoftLevel(Level):
             return draws.uniform(walker.generator, len(states)).log() < log_ratios
 
         log_ratios = log_indicator(self.points.g, width) + self.log_weights
-        # In their own order the samples repeat chain by chain, in step with a systematic resample.
-        order = self.genealogy.ancestor.argsort(stable=True)
-        seeds = order[draws.resample(walker.generator, log_ratios[order].softmax(0), chains)]
-        seeds = seeds[draws.permutation(walker.generator, chains)]
+        seeds = self.resampled(log_ratios, chains, walker.generator)
         starts = self.points[seeds]
         if burn_in:
             starts = walker.run(starts, accept, burn_in, self.scale).states[-1]

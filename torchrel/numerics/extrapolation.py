@@ -28,7 +28,7 @@ class Support(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """One model's log-probability at 1, its standard error, and the p-value of its residuals."""
+    """One model's last log-probability, its standard error, and the p-value of its residuals."""
 
     log_pf: float
     error: float
@@ -55,12 +55,12 @@ class Ensemble(NamedTuple):
         return math.exp(min(ends)), math.exp(min(max(ends), 0.0))
 
 
-def extrapolate(supports: Sequence[Support]) -> Ensemble:
+def extrapolate(supports: Sequence[Support], to: float = 1.0) -> Ensemble:
     lam, pf, cov = np.array(supports).T
     variances = _step_variances(pf, cov)
     # An unbiased probability's logarithm reads low by half its variance.
     log_pf = np.log(pf) + np.log1p(cov**2) / 2
-    lam = np.append(lam, 1.0)
+    lam = np.append(lam, to)
     # Models 1 and 7 are one family. The grid spans the paper's bounds, where lam + b > 0.
     b, c = np.meshgrid(np.linspace(-0.95 * lam[0], 0, 12), np.linspace(0.25, 4, 31))
     shifted, c = lam + b.reshape(-1, 1), c.reshape(-1, 1)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Failures
@@ -38,6 +38,13 @@ class Level:
     def failures(self) -> Failures:
         failed = self.points.failed
         return Failures(self.points.u[failed], ancestors=self.genealogy.ancestor[failed])
+
+    def resampled(self, log_weights: Tensor, n: int, generator: Generator) -> Tensor:
+        """The rows of a weighted resample, shuffled."""
+        # In their own order the samples repeat chain by chain, in step with a systematic resample.
+        order = self.genealogy.ancestor.argsort(stable=True)
+        rows = order[draws.resample(generator, log_weights[order].softmax(0), n)]
+        return rows[draws.permutation(generator, n)]
 
     def descend(
         self, inside: Tensor, walker: Walker, accept: Acceptance, size: int | None = None

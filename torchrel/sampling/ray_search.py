@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.numerics.special import ndtr
-from torchrel.sampling.points import Margin
+from torchrel.sampling.points import Margin, Points
 from torchrel.sampling.rays import Profile, Rays
 
 _TOLERANCE = 1e-3  # on the learning function, as a share of the mean absolute margin
@@ -17,6 +17,7 @@ _GRID = 64
 _KRIGING_POINTS = 12
 _MOST_POINTS = 48
 _BRACKET, _WITNESSED = 0.01, 0.1
+_NEWTON_STEPS, _NEWTON_TOLERANCE, _DIFFERENCE = 30, 1e-3, 1e-4
 _TAME = 20  # margins beyond this many times the median are compressed
 
 
@@ -64,6 +65,29 @@ class RaySearch:
         gap, furthest = (gaps * profile.crossed).max(1, True)
         unsure, far = gain > _TOLERANCE * y.abs().mean(1, True), gap > _WITNESSED
         return profile, candidates.gather(1, best.where(unsure, furthest)), (unsure | far)[:, 0]
+
+
+def nearest_roots(margin: Margin, points: Points) -> Rays:
+    """The rays through some points, each taken to fail beyond the root that its point leads to.
+
+    Newton's method in a trust region is the dogleg method of standard SDIS, on a line.
+    """
+    radii, g = points.u.norm(dim=1), points.g.clone()
+    directions, reach = points.u / radii[:, None], radii / 2
+    rows = every = torch.arange(len(radii), device=radii.device)
+    for _ in range(_NEWTON_STEPS):
+        slopes = margin((radii[rows, None] + _DIFFERENCE) * directions[rows]) - g[rows]
+        steps = (-_DIFFERENCE * g[rows] / slopes).nan_to_num(-math.inf)
+        steps = steps.clamp(-reach[rows].minimum(radii[rows]), reach[rows])
+        going = steps.abs() > _NEWTON_TOLERANCE
+        if not len(rows := rows[going]):
+            break
+        steps = steps[going]
+        tried = margin((radii[rows] + steps)[:, None] * directions[rows])
+        better = tried.abs() < g[rows].abs()
+        radii[rows], g[rows] = radii[rows] + steps * better, tried.where(better, g[rows])
+        reach[rows] = steps.abs() * torch.where(better, 2.0, 0.25)
+    return Rays(directions, every, radii, torch.full_like(radii, math.inf))
 
 
 def _tamed(g: Tensor) -> Tensor:

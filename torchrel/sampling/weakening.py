@@ -41,6 +41,7 @@ class Stage(NamedTuple):
         restored: Whether the level's failures are the real system's, and enough for an estimate.
         failures: Points at which the system fails when it is weakened to ``lam``.
         hollow: Whether likely failures have safe ground behind them, as an island's have.
+        first_threshold: If ``lam`` stands for a threshold, that of the first level (Eq. 19).
     """
 
     level: Level
@@ -49,6 +50,7 @@ class Stage(NamedTuple):
     failures: Failures
     lam: float = 1.0
     hollow: bool = False
+    first_threshold: float | None = None
 
 
 class NotNested(Exception):
@@ -71,11 +73,8 @@ class WeakenedLevels:
         Raises:
             NotNested: If the samples show it.
         """
-        lam = self._first_lambda(dim)
-        level = Level.first(Points.at(self._first_points(dim), self._margin(lam)))
-        if not level.points.failed.any():
-            raise NotNested
-        supports = [_support(level, lam, level.points.failed)]
+        level, lam = self.first(dim)
+        supports = [support_of(level, lam, level.points.failed)]
         hollow = self.weakening is scaled and self._hollow(level.failures().u, lam)
         step = min(math.log(2) * lam**2 / max(-math.log(supports[0].pf), 1e-9), _LONGEST_STEP)
         fewest = math.sqrt(2) * self.probability * self.size  # so that halvings end on either side
@@ -85,13 +84,21 @@ class WeakenedLevels:
                 if lam == 1 or level.points.failed.sum() <= fewest:
                     break
                 level, lam, step = self._restored_a_little(level, lam, step)
-                supports.append(_support(level, lam, level.points.failed))
+                supports.append(support_of(level, lam, level.points.failed))
             yield Stage(level, tuple(supports), lam == 1, failures, start, hollow)
             if lam == 1:  # only a few more points, to check the last step
                 self._descend(level, lam, start, int(level.points.failed.sum()) + 3 * self._probes)
             if lam == 1 or index == limit:
                 return
             level = self._descend(level, lam, start, self.size)
+
+    def first(self, dim: int, *, nested: bool = True) -> tuple[Level, float]:
+        """Independent samples of the weakest system, and its ``lam``."""
+        lam = self._first_lambda(dim, nested)
+        level = Level.first(Points.at(self._first_points(dim), self._margin(lam)))
+        if not level.points.failed.any():
+            raise NotNested
+        return level, lam
 
     @property
     def _probes(self) -> int:
@@ -115,15 +122,21 @@ class WeakenedLevels:
             return draws.Sobol(self.walker.generator, dim).normal(self.size)
         return draws.normal(self.walker.generator, self.size, dim)
 
-    def _first_lambda(self, dim: int) -> float:
-        """The one given, or less if too few of a pilot's points fail there."""
+    def _first_lambda(self, dim: int, nested: bool) -> float:
+        """The one given, or less if too few of a pilot's points fail there.
+
+        Regions that need not be ``nested`` may fail most often part of the way down.
+        """
         lam, u = self.first_lambda, draws.normal(self.walker.generator, 2 * self._probes, dim)
-        while (share := (self._margin(lam)(u) <= 0).double().mean()) < self.probability:
-            if lam * _LAMBDA_FACTOR < _LEAST_LAMBDA:
-                if share == 0:
-                    raise NotNested
-                break
+        shares: dict[float, float] = {}
+        while not shares or lam >= _LEAST_LAMBDA:
+            shares[lam] = float((self._margin(lam)(u) <= 0).double().mean())
+            if shares[lam] >= self.probability:
+                return lam
             lam *= _LAMBDA_FACTOR
+        lam = min(shares) if nested else max(shares, key=shares.__getitem__)
+        if not shares[lam]:
+            raise NotNested
         return lam
 
     def _restored_a_little(
@@ -174,11 +187,11 @@ def threshold_stages(
             if threshold is not None and 0 < threshold <= highest < 1e300:
                 lam = (1 + threshold / highest) ** -0.25  # Eq. 19
                 if not supports or lam > supports[-1].lam:
-                    supports.append(_support(level, lam, points.g <= threshold))
+                    supports.append(support_of(level, lam, points.g <= threshold))
         restored = reached_failure(level, probability)
-        yield Stage(level, tuple(supports), restored, level.failures())
+        yield Stage(level, tuple(supports), restored, level.failures(), first_threshold=highest)
 
 
-def _support(level: Level, lam: float, inside: Tensor) -> Support:
-    product = level.genealogy.times(inside)
+def support_of(level: Level, lam: float, ratios: Tensor) -> Support:
+    product = level.genealogy.times(ratios)
     return Support(lam, product.probability, product.cov)

@@ -21,7 +21,7 @@ _KIND, _VERSION = "sweep run", 1
 #: The keys of a study that change nothing in its result.
 INCIDENTAL = ("name", "description", "journal", "workers", "scheduler", "target")
 # Version 1's records are found by a digest that knows nothing of these options' defaults.
-_LATER_OPTIONS = ("burn_in", "first_lambda", "failure_model")
+_LATER_OPTIONS = ("burn_in", "first_lambda", "failure_model", "variant")
 
 Record = dict[str, Any]
 

@@ -55,7 +55,12 @@ def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
     if not curve or not curve["threshold"]:
         raise InputError(f"This run of {result.method} has no exceedance curve. Use subset.")
     ax = canvas.axes(ax)
-    ax.plot(curve["threshold"], curve["probability"], color=canvas.colour(0))
+    x, y = curve["threshold"], curve["probability"]
+    measured = curve.get("measured", len(x))
+    ax.plot(x[:measured], y[:measured], color=canvas.colour(0))
+    if measured < len(x):
+        beyond = slice(measured - 1, None)
+        ax.plot(x[beyond], y[beyond], ":", color=canvas.colour(0), label="extrapolated")
     if result.pf > 0:
         ax.axhline(result.pf, color=canvas.INK, ls="--", lw=1, label=f"pf = {result.pf:.2e}")
         ax.legend(frameon=False, fontsize="small")

@@ -1,0 +1,81 @@
+"""Sequential importance sampling through ever narrower inputs (Rashki et al., Eq. 21 and 22).
+
+A level's samples are reweighted to a narrower density, so a support point costs no model call,
+and the regions need not be nested.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from torchrel.numerics.weights import effective_size
+from torchrel.runtime.estimate import Failures
+from torchrel.sampling.chains import Walker, below
+from torchrel.sampling.genealogy import Genealogy
+from torchrel.sampling.levels import Level
+from torchrel.sampling.points import Points
+from torchrel.sampling.weakening import Stage, WeakenedLevels, support_of
+
+# A step keeps this share of the effective samples, as weights with a CoV of 1.5 do.
+_KEPT = 1 / (1 + 1.5**2)
+_SUPPORTS_A_LEVEL, _BISECTIONS = 3, 20
+
+
+@dataclass(frozen=True)
+class _WideLevel(Level):
+    """Standard normal points, which the model has seen divided by ``lam``."""
+
+    lam: float = 1.0
+
+    def weights(self, lam: float) -> Tensor:
+        """At each failure, the inputs' density at another ``lam`` over that at this one."""
+        u, ratio = self.points.u, lam / self.lam
+        logs = u.shape[1] * math.log(ratio) - (ratio**2 - 1) * u.square().sum(1) / 2
+        return logs.exp().where(self.points.failed, 0.0)
+
+    def to_failure(self) -> Genealogy:
+        return self.genealogy.times(self.weights(1.0))
+
+    def failures(self) -> Failures:
+        u, _, _, ancestors, _ = super().failures()
+        return Failures(u / self.lam, self.weights(1.0)[self.points.failed].log(), None, ancestors)
+
+    def next_lam(self) -> float:
+        def even(lam: float) -> bool:
+            return effective_size(self.weights(lam).log()) >= _KEPT * int(self.points.failed.sum())
+
+        low, high = self.lam, 1.0
+        if even(high):
+            return high
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            low, high = (middle, high) if even(middle) else (low, middle)
+        return low
+
+    def narrowed(self, lam: float, walker: Walker, chains: int) -> "_WideLevel":
+        """The next level: chains from a weighted resample."""
+        weights = self.weights(lam)
+        seeds = self.resampled(weights.log(), chains, walker.generator)
+        starts = Points(self.points.u[seeds] * lam / self.lam, self.points.g[seeds])
+        narrow = replace(walker, margin=lambda u: walker.margin(u / lam))
+        grown = narrow.grow(starts, below(0.0), len(self.points), self.scale)
+        genealogy = self.genealogy.times(weights).bred(seeds, grown.chain)
+        return _WideLevel(grown.points, genealogy, 0.0, grown.acceptance, grown.scale, lam)
+
+
+def relaxed_stages(levels: WeakenedLevels, dim: int, limit: int) -> Iterator[Stage]:
+    """A first level of scaled inputs and at most ``limit`` more, until ``lam`` is 1."""
+    first, lam = levels.first(dim, nested=False)
+    level = _WideLevel(first.points, first.genealogy, lam=lam)
+    supports = [support_of(level, lam, level.points.failed)]
+    for left in reversed(range(limit + 1)):
+        lam = level.next_lam()
+        for i in range(1, _SUPPORTS_A_LEVEL + 1):
+            between = level.lam + (lam - level.lam) * i / _SUPPORTS_A_LEVEL
+            supports.append(support_of(level, between, level.weights(between)))
+        yield Stage(level, tuple(supports), lam == 1, Level.failures(level), level.lam)
+        if lam == 1 or not left:
+            return
+        level = level.narrowed(lam, levels.walker, math.ceil(levels.probability * levels.size))
