@@ -53,6 +53,14 @@ def test_shares_of_a_rare_event_are_weighted():
     assert set(result.components) == {"a", "b", "c", "pair"}
 
 
+def test_a_large_run_knows_the_components_of_every_sample():
+    plain = {"density": torch.distributions.Normal(torch.zeros(3), 1.0), "batch_size": 300_000}
+    result = tr.estimate(tr.Problem(tr.series(PARTS), INPUTS), "is", seed=0, **plain)
+    assert len(result.samples) > 100_000
+    share = float(result.samples.weights[result.samples.u[:, 0] >= 1].sum())
+    assert result.components["a"] == pytest.approx(share, abs=1e-4)
+
+
 def test_the_threshold_applies_to_each_component():
     system = tr.series(a=lambda x: x, b=lambda y: y + 0.5)
     assert_covers(monte_carlo(system, threshold=1, failure="above"), A + B - A * B)

@@ -12,6 +12,7 @@ from torchrel.problem.response import Response
 from torchrel.runtime.results.record import Evaluations
 
 _NUMBERS_KEPT = 3_000_000
+_MOST_NEIGHBOURS = 20_000
 
 
 class _Batch(NamedTuple):
@@ -75,7 +76,7 @@ class Archive:
         failures = [b.rows(b.g <= 0) for b in self._all() if b.tags or b.steps is not None]
         if len(samples) and any(len(batch.u) for batch in failures):
             failures = [batch.rows(batch.g <= 0) for batch in self._all()]
-            sources = nearest(samples, torch.cat([batch.u for batch in failures]))
+            sources = _sources(samples, torch.cat([batch.u for batch in failures]))
             for tag in sorted({tag for batch in failures for tag in batch.tags}):
                 tags[tag] = torch.cat([b.tags.get(tag, b.g > 0) for b in failures])[sources]
             steps = torch.cat([b.g * 0 if b.steps is None else b.steps for b in failures])[sources]
@@ -98,6 +99,19 @@ class Archive:
     def _all(self) -> list[_Batch]:
         batches = [*self._older_failures.batches, *self._latest.batches]
         return batches or [_Batch(self._none, self._none[:, 0], {}, None)]
+
+
+def _sources(samples: Tensor, evaluated: Tensor) -> Tensor:
+    """Each sample's own row among the evaluated points, or else a near one.
+
+    Sorting finds the first kind, since comparing all pairs of a large run would take minutes.
+    """
+    keys, order = evaluated[:, 0].sort()
+    at = torch.searchsorted(keys, samples[:, 0].contiguous()).clamp(max=len(keys) - 1)
+    rows, stride = order[at], 1 + len(evaluated) // _MOST_NEIGHBOURS
+    if (others := (evaluated[rows] != samples).any(1)).any():
+        rows[others] = stride * nearest(samples[others], evaluated[::stride])
+    return rows
 
 
 class _Batches:
