@@ -21,12 +21,16 @@ _EARLIER_FAILURES = 100
 
 @dataclass(frozen=True)
 class Launch:
-    """``margin`` is the sampler's door to the model, and ``seen`` all that it may learn from."""
+    """``margin`` is the sampler's door to the model, and ``seen`` all that it may learn from.
+
+    ``leads`` are failures that are anchored before any that a search finds.
+    """
 
     run: Run
     margin: Margin
     subspace: Subspace
     seen: list[Points]
+    leads: Tensor
     decisions: list[str]
 
     def by_search(self) -> ScreenedSampler | None:
@@ -63,6 +67,11 @@ class Launch:
                 "Cut the search short to fit the budget, so a mode may be missed."
             )
         failures = search.explore(affordable, descents, int(min(6, run.remaining / (6 * batch))))
+        if len(self.leads):
+            # A lead is often at the medians in all else, which is no typical radius.
+            noise = draws.normal(run.generator, *self.leads.shape)
+            led = search.keep(self.subspace(self.leads + self.subspace.across(noise - self.leads)))
+            failures = Points.cat([led[led.failed], failures])
         for u in earlier:
             again = search.keep(self.subspace(u))
             failures = Points.cat([failures, again[again.failed]])

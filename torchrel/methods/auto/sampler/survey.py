@@ -27,6 +27,8 @@ _LEVELS, _SUBSET_RUNS, _SUBSET_COV = 14, 4, 0.35
 _WIDE_SHARE, _FURTHER_SHARE, _LEVEL_SHARE = 1 / 6, 1 / 20, 1 / 12
 # A direction's calls for each input, with those that test it: from values, and from labels alone.
 _BY_VALUES, _BY_LABELS = 3, 12
+# The lower rungs' likeliest failures. They hold any mode whose discovery ended a rung.
+_LEADS = 8
 
 
 class Survey:
@@ -41,7 +43,8 @@ class Survey:
         self.run, self.decisions = run, decisions
         self.directions = _directions(run, run.dim if run.dim <= MOST_DIRECT else 0)
         self.subset: Estimate | None = None
-        self._seen = [known[known.u.norm(dim=1).argsort()]]
+        self._seen = [known := known[known.u.norm(dim=1).argsort()]]
+        self._leads = known[known.failed][:_LEADS]
 
     @property
     def reduced(self) -> bool:
@@ -92,7 +95,8 @@ class Survey:
         if not directions.diffuse:
             directions.explain_values(wide, self._affordable(99, _BY_VALUES))
         if not directions.diffuse or self.run.labelled:
-            directions.explain_failures(wide[wide.failed], self._affordable(9, _BY_LABELS))
+            failures = Points.cat([self._leads, wide[wide.failed]])
+            directions.explain_failures(failures, self._affordable(9, _BY_LABELS))
         found = directions.basis.shape[1]
         directions.diffuse |= not found
         self.decisions.append(
@@ -137,6 +141,7 @@ class Survey:
         # Normals from labels cost six times as much, and on a rough limit state say less.
         smooth = bool(sloping(run.evaluate, seen[-8:], run.generator).double().mean() > 0.5)
         if smooth:
+            directions.explain_failures(self._leads, self._affordable(3, _BY_VALUES))
             directions.explain_failures(
                 on_limit_state(failures), self._affordable(13, _BY_VALUES), 0.1
             )
@@ -158,7 +163,8 @@ class Survey:
         return mean
 
     def _launch(self) -> Launch:
-        return Launch(self.run, self._keep, self.directions.subspace, self._seen, self.decisions)
+        subspace = self.directions.subspace
+        return Launch(self.run, self._keep, subspace, self._seen, self._leads.u, self.decisions)
 
     def _keep(self, u: Tensor) -> Tensor:
         """The margins at some points, which are kept to learn from."""
