@@ -13,7 +13,7 @@ import numpy as np
 import torchrel as tr
 
 # Neither took any part in development.
-FIRST_SEED, FIRST_GENERATED = 7000, 4_000_000
+FIRST_SEED, FIRST_GENERATED = 7000, 5_000_000
 SMOOTH = "linear cubic cantilever oscillator borehole truss tie_rod diffusion log_sum:100"
 THESIS = "piecewise_linear meatball black_swan gaussian_mixture two_dof vehicle"
 LIFTED = " ".join(f"{name}:{99 if name == 'vehicle' else 100}" for name in THESIS.split())
@@ -43,17 +43,19 @@ def measure(case, seed, tight):
     result = tr.estimate(problem, seed=seed, max_calls=budget, callbacks=callbacks)
     low, high = result.interval()
     found = [result.pf / truth, low <= truth <= high, bool(result.warnings)]
-    return [case, seed, *found, result.n_calls, result.n_rounds, time.process_time() - start]
+    cost = [result.n_calls, result.n_rounds, time.process_time() - start]
+    return [case, seed, *found, *cost, (high - low) / 2 / (result.pf or 1e-300)]
 
 
 def summary(case, rows):
-    ratio, held, warned, calls, rounds, seconds = np.array([row[2:] for row in rows], float).T
+    ratio, held, warned, calls, rounds, seconds, width = np.array([r[2:] for r in rows], float).T
     silent = ((ratio < 0.5) | (ratio > 2)) & (held + warned == 0)
     return (
         f"{case:21} runs {len(rows)} NRMSE {np.sqrt(np.mean((ratio - 1) ** 2)):.3f} "
         f"median error {np.median(abs(ratio - 1)):.3f} coverage {held.mean():.0%} "
-        f"warned {warned.mean():.0%} silent misses {silent.sum()} calls {calls.mean():.0f} "
-        f"(median {np.median(calls):.0f}) rounds {rounds.mean():.0f} CPU {seconds.mean():.1f} s"
+        f"width {np.median(width):.2f} warned {warned.mean():.0%} silent misses {silent.sum()} "
+        f"calls {calls.mean():.0f} (median {np.median(calls):.0f}) "
+        f"rounds {rounds.mean():.0f} CPU {seconds.mean():.1f} s"
     )
 
 

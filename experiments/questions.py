@@ -35,13 +35,25 @@ def quantile(seed):
     return answer, [answer.value / 0.18], low <= 0.18 <= high
 
 
+def along(problem, truths, seed):
+    answer, pf = tr.curve(problem, "threshold", truths, seed=seed), np.array([*truths.values()])
+    return answer, answer.pf / pf, bool(((answer.low <= pf) & (pf <= answer.high)).all())
+
+
 def curve(seed):
-    answer, truths = tr.curve(truss(), "threshold", LIMITS, seed=seed), np.array([*LIMITS.values()])
-    return (
-        answer,
-        answer.pf / truths,
-        bool(((answer.low <= truths) & (truths <= answer.high)).all()),
-    )
+    return along(truss(), LIMITS, seed)
+
+
+def meatball_curve(seed):
+    """The slope at the origin points away from the main mode."""
+
+    def margin(u):
+        return tr.benchmarks.get("meatball").problem.limit_state(torch.from_numpy(u)).numpy()
+
+    u = np.stack(np.meshgrid(*[np.linspace(-8, 8, 2001)] * 2), -1).reshape(-1, 2)
+    g, weights = margin(u), stats.norm.pdf(u).prod(1) * 0.008**2
+    truths = {limit: weights[g <= limit].sum() for limit in (-2.0, -1.0, 0.0, 1.0, 2.0)}
+    return along(black_box(margin, 2), truths, seed)
 
 
 def column(seed):
@@ -116,16 +128,27 @@ def proof_load(seed):
     return updated(problem, both / strength.sf(130), seed)
 
 
-QUESTIONS = [quantile, curve, column, two_variables, measurement, three_measurements, proof_load]
+def width(answer):
+    """Half of the interval, over the value."""
+    if isinstance(answer, tr.Curve):
+        return np.median((answer.high - answer.low) / 2 / answer.pf)
+    answer = answer.result if isinstance(answer, tr.Design) else answer
+    value = answer.value if isinstance(answer, tr.Quantile) else answer.pf
+    return np.ptp(answer.interval()) / 2 / value
+
+
+QUESTIONS = [quantile, curve, meatball_curve, column, two_variables]
+QUESTIONS += [measurement, three_measurements, proof_load]
 
 if __name__ == "__main__":
-    count, first = (int(word) for word in [*sys.argv[1:3], *["20", "3000"][len(sys.argv) - 1 :]])
+    count, first = (int(word) for word in [*sys.argv[1:3], *["20", "7000"][len(sys.argv) - 1 :]])
     for ask in (q for q in QUESTIONS if q.__name__ in sys.argv[3:] or not sys.argv[3:]):
         answers, ratios, held = zip(*map(ask, range(first, first + count)), strict=True)
         errors = np.array(ratios) - 1
         print(
             f"{ask.__name__:19} NRMSE {np.sqrt((errors**2).mean(0)).round(4)}",
             f"worst {np.abs(errors).max(0).round(4)} coverage {np.mean(held):.0%}",
+            f"width {np.median([width(a) for a in answers]):.3f}",
             f"calls {np.mean([a.n_calls for a in answers]):.0f}",
             f"rounds {np.mean([a.n_rounds for a in answers]):.0f}",
             f"warned {np.mean([bool(a.warnings) for a in answers]):.0%}",

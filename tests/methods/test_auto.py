@@ -115,6 +115,23 @@ def test_a_thin_band_at_a_pole():
     assert_covers(tr.estimate(problem, seed=2), 3.544e-8)
 
 
+def test_the_top_rung_keeps_a_mode_that_a_lower_one_found():
+    """It lies in four of 50 inputs, and the others make a smooth mode with a fifth of pf."""
+    hidden = tr.benchmarks.get("generated", seed=4_000_130)
+    result = tr.estimate(hidden.problem, seed=7130, target_cov=0.15)
+    assert any("importance sampling" in decision for decision in result.details["decisions"])
+    assert_covers(result, hidden.reference)
+
+
+def test_earlier_runs_near_the_medians_do_not_stand_in_for_the_search(generator):
+    def margin(a, b, c):
+        return (4 - a).minimum(6 * (4 - (b + c) / math.sqrt(2)))
+
+    x = dict(zip("abc", torch.randn(3, 300, generator=generator).clamp(-2, 2), strict=True))
+    problem = tr.Problem(margin, dict.fromkeys("abc", tr.Normal(mean=0, std=1)))
+    assert_covers(tr.estimate(problem, seed=0, data=x | {"g": margin(**x)}), 2 * sf(4))
+
+
 def test_on_off_inputs():
     problem = tr.Problem(
         lambda a, c, d: 1.5 - a - c - d, dict.fromkeys("acd", stats.bernoulli(1e-5))

@@ -122,11 +122,10 @@ class Search:
         elif self.wary:
             wanted *= 3 if account.wild else 2
         # Earlier runs may have been out there, but their leads were judged by another limit.
-        far = known.u.abs().amax(1) > 0.8 * horizon
-        earlier = (
-            0 if isinstance(frame, Slopes) or self.wary else int((far & (known.g > 0.3)).sum())
-        )
-        size = self._affordable(max(wanted - earlier, wanted // 4))
+        clear, inherited = known.u[known.g > 0.3], frame.few and event.calls.warm
+        if not (isinstance(frame, Slopes) or self.wary or inherited):
+            wanted = max(wanted - int((clear.abs().amax(1) > 0.8 * horizon).sum()), wanted // 4)
+        size = self._affordable(wanted)
         n = _CANDIDATES_A_POINT * size
         if frame.few:
             candidates = _filling(event, frame, n, horizon + 2, horizon + 2)
@@ -135,6 +134,8 @@ class Search:
             wide = _SPREAD * horizon * draws.normal(event.run.generator, n, event.dim)
             candidates = wide.clamp(-horizon, horizon) * event.calls.dear
         wide = _safe(account, candidates)[:size]
+        if inherited:
+            wide = wide[_still_needed(wide @ frame.axes.T, clear @ frame.axes.T, horizon)]
         extremes = _extremes(account, horizon, torch.cat([known.u[~known.failed], wide]))
         return torch.cat([wide, extremes[: self._affordable(_MOST_EXTREMES) // 2 * 2]])
 
@@ -175,6 +176,18 @@ def _filling(event: Event, frame: Frame, n: int, radius: float, furthest: float)
     radii = inner.where(levels < 1, radius + 3 * (levels - 1) * (furthest - radius))
     others = frame.subspace.across(draws.normal(generator, n, event.dim))
     return (directions * radii) @ frame.axes + others
+
+
+def _still_needed(planned: Tensor, earlier: Tensor, horizon: float) -> Tensor:
+    """The rows of a filling that no earlier point stands in for.
+
+    Points within the horizon show only slopes and hollows. It takes those beyond to test a plane.
+    """
+    inner, seen = planned.norm(dim=1) < horizon, earlier.norm(dim=1) < horizon
+    within, beyond = inner.nonzero()[:, 0], (~inner).nonzero()[:, 0]
+    # Some are always tried, to test the account on points that it has not met.
+    fresh = max(len(beyond) - int((~seen).sum()), len(planned) // 4)
+    return torch.cat([within[int(seen.sum()) :], beyond[:fresh]])
 
 
 def _safe(account: Account, u: Tensor) -> Tensor:
