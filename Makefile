@@ -1,15 +1,20 @@
 # Each target makes the environment it needs. PYTHON must be 3.11 or newer.
 PYTHON ?= python3
 BIN := .venv/bin
+# Python compiles the few modules that are used, once, in far less time than pip takes for all.
+INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test pytest lint
 
 demo: .venv/.installed
 	$(BIN)/torchrel run configs/meatball.yaml
 	$(BIN)/torchrel run configs/tie_rod.yaml
 
-test: lint
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+test: lint pytest
+
+pytest: .venv/.installed
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
@@ -20,6 +25,6 @@ lint: .venv/.installed
 # torch goes in first and alone, so that nothing else chooses its build.
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -c constraints.txt torch
-	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
+	$(INSTALL) torch
+	$(INSTALL) -e ".[dev]"
 	touch $@

@@ -36,7 +36,8 @@ def mass(areas):
 def log_pf(areas, seed, target_cov):
     """The estimate's logarithm, as a tensor that autograd can follow back to the areas."""
     problem = truss(areas.tolist())
-    result = tr.estimate(problem, "nis", target_cov=target_cov, seed=seed)
+    batch_size = round(1 / target_cov**2)
+    result = tr.estimate(problem, "nis", target_cov=target_cov, batch_size=batch_size, seed=seed)
     found = tr.derivatives(result, problem, BARS).values()
     # An area's standard deviation grows with its mean.
     slopes = torch.tensor([(d.by_mean + AREA_COV * d.by_std) / result.pf for d in found])

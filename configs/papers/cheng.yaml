@@ -1,4 +1,4 @@
-# Cheng, Papaioannou and Straub, Tables 2, 3 and 5 to 7: enhanced SDIS and subset simulation.
+# Cheng, Papaioannou and Straub, Tables 2, 3 and 5 to 7: both kinds of SDIS, and subset simulation.
 # Their relative efficiency is (1 - pf) / (pf * work).
 problems:
   - {benchmark: camel}
@@ -12,5 +12,6 @@ problems:
   - {benchmark: log_sum, dim: 1000}
 methods:
   - {name: sdis}
+  - {name: sdis, variant: standard}
   - {name: subset, level_size: 1000}
-seeds: 200
+seeds: 50

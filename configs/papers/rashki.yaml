@@ -9,4 +9,5 @@ methods:
   - {name: sesc}
   - {name: asus}
   - {name: asus, weakening: threshold}
+  - {name: asus, weakening: density}
 seeds: 50

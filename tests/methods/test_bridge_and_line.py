@@ -81,8 +81,8 @@ def test_a_region_all_round_the_origin(method):
     assert_covers(result, stats.chi(2).sf(4.5))
 
 
-@pytest.mark.parametrize("classifier", ["neural", DecisionTreeClassifier()], ids=str)
-def test_nbs_with_other_classifiers(classifier):
+@pytest.mark.parametrize("classifier", ["svm", "neural", DecisionTreeClassifier()], ids=str)
+def test_nbs_with_each_classifier(classifier):
     with torch.device("meta"):
         result = tr.estimate(half_space(), "nbs", classifier=classifier, seed=0, device="cpu")
     assert result.status == "converged"

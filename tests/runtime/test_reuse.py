@@ -73,6 +73,16 @@ def test_earlier_runs_save_calls_and_do_not_bias(method, share):
     assert cost <= share * paid(problem, method=method, seed=0)[1]
 
 
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [("#DIV/0!,1,2\n3,1,3", "cell A3"), ("###,1,2\n3,1,3", "cell A3"), ("3,1,", "stress is blank")],
+)
+def test_spoilt_earlier_runs_are_not_dropped_in_silence(rows, cause, tmp_path):
+    (table := tmp_path / "runs.csv").write_text(f"load,area,stress\n# run 7, 2024,\n{rows}\n")
+    with pytest.raises(tr.InputError, match=cause):
+        tr.estimate(rod()[0], data=table)
+
+
 @pytest.mark.parametrize("method", ["auto", "eakmcs"])
 def test_inputs_that_the_solver_does_not_take_cost_no_calls(method, tmp_path):
     def problem(count):

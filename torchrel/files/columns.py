@@ -17,6 +17,8 @@ _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\], ][^\[\]]*\])$")
 _INDEX = re.compile(r"\[[\d, ]+\]$")
 # A number with words beside it, or a spreadsheet's error. A unit such as N/mm2 is neither.
 _SPOILT = re.compile(r"^#|(?<![\w^])\d")
+# A first cell such as #DIV/0! is a spreadsheet's error, and no comment.
+_COMMENT = re.compile(r"#(?!N/A|NV$|#+$|\S+[!?]$)")
 _ROWS_ABOVE_A_HEADER = 50
 
 
@@ -81,7 +83,7 @@ def _headers(row: Row, names: Collection[str]) -> dict[int, str]:
 def _holds_a_case(row: Row, headers: dict[int, str], words: Collection[str]) -> bool:
     """False for a row of units, a repeated header, a comment or a row of blanks."""
     cells = [row[j] for j in headers if j in row and not row[j].blank]
-    if row[min(row)].text.startswith("#") and not row[min(row)].text.startswith("#N/A"):
+    if _COMMENT.match(row[min(row)].text):
         return False
     if any(cell.readings or cell.text.lower() in words for cell in cells):
         return True

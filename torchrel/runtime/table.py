@@ -134,6 +134,8 @@ class Table:
             unsolved += (
                 torch.column_stack([*found.values()]).isnan().all(1).nonzero()[:, 0].tolist()
             )
+        elif blank := [name for name in outputs if found[name].isnan().all()]:
+            raise InputError(f"The data's column {blank[0]} is blank in every run. Fill it in.")
         found = {name: v.masked_fill(v == _GAVE_NONE, math.nan) for name, v in found.items()}
         extra = {name: given.get(name) for name in also if name in given}
         if problem.solver is not None:
