@@ -9,7 +9,7 @@ import torch
 from torchrel.methods.auto.accounts import Account, Values
 from torchrel.methods.auto.checks import Plan, Tally
 from torchrel.methods.auto.findings import checked_estimate, unchecked_estimate
-from torchrel.methods.auto.frame import Ranks, Slopes
+from torchrel.methods.auto.frame import Slopes
 from torchrel.methods.auto.leads import Finding
 from torchrel.methods.auto.pool import CERTAIN, Integrator, Pool
 from torchrel.methods.auto.search import Search, horizon_for
@@ -28,7 +28,7 @@ _PROMISING, _DEAR, _HOPELESS = 100, 400, 3000
 _FIRST_HORIZON = 6.5
 # Each further mode, and each large fall in the estimate, starts the search again.
 _MOST_SEARCHES = 4
-_ROOM_TO_REPEAT = 200
+_ROOM_TO_REPEAT, _POOR_FITS = 200, 2
 # A small check has too few labels to show an error that its values do: so many times the expected.
 _FEW_LABELS, _OVERCONFIDENT = 100, 1.6
 
@@ -61,6 +61,7 @@ class Rung:
     fault: str | None = None
     _prices: list[float] = field(default_factory=list)
     _surprises: int = 0
+    _overlooked: int = 0
     _searches: int = 0
     _blind_rounds: int = 0
     _price_at_search: float = 0.0
@@ -87,8 +88,10 @@ class Rung:
                 self._search(price)
                 continue
             self._prices.append(price)
+            overlooked = self._overlooked
             self._judge(searched)
-            if not searched or price > (_HOPELESS if self._stalled(2) else 7 * self._size):
+            learning = not searched or self._overlooked > overlooked
+            if learning or price > (_HOPELESS if self._stalled(2) else 7 * self._size):
                 Plan(pool, learning=True).check(self.account, self._run.affordable(self._size))
                 continue
             self._check(pool := self._sharpened(pool, size := self._check_size(pool)), size)
@@ -187,8 +190,8 @@ class Rung:
         calls, smooth = account.event.calls, isinstance(account, Values)
         if not frame.exact and (account.wild or (price > _DEAR and self._stalled(2))):
             self._give_up(Stuck("its directions do not explain the margin"))
-        # A count of sorted inputs stays noisy, and is still cheaper than the top rung.
-        bearable = _HOPELESS if isinstance(frame, Ranks) else _HOPELESS / 3
+        # A margin of sorted inputs stays rough, and is still cheaper than the top rung.
+        bearable = _HOPELESS / 3 if calls.order is None else _HOPELESS
         allowance = 2 * bearable * max(1, (0.05 / self.target_cov) ** 2)
         # Checks that keep being overturned would go on for ever, however cheap each looks.
         if searched and calls.paid - self._paid_at_search > allowance:
@@ -200,7 +203,10 @@ class Rung:
         if not searched and not (self.search.modes_found and calls.paid > 40 * frame.rank + 200):
             return
         if frame.exact and self._overlooks_a_failure():
-            self._give_up(Stuck("it cannot explain a failure that was seen"))
+            # Only the top rung comes after sorting, so a poor fit there earns another round.
+            self._overlooked += calls.order is not None
+            if calls.order is None or self._overlooked > _POOR_FITS:
+                self._give_up(Stuck("it cannot explain a failure that was seen"))
         rough = smooth and self.search.rough
         if self._surprises >= (1 if rough else 2 if self.search.modes_found else 3):
             self._give_up(Stuck("true calls contradicted it"))
