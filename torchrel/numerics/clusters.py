@@ -9,6 +9,9 @@ from torchrel.numerics import draws
 
 _PAIRS_AT_ONCE = 2_000_000
 _ALIGNED = 0.8  # the cosine above which two groups are one
+_CLEAR_OF_THE_ORIGIN = 3.5
+# A little over 1, so that chance clumps run together too.
+_RELAXED_VARIANCE, _RELAXATIONS = 1.4, 50
 
 
 def nearest(points: Tensor, references: Tensor) -> Tensor:
@@ -127,6 +130,36 @@ def group_families(x: Tensor, weights: Tensor, ancestors: Tensor, shortest: floa
         return (means @ means.T + 2 * error) / lengths.outer(lengths)
 
     return _merged(group_by_direction(x, weights), similarities, _ALIGNED)
+
+
+def group_modes(
+    x: Tensor, weights: Tensor, ancestors: Tensor | None = None, shortest: float = 0.0
+) -> Tensor:
+    """Groups of standard normal points by direction, less those that only cut one cloud up.
+
+    Near the origin, the cloud's own unit spread gives its parts different directions. Normals
+    that are fitted to such parts run together, and those of separate clouds do not.
+    """
+    if ancestors is None:
+        labels = group_by_direction(x, weights)
+    else:
+        labels = group_families(x, weights, ancestors, shortest)
+    means = group_means(x, labels, weights)
+    if len(means) == 1 or means.norm(dim=1).min() > _CLEAR_OF_THE_ORIGIN:
+        return labels
+    drawn = x[draws.resample(Generator(x.device).manual_seed(0), weights, 2000)]
+    shares = labels.bincount(weights)
+    for _ in range(_RELAXATIONS):
+        closeness = (drawn @ means.T - means.square().sum(1) / 2) / _RELAXED_VARIANCE
+        members = (closeness + shares.log()).softmax(1)
+        shares = members.sum(0).clamp(min=1e-300)
+        means = members.T @ drawn / shares[:, None]
+
+    def similarities(joined: Tensor) -> Tensor:
+        directions = torch.nn.functional.normalize(group_means(means, joined, shares), dim=1)
+        return directions @ directions.T
+
+    return _merged(torch.arange(len(means), device=x.device), similarities, _ALIGNED)[labels]
 
 
 def tip_of(x: Tensor, weights: Tensor) -> Tensor:

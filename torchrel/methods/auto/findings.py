@@ -11,7 +11,7 @@ from torchrel.methods.auto.accounts import Account, Values
 from torchrel.methods.auto.checks import Tally
 from torchrel.methods.auto.pool import Pool
 from torchrel.models.densities.subspace import SubspaceDensity
-from torchrel.numerics.clusters import group_by_direction, group_means
+from torchrel.numerics.clusters import group_means, group_modes
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 
@@ -61,7 +61,7 @@ def _failures(account: Account, pool: Pool, *, final: bool) -> Failures:
     log_weights: Tensor | None = weights.log()
     modes = None
     if final or run.remaining < 10:
-        modes = group_by_direction(u @ pool.subspace.basis, weights)
+        modes = group_modes(u @ pool.subspace.basis, weights)
         means = group_means(u, modes, weights)
         points = torch.stack(
             [

@@ -11,7 +11,7 @@ from torchrel.estimators.audit import LOST_REGION
 from torchrel.estimators.importance import importance_estimate
 from torchrel.methods.auto.findings import with_tips
 from torchrel.methods.auto.sampler.screened import ScreenedSampler, Stage
-from torchrel.numerics.clusters import group_by_direction, tip_of
+from torchrel.numerics.clusters import group_modes, tip_of
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 
@@ -107,7 +107,7 @@ def _pooled(sampler: ScreenedSampler, stages: list[Stage]) -> Estimate:
 def _concluded(sampler: ScreenedSampler, estimate: Estimate, n: int) -> Estimate:
     """The final estimate. Its modes are told apart in the subspace, clear of the noise outside."""
     u, weights = weighted_failures(estimate)
-    modes, basis = group_by_direction(sampler.subspace(u), weights), sampler.subspace.basis
+    modes, basis = group_modes(sampler.subspace(u), weights), sampler.subspace.basis
     tips = [basis @ tip_of(u[modes == i] @ basis, weights[modes == i]) for i in modes.unique()]
     failures = (
         with_tips(u, weights, modes, torch.stack(tips))
