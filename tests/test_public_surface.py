@@ -40,7 +40,8 @@ def arguments(name, function):
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
         where = "keyword" if argument.kind is argument.KEYWORD_ONLY else place
         default = "" if argument.default is argument.empty else f"={argument.default!r}"
-        yield f"{name}({where}: {argument.name}{default})"
+        if not argument.name.startswith("_"):
+            yield f"{name}({where}: {argument.name}{default})"
 
 
 def members(name, kind):

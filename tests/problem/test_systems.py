@@ -61,6 +61,20 @@ def test_a_large_run_knows_the_components_of_every_sample():
     assert result.components["a"] == pytest.approx(share, abs=1e-4)
 
 
+def test_form_counts_an_overlap_for_each_component():
+    result = tr.estimate(tr.Problem(tr.series(PARTS), INPUTS), "form", seed=0)
+    pf = 1 - (1 - A) * (1 - B) * (1 - C)
+    assert result.components == pytest.approx({"a": A / pf, "b": B / pf, "c": C / pf}, rel=0.02)
+
+
+@pytest.mark.parametrize("method", ["auto", "mc", "subset"])
+@pytest.mark.parametrize("planes", [1, 2])
+def test_a_common_failure_is_not_cut_into_false_modes(method, planes):
+    problem = tr.Problem(lambda u: 1.7 - u[:, :planes].amax(1), 10)
+    shares = [mode.share for mode in tr.estimate(problem, method, seed=0).modes]
+    assert shares[:planes] == pytest.approx([1 / planes] * planes, abs=0.1)
+
+
 def test_the_threshold_applies_to_each_component():
     system = tr.series(a=lambda x: x, b=lambda y: y + 0.5)
     assert_covers(monte_carlo(system, threshold=1, failure="above"), A + B - A * B)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -50,6 +51,16 @@ def test_a_curve_on_a_moment():
     assert tr.curve(problem, "x.mean", [0, 2], seed=0).pf == pytest.approx(sf([5, 3]), rel=CLOSE)
 
 
+def test_an_answers_result_is_of_one_problem_alone():
+    inputs = {"load": tr.Normal(mean=10, std=2), "idle": tr.Normal(mean=0, std=1)}
+    problem = tr.Problem(lambda load, idle: 20 - load + idle / 100, inputs)
+    result = tr.curve(problem, "load.mean", [12, 14, 16], seed=0).result
+    u, g = result.evaluations.u, result.evaluations.g
+    assert g.tolist() == pytest.approx((6 - 2 * u[:, 0] + u[:, 1] / 100).tolist())
+    assert tr.sensitivity(result)["load"] > 0.99
+    assert result._at_medians == {"g": 6}
+
+
 def test_a_design_whose_governing_mode_changes():
     def margin(a, b, size):
         return (3 * size - a).minimum(2.5 + size - b)
@@ -77,6 +88,34 @@ def test_the_cheapest_design():
     answer = tr.design(problem, bounds, beta=4, cost=lambda a, b: a + 4 * b, seed=0)
     assert answer.cost == pytest.approx(4 * math.exp(-0.1), rel=0.01)
     assert bar_pf(math.prod(answer.values.values())) < (1 + CLOSE) * sf(4)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda problem, **run: tr.quantile(problem, pf=1e-4, **run),
+        lambda problem, **run: tr.curve(problem, "size", [0.7, 0.9], **run),
+        lambda problem, **run: tr.design(problem, {"size": (0.5, 2)}, beta=3, **run),
+    ],
+    ids=["quantile", "curve", "design"],
+)
+def test_an_interrupted_question_answers_and_resumes_on_workers(ask, tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # or the progress line is left out
+    monkeypatch.setenv("TERM", "xterm")
+
+    class CtrlC(tr.Callback):
+        def on_step(self, run, step):
+            if step.pf:
+                raise KeyboardInterrupt
+
+    cut = ask(bar(), seed=0, journal=tmp_path / "bar.db", callbacks=[CtrlC()], progress=True)
+    assert (cut.status, "interrupted" in cut.result.details) == ("not_converged", True)
+    assert "calls" in capsys.readouterr().err
+    assert "nan" not in str(cut)
+    with ThreadPoolExecutor(2) as threads:
+        resumed = ask(bar(), journal=tmp_path / "bar.db", executor=threads)
+    assert resumed.status == "converged"
+    assert str(resumed) == str(ask(bar(), seed=0))
 
 
 def test_a_budget_leaves_an_answer():

@@ -81,7 +81,10 @@ def system_estimate(logic: Logic, components: list[Component]) -> tuple[Estimate
         for entry in details.get("design_points", entries)
     ]
     failures = estimate.failures._replace(margins=margins)
-    return replace(estimate, failures=failures, details=details), sampled_range
+    # Design points divide an overlap between them, but each component fails in all of it.
+    names = zip(logic.names, components, strict=True)
+    shares = {n: min(1.0, c.estimate.pf / estimate.pf) for n, c in names if simple and estimate.pf}
+    return replace(estimate, failures=failures, details=details, _shares=shares), sampled_range
 
 
 def _listed(component: Component) -> dict[str, Any]:

@@ -38,7 +38,10 @@ class Inputs:
         copulas: One for each group of correlated columns.
         joined: Each copula that is not normal, with its columns.
         hierarchy: The Pyro model that the inputs come from, if they do.
+        changes: The parameters that ``varied`` has set, with their values.
     """
+
+    changes: tuple[tuple[str, float], ...] = ()
 
     def __init__(self, inputs: Any, correlation: Any = None, copulas: Any = ()) -> None:
         self.hierarchy = inputs if isinstance(inputs, Hierarchical) else None
@@ -226,9 +229,12 @@ class Inputs:
         if values.keys() <= self.constants.keys():
             varied = copy.copy(self)
             varied.given, varied.constants = given, {name: given[name] for name in self.constants}
-            return varied
-        copulas = [copula for copula, _ in self.joined]
-        return Inputs(given if self.by_keyword else [*given.values()], self.correlation, copulas)
+        else:
+            copulas = [copula for copula, _ in self.joined]
+            listed = given if self.by_keyword else [*given.values()]
+            varied = Inputs(listed, self.correlation, copulas)
+        varied.changes = tuple(sorted((dict(self.changes) | dict(values)).items()))
+        return varied
 
     def _moment(self, name: str) -> tuple[str, str]:
         own, _, moment = str(name).rpartition(".")

@@ -15,7 +15,7 @@ from torchrel.driver import Result
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.family import answering
-from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimate import Estimate, problem_of
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.execution import RUN_ARGUMENTS, Execution
 from torchrel.runtime.results.record import Status
@@ -24,6 +24,7 @@ from torchrel.runtime.results.target import in_words
 from torchrel.runtime.run import Run
 
 T = TypeVar("T")
+_UNKNOWN = "not yet estimated"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +99,7 @@ class Quantile(Answer):
     def rows(self) -> list[tuple[str, str]]:
         low, high = self.interval()
         return [
-            ("threshold", f"{self.value:.6g}  for {in_words(self._found['target'])}"),
+            ("threshold", f"{_shown(self.value)}  for {in_words(self._found['target'])}"),
             ("95% interval", f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "none"),
         ]
 
@@ -156,7 +157,12 @@ class Curve(Answer):
         points = zip(self.values, self.pf, self.low, self.high, strict=True)
         rows = [("curve", f"pf against {self.parameter}, with a 95% band")]
         rows += [
-            (f"{value:.6g}", f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}")
+            (
+                f"{value:.6g}",
+                _UNKNOWN
+                if math.isnan(pf)
+                else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}",
+            )
             for value, pf, low, high in points
         ]
         if self._found.get("fragility"):
@@ -182,11 +188,14 @@ class Design(Answer):
 
     def rows(self) -> list[tuple[str, str]]:
         rows = [
-            ("design", ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items()))
+            (
+                "design",
+                ", ".join(f"{name} = {_shown(value)}" for name, value in self.values.items()),
+            )
         ]
         rows += [] if self.cost is None else [("cost", f"{self.cost:.6g}")]
         for check in self._found["checks"]:
-            reached = "not yet estimated" if check.get("pf") is None else in_words(check["pf"])
+            reached = _UNKNOWN if check.get("pf") is None else in_words(check["pf"])
             if check.get("interval"):
                 reached += ", within {:.2e} to {:.2e}".format(*check["interval"])
             rows.append(
@@ -231,13 +240,18 @@ class Question(Estimator):
         answer = {"kind": self.name, **self.blank()}
         yield answering(Estimate(0.0), dict(answer))
         final = yield from passing(self.solve(run, answer), lambda e: answering(e, dict(answer)))
-        yield answering(final, dict(answer), done=True)
+        run.try_medians(problem_of(final := answering(final, dict(answer), done=True), run.problem))
+        yield final
 
     def ask(self, problem: Problem, run_arguments: dict[str, Any]) -> Result:
         for key in run_arguments:
             options.one_of(f"argument of {self.name}:", key, [*RUN_ARGUMENTS, "target_cov"])
         self.check(problem)
         return Execution(problem, self, **run_arguments).finish()
+
+
+def _shown(value: float) -> str:
+    return _UNKNOWN if math.isnan(value) else f"{value:.6g}"
 
 
 def _number(value: float | None) -> float:

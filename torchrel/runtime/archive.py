@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrel.numerics.clusters import nearest
 from torchrel.problem.logic import SINGLE
+from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime.results.record import Evaluations
 
@@ -22,12 +23,12 @@ class _Batch(NamedTuple):
     g: Tensor
     tags: dict[str, Tensor]
     steps: Tensor | None
+    variant: object = None
 
     def rows(self, kept: Tensor) -> "_Batch":
         tags = {tag: mask[kept] for tag, mask in self.tags.items()}
-        return _Batch(
-            self.u[kept], self.g[kept], tags, None if self.steps is None else self.steps[kept]
-        )
+        steps = None if self.steps is None else self.steps[kept]
+        return _Batch(self.u[kept], self.g[kept], tags, steps, self.variant)
 
 
 class Archive:
@@ -47,12 +48,12 @@ class Archive:
     def empty(self) -> bool:
         return not self._latest.batches
 
-    def add(self, u: Tensor, response: Response) -> None:
+    def add(self, problem: Problem, u: Tensor, response: Response) -> None:
         """Keep a batch whose margins have the error policy applied."""
         if not self.knows_components and response.margins.isfinite().any():
             self._logic, self.knows_components = response.logic, True
         steps = response.logic.first_failure(response.margins) if response.logic.steps else None
-        self._latest.push(_Batch(u, response.g, response.tags, steps))
+        self._latest.push(_Batch(u, response.g, response.tags, steps, _variant(problem)))
         while self._latest.size > self._capacity and len(self._latest.batches) > 1:
             old = self._latest.pop()
             if (failed := old.g <= 0).any():
@@ -60,12 +61,13 @@ class Archive:
         while self._older_failures.size > self._capacity // 2:
             self._older_failures.pop()
 
-    def evaluations(self) -> Evaluations:
-        batches = self._all()
+    def evaluations(self, problem: Problem | None = None) -> Evaluations:
+        """All, or those of one among a question's problems: the others' margins are not its own."""
+        batches = self._all(problem)
         return Evaluations(torch.cat([b.u for b in batches]), torch.cat([b.g for b in batches]))
 
     def tagged(
-        self, samples: Tensor, weights: Tensor, margins: Tensor | None
+        self, problem: Problem, samples: Tensor, weights: Tensor, margins: Tensor | None
     ) -> tuple[dict[str, Tensor], list[float]]:
         """The failure samples that each tag applies to, and the weight that fails by each step.
 
@@ -73,9 +75,9 @@ class Archive:
         failure that it did.
         """
         logic, tags, steps = self._logic, {}, None
-        failures = [b.rows(b.g <= 0) for b in self._all() if b.tags or b.steps is not None]
+        failures = [b.rows(b.g <= 0) for b in self._all(problem) if b.tags or b.steps is not None]
         if len(samples) and any(len(batch.u) for batch in failures):
-            failures = [batch.rows(batch.g <= 0) for batch in self._all()]
+            failures = [batch.rows(batch.g <= 0) for batch in self._all(problem)]
             sources = _sources(samples, torch.cat([batch.u for batch in failures]))
             for tag in sorted({tag for batch in failures for tag in batch.tags}):
                 tags[tag] = torch.cat([b.tags.get(tag, b.g > 0) for b in failures])[sources]
@@ -96,9 +98,14 @@ class Archive:
             by_step = (totals / totals[-1]).tolist()
         return tags, by_step
 
-    def _all(self) -> list[_Batch]:
+    def _all(self, problem: Problem | None) -> list[_Batch]:
         batches = [*self._older_failures.batches, *self._latest.batches]
+        batches = [b for b in batches if problem is None or b.variant == _variant(problem)]
         return batches or [_Batch(self._none, self._none[:, 0], {}, None)]
+
+
+def _variant(problem: Problem) -> object:
+    return problem.inputs.changes, problem.threshold
 
 
 def _sources(samples: Tensor, evaluated: Tensor) -> Tensor:

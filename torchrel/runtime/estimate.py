@@ -9,7 +9,7 @@ import torch
 from scipy import special
 from torch import Tensor, nn
 
-from torchrel.numerics.clusters import group_by_direction, group_families
+from torchrel.numerics.clusters import group_modes
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.error_bars import UNKNOWN, ErrorBar, Spread
 from torchrel.runtime.results.record import Samples
@@ -49,6 +49,8 @@ class Estimate:
     model: nn.Module | None = None
     warnings: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    #: Components' shares of pf, where they are known better than the failures show.
+    _shares: dict[str, float] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pf", min(float(self.pf), 1.0))
@@ -62,17 +64,18 @@ class Estimate:
         return UNKNOWN if self.cov is None else Spread.from_cov(self.cov)
 
 
+def problem_of(estimate: Estimate, problem: Problem) -> Problem:
+    """A question's estimate is of the run's problem at other parameters."""
+    varies = "answer" in estimate.details and "at" in estimate.details
+    return problem.varied(estimate.details["at"]) if varies else problem
+
+
 def samples_of(estimate: Estimate, problem: Problem, device: torch.device) -> Samples:
     """An estimate's failures as a result shows them."""
-    if "answer" in estimate.details and "at" in estimate.details:
-        problem = problem.varied(estimate.details["at"])  # a question's is at other parameters
     none = torch.empty(0, problem.dim, dtype=torch.float64, device=device)
     u, log_weights, modes, ancestors, _ = estimate.failures or Failures(none)
     weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
-    if ancestors is None:
-        group = partial(group_by_direction, u, weights)
-    else:
-        # The mean of a mode that is about flat lies beyond the reliability index.
-        beta = max(0.0, -float(special.ndtri(estimate.pf)))
-        group = partial(group_families, u, weights, ancestors, beta)
+    # The mean of a mode that is about flat lies beyond the reliability index.
+    beta = max(0.0, -float(special.ndtri(estimate.pf)))
+    group = partial(group_modes, u, weights, ancestors, beta)
     return Samples(u, problem.to_physical(u), weights, group if modes is None else modes)

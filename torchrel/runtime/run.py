@@ -19,7 +19,7 @@ from torchrel.problem.response import Response
 from torchrel.runtime import repeats
 from torchrel.runtime.archive import Archive
 from torchrel.runtime.calls import Caller
-from torchrel.runtime.estimate import Estimate, samples_of
+from torchrel.runtime.estimate import Estimate, problem_of, samples_of
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
 from torchrel.runtime.results.record import Status, Step
@@ -87,7 +87,8 @@ class Run:
         self._archive = Archive(self.dim, device)
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
-        self._at_medians: dict[str, float] = {}
+        # The outputs at the inputs' medians, for each set of changes to those inputs.
+        self._at_medians: dict[object, dict[str, float]] = {}
         self._errors = ErrorPolicy(problem)
 
     @property
@@ -140,6 +141,12 @@ class Run:
         for callback in self._callbacks:
             callback.on_evaluate(self)
         return responses
+
+    def try_medians(self, problem: Problem) -> None:
+        """Learn the outputs at a problem's medians for its report, if the budget has room."""
+        if problem.inputs.changes not in self._at_medians and self.remaining >= 1:
+            origin = torch.zeros(1, self.dim, dtype=torch.float64, device=self.device)
+            self.respond_to([(problem, origin)])
 
     def judge(self, u: Tensor, outputs: Tensor, problem: Problem | None = None) -> Response:
         """What some ``Response.outputs``, true or guessed, mean at these points. It is free."""
@@ -206,10 +213,12 @@ class Run:
     def result(self, status: Status | None = None, *warnings: str) -> Result:
         """The answer so far. Its status is the last estimate's, unless one is given."""
         estimate, evaluations = self._estimate, self._archive.evaluations()
-        samples = samples_of(estimate, self.problem, self.device)
+        problem = problem_of(estimate, self.problem)
+        samples = samples_of(estimate, problem, self.device)
         margins = None if estimate.failures is None else estimate.failures.margins
-        tags, by_step = self._archive.tagged(samples.u, samples.weights, margins)
+        tags, by_step = self._archive.tagged(problem, samples.u, samples.weights, margins)
         shares = {tag: float(samples.weights[mask].sum()) for tag, mask in tags.items()}
+        shares |= {tag: share for tag, share in estimate._shares.items() if tag in tags}
         doubts = [*warnings, *estimate.warnings, *self._errors.warnings(shares.get(NO_RESULT, 0.0))]
         if status is None:
             status, doubt = verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
@@ -243,12 +252,14 @@ class Run:
             details=plain(estimate.details | confirmations),
             history=list(self.history),
             samples=replace(samples, _failed=torch.stack(masks, 1) if components else None),
-            evaluations=evaluations,
+            evaluations=evaluations
+            if problem is self.problem
+            else self._archive.evaluations(problem),
             model=estimate.model,
             _error_bar=estimate.uncertainty,
             cumulative=[estimate.pf * share for share in by_step],
             _no_result=shares.get(NO_RESULT, 0.0),
-            _at_medians=self._at_medians,
+            _at_medians=self._at_medians.get(problem.inputs.changes, {}),
         )
 
     def interrupted(self, cause: str) -> Result:
@@ -294,15 +305,11 @@ class Run:
         self.labelled |= response.labelled
         if self.labelled and self._needs_values:
             raise LabelsOnly(self.method)
-        self._archive.add(u, response)
-        if (
-            problem.inputs is self.problem.inputs
-            and len(u)
-            and not self._at_medians
-            and not u[0].any()
-        ):
+        self._archive.add(problem, u, response)
+        if len(u) and not u[0].any():
             values = zip(solved.logic.names[:50], solved.values[0].tolist(), strict=False)
-            self._at_medians = {} if response.labelled else dict(values)
+            outputs = {} if response.labelled else dict(values)
+            self._at_medians.setdefault(problem.inputs.changes, outputs)
         return response
 
 

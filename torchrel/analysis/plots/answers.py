@@ -104,7 +104,13 @@ def _design(found: Design, ax: Axes) -> Figure:
         label=label,
     )
     ax.plot(
-        names, [c["target"] for c in checks], "_", ms=40, color=canvas.colour(1), label="target"
+        names,
+        [c["target"] for c in checks],
+        "_",
+        ms=18,
+        mew=2,
+        color=canvas.colour(1),
+        label="target",
     )
     ax.set_xlim(-0.6, len(checks) - 0.4)
     canvas.probability_axis(ax, None)

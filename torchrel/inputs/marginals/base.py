@@ -108,6 +108,9 @@ class Marginal(ABC):
         spread = {kept: self.moment(kept)} if moment == "mean" else {"mean": self.mean}
         keywords = spread | {moment: value} | {key: self.parameters[key] for key in self.fixed}
         varied = type(self)(**keywords)
+        # It reads as the original did, with no bound that the user left out.
+        shown = {k: keywords[k] for k in MOMENTS if k in keywords}
+        varied.given = shown | {k: v for k, v in self.given.items() if k in self.fixed}
         varied.notes = self.notes
         return varied
 

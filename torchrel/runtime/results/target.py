@@ -39,12 +39,12 @@ def judgement(result: Record, target: float) -> tuple[bool | None, str]:
     """Whether the target is met, or None if that is open, and a sentence that says why."""
     if result.interval() == (0, 1):
         side = "under" if 0 < result.pf <= target else "not under"
-        return None, f"Not shown: the estimate is {side} the target, but it has no interval."
+        return None, f"Undecided: the estimate is {side} the target, but it has no interval."
     match meets(result.interval(), target):
         case None:
             return None, "Undecided: the target lies within the 95% interval. Lower target_cov."
         case False:
             return False, "Not met: the whole 95% interval lies above the target."
     if result.status != Status.CONVERGED or result.warnings:
-        return None, "Not shown: the interval lies under the target, but the run has doubts."
+        return None, "Undecided: the interval lies under the target, but the run has doubts."
     return True, "Met: the whole 95% interval lies under the target."
