@@ -192,6 +192,7 @@ class Rung:
             self._give_up(Stuck("its directions do not explain the margin"))
         # A margin of sorted inputs stays rough, and is still cheaper than the top rung.
         bearable = _HOPELESS / 3 if calls.order is None else _HOPELESS
+        price = price if calls.order is None else min(self._prices[-_POOR_FITS:])
         allowance = 2 * bearable * max(1, (0.05 / self.target_cov) ** 2)
         # Checks that keep being overturned would go on for ever, however cheap each looks.
         if searched and calls.paid - self._paid_at_search > allowance:
