@@ -131,7 +131,7 @@ def proof_load(seed):
 def width(answer):
     """Half of the interval, over the value."""
     if isinstance(answer, tr.Curve):
-        return np.median((answer.high - answer.low) / 2 / answer.pf)
+        return np.median(np.subtract(answer.high, answer.low) / 2 / answer.pf)
     answer = answer.result if isinstance(answer, tr.Design) else answer
     value = answer.value if isinstance(answer, tr.Quantile) else answer.pf
     return np.ptp(answer.interval()) / 2 / value

@@ -115,6 +115,13 @@ def test_a_thin_band_at_a_pole():
     assert_covers(tr.estimate(problem, seed=2), 3.544e-8)
 
 
+@pytest.mark.parametrize("seed", [91, 123, 294])
+def test_a_thin_band_that_was_met_far_out_is_followed_in(seed):
+    """The first is beside a plane, and the others are at poles."""
+    band = tr.benchmarks.get("generated", seed=5_000_000 + seed)
+    assert_covers(tr.estimate(band.problem, seed=7000 + seed), band.reference)
+
+
 def test_the_top_rung_keeps_a_mode_that_a_lower_one_found():
     """It lies in four of 50 inputs, and the others make a smooth mode with a fifth of pf."""
     hidden = tr.benchmarks.get("generated", seed=4_000_130)

@@ -32,7 +32,7 @@ class Ladder:
 
     def estimates(self) -> Generator[Estimate, None, Estimate]:
         self._search, self._tried = Search(self.event, self.decisions), set[str]()
-        account, fault = self._first(), None
+        account, fault, lost = self._first(), None, False
         while account is not None:
             rung = Rung(account, self._search, self.target_cov, fault is not None, fault)
             try:
@@ -41,12 +41,12 @@ class Ladder:
                 self.decisions.append(f"Gave up {_name(account)}, since {reason}.")
                 if self.event.evidence_alone and isinstance(reason, Blind):
                     return Estimate(0.0)
-                dearer = None if isinstance(reason, Lost) else self._next(account)
+                dearer = None if (lost := isinstance(reason, Lost)) else self._next(account)
                 if dearer is None and not self._room_to_sample():
                     dearer, fault = account, str(reason)
                 account = dearer
         self.decisions.append("Turned to importance sampling, which trusts no surrogate.")
-        return (yield from sample(self.event, self.target_cov, self.decisions))
+        return (yield from sample(self.event, self.target_cov, self.decisions, thin=lost))
 
     def _described(self, rung: Rung) -> Generator[Estimate, None, Estimate]:
         self.decisions.append(f"Tried {_name(rung.account)}.")

@@ -17,6 +17,8 @@ _STEP = 0.1
 # Each step is a round of calls. A lead that has not arrived by then is left to the surrogate.
 _PURSUIT_STEPS, _DESCENT_STEPS, _PULLING_STEPS, _POLE_STEPS = 4, 6, 5, 3
 _MOST_LEADERS = 8
+# A cosine and a distance. The sides of a corner lie at a wider angle from its tip.
+_STRAIGHT_BEHIND, _THIN = 0.95, 0.6
 
 
 class Finding(Enum):
@@ -64,7 +66,7 @@ def follow_inwards(event: Event, frame: Frame, horizon: float) -> None:
     _descend(event, frame.axes, horizon)
     known, axes = event.known(), frame.axes
     z = known.u[known.failed] @ axes.T
-    tips = _leaders(z)
+    tips = z[leaders(z)]
     steps = (tips.norm(dim=1) - horizon + 2).clamp(max=3) / 2
     for _ in range(_PULLING_STEPS):
         if not (going := steps > 0.45).any():
@@ -83,10 +85,20 @@ def follow_inwards(event: Event, frame: Frame, horizon: float) -> None:
         steps = steps.where(failed.any(1), steps / 2).minimum(room) * ~_behind(tips, z)
 
 
-def _leaders(z: Tensor) -> Tensor:
-    """The failures that lie behind no other, the nearest first."""
-    leaders = z[~_behind(z, z)]
-    return leaders[leaders.norm(dim=1).argsort()[:_MOST_LEADERS]]
+def leaders(z: Tensor) -> Tensor:
+    """The rows of the failures that lie behind no other, the nearest first."""
+    rows = (~_behind(z, z)).nonzero()[:, 0]
+    return rows[z[rows].norm(dim=1).argsort()[:_MOST_LEADERS]]
+
+
+def thin(known: Points, axes: Tensor, horizon: float) -> bool:
+    """Whether a failure that matters has a safe point close behind it, as in a band."""
+    z = known.u @ axes.T
+    tips = z[known.failed][leaders(z[known.failed])]
+    tips = tips[tips.norm(dim=1) < horizon, None]
+    gaps = z[~known.failed] - tips
+    behind = torch.cosine_similarity(gaps, tips, dim=2) > _STRAIGHT_BEHIND
+    return bool((behind & (gaps.norm(dim=2) < _THIN)).any())
 
 
 def _behind(points: Tensor, others: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchrel.methods.auto.accounts import Account, Values
 from torchrel.methods.auto.checks import Plan, Tally
 from torchrel.methods.auto.findings import checked_estimate, unchecked_estimate
 from torchrel.methods.auto.frame import Slopes
-from torchrel.methods.auto.leads import Finding
+from torchrel.methods.auto.leads import Finding, thin
 from torchrel.methods.auto.pool import CERTAIN, Integrator, Pool
 from torchrel.methods.auto.search import Search, horizon_for
 from torchrel.runtime.estimate import Estimate
@@ -208,6 +208,8 @@ class Rung:
             self._overlooked += calls.order is not None
             if calls.order is None or self._overlooked > _POOR_FITS:
                 self._give_up(Stuck("it cannot explain a failure that was seen"))
+        if not smooth and thin(account.event.known(), frame.axes, self._horizon):
+            self._give_up(Lost("its failure region is too thin for labels to trace"))
         rough = smooth and self.search.rough
         if self._surprises >= (1 if rough else 2 if self.search.modes_found else 3):
             self._give_up(Stuck("true calls contradicted it"))

@@ -23,7 +23,7 @@ from torchrel.sampling.points import Points
 # The search reaches out to modes with this share of pf, which would not show beside a CoV of 5%.
 _LEAST_SHARE = 0.1
 # As a share of the horizon. A point then finds a flat mode there with a chance of 12%, and so many
-# points find it with one of 98%.
+# points find it with one of 98%. A first search, which is often the only one, takes half more.
 _SPREAD, _WIDE_POINTS = 0.85, 32
 _CANDIDATES_A_POINT = 12
 # The most calls that take single inputs to their extremes. Beyond that, inputs share a call.
@@ -121,9 +121,13 @@ class Search:
             wanted *= 3
         elif self.wary:
             wanted *= 3 if account.wild else 2
+        elif not frame.few:
+            wanted += wanted // 2
         # Earlier runs may have been out there, but their leads were judged by another limit.
-        clear, inherited = known.u[known.g > 0.3], frame.few and event.calls.warm
-        if not (isinstance(frame, Slopes) or self.wary or inherited):
+        clear, warm = known.u[known.g > 0.3], event.calls.warm
+        # A run's own first points are near the medians in most inputs, unless those are few.
+        counted = not warm if frame.few else warm
+        if counted and not (isinstance(frame, Slopes) or self.wary):
             wanted = max(wanted - int((clear.abs().amax(1) > 0.8 * horizon).sum()), wanted // 4)
         size = self._affordable(wanted)
         n = _CANDIDATES_A_POINT * size
@@ -134,7 +138,7 @@ class Search:
             wide = _SPREAD * horizon * draws.normal(event.run.generator, n, event.dim)
             candidates = wide.clamp(-horizon, horizon) * event.calls.dear
         wide = _safe(account, candidates)[:size]
-        if inherited:
+        if frame.few and warm:
             wide = wide[_still_needed(wide @ frame.axes.T, clear @ frame.axes.T, horizon)]
         extremes = _extremes(account, horizon, torch.cat([known.u[~known.failed], wide]))
         return torch.cat([wide, extremes[: self._affordable(_MOST_EXTREMES) // 2 * 2]])

@@ -13,8 +13,8 @@ from torchrel.numerics import draws
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Margin, Points
 
-# In so few dimensions widely spread points lie close together, and calls are too few to spare any
-# on anchors. A plane within a larger space needs none either.
+# In so few dimensions widely spread points lie close together, and only a thin region is worth the
+# rounds that anchors take. The same goes for a plane within a larger space.
 _FEW = 3
 _EARLIER_FAILURES = 100
 
@@ -31,6 +31,7 @@ class Launch:
     subspace: Subspace
     seen: list[Points]
     leads: Tensor
+    thin: bool
     decisions: list[str]
 
     def by_search(self) -> ScreenedSampler | None:
@@ -76,7 +77,8 @@ class Launch:
             again = search.keep(self.subspace(u))
             failures = Points.cat([failures, again[again.failed]])
         waves = int(min(6, run.remaining / (200 * rank)))
-        if not len(failures) or min(run.dim, rank + 1) <= _FEW or not waves:
+        plain = min(run.dim, rank + 1) <= _FEW and not self.thin
+        if not len(failures) or plain or not waves:
             return None
         anchors = find_anchors(search, failures, waves)
         self.decisions.append(f"Anchored the search at {len(anchors.points)} failure point(s).")

@@ -17,7 +17,6 @@ from torchrel.methods.nis import NichingImportanceSampling
 from torchrel.methods.subset import repeated_subset
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
-from torchrel.sampling.points import Points
 
 # The search comes first, so later points add little to what it has ruled out.
 _MOST_COUNTED = 3000
@@ -46,11 +45,15 @@ class _EventRun(Run):
 
 
 def sample(
-    event: Event, target_cov: float, decisions: list[str]
+    event: Event, target_cov: float, decisions: list[str], *, thin: bool
 ) -> Generator[Estimate, None, Estimate]:
-    """Estimates of an event that start from all that is known of it, and trust none of it."""
+    """Estimates of an event that start from all that is known of it, and trust none of it.
+
+    Args:
+        thin: Whether a lower rung met a region that may be hard to hit, such as a band.
+    """
     run, calls, estimate = _EventRun(event), event.calls, Estimate(0.0)
-    for estimate in _estimates(run, event.known(), target_cov, decisions):
+    for estimate in _estimates(Survey(run, decisions, event.known(), thin=thin), target_cov):
         if estimate.failures is not None and estimate.pf > 0:
             estimate = replace(
                 estimate,
@@ -65,16 +68,14 @@ def sample(
     return estimate
 
 
-def _estimates(
-    run: Run, known: Points, target_cov: float, decisions: list[str]
-) -> Iterator[Estimate]:
+def _estimates(survey: Survey, target_cov: float) -> Iterator[Estimate]:
+    run, decisions = survey.run, survey.decisions
     if not (yield from check_rarity(run, target_cov)):
         return
     if run.dim > MOST_DIRECT and run.remaining < 8 * run.dim + 1000 and not run.labelled:
         decisions.append("Used subset simulation: the budget is too small to learn directions.")
         yield from repeated_subset(run, target_cov)
         return
-    survey = Survey(run, decisions, known)
     sampled = yield from _sample(survey, target_cov)
     if sampled is None or not survey.directions.diffuse:
         return

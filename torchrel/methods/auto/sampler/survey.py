@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.levels import level_estimate, mean_of
+from torchrel.methods.auto.leads import leaders
 from torchrel.methods.auto.sampler.launch import Launch, on_limit_state, within_budget
 from torchrel.methods.auto.sampler.screened import ScreenedSampler
 from torchrel.niching.boundary import sloping
@@ -27,8 +28,6 @@ _LEVELS, _SUBSET_RUNS, _SUBSET_COV = 14, 4, 0.35
 _WIDE_SHARE, _FURTHER_SHARE, _LEVEL_SHARE = 1 / 6, 1 / 20, 1 / 12
 # A direction's calls for each input, with those that test it: from values, and from labels alone.
 _BY_VALUES, _BY_LABELS = 3, 12
-# The lower rungs' likeliest failures. They hold any mode whose discovery ended a rung.
-_LEADS = 8
 
 
 class Survey:
@@ -39,12 +38,13 @@ class Survey:
         subset: An estimate by subset simulation, if that was needed to reach the failure region.
     """
 
-    def __init__(self, run: Run, decisions: list[str], known: Points) -> None:
-        self.run, self.decisions = run, decisions
+    def __init__(self, run: Run, decisions: list[str], known: Points, *, thin: bool) -> None:
+        self.run, self.decisions, self._thin = run, decisions, thin
         self.directions = _directions(run, run.dim if run.dim <= MOST_DIRECT else 0)
         self.subset: Estimate | None = None
         self._seen = [known := known[known.u.norm(dim=1).argsort()]]
-        self._leads = known[known.failed][:_LEADS]
+        # They hold any mode whose discovery ended a lower rung.
+        self._leads = known[known.failed][leaders(known.u[known.failed])]
 
     @property
     def reduced(self) -> bool:
@@ -163,8 +163,8 @@ class Survey:
         return mean
 
     def _launch(self) -> Launch:
-        subspace = self.directions.subspace
-        return Launch(self.run, self._keep, subspace, self._seen, self._leads.u, self.decisions)
+        subspace, leads = self.directions.subspace, self._leads.u
+        return Launch(self.run, self._keep, subspace, self._seen, leads, self._thin, self.decisions)
 
     def _keep(self, u: Tensor) -> Tensor:
         """The margins at some points, which are kept to learn from."""
