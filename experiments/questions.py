@@ -141,7 +141,7 @@ QUESTIONS = [quantile, curve, meatball_curve, column, two_variables]
 QUESTIONS += [measurement, three_measurements, proof_load]
 
 if __name__ == "__main__":
-    count, first = (int(word) for word in [*sys.argv[1:3], *["20", "7000"][len(sys.argv) - 1 :]])
+    count, first = (int(word) for word in [*sys.argv[1:3], *["20", "9000"][len(sys.argv) - 1 :]])
     for ask in (q for q in QUESTIONS if q.__name__ in sys.argv[3:] or not sys.argv[3:]):
         answers, ratios, held = zip(*map(ask, range(first, first + count)), strict=True)
         errors = np.array(ratios) - 1

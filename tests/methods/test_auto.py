@@ -122,6 +122,13 @@ def test_a_thin_band_that_was_met_far_out_is_followed_in(seed):
     assert_covers(tr.estimate(band.problem, seed=7000 + seed), band.reference)
 
 
+def test_failures_that_the_search_cannot_trace_are_not_passed_over():
+    several = tr.benchmarks.get("generated", seed=6_000_221)
+    result = tr.estimate(several.problem, seed=8221)
+    low, high = result.interval()
+    assert low <= several.reference <= high or "could not trace" in result.warnings[0]
+
+
 def test_the_top_rung_keeps_a_mode_that_a_lower_one_found():
     """It lies in four of 50 inputs, and the others make a smooth mode with a fifth of pf."""
     hidden = tr.benchmarks.get("generated", seed=4_000_130)

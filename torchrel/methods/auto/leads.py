@@ -18,7 +18,7 @@ _STEP = 0.1
 _PURSUIT_STEPS, _DESCENT_STEPS, _PULLING_STEPS, _POLE_STEPS = 4, 6, 5, 3
 _MOST_LEADERS = 8
 # A cosine and a distance. The sides of a corner lie at a wider angle from its tip.
-_STRAIGHT_BEHIND, _THIN = 0.95, 0.6
+_STRAIGHT_BEHIND, _THIN = 0.95, 3.0
 
 
 class Finding(Enum):
@@ -92,7 +92,7 @@ def leaders(z: Tensor) -> Tensor:
 
 
 def thin(known: Points, axes: Tensor, horizon: float) -> bool:
-    """Whether a failure that matters has a safe point close behind it, as in a band."""
+    """Whether a failure that matters has a safe point behind it, as in a band or an island."""
     z = known.u @ axes.T
     tips = z[known.failed][leaders(z[known.failed])]
     tips = tips[tips.norm(dim=1) < horizon, None]

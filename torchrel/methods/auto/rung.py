@@ -209,7 +209,9 @@ class Rung:
             if calls.order is None or self._overlooked > _POOR_FITS:
                 self._give_up(Stuck("it cannot explain a failure that was seen"))
         if not smooth and thin(account.event.known(), frame.axes, self._horizon):
-            self._give_up(Lost("its failure region is too thin for labels to trace"))
+            self._give_up(
+                Lost("its failure region is a band or an island, which labels trace badly")
+            )
         rough = smooth and self.search.rough
         if self._surprises >= (1 if rough else 2 if self.search.modes_found else 3):
             self._give_up(Stuck("true calls contradicted it"))

@@ -23,9 +23,9 @@ from torchrel.sampling.points import Points
 # The search reaches out to modes with this share of pf, which would not show beside a CoV of 5%.
 _LEAST_SHARE = 0.1
 # As a share of the horizon. A point then finds a flat mode there with a chance of 12%, and so many
-# points find it with one of 98%. A first search, which is often the only one, takes half more.
+# points find it with one of 98%. A first search, which is often the only one, takes a few more.
 _SPREAD, _WIDE_POINTS = 0.85, 32
-_CANDIDATES_A_POINT = 12
+_CANDIDATES_A_POINT, _PLANES = 12, 1000
 # The most calls that take single inputs to their extremes. Beyond that, inputs share a call.
 _MOST_EXTREMES = 16
 # The most of what is left of a budget that one round of the search may take.
@@ -61,6 +61,7 @@ class Search:
         reached: The horizon out to which it has looked.
         rough: Whether a smooth surrogate has failed to explain a space of few coordinates.
         wary: Whether one was slow to learn a larger space, so that the search was made again.
+        stray: The failures of its latest round that it could not trace to a mode.
     """
 
     event: Event
@@ -69,6 +70,7 @@ class Search:
     rough: bool = False
     wary: bool = False
     modes_found: int = 0
+    stray: int = 0
 
     def due(self, horizon: float) -> bool:
         # A plane a little further out is found nearly as often.
@@ -81,7 +83,7 @@ class Search:
             return Finding.NOTHING
         guess, points = account.guess(u), event.evaluate(u)
         errors = ((points.g - guess.margin) / guess.margin.clamp(min=1)).abs()
-        suspects = _suspects(points, guess)
+        suspects, self.stray = _suspects(points, guess), 0
         # Ties are to be expected of inputs that are on or off, and of a count of sorted ones.
         explained = bool(frame.stepped.any()) or isinstance(frame, Ranks)
         if frame.few and (len(suspects) or (errors > 0.25).double().mean() > 0.1):
@@ -95,6 +97,7 @@ class Search:
                 return Finding.PUZZLE if suspects.failed.any() else Finding.NOTHING
             if (finding := leads.pursue(account, pursued, horizon)) is not Finding.NOTHING:
                 return finding
+            self.stray = int(suspects.failed.sum())
         odd = (errors > 5 * errors.median()) & (errors > 0.005) & ~points.failed
         ends = u[odd][errors[odd].argsort(descending=True)[:2]]
         if len(ends) and event.run.remaining > 60 and leads.pole_beside(event, ends):
@@ -122,7 +125,7 @@ class Search:
         elif self.wary:
             wanted *= 3 if account.wild else 2
         elif not frame.few:
-            wanted += wanted // 2
+            wanted += wanted // 4
         # Earlier runs may have been out there, but their leads were judged by another limit.
         clear, warm = known.u[known.g > 0.3], event.calls.warm
         # A run's own first points are near the medians in most inputs, unless those are few.
@@ -137,7 +140,8 @@ class Search:
             # No input goes further than it would need to alone: solvers dislike absurd values.
             wide = _SPREAD * horizon * draws.normal(event.run.generator, n, event.dim)
             candidates = wide.clamp(-horizon, horizon) * event.calls.dear
-        wide = _safe(account, candidates)[:size]
+        safe = _safe(account, candidates)
+        wide = safe[:size] if frame.few else _covering(safe, size, horizon, event)
         if frame.few and warm:
             wide = wide[_still_needed(wide @ frame.axes.T, clear @ frame.axes.T, horizon)]
         extremes = _extremes(account, horizon, torch.cat([known.u[~known.failed], wide]))
@@ -180,6 +184,20 @@ def _filling(event: Event, frame: Frame, n: int, radius: float, furthest: float)
     radii = inner.where(levels < 1, radius + 3 * (levels - 1) * (furthest - radius))
     others = frame.subspace.across(draws.normal(generator, n, event.dim))
     return (directions * radii) @ frame.axes + others
+
+
+def _covering(candidates: Tensor, size: int, horizon: float, event: Event) -> Tensor:
+    """Some of the candidates, each chosen to test the planes that the others have tested least."""
+    dear = event.calls.dear
+    normals = draws.directions(event.run.generator, _PLANES, int(dear.sum()))
+    beyond = (candidates[:, dear] @ normals.T >= horizon).to(candidates)
+    needs, rows = beyond.new_ones(_PLANES), list[int]()
+    for _ in range(min(size, len(candidates))):
+        gains = beyond @ needs
+        gains[rows] = -1
+        rows.append(int(gains.argmax()))
+        needs = needs * (1 - 0.8 * beyond[rows[-1]])
+    return candidates[rows]
 
 
 def _still_needed(planned: Tensor, earlier: Tensor, horizon: float) -> Tensor:
