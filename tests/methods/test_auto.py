@@ -115,11 +115,11 @@ def test_a_thin_band_at_a_pole():
     assert_covers(tr.estimate(problem, seed=2), 3.544e-8)
 
 
-@pytest.mark.parametrize("seed", [91, 123, 294])
+@pytest.mark.parametrize("seed", [5_000_091, 5_000_123, 7_000_282])
 def test_a_thin_band_that_was_met_far_out_is_followed_in(seed):
     """The first is beside a plane, and the others are at poles."""
-    band = tr.benchmarks.get("generated", seed=5_000_000 + seed)
-    assert_covers(tr.estimate(band.problem, seed=7000 + seed), band.reference)
+    band = tr.benchmarks.get("generated", seed=seed)
+    assert_covers(tr.estimate(band.problem, seed=0), band.reference)
 
 
 def test_failures_that_the_search_cannot_trace_are_not_passed_over():

@@ -13,7 +13,7 @@ from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
 # Long enough to show a slope through four printed digits, and short enough to be local.
-_STEP = 0.1
+_STEP, _STEP_AT_A_POLE = 0.1, 3e-4
 # Each step is a round of calls. A lead that has not arrived by then is left to the surrogate.
 _PURSUIT_STEPS, _DESCENT_STEPS, _PULLING_STEPS, _POLE_STEPS = 4, 6, 5, 3
 _MOST_LEADERS = 8
@@ -135,20 +135,29 @@ def _descend(event: Event, axes: Tensor, horizon: float) -> None:
 def pole_beside(event: Event, ends: Tensor) -> bool:
     """Whether a thin band of failure lies at a pole, on the line from the origin to one of these.
 
-    Beside a pole the margin runs to minus infinity on one side, however high it is elsewhere.
+    Beside a pole the margin runs to minus infinity on one side, however high it is elsewhere. Its
+    slope there is all across the band, and so shows the line to the band's most probable point.
     """
+    if (found := _failure_at_pole(event, ends)) is None:
+        return False
+    normal = normalize(_gradients(event, found, step=_STEP_AT_A_POLE))
+    _failure_at_pole(event, (found.u * normal).sum() * normal)
+    return True
+
+
+def _failure_at_pole(event: Event, ends: Tensor) -> Points | None:
     t = torch.linspace(0, 1.2, 9, dtype=ends.dtype, device=ends.device).expand(len(ends), -1)
     g = event.evaluate((t[..., None] * ends[:, None]).flatten(0, 1)).g.view(t.shape)
     for _ in range(_POLE_STEPS):
         guesses = [_failing_side(*line) for line in zip(t, g, strict=True)]
         if not (rows := [i for i, guess in enumerate(guesses) if guess is not None]):
-            return False
+            return None
         more, ends = torch.stack([guess for guess in guesses if guess is not None]), ends[rows]
         tried = event.evaluate((more[..., None] * ends[:, None]).flatten(0, 1))
         if tried.failed.any():
-            return True
+            return tried[tried.failed][:1]
         t, g = torch.cat([t[rows], more], 1), torch.cat([g[rows], tried.g.view(more.shape)], 1)
-    return False
+    return None
 
 
 def _failing_side(t: Tensor, g: Tensor) -> Tensor | None:
@@ -169,15 +178,17 @@ def _failing_side(t: Tensor, g: Tensor) -> Tensor | None:
     return offsets.neg().add(pole)
 
 
-def _gradients(event: Event, points: Points, axes: Tensor | None = None) -> Tensor:
+def _gradients(
+    event: Event, points: Points, axes: Tensor | None = None, step: float = _STEP
+) -> Tensor:
     """``(n, dim)``, along some orthonormal axes or all. An infinite margin has no slope."""
     if axes is None:
         axes = torch.eye(event.dim, dtype=points.u.dtype, device=points.u.device)
-    u = (points.u[:, None] + _STEP * axes).flatten(0, 1)
+    u = (points.u[:, None] + step * axes).flatten(0, 1)
     if not len(u):
         return points.u
     rises = event.probe(u).view(len(points), -1) - points.g[:, None]
-    return (rises / _STEP).nan_to_num(0.0, 0.0, 0.0) @ axes
+    return (rises / step).nan_to_num(0.0, 0.0, 0.0) @ axes
 
 
 def _causes(event: Event, points: Points) -> Tensor:

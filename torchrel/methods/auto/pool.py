@@ -28,6 +28,8 @@ _FAIR_VARIANCE, _MOST_TRIALS = 12.0, 10
 # A density's cost grows with its centres, and few regions have more parts than this.
 _MOST_GROUPS, _MOST_CENTRES = 12, 128
 _FURTHEST = 38.0  # float64 holds no probability beyond it
+# An account that puts pf under this has only run wild far out, and its square would underflow.
+_LEAST_PF = 1e-100
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,8 @@ class Integrator:
             self._learn(pool := self._draw(_TRIAL_SIZE))
             if trial >= afresh and pool.pf and pool.size_for(1.0) < _FAIR_VARIANCE * 1.5**trial:
                 break
-        return self._draw(_POOL_SIZE)
+        pool = self._draw(_POOL_SIZE)
+        return None if 0 < pool.pf < _LEAST_PF else pool
 
     def sharpened(self, pool: Pool, cov: float) -> Pool:
         """A pool whose own CoV is down to this, if one of a bearable size will do."""
