@@ -146,6 +146,11 @@ def test_earlier_runs_near_the_medians_do_not_stand_in_for_the_search(generator)
     assert_covers(tr.estimate(problem, seed=0, data=x | {"g": margin(**x)}), 2 * sf(4))
 
 
+def test_a_margin_that_is_flat_wherever_it_is_tried():
+    result = tr.estimate(tr.Problem(lambda u: 1 + 0 * u[:, 0], 40), seed=0, max_calls=3000)
+    assert (result.pf, bool(result.warnings)) == (0, True)
+
+
 def test_on_off_inputs():
     problem = tr.Problem(
         lambda a, c, d: 1.5 - a - c - d, dict.fromkeys("acd", stats.bernoulli(1e-5))

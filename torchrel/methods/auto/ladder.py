@@ -101,7 +101,7 @@ class Ladder:
 
     def _by_labels(self) -> Account | None:
         frame = self.outputs.frame
-        if not frame.few:
+        if not frame.few or not frame.rank:
             return None
         self._tried |= {"labels", "order"}
         if not self._search.rough:

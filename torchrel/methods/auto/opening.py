@@ -129,8 +129,9 @@ def find_ridge(event: Event, frame: Slopes) -> bool:
             if len(wrong) > 1 or not len(rows):
                 break
         if len(rows) <= 1:
-            frame.settle()
-            return frame.rank > 0
+            if frame.rank:  # with no direction, the margin was only flat wherever it was tried
+                frame.settle()
+            return frame.exact
         if frame.rank == FEW:
             break
         if not _add_slope(event, frame, int(rows[0])):
