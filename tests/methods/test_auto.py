@@ -151,6 +151,12 @@ def test_a_margin_that_is_flat_wherever_it_is_tried():
     assert (result.pf, bool(result.warnings)) == (0, True)
 
 
+def test_the_default_device_changes_nothing():
+    with torch.device("meta"):
+        elsewhere = tr.estimate(half_space(2.5, 6), seed=0, device="cpu")
+    assert elsewhere.pf == tr.estimate(half_space(2.5, 6), seed=0).pf
+
+
 def test_on_off_inputs():
     problem = tr.Problem(
         lambda a, c, d: 1.5 - a - c - d, dict.fromkeys("acd", stats.bernoulli(1e-5))

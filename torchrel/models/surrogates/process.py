@@ -124,6 +124,8 @@ def _factor(covariances: Tensor) -> Tensor:
     factor: Tensor
     factor, failed = torch.linalg.cholesky_ex(covariances)
     while failed:
+        if not jitter.isfinite().all():
+            raise FloatingPointError("A surrogate's covariances are not finite.")
         jitter *= 30
         factor, failed = torch.linalg.cholesky_ex(covariances + jitter.diag())
     return factor
@@ -143,7 +145,8 @@ class WarpedProcess:
             # The upper quartile, since most values soon lie close to the limit state.
             quartile, largest = sizes.quantile(0.75, 0), sizes.amax(0)
             self._scale = quartile.where(quartile > 0, largest.where(largest > 0, 1.0))
-            some = torch.linspace(0, len(values) - 1, min(len(values), _MOST_TUNED)).round().long()
+            count = min(len(values), _MOST_TUNED)
+            some = torch.linspace(0, len(values) - 1, count, device=values.device).round().long()
             self._take(sites.rows(some), values[some], remoteness[some])
             last = self._parameters
             self._parameters = self._tuned(self._first_parameters(values) if last is None else last)
