@@ -1,6 +1,5 @@
 """A system whose components have each been replaced by their tangent planes."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,13 +7,14 @@ from itertools import combinations, islice, product
 from typing import Any
 
 import torch
-from scipy import optimize, special
+from scipy import special
 from torch import Generator, Tensor
 
 from torchrel.estimators.planes import Correction, by_name, planes_estimate
 from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.niching.design_points import DesignPoints
 from torchrel.numerics import draws
+from torchrel.numerics.half_spaces import nearest_in_all
 from torchrel.numerics.special import normal_log_prob
 from torchrel.problem.logic import Logic
 from torchrel.runtime.estimate import Estimate, Failures
@@ -176,11 +176,5 @@ def _cuts(logic: Logic, components: list[Component]) -> list[_Cut]:
 
 
 def _joint_point(cut: _Cut) -> Tensor | None:
-    """The nearest point in all of some half-spaces, if there is one (Lawson and Hanson 1974)."""
     normals = torch.stack([normal for normal, _ in cut])
-    matrix = torch.cat([normals.T, normals.new_tensor([[offset for _, offset in cut]])])
-    target = torch.zeros_like(matrix[:, 0])
-    target[-1] = 1
-    weights = optimize.nnls(matrix.numpy(force=True), target.numpy(force=True))[0]
-    residual = matrix @ matrix.new_tensor(weights) - target
-    return -residual[:-1] / residual[-1] if residual.norm() > 1 / math.hypot(38, 1) else None
+    return nearest_in_all(normals, normals.new_tensor([offset for _, offset in cut]))

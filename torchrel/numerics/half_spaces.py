@@ -1,5 +1,7 @@
 """Standard normal probability in half-spaces ``direction . u >= distance``, and in their union."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -13,6 +15,18 @@ def moved_beyond(u: Tensor, uniform: Tensor, directions: Tensor, distances: Tens
     """Standard normal points, each with its height redrawn from the tail of its half-space."""
     heights = -ndtri_exp(log_ndtr(-distances) + uniform.log())
     return u + (heights - (u * directions).sum(1))[:, None] * directions
+
+
+def nearest_in_all(directions: Tensor, distances: Tensor) -> Tensor | None:
+    """The nearest point of their intersection, if there is one (Lawson and Hanson 1974)."""
+    from scipy.optimize import nnls
+
+    matrix = torch.cat([directions.T, distances[None]])
+    target = torch.zeros_like(matrix[:, 0])
+    target[-1] = 1
+    weights = nnls(matrix.numpy(force=True), target.numpy(force=True))[0]
+    residual = matrix @ matrix.new_tensor(weights) - target
+    return -residual[:-1] / residual[-1] if residual.norm() > 1 / math.hypot(38, 1) else None
 
 
 def own_shares(directions: Tensor, distances: Tensor) -> Tensor:

@@ -162,6 +162,14 @@ class Values:
         self.outputs.doubts.append(min(max(self.doubt * excess, 0.8), 6.0))
         return event.keep(u, outputs)
 
+    def held_out(self) -> tuple[Points, Tensor]:
+        """This event's calls that the surrogate holds, and their margins as the others guess."""
+        self.fit()
+        event, calls, rows = self.event, self.event.calls, self.outputs.rows
+        own = (calls.settings[rows] == event.setting).all(1)
+        u, guessed = calls.u[rows[own]], self.outputs.held_out()[own]
+        return Points(u, event.margin(u, calls.outputs[rows[own]])), event.margin(u, guessed)
+
     def _margins_and_stds(self, u: Tensor) -> tuple[Tensor, Tensor]:
         event = self.event
         centre, *sides = self.outputs.predict(event, u, (-_REACH, _REACH))

@@ -51,22 +51,9 @@ class Ladder:
     def _described(self, rung: Rung) -> Generator[Estimate, None, Estimate]:
         self.decisions.append(f"Tried {_name(rung.account)}.")
         for estimate in rung.estimates():
-            doubts = estimate.warnings
-            if rung.fault is not None:
-                doubts += (
-                    f"The surrogate is in doubt, since {rung.fault}, and the budget has no room "
-                    "for a method that does without it. Raise max_calls.",
-                )
-            # Strays are mostly poor extrapolation, but less often where a mode was hidden.
-            if self._search.modes_found and self._search.stray > 1:
-                doubts += (
-                    f"The model has several failure modes, and the search met {self._search.stray} "
-                    "failures that it could not trace to any, so pf may be too low. Give the modes "
-                    "as a system, or compare nis.",
-                )
-            tried = self.event.known().u[:, self.event.calls.dear]
-            details = {"search": what_may_be_missed(tried, estimate.pf)} if len(tried) else {}
-            yield (estimate := replace(estimate, warnings=doubts, details=details))
+            tried, dear = self.event.known(), self.event.calls.dear
+            details = {"search": what_may_be_missed(tried, dear, estimate.pf)} if len(tried) else {}
+            yield (estimate := replace(estimate, details=details))
         return estimate
 
     def _first(self) -> Account | None:

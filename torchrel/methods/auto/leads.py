@@ -1,4 +1,4 @@
-"""Follows up what a search has turned up: a value that is too low, a hollow, or a pole."""
+"""Follows up what a search has turned up: a value that is too low, a corner, or a hollow."""
 
 from enum import Enum, auto
 
@@ -10,12 +10,17 @@ from torchrel.methods.auto.accounts import Account
 from torchrel.methods.auto.calls import Event
 from torchrel.methods.auto.frame import Frame
 from torchrel.numerics import draws
+from torchrel.numerics.half_spaces import nearest_in_all
 from torchrel.sampling.points import Points
 
 # Long enough to show a slope through four printed digits, and short enough to be local.
-_STEP, _STEP_AT_A_POLE = 0.1, 3e-4
+_STEP = 0.1
 # Each step is a round of calls. A lead that has not arrived by then is left to the surrogate.
-_PURSUIT_STEPS, _DESCENT_STEPS, _PULLING_STEPS, _POLE_STEPS = 4, 6, 5, 3
+_PURSUIT_STEPS, _DESCENT_STEPS, _PULLING_STEPS, _MOST_FACES = 4, 6, 5, 4
+# Where points are tried between a corner's supposed tip and a failure in it.
+_SHARES_OF_THE_WAY = (0.0, 0.1, 0.25, 0.45, 0.7)
+# A point this much further out than a tip is safely inside its region.
+_PAST = 1.15
 _MOST_LEADERS = 8
 # A cosine and a distance. The sides of a corner lie at a wider angle from its tip.
 _STRAIGHT_BEHIND, _THIN = 0.95, 3.0
@@ -38,7 +43,7 @@ def pursue(account: Account, suspects: Points, horizon: float) -> Finding:
     event, points, finding = account.event, suspects, Finding.NOTHING
     spans = points.u.new_empty(len(points), event.dim, 0)
     for _ in range(_PURSUIT_STEPS):
-        slopes = _gradients(event, points)
+        slopes = gradients(event, points)
         if (flat := ~slopes.any(1)).any():
             slopes[flat] = -_causes(event, points[flat])
         if not slopes.any(1).all():
@@ -54,11 +59,38 @@ def pursue(account: Account, suspects: Points, horizon: float) -> Finding:
         low = ((tried.g < guessed - slack) & (guessed > 0)).view(-1, 2)
         if (found := (low & tried.failed.view(-1, 2)).any(1)).any():
             finding = Finding.PUZZLE if (found & flat).any() else Finding.MODE
+        blocked = (points.failed & ~flat & ~found & ~low[:, 0]).nonzero()
+        if finding is Finding.NOTHING and any(
+            _in_a_corner(account, points[row], slopes[row], horizon) for row in blocked
+        ):
+            return Finding.MODE
         going = low[:, 0] & ~found & (roots.norm(dim=1) < 1.3 * horizon)
         if finding is Finding.PUZZLE or not going.any():
             return finding
         points, spans = tried[::2][going], spans[going]
     return Finding.MODE
+
+
+def _in_a_corner(account: Account, point: Points, slope: Tensor, horizon: float) -> bool:
+    """Whether a failure is behind several faces, which meet at a new tip within the horizon.
+
+    No part of a convex region is nearer than the point where some of its tangent planes meet.
+    """
+    event, normals, heights = account.event, slope[:0], point.g[:0]
+    for _ in range(_MOST_FACES):
+        normals = torch.cat([normals, normal := -normalize(slope)])
+        heights = torch.cat([heights, (normal * point.u).sum(1) + point.g / slope.norm()])
+        tip = nearest_in_all(normals, heights)
+        if tip is None or tip.norm() > horizon or account.margin(_PAST * tip[None]) <= 0:
+            return False
+        shares = tip.new_tensor(_SHARES_OF_THE_WAY)[:, None]
+        line = Points.cat([event.evaluate((_PAST * tip).lerp(point.u, shares)), point])
+        if line.failed[0]:
+            return True
+        point = line[line.failed][:1]
+        if not (slope := gradients(event, point)).any():
+            break
+    return bool(point.u.norm() < _PAST * horizon)
 
 
 def follow_inwards(event: Event, frame: Frame, horizon: float) -> None:
@@ -91,14 +123,21 @@ def leaders(z: Tensor) -> Tensor:
     return rows[z[rows].norm(dim=1).argsort()[:_MOST_LEADERS]]
 
 
-def thin(known: Points, axes: Tensor, horizon: float) -> bool:
+def thin(event: Event, axes: Tensor, horizon: float) -> bool:
     """Whether a failure that matters has a safe point behind it, as in a band or an island."""
+    known = event.known()
     z = known.u @ axes.T
     tips = z[known.failed][leaders(z[known.failed])]
-    tips = tips[tips.norm(dim=1) < horizon, None]
-    gaps = z[~known.failed] - tips
-    behind = torch.cosine_similarity(gaps, tips, dim=2) > _STRAIGHT_BEHIND
-    return bool((behind & (gaps.norm(dim=2) < _THIN)).any())
+    tips = tips[tips.norm(dim=1) < horizon]
+    gaps = z - tips[:, None]
+    straight = torch.cosine_similarity(gaps, tips[:, None], dim=2) > _STRAIGHT_BEHIND
+    behind = straight & (gaps.norm(dim=2) < _THIN)
+    if (behind & ~known.failed).any():
+        return True
+    # A mode that the account has learnt has many failures behind its tip.
+    deeper = ((gaps * normalize(tips)[:, None]).sum(2) > 0.4) & (gaps.norm(dim=2) < 1.5)
+    lone = tips[~(behind | deeper & known.failed).any(1)]
+    return not event.evaluate((lone + normalize(lone)) @ axes).failed.all()
 
 
 def _behind(points: Tensor, others: Tensor) -> Tensor:
@@ -112,7 +151,7 @@ def _descend(event: Event, axes: Tensor, horizon: float) -> None:
     """Follow the margin down from each hollow among the known points."""
     known = event.known()
     best = _hollows(known, known.u @ axes.T, horizon)[: 2 + len(axes)]
-    slopes, reach = _gradients(event, best, axes), torch.full_like(best.g, 2.0)
+    slopes, reach = gradients(event, best, axes), torch.full_like(best.g, 2.0)
     for _ in range(_DESCENT_STEPS):
         # Newton's step to 0 is far longer than the reach in a hollow that stays safe.
         newton = best.g / slopes.norm(dim=1)
@@ -132,53 +171,7 @@ def _descend(event: Event, axes: Tensor, horizon: float) -> None:
         reach = lengths * torch.where(lower, 1.5, 0.35)
 
 
-def pole_beside(event: Event, ends: Tensor) -> bool:
-    """Whether a thin band of failure lies at a pole, on the line from the origin to one of these.
-
-    Beside a pole the margin runs to minus infinity on one side, however high it is elsewhere. Its
-    slope there is all across the band, and so shows the line to the band's most probable point.
-    """
-    if (found := _failure_at_pole(event, ends)) is None:
-        return False
-    normal = normalize(_gradients(event, found, step=_STEP_AT_A_POLE))
-    _failure_at_pole(event, (found.u * normal).sum() * normal)
-    return True
-
-
-def _failure_at_pole(event: Event, ends: Tensor) -> Points | None:
-    t = torch.linspace(0, 1.2, 9, dtype=ends.dtype, device=ends.device).expand(len(ends), -1)
-    g = event.evaluate((t[..., None] * ends[:, None]).flatten(0, 1)).g.view(t.shape)
-    for _ in range(_POLE_STEPS):
-        guesses = [_failing_side(*line) for line in zip(t, g, strict=True)]
-        if not (rows := [i for i, guess in enumerate(guesses) if guess is not None]):
-            return None
-        more, ends = torch.stack([guess for guess in guesses if guess is not None]), ends[rows]
-        tried = event.evaluate((more[..., None] * ends[:, None]).flatten(0, 1))
-        if tried.failed.any():
-            return tried[tried.failed][:1]
-        t, g = torch.cat([t[rows], more], 1), torch.cat([g[rows], tried.g.view(more.shape)], 1)
-    return None
-
-
-def _failing_side(t: Tensor, g: Tensor) -> Tensor | None:
-    """Places just inside a pole, if one explains a line far better than a polynomial does."""
-    if not ((g > 0) & g.isfinite()).all():
-        return None
-    powers = torch.linalg.vander(t, N=5)
-    # With g = quadratic + residue / (t - pole), g t is linear in the pole and a cubic.
-    rational = torch.cat([g[:, None], powers[:, :4]], 1)
-    fitted = torch.linalg.pinv(rational) @ (g * t)
-    pole = fitted[0]
-    misfit = ((rational @ fitted - g * t) / (t - pole)).norm()
-    smooth = (powers @ (torch.linalg.pinv(powers) @ g) - g).norm()
-    if not (0 < pole < t.max() and smooth > 5 * misfit and smooth > 1e-3 * g.median()):
-        return None
-    residue: Tensor = fitted[1:] @ pole ** torch.arange(4, device=t.device)
-    offsets = residue / g.median() * t.new_tensor([0.7, 0.2, -0.3])
-    return offsets.neg().add(pole)
-
-
-def _gradients(
+def gradients(
     event: Event, points: Points, axes: Tensor | None = None, step: float = _STEP
 ) -> Tensor:
     """``(n, dim)``, along some orthonormal axes or all. An infinite margin has no slope."""

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize, one_hot
 
 from torchrel.methods.auto.accounts import Account, Guess, Values
+from torchrel.methods.auto.reach import CLEAR, Reach
 from torchrel.models.densities.local import Ellipsoids
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.subspace import Subspace
@@ -83,6 +84,13 @@ class Pool:
     def below(self, score: float) -> float:
         """The probability of a score that is at most this."""
         return float(self.weights[self.scores <= score].sum())
+
+    def clear_of(self, u: Tensor) -> Tensor:
+        """Which points lie well short of all its modes."""
+        typical = draws.resample(
+            Generator(u.device).manual_seed(0), self.weights * self.chances, 400
+        )
+        return Reach(self.subspace, self.u[typical], self.pf)(u) < CLEAR
 
 
 def chance_of_failure(scores: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
@@ -79,7 +79,7 @@ class Rung:
                 continue
             price = Plan(pool).calls_for(0.05)
             self._run.log(calls_to_check=price)
-            yield self._best(pool)
+            yield self._doubted(self._best(pool), pool)
             if self._searched_too_soon(price):
                 self.search.reached, self.search.wary = 0.0, True
                 self._searches -= 1
@@ -96,7 +96,8 @@ class Rung:
                 continue
             self._check(pool := self._sharpened(pool, size := self._check_size(pool)), size)
             if self._tally.cov <= self._aim and self._tally.size >= self._least_checked:
-                yield (estimate := checked_estimate(self.account, pool, self._tally, done=True))
+                estimate = checked_estimate(self.account, pool, self._tally, done=True)
+                yield (estimate := self._doubted(estimate, pool))
                 return estimate
 
     @property
@@ -127,6 +128,22 @@ class Rung:
         if self._tally.cov < (unchecked.cov or math.inf):
             return checked_estimate(self.account, pool, self._tally, done=False)
         return unchecked
+
+    def _doubted(self, estimate: Estimate, pool: Pool) -> Estimate:
+        doubts, strays = estimate.warnings, self.search.strays
+        if self.fault is not None:
+            doubts += (
+                f"The surrogate is in doubt, since {self.fault}, and the budget has no room for a "
+                "method that does without it. Raise max_calls.",
+            )
+        # Strays are mostly poor extrapolation, but less often where a mode was hidden.
+        if self.search.modes_found and strays is not None and pool.clear_of(strays).any():
+            doubts += (
+                "The model has several failure modes, and the search met a failure that it could "
+                "not trace to any, so pf may be too low. Give the modes as a system, or compare "
+                "nis.",
+            )
+        return replace(estimate, warnings=doubts)
 
     def _searched_too_soon(self, price: float) -> bool:
         """A blurred account hides much from a search, and excuses what it does find."""
@@ -208,7 +225,7 @@ class Rung:
             self._overlooked += calls.order is not None
             if calls.order is None or self._overlooked > _POOR_FITS:
                 self._give_up(Stuck("it cannot explain a failure that was seen"))
-        if not smooth and thin(account.event.known(), frame.axes, self._horizon):
+        if not smooth and thin(account.event, frame.axes, self._horizon):
             self._give_up(
                 Lost("its failure region is a band or an island, which labels trace badly")
             )

@@ -13,10 +13,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from torchrel.methods.auto import leads
-from torchrel.methods.auto.accounts import Account, Guess
+from torchrel.methods.auto.accounts import Account, Guess, Values
 from torchrel.methods.auto.calls import Event
-from torchrel.methods.auto.frame import Frame, Ranks, Slopes
+from torchrel.methods.auto.frame import FEW, Frame, Ranks, Slopes
 from torchrel.methods.auto.leads import Finding
+from torchrel.methods.auto.poles import has_pole
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
@@ -37,11 +38,13 @@ def horizon_for(pf: float) -> float:
     return min(max(-float(special.ndtri(_LEAST_SHARE * pf)), 3.0), 8.0)
 
 
-def what_may_be_missed(u: Tensor, pf: float) -> str:
-    """In a sentence, from the points that were tried.
+def what_may_be_missed(tried: Points, dear: Tensor, pf: float) -> str:
+    """In a sentence, from the points that were tried and the coordinates that the solver takes.
 
     Each point tests the planes that it lies beyond, so the share of planes tested is a count.
     """
+    # In few coordinates each failure is followed inwards. In more it is put down to a known mode.
+    u = (tried if dear.sum() <= FEW else tried[~tried.failed]).u[:, dear]
     directions = draws.directions(Generator(u.device).manual_seed(0), 2000, u.shape[1])
     horizon = -float(special.ndtri(_LEAST_SHARE * pf))
     tested = torch.stack([(rows @ directions.T >= horizon).any(0) for rows in u.split(1000)]).any(0)
@@ -61,7 +64,7 @@ class Search:
         reached: The horizon out to which it has looked.
         rough: Whether a smooth surrogate has failed to explain a space of few coordinates.
         wary: Whether one was slow to learn a larger space, so that the search was made again.
-        stray: The failures of its latest round that it could not trace to a mode.
+        strays: The failures of its latest round that it could not trace to a mode.
     """
 
     event: Event
@@ -70,20 +73,20 @@ class Search:
     rough: bool = False
     wary: bool = False
     modes_found: int = 0
-    stray: int = 0
+    strays: Tensor | None = None
 
     def due(self, horizon: float) -> bool:
         # A plane a little further out is found nearly as often.
         return horizon > self.reached + 0.6
 
-    def test(self, account: Account, horizon: float) -> Finding:
+    def test(self, account: Values, horizon: float) -> Finding:
         """Try points that the account takes to be safe, and follow up those that disagree."""
         event, frame, self.reached = self.event, account.frame, horizon
         if not len(u := self._wide_points(account, horizon)):
             return Finding.NOTHING
         guess, points = account.guess(u), event.evaluate(u)
         errors = ((points.g - guess.margin) / guess.margin.clamp(min=1)).abs()
-        suspects, self.stray = _suspects(points, guess), 0
+        suspects, self.strays = _suspects(points, guess), None
         # Ties are to be expected of inputs that are on or off, and of a count of sorted ones.
         explained = bool(frame.stepped.any()) or isinstance(frame, Ranks)
         if frame.few and (len(suspects) or (errors > 0.25).double().mean() > 0.1):
@@ -97,12 +100,8 @@ class Search:
                 return Finding.PUZZLE if suspects.failed.any() else Finding.NOTHING
             if (finding := leads.pursue(account, pursued, horizon)) is not Finding.NOTHING:
                 return finding
-            self.stray = int(suspects.failed.sum())
-        odd = (errors > 5 * errors.median()) & (errors > 0.005) & ~points.failed
-        ends = u[odd][errors[odd].argsort(descending=True)[:2]]
-        if len(ends) and event.run.remaining > 60 and leads.pole_beside(event, ends):
-            return Finding.POLE
-        return Finding.NOTHING
+            self.strays = suspects.u[suspects.failed]
+        return Finding.POLE if event.run.remaining > 60 and has_pole(account) else Finding.NOTHING
 
     def closely(self, frame: Frame, horizon: float) -> None:
         """Fill a space of few coordinates, and follow each hollow and each far failure inwards."""

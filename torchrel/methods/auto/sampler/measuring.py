@@ -11,6 +11,7 @@ from torchrel.estimators.audit import LOST_REGION
 from torchrel.estimators.importance import importance_estimate
 from torchrel.methods.auto.findings import with_tips
 from torchrel.methods.auto.sampler.screened import ScreenedSampler, Stage
+from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_modes, tip_of
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
@@ -18,7 +19,7 @@ from torchrel.runtime.results.error_bars import Spread
 _LEAST_LEARNING_STAGES, _MOST_LEARNING_STAGES = 3, 12
 _LEAST_MEASURED = 250
 _LARGEST_STAGE = 1500
-_RESTARTS = 4
+_RESTARTS, _TYPICAL = 4, 200
 # The least share of the calls that goes to the scouts.
 _SCOUTING_TO_LEARN, _SCOUTING_TO_MEASURE = 0.3, 0.06
 
@@ -53,7 +54,7 @@ def measure(
             decisions.append(
                 f"Chose points mostly by {sampler.most_trusted}, which did best when held out."
             )
-            yield (estimate := _concluded(sampler, estimate, n))
+            yield replace(estimate := _concluded(sampler, estimate, n), converged=False)
             return estimate
         if n > 50 * most_work and needed > most_work / min(target_cov, 0.05) ** 2:
             lost = stages[-1].heaviest > n * estimate.pf
@@ -72,6 +73,12 @@ def weighted_failures(estimate: Estimate) -> tuple[Tensor, Tensor]:
     assert estimate.failures is not None
     assert estimate.failures.log_weights is not None
     return estimate.failures.u, estimate.failures.log_weights.softmax(0)
+
+
+def typical_failures(estimate: Estimate, generator: torch.Generator) -> Tensor:
+    """Some of them that are equally likely."""
+    u, weights = weighted_failures(estimate)
+    return u[draws.resample(generator, weights, _TYPICAL)]
 
 
 def _learn(sampler: ScreenedSampler) -> Iterator[Estimate]:

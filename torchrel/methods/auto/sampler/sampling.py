@@ -2,46 +2,30 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import replace
-from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchrel.estimators.audit import exceeds
+from torchrel.estimators.audit import LOST_REGION, exceeds
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.auto.calls import Event
-from torchrel.methods.auto.sampler.measuring import measure, weighted_failures
+from torchrel.methods.auto.sampler.event_run import EventRun
+from torchrel.methods.auto.sampler.measuring import measure
+from torchrel.methods.auto.sampler.review import Review
+from torchrel.methods.auto.sampler.screened import ScreenedSampler
 from torchrel.methods.auto.sampler.survey import MOST_DIRECT, Survey
 from torchrel.methods.auto.search import what_may_be_missed
 from torchrel.methods.nis import NichingImportanceSampling
 from torchrel.methods.subset import repeated_subset
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
+from torchrel.sampling.points import Points
 
-# The search comes first, so later points add little to what it has ruled out.
-_MOST_COUNTED = 3000
-_WIDENINGS = 3
+_WIDENINGS, _MOST_MENDS = 3, 2
 # Calls, times the square of the target CoV. A sampler that needs more than the first is worth more
 # directions, and one that needs more than the second is given up.
 _PATIENT_WORK, _MOST_WORK = 40.0, 300.0
-
-
-class _EventRun(Run):
-    """The run as a method sees it whose failure is some event of the default method's."""
-
-    def __init__(self, event: Event) -> None:
-        self._event, self.dim, self.far = event, event.dim, [event.known().u]
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._event.run, name)
-
-    def evaluate(self, u: Tensor) -> Tensor:
-        if sum(map(len, self.far)) < _MOST_COUNTED:
-            self.far.append(u)
-        return self._event.probe(u)
-
-    def log(self, **metrics: float) -> None:
-        self._event.run.log(**metrics)
+_BLIND = (
+    "Widely spread points all fail by the mode that was found, so the search could not look for "
+    "another, and pf may be too low. If the model has several modes, give them as a system."
+)
 
 
 def sample(
@@ -52,8 +36,8 @@ def sample(
     Args:
         thin: Whether a lower rung met a region that may be hard to hit, such as a band.
     """
-    run, calls, estimate = _EventRun(event), event.calls, Estimate(0.0)
-    for estimate in _estimates(Survey(run, decisions, event.known(), thin=thin), target_cov):
+    run, calls, estimate = EventRun(event), event.calls, Estimate(0.0)
+    for estimate in _estimates(Survey(run, decisions, thin=thin), target_cov):
         if estimate.failures is not None and estimate.pf > 0:
             estimate = replace(
                 estimate,
@@ -62,8 +46,8 @@ def sample(
                 details={},
             )
         if estimate.converged:
-            tried = torch.cat(run.far)[:, calls.dear]
-            estimate = replace(estimate, details={"search": what_may_be_missed(tried, estimate.pf)})
+            sentence = what_may_be_missed(Points.cat(run.first), calls.dear, estimate.pf)
+            estimate = replace(estimate, details={"search": sentence})
         yield estimate
     return estimate
 
@@ -91,19 +75,39 @@ def _estimates(survey: Survey, target_cov: float) -> Iterator[Estimate]:
 
 
 def _sample(survey: Survey, target_cov: float) -> Generator[Estimate, None, Estimate | None]:
-    """Screened importance sampling, with more directions for as long as they help."""
+    """Screened importance sampling, again for as long as a review finds what it overlooked."""
     sampler = survey.sampler()
     if survey.subset is not None and survey.subset.pf > 0:
         yield survey.subset
     if sampler is None:
         return None
+    for mends in range(_MOST_MENDS + 1):
+        estimate = yield from _measure(survey, sampler, target_cov)
+        if not estimate.converged:
+            return estimate
+        review = Review(survey.run, estimate)
+        if not len(missed := review.overlooked()):
+            estimate = replace(estimate, warnings=estimate.warnings + (_BLIND,) * review.blind)
+            break
+        estimate = replace(estimate, warnings=(*estimate.warnings, LOST_REGION))
+        if mends < _MOST_MENDS:
+            yield replace(estimate, converged=False)
+            sampler = survey.including(missed, estimate)
+    yield estimate
+    return estimate
+
+
+def _measure(
+    survey: Survey, sampler: ScreenedSampler, target_cov: float
+) -> Generator[Estimate, None, Estimate]:
+    """With more directions for as long as they help."""
     for _ in range(_WIDENINGS):
         if not survey.reduced:
             break
         estimate = yield from measure(sampler, target_cov, _PATIENT_WORK, survey.decisions)
         if estimate.converged:
             return estimate
-        if estimate.pf == 0 or not (wider := survey.widened(*weighted_failures(estimate))):
+        if estimate.pf == 0 or not (wider := survey.widened(estimate)):
             break
         sampler = wider
     return (yield from measure(sampler, target_cov, _MOST_WORK, survey.decisions))

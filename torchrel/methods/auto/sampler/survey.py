@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchrel.estimators.levels import level_estimate, mean_of
 from torchrel.methods.auto.leads import leaders
+from torchrel.methods.auto.sampler.event_run import EventRun
 from torchrel.methods.auto.sampler.launch import Launch, on_limit_state, within_budget
+from torchrel.methods.auto.sampler.measuring import typical_failures, weighted_failures
 from torchrel.methods.auto.sampler.screened import ScreenedSampler
 from torchrel.niching.boundary import sloping
 from torchrel.niching.directions import Directions
@@ -38,10 +40,11 @@ class Survey:
         subset: An estimate by subset simulation, if that was needed to reach the failure region.
     """
 
-    def __init__(self, run: Run, decisions: list[str], known: Points, *, thin: bool) -> None:
+    def __init__(self, run: EventRun, decisions: list[str], *, thin: bool) -> None:
         self.run, self.decisions, self._thin = run, decisions, thin
         self.directions = _directions(run, run.dim if run.dim <= MOST_DIRECT else 0)
         self.subset: Estimate | None = None
+        known = Points.cat(run.first)
         self._seen = [known := known[known.u.norm(dim=1).argsort()]]
         # They hold any mode whose discovery ended a lower rung.
         self._leads = known[known.failed][leaders(known.u[known.failed])]
@@ -68,9 +71,10 @@ class Survey:
         self.directions.explain_failures(wide[wide.failed], self._affordable(4, _BY_LABELS))
         return self._launch().by_search()
 
-    def widened(self, failures: Tensor, weights: Tensor) -> ScreenedSampler | None:
+    def widened(self, estimate: Estimate) -> ScreenedSampler | None:
         """A sampler with more directions, from the heaviest failures, or None if they show none."""
         run, directions, rank = self.run, self.directions, self.directions.subspace.rank
+        failures, weights = weighted_failures(estimate)
         if run.dim <= _MOST_DIRECT_AT_NEED:
             self.decisions.append("Searched all directions, since a few gave uneven weights.")
             self.directions, self._seen = (
@@ -85,8 +89,21 @@ class Survey:
         if directions.subspace.rank == rank:
             return None
         self.decisions.append("Added directions, since the weights were too uneven without them.")
-        typical = failures[draws.resample(run.generator, weights, 200).unique()]
-        return self._launch().from_failures(typical)
+        return self._launch().from_failures(typical_failures(estimate, run.generator).unique(dim=0))
+
+    def including(self, missed: Tensor, estimate: Estimate) -> ScreenedSampler:
+        """A sampler on an estimate's failures, and on some that it overlooked."""
+        run = self.run
+        self.decisions.append("Found a mode that the sampler had overlooked, and measured again.")
+        if run.dim <= _MOST_DIRECT_AT_NEED:
+            self.directions = _directions(run, run.dim)
+        else:
+            self.directions.explain_failures(
+                on_limit_state(missed.flip(0)), self._affordable(6, _BY_LABELS), 0.2
+            )
+        return self._launch().from_failures(
+            torch.cat([typical_failures(estimate, run.generator), missed])
+        )
 
     def _reduce(self) -> None:
         """Find directions from widely spread points."""

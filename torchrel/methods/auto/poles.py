@@ -1,0 +1,65 @@
+"""Finds the thin band of failure beside a pole, where the margin runs to minus infinity."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchrel.methods.auto.accounts import Values
+from torchrel.methods.auto.calls import Event
+from torchrel.methods.auto.leads import gradients
+from torchrel.sampling.points import Points
+
+# A point beside a pole is predicted this many times worse than most, and by this share of a margin.
+_ODD, _LEAST_ERROR = 20, 0.005
+_MOST_LINES, _STEPS, _SHORT_STEP = 2, 3, 3e-4
+
+
+def has_pole(account: Values) -> bool:
+    """Whether there is one, on the line from the origin to a call that the others do not explain.
+
+    The slope beside it is all across the band, and so shows the line to its most probable point.
+    """
+    event, (points, guessed) = account.event, account.held_out()
+    errors = ((guessed - points.g) / points.g.abs().clamp(min=1)).abs()
+    odd = (errors > _ODD * errors.median()) & (errors > _LEAST_ERROR) & ~points.failed
+    ends = points.u[odd][errors[odd].argsort(descending=True)[:_MOST_LINES]]
+    if not len(ends) or (found := _failure_at_pole(event, ends)) is None:
+        return False
+    normal = normalize(gradients(event, found, step=_SHORT_STEP))
+    _failure_at_pole(event, (found.u * normal).sum() * normal)
+    return True
+
+
+def _failure_at_pole(event: Event, ends: Tensor) -> Points | None:
+    t = torch.linspace(0, 1.35, 9, dtype=ends.dtype, device=ends.device).expand(len(ends), -1)
+    g = event.evaluate((t[..., None] * ends[:, None]).flatten(0, 1)).g.view(t.shape)
+    for _ in range(_STEPS):
+        guesses = [_failing_side(*line) for line in zip(t, g, strict=True)]
+        if not (rows := [i for i, guess in enumerate(guesses) if guess is not None]):
+            return None
+        more, ends = torch.stack([guess for guess in guesses if guess is not None]), ends[rows]
+        tried = event.evaluate((more[..., None] * ends[:, None]).flatten(0, 1))
+        if tried.failed.any():
+            return tried[tried.failed][:1]
+        t, g = torch.cat([t[rows], more], 1), torch.cat([g[rows], tried.g.view(more.shape)], 1)
+    return None
+
+
+def _failing_side(t: Tensor, g: Tensor) -> Tensor | None:
+    """Places just inside a pole, if one explains a line far better than a polynomial does."""
+    if not g.isfinite().all():
+        return None
+    powers = torch.linalg.vander(t, N=5)
+    # With g = quadratic + residue / (t - pole), g t is linear in the pole and a cubic.
+    rational = torch.cat([g[:, None], powers[:, :4]], 1)
+    fitted = torch.linalg.pinv(rational) @ (g * t)
+    pole = fitted[0]
+    misfit = ((rational @ fitted - g * t) / (t - pole)).norm()
+    smooth = (powers @ (torch.linalg.pinv(powers) @ g) - g).norm()
+    # With no safe point beyond it, a failure there would belong to a known mode.
+    inside = pole > 0 and (g[t > pole] > 0).any()
+    if not (inside and smooth > 5 * misfit and smooth > 1e-3 * g.median()):
+        return None
+    residue: Tensor = fitted[1:] @ pole ** torch.arange(4, device=t.device)
+    offsets = residue / g.median() * t.new_tensor([0.7, 0.2, -0.3])
+    return offsets.neg().add(pole)
