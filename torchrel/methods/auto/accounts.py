@@ -22,6 +22,8 @@ _MOST_APART = 6
 _REACH = 4.0
 # A process fitted to few points is too sure of itself, but not as much as the second.
 _FIRST_DOUBT, _WILD_DOUBT = 1.5, 4.5
+# The rounds in which that is learnt, after which a reversal is damped.
+_FREE_DOUBTS = 5
 # As a share of a margin's size: an error that is no cause for doubt, however sure the surrogate.
 _HARMLESS_ERROR = 1e-3
 # Until there is an estimate, failure is taken to lie about this far out.
@@ -159,7 +161,10 @@ class Values:
         # One stray value should not condemn the rest, so each counts for five deviations at most.
         errors = errors[errors.isfinite()].clamp(-5, 5)
         excess = float((errors.square().sum() + 3) / (len(errors) + 3)) ** 0.5
-        self.outputs.doubts.append(min(max(self.doubt * excess, 0.8), 6.0))
+        # The doubt decides where the next points go, so it can swing to and fro for ever.
+        doubts = self.outputs.doubts
+        swings = len(doubts) > _FREE_DOUBTS and (excess > 1) != (doubts[-1] > doubts[-2])
+        doubts.append(min(max(self.doubt * excess ** (0.5 if swings else 1), 0.8), 6.0))
         return event.keep(u, outputs)
 
     def held_out(self) -> tuple[Points, Tensor]:

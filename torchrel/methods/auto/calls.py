@@ -87,6 +87,7 @@ class Event:
     part: str | None = None
     evidence_alone: bool = field(default=False, kw_only=True)
     units: list[Tensor] = field(default_factory=list, kw_only=True)
+    _last_sorted: tuple[Tensor, Tensor] | None = field(default=None, init=False)
 
     @property
     def run(self) -> Run:
@@ -164,5 +165,9 @@ class Event:
         return torch.stack([typical_size(column) for column in margins.T]).maximum(central)
 
     def _sorted(self, u: Tensor) -> Tensor:
-        u = u[:, : self.run.dim]
-        return u if self.calls.order is None else self.calls.order.sorted(u)
+        if (order := self.calls.order) is None:
+            return u[:, : self.run.dim]
+        # A guess asks for the same points several times in a row, and sorting them is slow.
+        if self._last_sorted is None or self._last_sorted[0] is not u:
+            self._last_sorted = u, order.sorted(u[:, : self.run.dim])
+        return self._last_sorted[1]

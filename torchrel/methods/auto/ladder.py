@@ -2,12 +2,13 @@
 
 from collections.abc import Generator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from torchrel.methods.auto import opening
 from torchrel.methods.auto.accounts import Account, Labels, Outputs, Values
 from torchrel.methods.auto.calls import Event
 from torchrel.methods.auto.frame import Frame, Ranks, Slopes
-from torchrel.methods.auto.order import find_order
+from torchrel.methods.auto.order import Order, find_order
 from torchrel.methods.auto.rung import Blind, Lost, Rung, Stuck
 from torchrel.methods.auto.sampler.sampling import sample
 from torchrel.methods.auto.search import Search, what_may_be_missed
@@ -34,7 +35,7 @@ class Ladder:
         self._search, self._tried = Search(self.event, self.decisions), set[str]()
         account, fault, lost = self._first(), None, False
         while account is not None:
-            rung = Rung(account, self._search, self.target_cov, fault is not None, fault)
+            rung = Rung(account, self._search, self.target_cov, self._sortable, fault)
             try:
                 return (yield from self._described(rung))
             except Stuck as reason:
@@ -98,12 +99,9 @@ class Ladder:
 
     def _in_order(self) -> Account | None:
         self._tried.add("order")
+        if (order := self._order) is None:
+            return None
         event, calls = self.event, self.event.calls
-        if calls.order is not None or not calls.dear.all() or event.run.remaining < 8 * event.dim:
-            return None
-        order = find_order(event.problem, event.probe, event.known(), event.run.generator)
-        if order is None:
-            return None
         self.decisions.append(
             f"Sorted {len(order.columns)} inputs, whose order makes no difference."
         )
@@ -115,6 +113,19 @@ class Ladder:
             opening.scatter(event)
             self.outputs.frame = Ranks(event, order.columns)
         return Values(event, self.outputs)
+
+    @cached_property
+    def _order(self) -> Order | None:
+        event, calls = self.event, self.event.calls
+        if calls.order is not None or not calls.dear.all() or event.run.remaining < 8 * event.dim:
+            return None
+        return find_order(event.problem, event.probe, event.known(), event.run.generator)
+
+    def _sortable(self) -> bool:
+        """Whether sorted inputs are the next account, and can be had."""
+        frame = self.outputs.frame
+        next_up = "order" not in self._tried and not (frame.few or isinstance(frame, Slopes))
+        return next_up and self._order is not None
 
     def _room_to_sample(self) -> bool:
         return self.event.run.remaining > _ROOM_TO_SAMPLE + 4 * self.event.dim

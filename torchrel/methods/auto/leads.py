@@ -59,11 +59,10 @@ def pursue(account: Account, suspects: Points, horizon: float) -> Finding:
         low = ((tried.g < guessed - slack) & (guessed > 0)).view(-1, 2)
         if (found := (low & tried.failed.view(-1, 2)).any(1)).any():
             finding = Finding.PUZZLE if (found & flat).any() else Finding.MODE
-        blocked = (points.failed & ~flat & ~found & ~low[:, 0]).nonzero()
-        if finding is Finding.NOTHING and any(
-            _in_a_corner(account, points[row], slopes[row], horizon) for row in blocked
-        ):
-            return Finding.MODE
+        blocked = (points.failed & ~flat & ~low[:, 0]).nonzero()[:1, 0]
+        if finding is Finding.NOTHING and len(blocked):
+            cornered = _in_a_corner(account, points[blocked], slopes[blocked], horizon)
+            finding = Finding.MODE if cornered else finding
         going = low[:, 0] & ~found & (roots.norm(dim=1) < 1.3 * horizon)
         if finding is Finding.PUZZLE or not going.any():
             return finding
@@ -93,9 +92,25 @@ def _in_a_corner(account: Account, point: Points, slope: Tensor, horizon: float)
     return bool(point.u.norm() < _PAST * horizon)
 
 
+def in_a_hollow(account: Account, horizon: float) -> bool:
+    """Whether the margin falls to failure in a hollow that the account has smoothed over."""
+    event, axes = account.event, account.frame.axes
+    if not len(hollows := _hollows(event, axes, horizon)):
+        return False
+    # Most are only the last safe point on the way to a known mode.
+    rays = (
+        torch.linspace(0.8, 1.8, 16, dtype=axes.dtype, device=axes.device)[:, None, None]
+        * hollows.u
+    )
+    apart = (account.margin(rays.flatten(0, 1)).view(rays.shape[:2]) > 0).all(0)
+    reached = _descend(event, axes, hollows[apart][:2], horizon)
+    reached = reached[(reached @ axes.T).norm(dim=1) < horizon + 2]
+    return bool(len(reached) and (account.guess(reached).score > 1).any())
+
+
 def follow_inwards(event: Event, frame: Frame, horizon: float) -> None:
     """In few coordinates, reach any failure in each hollow, and then each far failure's tip."""
-    _descend(event, frame.axes, horizon)
+    _descend(event, frame.axes, _hollows(event, frame.axes, horizon)[: 2 + frame.rank], horizon)
     known, axes = event.known(), frame.axes
     z = known.u[known.failed] @ axes.T
     tips = z[leaders(z)]
@@ -123,21 +138,22 @@ def leaders(z: Tensor) -> Tensor:
     return rows[z[rows].norm(dim=1).argsort()[:_MOST_LEADERS]]
 
 
-def thin(event: Event, axes: Tensor, horizon: float) -> bool:
-    """Whether a failure that matters has a safe point behind it, as in a band or an island."""
+def thin(event: Event, axes: Tensor, horizon: float, *, ask: bool = False) -> bool:
+    """Whether a failure that matters has a safe point behind it, as in a band or an island.
+
+    With ``ask``, a call goes behind each one that has nothing there, unlike a mode that was learnt.
+    """
     known = event.known()
     z = known.u @ axes.T
     tips = z[known.failed][leaders(z[known.failed])]
     tips = tips[tips.norm(dim=1) < horizon]
     gaps = z - tips[:, None]
-    straight = torch.cosine_similarity(gaps, tips[:, None], dim=2) > _STRAIGHT_BEHIND
-    behind = straight & (gaps.norm(dim=2) < _THIN)
-    if (behind & ~known.failed).any():
-        return True
-    # A mode that the account has learnt has many failures behind its tip.
-    deeper = ((gaps * normalize(tips)[:, None]).sum(2) > 0.4) & (gaps.norm(dim=2) < 1.5)
-    lone = tips[~(behind | deeper & known.failed).any(1)]
-    return not event.evaluate((lone + normalize(lone)) @ axes).failed.all()
+    if ask:
+        deeper = ((gaps * normalize(tips)[:, None]).sum(2) > 0.3) & (gaps.norm(dim=2) < 1.5)
+        lone = tips[~(deeper & known.failed).any(1)]
+        return not event.evaluate((lone + normalize(lone)) @ axes).failed.all()
+    behind = torch.cosine_similarity(gaps, tips[:, None], dim=2) > _STRAIGHT_BEHIND
+    return bool((behind & (gaps.norm(dim=2) < _THIN) & ~known.failed).any())
 
 
 def _behind(points: Tensor, others: Tensor) -> Tensor:
@@ -147,17 +163,16 @@ def _behind(points: Tensor, others: Tensor) -> Tensor:
     return (nearer & (normalize(points) @ normalize(others).T > 0.8)).any(1)
 
 
-def _descend(event: Event, axes: Tensor, horizon: float) -> None:
-    """Follow the margin down from each hollow among the known points."""
-    known = event.known()
-    best = _hollows(known, known.u @ axes.T, horizon)[: 2 + len(axes)]
+def _descend(event: Event, axes: Tensor, best: Points, horizon: float) -> Tensor:
+    """The failures reached by following the margin down from some points."""
+    reached = [best.u[:0]]
     slopes, reach = gradients(event, best, axes), torch.full_like(best.g, 2.0)
     for _ in range(_DESCENT_STEPS):
         # Newton's step to 0 is far longer than the reach in a hollow that stays safe.
         newton = best.g / slopes.norm(dim=1)
         going = ~best.failed & (newton < 25 * reach) & ((best.u @ axes.T).norm(dim=1) < horizon + 2)
         if not going.any():
-            return
+            break
         best, slopes, lengths = best[going], slopes[going], (1.05 * newton).minimum(reach)[going]
         u = best.u - lengths[:, None] * normalize(slopes)
         steps = _STEP * lengths.clamp(max=1)[:, None, None] * axes
@@ -169,6 +184,8 @@ def _descend(event: Event, axes: Tensor, horizon: float) -> None:
         lower = tried.g < best.g
         best, slopes = tried.where(lower, best), new.where(lower[:, None], slopes)
         reach = lengths * torch.where(lower, 1.5, 0.35)
+        reached.append(tried.u[tried.failed])
+    return torch.cat(reached)
 
 
 def gradients(
@@ -192,9 +209,11 @@ def _causes(event: Event, points: Points) -> Tensor:
     return points.u * (safe & points.failed[:, None])
 
 
-def _hollows(points: Points, z: Tensor, horizon: float) -> Points:
+def _hollows(event: Event, axes: Tensor, horizon: float) -> Points:
     """The safe points with no lower neighbour, the lowest first."""
-    neighbours = torch.cdist(z, z).topk(min(3 + 2 * z.shape[1], len(z)), largest=False).indices
+    points = event.known()
+    z = points.u @ axes.T
+    neighbours = torch.cdist(z, z).topk(min(3 + 2 * len(axes), len(z)), largest=False).indices
     lowest = (points.g[:, None] < points.g[neighbours[:, 1:]]).all(1) & ~points.failed
     lowest &= z.norm(dim=1) < horizon + 2
     return points[lowest][points.g[lowest].argsort(stable=True)]

@@ -18,7 +18,7 @@ from torchrel.sampling.points import Margin, Points
 
 _FEWEST_ALIKE = 3
 # A stepped margin may stay the same by chance, so each trial is made at this many points.
-_WITNESSES = 4
+_WITNESSES, _TRIALS = 4, 3
 
 
 @dataclass(frozen=True)
@@ -94,10 +94,13 @@ def find_order(
     alike = torch.tensor([id(m) == usual for m in inputs.marginals], device=values.device)
     columns = alike.nonzero()[:, 0]
     groups = [columns, *columns.chunk(2)][: 3 if count >= 4 * _FEWEST_ALIKE else 1]
-    passed = [g for g, same in zip(groups, unchanged([*map(shuffle, groups)]), strict=True) if same]
+    # A stepped margin's witnesses may all tie by chance, so each group has several trials.
+    trials = _TRIALS if len(values) < 0.7 * len(distinct) else 1
+    same = torch.tensor(unchanged([*map(shuffle, groups)] * trials), device="cpu").view(trials, -1)
+    passed = [group for group, kept in zip(groups, same.all(0), strict=True) if kept]
     if not passed or len(core := passed[0]) == count:
         return Order(columns) if passed else None
     others = columns[~torch.isin(columns, core)]
     swaps = [rotation(torch.stack([other, core[0]])) for other in others]
     columns = torch.cat([core, others[others.new_tensor(unchanged(swaps)).bool()]]).sort().values
-    return Order(columns) if all(unchanged([shuffle(columns)] * 3)) else None
+    return Order(columns) if all(unchanged([shuffle(columns)] * _TRIALS)) else None

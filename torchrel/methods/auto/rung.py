@@ -1,7 +1,7 @@
 """One rung of the ladder: learn an account, search for what it misses, and check it."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -50,14 +50,14 @@ class Rung:
     """Works with one account until its checks meet the target.
 
     Attributes:
-        last: Whether the budget has no room for another rung, so that this one must not give up.
-        fault: Why a last rung would have given up, if it would.
+        sortable: Tells, for a few calls, whether an account of sorted inputs could follow.
+        fault: Why the account was given up, if the budget had no room for another. It then stays.
     """
 
     account: Account
     search: Search
     target_cov: float
-    last: bool = False
+    sortable: Callable[[], bool]
     fault: str | None = None
     _prices: list[float] = field(default_factory=list)
     _surprises: int = 0
@@ -88,14 +88,13 @@ class Rung:
                 self._search(price)
                 continue
             self._prices.append(price)
-            overlooked = self._overlooked
-            self._judge(searched)
-            learning = not searched or self._overlooked > overlooked
+            learning = not self._judge(searched)
             if learning or price > (_HOPELESS if self._stalled(2) else 7 * self._size):
                 Plan(pool, learning=True).check(self.account, self._run.affordable(self._size))
                 continue
             self._check(pool := self._sharpened(pool, size := self._check_size(pool)), size)
             if self._tally.cov <= self._aim and self._tally.size >= self._least_checked:
+                self._judge_thickness(ask=self._run.remaining > _ROOM_TO_REPEAT)
                 estimate = checked_estimate(self.account, pool, self._tally, done=True)
                 yield (estimate := self._doubted(estimate, pool))
                 return estimate
@@ -179,7 +178,7 @@ class Rung:
             self.search.decisions.append("Found a further mode, learnt it, and searched again.")
             self.search.reached = 0.0
             self.search.modes_found += 1
-            if self.last:  # there is no budget to search again
+            if self.fault is not None:  # there is no budget to search again
                 self.search.reached = self._horizon
             if isinstance(self.account.frame, Slopes):
                 self._give_up(Stuck("the search found a mode in other directions"))
@@ -201,12 +200,14 @@ class Rung:
             assert lowest is not None
             self.account.event.evaluate(lowest[: self._run.affordable(self._size // 2)])
 
-    def _judge(self, searched: bool) -> None:
-        """Give up on an account that is wrong, or that more calls will not make good enough."""
+    def _judge(self, searched: bool) -> bool:
+        """Whether the account is fit to check. One that is wrong, or stays poor, is given up."""
         account, price, frame = self.account, self._prices[-1], self.account.frame
         calls, smooth = account.event.calls, isinstance(account, Values)
         if not frame.exact and (account.wild or (price > _DEAR and self._stalled(2))):
             self._give_up(Stuck("its directions do not explain the margin"))
+        if len(self._prices) > 1 and min(self._prices) > _HOPELESS and self.sortable():
+            self._give_up(Stuck("its inputs can be sorted"))
         # A margin of sorted inputs stays rough, and is still cheaper than the top rung.
         bearable = _HOPELESS / 3 if calls.order is None else _HOPELESS
         price = price if calls.order is None else min(self._prices[-_POOR_FITS:])
@@ -219,16 +220,13 @@ class Rung:
             self._give_up(Stuck("its estimate would not settle"))
         # A search that keeps starting again must not keep a poor account alive.
         if not searched and not (self.search.modes_found and calls.paid > 40 * frame.rank + 200):
-            return
-        if frame.exact and self._overlooks_a_failure():
+            return False
+        if overlooks := frame.exact and self._overlooks_a_failure():
             # Only the top rung comes after sorting, so a poor fit there earns another round.
-            self._overlooked += calls.order is not None
+            self._overlooked += 1
             if calls.order is None or self._overlooked > _POOR_FITS:
                 self._give_up(Stuck("it cannot explain a failure that was seen"))
-        if not smooth and thin(account.event, frame.axes, self._horizon):
-            self._give_up(
-                Lost("its failure region is a band or an island, which labels trace badly")
-            )
+        self._judge_thickness(ask=False)
         rough = smooth and self.search.rough
         if self._surprises >= (1 if rough else 2 if self.search.modes_found else 3):
             self._give_up(Stuck("true calls contradicted it"))
@@ -239,6 +237,14 @@ class Rung:
             price > bearable and self._stalled(3) and fair_trial
         ):
             self._give_up(Stuck("more calls did not sharpen it"))
+        return searched and not (overlooks and calls.order is not None)
+
+    def _judge_thickness(self, *, ask: bool) -> None:
+        event, axes = self.account.event, self.account.frame.axes
+        if not isinstance(self.account, Values) and thin(event, axes, self._horizon, ask=ask):
+            self._give_up(
+                Lost("its failure region is a band or an island, which labels trace badly")
+            )
 
     def _overlooks_a_failure(self) -> bool:
         """Whether a failure within the horizon is taken as safe, and is not just past an edge."""
@@ -251,9 +257,8 @@ class Rung:
         return bool((gaps > 0.7).all(1).any())
 
     def _give_up(self, reason: Stuck) -> None:
-        if not self.last:
+        if self.fault is None:
             raise reason
-        self.fault = self.fault or str(reason)
 
     def _stalled(self, rounds: int) -> bool:
         """Whether the last few rounds have failed to take a third off the price."""

@@ -93,15 +93,24 @@ class Search:
             self.closely(frame, horizon)
         elif not frame.few and _has_plateau(event) and not explained:
             return Finding.PUZZLE
-        elif len(suspects):
-            # A gradient costs a call an input, so with many inputs only the lowest is followed.
-            pursued = suspects[: min(3, 1 + 60 // event.dim)]
+        elif (finding := self._followed(account, suspects, horizon)) is not Finding.NOTHING:
+            return finding
+        return Finding.POLE if event.run.remaining > 60 and has_pole(account) else Finding.NOTHING
+
+    def _followed(self, account: Values, suspects: Points, horizon: float) -> Finding:
+        """What comes of the points that are too low, and of hollows, which a fit smooths over."""
+        event, frame = self.event, account.frame
+        if counts := isinstance(frame, Ranks):  # a count has no slope, so only a failure is a lead
+            suspects = suspects[suspects.failed]
+        # A gradient costs a call an input, so with many inputs only the lowest is followed.
+        if len(pursued := suspects[: min(3, 1 + 60 // event.dim)]):
             if event.run.remaining < 2 * len(pursued) * (event.dim + 2):
                 return Finding.PUZZLE if suspects.failed.any() else Finding.NOTHING
             if (finding := leads.pursue(account, pursued, horizon)) is not Finding.NOTHING:
                 return finding
             self.strays = suspects.u[suspects.failed]
-        return Finding.POLE if event.run.remaining > 60 and has_pole(account) else Finding.NOTHING
+        able = frame.exact and not counts and event.run.remaining > 30 * frame.rank
+        return Finding.MODE if able and leads.in_a_hollow(account, horizon) else Finding.NOTHING
 
     def closely(self, frame: Frame, horizon: float) -> None:
         """Fill a space of few coordinates, and follow each hollow and each far failure inwards."""
