@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrel.methods.auto.calls import Calls, Event
 from torchrel.methods.auto.frame import Frame
 from torchrel.models.surrogates.boundary import Boundary
-from torchrel.models.surrogates.process import WarpedProcess
+from torchrel.models.surrogates.pole import Pole
+from torchrel.models.surrogates.process import Sites, WarpedProcess
 from torchrel.numerics.special import ndtr
 from torchrel.sampling.points import Points
 
@@ -73,13 +74,18 @@ class Outputs:
     Attributes:
         radius: Points further than this from the origin count for less.
         doubts: The values that ``Account.doubt`` has had.
+        pole: If the one output has a pole, where. The process then models their product.
     """
 
     def __init__(self, calls: Calls, frame: Frame) -> None:
         self.calls, self.frame = calls, frame
         self.radius = (_USUAL_BETA**2 + int(calls.dear.sum())) ** 0.5
         self.doubts = [_FIRST_DOUBT]
+        self.pole: Pole | None = None
         self._subspace: object = None
+
+    def divide_by(self, pole: Pole) -> None:
+        self.pole, self._subspace = pole, None
 
     @property
     def fittable(self) -> bool:
@@ -101,22 +107,28 @@ class Outputs:
         u = calls.u[self.rows]
         sites = self.frame.sites(u, calls.x[self.rows], calls.settings[self.rows])
         remoteness = (excess[self.rows] / 2) ** 3
+        if self.pole is not None:
+            self.pole.fit(sites, calls.outputs[self.rows])
+        self._divisors = self._divisor(sites)
         for process, values in zip(self._processes, columns, strict=True):
-            process.fit(sites, values[self.rows], remoteness, tune=tune)
+            process.fit(sites, values[self.rows] * self._divisors, remoteness, tune=tune)
 
     def predict(self, event: Event, u: Tensor, reaches: tuple[float, ...] = ()) -> list[Tensor]:
         """The outputs, and then those so many standard deviations above them."""
-        x = event.physical(u) if self.frame.physical else u
-        sites = self.frame.sites(u, x, event.setting.expand(len(u), -1))
+        sites = self.frame.sites_of(event, u)
         parts = [(p, *p.predict(sites, with_std=bool(reaches))) for p in self._processes]
+        divisors, steps = self._divisor(sites), [r * self.doubts[-1] for r in (0.0, *reaches)]
         return [
-            torch.cat([p.unwarp(mean + reach * self.doubts[-1] * std) for p, mean, std in parts], 1)
-            for reach in (0.0, *reaches)
+            torch.cat([p.unwarp(mean + step * std) for p, mean, std in parts], 1) / divisors
+            for step in steps
         ]
 
     def held_out(self) -> Tensor:
         """The outputs of ``rows``, each as the others predict it."""
-        return torch.cat([process.held_out() for process in self._processes], 1)
+        return torch.cat([process.held_out() for process in self._processes], 1) / self._divisors
+
+    def _divisor(self, sites: Sites) -> Tensor | float:
+        return 1.0 if self.pole is None else self.pole(sites)
 
 
 @dataclass
@@ -166,6 +178,11 @@ class Values:
         swings = len(doubts) > _FREE_DOUBTS and (excess > 1) != (doubts[-1] > doubts[-2])
         doubts.append(min(max(self.doubt * excess ** (0.5 if swings else 1), 0.8), 6.0))
         return event.keep(u, outputs)
+
+    def from_the_pole(self, u: Tensor) -> Tensor:
+        """About the signed distances ``(n, 1)``, which are infinite if there is none."""
+        pole = self.outputs.pole
+        return pole(self.frame.sites_of(self.event, u)) if pole else u[:, :1] + torch.inf
 
     def held_out(self) -> tuple[Points, Tensor]:
         """This event's calls that the surrogate holds, and their margins as the others guess."""

@@ -67,6 +67,10 @@ class Frame:
         radius = u[:, self.dear].norm(dim=1, keepdim=True)
         return Sites(coordinates, (coordinates, coordinates.square(), radius**2, *units))
 
+    def sites_of(self, event: Event, u: Tensor) -> Sites:
+        x = event.physical(u) if self.physical else u
+        return self.sites(u, x, event.setting.expand(len(u), -1))
+
     def _units(self, x: Tensor) -> list[Tensor]:
         groups = [x[:, self.dear]] if self._curved.any() else []
         if self._positive.any():

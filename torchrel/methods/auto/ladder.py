@@ -42,7 +42,8 @@ class Ladder:
                 self.decisions.append(f"Gave up {_name(account)}, since {reason}.")
                 if self.event.evidence_alone and isinstance(reason, Blind):
                     return Estimate(0.0)
-                dearer = None if (lost := isinstance(reason, Lost)) else self._next(account)
+                lost = isinstance(reason, Lost) or self.outputs.pole is not None
+                dearer = self._over_a_pole() if lost else self._next(account)
                 if dearer is None and not self._room_to_sample():
                     dearer, fault = account, str(reason)
                 account = dearer
@@ -72,6 +73,14 @@ class Ladder:
             if name not in self._tried and (dearer := step()) is not None:
                 return dearer
         return None
+
+    def _over_a_pole(self) -> Account | None:
+        search = self._search
+        if search.pole is None or self.outputs.pole is not None:
+            return None
+        self.outputs.divide_by(search.pole)
+        search.reached, search.rough = 0.0, False
+        return Values(self.event, self.outputs)
 
     def _on_a_ridge(self) -> Account | None:
         self._tried.add("ridge")
@@ -136,6 +145,8 @@ def _name(account: Account) -> str:
     kind = (
         "a surrogate of the values" if isinstance(account, Values) else "a boundary between labels"
     )
+    if isinstance(account, Values) and account.outputs.pole is not None:
+        return f"{kind} times their distance from the pole"
     if not isinstance(frame, Slopes):
         return kind
     return f"{kind} in {frame.rank} of {len(frame.dear)} directions" + " and a radius" * (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.methods.auto.accounts import Account
+from torchrel.methods.auto.accounts import Account, Values
 from torchrel.methods.auto.calls import Event
 from torchrel.methods.auto.frame import Frame
 from torchrel.numerics import draws
@@ -92,7 +92,7 @@ def _in_a_corner(account: Account, point: Points, slope: Tensor, horizon: float)
     return bool(point.u.norm() < _PAST * horizon)
 
 
-def in_a_hollow(account: Account, horizon: float) -> bool:
+def in_a_hollow(account: Values, horizon: float) -> bool:
     """Whether the margin falls to failure in a hollow that the account has smoothed over."""
     event, axes = account.event, account.frame.axes
     if not len(hollows := _hollows(event, axes, horizon)):
@@ -103,6 +103,7 @@ def in_a_hollow(account: Account, horizon: float) -> bool:
         * hollows.u
     )
     apart = (account.margin(rays.flatten(0, 1)).view(rays.shape[:2]) > 0).all(0)
+    apart &= account.from_the_pole(hollows.u)[:, 0].abs() > 2
     reached = _descend(event, axes, hollows[apart][:2], horizon)
     reached = reached[(reached @ axes.T).norm(dim=1) < horizon + 2]
     return bool(len(reached) and (account.guess(reached).score > 1).any())

@@ -6,28 +6,51 @@ from torch.nn.functional import normalize
 
 from torchrel.methods.auto.accounts import Values
 from torchrel.methods.auto.calls import Event
+from torchrel.methods.auto.frame import Frame
 from torchrel.methods.auto.leads import gradients
+from torchrel.models.surrogates.pole import Pole
+from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
 # A point beside a pole is predicted this many times worse than most, and by this share of a margin.
-_ODD, _LEAST_ERROR = 20, 0.005
+_ODD, _LEAST_ERROR = 20, 0.002
+# Nearer than this to a known pole, a point belongs to it.
+_APART = 0.5
+# A pole and the values beside it have three unknowns for each coordinate.
+_POINTS_A_COORDINATE = 6
 _MOST_LINES, _STEPS, _SHORT_STEP = 2, 3, 3e-4
 
 
-def has_pole(account: Values) -> bool:
-    """Whether there is one, on the line from the origin to a call that the others do not explain.
-
-    The slope beside it is all across the band, and so shows the line to its most probable point.
-    """
+def find_pole(account: Values) -> Points | None:
+    """A new failure at one, on the line from the origin to a call that others do not explain."""
     event, (points, guessed) = account.event, account.held_out()
     errors = ((guessed - points.g) / points.g.abs().clamp(min=1)).abs()
-    odd = (errors > _ODD * errors.median()) & (errors > _LEAST_ERROR) & ~points.failed
+    # Among points that fill a space, a pole spoils the guesses of many.
+    usual = 0.0 if account.frame.few else errors.median()
+    odd = (errors > _ODD * usual) & (errors > _LEAST_ERROR)
+    odd &= account.from_the_pole(points.u)[:, 0].abs() > _APART
     ends = points.u[odd][errors[odd].argsort(descending=True)[:_MOST_LINES]]
     if not len(ends) or (found := _failure_at_pole(event, ends)) is None:
-        return False
-    normal = normalize(gradients(event, found, step=_SHORT_STEP))
-    _failure_at_pole(event, (found.u * normal).sum() * normal)
-    return True
+        return None
+    return found if account.from_the_pole(found.u).abs() > _APART else None
+
+
+def trace(event: Event, frame: Frame, found: Points) -> Pole | None:
+    """Make calls along a pole, around its likeliest point. Returns it if a surrogate can learn it.
+
+    The slope beside it is all across the band, and so shows the line to that point.
+    """
+    normal = normalize(gradients(event, found, frame.axes if frame.exact else None, _SHORT_STEP))
+    foot = (found.u * normal).sum() * normal
+    nearest = _failure_at_pole(event, foot)
+    if nearest is None or not frame.exact or event.calls.outputs.shape[1] > 1:
+        return None
+    size = event.run.affordable(_POINTS_A_COORDINATE * (frame.rank + 1))
+    along = 1.3 * draws.normal(event.run.generator, size, event.dim)
+    along += (0.15 * draws.normal(event.run.generator, size, 1) - along @ normal.T) * normal
+    # The surrogate's coordinates may be stretched, so the plane is fitted to them.
+    u = event.evaluate(nearest.u + along).u
+    return Pole(frame.sites_of(event, u).coordinates, along @ normal.T)
 
 
 def _failure_at_pole(event: Event, ends: Tensor) -> Points | None:

@@ -1,5 +1,6 @@
 """Integrates an account, at no cost in calls: find its failure regions, then sample them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -28,6 +29,7 @@ _TRIAL_SIZE, _POOL_SIZE, _LARGEST_POOL = 1200, 2500, 40_000
 _FAIR_VARIANCE, _MOST_TRIALS = 12.0, 10
 # A density's cost grows with its centres, and few regions have more parts than this.
 _MOST_GROUPS, _MOST_CENTRES = 12, 128
+_SLAB_WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
 _FURTHEST = 38.0  # float64 holds no probability beyond it
 # An account that puts pf under this has only run wild far out, and its square would underflow.
 _LEAST_PF = 1e-100
@@ -108,6 +110,7 @@ class Integrator:
         self._generator = generator
         self.lowest: Tensor | None = None
         self._density: Blend | None = None
+        self._band: Ellipsoids | None = None
         self._pinned = False
 
     def __call__(self, account: Account, edge: float, *, afresh: bool) -> Pool | None:
@@ -122,7 +125,7 @@ class Integrator:
             if not len(z):
                 return None
             labels = k_means(z, min(_MOST_GROUPS, 1 + len(z) // 24), self._generator)
-            points = self._design_points(self._subspace)
+            points, self._band = self._design_points(self._subspace), self._around_a_pole()
             self._density = self._first_density(z, labels, centres, points)
             if pool := self._pin(self._density, points):
                 return pool
@@ -175,6 +178,9 @@ class Integrator:
     def _draw(self, size: int) -> Pool:
         density = self._density
         assert density is not None
+        if self._band is not None:
+            shares = torch.cat([density.weights, density.weights.sum(0, keepdim=True)])
+            density = Blend([*density.parts, self._band], shares)
         z = density.sample(size, self._generator)
         u = self._subspace.draw(z, self._generator)
         weights = (normal_log_prob(z) - density.log_prob(z)).exp() / size
@@ -247,23 +253,21 @@ class Integrator:
         return Blend([normals, shapes], z.new_tensor([0.6, 0.4]))
 
     def _design_points(self, subspace: Subspace) -> Tensor:
-        """Each component's, by a few steps of Hasofer and Lind's iteration."""
         account = self._account
-        axes = torch.eye(subspace.rank, dtype=torch.float64, device=subspace.basis.device)
         if not isinstance(account, Values):
-            return axes[:0]
-        noise = draws.normal(self._generator, 1, len(subspace.basis))
-        width = account.margins(noise).shape[1]
-        columns = torch.linspace(0, width - 1, min(width, 64), device=axes.device).long()
-        z, steps = axes.new_zeros(len(columns), 1, len(axes)), torch.cat([axes[:1] * 0, axes / 10])
-        for _ in range(4):
-            margins = account.margins(subspace.lift((z + steps).flatten(0, 1), noise))
-            margins = margins.view(len(z), len(steps), -1)[range(len(z)), :, columns]
-            slopes = 10 * (margins[:, 1:] - margins[:, :1])
-            distances = (slopes * z[:, 0]).sum(1) - margins[:, 0]
-            z = (distances / slopes.square().sum(1))[:, None, None] * slopes[:, None]
-            z = z.nan_to_num(0.0, 0.0, 0.0).renorm(2, 0, 10)
-        return z[:, 0]
+            return subspace.basis.new_empty(0, subspace.rank)
+        return _nearest_roots(account.margins, subspace, self._generator)
+
+    def _around_a_pole(self) -> Ellipsoids | None:
+        """Slabs of many widths, since walkers would take long to spread along so thin a band."""
+        account = self._account
+        if not isinstance(account, Values) or account.outputs.pole is None:
+            return None
+        foot = _nearest_roots(account.from_the_pole, self._subspace, self._generator)
+        widths = foot.new_tensor(_SLAB_WIDTHS)
+        axes = torch.linalg.qr(foot.T, mode="complete").Q.expand(len(widths), -1, -1)
+        stds = torch.nn.functional.pad(widths[:, None], (0, foot.shape[1] - 1), value=1.1)
+        return Ellipsoids.at(foot.expand(len(widths), -1), axes, stds, torch.ones_like(widths))
 
     def _learn(self, pool: Pool) -> None:
         """Move the density towards the best one: the inputs' times the root of the chance."""
@@ -282,6 +286,25 @@ class Integrator:
         share = float(weights @ Blend(parts, z.new_ones(2)).responsibilities(z)[:, 0])
         share = min(max(1.5 * share - 0.2, 0.3), 0.9)
         self._density = Blend(parts, z.new_tensor([share, 1 - share]))
+
+
+def _nearest_roots(
+    margins_of: Callable[[Tensor], Tensor], subspace: Subspace, generator: Generator
+) -> Tensor:
+    """Each column's design point, by a few steps of Hasofer and Lind's iteration."""
+    axes = torch.eye(subspace.rank, dtype=torch.float64, device=subspace.basis.device)
+    noise = draws.normal(generator, 1, len(subspace.basis))
+    width = margins_of(noise).shape[1]
+    columns = torch.linspace(0, width - 1, min(width, 64), device=axes.device).long()
+    z, steps = axes.new_zeros(len(columns), 1, len(axes)), torch.cat([axes[:1] * 0, axes / 10])
+    for _ in range(4):
+        margins = margins_of(subspace.lift((z + steps).flatten(0, 1), noise))
+        margins = margins.view(len(z), len(steps), -1)[range(len(z)), :, columns]
+        slopes = 10 * (margins[:, 1:] - margins[:, :1])
+        distances = (slopes * z[:, 0]).sum(1) - margins[:, 0]
+        z = (distances / slopes.square().sum(1))[:, None, None] * slopes[:, None]
+        z = z.nan_to_num(0.0, 0.0, 0.0).renorm(2, 0, 10)
+    return z[:, 0]
 
 
 def _moved(normals: ShiftedNormals, z: Tensor, weights: Tensor) -> ShiftedNormals:

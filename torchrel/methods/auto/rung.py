@@ -62,6 +62,7 @@ class Rung:
     _prices: list[float] = field(default_factory=list)
     _surprises: int = 0
     _overlooked: int = 0
+    _poor_pools: int = 0
     _searches: int = 0
     _blind_rounds: int = 0
     _price_at_search: float = 0.0
@@ -282,7 +283,9 @@ class Rung:
         """A pool whose own error is small beside that of a check of this size."""
         cov = max(self._aim, math.sqrt(Plan(pool).calls_for(1.0) / size))
         pool = self._integrator.sharpened(pool, _POOLED * cov)
-        if pool.size_for(2 * cov) > len(pool.u):
+        # One heavy sample can spoil a pool, and another pool costs no calls.
+        self._poor_pools += pool.size_for(2 * cov) > len(pool.u)
+        if self._poor_pools > _POOR_FITS:
             self._give_up(Lost("its failure region is too intricate to integrate"))
         return pool
 

@@ -12,12 +12,12 @@ from scipy import special
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
-from torchrel.methods.auto import leads
+from torchrel.methods.auto import leads, poles
 from torchrel.methods.auto.accounts import Account, Guess, Values
 from torchrel.methods.auto.calls import Event
 from torchrel.methods.auto.frame import FEW, Frame, Ranks, Slopes
 from torchrel.methods.auto.leads import Finding
-from torchrel.methods.auto.poles import has_pole
+from torchrel.models.surrogates.pole import Pole
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
@@ -65,6 +65,7 @@ class Search:
         rough: Whether a smooth surrogate has failed to explain a space of few coordinates.
         wary: Whether one was slow to learn a larger space, so that the search was made again.
         strays: The failures of its latest round that it could not trace to a mode.
+        pole: One that it has found, and that a surrogate could learn.
     """
 
     event: Event
@@ -74,6 +75,7 @@ class Search:
     wary: bool = False
     modes_found: int = 0
     strays: Tensor | None = None
+    pole: Pole | None = None
 
     def due(self, horizon: float) -> bool:
         # A plane a little further out is found nearly as often.
@@ -89,13 +91,19 @@ class Search:
         suspects, self.strays = _suspects(points, guess), None
         # Ties are to be expected of inputs that are on or off, and of a count of sorted ones.
         explained = bool(frame.stepped.any()) or isinstance(frame, Ranks)
+        finding = Finding.NOTHING
         if frame.few and (len(suspects) or (errors > 0.25).double().mean() > 0.1):
             self.closely(frame, horizon)
         elif not frame.few and _has_plateau(event) and not explained:
             return Finding.PUZZLE
-        elif (finding := self._followed(account, suspects, horizon)) is not Finding.NOTHING:
+        else:
+            finding = self._followed(account, suspects, horizon)
+        if finding is Finding.PUZZLE or event.run.remaining <= 60:
             return finding
-        return Finding.POLE if event.run.remaining > 60 and has_pole(account) else Finding.NOTHING
+        if (found := poles.find_pole(account)) is None:
+            return finding
+        self.pole = poles.trace(event, frame, found)
+        return Finding.POLE
 
     def _followed(self, account: Values, suspects: Points, horizon: float) -> Finding:
         """What comes of the points that are too low, and of hollows, which a fit smooths over."""

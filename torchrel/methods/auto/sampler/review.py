@@ -23,11 +23,15 @@ from torchrel.runtime.estimate import Estimate
 from torchrel.sampling.kernels import PCN
 from torchrel.sampling.points import Points
 
-# Their spreads are shares of the horizon. About five fall in a corner of three planes that matters.
-_WIDE_POINTS, _SPREADS = 768, (0.4, 0.8)
+# The search grows with the inputs up to so many, and has a chain for each.
+_MANY = 10
+# The spreads are shares of the horizon. A few points then fall in any corner that matters.
+_POINTS_AN_INPUT, _SPREADS = 80, (0.4, 0.8)
 # With a smaller share of them safe, a mode could lie among the others unseen.
 _LEAST_SAFE = 0.05
-_MOST_SIFTED, _CHAINS, _TRIES = 100, 10, 4
+_MOST_SIFTED, _TRIES = 100, 4
+# Held to shorter steps than this, as in a thin band, a chain would never arrive.
+_SHORTEST_STEP = 0.03
 # A chain takes some 60 steps to come in from a spread of 4, and then a few to forget its way in.
 _MOST_STEPS, _KEPT_STEPS = 100, 12
 # A failure is overlooked if it weighs this many times as much as the heavier of those sampled.
@@ -60,7 +64,8 @@ class Review:
 
     def _wide_points(self) -> Points:
         """Widely spread points that are held back from the known modes, which would hide others."""
-        run, size = self._run, within_budget(self._run, _WIDE_POINTS, 1 / 3)
+        run = self._run
+        size = within_budget(run, _POINTS_AN_INPUT * min(run.dim, _MANY), 1 / 3)
         shares = torch.linspace(*_SPREADS, size, dtype=torch.float64, device=run.device)[:, None]
         spreads = shares * min(self._horizon, 6.0)
         u = self._reach.held_back(spreads * draws.normal(run.generator, size, run.dim))
@@ -91,7 +96,7 @@ class Review:
             u = torch.cat([first[~replicated], first[replicated], later])
         clearest = self._reach(u).argsort(stable=True).argsort()
         turns = clearest.minimum(torch.arange(len(u), device=u.device))
-        return u[turns.argsort(stable=True)[:_CHAINS]]
+        return u[turns.argsort(stable=True)[: min(run.dim, _MANY)]]
 
     def _settled(self, u: Tensor) -> Tensor:
         """The last states of those chains that come in without reaching a known mode."""
@@ -111,5 +116,6 @@ class Review:
             kept += near
             settled.append(u[near & (kept > _KEPT_STEPS)])
             going = (self._reach(u) < 1) & (kept < 2 * _KEPT_STEPS)
+            going &= near | (scales[:, 0] > _SHORTEST_STEP)
             u, scales, kept = u[going], scales[going], kept[going]
         return torch.cat(settled)
