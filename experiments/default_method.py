@@ -13,7 +13,7 @@ import numpy as np
 import torchrel as tr
 
 # Neither took any part in development.
-FIRST_SEED, FIRST_GENERATED = 9000, 8_000_000
+FIRST_SEED, FIRST_GENERATED = 10_000, 9_000_000
 SMOOTH = "linear cubic cantilever oscillator borehole truss tie_rod diffusion log_sum:100"
 THESIS = "piecewise_linear meatball black_swan gaussian_mixture two_dof vehicle"
 LIFTED = " ".join(f"{name}:{99 if name == 'vehicle' else 100}" for name in THESIS.split())

@@ -14,7 +14,7 @@ from torchrel.methods.auto import opening
 from torchrel.methods.auto.accounts import Outputs, Values
 from torchrel.methods.auto.calls import Calls, Event
 from torchrel.methods.auto.checks import Plan
-from torchrel.methods.auto.pool import Integrator
+from torchrel.methods.auto.integrator import Integrator
 from torchrel.models.densities.mixture import ShiftedNormals
 
 sf = stats.norm.sf

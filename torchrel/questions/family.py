@@ -14,7 +14,8 @@ from torchrel.methods.auto.accounts import Outputs, Values
 from torchrel.methods.auto.calls import Calls, Event
 from torchrel.methods.auto.checks import Plan
 from torchrel.methods.auto.findings import unchecked_estimate
-from torchrel.methods.auto.pool import Integrator, Pool
+from torchrel.methods.auto.integrator import Integrator
+from torchrel.methods.auto.pool import Pool
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem

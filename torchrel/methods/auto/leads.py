@@ -94,15 +94,15 @@ def _in_a_corner(account: Account, point: Points, slope: Tensor, horizon: float)
 
 def in_a_hollow(account: Values, horizon: float) -> bool:
     """Whether the margin falls to failure in a hollow that the account has smoothed over."""
-    event, axes = account.event, account.frame.axes
-    if not len(hollows := _hollows(event, axes, horizon)):
+    event, axes, basis = account.event, account.frame.axes, account.frame.subspace.basis.T
+    if not len(hollows := _hollows(event, basis, horizon)):
         return False
-    # Most are only the last safe point on the way to a known mode.
-    rays = (
-        torch.linspace(0.8, 1.8, 16, dtype=axes.dtype, device=axes.device)[:, None, None]
-        * hollows.u
-    )
-    apart = (account.margin(rays.flatten(0, 1)).view(rays.shape[:2]) > 0).all(0)
+    # Most only lack a lower neighbour, and the account's own slope leads on down from them.
+    steps = (hollows.u[:, None] + _STEP * basis).flatten(0, 1)
+    here = account.margin(hollows.u)[:, None]
+    slopes = (account.margin(steps).view(len(here), -1) - here) / _STEP
+    newton = (here * slopes / slopes.square().sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+    apart = account.margin(hollows.u - newton.renorm(2, 0, horizon) @ basis) > here[:, 0] / 3
     apart &= account.from_the_pole(hollows.u)[:, 0].abs() > 2
     reached = _descend(event, axes, hollows[apart][:2], horizon)
     reached = reached[(reached @ axes.T).norm(dim=1) < horizon + 2]

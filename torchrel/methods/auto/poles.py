@@ -12,24 +12,25 @@ from torchrel.models.surrogates.pole import Pole
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
-# A point beside a pole is predicted this many times worse than most, and by this share of a margin.
+# A point beside a pole is guessed wrong by the second share of a margin. Where directions are
+# missing all points are, and it must be so many times worse than most.
 _ODD, _LEAST_ERROR = 20, 0.002
 # Nearer than this to a known pole, a point belongs to it.
 _APART = 0.5
 # A pole and the values beside it have three unknowns for each coordinate.
 _POINTS_A_COORDINATE = 6
-_MOST_LINES, _STEPS, _SHORT_STEP = 2, 3, 3e-4
+_LINES, _STEPS, _SHORT_STEP = 2, 3, 3e-4
 
 
 def find_pole(account: Values) -> Points | None:
     """A new failure at one, on the line from the origin to a call that others do not explain."""
     event, (points, guessed) = account.event, account.held_out()
     errors = ((guessed - points.g) / points.g.abs().clamp(min=1)).abs()
-    # Among points that fill a space, a pole spoils the guesses of many.
-    usual = 0.0 if account.frame.few else errors.median()
-    odd = (errors > _ODD * usual) & (errors > _LEAST_ERROR)
+    odd = errors > max(_LEAST_ERROR, 0.0 if account.frame.exact else _ODD * float(errors.median()))
     odd &= account.from_the_pole(points.u)[:, 0].abs() > _APART
-    ends = points.u[odd][errors[odd].argsort(descending=True)[:_MOST_LINES]]
+    # A pole is hard to see inside a known mode, so safe points come first.
+    points = points[odd][errors[odd].argsort(descending=True)]
+    ends = points.u[points.failed.byte().argsort(stable=True)[: _LINES + account.frame.few]]
     if not len(ends) or (found := _failure_at_pole(event, ends)) is None:
         return None
     return found if account.from_the_pole(found.u).abs() > _APART else None
@@ -54,7 +55,7 @@ def trace(event: Event, frame: Frame, found: Points) -> Pole | None:
 
 
 def _failure_at_pole(event: Event, ends: Tensor) -> Points | None:
-    t = torch.linspace(0, 1.35, 9, dtype=ends.dtype, device=ends.device).expand(len(ends), -1)
+    t = torch.linspace(0.15, 1.35, 8, dtype=ends.dtype, device=ends.device).expand(len(ends), -1)
     g = event.evaluate((t[..., None] * ends[:, None]).flatten(0, 1)).g.view(t.shape)
     for _ in range(_STEPS):
         guesses = [_failing_side(*line) for line in zip(t, g, strict=True)]

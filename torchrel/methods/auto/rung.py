@@ -10,8 +10,9 @@ from torchrel.methods.auto.accounts import Account, Values
 from torchrel.methods.auto.checks import Plan, Tally
 from torchrel.methods.auto.findings import checked_estimate, unchecked_estimate
 from torchrel.methods.auto.frame import Slopes
+from torchrel.methods.auto.integrator import Integrator
 from torchrel.methods.auto.leads import Finding, thin
-from torchrel.methods.auto.pool import CERTAIN, Integrator, Pool
+from torchrel.methods.auto.pool import CERTAIN, Pool
 from torchrel.methods.auto.search import Search, horizon_for
 from torchrel.runtime.estimate import Estimate
 
@@ -28,7 +29,9 @@ _PROMISING, _DEAR, _HOPELESS = 100, 400, 3000
 _FIRST_HORIZON = 6.5
 # Each further mode, and each large fall in the estimate, starts the search again.
 _MOST_SEARCHES = 4
+# Calls that a repeated search needs, and rounds that a poor fit or a poor pool is forgiven.
 _ROOM_TO_REPEAT, _POOR_FITS = 200, 2
+_LONG_RUN = 400
 # A small check has too few labels to show an error that its values do: so many times the expected.
 _FEW_LABELS, _OVERCONFIDENT = 100, 1.6
 
@@ -111,6 +114,8 @@ class Rung:
     def _integrate(self) -> Pool | None:
         self.account.fit()
         settled = bool(self._prices) and self._prices[-1] < _PROMISING and bool(self._tally.checks)
+        # Late in a long run the regions move little, and looking for them takes longest.
+        settled |= self.account.event.calls.paid > _LONG_RUN and len(self._prices) % 2 == 1
         # The doubts of a poor account reach far in, where calls would teach it little.
         edge = 2.5 if self._prices and self._prices[-1] < _HOPELESS / 3 else 1.0
         pool = self._integrator(self.account, edge, afresh=not settled)
@@ -255,7 +260,8 @@ class Rung:
             return False
         missed = self.account.guess(near).score > CERTAIN
         gaps = torch.cdist(near[missed] @ axes.T, near[~missed] @ axes.T)
-        return bool((gaps > 0.7).all(1).any())
+        apart = near[missed][(gaps > 0.7).all(1)]
+        return bool(len(apart) and (self.account.margin(1.1 * apart) > 0).any())
 
     def _give_up(self, reason: Stuck) -> None:
         if self.fault is None:
@@ -283,7 +289,7 @@ class Rung:
         """A pool whose own error is small beside that of a check of this size."""
         cov = max(self._aim, math.sqrt(Plan(pool).calls_for(1.0) / size))
         pool = self._integrator.sharpened(pool, _POOLED * cov)
-        # One heavy sample can spoil a pool, and another pool costs no calls.
+        # One heavy sample can spoil a pool, and another costs no calls.
         self._poor_pools += pool.size_for(2 * cov) > len(pool.u)
         if self._poor_pools > _POOR_FITS:
             self._give_up(Lost("its failure region is too intricate to integrate"))

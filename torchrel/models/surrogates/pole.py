@@ -1,11 +1,13 @@
 """A denominator that passes through 0, as ``1 - P / Pe`` does. Values times it are smooth."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchrel.models.surrogates.process import Sites
 
-_PASSES = 4
+_PASSES, _LEAST_SIZE = 4, 1e-10
 # Points further than this from the pole, in standard deviations, say ever less about its place.
 _NEAR = 0.3
 
@@ -26,27 +28,30 @@ class Pole:
 
     def fit(self, sites: Sites, values: Tensor) -> None:
         """Place it so that nearby values ``(n, 1)`` are a plane plus a plane over the distance."""
-        for _ in range(_PASSES):
-            distances = self(sites)
-            fits = [_fitted(_with_ones(group), values, distances) for group in sites.groups]
-            self._group = min(range(len(fits)), key=lambda group: fits[group][0])
-            self._plane = fits[self._group][1]
+        distances = self(sites)
+        weights = 1 / (1 + (distances / _NEAR).square())
+        fits = [_fitted(_with_ones(group), values, weights, distances) for group in sites.groups]
+        self._group = min(range(len(fits)), key=lambda group: fits[group][0])
+        self._plane = fits[self._group][1]
 
 
-def _fitted(features: Tensor, values: Tensor, distances: Tensor) -> tuple[float, Tensor]:
-    """A plane that is close to ``distances``, and the misfit of the values times it."""
-    weights = 1 / (1 + (distances / _NEAR).square())
-    whitener = torch.linalg.pinv(rows := weights * features, rtol=1e-10)
-    smooth = torch.cat([rows, distances * rows], 1)
-    # Among planes of one size, the best is the last singular vector of what smooth terms leave.
+def _fitted(
+    features: Tensor, values: Tensor, weights: Tensor, guess: Tensor
+) -> tuple[float, Tensor]:
+    """The misfit of the values times a plane that is close to a guess, and that plane."""
+    rows, before = weights * features, (weights * guess)[:, 0]
+    inverse = torch.linalg.pinv(rows, rtol=_LEAST_SIZE)
     basis, sizes, _ = torch.linalg.svd(rows, full_matrices=False)
-    products = values * (basis := basis[:, sizes > 1e-10 * sizes[0]])
-    left = products - smooth @ (torch.linalg.pinv(smooth, rtol=1e-10) @ products)
-    _, misfits, planes = torch.linalg.svd(left, full_matrices=False)
-    best, before = basis @ planes[-1], (weights * distances)[:, 0]
-    alike = float(best @ before / before.norm())
-    scale = before.norm() * (1 if alike > 0 else -1)
-    return float(misfits[-1]) if abs(alike) > 0.7 else torch.inf, whitener @ best * scale
+    basis, plane = basis[:, sizes > _LEAST_SIZE * sizes[0]], inverse @ before
+    products = values * basis
+    for _ in range(_PASSES):
+        smooth = torch.cat([rows, (features @ plane)[:, None] * rows], 1)
+        left = products - smooth @ (torch.linalg.pinv(smooth, rtol=_LEAST_SIZE) @ products)
+        # Among planes of one size, the best is the last singular vector of what is left.
+        _, misfits, planes = torch.linalg.svd(left, full_matrices=False)
+        alike = float((best := basis @ planes[-1]) @ before / before.norm())
+        plane = inverse @ best * math.copysign(before.norm(), alike)
+    return float(misfits[-1]) if abs(alike) > 0.7 else math.inf, plane
 
 
 def _with_ones(features: Tensor) -> Tensor:
