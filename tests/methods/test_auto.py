@@ -1,8 +1,10 @@
 """The default method on each kind of problem that it promises to serve, against closed forms."""
 
 import math
+import re
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from scipy import stats
@@ -111,8 +113,52 @@ def test_autograd_saves_the_calls_of_a_gradient():
 
 
 def test_a_thin_band_at_a_pole():
-    problem = tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2)
-    assert_covers(tr.estimate(problem, seed=2), 3.544e-8)
+    result = tr.estimate(tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2), seed=2)
+    assert_covers(result, 3.544e-8)
+    assert result.n_calls < 600
+
+
+def test_a_pole_that_is_curved_in_normal_space():
+    load, critical = stats.gumbel_r(100, 8), stats.lognorm(0.06, scale=230)
+    z, gaps = np.linspace(-8, 8, 801), np.geomspace(1e-7, 1, 2000)
+    gaps, limits = np.r_[-gaps[::-1], gaps], critical.isf(sf(z))[:, None]
+    heights = load.pdf(limits * (1 - gaps)) * limits * sf(9 - 0.1 / gaps)
+    truth = np.trapezoid(stats.norm.pdf(z) * np.trapezoid(heights, gaps), z)
+    inputs = {"x": stats.norm(), "P": load, "Pe": critical}
+    result = tr.estimate(tr.Problem(lambda x, P, Pe: 9 - x - 0.1 / (1 - P / Pe), inputs), seed=0)
+    assert_covers(result, truth)
+    assert result.n_calls < 1000
+
+
+#: Generated problems with a mode that is easily lost, and a seed of a run that meets the trap.
+TRAPS = {
+    "a weak pole in five inputs": (8_000_364, 9364),
+    "an island in a hollow": (6_000_236, 8236),
+    "a corner that is met far out": (7_000_180, 9180),
+    "a band that is hit a few times": (6_000_205, 8205),
+    "a steep mode in 50 rounded inputs": (8_000_059, 9059),
+    "a wedge among labels": (4_000_126, 7126),
+}
+
+
+@pytest.mark.parametrize("trap", TRAPS)
+def test_a_mode_that_left_a_trace_is_kept(trap):
+    problem_seed, seed = TRAPS[trap]
+    benchmark = tr.benchmarks.get("generated", seed=problem_seed)
+    result = tr.estimate(benchmark.problem, seed=seed)
+    assert_covers(result, benchmark.reference, factor=1.3)
+
+
+def test_a_search_with_no_room_says_so():
+    result = tr.estimate(tr.Problem(lambda u: u.norm(dim=1) > 13, 100), seed=0)
+    assert_covers(result, stats.chi.sf(13, 100))
+    assert "could not look for another" in result.warnings[0]
+    assert int(re.search(r"(\d+)% at most", result.details["search"])[1]) > 90
+
+
+def test_inputs_that_tie_by_chance_are_not_sorted():
+    result = tr.estimate(tr.benchmarks.get("portfolio_loss").problem, seed=9019, max_calls=1500)
+    assert result.details["decisions"][0].startswith("Sorted 30 inputs")
 
 
 @pytest.mark.parametrize("seed", [5_000_091, 5_000_123, 7_000_282])
@@ -162,6 +208,13 @@ def test_on_off_inputs():
         lambda a, c, d: 1.5 - a - c - d, dict.fromkeys("acd", stats.bernoulli(1e-5))
     )
     assert_covers(tr.estimate(problem, seed=0), 3e-10, factor=1.25)
+
+
+def test_any_three_of_eight_rare_events_stay_cheap():
+    problem = tr.Problem(lambda x: 2.5 - x.sum(1), [stats.bernoulli(3e-4)] * 8)
+    result = tr.estimate(problem, seed=0)
+    assert_covers(result, stats.binom.sf(2, 8, 3e-4), factor=1.25)
+    assert result.n_calls < 500
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "eakmcs"])

@@ -15,6 +15,7 @@ from tests.support import assert_covers, assert_mean, half_space, tensor
 from torchrel.models.classifiers.named import as_classifier
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.restricted import EnvelopedRegion, HalfSpace
+from torchrel.models.densities.tabulated import Tabulated
 from torchrel.models.persistence import describe, restore
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
@@ -70,6 +71,18 @@ def test_it_integrates_to_one_and_its_samples_follow_its_log_prob(generator, nam
     misfit = ((counts - expected).square() / expected)[large].sum()
     assert stats.chi2(int(large.sum())).sf(misfit) > 1e-4
     assert density.log_prob(x).isfinite().all()
+
+
+def test_a_table_of_normal_densities_is_one(generator):
+    means = tensor([-1, 2])
+    grid = Tabulated.grid(means)
+    density = Tabulated((-(grid - means[:, None]).square() / 2).exp())
+    density = restore(describe(density), density.state_dict())
+    x = density.sample(3000, generator)
+    assert stats.kstest((x - means).flatten(), "norm").pvalue > 1e-4
+    # Within a cell of 0.02, the logarithm moves by at most 0.01 for each unit from the mean.
+    assert density.log_prob(x) == pytest.approx(normal_log_prob(x - means), abs=0.1)
+    assert density.log_prob(tensor([[0, 9]])) == -math.inf
 
 
 @pytest.mark.parametrize("name", [name for name in FITS if name != "classifier mixture"])

@@ -147,7 +147,8 @@ def thin(event: Event, axes: Tensor, horizon: float, *, ask: bool = False) -> bo
     known = event.known()
     z = known.u @ axes.T
     tips = z[known.failed][leaders(z[known.failed])]
-    tips = tips[tips.norm(dim=1) < horizon]
+    # A band is mostly hit well to the side of its likeliest point.
+    tips = tips[tips.norm(dim=1) < horizon + 2 * ask]
     gaps = z - tips[:, None]
     if ask:
         deeper = ((gaps * normalize(tips)[:, None]).sum(2) > 0.3) & (gaps.norm(dim=2) < 1.5)
