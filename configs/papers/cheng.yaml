@@ -14,4 +14,4 @@ methods:
   - {name: sdis}
   - {name: sdis, variant: standard}
   - {name: subset, level_size: 1000}
-seeds: 50
+seeds: 200
