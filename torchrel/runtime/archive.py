@@ -75,9 +75,10 @@ class Archive:
         failure that it did.
         """
         logic, tags, steps = self._logic, {}, None
-        failures = [b.rows(b.g <= 0) for b in self._all(problem) if b.tags or b.steps is not None]
-        if len(samples) and any(len(batch.u) for batch in failures):
-            failures = [batch.rows(batch.g <= 0) for batch in self._all(problem)]
+        batches = self._all(problem)
+        tagged = (batch for batch in batches if batch.tags or batch.steps is not None)
+        if len(samples) and any((batch.g <= 0).any() for batch in tagged):
+            failures = [batch.rows(batch.g <= 0) for batch in batches]
             sources = _sources(samples, torch.cat([batch.u for batch in failures]))
             for tag in sorted({tag for batch in failures for tag in batch.tags}):
                 tags[tag] = torch.cat([b.tags.get(tag, b.g > 0) for b in failures])[sources]

@@ -13,6 +13,7 @@ from torchrel.models.densities.subspace import Subspace
 from torchrel.models.densities.tabulated import Tabulated
 from torchrel.numerics import draws
 
+# From a band that walkers would follow by themselves, to one that holds next to nothing.
 _SLAB_WIDTHS = (0.3, 0.1, 0.03, 0.01, 0.003)
 
 

@@ -31,6 +31,7 @@ _FIRST_HORIZON = 6.5
 _MOST_SEARCHES = 4
 # Calls that a repeated search needs, and rounds that a poor fit or a poor pool is forgiven.
 _ROOM_TO_REPEAT, _POOR_FITS = 200, 2
+# After so many calls the regions move little, and looking for them is most of a round's time.
 _LONG_RUN = 400
 # A small check has too few labels to show an error that its values do: so many times the expected.
 _FEW_LABELS, _OVERCONFIDENT = 100, 1.6
@@ -114,7 +115,6 @@ class Rung:
     def _integrate(self) -> Pool | None:
         self.account.fit()
         settled = bool(self._prices) and self._prices[-1] < _PROMISING and bool(self._tally.checks)
-        # Late in a long run the regions move little, and looking for them takes longest.
         settled |= self.account.event.calls.paid > _LONG_RUN and len(self._prices) % 2 == 1
         # The doubts of a poor account reach far in, where calls would teach it little.
         edge = 2.5 if self._prices and self._prices[-1] < _HOPELESS / 3 else 1.0

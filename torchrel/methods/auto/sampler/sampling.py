@@ -18,6 +18,7 @@ from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Points
 
+# Each of these measures the whole probability again.
 _WIDENINGS, _MOST_MENDS = 3, 2
 # Calls, times the square of the target CoV. A sampler that needs more than the first is worth more
 # directions, and one that needs more than the second is given up.
