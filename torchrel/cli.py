@@ -31,6 +31,7 @@ Overrides = Annotated[
     list[str] | None, typer.Argument(help="Changes to the file, such as method.target_cov=0.1.")
 ]
 StudyFile = Annotated[Path, typer.Argument(help="A YAML study.")]
+Batch = Annotated[int | None, typer.Option(help="How many solves run side by side.")]
 Board = Annotated[
     Path | None, typer.Option("--tensorboard", metavar="DIR", help="Log for TensorBoard here.")
 ]
@@ -43,6 +44,7 @@ def run(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
     out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
     tensorboard: Board = None,
+    batch: Batch = None,
 ) -> None:
     """Estimate a study's failure probability, or answer its question.
 
@@ -52,7 +54,7 @@ def run(
 
     with _plain_errors():
         with _stdout_to_stderr():
-            checked = _read(study, overrides)
+            checked = _read(study, overrides, batch)
             finish = _finisher(checked, study, out)
             changes = (override.partition("=")[::2] for override in overrides or ())
             hparams = {"study": study.stem} | {k: v for k, v in changes if k != "seed"}
@@ -62,11 +64,12 @@ def run(
         finish(result, as_json)
 
 
-def _read(study: Path, overrides: list[str] | None) -> "Study":
+def _read(study: Path, overrides: list[str] | None, batch: int | None = None) -> "Study":
     from torchrel.study import config
     from torchrel.study.study import Study
 
-    return Study.from_config(config.read(study, overrides or ()), study.parent)
+    changes = [*(overrides or ()), *([] if batch is None else [f"batch={batch}"])]
+    return Study.from_config(config.read(study, changes), study.parent)
 
 
 def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result, bool], None]":
@@ -115,6 +118,7 @@ def ask(
     points: Annotated[Path, typer.Option(help="The CSV file to write.")] = Path("points.csv"),
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
+    batch: Batch = None,
 ) -> None:
     """Write the points that a study needs next, for jobs that you submit by hand.
 
@@ -124,7 +128,7 @@ def ask(
     from torchrel.runtime.journal.by_hand import write_points
 
     with _plain_errors():
-        checked = _read(study, overrides)
+        checked = _read(study, overrides, batch)
         finish = _finisher(checked, study, out)
         try:
             finish(checked.by_hand(), as_json)

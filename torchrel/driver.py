@@ -31,6 +31,7 @@ def estimate(
     callbacks: Callbacks = (),
     progress: bool | None = None,
     data: Any = None,
+    batch: int | None = None,
     **options: Any,
 ) -> Result:
     """Estimate a problem's failure probability.
@@ -47,6 +48,7 @@ def estimate(
         callbacks: ``Callback`` objects, or functions of each ``Step``.
         progress: Whether to show a live line. If None, only on a terminal.
         data: Earlier runs to learn from: a table's path, or a mapping of columns.
+        batch: How many solves run side by side. A method may fill its rounds, and so take fewer.
         options: For the named method's constructor.
     """
     execution = Execution(
@@ -60,6 +62,7 @@ def estimate(
         callbacks=callbacks,
         progress=progress,
         data=data,
+        batch=batch,
     )
     with _labels_explained():
         return execution.finish()

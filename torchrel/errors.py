@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class ModelError(RuntimeError):
     """The user's model raised, or returned something that cannot be read."""
+
+
+class Collapse(Exception):
+    """Raised by a model at a point where the structure fails, whatever ``on_error`` says."""

@@ -31,6 +31,12 @@ class Response:
     outputs: Tensor
     states: dict[str, Tensor]
     scales: Tensor | None = None
+    _lost: Tensor | None = None
+
+    @property
+    def lost(self) -> Tensor:
+        """The points ``(n,)`` whose job was lost and skipped. They say nothing of the structure."""
+        return torch.zeros_like(self.margins[:, 0]).bool() if self._lost is None else self._lost
 
     @property
     def g(self) -> Tensor:

@@ -36,6 +36,7 @@ RUN_ARGUMENTS = (
     "callbacks",
     "progress",
     "data",
+    "batch",
 )
 Callbacks = Iterable[Callback | Callable[[Step], object]]
 
@@ -58,6 +59,7 @@ class Execution:
         callbacks: Callbacks = (),
         progress: bool | None = None,
         data: Any = None,
+        batch: int | None = None,
     ) -> None:
         _check_fit(problem, estimator)
         self._estimator = estimator
@@ -66,6 +68,7 @@ class Execution:
             self._callbacks.append(Progress())
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)
+        batch = 1 if batch is None else count("batch", batch)
         device, fresh = _usable(device), secrets.randbits(32)
         earlier = None if data is None else Table(problem).read(data)[:2]
         self._workers = None if executor is None else Workers(executor)
@@ -76,17 +79,19 @@ class Execution:
             seed=self._journal.seed if self._journal else fresh if seed is None else seed,
             device=device,
             max_calls=max_calls,
+            batch=batch,
             callbacks=self._callbacks,
             needs_values=estimator.needs_values,
             workers=self._workers,
             journal=self._journal,
             data=earlier,
         )
-        # Both change which points a method may choose, or learn from.
+        # These change which points a method may choose, or learn from.
         sums = earlier and [
             float(t.nan_to_num(0, 0, 0).sum()) for t in (earlier[0], earlier[1].values)
         ]
-        self._budget = (max_calls, [f"{total:.9g}" for total in sums] if sums else None)
+        known = [f"{total:.9g}" for total in sums] if sums else None
+        self._budget = (max_calls, known) if batch == 1 else (max_calls, known, batch)
 
     def work(self) -> Generator[Run, None, None]:
         run = self.run

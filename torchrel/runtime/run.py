@@ -61,6 +61,7 @@ class Run:
         seed: int,
         device: torch.device,
         max_calls: int | None = None,
+        batch: int = 1,
         callbacks: Sequence[Watcher] = (),
         needs_values: bool = False,
         workers: Workers | None = None,
@@ -69,6 +70,8 @@ class Run:
     ) -> None:
         self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
         self.dim, self.device = problem.dim, device
+        #: How many solves run side by side, so that a round of that many takes no longer than one.
+        self.batch = batch
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
         self.n_calls = self.n_rounds = self._free_points = self._confirmations = 0
         self.labelled = False

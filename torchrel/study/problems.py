@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from torchrel import benchmarks, limits
+from torchrel import benchmarks, limits, options
 from torchrel.files.text import fold
 from torchrel.inputs.inputs import Inputs
 from torchrel.problem.problem import Problem
@@ -31,6 +31,7 @@ class _OwnProblem(InputKeys):
     call: Literal["torch", "numpy", "scalar"] = "torch"
     on_error: Literal["report", "raise", "fail", "safe"] = "report"
     safe_states: str | list[str] = Field(default_factory=lambda: list(SAFE_STATES))
+    reference: float | None = None
 
 
 def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
@@ -43,6 +44,8 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
         )
         return benchmark.problem, benchmark.reference
     own = checked(_OwnProblem, config, "problem")
+    reference = None if own.reference is None else options.fraction("reference", own.reference)
+    built = {"limit_state", "solver", "given", "reference", *InputKeys.model_fields}
     inputs = Inputs(**input_arguments(own, folder))
     solver, offered = None, inputs.offered
     if own.solver is not None:
@@ -52,6 +55,6 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
         inputs,
         solver=solver,
         given=[build_evidence(evidence, offered, folder) for evidence in own.given],
-        **own.model_dump(exclude={"limit_state", "solver", "given", *InputKeys.model_fields}),
+        **own.model_dump(exclude=built),
     )
-    return problem, None
+    return problem, reference

@@ -9,6 +9,7 @@ from torchrel.driver import estimate
 from torchrel.errors import InputError
 from torchrel.files.text import readings
 from torchrel.methods.auto import Auto
+from torchrel.options import count
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Question
 from torchrel.registry import as_estimator
@@ -26,6 +27,7 @@ class _Settings(Schema):
     method: str | dict[str, Any] = "auto"
     seed: int | None = None
     max_calls: int | None = None
+    batch: int | None = None
     device: str | None = None
     journal: str | None = None
     workers: int | None = None
@@ -41,7 +43,7 @@ class _Settings(Schema):
 
 @dataclass(frozen=True)
 class Study:
-    """A checked study. ``reference`` is the true probability, if the problem is a benchmark."""
+    """A checked study. ``reference`` is the true probability, if that is known."""
 
     problem: Problem
     reference: float | None
@@ -60,6 +62,8 @@ class Study:
             )
         settings = checked(_Settings, config, "the study")
         check_executor(settings.workers, settings.scheduler)
+        if settings.batch is not None:
+            count("batch", settings.batch)
         method = (
             _options(settings.method)
             if isinstance(settings.method, dict)
@@ -112,7 +116,7 @@ class Study:
         return self.journal
 
     def _arguments(self) -> dict[str, Any]:
-        own = self.settings.model_dump(include={"seed", "max_calls", "device"})
+        own = self.settings.model_dump(include={"seed", "max_calls", "batch", "device"})
         data = path_in(self.folder, self.settings.data) if self.settings.data else None
         return own | {"journal": self.journal, "data": data}
 
