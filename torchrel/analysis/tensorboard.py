@@ -55,9 +55,7 @@ class TensorBoard(Callback):
         from tensorboard.plugins.hparams.summary_v2 import hparams_pb
         from torch.utils.tensorboard import SummaryWriter
 
-        folder = _new_folder(
-            self._directory, folder_name(f"{self._name} {run.method} seed {run.seed}")
-        )
+        folder = self._new_folder(folder_name(f"{self._name} {run.method} seed {run.seed}"))
         self._writer = SummaryWriter(str(folder))
         self._writer.add_custom_scalars({"estimate": {"pf, 95% interval": ["Margin", _INTERVAL]}})
         hparams = {
@@ -100,6 +98,18 @@ class TensorBoard(Callback):
             self._writer.close()
             self._writer = None
 
+    def _new_folder(self, name: str) -> Path:
+        """Two runs in one folder would be drawn as one curve."""
+        self._directory.mkdir(parents=True, exist_ok=True)
+        for attempt in count(1):
+            folder = self._directory / (name if attempt == 1 else f"{name}_run_{attempt}")
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            break
+        return folder
+
     def _write(self, run: Run, scalars: Mapping[str, float | None]) -> None:
         cost = {
             "estimate/model_calls": run.n_calls,
@@ -126,16 +136,3 @@ class TensorBoard(Callback):
 def folder_name(text: str) -> str:
     """``text`` as a name that any file system takes."""
     return re.sub(r"[^\w.=+-]+", "_", text).strip("._")[:120] or "run"
-
-
-def _new_folder(parent: Path, name: str) -> Path:
-    """Two runs in one folder would be drawn as one curve."""
-    parent.mkdir(parents=True, exist_ok=True)
-    for attempt in count(1):
-        folder = parent / (name if attempt == 1 else f"{name}_run_{attempt}")
-        try:
-            folder.mkdir()
-        except FileExistsError:
-            continue
-        break
-    return folder

@@ -13,7 +13,7 @@ from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import meets_target
 from torchrel.estimators.failure_models import FailureModelSpec, as_failure_model
-from torchrel.estimators.framework import FailureModel, NichingLoop
+from torchrel.estimators.framework import FailureModel, NichingLoop, check_parts
 from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
 from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.base import Density
@@ -75,6 +75,7 @@ class AdaptiveImportanceSampling(Estimator):
         raise NotImplementedError
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        check_parts(run, self.density)
         model = None if self.last_stage is None else self.last_stage.failure_model
         if model is not None:
             model.check(run)

@@ -11,7 +11,7 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.batches import Sampler
 from torchrel.estimators.bridge import Bridge
-from torchrel.estimators.framework import FailureModel
+from torchrel.estimators.framework import FailureModel, check_parts
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.lines import Aims, LineSampler
 from torchrel.estimators.niche_classifiers import guarded, niche_classifiers
@@ -58,8 +58,7 @@ class _FittedModel(FailureModel):
         self._classifier_given = classifier is not None
 
     def check(self, run: Run) -> None:
-        if self.classifier is not None:
-            self.classifier.check(torch.zeros(3, run.dim, dtype=torch.float64, device=run.device))
+        check_parts(run, self.density, self.classifier)
 
     def forward(self, run: Run, proposal: ProposalModel, batch_size: int) -> Iterator[Estimate]:
         regions, details = None, {}

@@ -6,12 +6,15 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import meets_target
 from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.models.classifiers.base import Classifier
+from torchrel.models.densities.base import Density
 from torchrel.models.densities.named import DensitySpec, as_density
 from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.niching.proposal import NicheData, ProposalModel
@@ -30,6 +33,13 @@ class _Usual(int):
 
 #: The batches that a fit gets at the usual CoV. A tighter target needs more of even the best fit.
 BATCHES = _Usual(20)
+
+
+def check_parts(run: Run, *parts: Density | Classifier | None) -> None:
+    """Refuse a part that cannot serve a run, before any call."""
+    for part in parts:
+        if part is not None:
+            part.check(torch.zeros(3, run.dim, dtype=torch.float64, device=run.device))
 
 
 class FailureModel(nn.Module):
@@ -79,6 +89,7 @@ class NichingLoop(Estimator):
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         self.failure_model.check(run)
+        check_parts(run, self.proposal)
         steps = NichingLoop._from_the_start
         return (audited(steps) if self.failure_model.weighted else steps)(self, run)
 

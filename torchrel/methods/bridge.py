@@ -1,6 +1,7 @@
 """Bridge sampling from a given density (Meng and Wong 1996)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import repeat
 from typing import Any
 
@@ -15,6 +16,7 @@ from torchrel.estimators.importance import log_weights
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.named import as_fitted, placed
 from torchrel.models.densities.vmfn import VMFNMixture
+from torchrel.models.user import unwrapped
 from torchrel.niching.cells import CellChains, chain_counts
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_by_direction
@@ -73,9 +75,9 @@ class BridgeSampling(Estimator):
         # These seeds follow the density, and must first find what it leaves out.
         chains.burn_in(5 * STEPS_A_SAMPLE)
         bridge = Bridge(run, density, chains, cells.weights)
-        yield from draw_to_target(
-            bridge, self.target_cov, repeat(self.batch_size, self.max_batches)
-        )
+        sizes = repeat(self.batch_size, self.max_batches)
+        for estimate in draw_to_target(bridge, self.target_cov, sizes):
+            yield replace(estimate, model=unwrapped(density))
 
     def _pilot(self, run: Run, density: Density) -> Points:
         parts: list[Points] = []

@@ -17,6 +17,7 @@ from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.models.densities.named import as_fitted, placed
 from torchrel.models.densities.torch_density import TorchDensity
+from torchrel.models.user import unwrapped
 from torchrel.niching.bounds import chain_centres, probability_bounds
 from torchrel.niching.design_points import (
     STEP,
@@ -69,8 +70,11 @@ class ImportanceSampling(Estimator):
         self.batch_size = options.count("batch_size", batch_size, 10)
         self.max_batches = options.count("max_batches", max_batches)
 
-    @audited
     def forward(self, run: Run) -> Iterator[Estimate]:
+        return (replace(e, model=unwrapped(e.model)) for e in self._estimates(run))
+
+    @audited
+    def _estimates(self, run: Run) -> Iterator[Estimate]:
         if self.density is None:
             density = yield from self._on_design_points(run)
         else:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.estimators.branches import NEGLIGIBLE, Leaf, summed, with_modes
+from torchrel.estimators.framework import check_parts
 from torchrel.estimators.levels import first_level, level_estimate
 from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
@@ -78,6 +79,7 @@ class NichingSubsetSimulation(SubsetSimulation):
         self.max_branches = options.count("max_branches", max_branches)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        check_parts(run, self.classifier)
         walker = Walker(run.evaluate, self.kernel, run.generator)
         branches = [self._branch(walker, first_level(run, self.level_size), None, 0)]
         yield self._estimate(branches)

@@ -59,7 +59,7 @@ class Walker:
 
     def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
         """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
-        u = self.kernel.propose(states.u, scale, self.generator)
+        u = self.kernel.propose(states.u, scale, self.generator).detach().to(states.u)
         if self.kernel.may_stay:
             moved = (u != states.u).any(1)
             proposals = Points(u, states.g.masked_scatter(moved, self.margin(u[moved])))

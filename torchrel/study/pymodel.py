@@ -25,6 +25,16 @@ def python_object(target: str, folder: Path) -> Any:
     return _Findable(found, target, folder.resolve()) if inspect.isfunction(found) else found
 
 
+def python_part(target: str, folder: Path) -> Any:
+    """A part of a method, which need not be callable, and which stays in this process."""
+    source, _, name = (part.strip() for part in target.rpartition(":"))
+    if not source:
+        raise InputError(f"Name the part as parts.py:Class, not {target!r}.")
+    module = _import(source, folder)
+    names = [key for key in dir(module) if not key.startswith("__")]
+    return getattr(module, options.one_of(f"name in {source}:", name, names))
+
+
 class _Findable:
     """A function that a worker imports for itself, with the files and libraries that it uses."""
 

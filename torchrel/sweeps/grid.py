@@ -16,12 +16,13 @@ from torchrel.analysis.sweep_table import row_name
 from torchrel.errors import InputError
 from torchrel.study import config
 from torchrel.study.config import Schema
+from torchrel.study.method import python_key
 from torchrel.sweeps.records import INCIDENTAL
 
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?:by{_NUMBER})?")
 _MOST_VALUES = 1_000_000
-_SHARED = {"problem", "method", "max_calls", "device"}
+_SHARED = {"problem", "method", "max_calls", "batch", "device"}
 
 
 class SweepSettings(Schema):
@@ -39,6 +40,7 @@ class SweepSettings(Schema):
     problem: dict[str, Any] | None = None
     method: str | dict[str, Any] | None = None
     max_calls: int | None = None
+    batch: int | None = None
     device: str | None = None
     journal: bool | str = False
     name: str | None = None
@@ -146,7 +148,8 @@ def _labels(study: dict[str, Any], name: Any, point: dict[str, Any]) -> dict[str
     elif isinstance(problem, dict):
         problem = problem.get("limit_state")
     if isinstance(method, dict):
-        method = _short({"name": "auto"} | method, "name", "method", point)
+        head = python_key(method) or "name"
+        method = _short({head: "auto"} | method, head, "method", point)
     labels = {
         key: value for key, value in study.items() if key not in ("problem", "method", *INCIDENTAL)
     }
@@ -164,5 +167,7 @@ def _short(part: dict[str, Any], head: str, prefix: str, swept: Collection[str])
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return " ".join(value.split())
+    if own := python_key(value):
+        return _short(value, own, "", ())
     is_number = type(value) is int or (type(value) is float and abs(value) < float("inf"))
     return value if is_number else json.dumps(value, default=str).replace('"', "")

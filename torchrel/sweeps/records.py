@@ -11,9 +11,11 @@ from typing import Any
 
 from torchrel.analysis.provenance import Provenance, versions
 from torchrel.errors import InputError
+from torchrel.files.text import fold
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.result import Result
 from torchrel.study.config import path_in
+from torchrel.study.method import own_parts
 from torchrel.study.study import Study
 
 _KIND, _VERSION = "sweep run", 1
@@ -35,10 +37,10 @@ def resolved(study: Study) -> dict[str, Any]:
         for name, parameter in inspect.signature(type(study.estimator)).parameters.items()
         if isinstance(parameter.default, int | float | str) and name not in _LATER_OPTIONS
     }
-    paths = {
-        word: path_in(study.folder, word)
-        for word in _words([config["problem"], config.get("data")])
-    }
+    # A better reference scores the same runs again.
+    config["problem"] = {k: v for k, v in config["problem"].items() if fold(k) != "reference"}
+    texts = [config["problem"], config.get("data"), *own_parts(config["method"])]
+    paths = {word: path_in(study.folder, word) for word in _words(texts)}
     files = {
         word: hashlib.sha256(path.read_bytes()).hexdigest()
         for word, path in paths.items()

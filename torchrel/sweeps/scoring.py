@@ -16,12 +16,14 @@ from torchrel.runtime.results.target import meets
 from torchrel.sweeps.records import Record
 
 
-def row(labels: dict[str, Any], records: Sequence[Record], failed: int) -> Row:
+def row(
+    labels: dict[str, Any], records: Sequence[Record], failed: int, reference: float | None
+) -> Row:
     """One case over its seeds. It has errors and coverage only if the problem has a reference."""
     head = labels | {"runs": len(records), "failed": failed}
     if not records:
         return head
-    results, reference = [record["result"] for record in records], records[0]["reference"]
+    results = [record["result"] for record in records]
     figures = asdict(score(results, reference) if reference else describe(results))
     low, high = _interval(results, figures["mean_pf"], figures["spread"])
     beta = -float(special.ndtri(figures["mean_pf"]))

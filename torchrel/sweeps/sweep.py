@@ -11,7 +11,7 @@ from rich import console, progress
 
 from torchrel.analysis.provenance import Provenance, today, versions
 from torchrel.analysis.sweep_table import SweepTable, row_name
-from torchrel.analysis.tensorboard import TensorBoard, folder_name
+from torchrel.analysis.tensorboard import folder_name
 from torchrel.errors import InputError
 from torchrel.runtime.results.summary import figures
 from torchrel.study.config import checked
@@ -19,6 +19,7 @@ from torchrel.study.executor import check_executor
 from torchrel.study.questions import build_target
 from torchrel.study.study import Study
 from torchrel.sweeps import grid, records, scoring
+from torchrel.sweeps.board import SweepBoard, remove_aborted
 from torchrel.sweeps.grid import Case, SweepSettings
 from torchrel.sweeps.jobs import outcomes
 from torchrel.sweeps.records import Record
@@ -32,7 +33,8 @@ class _Job:
     config: dict[str, Any]
     path: Path
     saved: Path | None
-    board: TensorBoard | None
+    board: SweepBoard | None
+    reference: float | None
 
     def __call__(self, study: Study | None = None) -> Record:
         study = study or Study.from_config(self.case.study, self.case.folder)
@@ -69,6 +71,7 @@ class Sweep:
     ) -> None:
         self._tensorboard = tensorboard
         self.out, self._config = out, config
+        self._runs = out.resolve() / "runs"
         self._settings = checked(SweepSettings, config, "the sweep")
         check_executor(self._settings.workers, self._settings.scheduler)
         self._name = self._settings.name or file.stem
@@ -99,21 +102,22 @@ class Sweep:
         resolved, jobs = records.resolved(study), []
         for seed in self._seeds:
             config = resolved | {"seed": seed}
-            path = self.out.resolve() / "runs" / f"{records.key(config)}.json"
+            path = self._runs / f"{records.key(config)}.json"
             saved = path.with_suffix("") if self._settings.save_results else None
-            jobs.append(_Job(case, config, path, saved, self._board(case, seed)))
+            board = self._board(case, seed, path)
+            jobs.append(_Job(case, config, path, saved, board, study.reference))
         self._jobs.append(jobs)
         self._done |= {job.path: record for job in jobs if (record := job.stored())}
         self._studies |= {job.path: study for job in jobs}
 
-    def _board(self, case: Case, seed: int) -> TensorBoard | None:
+    def _board(self, case: Case, seed: int, record: Path) -> SweepBoard | None:
         if self._tensorboard is None:
             return None
         # TensorBoard cuts a long name short, so what differs goes first.
         first = {key: case.labels.get(key) for key in self._differing}
         folder = self._tensorboard.resolve() / folder_name(row_name(first | case.labels))
         # A picture can take longer than a run, so each case gets one.
-        return TensorBoard(folder, hparams=case.labels, plots=seed == self._seeds[0])
+        return SweepBoard(folder, record, hparams=case.labels, plots=seed == self._seeds[0])
 
     def run(self) -> SweepTable:
         """Run what is not yet stored, and write the table."""
@@ -121,6 +125,8 @@ class Sweep:
         # Seed by seed, so that a sweep cut short has some of every case.
         every = {job.path: job for jobs in zip(*self._jobs, strict=True) for job in jobs}
         waiting = [job for job in every.values() if job.path not in self._done]
+        for directory in {job.board.directory for job in waiting if job.board}:
+            remove_aborted(directory, self._runs, {job.path for job in waiting})
         with _progress_bar() as bar, closing(self._outcomes(waiting)) as finished:
             task = bar.add_task(self._name, total=len(every), completed=len(self._done))
             for job, outcome in finished:
@@ -155,7 +161,8 @@ class Sweep:
             done = [self._done[job.path] for job in jobs if job.path in self._done]
             failed = [self._errors[job.path] for job in jobs if job.path in self._errors]
             warned = [text for record in done for text in record["result"]["warnings"][:1]]
-            rows.append(scoring.row(dict.fromkeys(labels) | case.labels, done, len(failed)))
+            head = dict.fromkeys(labels) | case.labels
+            rows.append(scoring.row(head, done, len(failed), jobs[0].reference))
             for notes, texts in ((errors, failed), (warnings, warned)):
                 notes += [f"{case} ({len(texts)} of {len(jobs)} runs): {t}" for t in texts[:1]]
         # A budget that was set problem by problem does not make another method.

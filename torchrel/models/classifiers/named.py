@@ -10,6 +10,7 @@ from torchrel.models.classifiers.base import Classifier
 from torchrel.models.classifiers.neural import ModuleClassifier, NeuralClassifier
 from torchrel.models.classifiers.sklearn_adapter import SklearnClassifier, is_sklearn_classifier
 from torchrel.models.classifiers.svm import LinearSVM
+from torchrel.models.user import is_users
 
 #: A ``Classifier``, a name, a name with options, a torch module or a scikit-learn classifier.
 ClassifierSpec = Any
@@ -18,7 +19,7 @@ ClassifierSpec = Any
 def as_classifier(spec: ClassifierSpec) -> Classifier:
     """The classifier that ``spec`` stands for. Fit a deep copy: it may be the user's own."""
     part: Any = options.part("classifier", spec, {"svm": LinearSVM, "neural": NeuralClassifier})
-    if isinstance(part, Classifier):
+    if isinstance(part, Classifier) and not is_users(type(part)):
         return part
     if isinstance(part, nn.Module):
         return ModuleClassifier(part)

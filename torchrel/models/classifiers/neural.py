@@ -1,8 +1,7 @@
 """Neural classifiers: the library's own network, and a user's."""
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Self
 
 import torch
@@ -12,6 +11,7 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.models.classifiers.base import Classifier, log_loss, signs_and_weights
 from torchrel.models.training import Network, minimise
+from torchrel.models.user import UserModule, own_randomness
 
 _ITERATIONS = 100
 # The precision of the normal prior on each weight. It keeps separable data from an endless fit.
@@ -48,44 +48,49 @@ class NeuralClassifier(Network, Classifier):
         return self.layers(self.standardised(x))[:, 0]  # type: ignore[no-any-return]
 
 
-class ModuleClassifier(Classifier):
-    """A copy of any module that maps points ``(n, dim)`` to logits, in its own precision.
+class ModuleClassifier(UserModule, Classifier):
+    """A copy of any module that maps points ``(n, dim)`` to logits.
 
     If the module has a ``fit(x, labels, weights)``, that trains it. If not, its parameters are
     trained from their present values, with dropout and the like switched off.
     """
 
     def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = copy.deepcopy(module).eval()
+        super().__init__(copy.deepcopy(UserModule(module)).module.eval())
         self._trained = [name for name, p in module.named_parameters() if p.requires_grad]
 
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
         signs, weights = signs_and_weights(x, labels, weights)
-        self.module.to(x.device)
-        with _own_randomness(x.device), torch.enable_grad():
-            if callable(fit := getattr(self.module, "fit", None)):
-                self.module.train()
-                fit(self._cast(x), self._cast(signs.clamp(min=0)), self._cast(weights))
+        trains_itself = callable(getattr(self.module, "fit", None))
+        with self.training_on(x):
+            if trains_itself:
+                # A plain module gets what torch's losses take.
+                labels = signs > 0 if isinstance(self.module, Classifier) else signs.clamp(min=0)
+                fitted = self.call("fit", x.detach(), labels, weights.detach())
+                self.module = fitted if isinstance(fitted, type(self.module)) else self.module
             self.module.eval()
             self(x[:3])  # gives a lazy layer its parameters
-        if fit is None and self._trained:
+        if not trains_itself and self._trained:
             parameters = [self.module.get_parameter(name) for name in self._trained]
-            _train(self, parameters, x, signs, weights, _ITERATIONS)
+            _train(self._logits, parameters, x, signs, weights, _ITERATIONS)
         return self
 
     def check(self, x: Tensor) -> None:
-        if not hasattr(self.module, "fit"):
-            with _own_randomness(x.device):
+        if isinstance(self.module, Classifier):
+            self.module.check(x)
+        elif not hasattr(self.module, "fit"):
+            with own_randomness(x.device):
                 copy.deepcopy(self).to(x.device).eval()(x)
 
     def forward(self, x: Tensor) -> Tensor:
+        return self._logits(x, x.requires_grad)
+
+    def _logits(self, x: Tensor, traced: bool = True) -> Tensor:
         try:
-            logits: Tensor = self.module(self._cast(x)).to(x)
-        except (RuntimeError, TypeError, AttributeError, IndexError) as error:
+            logits = self.tensor("forward", x, like=x, traced=traced)
+        except InputError as error:
             raise InputError(
-                f"The classifier must map points of shape (n, {x.shape[1]}) to n logits, but it "
-                f"raised: {error}"
+                f"The classifier must map points of shape (n, {x.shape[1]}) to n logits. {error}"
             ) from error
         if logits.shape == (len(x), 2):  # a score for each class
             return logits[:, 1] - logits[:, 0]
@@ -96,25 +101,9 @@ class ModuleClassifier(Classifier):
             )
         return logits.flatten()
 
-    def _cast(self, x: Tensor) -> Tensor:
-        tensors = (*self.module.parameters(), *self.module.buffers())
-        return x.to(next((t.dtype for t in tensors if t.is_floating_point()), x.dtype))
-
-
-@contextmanager
-def _own_randomness(device: torch.device) -> Iterator[None]:
-    """A user's code may draw from the global generators. It gets seeded copies."""
-    cards = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices=cards):
-        torch.default_generator.manual_seed(0)
-        for card in cards:
-            with torch.cuda.device(card):
-                torch.cuda.manual_seed(0)
-        yield
-
 
 def _train(
-    classifier: Classifier,
+    classifier: Callable[[Tensor], Tensor],
     parameters: list[nn.Parameter],
     x: Tensor,
     signs: Tensor,

@@ -13,9 +13,16 @@ if TYPE_CHECKING:
 class Density(Model):
     """A density over standard normal space, which can be fitted to weighted points."""
 
-    @property
-    def dim(self) -> int:
-        raise NotImplementedError
+    if TYPE_CHECKING:
+
+        @property
+        def dim(self) -> int: ...
+
+    else:
+        dim = None  # no property, which would forbid a subclass to set an attribute
+
+    def check(self, x: Tensor) -> None:
+        """Raise an ``InputError`` now, before any model call, if points like these cannot serve."""
 
     def fit(
         self, x: Tensor, weights: Tensor | None = None, generator: Generator | None = None

@@ -12,7 +12,10 @@ from torchrel.models.densities.base import Density
 from torchrel.models.densities.flow import Flow
 from torchrel.models.densities.gaussian import GaussianMixture
 from torchrel.models.densities.torch_density import TorchDensity
+from torchrel.models.densities.user import UserDensity
+from torchrel.models.densities.verification import verify
 from torchrel.models.densities.vmfn import VMFNMixture
+from torchrel.models.user import is_users
 
 DensitySpec = Density | str | dict[str, Any]
 
@@ -27,7 +30,7 @@ def as_density(spec: DensitySpec) -> Density:
             f"A {type(density).__name__} has no fit, so it is no family to fit. Give it to is or "
             "bridge, which take a fitted density, or give its classifier as classifier."
         )
-    return density
+    return _behind_the_boundary(density)
 
 
 def as_fitted(density: object) -> Density:
@@ -38,19 +41,29 @@ def as_fitted(density: object) -> Density:
             "density must be a fitted torchrel Density, such as the model of a result of nis or "
             f"ice, or a torch distribution, not {density!r}."
         )
-    if any(buffer.numel() == 0 for buffer in density.buffers()):
+    if any(isinstance(t, torch.Tensor) and t.numel() == 0 for t in density.state_dict().values()):
         raise InputError(
             f"This {type(density).__name__} has not been fitted. Call its fit, or let nis or ice "
             "fit it: both take it as density."
         )
-    return density
+    return _behind_the_boundary(density)
 
 
 def placed(density: Density, dim: int, device: torch.device) -> Density:
     """A fitted density, ready for a run in ``dim`` dimensions on a device."""
+    if not isinstance(density, TorchDensity):
+        density = copy.deepcopy(density).to(device).eval()
     if density.dim != dim:
         raise InputError(
             f"The density has {density.dim} dimensions, and the problem has {dim} random inputs. "
             "Give a density over the problem's standard normal space."
         )
-    return density if isinstance(density, TorchDensity) else copy.deepcopy(density).to(device)
+    if isinstance(density, UserDensity):
+        verify(density, type(density.module).__name__, device)
+    elif isinstance(density, TorchDensity):
+        verify(density, type(density.distribution).__name__, device)
+    return density
+
+
+def _behind_the_boundary(density: Density) -> Density:
+    return UserDensity(density) if is_users(type(density)) else density
