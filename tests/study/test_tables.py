@@ -227,3 +227,51 @@ def test_many_sheets_with_a_cell_in_the_last_row(tmp_path):
     book.save(tmp_path / "v.xlsx")
     with pytest.raises(tr.InputError, match="stray cells"):
         tr.read_inputs(tmp_path / "v.xlsx")
+
+
+LOADS = "name,dist,mean,std\nG,normal,300,30\nQ,gumbel,150,40\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LOADS + "Total,,450,\n",
+        LOADS + "Total load,,450,50\n",
+        LOADS + ",,450,50\n",
+        LOADS.replace("Q,", "\nVariable loads\nname,dist,mean,std\nQ,"),
+        "No.,name,dist,mean,std\n#1,G,normal,300,30\n#2,Q,gumbel,150,40\nSum,,,450,\n",
+        LOADS + "#W,gumbel,20,4\n",
+    ],
+)
+def test_only_inputs_are_inputs(save, text):
+    assert list(tr.read_inputs(save(text))) == ["G", "Q"]
+
+
+def test_a_constant_may_be_called_total(save):
+    assert tr.read_inputs(save(LOADS + "total,constant,450,\n"))["total"] == 450
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (LOADS + "Total,,440,\n", "A4.*may be a total"),
+        (LOADS + "合計,,450,\n", "C4.*may be a total"),
+        (LOADS + "\nname,dist,mean,cov\nR,normal,5,0.1\n", "A5.*second table"),
+        ("name,mean,std\nR,5,0\n\n" + LOADS, "A4.*second table"),
+        (LOADS + "W;gumbel;20;4\n", "A4.*split by"),
+        (LOADS.replace("G,", '"G,'), "A2.*quote"),
+    ],
+)
+def test_rows_that_may_be_no_inputs_are_named(save, text, message):
+    with pytest.raises(tr.InputError, match=message):
+        tr.read_inputs(save(text))
+
+
+def test_moments_below_a_matrix_are_no_correlations(save):
+    text = ",R,F,w\nR,1\nF,0.3,1\nw,-0.125,0,1\nMean,0.5,20,3\nSD,0.1,2,1\n"
+    assert as_sets(tr.read_correlation(save(text))) == PAIRS
+
+
+def test_a_second_table_of_correlations_is_not_merged(save):
+    with pytest.raises(tr.InputError, match="A4.*second table"):
+        tr.read_correlation(save("a,b,rho\nR,F,0.3\nSpearman\na,b,rho\nR,w,0.2\n"))

@@ -1,69 +1,198 @@
 """Tables with a named column for each quantity and a row for each case."""
 
-import csv
 import math
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TextIO
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Row, Sheet, read_sheets
-from torchrel.files.text import fold
+from torchrel.files.delimited import write_table as write_table
+from torchrel.files.sheets import Cell, Row, first, texts
+from torchrel.files.summaries import named_by, without_summaries
+from torchrel.files.tables import Table, find_table, read_sheets, scores
+from torchrel.files.text import fold, readings
 
 # A unit after a name. Brackets that hold only digits are a vector's index.
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\], ][^\[\]]*\])$")
 _INDEX = re.compile(r"\[[\d, ]+\]$")
-# A number with words beside it, or a spreadsheet's error. A unit such as N/mm2 is neither.
-_SPOILT = re.compile(r"^#|(?<![\w^])\d")
-# A first cell such as #DIV/0! is a spreadsheet's error, and no comment.
-_COMMENT = re.compile(r"#(?!N/A|NV$|#+$|\S+[!?]$)")
-_ROWS_ABOVE_A_HEADER = 50
+_SYMBOL = (
+    r"(?:[GMkhcmµμun]?(?:Pa|N|Nm|m|g|s|Hz|J|W|V|A|l|L|t)|[kp]si|ps[fc]|pcf|ksf|kips?|lbf?s?|ft|in"
+    r"|bar|rad|deg|°[CF]?|K|%|‰|h|min|d|a|yrs?|ppm|1|(?i:[mgk]pa|cycles|days|years?|hours|units?))"
+    r"(?:\^?-?\d|[⁻²³¹⁴]+)?"
+)
+_UNITS = re.compile(rf"\[.*\]|\(.*\)|(?:in |per )?{_SYMBOL}(?:[ /·*.-]{_SYMBOL}){{0,3}}|[-=_:]+")
+_NOTE = re.compile(
+    r"(?i)(notes?|sources?|remarks?|quelle|generated|exported|page)\b|\*+ ?\w|\(\d+ rows|```"
+)
+_WORDS_IN_A_SENTENCE = 5
+
+
+class Columns:
+    """Those of some named columns that a table has, with a cell for each case.
+
+    A vector's name finds all of its columns, ``load[0]`` and so on.
+
+    Args:
+        words: What may stand in a cell in place of a number.
+        sample: Whether the cases are random draws, such as test results.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        names: Collection[str],
+        *,
+        words: re.Pattern[str] | None = None,
+        sample: bool = False,
+        sheet: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        self.table = table = _find(path, names, sheet, encoding)
+        self._headers, self._words = _headers(table.header, names), words
+        if len(set(self._headers.values())) < len(self._headers):
+            raise InputError(f"{table.sheet.source} has two columns of one name. Keep one.")
+        rows = self._cases(table.body())
+        self.rows = without_summaries(table, rows, self._headers, sample=sample)
+        self.headings = {name: table.header[j] for j, name in self._headers.items()}
+        self.cells = {
+            name: [row.get(j, Cell(first(row).row, j, "")) for row in self.rows]
+            for j, name in self._headers.items()
+        }
+        self._check_one_table()
+
+    def _is_value(self, cell: Cell) -> bool:
+        return bool(cell.readings or (self._words and self._words.fullmatch(cell.text)))
+
+    def _cases(self, rows: list[Row]) -> list[Row]:
+        """Without the units, the notes and the blanks. Any other text stays, and is refused."""
+        full = [row for row in rows if any(map(self._is_value, self._own(row)))]
+        if not full:
+            full = rows[-1:]
+        alone = all(len(row) > 1 for row in full)  # whether a lone cell stands out
+        cases = []
+        for index, row in enumerate(rows):
+            own, place = self._own(row), first(row).row
+            if any(map(self._is_value, own)):
+                cases.append(row)
+            elif not own:
+                self.table.leave_out(row, "blank" if len(row) > 1 or first(row).blank else "a note")
+            elif place <= first(full[0]).row and not cases and _holds_units(row, own):
+                continue
+            elif len(row) == 1 and self._is_note(first(row), alone, place > first(full[-1]).row):
+                self.table.leave_out(row, "a note")
+            elif cases and len(row) > 1 and _starts_a_table(rows, index):
+                raise self.table.second_table(first(row))
+            else:
+                cases.append(row)
+        return cases
+
+    def _own(self, row: Row) -> list[Cell]:
+        return [row[j] for j in self._headers if j in row and not row[j].blank]
+
+    def _is_note(self, cell: Cell, alone: bool, last: bool) -> bool:
+        if re.match(r"[-+=.<>≤≥#]", cell.text) and not _UNITS.fullmatch(cell.text):
+            return False
+        if alone and cell.column <= min(self.table.header) and not cell.text[0].isdigit():
+            return True
+        long = len(cell.text.split()) >= _WORDS_IN_A_SENTENCE and not cell.text[0].isdigit()
+        summary = named_by(cell.text) and re.search(r"[:=] ?\d", cell.text)
+        return bool(_NOTE.match(cell.text) or summary or (long and last))
+
+    def _check_one_table(self) -> None:
+        """Where a subheading or the header stands between cases, their names must not restart."""
+        table, inside = self.table, ("a note", "the header again")
+        column = min(table.header.keys() - self._headers.keys(), default=-1)
+        places = {first(row).row + 1: row for row in self.rows}
+        for place, why in table.left_out.items():
+            if why not in inside or not places or not min(places) < place < max(places):
+                continue
+            names = [(at < place, row[column].text) for at, row in places.items() if column in row]
+            above, below = ([n for side, n in names if side is up] for up in (True, False))
+            if len(set(above)) == len(above) > 1 and below[:1] == above[:1]:
+                raise table.second_table(Cell(place - 1, min(table.header), ""))
+            table.doubt(
+                Cell(place - 1, min(table.header), ""),
+                "the rows above and below this one are read as one table. If they are one, delete "
+                "this row. If not, give each its own sheet or file.",
+            )
 
 
 def read_columns(
     path: Path,
     names: Collection[str],
     *,
-    words: dict[str, float] | None = None,
+    words: Mapping[str, float] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> dict[str, list[float]]:
-    """Those of the named columns that a table has, with NaN for a blank.
-
-    A vector's name finds all of its columns, ``load[0]`` and so on.
+    """The numbers of ``Columns``, with NaN for a blank.
 
     Args:
         words: What some words, in lower case, stand for in place of a number.
     """
-    sheets = read_sheets(path, sheet, encoding)
-    rows = [(s, i) for s in sheets for i in range(min(len(s.rows), _ROWS_ABOVE_A_HEADER))]
-    if not rows:
-        raise InputError(f"{path} is empty.")
-
-    def merit(place: tuple[Sheet, int]) -> tuple[int, int]:
-        table, index = place
-        # The right delimiter leaves no row longer than the header.
-        ragged = sum(max(row) > max(table.rows[index]) for row in table.rows[index:])
-        return len(_headers(table.rows[index], names)), -ragged
-
-    table, index = max(rows, key=merit)
-    if not (headers := _headers(table.rows[index], names)):
-        found = [cell.text for cell in max(table.rows[:5], key=len).values()]
-        raise options.unknown(f"column in {path}:", next(iter(names)), found)
-    if len(set(headers.values())) < len(headers):
-        raise InputError(f"{table.source} has two columns of one name. Keep one.")
-    body = [row for row in table.rows[index + 1 :] if _holds_a_case(row, headers, words or {})]
-    cells = [row[j] for row in body for j in headers if j in row and not row[j].blank]
     words = words or {}
+    pattern = re.compile("|".join(map(re.escape, words)), re.IGNORECASE) if words else None
+    found = Columns(path, names, words=pattern, sheet=sheet, encoding=encoding)
+    cells = [cell for own in found.cells.values() for cell in own if not cell.blank]
     values = {cell: words[cell.text.lower()] for cell in cells if cell.text.lower() in words}
-    values |= table.numbers([cell for cell in cells if cell not in values], decimal)
-    return {
-        name: [values.get(row.get(j, Cell(0, 0, "")), math.nan) for row in body]
-        for j, name in headers.items()
-    }
+    values |= found.table.sheet.numbers([cell for cell in cells if cell not in values], decimal)
+    return {name: [values.get(c, math.nan) for c in own] for name, own in found.cells.items()}
+
+
+def read_curve(
+    path: Path,
+    names: Collection[str],
+    against: str | None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> tuple[str, list[float], list[float]]:
+    """Which one of ``names`` a table has, the column that it stands against, and its own.
+
+    ``against`` may be None where there is only one other column of numbers. A heading in % makes
+    percentages of the named column.
+    """
+    table = _find(path, names, sheet, encoding)
+    (column, name), *more = _headers(table.header, names).items()
+    if more:
+        raise table.sheet.error(table.header[more[0][0]], f"{name} is here too. Name one of them.")
+    if against is None:
+        below = table.sheet.rows[table.start + 1 :]
+        numeric = {j for row in below for j in row if row[j].readings} - {column}
+        others = [cell.text for j, cell in table.header.items() if j in numeric]
+        if len(others) != 1:
+            mend = f"Name it with column: {', '.join(others)}" if others else "Add it"
+            raise InputError(f"{table.sheet.source} needs one column that {name} is of. {mend}.")
+        against = others[0]
+    found = Columns(path, [against, name], sheet=sheet, encoding=encoding)
+    if against not in found.cells or against == name:
+        raise options.unknown(f"column in {path}:", against, texts(table.header))
+    if name not in found.cells:
+        raise InputError(f"{path} must have {against} and {name} side by side.")
+    x, y, own = found.cells[against], found.cells[name], found.table.sheet
+    numbers = own.numbers([*x, *y], decimal)
+    heads = (row[column].text for row in own.rows[table.start :][:2] if column in row)
+    percent = any("%" in text and not readings(text) for text in heads)
+    shares = [numbers[cell] / (100 if percent and "%" not in cell.text else 1) for cell in y]
+    return name, [numbers[cell] for cell in x], shares
+
+
+def _find(path: Path, names: Collection[str], sheet: str | None, encoding: str | None) -> Table:
+    def likeness(rows: list[Row], index: int) -> int:
+        return len(_headers(rows[index], names))
+
+    if not (sheets := [one for one in read_sheets(path, sheet, encoding) if one.rows]):
+        raise InputError(f"{path} is empty.")
+    # A sheet with only some of the columns is no rival to one with more.
+    best = [max(scores(one, likeness)) for one in sheets]
+    fullest = [one for one, score in zip(sheets, best, strict=True) if score == max(best)]
+    if (table := find_table(fullest, likeness)) is None:
+        top = max((row for one in sheets for row in one.rows[:5]), key=len)
+        raise options.unknown(f"column in {path}:", next(iter(names)), texts(top))
+    return table
 
 
 def _headers(row: Row, names: Collection[str]) -> dict[int, str]:
@@ -80,26 +209,15 @@ def _headers(row: Row, names: Collection[str]) -> dict[int, str]:
     return found
 
 
-def _holds_a_case(row: Row, headers: dict[int, str], words: Collection[str]) -> bool:
-    """False for a row of units, a repeated header, a comment or a row of blanks."""
-    cells = [row[j] for j in headers if j in row and not row[j].blank]
-    if _COMMENT.match(row[min(row)].text):
-        return False
-    if any(cell.readings or cell.text.lower() in words for cell in cells):
+def _holds_units(row: Row, own: list[Cell]) -> bool:
+    if all(_UNITS.fullmatch(cell.text) for cell in own):
         return True
-    if len(row) > 1 and any(_SPOILT.search(cell.text) for cell in cells):
-        return True
-    return any(re.search(r"^[-+=.]?\d|^=", cell.text) for cell in cells)
+    worded = all(re.match(r"[^\W\d]", cell.text) for cell in own)
+    return len(own) > 1 and worded and not any(cell.readings for cell in row.values())
 
 
-def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """CSV with every digit, a blank for NaN, and no text that a spreadsheet would run."""
-    writer = csv.writer(stream, lineterminator="\n")
-    for row in (header, *rows):
-        writer.writerow([_written(value) for value in row])
-
-
-def _written(value: object) -> object:
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return "" if isinstance(value, float) and math.isnan(value) else value
+def _starts_a_table(rows: list[Row], index: int) -> bool:
+    """Whether a row of words has a gap or a title above it."""
+    row, previous = rows[index], rows[index - 1]
+    apart = first(row).row > first(previous).row + 1 or len(previous) == 1
+    return apart and not any(cell.readings for cell in row.values())

@@ -24,7 +24,12 @@ _MARKS = {
 }
 # Byte by byte, so that one stray byte does not spoil a text that is otherwise UTF-8.
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_POWER_OF_TEN = re.compile(r" ?[x×*·] ?10\^?\(?([-+]?\d+)\)?$")
+_SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
+# 10^3 or 2 x 10^3. Only a sign shows an exponent that was raised before it was pasted: 2 x 10-3.
+_POWER_OF_TEN = re.compile(
+    r"(?:(?P<factor>.*\d) ?[x×*·⋅] ?|(?P<sign>[-+]?))"
+    r"10(?:\^|\*\*|(?<=[x×·⋅]10)(?=-)|(?<=[x×·⋅] 10)(?=-))[({]?(?P<power>[-+]?\d+)[)}]?"
+)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -68,17 +73,23 @@ def fold(name: object) -> str:
 
 def readings(text: str) -> dict[str, float]:
     """What a text is worth with each decimal mark, "." or ",", that makes a number of it."""
-    text = unicodedata.normalize("NFKC", tidy(text)).translate(TYPOGRAPHY).replace("’", "'")
+    text = _SUPERSCRIPT.sub(r"^\g<0>", tidy(text))
+    if any(unicodedata.category(sign) == "No" for sign in _SUPERSCRIPT.sub("", text)):
+        return {}  # a subscript, a fraction or a circled digit, which would pass for a digit
+    text = unicodedata.normalize("NFKC", text).translate(TYPOGRAPHY).replace("’", "'")
     text = text.removeprefix("'").replace("∞", "inf")
     if re.fullmatch(r"[-+]?\.?inf(inity)?", text, re.IGNORECASE):
         return dict.fromkeys(".,", float(text.replace(".", "")))
-    digits = _POWER_OF_TEN.sub(r"e\1", text.removesuffix("%").rstrip())
+    digits = text.removesuffix("%").rstrip()
+    if power := _POWER_OF_TEN.fullmatch(digits):
+        digits = f"{power['factor'] or power['sign'] + '1'}e{power['power']}"
     found = {}
     for mark, group in (".,", ",."):
         whole = rf"[1-9]\d{{0,2}}(?:[{group} '_]\d{{3}})+|\d*"
-        pattern = rf"([-+]?) ?(?=[{mark}]?\d)({whole})(?:[{mark}](\d*))?([eE][-+]?\d{{1,4}})?"
+        pattern = rf"([-+]?) ?(?=[{mark}]?\d)({whole})(?:[{mark}](\d*))?(?:[eEdD]([-+]?\d{{1,4}}))?"
         if match := re.fullmatch(pattern, digits):
             sign, before, after, exponent = match.groups("")
-            value = Decimal(f"{sign}0{''.join(filter(str.isdigit, before))}.{after}{exponent}")
+            before = "".join(filter(str.isdigit, before))
+            value = Decimal(f"{sign}0{before}.{after}e{exponent or 0}")
             found[mark] = float(value.scaleb(-2) if text.endswith("%") else value)
     return found

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from torchrel import limits, options
 from torchrel.errors import InputError
+from torchrel.inputs import nataf
 from torchrel.inputs.marginals.adapters import as_marginal
 
 
@@ -62,6 +64,7 @@ class Field:
         modes = vectors[:, : self.dim] * np.sqrt(values[: self.dim].clip(min=0))
         # An eigenvector's sign is arbitrary, and would differ between machines.
         modes *= np.where(np.cos(np.arange(self.size) ** 2) @ modes < 0, -1, 1)
+        self._shapes = modes / np.linalg.norm(modes, axis=0).clip(min=1e-300)
         self._modes = torch.from_numpy(modes / np.linalg.norm(modes, axis=1, keepdims=True))
 
     def values(self, coefficients: Tensor) -> Tensor:
@@ -71,6 +74,20 @@ class Field:
     def coefficients(self, values: Tensor) -> Tensor:
         """Those that come nearest to some values."""
         return self.marginal.to_normal(values) @ torch.linalg.pinv(self._modes).to(values).T  # type: ignore[no-any-return]
+
+    def link(self, other: "Field") -> Any:
+        """The correlations ``(dim, other.dim)`` of the coefficients, for 1 at every point.
+
+        Both fields are taken to smooth white noise on their points, and the noises are correlated
+        point by point. With one kernel and length, that links each coefficient to its twin alone.
+        """
+        a, b = self._modes.numpy(), other._modes.numpy()
+        if a.shape == b.shape and np.allclose(a, b):
+            return np.eye(self.dim)
+        reached = (a @ self._shapes.T) * (b @ other._shapes.T)
+        even = np.full(self.size, 1 / reached.sum(1).mean())
+        strengths = even + np.linalg.lstsq(reached, 1 - reached @ even, rcond=1e-3)[0]
+        return self._shapes.T * strengths @ other._shapes
 
     def varied(self, moment: str, value: float) -> Self:
         varied = copy.copy(self)
@@ -83,6 +100,29 @@ class Field:
             f"length {' by '.join(f'{one:g}' for one in self.length)}: {self.dim} dimensions keep "
             f"{self.variance_kept:.2%} of its variance)"
         )
+
+
+def linked_factor(fields: Mapping[str, Field], correlation: Any) -> Any:
+    """The Cholesky factor that gives fields' coefficients a correlation at each point."""
+    names, listed = list(fields), list(fields.values())
+    normal = nataf.normal_factor(correlation, [field.marginal for field in listed], names)
+    normal = normal @ normal.T
+    nataf.check_size(sum(field.dim for field in listed))
+    blocks = [[np.eye(field.dim)] * len(listed) for field in listed]
+    for i, j in zip(*np.triu_indices(len(listed), 1), strict=True):
+        a, b, linked = listed[i], listed[j], abs(normal[i, j]) > 1e-12
+        if linked and not (a.points.shape == b.points.shape and np.allclose(a.points, b.points)):
+            raise InputError(f"To be correlated, {names[i]} and {names[j]} need the same points.")
+        blocks[i][j] = normal[i, j] * a.link(b) if linked else np.zeros((a.dim, b.dim))
+        blocks[j][i] = blocks[i][j].T
+    owners = [name for name, field in fields.items() for _ in range(field.dim)]
+    try:
+        return nataf.cholesky(np.block(blocks), owners, "The correlations")
+    except InputError:
+        raise InputError(
+            f"The kernels of {', '.join(names)} are too unlike for so strong a correlation. Weaken "
+            "it, or give them one kernel and length."
+        ) from None
 
 
 def _points(points: Any) -> Any:

@@ -14,11 +14,12 @@ from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs import nataf
 from torchrel.inputs.copulas import Copula
-from torchrel.inputs.field import Field
+from torchrel.inputs.field import Field, linked_factor
 from torchrel.inputs.hierarchical import Hierarchical, Site
 from torchrel.inputs.marginals.adapters import as_marginal
 from torchrel.inputs.marginals.base import MOMENTS, Marginal
 from torchrel.inputs.marginals.closed_form import Normal
+from torchrel.inputs.marginals.exceedance import beyond_table
 from torchrel.inputs.vector import Vector
 
 _STANDARD = Normal(mean=0, std=1)
@@ -194,6 +195,19 @@ class Inputs:
             alpha = torch.linalg.pinv(moves / moves.norm(dim=0).clamp(min=1e-300)) @ alpha
         return torch.nn.functional.normalize(alpha, dim=0)
 
+    def doubts(self, x: Tensor, weights: Tensor, pf: float) -> list[str]:
+        """What may be wrong with the inputs, given a weighted sample ``x`` of the failures."""
+        doubts = []
+        for name, columns in self._columns.items():
+            field = self._fields.get(name)
+            marginal = self.marginals[columns[0]] if field is None else field.marginal
+            own = list(marginal.doubts)
+            if marginal.tabulated and len(x):
+                values = x[:, columns] if field is None else field.values(x[:, columns])
+                own += beyond_table(marginal, values, weights, pf)
+            doubts += [f"Input {name}: {doubt}" for doubt in own]
+        return doubts
+
     def characteristic_values(self) -> dict[str, float | None]:
         """For each of ``names``, where the user has given one."""
         values: dict[str, float | None] = {}
@@ -272,9 +286,9 @@ class Inputs:
     def _correlated(
         self, correlation: Any, vectors: Mapping[str, Vector]
     ) -> list[nataf.NormalCopula]:
+        correlation, copulas = self._between_fields(correlation)
         groups = [([self._columns[name][0] for name in self.scalar_names], correlation)]
         groups += [([*self._columns[name]], vector.correlation) for name, vector in vectors.items()]
-        copulas = []
         for columns, given in groups:
             if given is not None:
                 marginals = [self.marginals[i] for i in columns]
@@ -283,6 +297,24 @@ class Inputs:
                     of_ranks = isinstance(given, nataf.Spearman)
                     copulas.append(nataf.NormalCopula(columns, torch.from_numpy(factor), of_ranks))
         return copulas
+
+    def _between_fields(self, correlation: Any) -> tuple[Any, list[nataf.NormalCopula]]:
+        """The correlation of the other inputs, and the copula for any pairs of fields in it."""
+        of_ranks = isinstance(correlation, nataf.Spearman)
+        pairs = correlation.correlation if of_ranks else correlation
+        keys = [k for k in pairs if isinstance(k, tuple)] if isinstance(pairs, Mapping) else []
+        if not (own := {pair: pairs[pair] for pair in keys if self._fields.keys() & pair}):
+            return correlation, []
+        for pair in (pair for pair in own if not self._fields.keys() >= {*pair}):
+            raise InputError(
+                f"A field can be correlated only with another on the same points, unlike {pair}."
+            )
+        fields = {name: f for name, f in self._fields.items() if any(name in pair for pair in own)}
+        kind: Any = nataf.Spearman if of_ranks else dict
+        factor = torch.from_numpy(linked_factor(fields, kind(own)))
+        columns = [column for name in fields for column in self._columns[name]]
+        rest = {pair: rho for pair, rho in pairs.items() if pair not in own}
+        return kind(rest) if rest else None, [nataf.NormalCopula(columns, factor, of_ranks)]
 
 
 def _entries(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -9,7 +9,6 @@ import torch
 from torchrel.inputs.field import Field
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.marginals.adapters import as_marginal
-from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.fitting import Predictive
 from torchrel.inputs.nataf import Spearman
 from torchrel.inputs.notes import Notes
@@ -64,16 +63,18 @@ def _row(name: str, given: Any) -> dict[str, Any]:
         **_notes(marginal.notes),
         "characteristic": marginal.characteristic,
     }
-    return row | ({"fit": _fit(marginal)} if isinstance(marginal, Predictive) else {})
+    if isinstance(marginal, Predictive) and len(marginal.data) > 1:
+        row["fit"] = _fit(marginal)
+    return row
 
 
 def _notes(notes: Notes) -> dict[str, Any]:
     return {"unit": notes.unit, "description": notes.description, "fractile": notes.fractile}
 
 
-def _fit(marginal: Marginal) -> dict[str, Any]:
+def _fit(marginal: Predictive) -> dict[str, Any]:
     """The data and the fit, each against normal scores."""
-    data = np.sort(marginal.data)  # type: ignore[attr-defined]
-    ranks = (torch.arange(len(data), dtype=torch.float64, device="cpu") + 1) / (len(data) + 1)
+    data, ranks = np.sort(marginal.data), marginal.ranks() / (len(marginal.specimens) + 1)
+    scores = ndtri(torch.from_numpy(ranks))
     u = torch.linspace(-3.5, 3.5, 57, dtype=torch.float64, device="cpu")
-    return {"data": data, "scores": ndtri(ranks), "u": u, "x": marginal.from_normal(u)}
+    return {"data": data, "scores": scores, "u": u, "x": marginal.from_normal(u)}

@@ -1,6 +1,8 @@
 """Builds an input from a distribution's name and parameters, as studies and tables spell them."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -11,6 +13,7 @@ from torchrel.inputs.field import Field
 from torchrel.inputs.marginals import families
 from torchrel.inputs.marginals.adapters import MARGINALS
 from torchrel.inputs.marginals.derived import Maximum, Minimum, Truncated
+from torchrel.inputs.marginals.exceedance import Tabulated
 from torchrel.inputs.marginals.fitting import fit
 from torchrel.inputs.marginals.tabulated import Mixture
 from torchrel.inputs.notes import Constant, Notes
@@ -19,6 +22,8 @@ from torchrel.inputs.vector import Vector
 #: An input's keys, each among ``PARAMETERS`` or a keyword of its SciPy family.
 Spec = dict[str, Any]
 NOTES = ("unit", "description", "characteristic", "fractile")
+#: How to read the table that an input names.
+READING = ("sheet", "encoding", "decimal")
 
 
 def spellings(usual: Mapping[str, str]) -> dict[str, str]:
@@ -46,6 +51,7 @@ _FAMILIES = spellings(
         "student": "studentt studentst",
         "bernoulli": "onoff",
         "mixture": "",
+        "tabulated": "table tabular",
         "constant": "const deterministic det fixed",
     }
 )
@@ -86,7 +92,7 @@ PARAMETERS = spellings(
         **dict.fromkeys(
             ["weight", "parts", "data", "column", "points", "length", "kernel", "nu"], ""
         ),
-        "variance_kept": "",
+        **dict.fromkeys(["variance_kept", "median", "values", "exceedance", "cdf", *READING], ""),
     }
 )
 # Symbols that have one meaning for one family only.
@@ -128,6 +134,8 @@ def build_input(spec: Spec) -> Any:
     notes, vector = taken(*NOTES), taken("size", "correlation", "correlation_length")
     field = taken("points", "length", "kernel", "nu", "variance_kept") if "points" in given else {}
     cuts, extremes = taken("cut_low", "cut_high"), taken("maximum_of", "minimum_of")
+    if notes.keys() >= {"characteristic", "fractile"} and _lacks_a_place(given):
+        given |= {key: notes[key] for key in ("characteristic", "fractile")}
     marginal = _plain_marginal(given)
     if isinstance(marginal, float):
         if vector or field or cuts or extremes:
@@ -150,18 +158,27 @@ def build_input(spec: Spec) -> Any:
     return Vector(marginal, **vector) if vector else marginal
 
 
+def _lacks_a_place(given: Spec) -> bool:
+    """Whether a distribution has a spread, and nothing to say where it lies."""
+    places = {"mean", "mu", "median", "log_mean", "lambda", "loc", "data"}
+    return bool(given.keys() & {"std", "cov", "variance", "log_std"}) and not given.keys() & places
+
+
 def _plain_marginal(given: Spec) -> Any:
     name = given.pop("dist", None)
+    if _FAMILIES.get(fold(name)) == "tabulated":
+        if ("data" in given) == ("values" in given):
+            raise InputError("A tabulated input takes values, or a table's path as data.")
+        given.setdefault("values", given.pop("data", None))
+        return options.construct(Tabulated, "tabulated", given)
     if "data" in given:
-        if extra := sorted(given.keys() - {"data", "column"}):
+        if extra := sorted(given.keys() - {"data", "column", *READING}):
             raise BadParameter(
                 f"A fit takes its parameters from the data. Leave {extra[0]} out.", extra[0]
             )
-        return fit(given["data"], name and _family(name, given), column=given.get("column"))
-    if keys := scipy_keys(name):
-        if "shape" in given and keys[0] not in ("loc", *given):
-            given[keys[0]] = given.pop("shape")
-        return families.by_name(name, given)
+        return fit(family=name and _family(name, given), **given)
+    if _means_scipys(name, given):
+        return _scipy_marginal(name, given)
     if (family := _family(name, given)) != "mixture":
         return _marginal(family, _native_names(family, given))
     parts = (
@@ -179,11 +196,34 @@ def _plain_marginal(given: Spec) -> Any:
 
 
 def scipy_keys(name: Any) -> list[str]:
-    """The keywords of the SciPy family that a name stands for, unless it is one of ours."""
-    if not isinstance(name, str) or fold(name).removesuffix("distribution") in _FAMILIES:
+    """The keywords of the SciPy family that has this name, if there is one."""
+    # These need no look-up, which would import scipy.stats for every study.
+    if not isinstance(name, str) or fold(name) in ("normal", "lognormal", "gumbel", "constant"):
         return []
     family = families.scipy_family(name)
     return [] if family is None else families.scipy_keywords(family)
+
+
+def _means_scipys(name: Any, given: Spec) -> bool:
+    """A name such as ``lognorm`` is both ours and SciPy's. The keywords tell which is meant."""
+    if (ours := _FAMILIES.get(fold(name).removesuffix("distribution"))) not in MARGINALS:
+        return ours is None and bool(scipy_keys(name))
+    known = {*inspect.signature(MARGINALS[ours]).parameters, *_IN_FAMILY.get(ours, ()), "mu"}
+    return not given.keys() <= known and given.keys() <= set(scipy_keys(name))
+
+
+def _scipy_marginal(name: str, given: Spec) -> Any:
+    first, family = scipy_keys(name)[0], families.scipy_family(name)
+    if by_shape := "shape" in given and first not in ("loc", *given):
+        given[first] = given.pop("shape")
+    marginal = families.by_name(name, given)
+    if by_shape and family.name == "genextreme" and (c := given["c"]):
+        marginal.doubts = (
+            f"genextreme's shape is SciPy's c, whose sign is opposite to gev's shape: {c:g} gives "
+            f"a {'bounded' if c > 0 else 'heavy'} upper tail. If so meant, write c. Or use gev.",
+        )
+        warnings.warn(marginal.doubts[0], stacklevel=2)
+    return marginal
 
 
 def _family(name: Any, parameters: Mapping[str, Any]) -> str:
@@ -193,7 +233,7 @@ def _family(name: Any, parameters: Mapping[str, Any]) -> str:
         raise BadParameter("It needs a distribution, such as dist: normal.", "dist")
     if family := _FAMILIES.get(fold(name).removesuffix("distribution")):
         return family
-    unknown = options.unknown("dist", name, [*MARGINALS, "mixture", "constant"])
+    unknown = options.unknown("dist", name, [*MARGINALS, "mixture", "tabulated", "constant"])
     raise BadParameter(f"{unknown} Any family of scipy.stats will do too.", "dist")
 
 
@@ -237,7 +277,7 @@ def _marginal(family: str, given: dict[str, float]) -> Any:
 def check_percentages(keys: Collection[str]) -> None:
     """A spread in percent, beside a mean that is not, may be meant as a share of that mean."""
     for key in ("std", "sigma"):
-        if key in keys and "mean" not in keys and "mu" not in keys:
+        if key in keys and not {"mean", "mu", "median"} & {*keys}:
             raise BadParameter(f"{key} in % is ambiguous. For a share of the mean, use cov.", key)
 
 

@@ -8,7 +8,7 @@ from pydantic import Field
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.columns import read_columns
+from torchrel.files.columns import Columns
 from torchrel.files.text import fold, readings
 from torchrel.inputs.copulas import Copula
 from torchrel.inputs.hierarchical import Hierarchical
@@ -25,6 +25,7 @@ from torchrel.study.config import (
 from torchrel.study.distributions import (
     NOTES,
     PARAMETERS,
+    READING,
     Spec,
     build_input,
     check_covs,
@@ -34,6 +35,9 @@ from torchrel.study.distributions import (
 from torchrel.study.pymodel import python_object
 from torchrel.study.tables.correlation import read_correlation
 from torchrel.study.tables.inputs import read_specs
+
+_LISTS = ("points", "length", "values", "exceedance", "cdf")
+_TEXTS = ("dist", "unit", "description", "column", "kernel", "exceedance", "cdf")
 
 
 class InputKeys(Schema):
@@ -122,8 +126,8 @@ def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
             base = notes
         if spec.keys() & {"std", "cov"}:
             base = {k: v for k, v in base.items() if k not in ("std", "cov", "sigma", "variance")}
-        if "mean" in spec:
-            base = {key: value for key, value in base.items() if key != "mu"}
+        if spec.keys() & {"mean", "median"}:
+            base = {k: v for k, v in base.items() if k not in ("mean", "mu", "median")}
         return build_input(base | spec)
     except InputError as error:
         raise InputError(f"Input {name}: {error}") from None
@@ -140,13 +144,18 @@ def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec
         elif key == "parts" and isinstance(value, list) and all(isinstance(p, dict) for p in value):
             spec[key] = [_spec(part, folder) for part in value]
         elif key in ("data", "points") and isinstance(value, str):
-            spec[key] = path_in(folder, value) if key == "data" else _points(path_in(folder, value))
-        elif key in ("data", "points", "length") and isinstance(value, list):
+            spec[key] = path_in(folder, value)
+        elif key == "data" and isinstance(value, list):
+            spec[key] = value  # which may hold bounds, such as ">750"
+        elif key in _LISTS and isinstance(value, list):
             spec[key] = _numbers(value, key)
-        elif key in ("dist", "unit", "description", "column", "kernel"):
+        elif key in (*_TEXTS, *READING):
             spec[key] = value if value is None else str(value)
         else:
             spec[key] = number(value, key)
+    if isinstance(spec.get("points"), Path):
+        own = [] if "data" in spec else [key for key in READING if key in spec]
+        spec["points"] = _points(spec["points"], {key: spec.pop(key) for key in own})
     return spec
 
 
@@ -154,9 +163,12 @@ def _numbers(listed: list[Any], label: str) -> list[Any]:
     return [_numbers(v, label) if isinstance(v, list) else number(v, label) for v in listed]
 
 
-def _points(path: Path) -> list[tuple[float, ...]]:
-    columns = read_columns(path, ["x", "y", "z"])
-    return list(zip(*(columns[axis] for axis in sorted(columns)), strict=True))
+def _points(path: Path, reading: Spec) -> list[tuple[float, ...]]:
+    decimal = reading.pop("decimal", None)
+    found = Columns(path, ["x", "y", "z"], **reading)
+    axes = [found.cells[axis] for axis in sorted(found.cells)]
+    numbers = found.table.sheet.numbers((cell for axis in axes for cell in axis), decimal)
+    return [tuple(numbers[cell] for cell in point) for point in zip(*axes, strict=True)]
 
 
 def _parameters(config: dict[str, Any], dist: str | None) -> Spec:

@@ -4,16 +4,19 @@ import copy
 import inspect
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import wraps
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.inputs.marginals import anchors
 from torchrel.inputs.notes import Notes
+from torchrel.numerics.special import ndtr, ndtri
 
 #: float64 holds no probability much beyond this normal value, and no number beyond that one.
 REACH, LARGEST = 37.0, 1e300
@@ -34,12 +37,20 @@ class Marginal(ABC):
     #: The keywords as the user wrote them.
     given: dict[str, Any] = {}  # noqa: RUF012
     notes = Notes()
+    #: Whether it has steps, each of which ``to_normal`` maps to its middle.
+    discrete = False
+    #: The range that a table gives, beyond which the distribution is only carried on.
+    tabulated: tuple[float, float] | None = None
+    #: What may be wrong with it, for every result that rests on it to repeat.
+    doubts: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
-        """Remember the keywords, and explain a call that leaves them out."""
+        """Remember the keywords, turn an ``anchor`` into a mean, and explain a call without any."""
         if (initialise := vars(cls).get("__init__")) is None:
             return
-        _, *own = inspect.signature(initialise).parameters.values()
+        signature = inspect.signature(initialise)
+        this, *own = (p for p in signature.parameters.values() if p.name != "anchor")
+        anchored = "anchor" in signature.parameters
         by_keyword = bool(own) and all(p.kind is p.KEYWORD_ONLY for p in own)
 
         @wraps(initialise)
@@ -50,9 +61,18 @@ class Marginal(ABC):
                     f"{name} takes keywords, since books order its parameters differently: "
                     f"{', '.join(p.name for p in own)}. Write {name}(mean=..., std=...)."
                 )
-            initialise(self, *values, **keywords)
+            if anchored:
+                rest, notes = anchors.by_mean(type(self), keywords)
+                signature.bind(self, **rest)
+                initialise(self, **rest)
+                self.notes = notes or self.notes
+            else:
+                initialise(self, *values, **keywords)
             self.given = keywords if by_keyword else {}
 
+        if anchored:
+            signature = signature.replace(parameters=[this, *own, *anchors.KEYWORDS])
+            remembering.__signature__ = signature  # type: ignore[attr-defined]
         cls.__init__ = remembering  # type: ignore[method-assign, assignment]
 
     @abstractmethod
@@ -67,6 +87,33 @@ class Marginal(ABC):
         """``from_normal``, however far out ``u`` is."""
         return self.from_normal(u.clamp(-REACH, REACH)).clamp(-LARGEST, LARGEST)
 
+    def cdf(self, x: Any) -> Any:
+        """The probability at or below ``x``: a number, an array or a tensor, as ``x`` is."""
+        return _elementwise(lambda values: ndtr(self.normal_at_most(values)), x)
+
+    def ppf(self, q: Any) -> Any:
+        """The quantile with the probability ``q`` at or below it, which inverts ``cdf``."""
+
+        def quantile(levels: Tensor) -> Tensor:
+            if ((levels < 0) | (levels > 1)).any():
+                raise InputError("ppf takes probabilities, from 0 to 1. Write 5% as 0.05.")
+            return self.from_normal(ndtri(levels))
+
+        return _elementwise(quantile, q)
+
+    def normal_at_most(self, x: Tensor) -> Tensor:
+        """The greatest normal value that maps to ``x`` or less, wherever ``x`` lies."""
+        least, most = self.finite_from_normal(x.new_tensor([-REACH, REACH]))
+        if self.discrete:
+            u, above = torch.full_like(x, -REACH), torch.full_like(x, REACH)
+            for _ in range(64):
+                within = self.from_normal(middle := (u + above) / 2) <= x
+                u, above = middle.where(within, u), above.where(within, middle)
+        else:
+            u = self.to_normal(x.clamp(least, most))
+        u = u.masked_fill(x < least, -math.inf).masked_fill(x >= most, math.inf)
+        return u.masked_fill(x.isnan(), math.nan)
+
     def described(
         self,
         unit: str = "",
@@ -80,6 +127,8 @@ class Marginal(ABC):
         Its characteristic value, which partial factors refer to, is a value or a ``fractile``.
         """
         described = copy.copy(self)
+        if characteristic is fractile is None and "characteristic" in self.given:
+            characteristic, fractile = self.notes.characteristic, self.notes.fractile
         described.notes = Notes(unit, description, characteristic, fractile)
         return described
 
@@ -87,10 +136,7 @@ class Marginal(ABC):
     def characteristic(self) -> float | None:
         if self.notes.characteristic is not None or self.notes.fractile is None:
             return self.notes.characteristic
-        score = torch.tensor(
-            [special.ndtri(self.notes.fractile)], dtype=torch.float64, device="cpu"
-        )
-        return float(self.from_normal(score))
+        return float(self.ppf(self.notes.fractile))
 
     def as_given(self) -> str:
         keywords = ", ".join(f"{k}={v:g}" for k, v in self.given.items() if v is not None)
@@ -170,3 +216,11 @@ class Marginal(ABC):
         if low >= high:
             raise InputError(f"{name}: low ({low:g}) must be less than high ({high:g}).")
         return low, high
+
+
+def _elementwise(function: Callable[[Tensor], Tensor], values: Any) -> Any:
+    if isinstance(values, Tensor):
+        return function(values.double().reshape(-1)).reshape(values.shape)
+    array = np.array(values, dtype=float)
+    found = function(torch.from_numpy(array.reshape(-1))).numpy().reshape(array.shape)
+    return found if array.ndim else float(found)

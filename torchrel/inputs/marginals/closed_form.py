@@ -1,11 +1,13 @@
 """Marginals whose transforms have a closed form in both tails."""
 
 import math
+from typing import Unpack
 
 from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
+from torchrel.inputs.marginals.anchors import Anchor
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
 
@@ -16,7 +18,12 @@ class Normal(Marginal):
     """The normal distribution, from ``mean`` with ``std`` or ``cov``."""
 
     def __init__(
-        self, *, mean: float | None = None, std: float | None = None, cov: float | None = None
+        self,
+        *,
+        mean: float | None = None,
+        std: float | None = None,
+        cov: float | None = None,
+        **anchor: Unpack[Anchor],
     ) -> None:
         moments = self._moments(mean, std, cov)
         assert moments is not None
@@ -44,6 +51,7 @@ class LogNormal(Marginal):
         log_mean: float | None = None,
         log_std: float | None = None,
         shift: float = 0.0,
+        **anchor: Unpack[Anchor],
     ) -> None:
         self.shift = self._number("shift", shift)
         if moments := self._moments(mean, std, cov, log_mean=log_mean, log_std=log_std):
@@ -81,6 +89,7 @@ class Gumbel(Marginal):
         cov: float | None = None,
         loc: float | None = None,
         scale: float | None = None,
+        **anchor: Unpack[Anchor],
     ) -> None:
         if moments := self._moments(mean, std, cov, loc=loc, scale=scale):
             scale = moments[1] * math.sqrt(6) / math.pi
@@ -118,6 +127,7 @@ class _PowerOfExponential(Marginal):
         shape: float | None = None,
         scale: float | None = None,
         shift: float = 0.0,
+        **anchor: Unpack[Anchor],
     ) -> None:
         self.shift = self._number("shift", shift)
         if moments := self._moments(mean, std, cov, shape=shape, scale=scale):
@@ -179,6 +189,7 @@ class Exponential(Marginal):
         cov: float | None = None,
         rate: float | None = None,
         shift: float | None = None,
+        **anchor: Unpack[Anchor],
     ) -> None:
         if shift is not None and not (std is cov is None):
             raise InputError("Exponential: mean and std set the shift. Give only two of the three.")
@@ -209,6 +220,7 @@ class Uniform(Marginal):
         cov: float | None = None,
         low: float | None = None,
         high: float | None = None,
+        **anchor: Unpack[Anchor],
     ) -> None:
         if moments := self._moments(mean, std, cov, low=low, high=high):
             low, high = (moments[0] + sign * math.sqrt(3) * moments[1] for sign in (-1, 1))

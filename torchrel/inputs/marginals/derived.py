@@ -19,7 +19,8 @@ from torchrel.numerics.special import cut_normal, log_ndtr, ndtri_exp, uncut_nor
 class _Derived(Marginal):
     def __init__(self, marginal: Any) -> None:
         self.marginal, self.parameters = as_marginal(marginal), {}
-        self.notes = self.marginal.notes
+        self.notes, self.doubts = self.marginal.notes, self.marginal.doubts
+        self.discrete, self.tabulated = self.marginal.discrete, self.marginal.tabulated
 
     def _finish(self, *, bounded: bool = False) -> None:
         self.mean, self.std = self.integrated_moments()

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.inputs.marginals.anchors import Anchor
 from torchrel.inputs.marginals.scipy_backed import SciPyMarginal
 
 
@@ -44,6 +45,7 @@ class GEV(_Family):
         cov: float | None = None,
         loc: float | None = None,
         scale: float | None = None,
+        **anchor: Unpack[Anchor],
     ) -> None:
         shape = self._number("shape", shape)
         place = {"mean": mean, "std": std, "cov": cov, "loc": loc, "scale": scale}
@@ -65,6 +67,7 @@ class Student(_Family):
         cov: float | None = None,
         loc: float | None = None,
         scale: float | None = None,
+        **anchor: Unpack[Anchor],
     ) -> None:
         df = self._positive("df", df)
         if mean is None:

@@ -1,25 +1,25 @@
 """Predictive distributions: what a next test result may be, given a few.
 
 Each averages its family over all that the data leave open, under the reference prior. For every
-family but the gamma, a fractile of it is then undercut with exactly its stated probability.
+family but the gamma, and with no censoring, a fractile of it is then undercut with exactly its
+stated probability.
 """
 
 import math
+import warnings
 from collections.abc import Callable
-from os import PathLike
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
-import torch
 from scipy import special
 from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.columns import read_columns
 from torchrel.files.text import fold
 from torchrel.inputs.marginals.base import LARGEST, Marginal
+from torchrel.inputs.marginals.censored import POSITIVE, CensoredFit, gamma_information
+from torchrel.inputs.marginals.specimens import Specimens, specimens_of
 from torchrel.inputs.marginals.tabulated import QuantileTable
 from torchrel.numerics.special import through_numpy
 
@@ -27,21 +27,37 @@ from torchrel.numerics.special import through_numpy
 _Tails = Callable[[Any], tuple[Any, Any]]
 
 _FEWEST = 3
-_POSITIVE = ("lognormal", "weibull", "gamma")
+# About the share of sound samples in which a value is said to be far out of line.
+_FALSE_ALARMS = 1e-3
+_ROWS_LISTED = 12
 
 
 class Predictive(Marginal):
-    """``mean`` and ``std`` are the sample's, since a predictive tail may be too heavy for any."""
+    """``mean`` and ``std`` are the sample's, since a predictive tail may be too heavy for any.
+
+    Where some results are only bounds, they are those of the fit by maximum likelihood.
+
+    Attributes:
+        data: The results that are known exactly.
+    """
 
     heavy = True
 
-    def __init__(self, data: Any, family: str) -> None:
-        self.data, self.family, self.parameters = data, family, {}
-        self.mean, self.std = float(data.mean()), float(data.std(ddof=1))
-        self._tails = _FAMILIES[family](data)
-        y = np.log(data) if family in _POSITIVE else data
+    def __init__(self, specimens: Specimens, family: str) -> None:
+        self.specimens, self.family, self.parameters = specimens, family, {}
+        self.data = data = specimens.low[specimens.exact]
+        self._tails: _Tails
+        if specimens.censored:
+            self.censored_fit = fitted = CensoredFit(specimens.low, specimens.high, family)
+            self.mean, self.std, self._tails = fitted.mean, fitted.std, fitted.tails
+        else:
+            self.mean, self.std = float(data.mean()), float(data.std(ddof=1))
+            self._tails = _FAMILIES[family](data)
+        y = np.concatenate([specimens.low, specimens.high]) if specimens.censored else data
+        y = np.log(y[y > 0]) if family in POSITIVE else y
+        y = y[np.isfinite(y)]
         nodes = y.mean() + y.std() * np.sinh(np.linspace(-45, 45, 901))
-        if family in _POSITIVE:
+        if family in POSITIVE:
             nodes = np.exp(np.clip(nodes, -690, math.log(LARGEST)))
         self._table = QuantileTable(self._score, nodes)
 
@@ -52,10 +68,24 @@ class Predictive(Marginal):
         return through_numpy(self._score, x)
 
     def as_given(self) -> str:
-        return f"{self.family}, fitted to {len(self.data)} values"
+        own = self.specimens
+        text = f"{self.family}, fitted to {len(own)} values"
+        text += f", {own.censored} of them censored" * bool(own.censored)
+        rows = [f"row {number} ({why})" for number, why in own.left_out.items()]
+        if len(rows) > _ROWS_LISTED:
+            rows[_ROWS_LISTED:] = [f"and {len(rows) - _ROWS_LISTED} more"]
+        return text + f"; left out: {', '.join(rows)}" * bool(rows)
 
     def __repr__(self) -> str:
-        return f"fit({self.data.tolist()}, {self.family!r})"
+        return f"fit({self.as_given()})"
+
+    def ranks(self) -> Any:
+        """Of each exact result in rising order, counting a bound by its chance to lie below."""
+        own = self.specimens
+        low, high = (special.ndtr(self._score(end[~own.exact])) for end in (own.low, own.high))
+        below = special.ndtr(self._score(np.sort(self.data)))[:, None]
+        shares = ((below - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
+        return np.arange(1, len(self.data) + 1) + shares.sum(1)
 
     def _score(self, x: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -64,61 +94,101 @@ class Predictive(Marginal):
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
 
-def fit(data: Any, family: str | None = None, *, column: str | None = None) -> Marginal:
+def fit(
+    data: Any,
+    family: str | None = None,
+    *,
+    column: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+) -> Marginal:
     """The predictive marginal of some test results. It includes the doubt that few results leave.
 
+    Printed, it says how many results it used, and which rows of a table it left out.
+
     Args:
-        data: The numbers, or the path of a table that holds them.
+        data: The numbers, SciPy's ``CensoredData``, or the path of a table that holds them. A
+            result that is only a bound is written ``">750"`` or ``"<25"``.
         family: ``"normal"``, ``"lognormal"``, ``"gumbel"``, ``"weibull"`` or ``"gamma"``. With
             none, the error compares them.
         column: The heading of the numbers in a table.
+        sheet, encoding, decimal: As for ``read_inputs``.
     """
-    values = _values(data, column)
-    if family is None:
-        raise InputError(_comparison(values))
-    name = options.one_of("family", fold(family), _FAMILIES)
-    if name in _POSITIVE and values.min() <= 0:
+    specimens = specimens_of(data, column, sheet=sheet, encoding=encoding, decimal=decimal)
+    if not _enough(specimens.low, specimens.high):
         raise InputError(
-            f"A {name} is above 0, and the data hold {values.min():g}. Choose normal or gumbel."
+            f"fit needs at least {_FEWEST} results besides any bounds, and not all the same."
         )
-    return Predictive(values, name)
+    if family is None:
+        raise InputError(_comparison(specimens))
+    name = options.one_of("family", fold(family), _FAMILIES)
+    if name in POSITIVE and (least := specimens.high.min()) <= 0:
+        raise InputError(
+            f"A {name} is above 0, and the data hold {least:g}. Choose normal or gumbel."
+        )
+    fitted = Predictive(specimens, name)
+    fitted.doubts = specimens.doubts
+    if doubt := _out_of_line(specimens, name):
+        warnings.warn(doubt, stacklevel=2)
+        fitted.doubts += (doubt,)
+    return fitted
 
 
-def _values(data: Any, column: str | None) -> Any:
-    if isinstance(data, str | PathLike):
-        if column is None:
-            raise InputError(f"Name the column of {data} that holds the results, with column.")
-        (listed, *_) = read_columns(Path(data), [column]).values()
-        data = [value for value in listed if not math.isnan(value)]
-    try:
-        values = np.array(data if column is None or isinstance(data, list) else data[column], float)
-    except (TypeError, ValueError, KeyError, IndexError) as error:
-        raise InputError(f"fit takes a list of numbers, or a table's path ({error}).") from None
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError("fit takes one list of finite numbers. Leave out the missing ones.")
-    if len(values) < _FEWEST or np.ptp(values) == 0:
-        raise InputError(f"fit needs at least {_FEWEST} results, and not all the same.")
-    return values
+def _enough(low: Any, high: Any) -> bool:
+    return bool(np.isfinite(high - low).sum() >= _FEWEST and low.max() > high.min())
 
 
-def _comparison(data: Any) -> str:
-    lines, ranks = [], 2 * np.arange(1, len(data) + 1) - 1
-    far = torch.tensor([-4.7534, 4.7534], dtype=torch.float64, device="cpu")
-    for name in (name for name in _FAMILIES if data.min() > 0 or name not in _POSITIVE):
-        fitted = Predictive(data, name)
-        z = fitted._score(np.sort(data))
-        misfit = -len(z) - (ranks * (special.log_ndtr(z) + special.log_ndtr(-z[::-1]))).mean()
-        low, high = fitted.from_normal(far).tolist()
-        lines.append(f"  {name:10}{misfit:8.2f}{low:14.4g}{high:14.4g}")
+def _out_of_line(specimens: Specimens, family: str) -> str | None:
+    """Words on any results that the others all but rule out. Two together can hide each other."""
+    low, high, exact = specimens.low, specimens.high, np.flatnonzero(specimens.exact)
+    if not len(exact):
+        return None
+    y = np.log(low[exact]) if family in POSITIVE else low[exact]
+    furthest = exact[np.abs(y - np.median(y)).argsort()[::-1]]
+    for odd in (furthest[:1], furthest[:2]):
+        if not _enough(*(rest := np.delete([low, high], odd, axis=1))):
+            break
+        with np.errstate(all="ignore"):
+            censored = CensoredFit(rest[0], rest[1], family) if specimens.censored else None
+            tails = (censored.tails if censored else _FAMILIES[family](rest[0]))(low[odd])
+        if 2 * np.minimum(*tails).max() * math.comb(len(low), len(odd)) < _FALSE_ALARMS:
+            places = specimens.places or [f"result {i + 1}" for i in range(len(low))]
+            listed = " and ".join(f"{low[i]:g} ({places[i]})" for i in odd)
+            return (
+                f"The fit includes {listed}, far out of line with the others for a {family}. "
+                "Check for a slip, another unit, or a row that is no result."
+            )
+    return None
+
+
+def _comparison(specimens: Specimens) -> str:
+    names = [name for name in _FAMILIES if specimens.high.min() > 0 or name not in POSITIVE]
+    fits = [Predictive(specimens, name) for name in names]
+    if specimens.censored:
+        misfits = np.array([-fitted.censored_fit.log_likelihood for fitted in fits])
+        misfits, kind = misfits - misfits.min(), "the log likelihood lost, bounds included"
+    else:
+        misfits, kind = np.array([*map(_anderson_darling, fits)]), "Anderson and Darling's"
+    lines = [
+        f"  {one.family:10}{misfit:8.2f}{one.ppf(1e-6):14.4g}{one.ppf(1 - 1e-6):14.4g}"
+        for one, misfit in zip(fits, misfits, strict=True)
+    ]
     return "\n".join(
         [
-            f"Name the family to fit to these {len(data)} values. Few results seldom tell families "
-            "apart, yet their tails differ, so choose by what is known of the quantity. The misfit "
-            "is Anderson and Darling's: lower is better.",
+            f"Name the family to fit to these {len(specimens)} values. Few results seldom tell "
+            "families apart, yet their tails differ, so choose by what is known of the quantity. "
+            f"The misfit is {kind}: lower is better.",
             f"  {'family':10}{'misfit':>8}{'1e-6 below':>14}{'1e-6 above':>14}",
             *lines,
         ]
     )
+
+
+def _anderson_darling(fitted: Predictive) -> float:
+    z = fitted._score(np.sort(fitted.data))
+    ranks = 2 * np.arange(1, len(z) + 1) - 1
+    return float(-len(z) - (ranks * (special.log_ndtr(z) + special.log_ndtr(-z[::-1]))).mean())
 
 
 def _normal(data: Any) -> _Tails:
@@ -149,10 +219,9 @@ def _gamma(data: Any) -> _Tails:
     """Given the shape, the next value's share of the new total has a beta distribution."""
     n, total = len(data), data.sum()
     shapes = np.exp(-2 * _log_grid(n, widest=12)) / np.log(data).var()
-    information = np.maximum(special.polygamma(1, shapes) - 1 / shapes, 0.5 / shapes**2)
     log_likelihoods = special.gammaln(n * shapes) - n * special.gammaln(shapes)
     log_likelihoods += shapes * np.log(data / total).sum()
-    weights = special.softmax(log_likelihoods + np.log(shapes * information**0.5))
+    weights = special.softmax(log_likelihoods + np.log(shapes * gamma_information(shapes) ** 0.5))
     shapes, weights = shapes[weights > 1e-26], weights[weights > 1e-26]
 
     def tails(x: Any) -> tuple[Any, Any]:

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
+from torchrel.inputs.marginals.anchors import Anchor
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.far_tails import SOUND_TO, Tail, far_tail
 from torchrel.numerics.special import (
@@ -148,6 +149,7 @@ class Gamma(SciPyMarginal):
         rate: float | None = None,
         scale: float | None = None,
         shift: float = 0.0,
+        **anchor: Unpack[Anchor],
     ) -> None:
         from scipy import stats
 
@@ -179,6 +181,7 @@ class Beta(SciPyMarginal):
         beta: float | None = None,
         low: float = 0.0,
         high: float = 1.0,
+        **anchor: Unpack[Anchor],
     ) -> None:
         from scipy import stats
 
@@ -212,6 +215,7 @@ class TruncatedNormal(SciPyMarginal):
         scale: float | None = None,
         low: float = -math.inf,
         high: float = math.inf,
+        **anchor: Unpack[Anchor],
     ) -> None:
         low, high = self._bounds(low, high, finite=False)
         if moments := self._moments(mean, std, cov, loc=loc, scale=scale):

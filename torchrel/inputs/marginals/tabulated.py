@@ -81,6 +81,7 @@ class Mixture(Marginal):
             )
         self.parts, self.weights = list(parts), [w / sum(weights) for w in weights]
         self.parameters = {}
+        self.doubts = tuple(doubt for part in parts for doubt in getattr(part, "doubts", ()))
         grid = torch.linspace(-REACH, REACH, 371, dtype=torch.float64, device="cpu")
         values = [
             part.from_normal(grid).clamp(-LARGEST, LARGEST)

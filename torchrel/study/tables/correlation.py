@@ -9,18 +9,23 @@ from typing import Literal
 
 from torchrel.errors import InputError
 from torchrel.files.sheets import Cell, Row, Sheet
+from torchrel.files.summaries import named_by
+from torchrel.files.tables import Table
 from torchrel.files.text import fold
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.tables.finder import (
     check_alignment,
     column_key,
-    find_table,
     input_header,
     is_data,
+    table_in,
 )
 
 _COEFFICIENT = re.compile(r"rho|ρ|r$|corr|coeff|value|pearson|spearman|rank")
 _RANKS = re.compile(r"spearman|\brank", re.IGNORECASE)
+
+# Papers print these below a matrix.
+_MOMENTS = ("mean", "standard deviation", "variance")
 
 #: Two names, and the cell that holds their correlation.
 _Entry = tuple[str, str, Cell]
@@ -39,11 +44,10 @@ def read_correlation(
     pairs come wrapped in ``Spearman``. The options are those of ``read_inputs``.
     """
     needs = "a matrix with the names above and beside it, or rows of name, name, correlation"
-    table, start = find_table(Path(path), sheet, encoding, _correlation_header, needs)
+    found = table_in(Path(path), sheet, encoding, _correlation_header, needs)
+    table, start = found.sheet, found.start
     side = _matrix_side(table.rows, start)
-    entries = [
-        *(_pair_entries(table, start) if side is None else _matrix_entries(table, start, side))
-    ]
+    entries = [*(_pair_entries(found) if side is None else _matrix_entries(found, side))]
     if not entries:
         raise InputError(f"{table.source} has a header, but no correlation below it.")
     # No correlation reaches a thousand, so a lone mark is a decimal mark.
@@ -73,7 +77,8 @@ def _matrix_side(rows: list[Row], index: int) -> int | None:
     header = rows[index]
     if len(header) < 2 or any(cell.readings for cell in header.values()):
         return None
-    below = [row for row in rows[index + 1 : index + 5] if is_data(row, header)]
+    below = [row for row in rows[index + 1 : index + 5] if is_data(row)]
+    below = [row for row in below if not row[min(row)].text.startswith("#")]
     words = [cell.column for row in below[:1] for cell in row.values() if not cell.readings]
     for side in words[:1] + words[-1:]:
         labels = {row[side].text.casefold() for row in rows[index + 1 :] if side in row}
@@ -93,9 +98,12 @@ def _correlation_header(rows: list[Row], index: int) -> bool:
         return True
     cells = list(rows[index].values())
     if len(cells) == 3 and _is_pair(rows[index]):  # pairs with no header
+        if cells[0].text.startswith("#"):
+            return False
         return not any(input_header(rows, i) for i in range(index))
     return (
         _coefficient_column(rows[index]) is not None
+        and not (index and _coefficient_column(rows[index - 1]) == max(rows[index]))
         and not any(cell.readings for cell in cells)
         and not input_header(rows, index)
     )
@@ -106,10 +114,10 @@ def _coefficient_column(header: Row) -> int | None:
     return found[-1] if found and len(header) >= 3 else None
 
 
-def _matrix_entries(table: Sheet, start: int, side: int) -> Iterator[_Entry]:
-    header = table.rows[start]
-    rows = [row for row in table.rows[start + 1 :] if is_data(row, header)]
-    check_alignment(table, {side: Cell(0, side, "")} | header, rows)
+def _matrix_entries(found: Table, side: int) -> Iterator[_Entry]:
+    table, start, header = found.sheet, found.start, found.header
+    rows = [row for row in found.body() if is_data(row)]
+    check_alignment(found, {side: Cell(0, side, "")} | header, rows)
     labels = [row[side].text for row in table.rows[start + 1 :] if side in row]
     names = {j: _as_labelled(table.name(cell), labels) for j, cell in header.items() if j != side}
     names = {
@@ -118,6 +126,9 @@ def _matrix_entries(table: Sheet, start: int, side: int) -> Iterator[_Entry]:
     for row in rows:
         if side not in row:
             raise table.error(Cell(row[min(row)].row, side, ""), "the row needs a name.")
+        if row[side].text not in names.values() and named_by(row[side].text) in _MOMENTS:
+            found.leave_out(row, f"the summary {row[side].text!r}", sure=row is not rows[0])
+            continue
         for column, cell in row.items():
             if column in names and fold(cell.text) not in ("", "sym", "symm", "symmetric"):
                 yield table.name(row[side]), names[column], cell
@@ -129,10 +140,10 @@ def _as_labelled(heading: str, labels: list[str]) -> str:
     return alike[0] if len(alike) == 1 else heading
 
 
-def _pair_entries(table: Sheet, start: int) -> Iterator[_Entry]:
-    header, headed = table.rows[start], not _is_pair(table.rows[start])
-    rows = [row for row in table.rows[start + headed :] if is_data(row, header if headed else {})]
-    check_alignment(table, header, rows)
+def _pair_entries(found: Table) -> Iterator[_Entry]:
+    table, header, headed = found.sheet, found.header, not _is_pair(found.header)
+    rows = [header] * (not headed) + [row for row in found.body() if is_data(row)]
+    check_alignment(found, header, rows)
     value = _coefficient_column(header) if headed else max(header)
     sides = [
         j

@@ -10,7 +10,9 @@ from typing import Any, Literal
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Row, Sheet
+from torchrel.files.sheets import Cell, Row, Sheet, first
+from torchrel.files.summaries import matched_by, named_by
+from torchrel.files.tables import Table
 from torchrel.files.text import fold
 from torchrel.study.distributions import (
     NOTES,
@@ -25,14 +27,25 @@ from torchrel.study.tables.finder import (
     COLUMNS,
     check_alignment,
     column_key,
-    find_table,
     input_header,
     is_data,
+    table_in,
 )
 
-_WORDS = ("dist", "data", "column")
-_ONLY_IN_STUDIES = ("parts", "points", "length", "kernel", "variance_kept")
-_NEWER = ("mode", "df", "p", "weight", "data", "column")
+_WORDS = ("dist", "data", "column", "sheet")
+_ONLY_IN_STUDIES = (
+    "parts",
+    "points",
+    "length",
+    "kernel",
+    "variance_kept",
+    "values",
+    "exceedance",
+    "cdf",
+    "encoding",
+    "decimal",
+)
+_NEWER = ("mode", "df", "p", "weight", "data", "column", "sheet", "median")
 
 
 def read_inputs(
@@ -59,14 +72,17 @@ def read_specs(
 ) -> tuple[dict[str, Spec], dict[str, Any]]:
     """Each input's keys, and the input that they make."""
     needs = "a header with the columns name, dist, mean and std"
-    table, start = find_table(Path(path), sheet, encoding, input_header, needs)
-    header, *rows = table.rows[start:]
+    found = table_in(Path(path), sheet, encoding, input_header, needs)
+    table, header, rows = found.sheet, found.header, found.body(in_parts=True)
+    _check_one_table(found)
     if rows and _is_units(rows[0], header):
         units = rows.pop(0)
         percent = [j for j in header if j in units and "%" in units[j].text]
         header = header | {j: replace(header[j], text=f"{header[j].text} (%)") for j in percent}
-    rows = [row for row in rows if is_data(row, table.rows[start])]
+    rows = [row for row in rows if is_data(row)]
     columns = _columns(table, header, rows)
+    check_alignment(found, header, rows)
+    rows = _without_totals(found, rows, columns)
     named = columns.pop("name")
     cells = [
         {k: row[j] for k, j in columns.items() if j in row and not row[j].blank} for row in rows
@@ -92,6 +108,8 @@ def read_specs(
             spec = _values({k: c for k, c in own.items() if k not in NOTES}, numbers, header)
         if "data" in spec:
             spec["data"] = Path(path).parent / spec["data"].replace("\\", "/")
+        else:
+            spec.pop("sheet", None)
         if name in specs and not ("weight" in spec and "parts" in specs[name]):
             mend = "Keep one, or give each row a weight to make a mixture."
             raise table.error(row[named], f"{name} is listed twice. {mend}")
@@ -106,6 +124,45 @@ def read_specs(
         with _blamed(table, name, places[name]):
             inputs[name] = build_input(spec)
     return specs, inputs
+
+
+def _check_one_table(found: Table) -> None:
+    """A table with other headings may stand above the one that was found, or below it."""
+    rows, own = found.sheet.rows, [column_key(cell) for cell in found.header.values()]
+    for i, row in enumerate(rows):
+        worded = not any(cell.readings for cell in row.values())
+        if worded and input_header(rows, i) > 2 and [*map(column_key, row.values())] != own:
+            raise found.second_table(first(rows[max(i, found.start)]))
+
+
+def _without_totals(found: Table, rows: list[Row], columns: dict[str, int]) -> list[Row]:
+    """A row with no distribution would pass for a constant."""
+    inputs: list[Row] = []
+    group, kind, mean = 0, columns.get("dist"), columns.get("mean", columns.get("mu"))
+    for row in rows:
+        if (kind in row and not row[kind].blank) or mean not in row:
+            inputs.append(row)
+            continue
+        above = ([r[mean] for r in part if mean in r] for part in (inputs, inputs[group:]))
+        matches = {name for cells in above for name in matched_by(row[mean], cells)}
+        labels = [c for j, c in row.items() if j == columns["name"] or columns["name"] not in row]
+        label = next((cell for cell in labels if named_by(cell.text) in ("sum", "mean")), None)
+        if (label and named_by(label.text) in matches) or (
+            "sum" in matches and columns["name"] not in row
+        ):
+            found.leave_out(row, "a total")
+            group = len(inputs)
+        elif fold(label and label.text) in ("total", "subtotal", "sum", "summe", "gesamt") or (
+            "sum" in matches and row is rows[-1] and all(kind in other for other in inputs)
+        ):
+            raise found.sheet.error(
+                label or row[mean],
+                "this row may be a total. If so, delete it. If it is an input, write constant "
+                "under dist.",
+            )
+        else:
+            inputs.append(row)
+    return inputs
 
 
 @contextmanager
@@ -165,7 +222,6 @@ def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
         if key in columns and key not in ("name", "dist", "note", *NOTES):
             raise table.error(cell, f"two columns hold {key}. Keep one.")
         columns.setdefault(key or "note", cell.column)
-    check_alignment(table, header, rows)
     columns.pop("note", None)
     if "symbol" in columns:
         columns["name"] = columns.pop("symbol")
@@ -178,7 +234,7 @@ def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
 
 def _in_use(key: str, heading: Cell, header: Row, rows: list[Row]) -> bool:
     """Whether a column holds what its heading suggests. People put remarks under such words too."""
-    if key == "column":
+    if key in ("column", "sheet"):
         return any(
             column_key(c) == "data" and _in_use("data", c, header, rows) for c in header.values()
         )
