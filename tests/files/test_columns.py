@@ -5,11 +5,11 @@ import io
 import warnings
 
 import numpy as np
-import openpyxl
 import pytest
 from openpyxl.cell.rich_text import CellRichText, InlineFont, TextBlock
 
 import torchrel as tr
+from tests.files.saving import save as save
 from torchrel.files.columns import Columns, read_columns
 from torchrel.files.delimited import write_table
 from torchrel.files.text import readings
@@ -22,23 +22,6 @@ ALONE = "fc\n" + "".join(f"{value}\n" for value in CUBES)
 
 def labelled(label="{}"):
     return "cube,fc\n" + "".join(f"{label.format(i + 1)},{v}\n" for i, v in enumerate(CUBES))
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(content):
-        if isinstance(content, str):
-            (path := tmp_path / "table.csv").write_text(content, encoding="utf-8")
-            return path
-        book = openpyxl.Workbook()
-        for title, rows in content.items():
-            sheet = book.create_sheet(title)
-            for row in rows:
-                sheet.append(row)
-        book.save(path := tmp_path / "table.xlsx")
-        return path
-
-    return write
 
 
 def fitted(path, **options):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchrel as tr
+from tests.files.saving import save as save
 from torchrel.files.text import readings
 
 CLEAN = "name,dist,mean,cov\nR,lognormal,300.5,0.1\nLänge,gumbel,75000,0.125\nA,constant,-2,\n"
@@ -29,24 +30,6 @@ Loads
 3,Area,A,Deterministic,−2,-,mm²,5
 Values from the 2019 survey.
 """
-
-
-@pytest.fixture
-def save(tmp_path):
-    def write(content, encoding="utf-8"):
-        path = tmp_path / "table"
-        if isinstance(content, str):
-            path.write_bytes(content.encode(encoding, "surrogateescape"))
-            return path
-        book = openpyxl.Workbook()
-        for title, rows in content.items():
-            sheet = book.create_sheet(title)
-            for row in rows:
-                sheet.append(row)
-        book.save(path)
-        return path
-
-    return write
 
 
 @pytest.mark.parametrize(
