@@ -15,6 +15,9 @@ from torchrel.problem.evidence import ObservedOutput
 from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.systems import AnyOfOutput, IntervalOutput, SystemOutput
 
+#: The tag of a point at which the model raised ``Collapse``.
+COLLAPSE = "collapse (no result)"
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -37,6 +40,11 @@ class Solved:
     def missing(n: int, device: torch.device, error: str | None) -> "Solved":
         return Solved(torch.full((n, 1), math.nan, dtype=torch.float64, device=device), error=error)
 
+    @staticmethod
+    def collapse(n: int, device: torch.device) -> "Solved":
+        everywhere = torch.ones(n, dtype=torch.bool, device=device)
+        return replace(Solved.missing(n, device, None), tags={COLLAPSE: everywhere})
+
     def __getitem__(self, rows: Any) -> "Solved":
         tags = {tag: mask[rows] for tag, mask in self.tags.items()}
         return replace(self, values=self.values[rows], tags=tags)
@@ -44,6 +52,16 @@ class Solved:
     @property
     def blank(self) -> bool:
         return bool(self.values.isnan().all())
+
+    @property
+    def collapsed(self) -> Tensor:
+        return self.tags.get(COLLAPSE, torch.zeros_like(self.values[:, 0], dtype=torch.bool))
+
+    @property
+    def unanswered(self) -> Tensor:
+        """The points with no result, other than collapses."""
+        none = self.values.isnan().any(1)
+        return none & ~self.tags[COLLAPSE] if COLLAPSE in self.tags else none
 
     def named(self) -> dict[str, Tensor]:
         """A solver's outputs, each ``(n,)`` or ``(n, size)``."""
@@ -60,7 +78,7 @@ class Solved:
         for name in sorted(set(names) - named.keys()):
             unknown = options.unknown("input or output of the solver:", name, named)
             raise ModelError(f"The limit state needs a value that it is not given. {unknown}")
-        return of_outputs({name: named[name] for name in names})
+        return replace(of_outputs({name: named[name] for name in names}), tags=self.tags)
 
 
 def of_outputs(outputs: Mapping[str, Tensor]) -> Solved:

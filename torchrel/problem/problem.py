@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -19,6 +19,8 @@ from torchrel.problem.model import Model, check_model, invoke, named_by, only, r
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
 from torchrel.problem.systems import Interval
+
+OnError = Literal["report", "raise", "fail", "safe", "skip"]
 
 
 class Problem:
@@ -36,13 +38,15 @@ class Problem:
         failure: ``"above"`` makes it ``g >= threshold``.
         call: Whether the model takes batched tensors, batched arrays, or one point at a time.
         on_error: What a point with no result means. ``"report"`` counts it as a failure, and
-            warns if over 1% of the probability rests on such points.
+            warns if over 1% of the probability rests on such points. ``"skip"`` takes it for a
+            lost job, which says nothing of the structure. A ``Collapse`` is always a failure.
         safe_states: The names of states that are not failures, in any letter case.
-        solver: The dear part: a function or a ``Command`` that gets the inputs that it names, as
-            ``call`` says, and gives a dict of outputs. The limit state is then cheap. It gets
+        solver: The expensive part: a function or a ``Command`` that gets the inputs that it names,
+            as ``call`` says, and gives a dict of outputs. The limit state is then cheap. It gets
             tensors of the inputs and outputs that it names.
         copulas: Dependence that is not Gaussian, as ``Copula`` objects.
         given: Evidence, from ``survived`` and ``measured``. ``pf`` is conditional on it.
+        retries: How many more times a point with no result is tried, before ``on_error`` applies.
     """
 
     def __init__(
@@ -54,18 +58,20 @@ class Problem:
         threshold: float = 0.0,
         failure: Literal["below", "above"] = "below",
         call: Literal["torch", "numpy", "scalar"] = "torch",
-        on_error: Literal["report", "raise", "fail", "safe"] = "report",
+        on_error: OnError = "report",
         safe_states: Collection[str] = SAFE_STATES,
         solver: Callable[..., Any] | None = None,
         copulas: Sequence[Any] = (),
         given: Sequence[Evidence] = (),
+        retries: int = 0,
     ) -> None:
         self.limit_state, self.solver, self.given = limit_state, solver, as_evidence(given)
         self.inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, correlation, copulas)
         self.threshold = options.number("threshold", threshold)
         self.failure = options.one_of("failure", failure, ("below", "above"))
         self.call = options.one_of("call", call, ("torch", "numpy", "scalar"))
-        self.on_error = options.one_of("on_error", on_error, ("report", "raise", "fail", "safe"))
+        self.on_error = options.one_of("on_error", on_error, get_args(OnError))
+        self.retries = options.count("retries", retries, 0)
         self.safe_states = _safe_states(safe_states)
         if isinstance(limit_state, Interval) and (threshold != 0 or failure != "below"):
             raise InputError("between sets its own bounds. Leave threshold and failure out.")
@@ -73,13 +79,13 @@ class Problem:
             raise InputError(f"limit_state must be a function, not {limit_state!r}.")
         whole = Observing(limit_state, self.given) if self.given else limit_state
         #: What a call is paid for, and the inputs that it is given if not all.
-        self.dear = whole if solver is None else solver
+        self.expensive = self.dear = whole if solver is None else solver
         self._wanted = self._taken()
-        if isinstance(self.dear, Model) and self.dear.scalar:
+        if isinstance(self.expensive, Model) and self.expensive.scalar:
             self.call = "scalar"
         offered = self.inputs.offered
         own = offered if isinstance(offered, int) else only(self._wanted, offered)
-        check_model(self.dear, offered if isinstance(self.dear, Model) else own)
+        check_model(self.expensive, offered if isinstance(self.expensive, Model) else own)
         self._cheap = None if solver is None else Cheap(whole, solver, offered)
 
     @property
@@ -108,27 +114,39 @@ class Problem:
         return Criterion(self.threshold, self.failure == "above", self.safe_states)
 
     @property
+    def expects_losses(self) -> bool:
+        """Whether a point with no result may have one when it is tried again."""
+        return self.retries > 0 or self.on_error == "skip"
+
+    @property
     def outputs(self) -> list[str] | None:
         """The solver's outputs that the limit state needs, if that is known."""
         return None if self._cheap is None else self._cheap.outputs
 
-    def dear_inputs(self, x: Tensor) -> Tensor | dict[str, Tensor]:
-        """Physical points as the dear part takes them: a dict of keywords, or one array."""
+    def expensive_inputs(self, x: Tensor) -> Tensor | dict[str, Tensor]:
+        """Physical points as the expensive part takes them: a dict of keywords, or one array."""
         arguments = self.inputs.arguments(x)
         return only(self._wanted, arguments) if isinstance(arguments, dict) else arguments
 
+    dear_inputs = expensive_inputs
+
+    def describe(self, x: Tensor) -> str:
+        """One physical point, for a message."""
+        point = zip(self.inputs.names, x[:8].tolist(), strict=False)
+        return ", ".join(f"{name} = {value:.6g}" for name, value in point)
+
     def arguments(self, inputs: Tensor | dict[str, Tensor]) -> Any:
-        """``dear_inputs``, as ``call`` says."""
+        """``expensive_inputs``, as ``call`` says."""
         if isinstance(inputs, dict):
             return {name: self._converted(values) for name, values in inputs.items()}
         return self._converted(inputs)
 
     def invoke(self, x: Tensor) -> Any:
-        """Call the dear part once on physical points: a batch, or one row for a scalar model."""
-        return invoke(self.dear, self.arguments(self.dear_inputs(x)))
+        """Call the expensive part on physical points: a batch, or one row for a scalar model."""
+        return invoke(self.expensive, self.arguments(self.expensive_inputs(x)))
 
     def parse(self, output: Any, n: int, device: torch.device) -> Solved:
-        """What the dear part returned for ``n`` points, as numbers."""
+        """What the expensive part returned for ``n`` points, as numbers."""
         if self._cheap is None:
             return read_limit_state(output, n, device, self.safe_states)
         return read_solver(output, n, device, self._cheap.only_output)
@@ -156,7 +174,7 @@ class Problem:
     def _taken(self) -> Collection[str] | None:
         if self.solver is None:
             # A hierarchy has sites, such as a population's mean, that the model has no use for.
-            return named_by(self.dear) if self.inputs.hierarchy else None
+            return named_by(self.expensive) if self.inputs.hierarchy else None
         if not callable(self.solver):
             raise InputError(f"solver must be a function or a Command, not {self.solver!r}.")
         return read_by(self.solver) or None

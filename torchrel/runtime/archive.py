@@ -49,11 +49,12 @@ class Archive:
         return not self._latest.batches
 
     def add(self, problem: Problem, u: Tensor, response: Response) -> None:
-        """Keep a batch whose margins have the error policy applied."""
+        """Keep a batch whose margins have the error policy applied, less its lost jobs."""
         if not self.knows_components and response.margins.isfinite().any():
             self._logic, self.knows_components = response.logic, True
         steps = response.logic.first_failure(response.margins) if response.logic.steps else None
-        self._latest.push(_Batch(u, response.g, response.tags, steps, _variant(problem)))
+        batch = _Batch(u, response.g, response.tags, steps, _variant(problem))
+        self._latest.push(batch.rows(~response.lost) if problem.on_error == "skip" else batch)
         while self._latest.size > self._capacity and len(self._latest.batches) > 1:
             old = self._latest.pop()
             if (failed := old.g <= 0).any():

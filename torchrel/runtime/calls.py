@@ -1,4 +1,4 @@
-"""Gets a batch's numbers: from memory, the journal, workers, or the dear part in this process."""
+"""Gets a batch's numbers: from memory, the journal, workers, or the model in this process."""
 
 import re
 from collections import OrderedDict
@@ -15,8 +15,9 @@ from torch import Tensor
 from torchrel.errors import ModelError
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
+from torchrel.runtime.journal.database import Row
 from torchrel.runtime.journal.rows import as_bytes, solved_of
-from torchrel.runtime.journal.store import Journal, Recalled
+from torchrel.runtime.journal.store import Call, Journal
 from torchrel.runtime.table import Table
 from torchrel.runtime.threads import users_threads
 from torchrel.runtime.workers.dispatch import Workers
@@ -33,6 +34,7 @@ _PIECES = 64
 # A point is asked again soon or never, as when only an input that the solver ignores has moved.
 _POINTS_REMEMBERED = 20_000
 
+Inputs = Tensor | dict[str, Tensor]
 #: Some places of a batch, and their numbers.
 _Part = tuple[list[int], Solved]
 
@@ -45,14 +47,16 @@ class Unanswered(Exception):
 
 
 class Caller:
-    """Calls a problem's dear part.
+    """Calls a problem's expensive part.
 
     Args:
         charge: Told how many calls a round pays for before it starts, and how many it gets free.
         spent: The calls so far.
 
     Attributes:
-        unanswered: The calls of the latest round that have not finished.
+        in_flight: The calls of the latest round that have not finished.
+        n_errors, n_collapses: The calls that gave no result, and those that raised ``Collapse``.
+        before_calling: Runs before a round that the journal cannot answer in full.
         by_hand: Whether to raise ``Unanswered`` in place of calling.
     """
 
@@ -66,21 +70,23 @@ class Caller:
     ) -> None:
         self._problem, self._charge, self._spent = problem, charge, spent
         self._workers, self._journal, self.table = workers, journal, Table(problem)
-        self._attempt = Parcel(partial(attempt, problem.dear))
+        self._attempt = Parcel(partial(attempt, problem.expensive))
         self._differentiate = Parcel(partial(_slopes, problem))
-        self.dear = problem.inputs.coordinates_of(self.table.names)
-        self._memory = None if self.dear.all() else OrderedDict[bytes, tuple[Solved, int]]()
+        self.expensive = problem.inputs.coordinates_of(self.table.names)
+        self._memory = None if self.expensive.all() else OrderedDict[bytes, tuple[Solved, int]]()
         self._like: Solved | None = None
-        self.unanswered, self.by_hand = 0, False
+        self.in_flight, self.by_hand = 0, False
+        self.n_errors = self.n_collapses = 0
+        self.before_calling: Callable[[], None] = lambda: None
 
-    def solve(self, inputs: Sequence[Tensor | dict[str, Tensor]]) -> Solved:
-        """Some batches, in one round. One that raises is asked again point by point."""
-        batched, journal = self._problem.call != "scalar", self._journal
-        if (
-            batched
-            and len(inputs) == 1
-            and not (journal or self._workers or self._memory is not None)
-        ):
+    def solve(self, inputs: Sequence[Inputs], *, repeats: int = 0, singly: bool = False) -> Solved:
+        """Some batches, in one round. One that raises is asked again point by point.
+
+        The last ``repeats`` points are each called alone, whatever is known of them.
+        """
+        batched, journal = self._problem.call != "scalar" and not singly, self._journal
+        stored_or_shared = journal or self._workers or self._memory is not None
+        if batched and len(inputs) == 1 and not (stored_or_shared or repeats):
             if (solved := self._direct(inputs[0])) is not None:
                 return solved
             batched = False
@@ -89,18 +95,25 @@ class Caller:
             self._charge(raised[0], 0)
         elif batched:
             first = self._spent()
-            if (solved := self._round(table, singly=False)) is not None:
+            if (solved := self._round(table, repeats, singly=False)) is not None:
                 return solved
             if journal:
                 journal.remember("raised", first, table, self._spent() - first)
-        solved = self._round(table, singly=True)
+        solved = self._round(table, repeats, singly=True)
         assert solved is not None
         return solved
 
     def afresh(self, table: Tensor) -> Solved:
-        """Each row alone, whatever is stored. The caller does the counting."""
-        pieces = [[i] for i in range(len(table))]
-        return self.joined(list(self._solved(table, pieces)), len(table))
+        """Each row alone, with nothing stored or counted."""
+        answers = self._outputs(table, [[i] for i in range(len(table))])
+        parts = [(piece, self._read(output, 1, table.device)) for piece, output, _ in answers]
+        return self.joined(parts, len(table))
+
+    def count(self, solved: Solved) -> None:
+        """Note how some paid calls ended."""
+        if solved.values.isnan().any():
+            self.n_errors += int(solved.unanswered.sum())
+            self.n_collapses += int(solved.collapsed.sum())
 
     def gradient(self, u: Tensor, column: int | None, scales: Tensor | None) -> Tensor | None:
         number, u, journal = self._spent(), u.detach(), self._journal
@@ -138,6 +151,14 @@ class Caller:
         error = next((solved.error for _, solved in own if solved.error), None)
         return Solved(values, replace(like.logic, labelled=labelled), tags, error, like.system)
 
+    def overlaid(self, solved: Solved, rows: Tensor, again: Solved) -> Solved:
+        """A batch in which some rows have new answers."""
+        kept = torch.ones_like(solved.unanswered).index_fill(
+            0, rows.to(solved.values.device), False
+        )
+        parts = [(kept.nonzero()[:, 0].tolist(), solved[kept]), (rows.tolist(), again)]
+        return self.joined([part for part in parts if part[0]], len(kept))
+
     def _fitted(self, solved: Solved, like: Solved) -> Tensor:
         """A part's numbers in the columns of another."""
         shape = (len(solved.values), like.values.shape[1])
@@ -161,43 +182,44 @@ class Caller:
         fitted = columns.minimum(new)
         return fitted if like.logic.labelled else self._problem.to_response(fitted)
 
-    def _direct(self, inputs: Tensor | dict[str, Tensor]) -> Solved | None:
+    def _direct(self, inputs: Inputs) -> Solved | None:
         """A batch that nothing stores or shares out, or None if it raised."""
         like = inputs if isinstance(inputs, Tensor) else next(iter(inputs.values()))
         self._charge(n := len(like), 0)
-        self.unanswered = n
+        self.in_flight = n
         own = (
             inputs.clone()
             if isinstance(inputs, Tensor)
             else {k: v.clone() for k, v in inputs.items()}
         )
         with users_threads():
-            output = self._attempt.value(self._problem.arguments(own))
-        solved, self.unanswered = self._read(output, n, like.device), 0
-        if solved.error is not None and n > 1:
+            output, _ = self._attempt.value(self._problem.arguments(own))
+        solved, self.in_flight = self._read(output, n, like.device), 0
+        if isinstance(output, Raised) and n > 1:
             return None
+        self.count(solved := solved.only(self._problem.outputs))
         if (
             self._like is not None
             and solved.logic == self._like.logic
             and solved.values.shape[1] == self._like.values.shape[1]
         ):
-            return solved.only(self._problem.outputs)
+            return solved
         return self.joined([([*range(n)], solved)], n)
 
-    def _round(self, table: Tensor, *, singly: bool) -> Solved | None:
+    def _round(self, table: Tensor, repeats: int, *, singly: bool) -> Solved | None:
         """None if a batch of several points raised."""
-        journal, memory, first, n = self._journal, self._memory, self._spent(), len(table)
+        journal, memory, n, own = self._journal, self._memory, len(table), len(table) - repeats
         points = as_bytes(table) if journal or memory is not None else []
-        places = [*range(n)]
+        places = [*range(own)]
         if memory is not None:
             places = sorted(
                 {points[i]: i for i in reversed(places) if points[i] not in memory}.values()
             )
-        stored, free = journal.recall(first, points, places) if journal else Recalled({}, set())
-        numbers = {
-            i: number for number, i in enumerate((i for i in places if i not in free), first)
-        }
-        self._charge(len(numbers), n - len(numbers))
+        places += range(own, n)
+        calls, stored = dict[int, Call](), dict[int, Row]()
+        if journal:
+            calls, stored = journal.recall(self._spent(), points, places, own)
+        self._charge(paid := len(calls if journal else places), n - paid)
         found = [*stored]
         parts = [
             ([found[i] for i in rows], s) for rows, s in solved_of([*stored.values()], table.device)
@@ -205,44 +227,56 @@ class Caller:
         missing = [i for i in places if i not in stored]
         if missing and self.by_hand:
             assert journal is not None
-            ids = journal.ask([numbers[i] for i in missing], [points[i] for i in missing])
-            raise Unanswered(ids, table[missing])
-        self.unanswered, raised = len(missing), False
-        size = 1 if singly else n if self._workers is None else -(-n // _PIECES)
-        pieces = [[*piece] for _, piece in groupby(missing, lambda i: i // size)]
-        with closing(self._solved(table, pieces)) as answers:
-            for piece, solved in answers:
-                parts.append((piece, solved))
-                if solved.error is not None and not singly and n > 1:
+            raise Unanswered(journal.ask([calls[i] for i in missing]), table[missing])
+        self.in_flight, raised = len(missing), False
+        if missing:
+            self.before_calling()
+        size = 1 if singly else own if self._workers is None else -(-own // _PIECES)
+        pieces = [[*piece] for _, piece in groupby(missing, lambda i: i // size if i < own else ~i)]
+        with closing(self._outputs(table, pieces)) as answers:
+            for piece, output, seconds in answers:
+                if isinstance(output, Raised) and not singly and own > 1 and piece[0] < own:
                     raised = True
-                elif journal:
-                    journal.record([numbers[i] for i in piece], [points[i] for i in piece], solved)
-                self.unanswered -= len(piece)
+                parts.append((piece, solved := self._read(output, len(piece), table.device)))
+                if journal and not (raised and isinstance(output, Raised)):
+                    journal.record([calls[i] for i in piece], solved, seconds)
+                self.in_flight -= len(piece)
         if raised:
             return None
-        return self.joined(parts if memory is None else self._recollected(parts, points), n)
+        if memory is None:
+            solved = self.joined(parts, n)
+        else:
+            solved = self.joined(self._recollected(parts, points, own), n)
+        self.count(solved if paid == n else solved[[*calls] if journal else places])
+        return solved
 
-    def _recollected(self, parts: list[_Part], points: list[bytes]) -> list[_Part]:
+    def _recollected(self, parts: list[_Part], points: list[bytes], own: int) -> list[_Part]:
         """Parts for every place of a batch, from the new ones and from memory."""
         memory = self._memory
         assert memory is not None
-        for places, solved in parts:
-            memory.update((points[place], (solved, row)) for row, place in enumerate(places))
+        new = {i: (solved, row) for places, solved in parts for row, i in enumerate(places)}
+        memory.update((points[i], source) for i, source in new.items() if i < own)
         sources: dict[int, tuple[Solved, list[int], list[int]]] = {}
         for place, point in enumerate(points):
-            solved, row = memory[point]
+            solved, row = new.get(place) or memory[point]
             _, places, rows = sources.setdefault(id(solved), (solved, [], []))
             places.append(place)
             rows.append(row)
+        for places, solved in parts if self._problem.expects_losses else ():
+            for row in solved.only(self._problem.outputs).unanswered.nonzero()[:, 0].tolist():
+                memory.pop(points[places[row]], None)
         while len(memory) > _POINTS_REMEMBERED:
             memory.popitem(last=False)
         return [(places, solved[rows]) for solved, places, rows in sources.values()]
 
-    def _solved(self, table: Tensor, pieces: list[list[int]]) -> Generator[_Part, None, None]:
+    def _outputs(
+        self, table: Tensor, pieces: list[list[int]]
+    ) -> Generator[tuple[list[int], object, float], None, None]:
+        """Each piece as it finishes, with what the model returned and the seconds that it took."""
         arguments = (self._problem.arguments(self.table.inputs(table[piece])) for piece in pieces)
         with closing(self._map(self._attempt, enumerate(arguments))) as outputs:
-            for index, output in outputs:
-                yield pieces[index], self._read(output, len(pieces[index]), table.device)
+            for index, (output, seconds) in outputs:
+                yield pieces[index], output, seconds
 
     def _map(
         self, function: Parcel, tasks: Iterator[tuple[int, Any]]
@@ -266,7 +300,9 @@ class Caller:
                 f"The model cannot take a batch of points ({output.reason}). If it is written for "
                 'one point, with `if` or the math module, use call="scalar".'
             ) from output.error
-        if self._problem.on_error == "raise":
+        if output.collapse:
+            return Solved.collapse(n, device)
+        if self._problem.on_error == "raise" and not self._problem.retries:
             raise ModelError(f"The model raised {output.reason}") from output.error
         return Solved.missing(n, device, output.reason)
 

@@ -19,6 +19,7 @@ from torchrel.runtime.callbacks import Callback, Progress, as_callback
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.interruption import Terminated, is_nested, stoppable
 from torchrel.runtime.journal.store import Journal
+from torchrel.runtime.no_result import Unreliable
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import BudgetExhausted, Run
@@ -91,7 +92,9 @@ class Execution:
             float(t.nan_to_num(0, 0, 0).sum()) for t in (earlier[0], earlier[1].values)
         ]
         known = [f"{total:.9g}" for total in sums] if sums else None
-        self._budget = (max_calls, known) if batch == 1 else (max_calls, known, batch)
+        self._budget: tuple[object, ...] = (max_calls, known)
+        self._budget += (batch,) if batch > 1 else ()
+        self._budget += ((problem.retries, problem.on_error),) if problem.expects_losses else ()
 
     def work(self) -> Generator[Run, None, None]:
         run = self.run
@@ -112,7 +115,13 @@ class Execution:
                             break
                     run.report(latest)
                     yield run
+                with one_thread():
+                    run.finish()
                 self.result = run.result()
+            except Unreliable as stop:
+                if stop.lost_jobs and self._journal is not None:
+                    self._journal.forget(0, errors_only=True)
+                self.result = run.result(Status.NOT_CONVERGED, str(stop))
             except BudgetExhausted:
                 self.result = run.result(Status.BUDGET_EXHAUSTED, _budget_warning(run))
             except KeyboardInterrupt as stop:

@@ -5,27 +5,23 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchrel.errors import ModelError
+from torchrel.errors import InputError, ModelError
 from torchrel.problem.outputs import Solved
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.journal.store import Journal
+from torchrel.runtime.outliers import gaps, scatter
+from torchrel.runtime.screening import HARMLESS_NOISE, RANDOM
 
-# As shares of an output's scatter between points. A solver's rounding stays under the first, and
-# noise under the second moves pf by less than its own error.
-_ROUNDING, _HARMLESS = 2e-3, 0.01
+# As a share of an output's scatter between points. A solver's rounding stays under it.
+_ROUNDING = 2e-3
 # A changed solver may agree with the old at a point by chance, and more easily where it is flat.
-_WITNESSES, _FLAT_WITNESSES = 3, 12
-_REPEATS_FOR_NOISE = 3
+_WITNESSES, _MORE_IF_FLAT = 3, 4
+_REPEATS_FOR_NOISE = _TRIES_FOR_A_LOST_JOB = 3
 
 MIXES_ROWS = (
     "The {} gives a point another answer when it is alone than in a batch, so it mixes the rows of "
     "its batch. Reduce along the last axis, as in load.amax(1) and not load.max(), or use "
     'call="scalar".'
-)
-_RANDOM = (
-    "The model gave two answers at one point, {:.0%} of their scatter apart. So pf includes that "
-    "randomness, and methods that reuse a point's value may be biased. Make its source an input, "
-    "or fix its seed."
 )
 
 
@@ -43,12 +39,12 @@ class Payer(Protocol):
 
 def check_rows(
     run: Payer, journal: Journal | None, table: Tensor, solved: Solved, first: int
-) -> list[str]:
+) -> str | None:
     """Ask one point of a batch again, alone: its answer must not depend on the others.
 
     ``first`` is the number of the batch's first call. Returns a warning if the model is random.
     """
-    row, answers, doubts = typical_row(solved.values), list[Any](), []
+    row, answers, doubt = typical_row(solved.values), list[Any](), None
     point = table[row : row + 1]
     known = journal.remembered("alone", point) if journal else []
     # A version 1 journal's calls are numbered without this one.
@@ -61,43 +57,57 @@ def check_rows(
                 answers.append(run.caller.afresh(point).values.tolist())
             except ModelError:  # it may not take a batch of one, which shows nothing
                 answers.append(solved.values[row : row + 1].tolist())
-        if not (gap := disagreement(point.new_tensor(answers[-1]), solved.values, row)):
+        run.caller.count(alone := Solved(point.new_tensor(answers[-1])))
+        if not (gap := disagreement(alone.values, solved.values, row)):
             break
         if len(answers) == 2:
             if answers[0] != answers[1]:
-                doubts.append(_RANDOM.format(gap))
+                doubt = RANDOM.format(gap)
                 break
             if journal:
                 journal.forget(first, errors_only=False)
             raise ModelError(MIXES_ROWS.format("model"))
     if journal and answers and [answers] != known:
         journal.remember("alone", run.n_calls, point, answers)
-    return doubts
+    return doubt
 
 
 def confirm_solver(journal: Journal, caller: Caller) -> int:
-    """Test a solver that is in doubt against stored calls. Returns the calls that this took."""
-    groups, calls = journal.witnesses(), 0
-    if groups:
+    """Test against stored calls a solver that may have changed. Returns the calls made."""
+    calls = 0
+
+    def afresh(table: Tensor) -> Tensor:
+        nonlocal calls
+        solved, calls = caller.afresh(table), calls + len(table)
+        for _ in range(_TRIES_FOR_A_LOST_JOB):
+            if len(rows := solved.unanswered.nonzero()[:, 0]):
+                solved = caller.overlaid(solved, rows, caller.afresh(table[rows]))
+                calls += len(rows)
+        if solved.unanswered.all():
+            raise InputError(
+                f"The solver gives no result ({solved.error or 'NaN or None'}) at points where the "
+                f"journal {journal.database.path} has one. Mend it, or if it has been changed, "
+                "give it a journal of its own."
+            )
+        return solved.values
+
+    if groups := journal.witnesses():
         table, stored = _telling(groups)
-        scatter = _scatter(stored.values)
         flat = len(stored.values.unique(dim=0)) < 0.8 * len(table)
-        count = _FLAT_WITNESSES if flat else _WITNESSES
+        count = (_WITNESSES if journal.doubts else 1) * (_MORE_IF_FLAT if flat else 1)
         # From the lowest value to the highest, so that failure and safety are both among them.
         places = torch.linspace(0, len(table) - 1, min(count, len(table)), device="cpu").long()
         rows = stored.values[:, 0].argsort(stable=True)[places]
-        was = caller.joined([([*range(len(rows))], stored[rows])], len(rows)).values
-        now, calls = caller.afresh(table[rows]).values, len(rows)
-        scatter = scatter if scatter.shape == was.shape[1:] else _scatter(was)
-        gaps = _gaps(now, was, scatter)
-        if gaps.max() > _ROUNDING:
-            worst = gaps.argmax()[None]
-            again = caller.afresh(table[rows[worst]].expand(_REPEATS_FOR_NOISE, -1)).values
-            calls += _REPEATS_FOR_NOISE
-            if not gaps.max() <= 8 * _gaps(again, now[worst], scatter).mean() < torch.inf:
+        known = caller.joined([([*range(len(table))], stored)], len(table)).values
+        now, sizes = afresh(table[rows]), scatter(known)
+        if (apart := gaps(now, known[rows], sizes)).max() > _ROUNDING:
+            worst = apart.argmax()[None]
+            again = afresh(table[rows[worst]].expand(_REPEATS_FOR_NOISE, -1))
+            if not apart.max() <= 8 * gaps(again, now[worst], sizes).mean() < torch.inf:
+                parts = ", ".join(journal.doubts[:3]) or "the program or its environment"
                 raise journal.refuse(
-                    f"A stored call was repeated, since {', '.join(journal.doubts[:3])} may have "
-                    "changed, and it gave another answer."
+                    f"A stored call was repeated, since {parts} may have changed, and it gave "
+                    "another answer."
                 )
     journal.vouch()
     return calls
@@ -123,21 +133,5 @@ def typical_row(values: Tensor) -> int:
 
 def disagreement(alone: Tensor, batch: Tensor, row: int) -> float:
     """How far a row's answer on its own is from that in a batch, or 0 if it is harmlessly near."""
-    gap = float(_gaps(alone, batch[row][None], _scatter(batch)))
-    return gap if _HARMLESS < gap < torch.inf else 0.0
-
-
-def _scatter(values: Tensor) -> Tensor:
-    """Each column's, and never less than single precision leaves."""
-    finite = values.where(values.isfinite(), torch.nan)
-    offsets = (finite - finite.nanmedian(0).values).abs()
-    usual = offsets.nanmedian(0).values
-    usual = usual.where(usual > 0, offsets.nanmean(0))
-    return (usual + 1e-3 * finite.abs().nanmedian(0).values).nan_to_num(0.0).clamp(min=1e-300)
-
-
-def _gaps(now: Tensor, was: Tensor, scatter: Tensor) -> Tensor:
-    same = (now == was) | (now.isnan() & was.isnan())
-    return (
-        ((now - was).abs() / scatter).nan_to_num(torch.inf, torch.inf).masked_fill(same, 0).amax(1)
-    )
+    gap = float(gaps(alone, batch[row][None], scatter(batch)))
+    return gap if HARMLESS_NOISE < gap < torch.inf else 0.0

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain, repeat
 from typing import Protocol
 
 import numpy as np
@@ -13,18 +14,20 @@ from torch import Tensor
 from torchrel.errors import ModelError
 from torchrel.numerics.regression import typical_size
 from torchrel.problem.model import Model
-from torchrel.problem.outputs import Solved
+from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime import repeats
 from torchrel.runtime.archive import Archive
-from torchrel.runtime.calls import Caller
+from torchrel.runtime.calls import Caller, Inputs
 from torchrel.runtime.estimate import Estimate, problem_of, samples_of
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
+from torchrel.runtime.recent import Recent
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
+from torchrel.runtime.screening import Screen
 from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
 
@@ -32,6 +35,11 @@ from torchrel.runtime.workers.dispatch import Workers
 _LIKE_SIZES = 4.0
 # Where the solver takes only discrete inputs every point may be free, and a budget must still end.
 _MOST_FREE_POINTS = 20_000_000
+# How far the calls that stand in for a lost job are moved, in turn. The first leave even a finite
+# difference as it was, and the last get past a deck that has few digits.
+_STAND_INS = (1e-10, -1e-10, 1e-4, -1e-2)
+# The share of what is left of the budget that a round leaves for trying its lost jobs again.
+_RESERVE = 0.3
 
 
 class BudgetExhausted(Exception):
@@ -73,31 +81,33 @@ class Run:
         #: How many solves run side by side, so that a round of that many takes no longer than one.
         self.batch = batch
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
-        self.n_calls = self.n_rounds = self._free_points = self._confirmations = 0
+        self.n_calls = self.n_rounds = self._free_points = self._confirmations = self._recovered = 0
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks, self._needs_values = callbacks, needs_values
         self.caller = Caller(problem, self.charge, lambda: self.n_calls, workers, journal)
         #: The coordinates that the solver depends on. A move in the others costs no call.
-        self.dear = self.caller.dear.to(device)
+        self.expensive = self.dear = self.caller.expensive.to(device)
         #: What each component's margin is divided by, if they are too unlike to be compared.
         self.scales: Tensor | None = None
         self._journal, self._data = journal, data
         self._like: Solved | None = None
         self._system, self._doubts = False, list[str]()
-        self._rows_tested = problem.call == "scalar" or _is_pointwise(problem.dear)
+        self._rows_tested = problem.call == "scalar" or _is_pointwise(problem.expensive)
         self._cheap_rows_tested = problem.solver is None or _is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
         # The outputs at the inputs' medians, for each set of changes to those inputs.
         self._at_medians: dict[object, dict[str, float]] = {}
-        self._errors = ErrorPolicy(problem)
+        self._errors, self._recent = ErrorPolicy(problem), Recent(self.dim)
+        self._screen = Screen(self._recent, self.caller, self._errors)
+        self.caller.before_calling = partial(self._confirm_solver, before_paying=True)
 
     @property
     def n_errors(self) -> int:
-        """The calls that gave no result."""
-        return self._errors.count
+        """The calls that gave no result, other than collapses."""
+        return self.caller.n_errors + self._errors.n_undefined
 
     @property
     def remaining(self) -> float:
@@ -106,7 +116,8 @@ class Run:
 
     def affordable(self, n: int) -> int:
         """``n``, or what is left of the budget, but at least 1: a spent budget ends the run."""
-        return int(max(1, min(n, self.remaining)))
+        reserve = _RESERVE if self.problem.expects_losses else 0
+        return int(max(1, min(n, (1 - reserve) * self.remaining)))
 
     def evaluate(self, u: Tensor) -> Tensor:
         """The margins ``(n,)`` at standard normal points ``(n, dim)``, in one round.
@@ -117,33 +128,32 @@ class Run:
         return self.respond(u).g
 
     def respond(self, u: Tensor) -> Response:
-        """Like ``evaluate``, with each component's margin and the solver's outputs."""
-        return self.respond_to([(self.problem, u)])[0]
+        """Like ``evaluate``, with each component's margin and the solver's outputs.
+
+        Under ``on_error="skip"``, a call just beside a lost job stands in for it, so that a method
+        which knows nothing of losses has no bias. Only if several are lost too is the point marked
+        as ``lost``, with a guess for its outputs and margins.
+        """
+        return self._round([(self.problem, u)], stand_ins=True)[0]
 
     def respond_to(self, batches: Sequence[tuple[Problem, Tensor]]) -> list[Response]:
-        """One round, for points of problems that differ from the run's only in parameters."""
-        if not (sizes := [len(u) for _, u in batches if len(u)]):
-            return [self.problem.criterion.apply(Solved(u[:, :1])) for _, u in batches]
-        self._confirm_solver()
-        first, points = self.n_calls, [problem.to_physical(u.detach()) for problem, u in batches]
-        inputs = [problem.dear_inputs(x) for (problem, _), x in zip(batches, points, strict=True)]
-        solved, responses, start = self.caller.solve(inputs), [], 0
-        self._like = solved if self._like is None or self._like.blank else self._like
-        for (problem, u), x in zip(batches, points, strict=True):
-            own = solved if len(sizes) == 1 else solved[start : start + len(u)]
-            start += len(u)
-            try:
-                responses.append(self._taken_in(problem, u.detach(), x, own))
-            except ModelError:
-                if self._journal is not None:
-                    self._journal.forget(first, errors_only=True)
-                raise
-        if not self._rows_tested and start > 2 and not solved.blank:
-            self._rows_tested, table = True, torch.cat([self.caller.table.of(i) for i in inputs])
-            self._doubts += repeats.check_rows(self, self._journal, table, solved, first)
-        for callback in self._callbacks:
-            callback.on_evaluate(self)
-        return responses
+        """One round, for points of problems that differ from the run's only in parameters.
+
+        No call stands in for a point that is ``lost``: its outputs are NaN, and its margins a
+        guess. Leave it out.
+        """
+        responses = self._round(batches, stand_ins=self._like is None or self._like.blank)
+        if self.problem.on_error != "skip":
+            return responses
+        return [
+            replace(r, outputs=r.outputs.masked_fill(r.lost[:, None], math.nan)) for r in responses
+        ]
+
+    def finish(self) -> None:
+        """Make the spot checks that no further round will carry."""
+        self._look(last=True)
+        while self._screen.checks:
+            self._solve([])
 
     def try_medians(self, problem: Problem) -> None:
         """Learn the outputs at a problem's medians for its report, if the budget has room."""
@@ -222,18 +232,22 @@ class Run:
         tags, by_step = self._archive.tagged(problem, samples.u, samples.weights, margins)
         shares = {tag: float(samples.weights[mask].sum()) for tag, mask in tags.items()}
         shares |= {tag: share for tag, share in estimate._shares.items() if tag in tags}
-        doubts = [*warnings, *estimate.warnings, *self._errors.warnings(shares.get(NO_RESULT, 0.0))]
+        errors = self._errors.warnings(shares.get(NO_RESULT, 0.0), evaluations)
+        doubts = [*warnings, *estimate.warnings, *errors]
         if status is None:
             status, doubt = verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
             doubts = doubts or doubt
+        doubts += [self._screen.random] if self._screen.random else []
         doubts += self._doubts + (self._journal.warnings if self._journal else [])
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
-        components = {tag: share for tag, share in largest_first if tag != NO_RESULT}
+        components = {
+            tag: share for tag, share in largest_first if tag not in (NO_RESULT, COLLAPSE)
+        }
         by_state = self.labelled and not self._system
         if not ((evaluations.g > 0) & evaluations.g.isfinite()).any():
             if by_state and components:
                 doubts.append(never_safe_states(components, self.problem.safe_states))
-            elif estimate.pf > 0.99 and not self.n_errors:
+            elif estimate.pf > 0.99 and not (self.n_errors or self.caller.n_collapses):
                 doubts.append(NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
         masks = [tags[name] for name in (states if by_state else components)]
@@ -244,6 +258,8 @@ class Run:
             status=status,
             n_calls=self.n_calls,
             n_errors=self.n_errors,
+            n_lost=self.n_errors if self.problem.on_error == "skip" else self._recovered,
+            n_collapses=self.caller.n_collapses,
             n_rounds=self.n_rounds,
             warnings=doubts,
             method=self.method,
@@ -267,8 +283,8 @@ class Run:
 
     def interrupted(self, cause: str) -> Result:
         """The answer so far, when the run is stopped from outside."""
-        self.n_calls -= self.caller.unanswered
-        self.caller.unanswered = 0
+        self.n_calls -= self.caller.in_flight
+        self.caller.in_flight = 0
         mend = (
             "With a journal, a run can resume."
             if self._journal is None
@@ -288,9 +304,74 @@ class Run:
         self.n_calls += paid
         self.n_rounds += paid > 0
 
-    def _confirm_solver(self) -> None:
-        if self._journal is not None and self._journal.doubts and not self.caller.by_hand:
-            self._confirmations = repeats.confirm_solver(self._journal, self.caller)
+    def _round(self, batches: Sequence[tuple[Problem, Tensor]], stand_ins: bool) -> list[Response]:
+        if not (sizes := [len(u) for _, u in batches if len(u)]):
+            return [self.problem.criterion.apply(Solved(u[:, :1])) for _, u in batches]
+        self._confirm_solver()
+        batches = [(problem, u.detach()) for problem, u in batches]
+        first, points = self.n_calls, [problem.to_physical(u) for problem, u in batches]
+        inputs = [p.expensive_inputs(x) for (p, _), x in zip(batches, points, strict=True)]
+        first_try = self._solve(inputs)
+        solved, responses, start = self._tried_again(batches, first_try, stand_ins), [], 0
+        self._like = solved if self._like is None or self._like.blank else self._like
+        for (problem, u), x in zip(batches, points, strict=True):
+            own = solved if len(batches) == 1 else solved[start : start + len(u)]
+            start += len(u)
+            try:
+                responses.append(self._taken_in(problem, u, x, own))
+            except ModelError:
+                if self._journal is not None:
+                    self._journal.forget(first, errors_only=True)
+                raise
+        if not self._rows_tested and sum(sizes) > 2 and not first_try.blank:
+            self._rows_tested, table = True, torch.cat([self.caller.table.of(i) for i in inputs])
+            self._screen.random = repeats.check_rows(self, self._journal, table, first_try, first)
+        self._look()
+        for callback in self._callbacks:
+            callback.on_evaluate(self)
+        return responses
+
+    def _solve(self, inputs: list[Inputs]) -> Solved:
+        """A round that carries the waiting spot checks too, if the budget has room for them."""
+        if not (checks := self._screen.checks):
+            return self.caller.solve(inputs)
+        self._screen.checks, n = [], sum(len(self.caller.table.of(batch)) for batch in inputs)
+        if (extra := sum(len(check.x) for check in checks)) + n > self.remaining:
+            return self.caller.solve(inputs) if inputs else Solved.missing(0, self.device, None)
+        repeated = [check.problem.expensive_inputs(check.x) for check in checks]
+        solved, start = self.caller.solve(inputs + repeated, repeats=extra, singly=not n), n
+        for check in checks:
+            check.conclude(solved[start : (start := start + len(check.x))])
+        return solved[:n]
+
+    def _tried_again(
+        self, batches: Sequence[tuple[Problem, Tensor]], solved: Solved, stand_ins: bool
+    ) -> Solved:
+        """Ask again where there is no result: at the point itself, and then just beside it."""
+        if not self.problem.expects_losses:
+            return solved
+        beside = _STAND_INS if stand_ins and self.problem.on_error == "skip" else ()
+        table, singly = self.caller.table, solved.error is not None
+        for tries, move in enumerate(chain(repeat(0.0, self.problem.retries), beside), 1):
+            if not len(rows := solved.unanswered.nonzero()[:, 0]):
+                break
+            moved = [table.of(p.expensive_inputs(p.to_physical(u + move))) for p, u in batches]
+            again = self.caller.solve([table.inputs(torch.cat(moved)[rows])], singly=singly)
+            self._recovered += tries * int((~again.unanswered).sum())
+            solved = self.caller.overlaid(solved, rows, again)
+        return solved
+
+    def _look(self, *, last: bool = False) -> None:
+        if not _is_pointwise(self.problem.expensive):
+            labelled = self._like is not None and self._like.logic.labelled
+            self._screen.look(self._estimate.pf, labelled=labelled, last=last)
+
+    def _confirm_solver(self, *, before_paying: bool = False) -> None:
+        journal = self._journal
+        if journal is None or self.caller.by_hand:
+            return
+        if journal.doubts or (before_paying and journal.runs_a_program):
+            self._confirmations += repeats.confirm_solver(journal, self.caller)
 
     def _taken_in(self, problem: Problem, u: Tensor, x: Tensor, solved: Solved) -> Response:
         """What a batch's numbers mean, once the run has noted it."""
@@ -303,17 +384,23 @@ class Run:
         if not self._archive.knows_components and response.margins.isfinite().any():
             self.scales = _scales(response)
         response = replace(response, scales=self.scales)
-        response = self._errors.settle(x, response, solved.error, first=self._archive.empty)
+        response = self._errors.settle(u, x, response, solved, first=self._archive.empty)
         self._system |= (solved.system and problem.solver is None) or bool(response.logic.parts)
         self.labelled |= response.labelled
         if self.labelled and self._needs_values:
             raise LabelsOnly(self.method)
         self._archive.add(problem, u, response)
-        if len(u) and not u[0].any():
+        self._recent.add(problem, u, x, solved, response.g)
+        if len(u) and not u[0].any() and not response.lost[0]:
             values = zip(solved.logic.names[:50], solved.values[0].tolist(), strict=False)
             outputs = {} if response.labelled else dict(values)
             self._at_medians.setdefault(problem.inputs.changes, outputs)
-        return response
+        if problem.on_error != "skip" or not (lost := response.lost).any():
+            return response
+        guess = problem.judge(lambda: x, self._recent.guessed(u, solved, lost))
+        margins = guess.margins.nan_to_num(math.inf, math.inf, -math.inf)
+        margins = margins.where(lost[:, None], response.margins)
+        return replace(response, margins=margins, outputs=guess.outputs, observed=guess.observed)
 
 
 def _all_bits(seed: int) -> int:

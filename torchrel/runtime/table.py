@@ -1,4 +1,4 @@
-"""The dear part's inputs as one table of numbers, which is how calls are stored and compared."""
+"""The solver's inputs as one table of numbers, which is how calls are stored and compared."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -27,13 +27,13 @@ _FURTHEST = 12.0
 
 
 class Table:
-    """Has a column for each number that the dear part is given, constants included."""
+    """Has a column for each number that the expensive part is given, constants included."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         origin = torch.zeros(1, problem.dim, dtype=torch.float64, device="cpu")
         # Only the shapes are wanted, so these need not be physical values.
-        inputs = problem.dear_inputs(origin)
+        inputs = problem.expensive_inputs(origin)
         self._whole = isinstance(inputs, Tensor)
         named = {"x": inputs} if isinstance(inputs, Tensor) else inputs
         self._shapes = {name: tuple(values.shape[1:]) for name, values in named.items()}
@@ -66,7 +66,7 @@ class Table:
         }
 
     def at(self, u: Tensor) -> Tensor:
-        return self.of(self._problem.dear_inputs(self._problem.to_physical(u)))
+        return self.of(self._problem.expensive_inputs(self._problem.to_physical(u)))
 
     def to_standard(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Points of standard normal space, and which rows the problem's inputs can give at all."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchrel.errors import ModelError
+from torchrel.errors import Collapse, ModelError
 from torchrel.inputs.listing import list_dependence, list_inputs
 from torchrel.problem.model import CannotCall
 from torchrel.problem.problem import Problem
@@ -27,11 +27,11 @@ def check(problem: Problem) -> Iterator[str]:
         words = "; ".join([row["distribution"], *moments])
         yield f"  {row['name']}: {words} {row.get('unit', '')}".rstrip()
     yield from (f"  {line}" for line in list_dependence(problem.inputs))
-    given = problem.dear_inputs(x)
+    given = problem.expensive_inputs(x)
     named = given if isinstance(given, dict) else {"x": given}
     yield "\nThe call, at the medians"
     yield from (f"  {name} = {_numbers(values[0])}" for name, values in named.items())
-    for command in _commands(problem.dear):
+    for command in _commands(problem.expensive):
         for name, text in command.filled({k: v[0].tolist() for k, v in named.items()}).items():
             yield f"\n{name[0].upper()}{name[1:]}" if name == "the command" else f"\n{name}"
             yield from (f"  | {line}" for line in _shortened(text.splitlines()))
@@ -39,6 +39,9 @@ def check(problem: Problem) -> Iterator[str]:
         output = problem.invoke(x)
     except CannotCall:
         raise
+    except Collapse as collapse:
+        yield f"\nThe model marks the medians as a collapse: {str(collapse) or 'FAILED'}"
+        return
     except Exception as error:
         raise ModelError(f"The model raised {type(error).__name__}: {error}") from error
     solved = problem.parse(output, 1, x.device)

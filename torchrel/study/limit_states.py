@@ -40,6 +40,7 @@ class _Command(Schema):
     scratch: str | None = None
     outputs: dict[str, Any] | None = None
     inputs: str | list[str] = Field(default_factory=list)
+    collapse: str | None = None
 
 
 class _Series(Schema):

@@ -8,7 +8,7 @@ from pydantic import Field
 from torchrel import benchmarks, limits, options
 from torchrel.files.text import fold
 from torchrel.inputs.inputs import Inputs
-from torchrel.problem.problem import Problem
+from torchrel.problem.problem import OnError, Problem
 from torchrel.problem.response import SAFE_STATES
 from torchrel.study.config import Schema, checked
 from torchrel.study.inputs import InputKeys, input_arguments
@@ -29,7 +29,8 @@ class _OwnProblem(InputKeys):
     threshold: float = 0.0
     failure: Literal["below", "above"] = "below"
     call: Literal["torch", "numpy", "scalar"] = "torch"
-    on_error: Literal["report", "raise", "fail", "safe"] = "report"
+    on_error: OnError = "report"
+    retries: int = 0
     safe_states: str | list[str] = Field(default_factory=lambda: list(SAFE_STATES))
     reference: float | None = None
 

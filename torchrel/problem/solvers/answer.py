@@ -11,6 +11,7 @@ from torchrel.errors import InputError
 
 # Fortran writes 1.5D+03, and drops the letter from an exponent of three digits: 1.5-100.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d+$)|(?=[-+]\d{3}$))")
+_WORD, _DECIMAL_COMMA = re.compile(r"[^\s,;]+"), re.compile(r"[-+]?\d+,\d+([eEdD][-+]?\d+)?,?")
 
 
 class SolverError(RuntimeError):
@@ -58,15 +59,35 @@ class Answer:
 
     def _value(self, found: Any) -> Any:
         if self.size:
-            words = re.findall(
-                r"[^\s,;]+", " ".join(map(str, found if isinstance(found, list) else [found]))
-            )
-            if len(words) < self.size or (self.key and len(words) > self.size):
-                raise SolverError(f"it gave {len(words)} numbers, and not {self.size}")
-            return [self._single(word) for word in words[-self.size :]]
+            rows = [*map(str, found if isinstance(found, list) else [found])]
+            return [self._single(word) for word in self._last_vector(rows, self.size)]
         if isinstance(found, list) and found:
             return [self._single(entry) for entry in found]
         return self._single(found)
+
+    def _last_vector(self, texts: list[str], size: int) -> list[str]:
+        """The end of the last line or match, or else as many whole ones as make ``size`` words."""
+        rows = [_WORD.findall(text) for text in texts]
+        widths, taken, total = [len(row) for row in rows], 0, 0
+        while total < size and taken < len(rows):
+            taken += 1
+            total += widths[-taken]
+        pieces = " ".join(texts[-taken:]).replace(";", " ").split()
+        if len(pieces) > 1 and any(_DECIMAL_COMMA.fullmatch(piece) for piece in pieces):
+            raise SolverError(
+                f"its answer {' '.join(pieces)[:80]!r} seems to have decimal commas: have it write "
+                "points, as LC_ALL=C may"
+            )
+        if total < size or (self.key and sum(widths) > size):
+            raise SolverError(f"it gave {sum(widths)} numbers, and not {size}")
+        if taken == 1:
+            cut = self.pattern and max(widths[-2:]) > total
+        else:  # a vector that is wrapped has its short line last
+            wrapped = widths[-taken:] == sorted(widths[-taken:], reverse=True)
+            cut = total > size or not (wrapped or taken == len(rows))
+        if cut:
+            raise SolverError(f"its last line, {texts[-1][:80]!r}, seems to be cut off")
+        return [word for row in rows[-taken:] for word in row][-size:]
 
     def _single(self, found: Any) -> Any:
         if isinstance(found, bool):

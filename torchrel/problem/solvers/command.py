@@ -3,21 +3,24 @@
 import hashlib
 import json
 import os
+import re
 import secrets
 import shlex
 import shutil
 import sys
 import tempfile
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from torchrel import options
-from torchrel.errors import InputError
+from torchrel.errors import Collapse, InputError
 from torchrel.problem.model import CannotCall, Model, Offered
 from torchrel.problem.solvers.answer import Answer, SolverError
 from torchrel.problem.solvers.process import STDERR, STDOUT, run_program
+from torchrel.problem.solvers.scripts import files_named_by, is_script, scripts_among
 from torchrel.problem.solvers.template import Template
 
 File = str | PathLike[str]
@@ -26,7 +29,6 @@ _VALUES = "inputs.json"
 _FAILURES_KEPT = 5
 _BYTES_OF_A_FULL_DISK = 65_536
 _TEMPLATE_SUFFIXES = {".tpl", ".tmpl", ".template"}
-_SCRIPT_SUFFIXES = {".py", ".sh", ".jl", ".r", ".m", ".tcl", ".js", ".pl", ".jar"}
 _SHELL_WORDS = {"|", "||", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
 
 
@@ -54,6 +56,8 @@ class Command(Model):
             any of ``file``, ``pattern``, ``key`` and, for a vector, ``size``.
         inputs: The inputs that a ``solver`` takes, beside those in its placeholders. With neither,
             it takes all.
+        collapse: A regular expression. If it is found in what the solver printed, or in a file that
+            holds an answer, the point is a failure, whatever else happened.
     """
 
     scalar = True
@@ -73,18 +77,23 @@ class Command(Model):
         folder: File | None = None,
         outputs: Mapping[str, Any] | None = None,
         inputs: str | Sequence[str] = (),
+        collapse: str | None = None,
     ) -> None:
         if os.name != "posix":
             raise InputError("Command needs process groups. On Windows, run torchrel in WSL.")
-        home = Path(folder or ".").resolve()
+        self._home = home = Path(folder or ".").resolve()
         self._words = _words(command)
         self._files = [_existing(home / name) for name in _several(files)]
-        self._templates = _templates([_existing(home / name) for name in _several(template)])
+        self._template_files = [_existing(home / name) for name in _several(template)]
+        self._templates = _templates(self._template_files)
         self._output = _inside_scratch(STDOUT if output is None else output)
         placed = {*self._templates, *(path.name for path in self._files), self._output}
-        self._scripts = {w: p for w, p in _scripts(self._words, home).items() if w not in placed}
+        self._scripts = {
+            w: p for w, p in scripts_among(self._words, home).items() if w not in placed
+        }
         self._arguments = [Template(word, "the command") for word in self._words]
         self._answer = Answer(pattern, key, tuple(map(str, _several(states))))
+        self._collapse = None if collapse is None else _collapse_pattern(collapse)
         self._timeout = None if timeout is None else options.positive("timeout", timeout)
         self._scratch = None if scratch is None else home / scratch
         if outputs is not None and not (
@@ -140,7 +149,15 @@ class Command(Model):
 
     def identity(self) -> Any:
         read = [*self._scripts.values(), *self._files]
+        scripts = [*self._scripts.values(), *filter(lambda path: is_script(path.name), self._files)]
+        named = files_named_by([*scripts, *self._template_files], self._home)
+        # A script must stay as it is. Any other file may be only a log, so it goes by its path.
+        others = defaultdict[str, list[object]](list)
+        for path in (path for path in named if path not in read):
+            others[f"named {path.name}"].append(_digest(path) if is_script(path.name) else path)
         return {
+            **others,
+            **({} if self._collapse is None else {"collapse": self._collapse.pattern}),
             "command": [Path(w).name if w in self._scripts else w for w in self._words],
             "files": [*self._templates, *(path.name for path in read)],
             "answer": (self._output, repr(self._answer)),
@@ -188,6 +205,11 @@ class Command(Model):
                 f"{arguments[0]} cannot be started ({error.strerror}). Check that it is installed, "
                 "executable, and on the PATH of the process that runs it."
             ) from None
+        if self._collapse is not None:
+            files = {STDOUT, STDERR, self._output, *(file for file, _ in self._sources.values())}
+            for path in filter(Path.is_file, (folder / file for file in sorted(files))):
+                if found := self._collapse.search(_text(path)):
+                    raise Collapse(f"the solver wrote {found[0][:80]!r}")
         if status is None:
             raise SolverError(f"it timed out after {self._timeout:g} s")
         if status != 0:
@@ -199,6 +221,19 @@ class Command(Model):
             n: _found(answer, folder, file, f"for {n}, ")
             for n, (file, answer) in self._sources.items()
         }
+
+
+def _collapse_pattern(text: str) -> re.Pattern[str]:
+    try:
+        pattern = re.compile(text, re.MULTILINE)
+    except (re.error, TypeError) as error:
+        raise InputError(f"The collapse pattern {text!r} cannot be read: {error}.") from None
+    if pattern.search(""):
+        raise InputError(
+            f"The collapse pattern {text!r} matches an empty text, so every call would be a "
+            "collapse. Give the words that the solver writes."
+        )
+    return pattern
 
 
 def _source(name: str, where: Any, default: str) -> tuple[str, Answer]:
@@ -279,13 +314,6 @@ def _inside_scratch(output: str) -> str:
             "read each other's answers. Give a plain name, such as result.txt."
         )
     return str(output)
-
-
-def _scripts(words: list[str], home: Path) -> dict[str, Path]:
-    """The words that name the user's own program or scripts, with their full paths."""
-    own = [word for word in words if Path(word).suffix.lower() in _SCRIPT_SUFFIXES]
-    own += [word for word in words[:1] if "/" in word or shutil.which(word) is None]
-    return {word: home / word for word in own if os.path.isfile(home / word)}
 
 
 def _digest(path: Path) -> str:

@@ -64,5 +64,8 @@ def _written(match: re.Match[str], values: Mapping[str, Any]) -> str:
 
 def _fitted(number: float) -> str:
     """The fewest digits that read back exactly, or as many as fit in a Fortran solver's field."""
-    texts = [repr(number), *(f"{number:.{digits}e}" for digits in (14, 13, 12))]
+    exact = repr(number)
+    if "e" in exact and "." not in exact:  # with no point, Fortran's Fw.d divides it by 10^d
+        exact = exact.replace("e", ".0e")
+    texts = [exact, *(f"{number:.{digits}e}" for digits in (14, 13, 12))]
     return next(text for text in texts if len(text) <= _FIELD_WIDTH)

@@ -16,6 +16,7 @@ VERSION = 2
 _APPLICATION = int.from_bytes(b"trel")
 _SECONDS_FOR_A_LOCK = 60
 _KEYS_A_QUERY = 900
+_SAME_ROW = "seed = ? AND number = ? AND kind = ? AND run IS ? AND checksum = ?"
 # Version 1's tables, and then what version 2 adds to them.
 _FIRST_TABLES = (
     "CREATE TABLE about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -65,7 +66,7 @@ class Database:
         with self._explained():
             self.path.parent.mkdir(parents=True, exist_ok=True)
             self._db = sqlite3.connect(
-                path, _SECONDS_FOR_A_LOCK, check_same_thread=False, isolation_level=None
+                path, timeout=_SECONDS_FOR_A_LOCK, check_same_thread=False, isolation_level=None
             )
         try:
             # Under one lock, so that a second process sees either no tables or all of them.
@@ -130,6 +131,15 @@ class Database:
         with self.transaction():
             self._db.executemany(text, ((*row, _key(row.point), row.checksum) for row in rows))
 
+    def remove(self, row: Row) -> None:
+        self.query(f"DELETE FROM calls WHERE {_SAME_ROW}", *_identity(row))
+
+    def rewrite(self, old: Row, new: Row) -> None:
+        """Give a row another answer. It keeps its place in the order."""
+        text = f"UPDATE calls SET notes = ?, outputs = ?, checksum = ? WHERE {_SAME_ROW}"
+        row = old._replace(notes=new.notes, outputs=new.outputs)
+        self.query(text, row.notes, row.outputs, row.checksum, *_identity(old))
+
     def upgrade(self, rows: list[Row]) -> None:
         """Bring version 1 up to date, with these rows in place of its own, wholly or not at all."""
         with self.transaction():
@@ -169,6 +179,12 @@ class Database:
             if isinstance(error, _Unwritable):
                 raise
             name = getattr(error, "sqlite_errorname", "SQLITE_ERROR")
+            if name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED")):
+                raise _Unwritable(
+                    f"The journal {self.path} has been locked by another program for "
+                    f"{_SECONDS_FOR_A_LOCK:g} s ({error}). Close any viewer or stopped run that "
+                    "has it open, then run again: what it holds is kept."
+                ) from None
             if isinstance(error, OSError) or (
                 isinstance(error, sqlite3.OperationalError) and name != "SQLITE_ERROR"
             ):
@@ -186,6 +202,10 @@ class Database:
 
 class _Unwritable(OSError):
     pass
+
+
+def _identity(row: Row) -> tuple[object, ...]:
+    return row.seed, row.number, row.kind, row.run, row.checksum
 
 
 def _key(point: bytes) -> int:

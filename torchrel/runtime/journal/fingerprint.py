@@ -20,6 +20,8 @@ from torch import Tensor, nn
 
 from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
+from torchrel.problem.solvers.command import Command
+from torchrel.runtime.journal.reach import names_in, reaches_outside
 from torchrel.runtime.workers.modules import in_a_library
 
 _DEEPEST, _MOST_PARTS = 24, 20_000
@@ -32,20 +34,24 @@ class Digests(NamedTuple):
     Attributes:
         firm: Of the parts whose change makes another solver.
         loose: Of paths, files and other libraries' objects, whose change may mean nothing. It is
-            empty for a part that cannot be read at all.
+            empty for a part that cannot be read at all, or that can reach outside itself.
+        partials: The parts that are another solver if they gain or lose a keyword.
+        programs: The parts that run a program, which may change unseen.
     """
 
     firm: dict[str, str]
     loose: dict[str, str]
+    partials: set[str]
+    programs: set[str]
 
 
 def fingerprint(problem: Problem) -> Digests:
     states = {"safe states": sorted(problem.safe_states)} if problem.solver is None else {}
-    return digests_of({"model": problem.dear, **states})
+    return digests_of({"model": problem.expensive, **states})
 
 
 def digests_of(parts: Mapping[str, Any]) -> Digests:
-    digests, visited = Digests({}, {}), dict[int, Any]()
+    digests, visited = Digests({}, {}, set(), set()), dict[int, Any]()
 
     def visit(path: str, value: Any, depth: int) -> None:
         if files := [*_paths(value)]:
@@ -60,6 +66,10 @@ def digests_of(parts: Mapping[str, Any]) -> Digests:
             visited[id(value)] = value
             if _is_opaque(value):
                 digests.loose[path] = _of_state(value)
+            if reaches_outside(value):
+                digests.loose[f"what {path} reads"] = ""
+            if isinstance(value, partial | Command):
+                (digests.partials if isinstance(value, partial) else digests.programs).add(path)
             for step, inner in _contents(value):
                 visit(f"{path}.{step}" if step else path, inner, depth + 1)
 
@@ -213,16 +223,11 @@ def _read_by(function: FunctionType) -> Iterator[tuple[str, Any]]:
             continue
     if in_a_library(function.__code__.co_filename):
         return
-    names = sorted(_names(function.__code__))
+    names = sorted(names_in(function.__code__))
     for name in filter(function.__globals__.__contains__, names):
         yield name, (value := function.__globals__[name])
         if isinstance(value, ModuleType) and _is_users(value):
             yield from ((f"{name}.{key}", vars(value)[key]) for key in names if key in vars(value))
-
-
-def _names(code: CodeType) -> set[str]:
-    inner = (_names(constant) for constant in code.co_consts if isinstance(constant, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def _is_users(module: ModuleType | None) -> bool:

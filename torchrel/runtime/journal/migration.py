@@ -45,7 +45,7 @@ def _converted(row: Row, problem: Problem, table: Table) -> Row:
     if notes.get("system"):  # its components' own values are lost, so it suits no other limit
         notes["only"] = [problem.threshold, problem.failure]
     return row._replace(
-        point=as_bytes(table.of(problem.dear_inputs(from_bytes([row.point]))))[0],
+        point=as_bytes(table.of(problem.expensive_inputs(from_bytes([row.point]))))[0],
         notes=json.dumps(notes) if notes else None,
         outputs=None if row.margin is None else as_bytes(margin)[0],
     )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrel.problem.logic import SINGLE, Logic
-from torchrel.problem.outputs import Solved
+from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.runtime.journal.database import Row
 
 
@@ -64,6 +64,13 @@ def solved_of(rows: Sequence[Row], device: torch.device | str) -> list[tuple[lis
         logic = notes["logic"] if size else SINGLE
         groups.append((indices, Solved(values, logic, tags, notes.get("error"), "system" in notes)))
     return groups
+
+
+def is_result(row: Row) -> bool:
+    """Whether a call gave all its numbers, or collapsed."""
+    if row.outputs is None:
+        return bool(read_notes(row.notes).get("tags", {}).get(COLLAPSE))
+    return not any(map(math.isnan, np.frombuffer(row.outputs, "<f8").tolist()))
 
 
 @lru_cache(maxsize=256)

@@ -1,12 +1,13 @@
 """Every call of one solver, so that none is paid for twice.
 
-A row answers any call at exactly its point. It counts as a call again only in the analysis that
-paid for it, so a resumed run reports what an unbroken one would.
+A result answers any call at exactly its point. It counts as a call again only in the analysis that
+paid for it, so a resumed run reports what an unbroken one would. A repeat, or a call with no
+result, answers only that very call of that analysis.
 """
 
 import json
-import time
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
 from hashlib import sha256
 from os import PathLike
@@ -18,14 +19,22 @@ from torch import Tensor
 from torchrel.errors import InputError
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
+from torchrel.problem.solvers.scripts import is_script
 from torchrel.runtime.journal.database import Database, Row
 from torchrel.runtime.journal.fingerprint import digests_of, fingerprint
 from torchrel.runtime.journal.migration import migrate
-from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, read_notes, solved_of
+from torchrel.runtime.journal.rows import (
+    as_bytes,
+    columns_of,
+    from_bytes,
+    is_result,
+    read_notes,
+    solved_of,
+)
 from torchrel.runtime.table import Table
 
 # Waiting for the disk takes milliseconds, which calls quicker than this are not worth.
-_SECONDS_WORTH_KEEPING = 0.02
+_SECONDS_WORTH_KEEPING, _TASKS_TO_JUDGE_BY = 0.02, 10
 # Another processor may move a point by this share without moving the answer.
 _SAME_POINT = 1e-9
 _MOST_EARLIER = 5000
@@ -35,11 +44,12 @@ _DIVERGED = (
 )
 
 
-class Recalled(NamedTuple):
-    """The rows that answer a batch, by place, and the places that another analysis paid for."""
+class Call(NamedTuple):
+    """Its number in its run, whether it is a ``"value"`` or a ``"repeat"``, and its point."""
 
-    rows: dict[int, Row]
-    free: set[int]
+    number: int
+    kind: str
+    point: bytes
 
 
 class Journal:
@@ -48,6 +58,7 @@ class Journal:
     Attributes:
         seed: The run's seed. If none was given, that of the journal's latest run, or ``fresh``.
         doubts: The parts of the solver that cannot be shown to be as they were.
+        runs_a_program: Whether the solver may have changed unseen, and has not been tested.
         warnings: What the result should say of it.
     """
 
@@ -64,7 +75,7 @@ class Journal:
         except BaseException:
             self.database.close()
             raise
-        self._durable, self._opened, self._written = True, time.monotonic(), 0
+        self._durable, self._tasks, self._seconds = True, 0, 0.0
 
     def begin(self, method: object, budget: object) -> None:
         """Find this run among those that the journal has seen, or add it."""
@@ -87,31 +98,44 @@ class Journal:
         kin = database.query("SELECT id FROM runs WHERE analysis = ?", analysis)
         self._kin = {run for (run,) in kin}
 
-    def recall(self, first: int, points: list[bytes], places: Sequence[int]) -> Recalled:
-        """The stored answers at some places of a batch, whose first call would be ``first``."""
-        stored: dict[bytes, Row] = {}
-        for row in self.database.rows_at("value", [points[i] for i in places]):
-            rival = stored.get(row.point)
-            if self._usable(row) and (rival is None or self._merit(row) >= self._merit(rival)):
-                stored[row.point] = row
-        rows = {i: stored[points[i]] for i in places if points[i] in stored}
-        free = {i for i, row in rows.items() if not self._own(row)}
-        paid = dict(enumerate((i for i in places if i not in free), first))
-        if any(i not in rows for i in paid.values()):
-            rows |= self._nearly({n: i for n, i in paid.items() if i not in rows}, points)
-        return Recalled(rows, free)
+    def recall(
+        self, first: int, points: list[bytes], places: Sequence[int], first_repeat: int
+    ) -> tuple[dict[int, Call], dict[int, Row]]:
+        """By place in a batch, the calls that this analysis pays for, and the stored answers.
 
-    def record(self, numbers: Sequence[int], points: Sequence[bytes], solved: Solved) -> None:
-        self._written += len(points)
-        durable = time.monotonic() - self._opened > _SECONDS_WORTH_KEEPING * self._written
+        The calls are numbered from ``first``. The places from ``first_repeat`` on are repeats.
+        """
+        stored = defaultdict[tuple[str, bytes], list[Row]](list)
+        kinds = {i: "value" if i < first_repeat else "repeat" for i in places}
+        for kind in set(kinds.values()):
+            for row in self.database.rows_at(kind, [points[i] for i in places if kinds[i] == kind]):
+                if self._usable(row):
+                    stored[kind, row.point].append(row)
+        calls, rows = dict[int, Call](), dict[int, Row]()
+        for i, kind in kinds.items():
+            call, known = Call(first + len(calls), kind, points[i]), stored[kind, points[i]]
+            own = [row for row in known if self._own(row)]
+            answers = [row for row in own if row.number == call.number]
+            if not answers and kind == "value":
+                answers = [*filter(is_result, own)] or [*filter(is_result, known)]
+            if answers:
+                rows[i] = max(reversed(answers), key=is_result)
+            if own or not answers:
+                calls[i] = call
+        if missing := {call.number: (i, call) for i, call in calls.items() if i not in rows}:
+            rows |= self._nearly(missing)
+        return calls, rows
+
+    def record(self, calls: Sequence[Call], solved: Solved, seconds: float) -> None:
+        """Store what one task gave, which took the solver that long."""
+        self._tasks, self._seconds = self._tasks + 1, self._seconds + seconds
+        durable = self._seconds > _SECONDS_WORTH_KEEPING * (self._tasks - _TASKS_TO_JUDGE_BY)
         if durable != self._durable:
             self.database.set_durability(through_a_power_cut=durable)
             self._durable = durable
         self.database.add(
-            Row(str(self.seed), number, "value", point, None, notes, outputs, self._run)
-            for number, point, (notes, outputs) in zip(
-                numbers, points, columns_of(solved), strict=True
-            )
+            Row(str(self.seed), *call, None, notes, outputs, self._run)
+            for call, (notes, outputs) in zip(calls, columns_of(solved), strict=True)
         )
 
     def remembered(self, kind: str, u: Tensor) -> list[Any]:
@@ -141,12 +165,14 @@ class Journal:
 
     def witnesses(self) -> list[tuple[Tensor, Solved]]:
         """Stored calls with a result, by which a solver in doubt can be tested."""
-        latest = "SELECT rowid FROM calls WHERE outputs NOT NULL ORDER BY 1 DESC LIMIT 500"
-        return self._grouped(self.database.rows(f"rowid IN ({latest})"), "cpu")
+        answered = "kind = 'value' AND outputs NOT NULL"
+        latest = f"SELECT rowid FROM calls WHERE {answered} ORDER BY 1 DESC LIMIT 500"
+        rows = self.database.rows(f"rowid IN ({latest})")
+        return self._grouped([*filter(self._usable, rows)], "cpu")
 
     def vouch(self) -> None:
         """Take the solver as the one that made the stored calls."""
-        self.doubts = list[str]()
+        self.doubts, self.runs_a_program = list[str](), False
         self.database.set(problem=self._parts.firm, loose=self._parts.loose)
 
     def refuse(self, reason: str) -> InputError:
@@ -158,28 +184,36 @@ class Journal:
 
     def forget(self, first: int, *, errors_only: bool) -> None:
         """Drop this run's calls from ``first`` on, so that a mended solver is asked again."""
-        which = "AND outputs IS NULL AND kind NOT LIKE 'gradient%'" if errors_only else ""
+        own = "seed = ? AND number >= ? AND run = ?"
         with self.database.transaction():
-            query = f"DELETE FROM calls WHERE seed = ? AND number >= ? AND run = ? {which}"
-            self.database.query(query, str(self.seed), first, self._run)
+            for row in self.database.rows(own, str(self.seed), first, self._run):
+                lost = row.kind in ("value", "repeat") and not is_result(row)
+                if lost or row.kind == "raised" or not errors_only:
+                    self.database.remove(row)
+            self.note_correction(self._run)
 
-    def ask(self, numbers: Sequence[int], points: Sequence[bytes]) -> list[int]:
-        """Note points that are to be solved by hand, and return an id for each."""
-        with self.database.transaction():
-            for number, point in zip(numbers, points, strict=True):
-                values = (str(self.seed), number, self._run, point)
-                self.database.query(
-                    "INSERT OR IGNORE INTO asked VALUES (NULL, ?, ?, ?, ?)", *values
-                )
-        ids = dict(self.database.query("SELECT point, id FROM asked WHERE run = ?", self._run))
-        return [ids[point] for point in points]
+    def note_correction(self, run: int | None) -> None:
+        """Some of a run's answers have changed, so it is no surprise if it chooses other points."""
+        self.database.set(corrected=[*{*self.database.get("corrected", []), run}])
+
+    def ask(self, calls: Sequence[Call]) -> list[int]:
+        """Note calls that are to be made by hand, and return an id for each one's point."""
+        database = self.database
+        with database.transaction():
+            for call in calls:
+                values = (str(self.seed), call.number, self._run, call.point)
+                database.query("INSERT OR IGNORE INTO asked VALUES (NULL, ?, ?, ?, ?)", *values)
+            ids = dict(database.query("SELECT point, id FROM asked WHERE run = ?", self._run))
+            database.set(wanted=[(ids[call.point], call.number, call.kind) for call in calls])
+        return [ids[call.point] for call in calls]
 
     def close(self) -> None:
         try:
             # What the run itself changed, such as a counter or a log, is not part of the solver.
             now, was = fingerprint(self._problem), self._parts
             pairs = (now.firm, was.firm), (now.loose, was.loose)
-            changed = {part for new, old in pairs for part in old if new.get(part) != old[part]}
+            changed = {part for new, old in pairs for part, _ in new.items() ^ old.items()}
+            changed = {part for part in changed if not is_script(part)}  # the user edited those
             if changed - set(changing := self.database.get("changing", [])):
                 self.database.set(changing=sorted(changed.union(changing)))
         finally:
@@ -191,9 +225,6 @@ class Journal:
 
     def _own(self, row: Row) -> bool:
         return row.run in self._kin or (row.run is None and row.seed == str(self.seed))
-
-    def _merit(self, row: Row) -> tuple[bool, bool]:
-        return self._own(row), row.outputs is not None
 
     def _usable(self, row: Row) -> bool:
         notes = read_notes(row.notes)
@@ -208,18 +239,20 @@ class Journal:
             for places, solved in solved_of(rows, device)
         ]
 
-    def _nearly(self, missing: dict[int, int], points: list[bytes]) -> dict[int, Row]:
+    def _nearly(self, missing: dict[int, tuple[int, Call]]) -> dict[int, Row]:
         """This run's own rows for calls whose points differ only in their last digits."""
-        condition = "seed = ? AND number BETWEEN ? AND ? AND kind = 'value' AND ifnull(run, ?) = ?"
+        condition = "seed = ? AND number BETWEEN ? AND ? AND ifnull(run, ?) = ?"
         bounds, found = (min(missing), max(missing)), {}
-        rows = self.database.rows(condition, str(self.seed), *bounds, self._run, self._run)
-        for row in (row for row in rows if row.number in missing and self._usable(row)):
-            was, now = from_bytes([row.point, points[missing[row.number]]])
+        for row in self.database.rows(condition, str(self.seed), *bounds, self._run, self._run):
+            place, call = missing.get(row.number, (0, None))
+            if call is None or call.kind != row.kind or not self._usable(row):
+                continue
+            was, now = from_bytes([row.point, call.point])
             if (
                 (was - now).abs() <= _SAME_POINT * was.abs().clamp(min=1e-3 * was.abs().min())
             ).all():
-                found[missing[row.number]] = row
-            elif row.run is not None and not self.warnings:
+                found[place] = row
+            elif not self.warnings and row.run not in (None, *self.database.get("corrected", [])):
                 self.warnings.append(_DIVERGED.format(row.number + 1))
                 warnings.warn(self.warnings[0], stacklevel=2)
         return found
@@ -228,9 +261,16 @@ class Journal:
         database, self._parts = self.database, fingerprint(self._problem)
         used = bool(database.one("SELECT EXISTS (SELECT * FROM calls)"))
         stored, ignored = database.get("problem", {}), set(database.get("changing", []))
-        firm, loose = self._parts
+        firm, loose, partials, programs = self._parts
         differing = sorted(p for p in firm.keys() & stored.keys() - ignored if firm[p] != stored[p])
-        if "model.journal_id" in stored and "model.journal_id" not in firm:
+        named = "model.journal_id" in firm
+        come_or_gone = set() if named or not stored else (firm.keys() ^ stored.keys()) - ignored
+        differing += sorted(
+            part
+            for part in come_or_gone
+            if (owner := part.rpartition(".")[0]) in partials and f"{owner}.function" in stored
+        )
+        if "model.journal_id" in stored and not named:
             differing.append("model.journal_id")
         if database.get("columns", self._table.columns) != self._table.columns:
             differing.insert(0, "inputs")
@@ -238,8 +278,9 @@ class Journal:
             raise self.refuse(f"These differ: {', '.join(differing[:5])}.")
         if database.version == 1:
             migrate(database, self._problem)
+            come_or_gone = set()  # it knew a solver by fewer parts
         was = database.get("loose", {})
-        unsure = (
+        unsure = come_or_gone.union(
             part
             for part in loose.keys() - ignored
             if not loose[part] or was.get(part) != loose[part]
@@ -249,3 +290,4 @@ class Journal:
             database.set(changing=[], columns=self._table.columns)
         if not self.doubts:
             self.vouch()
+        self.runs_a_program = used and bool(programs)

@@ -88,7 +88,9 @@ class Record:
     Attributes:
         cov: The coefficient of variation, or None where the method has none.
         n_calls: The points that the model evaluated.
-        n_errors: Those that gave no result.
+        n_errors: Those that gave no result, other than collapses.
+        n_lost: Of those, the lost jobs: the ones that were skipped, or that a retry made good.
+        n_collapses: The calls that raised ``Collapse``.
         n_rounds: The sequential batches, which set the wall time on a cluster.
         warnings: What looks wrong and what to try. Empty on a clean run.
         names: The random inputs, in the order of the samples' columns.
@@ -122,6 +124,8 @@ class Record:
     #: The share of pf that rests on points with no result, and the outputs at the inputs' medians.
     _no_result: float = 0.0
     _at_medians: dict[str, float] = field(default_factory=dict)
+    n_lost: int = 0
+    n_collapses: int = 0
 
     @property
     def beta(self) -> float:

@@ -25,8 +25,8 @@ _AS_THEY_ARE = (
     *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
     *("names", "dependent", "states", "components", "details"),
 )
-# Version 1 has none of these, and they then keep their defaults.
-_SINCE_VERSION_2 = ("cumulative", "_no_result", "_at_medians")
+# An older file may lack these, and they then keep their defaults.
+_OPTIONAL = ("cumulative", "_no_result", "_at_medians", "n_lost", "n_collapses")
 
 
 def save(result: Record, directory: Path) -> None:
@@ -44,7 +44,7 @@ def save(result: Record, directory: Path) -> None:
     record = {
         **scalars(result),
         **{key: plain(getattr(result, key)) for key in _AS_THEY_ARE},
-        **{key.strip("_"): plain(getattr(result, key)) for key in _SINCE_VERSION_2},
+        **{key.strip("_"): plain(getattr(result, key)) for key in _OPTIONAL},
         "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
         "history": [asdict(step) for step in result.history],
         "model": None if result.model is None else persistence.describe(result.model),
@@ -79,7 +79,7 @@ def _result(kind: type[R], record: dict[str, Any], tensors: dict[str, Tensor]) -
     model: nn.Module | None = record["model"] and persistence.restore(record["model"], state)
     return kind(
         **{key: record[key] for key in _AS_THEY_ARE},
-        **{key: record[key.strip("_")] for key in _SINCE_VERSION_2 if key.strip("_") in record},
+        **{key: record[key.strip("_")] for key in _OPTIONAL if key.strip("_") in record},
         status=Status(record["status"]),
         history=[Step(**step) for step in record["history"]],
         samples=Samples(

@@ -87,11 +87,20 @@ def _rows(result: Record) -> list[tuple[str, str]]:
 
 def run_rows(result: Record) -> list[tuple[str, str]]:
     """How the run went, and what it has to add."""
-    errors = f", {result.n_errors:,} with no result" if result.n_errors else ""
+    counts = {
+        "lost": result.n_lost,
+        "collapsed": result.n_collapses,
+        "with no result": result.n_errors - result.n_lost,
+    }
+    errors = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
     return [
         ("status", f"{result.status}  ({result.method}, seed {result.seed})"),
         ("model calls", f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}"),
-        *((key, result.details[key]) for key in ("note", "search") if key in result.details),
+        *(
+            (key, result.details[key])
+            for key in ("data", "note", "search")
+            if key in result.details
+        ),
         *(("warning", warning) for warning in result.warnings),
     ]
 
@@ -132,6 +141,8 @@ def figures(result: Record) -> dict[str, Any]:
         "status": str(result.status),
         "n_calls": result.n_calls,
         "n_errors": result.n_errors,
+        "n_lost": result.n_lost,
+        "n_collapses": result.n_collapses,
         "n_rounds": result.n_rounds,
         "warnings": result.warnings,
         "states": result.states,

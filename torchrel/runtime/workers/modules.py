@@ -1,6 +1,6 @@
 """Makes a worker that outlives an edit import the user's files anew."""
 
-import importlib
+import importlib.util
 import os
 import sys
 import sysconfig
@@ -33,8 +33,8 @@ def edits_seen() -> Iterator[None]:
     for name, file in files.items():
         if os.path.dirname(file) in edited:
             # Bytecode is dated to the second, and may pass for that of a quick edit.
-            with suppress(OSError, AttributeError, TypeError):
-                os.remove(sys.modules[name].__cached__)
+            with suppress(OSError, NotImplementedError):
+                os.remove(importlib.util.cache_from_source(file))
             del sys.modules[name]
     if edited:
         importlib.invalidate_caches()

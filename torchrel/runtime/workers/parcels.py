@@ -4,12 +4,13 @@ import multiprocessing
 import secrets
 import sys
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
-from torchrel.errors import InputError
+from torchrel.errors import Collapse, InputError
 from torchrel.problem.model import CannotCall, invoke
 from torchrel.runtime.workers.modules import edits_seen
 
@@ -20,20 +21,23 @@ _opening = threading.Lock()
 class Raised:
     """What stands in for the output of a model that raised. The error stays in its process."""
 
-    def __init__(self, reason: str, error: Exception | None = None) -> None:
-        self.reason, self.error = reason, error
+    def __init__(self, reason: str, collapse: bool, error: Exception | None = None) -> None:
+        self.reason, self.collapse, self.error = reason, collapse, error
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Raised, (self.reason,)
+        return Raised, (self.reason, self.collapse)
 
 
-def attempt(model: Callable[..., Any], arguments: Any) -> Any:
+def attempt(model: Callable[..., Any], arguments: Any) -> tuple[Any, float]:
+    """The model's output, and the seconds that it took."""
+    start = time.perf_counter()
     try:
-        return invoke(model, arguments)
+        output = invoke(model, arguments)
     except CannotCall:
         raise
     except Exception as error:
-        return Raised(f"{type(error).__name__}: {error}", error)
+        output = Raised(f"{type(error).__name__}: {error}", isinstance(error, Collapse), error)
+    return output, time.perf_counter() - start
 
 
 class Parcel:
