@@ -111,7 +111,7 @@ def test_a_template_is_filled_at_full_precision_and_otherwise_untouched():
     command = tr.Command(["sh", "-c", script], template="deck.inp.tpl", files="mesh", output="out")
     assert command(E=0.1 + 0.2, q=[1e-300, -2.0]) == 7
     third = b"0.30000000000000004"
-    expected = b"\xe4 {a}\r\n%b| 3.00e-01|-2.0|1e-300 -2.0|{'k':%b}" % (third, third)
+    expected = b"\xe4 {a}\r\n%b| 3.00e-01|-2.0|1.0e-300 -2.0|{'k':%b}" % (third, third)
     assert Path("deck.inp").read_bytes() == expected
 
 

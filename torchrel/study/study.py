@@ -1,23 +1,21 @@
 """A study: one problem, one method, and how to run it."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchrel.driver import estimate
 from torchrel.errors import InputError
-from torchrel.files.text import readings
 from torchrel.methods.auto import Auto
 from torchrel.options import count
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Question
-from torchrel.registry import as_estimator
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.execution import Execution
 from torchrel.runtime.results.result import Result
-from torchrel.study.config import SWITCHES, Schema, checked, number, path_in
+from torchrel.study.config import Schema, checked, path_in
 from torchrel.study.executor import check_executor, open_executor
+from torchrel.study.method import build_method
 from torchrel.study.problems import build_problem
 from torchrel.study.questions import build_question, build_target
 
@@ -64,12 +62,7 @@ class Study:
         check_executor(settings.workers, settings.scheduler)
         if settings.batch is not None:
             count("batch", settings.batch)
-        method = (
-            _options(settings.method)
-            if isinstance(settings.method, dict)
-            else {"name": settings.method}
-        )
-        estimator = as_estimator(str(method.pop("name", "auto")).strip().lower(), method)
+        estimator = build_method(settings.method, folder)
         problem, reference = build_problem(settings.problem, folder)
         target, question = build_target(settings.target), None
         if asked := settings.model_dump(include={"quantile", "curve", "design"}, exclude_none=True):
@@ -119,18 +112,3 @@ class Study:
         own = self.settings.model_dump(include={"seed", "max_calls", "batch", "device"})
         data = path_in(self.folder, self.settings.data) if self.settings.data else None
         return own | {"journal": self.journal, "data": data}
-
-
-def _options(method: dict[str, Any]) -> dict[str, Any]:
-    """The options as a constructor takes them: ``Target CoV: 5%`` is ``target_cov=0.05``."""
-    options: dict[str, Any] = {}
-    for key, value in method.items():
-        name = re.sub(r"[- ]", "_", key.lower())
-        if name in options:
-            raise InputError(f"In method, {name} is given twice. Keep one.")
-        if isinstance(value, str) and readings(value):
-            value = number(value, f"In method, {name}")
-        elif isinstance(value, str):
-            value = SWITCHES.get(value.lower(), value.lower())
-        options[name] = _options(value) if isinstance(value, dict) else value
-    return options

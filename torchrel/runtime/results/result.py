@@ -1,7 +1,9 @@
 """The outcome of a run, as users get it."""
 
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from torchrel.runtime.results import storage
 from torchrel.runtime.results.record import Record
@@ -16,8 +18,9 @@ class Result(Record):
         storage.save(self, Path(directory))
 
     @staticmethod
-    def load(directory: str | PathLike[str]) -> "Result":
-        return storage.load(Result, Path(directory))
+    def load(directory: str | PathLike[str], classes: Iterable[Any] = ()) -> "Result":
+        """Open a saved result. ``classes`` are your own in its model, or an instance of each."""
+        return storage.load(Result, Path(directory), classes)
 
     def __str__(self) -> str:
         return summary(self)

@@ -1,13 +1,14 @@
 """The stored form of a result: ``result.json`` and ``arrays.npz``. No pickle is read or written."""
 
 import zipfile
+from collections.abc import Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.models import persistence
@@ -31,6 +32,7 @@ _OPTIONAL = ("cumulative", "_no_result", "_at_medians", "n_lost", "n_collapses")
 
 def save(result: Record, directory: Path) -> None:
     samples, error_bar = result.samples, result._error_bar
+    model, state = persistence.take_apart(result.model)
     tensors = {
         "samples.u": samples.u,
         "samples.x": samples.x,
@@ -39,7 +41,7 @@ def save(result: Record, directory: Path) -> None:
         **({} if samples._failed is None else {"samples.failed": samples._failed}),
         "evaluations.u": result.evaluations.u,
         "evaluations.g": result.evaluations.g,
-        **({} if result.model is None else result.model.state_dict(prefix="model.")),
+        **{f"model.{key}": tensor for key, tensor in state.items()},
     }
     record = {
         **scalars(result),
@@ -47,7 +49,7 @@ def save(result: Record, directory: Path) -> None:
         **{key.strip("_"): plain(getattr(result, key)) for key in _OPTIONAL},
         "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
         "history": [asdict(step) for step in result.history],
-        "model": None if result.model is None else persistence.describe(result.model),
+        "model": model,
     }
     arrays: dict[str, Any] = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
 
@@ -58,11 +60,12 @@ def save(result: Record, directory: Path) -> None:
     new_arrays.replace(directory / "arrays.npz")
 
 
-def load(kind: type[R], directory: Path) -> R:
+def load(kind: type[R], directory: Path, classes: Iterable[Any] = ()) -> R:
     try:
         record = read_document(directory / "result.json", _KIND, VERSION)
         with np.load(directory / "arrays.npz", allow_pickle=False) as arrays:
-            return _result(kind, record, {key: torch.from_numpy(arrays[key]) for key in arrays})
+            tensors = {key: torch.from_numpy(arrays[key]) for key in arrays}
+        return _result(kind, record, tensors, classes)
     except InputError:
         raise
     except FileNotFoundError as error:
@@ -73,10 +76,12 @@ def load(kind: type[R], directory: Path) -> R:
         raise InputError(message) from error
 
 
-def _result(kind: type[R], record: dict[str, Any], tensors: dict[str, Tensor]) -> R:
+def _result(
+    kind: type[R], record: dict[str, Any], tensors: dict[str, Tensor], classes: Iterable[Any]
+) -> R:
     error_bar = dict(record["error_bar"])
     state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
-    model: nn.Module | None = record["model"] and persistence.restore(record["model"], state)
+    model = record["model"] and persistence.restore(record["model"], state, classes)
     return kind(
         **{key: record[key] for key in _AS_THEY_ARE},
         **{key: record[key.strip("_")] for key in _OPTIONAL if key.strip("_") in record},
