@@ -92,7 +92,7 @@ def test_the_stored_samples_of_version_1_still_read():
     assert all(text in page.text for text in ("quartic", "NRMSE", "4.600e-03"))
     assert len(page.addresses) == 1
     record = records.load(FIXTURES / "sweep_v1" / "run.json")
-    assert f"{scoring.row({}, [record], 0)['mean_pf']:.3e}" in page.text
+    assert f"{scoring.row({}, [record], 0, None)['mean_pf']:.3e}" in page.text
     run = shutil.copytree(FIXTURES / "result_v1", "run")
     shutil.copy(FIXTURES / "study_v1.json", "run/study.json")
     assert "LogNormal(" in Page(tr.report(run)).text

@@ -237,6 +237,7 @@ class Run:
         if status is None:
             status, doubt = verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
             doubts = doubts or doubt
+        doubts += problem.inputs.doubts(samples.x, samples.weights, estimate.pf)
         doubts += [self._screen.random] if self._screen.random else []
         doubts += self._doubts + (self._journal.warnings if self._journal else [])
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))

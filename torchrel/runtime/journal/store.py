@@ -265,6 +265,7 @@ class Journal:
         differing = sorted(p for p in firm.keys() & stored.keys() - ignored if firm[p] != stored[p])
         named = "model.journal_id" in firm
         come_or_gone = set() if named or not stored else (firm.keys() ^ stored.keys()) - ignored
+        differing += sorted(come_or_gone & {f"{program}.collapse" for program in programs})
         differing += sorted(
             part
             for part in come_or_gone
