@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 from torchrel import options
 from torchrel.errors import InputError
@@ -141,6 +142,22 @@ def read_columns(
     return {name: [values.get(c, math.nan) for c in own] for name, own in found.cells.items()}
 
 
+def other_columns(path: Path, names: Collection[str]) -> list[str]:
+    """The headings that ``read_columns`` passes over."""
+    header = _find(path, names, None, None).header
+    named = _headers(header, names)
+    return [cell.text for column, cell in header.items() if column not in named]
+
+
+class Curve(NamedTuple):
+    """Two columns: the name that ``y`` was found by, and the heading of ``x``."""
+
+    name: str
+    against: str
+    x: list[float]
+    y: list[float]
+
+
 def read_curve(
     path: Path,
     names: Collection[str],
@@ -149,8 +166,8 @@ def read_curve(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> tuple[str, list[float], list[float]]:
-    """Which one of ``names`` a table has, the column that it stands against, and its own.
+) -> Curve:
+    """The one of ``names`` that a table has, against another column.
 
     ``against`` may be None where there is only one other column of numbers. A heading in % makes
     percentages of the named column.
@@ -177,7 +194,7 @@ def read_curve(
     heads = (row[column].text for row in own.rows[table.start :][:2] if column in row)
     percent = any("%" in text and not readings(text) for text in heads)
     shares = [numbers[cell] / (100 if percent and "%" not in cell.text else 1) for cell in y]
-    return name, [numbers[cell] for cell in x], shares
+    return Curve(name, found.headings[against].text, [numbers[cell] for cell in x], shares)
 
 
 def _find(path: Path, names: Collection[str], sheet: str | None, encoding: str | None) -> Table:

@@ -82,6 +82,8 @@ def _has_row_names(lines: list[str], records: list[list[str]]) -> bool:
 
 def _unguarded(field: str) -> str:
     """Without what tells a spreadsheet to keep a text as it is: ``="0.10"`` or ``'=a``."""
+    if "'" not in field and '"' not in field:
+        return field
     return _GUARDED.sub(r"\1", re.sub(r'^="(.*)"$', r"\1", field))
 
 

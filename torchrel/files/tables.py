@@ -113,6 +113,8 @@ class Table:
                     message = f"this row is split by {other!r}, and the header is not. Use one."
                     raise sheet.error(first(row), message)
         width = sheet.widths[first(header).row]
+        if sheet.widths[first(row).row] <= width:
+            return
         stray = [cell for j, cell in row.items() if j > min(header) and j not in header]
         split = sheet.delimiter == "," and any(
             re.fullmatch(r"[-+]?\d+,\d[\d.]*(e[-+]?\d+)?%?", f"{cell.text},{row[j + 1].text}", re.I)

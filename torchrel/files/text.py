@@ -24,6 +24,8 @@ _MARKS = {
 }
 # Byte by byte, so that one stray byte does not spoil a text that is otherwise UTF-8.
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+# Three decimals are left out, since the point may then separate thousands.
+_PLAIN = re.compile(r"-?[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?(?:[eE][-+]?[0-9]{1,3})?")
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
 # 10^3 or 2 x 10^3. Only a sign shows an exponent that was raised before it was pasted: 2 x 10-3.
 _POWER_OF_TEN = re.compile(
@@ -63,7 +65,9 @@ def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, 
 
 def tidy(text: str) -> str:
     """Without invisible characters, with plain hyphens, and with single spaces inside only."""
-    return " ".join(unicodedata.normalize("NFC", text).translate(TYPOGRAPHY).split())
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text).translate(TYPOGRAPHY)
+    return " ".join(text.split())
 
 
 def fold(name: object) -> str:
@@ -73,6 +77,8 @@ def fold(name: object) -> str:
 
 def readings(text: str) -> dict[str, float]:
     """What a text is worth with each decimal mark, "." or ",", that makes a number of it."""
+    if plain := _PLAIN.fullmatch(text):  # as programs write, and so as long tables are
+        return {".": float(text)} if plain[1] else dict.fromkeys(".,", float(text))
     text = _SUPERSCRIPT.sub(r"^\g<0>", tidy(text))
     if any(unicodedata.category(sign) == "No" for sign in _SUPERSCRIPT.sub("", text)):
         return {}  # a subscript, a fraction or a circled digit, which would pass for a digit

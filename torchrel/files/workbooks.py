@@ -13,7 +13,6 @@ from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.files.sheets import Row, Sheet, first, rows_of
 
-_MOST_UNPACKED = 10 * limits.TABLE_BYTES
 # From a run of text that ends in a digit, to where the text of a raised one begins.
 _RAISED = re.compile(
     rb"\d ?</(\w+:|)t>\s*</\1r>\s*<\1r>\s*<\1rPr>(?:(?!</\1rPr>).){0,999}?superscript"
@@ -28,7 +27,9 @@ def read_workbook(data: bytes, path: Path, wanted: str | None) -> list[Sheet]:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         unpacked = sum(item.file_size for item in archive.infolist())
-        limits.check(f"The unpacked size of {path}", unpacked, _MOST_UNPACKED, "Trim it.")
+        limits.check(
+            f"The unpacked size of {path}", unpacked, limits.UNPACKED_TABLE_BYTES, "Trim it."
+        )
         data = _with_carets(archive) or data
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it skips
             values, formulas = (

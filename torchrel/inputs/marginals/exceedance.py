@@ -56,7 +56,7 @@ class Tabulated(Marginal):
                 raise InputError(f"With a table's path, {min(given)} is a column's heading.")
             kinds = kinds or {h: kind for kind, own in _HEADINGS.items() for h in own.split(", ")}
             reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
-            heading, values, chances = read_curve(Path(values), kinds, column, **reading)
+            heading, _, values, chances = read_curve(Path(values), kinds, column, **reading)
             given = {kinds[heading]: chances}
         ((self._kind, chances),) = given.items()
         x, depths = _checked(values, chances, self._kind)
