@@ -6,17 +6,17 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-import torch
 from scipy import special
 from torch import Tensor
 
 from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs import nataf
+from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.marginals.adapters import as_marginal
 
 
-class Field:
+class Field(Expansion):
     """One argument ``(n, len(points))``, from as few dimensions as hold its variance.
 
     Each point has exactly the marginal. The kernel is the correlation of the normal field beneath.
@@ -27,10 +27,6 @@ class Field:
         kernel: ``"exponential"`` is ``exp(-h)``, ``"gaussian"`` is ``exp(-h**2)``, and ``"matern"``
             lies between them, with the smoothness ``nu``.
         variance: The least share of the normal field's variance to keep.
-
-    Attributes:
-        dim: The standard normal dimensions that it takes.
-        variance_kept: The share that they hold. Each point is scaled up to make good the rest.
     """
 
     def __init__(
@@ -45,35 +41,15 @@ class Field:
     ) -> None:
         from scipy.spatial.distance import cdist
 
-        self.marginal, self.points = as_marginal(marginal), _points(points)
-        self.size, axes = self.points.shape
+        marginal, self.points = as_marginal(marginal), _points(points)
+        axes = self.points.shape[1]
         self.length = [options.positive("length", one) for one in np.ravel(length).tolist()]
         if len(self.length) not in (1, axes):
             raise InputError(f"length must be one number, or one for each of the {axes} axes.")
         self.kernel = options.one_of("kernel", kernel, ("exponential", "gaussian", "matern"))
-        wanted = 1.0 if variance == 1 else options.fraction("variance", variance)
         scaled = self.points / self.length
         correlation = _correlation(cdist(scaled, scaled), kernel, options.positive("nu", nu))
-        values, vectors = (np.flip(part, -1) for part in np.linalg.eigh(correlation))
-        shares = np.cumsum(values.clip(min=0)) / self.size
-        self.dim = min(int(np.searchsorted(shares, wanted - 1e-12)) + 1, self.size)
-        # A point apart from the others holds little of the total, and must not be left without.
-        own = np.cumsum(vectors**2 * values.clip(min=0), axis=1).min(0)
-        self.dim = max(self.dim, min(int(np.searchsorted(own, wanted**10 - 1e-9)) + 1, self.size))
-        self.variance_kept = min(float(shares[self.dim - 1]), 1.0)
-        modes = vectors[:, : self.dim] * np.sqrt(values[: self.dim].clip(min=0))
-        # An eigenvector's sign is arbitrary, and would differ between machines.
-        modes *= np.where(np.cos(np.arange(self.size) ** 2) @ modes < 0, -1, 1)
-        self._shapes = modes / np.linalg.norm(modes, axis=0).clip(min=1e-300)
-        self._modes = torch.from_numpy(modes / np.linalg.norm(modes, axis=1, keepdims=True))
-
-    def values(self, coefficients: Tensor) -> Tensor:
-        """The field ``(n, size)`` for standard normal coefficients ``(n, dim)``."""
-        return self.marginal.finite_from_normal(coefficients @ self._modes.to(coefficients).T)
-
-    def coefficients(self, values: Tensor) -> Tensor:
-        """Those that come nearest to some values."""
-        return self.marginal.to_normal(values) @ torch.linalg.pinv(self._modes).to(values).T  # type: ignore[no-any-return]
+        super().__init__(marginal, correlation, variance)
 
     def link(self, other: "Field") -> Any:
         """The correlations ``(dim, other.dim)`` of the coefficients, for 1 at every point.

@@ -14,12 +14,15 @@ from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs import nataf
 from torchrel.inputs.copulas import Copula
+from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.field import Field, linked_factor
 from torchrel.inputs.hierarchical import Hierarchical, Site
 from torchrel.inputs.marginals.adapters import as_marginal
 from torchrel.inputs.marginals.base import MOMENTS, Marginal
 from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.inputs.marginals.exceedance import beyond_table
+from torchrel.inputs.process import Process
+from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.inputs.vector import Vector
 
 _STANDARD = Normal(mean=0, std=1)
@@ -30,14 +33,18 @@ class Inputs:
 
     Attributes:
         names: One for each random variable, in the order of the columns of ``u`` and ``x``. A
-            vector's entries are ``load[0]``, ``load[1]`` and so on. A field's are the standard
-            normal coefficients of its expansion, ``soil.mode[0]`` and so on.
+            vector's entries are ``load[0]``, ``load[1]`` and so on. A field's or a process's are
+            the normal coefficients of its expansion, ``soil.mode[0]`` and so on.
         given: Each input as the user gave it, by name.
         marginals: The distribution of each.
         constants: The inputs that take no dimension.
         by_keyword: Whether the model takes one keyword an input, or else one array.
         copulas: One for each group of correlated columns.
         joined: Each copula that is not normal, with its columns.
+        unordered: Each ``Choice`` and ``Seed``, by name. In ``x`` it has a code.
+        choices: For each Choice's coordinate, the edges between its items in standard normal
+            space: ``torch.bucketize(u[:, j], edges)`` is the item's index.
+        seeds: The Seeds' coordinates.
         hierarchy: The Pyro model that the inputs come from, if they do.
         changes: The parameters that ``varied`` has set, with their values.
     """
@@ -57,9 +64,10 @@ class Inputs:
         if not random:
             raise InputError("The problem has no random input. Give at least one distribution.")
         vectors = {name: value for name, value in random.items() if isinstance(value, Vector)}
-        self._fields = {name: value for name, value in random.items() if isinstance(value, Field)}
-        if self._fields and not self.by_keyword:
-            raise InputError("A Field needs a name. Give the inputs as a dict.")
+        self._fields = {n: value for n, value in random.items() if isinstance(value, Expansion)}
+        self.unordered = {n: value for n, value in random.items() if isinstance(value, Unordered)}
+        for value in () if self.by_keyword else (*self._fields.values(), *self.unordered.values()):
+            raise InputError(f"A {type(value).__name__} needs a name. Give the inputs as a dict.")
         vectors |= {name: Vector(_STANDARD, field.dim) for name, field in self._fields.items()}
         self._shapes: Mapping[str, tuple[int, ...]] = (
             self.hierarchy.shapes
@@ -82,6 +90,10 @@ class Inputs:
         each = _marginals(random | {name: vector.marginal for name, vector in vectors.items()})
         self.marginals = [m for m, size in zip(each, self._sizes, strict=True) for _ in range(size)]
 
+        placed = {self._columns[name][0]: value for name, value in self.unordered.items()}
+        self.choices = {j: value.edges for j, value in placed.items() if isinstance(value, Choice)}
+        self.seeds = [j for j in placed if j not in self.choices]
+
         # Inputs that share a marginal are transformed together.
         self._groups: dict[Marginal, list[int]] = {}
         for column, marginal in enumerate(self.marginals):
@@ -91,13 +103,22 @@ class Inputs:
             raise InputError(
                 "A Hierarchical model has its own dependence. Leave correlation and copulas out."
             )
-        self.scalar_names = [name for name in self._shapes if name not in vectors]
+        self.scalar_names = [
+            n for n in self._shapes if n not in vectors and n not in self.unordered
+        ]
         self.copulas = self._correlated(correlation, vectors)
         self.joined = self._joined([copulas] if isinstance(copulas, Copula) else copulas or ())
+        for column in (j for _, columns in self.joined for j in columns if j in placed):
+            raise InputError(f"{self.names[column]} has no order, so it cannot be in a copula.")
 
     @property
     def dependent(self) -> bool:
         return bool(self.copulas or self.joined or self.hierarchy)
+
+    @property
+    def ordered(self) -> Tensor:
+        """A mask of the coordinates that are neither a Choice's nor a Seed's."""
+        return torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
 
     @property
     def offered(self) -> int | Mapping[str, int | None]:
@@ -189,8 +210,10 @@ class Inputs:
         With dependent inputs ``alpha`` would change with their order. The slope in each physical
         input, times that input's standard deviation, does not (Der Kiureghian 2005).
         """
+        ordered = self.ordered.to(u.device)
+        alpha = alpha * ordered
         if self.dependent:
-            steps = 1e-4 * torch.eye(self.dim, dtype=u.dtype, device=u.device)
+            steps = 1e-4 * ordered.to(u).diag()
             moves = (self.to_physical(u + steps) - self.to_physical(u - steps)).nan_to_num(0, 0, 0)
             alpha = torch.linalg.pinv(moves / moves.norm(dim=0).clamp(min=1e-300)) @ alpha
         return torch.nn.functional.normalize(alpha, dim=0)
@@ -252,6 +275,8 @@ class Inputs:
 
     def _moment(self, name: str) -> tuple[str, str]:
         own, _, moment = str(name).rpartition(".")
+        if isinstance(given := self.given.get(own), Unordered | Process):
+            given.varied(moment, 0.0)  # which says why not
         if own not in self._shapes or moment not in MOMENTS or self.hierarchy:
             moments = [] if self.hierarchy else [f"{n}.{m}" for n in self._shapes for m in MOMENTS]
             raise options.unknown("parameter", name, [*self.constants, "threshold", *moments])
@@ -303,13 +328,16 @@ class Inputs:
         of_ranks = isinstance(correlation, nataf.Spearman)
         pairs = correlation.correlation if of_ranks else correlation
         keys = [k for k in pairs if isinstance(k, tuple)] if isinstance(pairs, Mapping) else []
+        for name in (name for pair in keys for name in pair):
+            if isinstance(given := self.given.get(name), Unordered | Process):
+                raise InputError(f"{name} is a {type(given).__name__}, which cannot be correlated.")
         if not (own := {pair: pairs[pair] for pair in keys if self._fields.keys() & pair}):
             return correlation, []
         for pair in (pair for pair in own if not self._fields.keys() >= {*pair}):
             raise InputError(
                 f"A field can be correlated only with another on the same points, unlike {pair}."
             )
-        fields = {name: f for name, f in self._fields.items() if any(name in pair for pair in own)}
+        fields = {n: self.given[n] for n in self._fields if any(n in pair for pair in own)}
         kind: Any = nataf.Spearman if of_ranks else dict
         factor = torch.from_numpy(linked_factor(fields, kind(own)))
         columns = [column for name in fields for column in self._columns[name]]
@@ -355,7 +383,7 @@ def _marginals(given: Mapping[str, Any]) -> list[Marginal]:
         if id(value) in converted:
             continue
         try:
-            marginal = as_marginal(value)
+            marginal = value if isinstance(value, Unordered) else as_marginal(value)
         except InputError as error:
             raise InputError(f"Input {name}: {error}") from error
         key = repr(marginal) if marginal.parameters else id(value)

@@ -12,6 +12,8 @@ from torchrel.inputs.marginals.adapters import as_marginal
 from torchrel.inputs.marginals.fitting import Predictive
 from torchrel.inputs.nataf import Spearman
 from torchrel.inputs.notes import Notes
+from torchrel.inputs.process import Process
+from torchrel.inputs.unordered import Unordered
 from torchrel.inputs.vector import Vector
 from torchrel.numerics.special import ndtri
 
@@ -52,6 +54,11 @@ def _row(name: str, given: Any) -> dict[str, Any]:
     if isinstance(given, int | float) or getattr(given, "shape", None) == ():
         notes = getattr(given, "notes", Notes())
         return {"name": name, "distribution": "constant", "mean": float(given), **_notes(notes)}
+    if isinstance(given, Unordered):
+        return {"name": name, "distribution": repr(given), **_notes(given.notes)}
+    if isinstance(given, Process):
+        notes = _notes(given.marginal.notes)
+        return {"name": name, "distribution": repr(given), "mean": 0.0, "std": given.std, **notes}
     marginal = given.marginal if isinstance(given, Vector | Field) else as_marginal(given)
     text = repr(given) if isinstance(given, Field) else marginal.as_given()
     row = {

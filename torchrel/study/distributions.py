@@ -233,6 +233,8 @@ def _family(name: Any, parameters: Mapping[str, Any]) -> str:
         raise BadParameter("It needs a distribution, such as dist: normal.", "dist")
     if family := _FAMILIES.get(fold(name).removesuffix("distribution")):
         return family
+    if fold(name) in ("process", "choice", "seed"):
+        raise BadParameter(f"A {fold(name)} is an input of its own, in the study file.", "dist")
     unknown = options.unknown("dist", name, [*MARGINALS, "mixture", "tabulated", "constant"])
     raise BadParameter(f"{unknown} Any family of scipy.stats will do too.", "dist")
 

@@ -22,6 +22,7 @@ _PLAIN = {
     "float": rf"[-+]?(?:(?:{_DIGITS}\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|\.(?i:inf))",
     "merge": r"<<",
 }
+_AS_TYPED = ("command", "items")
 _ODD_SPACES = re.compile("[\t\u00a0\u2002-\u200a\u202f\u3000]")
 # A word processor's quotes, where they enclose a whole key or value.
 _CURLY = re.compile(r"(?m)(^ *|[:-] +|[\[{,] *)[“„‘]([^\n“”‘’']*)[”“’](?= *(?:[\]},:#]|$))")
@@ -67,11 +68,11 @@ class _Loader(yaml.SafeLoader):
         return {tidy(key.value): self._value(key.value, value) for key, value in node.value}
 
     def _value(self, key: str, node: Any) -> Any:
-        listed = isinstance(node, yaml.SequenceNode) and fold(key.rpartition(".")[2]) == "command"
+        listed = isinstance(node, yaml.SequenceNode) and fold(key.rpartition(".")[2]) in _AS_TYPED
         return self._as_typed(node) if listed else self.construct_object(node, True)
 
     def _as_typed(self, node: Any) -> Any:
-        """A command's arguments, in which ``1.10`` is not ``1.1``, nor ``007`` the number 7."""
+        """A command's arguments or a choice's items: ``1.10`` is not ``1.1``, nor ``007`` 7."""
         if isinstance(node, yaml.SequenceNode):
             return [self._as_typed(item) for item in node.value]
         value = self.construct_object(node, True)

@@ -32,6 +32,7 @@ from torchrel.study.distributions import (
     check_percentages,
     scipy_keys,
 )
+from torchrel.study.processes import KINDS
 from torchrel.study.pymodel import python_object
 from torchrel.study.tables.correlation import read_correlation
 from torchrel.study.tables.inputs import read_specs
@@ -121,6 +122,10 @@ def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
     try:
         if not isinstance(config, dict):
             return build_input(notes | {"mean": number(config, "A constant")})
+        if kind := KINDS.get(fold(_dist(config, None))):
+            return kind(
+                {k: v for k, v in config.items() if PARAMETERS.get(fold(k)) != "dist"}, folder
+            )
         spec = _spec(config, folder, base.get("dist"))
         if "dist" in spec and len(spec) > 1:
             base = notes
@@ -171,9 +176,12 @@ def _points(path: Path, reading: Spec) -> list[tuple[float, ...]]:
     return [tuple(numbers[cell] for cell in point) for point in zip(*axes, strict=True)]
 
 
+def _dist(config: dict[str, Any], default: str | None) -> Any:
+    return next((v for k, v in config.items() if PARAMETERS.get(fold(k)) == "dist"), default)
+
+
 def _parameters(config: dict[str, Any], dist: str | None) -> Spec:
-    dist = next((v for k, v in config.items() if PARAMETERS.get(fold(k)) == "dist"), dist)
-    spec, own = {}, scipy_keys(dist)
+    spec, own = {}, scipy_keys(_dist(config, dist))
     for key, value in config.items():
         if value is None and readings(str(key)):
             raise InputError(f"A comma splits a number before {key}. Write it as 1234.5.")

@@ -39,6 +39,9 @@ MARGINALS: dict[str, Callable[..., Marginal]] = {
 
 def as_marginal(distribution: Any) -> Marginal:
     if isinstance(distribution, Marginal):
+        if not distribution.ordered:
+            kind = type(distribution).__name__
+            raise InputError(f"A {kind} has no order, so it must be an input of its own, as it is.")
         return distribution
     if isinstance(distribution, distributions.Distribution):
         return _from_torch(distribution)

@@ -37,6 +37,8 @@ class Marginal(ABC):
     #: The keywords as the user wrote them.
     given: dict[str, Any] = {}  # noqa: RUF012
     notes = Notes()
+    #: Whether its values are numbers that can be compared, and not the codes of items or seeds.
+    ordered: ClassVar[bool] = True
     #: Whether it has steps, each of which ``to_normal`` maps to its middle.
     discrete = False
     #: The range that a table gives, beyond which the distribution is only carried on.

@@ -1,0 +1,87 @@
+"""The usual spectra and envelopes, which studies name. A spectrum is one-sided, in rad/s."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from torchrel import options
+from torchrel.errors import InputError
+
+Curve = Callable[[Any], Any]
+
+
+def white(*, intensity: float | None = None) -> Curve:
+    level = options.positive("intensity", intensity)
+    return lambda w: level
+
+
+def kanai_tajimi(
+    *, intensity: float | None = None, frequency: float | None = None, damping: float | None = None
+) -> Curve:
+    """White noise of that intensity, through a soil layer of that angular frequency and damping."""
+    level, own = options.positive("intensity", intensity), options.positive("frequency", frequency)
+    zeta = options.positive("damping", damping)
+
+    def spectrum(w: Any) -> Any:
+        damped = (2 * zeta * w / own) ** 2
+        return level * (1 + damped) / ((1 - (w / own) ** 2) ** 2 + damped)
+
+    return spectrum
+
+
+def jonswap(*, hs: float | None = None, tp: float | None = None, gamma: float = 3.3) -> Curve:
+    """A sea of significant height ``hs`` (four standard deviations) and peak period ``tp``."""
+    peak, gamma = 2 * math.pi / options.positive("tp", tp), options.positive("gamma", gamma)
+
+    def shape(r: Any) -> Any:
+        width = np.where(r <= 1, 0.07, 0.09)
+        return r**-5 * np.exp(-1.25 * r**-4) * gamma ** np.exp(-(((r - 1) / width) ** 2) / 2)
+
+    ratios = np.geomspace(0.2, 300, 20_000)
+    level = (options.positive("hs", hs) / 4) ** 2 / peak / np.trapezoid(shape(ratios), ratios)
+    return lambda w: level * shape(w / peak)
+
+
+def kaimal(
+    *, std: float | None = None, length: float | None = None, speed: float | None = None
+) -> Curve:
+    """Turbulence with that integral scale, in a wind of that mean speed."""
+    variance = options.positive("std", std) ** 2
+    time = options.positive("length", length) / options.positive("speed", speed)
+    return lambda w: variance * (2 * time / math.pi) / (1 + 3 * time * w / math.pi) ** (5 / 3)
+
+
+def jennings(
+    *, rise: float | None = None, until: float | None = None, decay: float | None = None
+) -> Curve:
+    """An envelope that grows as a parabola to 1 at ``rise``, and falls off after ``until``."""
+    start, end = options.positive("rise", rise), options.positive("until", until)
+    rate = options.positive("decay", decay)
+    if end < start:
+        raise InputError(f"until ({end:g}) must not come before rise ({start:g}).")
+    return lambda t: np.minimum(t / start, 1) ** 2 * np.exp(-rate * np.maximum(t - end, 0))
+
+
+def cut_off(spectrum: Curve, top: float) -> Curve:
+    return lambda w: spectrum(w) * (w <= top)
+
+
+def through(places: list[float], values: list[float]) -> Curve:
+    """Straight between a table's rows, and 0 beyond them."""
+    if len(places) < 2 or len(set(places)) < len(places):
+        raise InputError("The table needs two rows or more, each at another frequency or time.")
+    x, y = np.array(sorted(zip(places, values, strict=True))).T
+    # A time that rounding has put just past the last row is still at it.
+    slack = 1e-9 * np.ptp(x)
+    return lambda at: np.interp(at, x, y) * ((x[0] - slack <= at) & (at <= x[-1] + slack))
+
+
+SPECTRA: dict[str, Callable[..., Curve]] = {
+    "white": white,
+    "kanai_tajimi": kanai_tajimi,
+    "jonswap": jonswap,
+    "kaimal": kaimal,
+}
+ENVELOPES: dict[str, Callable[..., Curve]] = {"jennings": jennings}

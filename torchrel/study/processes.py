@@ -1,0 +1,149 @@
+"""Builds the processes, choices and seeds that a study describes."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from torchrel import limits, options
+from torchrel.errors import InputError
+from torchrel.files.columns import read_curve
+from torchrel.files.text import fold, readings
+from torchrel.inputs import spectra
+from torchrel.inputs.process import Process
+from torchrel.inputs.unordered import Choice, Seed
+from torchrel.study.config import Schema, checked, is_table, number, path_in
+from torchrel.study.pymodel import python_object
+
+
+class _Described(Schema):
+    unit: str = ""
+    description: str = ""
+
+
+class _Choice(_Described):
+    items: list[Any]
+    weights: list[Any] | None = None
+
+
+class _Process(_Described):
+    spectrum: Any
+    times: list[Any] | None = None
+    duration: float | None = None
+    step: float | None = None
+    envelope: Any = None
+    variance_kept: float = 0.999
+
+
+class _Curve(Schema):
+    table: str
+    column: str | None = None
+    against: str | None = None
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+
+def _seed(config: dict[str, Any], folder: Path) -> Seed:
+    keys = checked(_Described, config, "a seed")
+    return Seed().described(keys.unit, keys.description)
+
+
+def _choice(config: dict[str, Any], folder: Path) -> Choice:
+    keys = checked(_Choice, config, "a choice")
+    if any(isinstance(item, dict | list) or item is None for item in keys.items):
+        raise InputError("A choice's items are names or numbers. Give any weights as weights.")
+    weights = keys.weights and [number(weight, "A weight") for weight in keys.weights]
+    # Items are kept as typed, for the sake of a name such as 007. But 2.50 and 1e3 are numbers.
+    spelt = [re.fullmatch(r"[-+]?(0|[1-9]\d*)?(\.\d*)?([eE][-+]?\d+)?", str(i)) for i in keys.items]
+    numeric = all(spelt) and all(readings(str(item)) for item in keys.items)
+    items = [float(i) if numeric and isinstance(i, str) else i for i in keys.items]
+    return Choice(items, weights).described(keys.unit, keys.description)
+
+
+def _process(config: dict[str, Any], folder: Path) -> Process:
+    keys = checked(_Process, config, "a process")
+    times = _times(keys)
+    envelope = keys.envelope
+    if isinstance(envelope, list):
+        envelope = [number(value, "The envelope") for value in envelope]
+    elif envelope is not None:
+        envelope = _curve("envelope", envelope, spectra.ENVELOPES, folder)
+    spectrum = _spectrum(keys.spectrum, times, folder)
+    process = Process(spectrum, times, envelope, variance=keys.variance_kept)
+    process.marginal = process.marginal.described(keys.unit, keys.description)
+    return process
+
+
+#: What ``dist`` may be besides a distribution.
+KINDS: dict[str, Callable[[dict[str, Any], Path], Any]] = {
+    "process": _process,
+    "choice": _choice,
+    "seed": _seed,
+}
+
+
+def _times(keys: _Process) -> Any:
+    if keys.times is not None and keys.duration is keys.step is None:
+        return np.array([number(time, "A time") for time in keys.times])
+    if keys.times is not None or keys.duration is None or keys.step is None:
+        raise InputError("A process takes duration and step, or else times.")
+    steps = options.positive("duration", keys.duration) / options.positive("step", keys.step)
+    limits.check("A process's number of times", steps, limits.CORRELATED_INPUTS, "Take fewer.")
+    return np.arange(math.floor(steps + 1e-6) + 1) * keys.step
+
+
+def _spectrum(config: Any, times: Any, folder: Path) -> spectra.Curve:
+    """Any spectrum may have a ``cutoff``. White noise needs one, so it has the steps' own."""
+    own = {fold(key): key for key in config} if isinstance(config, dict) else {}
+    if "cutoff" in own:
+        cutoff = options.positive("cutoff", number(config[own["cutoff"]], "cutoff"))
+        config = {key: value for key, value in config.items() if key != own["cutoff"]}
+    else:
+        white = "name" in own and fold(config[own["name"]]) == "white"
+        longest = np.diff(times).max(initial=1e-300)
+        cutoff = math.pi / longest if white else math.inf
+    spectrum = _curve("spectrum", config, spectra.SPECTRA, folder)
+    return spectrum if math.isinf(cutoff) else spectra.cut_off(spectrum, cutoff)
+
+
+def _curve(
+    kind: str, config: Any, named: Mapping[str, Callable[..., spectra.Curve]], folder: Path
+) -> spectra.Curve:
+    """From a name with its parameters, from a table, or from the user's own function."""
+    names = {fold(name): name for name in named}
+    if isinstance(config, str):
+        config = {"name" if fold(config) in names else "table": config}
+    given = {fold(k): v for k, v in config.items()} if isinstance(config, dict) else {}
+    if is_table(given):
+        return _from_table(kind, checked(_Curve, config, f"the {kind}"), folder)
+    if given.keys() == {"python"}:
+        return python_object(str(given["python"]), folder)  # type: ignore[no-any-return]
+    if "name" not in given:
+        raise InputError(
+            f"The {kind} needs a name ({', '.join(named)}) with its parameters, a table, or python."
+        )
+    name = options.one_of(kind, names.get(fold(name := given.pop("name")), name), named)
+    return options.construct(named[name], name, {k: number(v, k) for k, v in given.items()})
+
+
+def _from_table(kind: str, keys: _Curve, folder: Path) -> spectra.Curve:
+    headings = ["spectrum", "density", "psd", "S"] if kind == "spectrum" else ["envelope"]
+    reading = keys.model_dump(include={"sheet", "encoding", "decimal"})
+    path, columns = path_in(folder, keys.table), [keys.column] if keys.column else headings
+    curve = read_curve(path, columns, keys.against, **reading)
+    if kind == "envelope" or _is_angular(curve.against, path):
+        return spectra.through(curve.x, curve.y)
+    return spectra.through([2 * math.pi * f for f in curve.x], [s / (2 * math.pi) for s in curve.y])
+
+
+def _is_angular(heading: str, path: Path) -> bool:
+    """A frequency in Hz that is taken for one in rad/s would move the whole spectrum."""
+    in_hertz = "hz" in fold(heading)
+    angular = any(word in fold(heading) for word in ("rad", "omega", "ω", "angular"))
+    if in_hertz == (angular or fold(heading) == "w"):
+        raise InputError(f"In {path}, head the column {heading!r} with its unit: rad/s or Hz.")
+    return not in_hertz
