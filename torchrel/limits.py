@@ -1,6 +1,7 @@
 """Sizes far above real use, past which input is refused at once. The docs list them."""
 
 import os
+import sys
 from contextlib import suppress
 
 from torchrel.errors import InputError
@@ -26,12 +27,13 @@ def check(what: str, size: float, limit: int, mend: str) -> None:
 def numbers_in_a_batch(dim: int) -> int:
     """``NUMBERS_IN_A_BATCH``, or as many as this process has memory for."""
     memory = float("inf")
-    with suppress(ImportError, ValueError, OSError):  # Windows cannot say
+    if sys.platform != "win32":  # which cannot say
         import resource
 
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            memory = min(memory, cap)
+        with suppress(ValueError, OSError):
+            memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+            if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+                memory = min(memory, cap)
     # A method holds about four copies of its points, and eight more numbers for each.
     return int(min(NUMBERS_IN_A_BATCH, memory / (8 * (4 * dim + 8)) * dim))
 
