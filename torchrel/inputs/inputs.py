@@ -121,6 +121,16 @@ class Inputs:
         return torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
 
     @property
+    def items(self) -> dict[str, dict[str, float]]:
+        """For each Choice, its items' probabilities by label. A Seed has none."""
+        return {
+            name: dict(zip(own.labels, own.weights.tolist(), strict=True))
+            if isinstance(own, Choice)
+            else {}
+            for name, own in self.unordered.items()
+        }
+
+    @property
     def offered(self) -> int | Mapping[str, int | None]:
         if not self.by_keyword:
             return self.dim + len(self.constants)
@@ -179,6 +189,11 @@ class Inputs:
         if self.by_keyword:
             return {name: columns[name] for name in self._order}
         return torch.column_stack([columns[name] for name in self._order])
+
+    def as_tensors(self, arguments: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """With the codes of Choices and Seeds as integers, where they are whole."""
+        own = self.unordered
+        return {n: own[n].tensor(values) if n in own else values for n, values in arguments.items()}
 
     def from_arguments(self, arguments: Tensor | Mapping[str, Tensor]) -> Tensor:
         """The physical points behind some ``arguments``. An absent input is at its median."""
