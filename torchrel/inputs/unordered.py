@@ -35,6 +35,9 @@ class Unordered(Marginal):
     def item(self, code: float) -> Any:
         """What a scalar model gets."""
 
+    def label(self, code: float) -> str:
+        return str(self.item(code))
+
     def tensor(self, codes: Tensor) -> Tensor:
         return codes.long() if self.whole else codes
 
@@ -95,6 +98,9 @@ class Choice(Unordered):
 
     def item(self, code: float) -> Any:
         return self.items[int(self.index(self.codes.new_tensor([code])))]
+
+    def label(self, code: float) -> str:
+        return self.labels[int(self.index(self.codes.new_tensor([code])))]
 
     def array(self, codes: Tensor) -> Any:
         if self.numeric:
