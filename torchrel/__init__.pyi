@@ -11,6 +11,7 @@ from .analysis.tensorboard import TensorBoard as TensorBoard
 from .driver import Result as Result
 from .driver import estimate as estimate
 from .driver import steps as steps
+from .errors import Collapse as Collapse
 from .errors import InputError as InputError
 from .errors import ModelError as ModelError
 from .estimators.classifier_mixture import ClassifierMixture as ClassifierMixture
@@ -32,11 +33,15 @@ from .inputs.marginals.closed_form import Weibull as Weibull
 from .inputs.marginals.derived import Maximum as Maximum
 from .inputs.marginals.derived import Minimum as Minimum
 from .inputs.marginals.derived import Truncated as Truncated
+from .inputs.marginals.exceedance import Tabulated as Tabulated
 from .inputs.marginals.fitting import fit as fit
 from .inputs.marginals.scipy_backed import Beta as Beta
 from .inputs.marginals.scipy_backed import Gamma as Gamma
 from .inputs.marginals.scipy_backed import TruncatedNormal as TruncatedNormal
 from .inputs.nataf import Spearman as Spearman
+from .inputs.process import Process as Process
+from .inputs.unordered import Choice as Choice
+from .inputs.unordered import Seed as Seed
 from .inputs.vector import Vector as Vector
 from .methods.akmcs import AKMCS as AKMCS
 from .methods.asus import AsymptoticSubsetSimulation as AsymptoticSubsetSimulation
