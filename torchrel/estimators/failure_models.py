@@ -11,6 +11,7 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.batches import Sampler
 from torchrel.estimators.bridge import Bridge
+from torchrel.estimators.facets import centres
 from torchrel.estimators.framework import FailureModel, check_parts
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.lines import Aims, LineSampler
@@ -129,7 +130,7 @@ class LineModel(_FittedModel):
             )
             for fit in fits
         ]
-        directions = normalize(torch.stack(means).sum(0) if fits else niche.T @ states, dim=1)
+        directions = normalize(torch.stack(means).sum(0) if fits else centres(proposal), dim=1)
         rows = torch.stack([draws.resample(run.generator, share, _HEIGHTS) for share in niche.T])
         heights = (states[rows] * directions[:, None]).sum(2)
         across = (states[rows].square().sum(2) - heights.square()).mean(1) / max(run.dim - 1, 1)

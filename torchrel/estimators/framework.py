@@ -12,6 +12,7 @@ from torch import nn
 from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import meets_target
+from torchrel.estimators.facets import Faceted, split_at_creases
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.models.classifiers.base import Classifier
 from torchrel.models.densities.base import Density
@@ -20,11 +21,14 @@ from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.niching.proposal import NicheData, ProposalModel
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker
 from torchrel.sampling.points import Points
 
 _USUAL_COV = 0.04
+# Lines that meet known faces agree closely, and say nothing of a small face that is not known.
+_LEAST_FACETED_COV = 0.025
 
 
 class _Usual(int):
@@ -112,6 +116,7 @@ class NichingLoop(Estimator):
         for fit in range(1, self.max_fits + 1):
             size = int(min(self.chain_budget * run.dim, run.remaining / 3))
             proposal = self.fitted(run, proposal.data.extended(walker, proposal.weights, size))
+            proposal = self._split(run, proposal)
             run.log(em_log_likelihood=proposal.log_likelihood)
             run.log(**{f"mode_weight/{k + 1}": s for k, s in enumerate(proposal.shares.tolist())})
             estimate = Estimate(0.0)
@@ -121,6 +126,11 @@ class NichingLoop(Estimator):
                 return
             if niches and (chains := self._late_mode(run, niches, estimate)):
                 proposal = self.fitted(run, proposal.data.with_niche(chains))
+
+    def _split(self, run: Run, proposal: ProposalModel) -> ProposalModel:
+        split = split_at_creases(run, proposal, self.least_weight)
+        # A family that the user chose still weighs the niches.
+        return split if self.proposal is None or split is proposal else self.fitted(run, split.data)
 
     def _late_mode(self, run: Run, niches: Niches, estimate: Estimate) -> Chains | None:
         """Chains in a new niche, if a sample that dominates the estimate lies in no known one."""
@@ -137,7 +147,8 @@ class NichingLoop(Estimator):
             allowed *= math.ceil(max(1, (_USUAL_COV / self.target_cov) ** 2))
             most = allowed * (self.max_fits if last else 1)
         estimates = islice(self.failure_model(run, proposal, self.batch_size), most)
-        for batch, estimate in enumerate(estimates, 1):
+        least_cov = min(_LEAST_FACETED_COV, self.target_cov / 2) * isinstance(proposal, Faceted)
+        for batch, estimate in enumerate((_no_sharper(e, least_cov) for e in estimates), 1):
             cov = math.inf if estimate.cov is None else estimate.cov
             converged = meets_target(estimate, self.target_cov)
             notes = tuple(estimate.details.get("unused", ()))
@@ -147,3 +158,11 @@ class NichingLoop(Estimator):
             can_refit = not last and run.remaining > 3 * (run.n_calls - start)
             if converged or (hopeless and can_refit):
                 return
+
+
+def _no_sharper(estimate: Estimate, least_cov: float) -> Estimate:
+    if estimate.cov is None or estimate.cov >= least_cov:
+        return estimate
+    bar = estimate.error_bar
+    dof = bar.dof if isinstance(bar, Spread) else math.inf
+    return replace(estimate, cov=least_cov, error_bar=Spread.from_cov(least_cov, dof))

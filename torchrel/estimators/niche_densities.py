@@ -5,6 +5,7 @@ import copy
 import torch
 from torch import Generator
 
+from torchrel.estimators.facets import Faceted, centres
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.vmfn import VMFNMixture
@@ -24,8 +25,10 @@ def defended(density: Density, proposal: ProposalModel) -> Blend:
     Unit normals on the niches have tails as heavy as the inputs'. A shell through the samples, even
     in all directions, reaches the parts of the region that the chains did not.
     """
-    states, niche = proposal.data.states.u, proposal.data.niche
-    normals = ShiftedNormals.at((niche / niche.sum(0)).T @ states, proposal.weights)
+    states = proposal.data.states.u
+    normals = ShiftedNormals.at(centres(proposal), proposal.weights)
+    # A face's direction is known far better than a fit to its few samples can show.
+    share = 1.0 if isinstance(proposal, Faceted) else 0.2
     shell = VMFNMixture().fit(torch.cat([states, -states]))
     # The shell thins out quickly with the dimension, and then only wastes calls.
-    return Blend([density, normals, shell], states.new_tensor([0.7, 0.2, 0.3 / states.shape[1]]))
+    return Blend([density, normals, shell], states.new_tensor([0.7, share, 0.3 / states.shape[1]]))
