@@ -9,7 +9,7 @@ from torch import nn
 
 import torchrel as tr
 from torchrel.models.classifiers.named import as_classifier
-from torchrel.models.persistence import describe, restore
+from torchrel.models.persistence import restore, take_apart
 from torchrel.numerics import draws
 
 
@@ -74,7 +74,7 @@ def test_one_class(generator, name, label):
 def test_a_fit_is_stored_whole(generator, name):
     x = draws.normal(generator, 50, 3)
     model = fitted(name, x, x[:, 0] > 0)
-    assert restore(describe(model), model.state_dict())(x).equal(model(x))
+    assert restore(*take_apart(model))(x).equal(model(x))
 
 
 def test_a_module_with_its_own_fit_trains_itself(generator):

@@ -16,7 +16,7 @@ from torchrel.models.classifiers.named import as_classifier
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.restricted import EnvelopedRegion, HalfSpace
 from torchrel.models.densities.tabulated import Tabulated
-from torchrel.models.persistence import describe, restore
+from torchrel.models.persistence import restore, take_apart
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 
@@ -77,7 +77,7 @@ def test_a_table_of_normal_densities_is_one(generator):
     means = tensor([-1, 2])
     grid = Tabulated.grid(means)
     density = Tabulated((-(grid - means[:, None]).square() / 2).exp())
-    density = restore(describe(density), density.state_dict())
+    density = restore(*take_apart(density))
     x = density.sample(3000, generator)
     assert stats.kstest((x - means).flatten(), "norm").pvalue > 1e-4
     # Within a cell of 0.02, the logarithm moves by at most 0.01 for each unit from the mean.
@@ -98,7 +98,7 @@ def test_samples_follow_log_prob_in_more_dimensions(generator, name):
 def test_its_state_round_trips_and_it_keeps_to_its_generator(name):
     density, before = fitted(name, 2), torch.get_rng_state()
     with torch.device("meta"):
-        loaded = restore(describe(density), density.state_dict())
+        loaded = restore(*take_apart(density))
         x, again = (d.sample(50, torch.Generator().manual_seed(1)) for d in (density, loaded))
         assert loaded.log_prob(x).equal(density.log_prob(x))
         assert loaded.log_prob(loaded.sample(0)).shape == (0,)

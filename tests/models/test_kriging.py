@@ -86,7 +86,7 @@ def test_the_mean_has_a_gradient_and_survives_storage():
     x, y = sample(60, 2)
     with torch.device("meta"):
         model = tr.Kriging().fit(x, y)
-    copy = persistence.restore(persistence.describe(model), model.state_dict())
+    copy = persistence.restore(*persistence.take_apart(model))
     point = x.new_tensor([[0.2, -0.5]]).requires_grad_()
     slope = torch.autograd.grad(copy(point).sum(), point)[0]
     np.testing.assert_allclose(slope, torch.autograd.grad(wave(point).sum(), point)[0], atol=0.02)

@@ -29,6 +29,11 @@ from torchrel.sampling.points import Points
 _USUAL_COV = 0.04
 # Lines that meet known faces agree closely, and say nothing of a small face that is not known.
 _LEAST_FACETED_COV = 0.025
+_MANY_NICHES = 12  # the search stops at 16, some of which it may have found twice
+_MANY = (
+    "The search found about as many failure modes as it can hold, so there may be more, and pf may "
+    "be too low. Compare subset, or give the modes as a system to auto."
+)
 
 
 class _Usual(int):
@@ -101,7 +106,9 @@ class NichingLoop(Estimator):
         if (yield from check_rarity(run, self.target_cov)) and len(niches := self.search(run)):
             proposal = self.fitted(run, NicheData.of(niches))
             yield Estimate(proposal.rough_pf, failures=Failures(proposal.data.states.u))
-            yield from self.estimates(run, proposal, niches)
+            doubts = (_MANY,) * (len(proposal.shares) >= _MANY_NICHES)
+            for estimate in self.estimates(run, proposal, niches):
+                yield replace(estimate, warnings=estimate.warnings + doubts)
 
     def fitted(self, run: Run, data: NicheData) -> ProposalModel:
         return ProposalModel.fit(

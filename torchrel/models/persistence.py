@@ -29,6 +29,8 @@ State = dict[str, Tensor]
 def take_apart(module: nn.Module | None) -> tuple[dict[str, Any] | None, State]:
     if module is None:
         return None, {}
+    if isinstance(module, _Tensors):
+        return module.stored
     state = {k: v for k, v in module.state_dict(keep_vars=True).items() if isinstance(v, Tensor)}
     encoder = _Encoder(dict(state))
     try:
@@ -45,11 +47,6 @@ def take_apart(module: nn.Module | None) -> tuple[dict[str, Any] | None, State]:
         key: tensor.detach().float() if tensor.dtype is torch.bfloat16 else tensor.detach()
         for key, tensor in state.items()
     }
-
-
-def describe(module: nn.Module) -> dict[str, Any] | None:
-    description, state = take_apart(module)
-    return {"model": None} if any(key.startswith(_EXTRA) for key in state) else description
 
 
 def restore(description: dict[str, Any], state: State, classes: Iterable[Any] = ()) -> nn.Module:
@@ -72,7 +69,7 @@ def restore(description: dict[str, Any], state: State, classes: Iterable[Any] = 
         return module
     if handed:
         raise InputError(f"The stored model cannot be rebuilt: {lack}")
-    return _holder(own, lack)
+    return _holder(_Tensors(lack, (description, state)), own)
 
 
 class _Incomplete(Exception):
@@ -189,11 +186,11 @@ def _import_all() -> None:
 
 
 class _Tensors(nn.Module):
-    """The ``state_dict`` of a model that could not be rebuilt."""
+    """The ``state_dict`` of a model that could not be rebuilt, and all that was stored of it."""
 
-    def __init__(self, lack: str) -> None:
+    def __init__(self, lack: str, stored: tuple[dict[str, Any], State]) -> None:
         super().__init__()
-        self._lack = lack
+        self._lack, self.stored = lack, stored
 
     def __getattr__(self, name: str) -> Any:
         if name in ("sample", "log_prob", "predict"):
@@ -201,8 +198,7 @@ class _Tensors(nn.Module):
         return super().__getattr__(name)
 
 
-def _holder(state: State, lack: str) -> nn.Module:
-    root: nn.Module = _Tensors(lack)
+def _holder(root: nn.Module, state: State) -> nn.Module:
     for key, tensor in state.items():
         *path, name = key.split(".")
         module = root

@@ -18,6 +18,9 @@ from torchrel.runtime.estimator import Estimator
 from torchrel.study.config import SWITCHES, number
 from torchrel.study.pymodel import python_part
 
+# A study's parts start from the same random weights in every process.
+_same_weights = partial(own_randomness, torch.device("cpu"))
+
 
 def build_method(config: str | dict[str, Any], folder: Path) -> Estimator:
     """Paths start from ``folder``."""
@@ -73,22 +76,22 @@ def _own_part(config: Any, folder: Path) -> Any:
     """A class, or a function that needs no more arguments, is called. All else is the part."""
     given = dict(config)
     target = str(given.pop(python_key(config))).replace("\\", "/")
-    # The same study gives the same first weights, in any process.
-    with own_randomness(torch.device("cpu")):
+    with _same_weights():
         found = python_part(target, folder)
-        if not (inspect.isclass(found) or inspect.isfunction(found)):
-            if given:
-                raise InputError(f"{target} is made already, so it takes no {next(iter(given))}.")
-            return found
-        arguments = {k: _with_parts(v, folder) for k, v in _arguments(found, target, given).items()}
-        if inspect.isfunction(found) and _missing(found, arguments):
+    if not (inspect.isclass(found) or inspect.isfunction(found)):
+        if given:
+            raise InputError(f"{target} is made already, so it takes no {next(iter(given))}.")
+        return found
+    arguments = {k: _with_parts(v, folder) for k, v in _arguments(found, target, given).items()}
+    if missing := _missing(found, arguments):
+        if inspect.isfunction(found):
             return partial(found, **arguments)
-        if missing := _missing(found, arguments):
-            raise InputError(f"{target} needs {missing[0]}. Give it beside python.")
-        try:
+        raise InputError(f"{target} needs {missing[0]}. Give it beside python.")
+    try:
+        with _same_weights():
             return found(**arguments)
-        except Exception as error:
-            raise InputError(f"{target} raised {type(error).__name__}: {error}") from error
+    except Exception as error:
+        raise InputError(f"{target} raised {type(error).__name__}: {error}") from error
 
 
 def _arguments(factory: Any, target: str, given: dict[str, Any]) -> dict[str, Any]:

@@ -9,11 +9,13 @@ import math
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Normal
 
 from torchrel.errors import InputError
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.gaussian import GaussianMixture
 from torchrel.models.densities.mixture import Blend
+from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.numerics.special import LOG_2PI
 
@@ -32,7 +34,7 @@ def verify(density: Density, name: str, device: torch.device) -> None:
     fitted, own = density.sample(_FITTED_POINTS + n, generator).split([_FITTED_POINTS, n])
     if not (own.isfinite().all() and fitted.isfinite().all()):
         raise InputError(f"{name}.sample gave NaN or infinite points. Did its training diverge?")
-    reference = _reference(fitted, generator)
+    reference = _reference(fitted[200:], fitted[:200], generator)
     x = torch.cat([own, reference.sample(n, generator)])
     log_q = density.log_prob(x)
     if (strays := float((~log_q[:n].isfinite()).double().mean())) > _STRAYS:
@@ -60,13 +62,14 @@ def verify(density: Density, name: str, device: torch.device) -> None:
         )
 
 
-def _reference(x: Tensor, generator: Generator) -> Density:
-    """The better of two families for these points, beside the other."""
-    parts: list[Density] = [VMFNMixture().fit(x)]
+def _reference(x: Tensor, held_out: Tensor, generator: Generator) -> Density:
+    """The best of a few families for these points, beside the others."""
+    independent = Normal(x.mean(0), x.std(0).clamp(min=1e-12), validate_args=False)
+    parts: list[Density] = [TorchDensity(independent), VMFNMixture().fit(x)]
     if x.shape[1] <= _MOST_FULL_DIM:
         parts.append(GaussianMixture(4 if x.shape[1] <= 20 else 1).fit(x, None, generator))
-    merits = torch.stack([part.log_prob(x).mean() for part in parts])
-    return Blend(parts, merits.nan_to_num(-1e300).softmax(0) + 0.1)
+    merits = torch.stack([part.log_prob(held_out).mean() for part in parts])
+    return Blend(parts, merits.nan_to_num(-1e300).softmax(0) + 0.05)
 
 
 def _log_mass(log_ratios: Tensor) -> float:
