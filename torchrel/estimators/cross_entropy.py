@@ -43,6 +43,7 @@ class AdaptiveImportanceSampling(Estimator):
     """
 
     needs_values = True
+    serves_seeds = False
 
     def __init__(
         self,

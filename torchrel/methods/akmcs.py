@@ -17,6 +17,7 @@ class AKMCS(ActiveKriging):
     """
 
     name = "akmcs"
+    needs_order = True
     most_draws = 4_000_000
     alternative = "eakmcs, which serves smaller probabilities"
 

@@ -70,7 +70,7 @@ class BridgeSampling(Estimator):
         members = cells.responsibilities(failed.u) * weights[:, None]
         counts = chain_counts(cells.weights)
         rows = [draws.choice(run.generator, members[:, k], int(n)) for k, n in enumerate(counts)]
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         chains = CellChains(walker, cells, failed[torch.cat(rows)], torch.repeat_interleave(counts))
         # These seeds follow the density, and must first find what it leaves out.
         chains.burn_in(5 * STEPS_A_SAMPLE)

@@ -41,6 +41,7 @@ class DirectionalSampling(Estimator):
     """
 
     name = "ds"
+    needs_order = True
 
     def __init__(self, target_cov: float = 0.05) -> None:
         super().__init__()

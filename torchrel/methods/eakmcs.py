@@ -40,6 +40,7 @@ class EAKMCS(ActiveKriging):
     """
 
     name = "eakmcs"
+    needs_order = True
     most_draws = 400_000
     alternative = "auto"
 

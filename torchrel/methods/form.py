@@ -43,6 +43,7 @@ class FORM(Estimator):
     """
 
     name = "form"
+    needs_order = True
     needs_values = True
 
     def __init__(

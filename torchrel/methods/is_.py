@@ -52,6 +52,7 @@ class ImportanceSampling(Estimator):
     """
 
     name = "is"
+    needs_order = True
 
     def __init__(
         self,

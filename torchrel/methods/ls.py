@@ -33,6 +33,7 @@ class LineSampling(Estimator):
     """
 
     name = "ls"
+    needs_order = True
 
     def __init__(
         self,

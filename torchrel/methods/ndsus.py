@@ -44,6 +44,7 @@ class NichingDecomposition(SubsetSimulation):
     """
 
     name = "ndsus"
+    needs_order = True
 
     def __init__(
         self,

@@ -27,6 +27,7 @@ class NichingFramework(NichingLoop):
     """
 
     name = "niching"
+    needs_order = True
 
     def __init__(
         self,

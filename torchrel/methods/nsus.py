@@ -62,6 +62,7 @@ class NichingSubsetSimulation(SubsetSimulation):
     """
 
     name = "nsus"
+    needs_order = True
 
     def __init__(
         self,

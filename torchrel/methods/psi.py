@@ -67,6 +67,7 @@ class PsiSampling(Estimator):
     """
 
     name = "psi"
+    needs_order = True
     max_dim = 10
 
     def __init__(

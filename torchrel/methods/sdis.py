@@ -58,6 +58,7 @@ class SequentialDirectionalSampling(Estimator):
     """
 
     name = "sdis"
+    needs_order = True
     needs_values = True
 
     def __init__(

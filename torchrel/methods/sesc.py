@@ -78,6 +78,7 @@ class SESC(Estimator):
     """
 
     name = "sesc"
+    needs_order = True
     #: Whether an extrapolation from the last level allowed is the method's intended answer.
     extrapolates: ClassVar[bool] = False
 

@@ -60,7 +60,7 @@ class SequentialImportanceSampling(Estimator):
         self.burn_in = options.count("burn_in", burn_in, 0)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         chains = math.ceil(self.level_probability * self.level_size)
         first = first_level(run, self.level_size)
         level = _SoftLevel(first.points, first.genealogy)

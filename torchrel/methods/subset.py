@@ -49,7 +49,7 @@ class SubsetSimulation(Estimator):
         self.max_levels = options.count("max_levels", max_levels)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         first = first_level(run, self.level_size)
         curve: dict[float, float] = {}
         for level in subset_levels(first, walker, self.level_probability, self.max_levels):

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchrel.numerics import draws
+from torchrel.runtime.run import Run
 from torchrel.sampling.kernels import Kernel
 from torchrel.sampling.points import Margin, Points, Region
 
@@ -51,15 +53,30 @@ def below(threshold: float | Tensor, within: Region | None = None) -> Acceptance
 
 @dataclass(frozen=True)
 class Walker:
-    """Moves chains on one margin with one kernel."""
+    """Moves chains on one margin with one kernel.
+
+    Attributes:
+        unordered: The coordinates of Choices and Seeds. A small step means nothing there, so each
+            is kept or drawn afresh: the more often afresh, the larger the scale.
+    """
 
     margin: Margin
     kernel: Kernel
     generator: Generator
+    unordered: tuple[int, ...] = ()
+
+    @staticmethod
+    def of(run: Run, kernel: Kernel) -> "Walker":
+        inputs = run.problem.inputs
+        return Walker(run.evaluate, kernel, run.generator, (*inputs.choices, *inputs.seeds))
 
     def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
         """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
         u = self.kernel.propose(states.u, scale, self.generator).detach().to(states.u)
+        if columns := [*self.unordered]:
+            shape, u = (len(u), len(columns)), u.clone()
+            afresh = draws.uniform(self.generator, *shape) < scale / self.kernel.largest_scale / 2
+            u[:, columns] = draws.normal(self.generator, *shape).where(afresh, states.u[:, columns])
         if self.kernel.may_stay:
             moved = (u != states.u).any(1)
             proposals = Points(u, states.g.masked_scatter(moved, self.margin(u[moved])))
