@@ -79,7 +79,9 @@ def test_a_guess_comes_with_a_warning(save, text, words):
         assert fitted(save(text)).data.tolist() == CUBES
 
 
-@pytest.mark.parametrize("text", [labelled() + "9,31.0\n", ALONE + "31.0\n"])
+@pytest.mark.parametrize(
+    "text", [labelled() + "9,31.0\n", labelled() + "8b,31\n", ALONE + "31.0\n"]
+)
 def test_a_result_may_happen_to_be_the_mean(save, text):
     assert fitted(save(text)).data.tolist() == [*CUBES, 31.0]
 
@@ -109,6 +111,8 @@ def test_a_centre_point_is_a_run_and_a_mean_is_not(save):
         ("cube,fc\nS1,broken\nS2,31\nS3,33\nS4,35\n", "B2.*not a number"),
         ("fc,end\n31,\n33,\n35,\n40,run-out\n", "A5.*>40"),
         (labelled() + "\n" + labelled(), "A11.*second table"),
+        (labelled() + "\n1,40\n2,41\n", "A11.*second table"),
+        ("fc,cube\n31,a\n33,b\nrun-out\n35,c\n", "A4.*not a number"),
         (labelled() + labelled(), "A10.*second table"),
         (labelled() + "\nbar,fy\n1,500\n", "A11.*second table"),
         (labelled() + "28 days\n1,40\n2,41\n", "A10.*second table"),

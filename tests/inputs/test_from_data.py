@@ -10,7 +10,6 @@ from scipy import integrate, special, stats
 
 import torchrel as tr
 from tests.support import tensor
-from torchrel.inputs.marginals.exceedance import Tabulated
 from torchrel.study.document import parse
 from torchrel.study.inputs import InputKeys, input_arguments
 
@@ -97,7 +96,7 @@ SEA = {"values": [2.0, 3.0, 3.5, 4.5], "exceedance": [0.5, 1e-2, 1e-3, 1e-4]}
 
 
 def test_a_table_is_straight_in_its_logarithm_and_goes_on():
-    sea, x = Tabulated(**SEA), np.array([2.0, 2.5, 3.25, 4.5, 6.5, 16.5])
+    sea, x = tr.Tabulated(**SEA), np.array([2.0, 2.5, 3.25, 4.5, 6.5, 16.5])
     exceedance = np.array([0.5, 0.005**0.5, 1e-5**0.5, 1e-4, 1e-6, 1e-16])
     scores = tensor(-special.ndtri(exceedance))
     assert sea.from_normal(scores).numpy() == pytest.approx(x)
@@ -107,17 +106,17 @@ def test_a_table_is_straight_in_its_logarithm_and_goes_on():
 def test_tables_of_known_distributions():
     x, q = np.linspace(1, 5, 5), np.array([1e-9, 0.01, 0.5, 0.999999])
     exponential = stats.expon(0.5, 2)
-    table = Tabulated(x[::-1], exponential.sf(x[::-1]))
+    table = tr.Tabulated(x[::-1], exponential.sf(x[::-1]))
     assert table.ppf(q) == pytest.approx(exponential.ppf(q))
     assert (table.mean, table.std) == pytest.approx((2.5, 2), rel=1e-4)
-    uniform = Tabulated([0, 1, 3, 4], cdf=[0, 0, 1, 1])
+    uniform = tr.Tabulated([0, 1, 3, 4], cdf=[0, 0, 1, 1])
     assert uniform.ppf(q) == pytest.approx(1 + 2 * q)
     assert uniform.cdf([0, 1.5, 9]) == pytest.approx([0, 0.25, 1])
 
 
 def test_below_its_first_value():
-    assert Tabulated([0.1, 0.5], [1e-2, 1e-3]).ppf([0, 0.9]) == pytest.approx([0, 0.05])
-    strength = Tabulated([20, 25, 30], cdf=[1e-3, 1e-2, 0.5])
+    assert tr.Tabulated([0.1, 0.5], [1e-2, 1e-3]).ppf([0, 0.9]) == pytest.approx([0, 0.05])
+    strength = tr.Tabulated([20, 25, 30], cdf=[1e-3, 1e-2, 0.5])
     assert strength.cdf(10) == pytest.approx(1e-5)
     assert strength.ppf(1e-5) == pytest.approx(10)
 
@@ -137,7 +136,7 @@ def test_below_its_first_value():
 def test_a_table_in_a_study(text, keys, tmp_path):
     (tmp_path / "t.csv").write_text(text, encoding="utf-8")
     found = one(f"{{dist: tabulated, {keys}}}", tmp_path)
-    assert found.ppf(LEVELS[2:]) == pytest.approx(Tabulated(**SEA).ppf(LEVELS[2:]))
+    assert found.ppf(LEVELS[2:]) == pytest.approx(tr.Tabulated(**SEA).ppf(LEVELS[2:]))
 
 
 @pytest.mark.parametrize(
@@ -152,12 +151,12 @@ def test_a_table_in_a_study(text, keys, tmp_path):
 )
 def test_bad_tables(keywords, message):
     with pytest.raises(tr.InputError, match=message):
-        Tabulated([1, 2, 3], **keywords)
+        tr.Tabulated([1, 2, 3], **keywords)
 
 
 def test_a_hazard_curve_and_a_fragility_give_a_yearly_risk():
     pga, exceedance = [0.05, 0.2, 0.5, 1.5], [5e-2, 5e-3, 4e-4, 2e-6]
-    inputs = {"a": Tabulated(pga, exceedance), "c": tr.LogNormal(median=0.5, log_std=0.3)}
+    inputs = {"a": tr.Tabulated(pga, exceedance), "c": tr.LogNormal(median=0.5, log_std=0.3)}
     result = tr.estimate(tr.Problem(lambda a, c: c - a, inputs), "ice", seed=0)
     c = np.linspace(0.05, 1.5, 3000)
     hazard = np.exp(np.interp(c, pga, np.log(exceedance)))
@@ -167,7 +166,7 @@ def test_a_hazard_curve_and_a_fragility_give_a_yearly_risk():
 
 @pytest.mark.parametrize(("crest", "warned"), [(3.2, False), (4.2, False), (5.0, True)])
 def test_failures_beyond_the_table(crest, warned):
-    problem = tr.Problem(lambda h: crest - h, {"h": Tabulated(**SEA)})
+    problem = tr.Problem(lambda h: crest - h, {"h": tr.Tabulated(**SEA)})
     result = tr.estimate(problem, "ice", seed=0)
     doubts = problem.inputs.doubts(result.samples.x, result.samples.weights, result.pf)
     assert ["above 4.5, beyond its table" in doubt for doubt in doubts] == [True] * warned

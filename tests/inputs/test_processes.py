@@ -11,8 +11,6 @@ import torchrel as tr
 from tests.inputs.test_from_data import one
 from tests.support import tensor
 from torchrel.inputs.inputs import Inputs
-from torchrel.inputs.process import Process
-from torchrel.inputs.unordered import Choice, Seed
 
 TIMES = np.arange(200) * 0.1
 UNIT = tr.Normal(mean=0, std=1)
@@ -38,7 +36,7 @@ CLOSED_FORMS = {
 def test_the_covariance_at_every_lag(name):
     """Up to the whole duration, so it does not repeat."""
     spectrum, exact = CLOSED_FORMS[name]
-    process = Process(spectrum, TIMES, variance=1)
+    process = tr.Process(spectrum, TIMES, variance=1)
     assert covariance(process) == pytest.approx(exact(TIMES[:, None] - TIMES), abs=1e-3)
 
 
@@ -47,11 +45,13 @@ def test_uneven_times_and_an_envelope():
     scale = times * np.exp(-times / 3)
     exact = np.outer(scale, scale) * CLOSED_FORMS["narrow"][1](times[:, None] - times)
     for envelope in (scale, lambda t: t * torch.exp(-t / 3)):
-        assert covariance(Process(bell, times, envelope)) == pytest.approx(exact, abs=0.04)
+        assert covariance(tr.Process(bell, times, envelope)) == pytest.approx(exact, abs=0.04)
 
 
 def test_the_dimensions_follow_the_band_and_the_duration_and_not_the_step():
-    coarse, fine = (Process(lambda w: (w > 2) & (w < 6), np.arange(0, 40, s)) for s in (0.2, 0.05))
+    coarse, fine = (
+        tr.Process(lambda w: (w > 2) & (w < 6), np.arange(0, 40, s)) for s in (0.2, 0.05)
+    )
     assert 4 * 40 / math.pi <= coarse.dim <= 4 * 40 / math.pi + 10
     assert abs(fine.dim - coarse.dim) <= 2
     assert covariance(fine).diagonal() == pytest.approx(4, rel=1e-3)
@@ -75,7 +75,7 @@ def test_the_dimensions_follow_the_band_and_the_duration_and_not_the_step():
 )
 def test_bad_processes(arguments, message):
     with pytest.raises(tr.InputError, match=message):
-        Process(*arguments)
+        tr.Process(*arguments)
 
 
 def kanai_tajimi(w):
@@ -128,8 +128,8 @@ def test_a_spectrum_from_a_table_and_a_named_envelope(tmp_path):
 
 
 def test_the_coordinates_that_have_no_order(generator):
-    record = Choice(["north", "south", "west"], weights=[1, 2, 7])
-    inputs = Inputs({"a": Process(bell, TIMES), "record": record, "x": UNIT, "seed": Seed()})
+    record = tr.Choice(["north", "south", "west"], weights=[1, 2, 7])
+    inputs = Inputs({"a": tr.Process(bell, TIMES), "record": record, "x": UNIT, "seed": tr.Seed()})
     (column,), u = inputs.choices, torch.randn(50, inputs.dim, generator=generator).double()
     assert (column, inputs.seeds) == (inputs.dim - 3, [inputs.dim - 1])
     assert inputs.choices[column] == pytest.approx(special.ndtri([0.1, 0.3]))
@@ -141,12 +141,12 @@ def test_the_coordinates_that_have_no_order(generator):
 
 
 def test_near_coordinates_give_unrelated_seeds():
-    seeds = Seed().from_normal(torch.linspace(0, 1e-4, 4000, dtype=torch.float64)).numpy()
+    seeds = tr.Seed().from_normal(torch.linspace(0, 1e-4, 4000, dtype=torch.float64)).numpy()
     assert len(set(seeds)) == 4000
     assert stats.kstest(seeds / 2**31, "uniform").pvalue > 1e-4
     assert abs(np.corrcoef(seeds[1:], seeds[:-1])[0, 1]) < 4 / 4000**0.5
     assert abs((seeds % 2).mean() - 0.5) < 4 * 0.5 / 4000**0.5
-    far = Seed().from_normal(tensor([-40, 40]))
+    far = tr.Seed().from_normal(tensor([-40, 40]))
     assert ((far > 0) & (far < 2**31)).all()
 
 
@@ -154,25 +154,27 @@ def test_a_choice_in_a_study():
     assert one("{dist: choice, items: [007, 1.10, no]}").items == ["007", "1.10", "no"]
     choice = one("{dist: choice, items: [2.50, 1e3], weights: [25%, 75%]}")
     assert (choice.items, choice.weights.tolist()) == ([2.5, 1000], [0.25, 0.75])
-    assert isinstance(one("{dist: seed}"), Seed)
+    assert isinstance(one("{dist: seed}"), tr.Seed)
 
 
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: Choice("abc"), "as a list"),
-        (lambda: Choice({"a", "b"}), "as a list"),
-        (lambda: Choice(["a", "a"]), "twice"),
-        (lambda: Choice(["a", "b"], [1]), "as many"),
-        (lambda: Choice(["a", "b"], [1, -1]), "greater than 0"),
-        (lambda: tr.Vector(Seed(), 3), "no order"),
-        (lambda: tr.Maximum(Choice([1, 2]), 3), "no order"),
-        (lambda: Choice([1, 2]).ppf(0.5), "no order"),
-        (lambda: Inputs([Seed()]), "needs a name"),
-        (lambda: Inputs({"s": Seed(), "x": UNIT}, {("s", "x"): 0.5}), "cannot be correlated"),
-        (lambda: Inputs({"s": Seed()}).varied({"s.mean": 1}), "no order"),
+        (lambda: tr.Choice("abc"), "as a list"),
+        (lambda: tr.Choice({"a", "b"}), "as a list"),
+        (lambda: tr.Choice(["a", "a"]), "twice"),
+        (lambda: tr.Choice(["a", "b"], [1]), "as many"),
+        (lambda: tr.Choice(["a", "b"], [1, -1]), "greater than 0"),
+        (lambda: tr.Vector(tr.Seed(), 3), "no order"),
+        (lambda: tr.Maximum(tr.Choice([1, 2]), 3), "no order"),
+        (lambda: tr.Choice([1, 2]).ppf(0.5), "no order"),
+        (lambda: Inputs([tr.Seed()]), "needs a name"),
+        (lambda: Inputs({"s": tr.Seed(), "x": UNIT}, {("s", "x"): 0.5}), "cannot be correlated"),
+        (lambda: Inputs({"s": tr.Seed()}).varied({"s.mean": 1}), "no order"),
         (
-            lambda: Inputs({"s": Seed(), "x": UNIT}, None, tr.Copula("frank", ["s", "x"], tau=0.3)),
+            lambda: Inputs(
+                {"s": tr.Seed(), "x": UNIT}, None, tr.Copula("frank", ["s", "x"], tau=0.3)
+            ),
             "no order",
         ),
     ],

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ class Columns:
         encoding: str | None = None,
     ) -> None:
         self.table = table = _find(path, names, sheet, encoding)
-        self._headers, self._words = _headers(table.header, names), words
+        self._headers, self._words, self._sample = _headers(table.header, names), words, sample
         if len(set(self._headers.values())) < len(self._headers):
             raise InputError(f"{table.sheet.source} has two columns of one name. Keep one.")
         rows = self._cases(table.body())
@@ -77,7 +78,7 @@ class Columns:
             if any(map(self._is_value, own)):
                 cases.append(row)
             elif not own:
-                self.table.leave_out(row, "blank" if len(row) > 1 or first(row).blank else "a note")
+                self.table.leave_out(row, "a note" if _is_words(row) else "blank")
             elif place <= first(full[0]).row and not cases and _holds_units(row, own):
                 continue
             elif len(row) == 1 and self._is_note(first(row), alone, place > first(full[-1]).row):
@@ -94,29 +95,32 @@ class Columns:
     def _is_note(self, cell: Cell, alone: bool, last: bool) -> bool:
         if re.match(r"[-+=.<>≤≥#]", cell.text) and not _UNITS.fullmatch(cell.text):
             return False
-        if alone and cell.column <= min(self.table.header) and not cell.text[0].isdigit():
+        # In a sample, a word or two such as "no failure" may be a result.
+        brief = self._sample and len(cell.text.split()) < 3
+        if alone and cell.column <= min(self.table.header) and cell.text[0].isalpha() and not brief:
             return True
         long = len(cell.text.split()) >= _WORDS_IN_A_SENTENCE and not cell.text[0].isdigit()
         summary = named_by(cell.text) and re.search(r"[:=] ?\d", cell.text)
         return bool(_NOTE.match(cell.text) or summary or (long and last))
 
     def _check_one_table(self) -> None:
-        """Where a subheading or the header stands between cases, their names must not restart."""
+        """Past a gap, a subheading or the header again, the cases' names must not start anew."""
         table, inside = self.table, ("a note", "the header again")
         column = min(table.header.keys() - self._headers.keys(), default=-1)
-        places = {first(row).row + 1: row for row in self.rows}
-        for place, why in table.left_out.items():
-            if why not in inside or not places or not min(places) < place < max(places):
-                continue
-            names = [(at < place, row[column].text) for at, row in places.items() if column in row]
-            above, below = ([n for side, n in names if side is up] for up in (True, False))
-            if len(set(above)) == len(above) > 1 and below[:1] == above[:1]:
-                raise table.second_table(Cell(place - 1, min(table.header), ""))
-            table.doubt(
-                Cell(place - 1, min(table.header), ""),
-                "the rows above and below this one are read as one table. If they are one, delete "
-                "this row. If not, give each its own sheet or file.",
-            )
+        names = [row[column].text if column in row else "" for row in self.rows]
+        for i, (above, below) in enumerate(pairwise(self.rows), 1):
+            between = range(first(above).row + 2, first(below).row + 1)
+            breaks = [place for place in between if table.left_out.get(place) in inside]
+            gap = len(between) > 0 and not any(place in table.left_out for place in between)
+            cell = Cell(breaks[0] - 1, min(table.header), "") if breaks else first(below)
+            if (breaks or gap) and names[i] == names[0] and len(set(names[:i])) == i > 1:
+                raise table.second_table(cell)
+            if breaks:
+                table.doubt(
+                    cell,
+                    "the rows above and below this one are read as one table. If they are one, "
+                    "delete this row. If not, give each its own sheet or file.",
+                )
 
 
 def read_columns(
@@ -140,13 +144,6 @@ def read_columns(
     values = {cell: words[cell.text.lower()] for cell in cells if cell.text.lower() in words}
     values |= found.table.sheet.numbers([cell for cell in cells if cell not in values], decimal)
     return {name: [values.get(c, math.nan) for c in own] for name, own in found.cells.items()}
-
-
-def other_columns(path: Path, names: Collection[str]) -> list[str]:
-    """The headings that ``read_columns`` passes over."""
-    header = _find(path, names, None, None).header
-    named = _headers(header, names)
-    return [cell.text for column, cell in header.items() if column not in named]
 
 
 class Curve(NamedTuple):
@@ -224,6 +221,10 @@ def _headers(row: Row, names: Collection[str]) -> dict[int, str]:
                 found[column] = text if text in names else name + text[len(stem) :]
                 break
     return found
+
+
+def _is_words(row: Row) -> bool:
+    return len(row) == 1 and not first(row).blank and not first(row).readings
 
 
 def _holds_units(row: Row, own: list[Cell]) -> bool:

@@ -68,9 +68,14 @@ def matched_by(cell: Cell, above: Sequence[Cell]) -> dict[str, float]:
             "count": len(x),
         }
         # Nearly Student's density, which is that of a next case.
-        chance = 0.6 * len(statistics) * step / std if std else 1.0
+        grain = next(
+            g
+            for g in (1e3 * step, 100 * step, 10 * step, step)
+            if g == step or _multiples([*x, value], g)
+        )
+        chance = 0.6 * len(statistics) * grain / std if std else 1.0
         chance *= (1 + ((value - mean) / std) ** 2 / len(x)) ** (-len(x) / 2) if std else 1.0
-        if np.allclose(x, np.round(x / (10 * step)) * 10 * step, rtol=1e-12, atol=0):
+        if _multiples([*x], 10 * step) and not _multiples([value], 10 * step):
             chance /= 100  # it has more digits than any case
         for name, values in statistics.items():
             # What rounding has lost, or cutting short.
@@ -80,7 +85,17 @@ def matched_by(cell: Cell, above: Sequence[Cell]) -> dict[str, float]:
     return found
 
 
+def _multiples(values: list[float], step: float) -> bool:
+    return np.allclose(values, np.round(np.divide(values, step)) * step, rtol=1e-12, atol=0)
+
+
 def _last_digit(cell: Cell, value: float) -> float:
+    if (
+        cell.value is None
+        and (zeros := re.search(r"[.,](\d*0)$", cell.text))
+        and len(cell.readings) == 1
+    ):
+        return 10.0 ** -min(len(zeros[1]), 300)
     exponent = int(Decimal(repr(value)).normalize().as_tuple().exponent)
     return 10.0 ** max(exponent if re.search("[eEdD^]", cell.text) else min(exponent, 0), -300)
 
@@ -165,7 +180,7 @@ class _Sorter:
         telling = [name for name in matches if name not in _COMMON]
         if after:
             found = bool(matches) and (not like or max(matches.values()) < _ALL_BUT_IMPOSSIBLE)
-        elif not telling or like is False:
+        elif not telling or (like is False and matches[telling[0]] < 1):
             found = bool(telling)
         else:
             chances = [
@@ -174,6 +189,7 @@ class _Sorter:
             ]
             rare = _ALL_BUT_IMPOSSIBLE if like else _UNLIKELY
             found = self._sample and math.prod(chances) < rare
+            found |= like is False and len(rest) > 1 and math.prod(chances) <= 1
         if found:
             statistic = (telling or [*matches])[0]
             self._table.leave_out(row, f"the {statistic} of the rows above", sure=after)
