@@ -75,6 +75,19 @@ def test_a_fitted_density_serves_a_bridge_and_is_its_model(kind):
     result = tr.estimate(plane(), tr.BridgeSampling(parts.fitted(kind, [4.0, 0.0])), seed=0)
     assert_covers(result, stats.norm.sf(4))
     assert type(result.model).__name__ == kind
+    assert result.model().sample((3,)).shape == (3, 2)
+
+
+def test_a_module_of_mixed_precision_still_gets_float64():
+    class Mixed(parts.Trained):
+        def __init__(self):
+            super().__init__(2)
+            self._parameters = {"unused": nn.Parameter(torch.zeros(1))} | self._parameters
+
+        def log_prob(self, x):
+            return super().log_prob(x @ torch.eye(2, dtype=torch.float64))
+
+    assert_covers(tr.estimate(plane(), "nis", density=Mixed(), seed=0), stats.norm.sf(4))
 
 
 class Faulty(tr.Density):
@@ -166,9 +179,14 @@ def test_sound_densities_of_any_shape_pass(dim):
         assert placed(as_fitted(distribution), dim, CPU).dim == dim
 
 
+class OwnFlow(tr.Flow):
+    pass
+
+
 @pytest.mark.parametrize(
     ("method", "argument", "part", "classes"),
     [
+        ("is", "density", OwnFlow(2, 1, 1).fit(tensor([[3, -1], [5, 1]])), [OwnFlow]),
         ("nis", "density", parts.Trained(2), [parts.Trained]),
         ("ice", "density", parts.Single(2), [parts.Single]),
         ("is", "density", parts.fitted("Trained", [4.0, 0.0]), parts.Trained),

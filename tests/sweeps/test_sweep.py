@@ -140,6 +140,53 @@ def test_ctrl_c_stores_no_partial_result_and_a_journal_keeps_its_calls():
     assert sum(map(int, calls().split())) == float(rows("runs/loads")[0]["mean_calls"])
 
 
+def test_a_resumed_sweep_leaves_no_aborted_board_and_keeps_the_finished_ones():
+    def boards():
+        return sorted(folder.name for folder in Path("board").glob("*/*"))
+
+    stop = "    if (here / 'stop').exists():\n        raise KeyboardInterrupt\n"
+    Path("model.py").write_text(MODEL.replace("    with open", stop + "    with open"))
+    arguments = "sweep", "loads.yaml", "grid.problem.inputs.load=[1]", "--tensorboard", "board"
+    cli(*arguments, "seeds=1")
+    Path("stop").touch()
+    assert cli(*arguments, "seeds=2").exit_code == 130
+    assert boards() == ["mc_seed_0", "mc_seed_1"]
+    Path("stop").unlink()
+    cli(*arguments, "seeds=2")
+    assert boards() == ["mc_seed_0", "mc_seed_1"]
+    assert len(list(Path("board").glob("*/*/events*"))) == 2
+    cli(*arguments, "seeds=[1]", "--out", "another")
+    assert boards() == ["mc_seed_0", "mc_seed_1", "mc_seed_1_run_2"]
+
+
+def test_a_reference_of_ones_own_scores_the_stored_runs():
+    arguments = "sweep", "loads.yaml", "grid.problem.inputs.load=[1]"
+    cli(*arguments)
+    before, truth = calls(), stats.norm.sf(2)
+    assert cli(*arguments, f"problem.reference={truth}").exit_code == 0
+    (row,), (pooled,) = rows("runs/loads"), rows("runs/loads", "pooled.csv")
+    pfs = [json.loads(f.read_text())["result"]["pf"] for f in Path("runs/loads/runs").iterdir()]
+    nrmse = stats.pmean([abs(pf / truth - 1) for pf in pfs], 2)
+    assert [float(row["nrmse"]), float(pooled["nrmse"])] == pytest.approx([nrmse] * 2)
+    assert calls() == before
+
+
+def test_an_own_part_is_compared_and_run_again_when_it_is_edited():
+    for folder, name in (("configs", "own_density.yaml"), ("experiments", "own_density.py")):
+        Path(folder).mkdir()
+        shutil.copy(ROOT / folder / name, folder)
+    arguments = "sweep", "configs/own_density.yaml", "seeds=1", "grid.method.target_cov=[0.2]"
+    arguments += ("problems=[{benchmark: parabola}]", "grid.method.max_fits=[1]")
+    assert cli(*arguments).exit_code == 0
+    table = rows("runs/own_density")
+    assert [row["within_factor_2"] for row in table] == ["1.0"] * 2
+    assert table[1]["method"] == "nis density=../experiments/own_density.py:Student df=10"
+    with open("experiments/own_density.py", "a") as file:
+        file.write("# edited\n")
+    cli(*arguments)
+    assert len(list(Path("runs/own_density/runs").iterdir())) == 2 + 1
+
+
 def test_a_failing_run_does_not_stop_the_rest():
     done = cli("sweep", "loads.yaml", "grid.problem.inputs.load=[7, 1]", "seeds=2")
     assert (done.exit_code, "no licence" in done.stdout) == (1, True)

@@ -1,5 +1,6 @@
 """Takes a fitted module apart into JSON and tensors, and puts it together again."""
 
+import copy
 import functools
 import importlib
 import pkgutil
@@ -17,6 +18,7 @@ from torchrel.models.attributes import CannotStore, MissingClass
 from torchrel.models.base import Model
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.user import UserDensity
+from torchrel.models.training import Network
 from torchrel.models.user import is_users
 
 # Starts the key of a tensor that is no part of the state_dict.
@@ -62,7 +64,7 @@ def restore(description: dict[str, Any], state: State, classes: Iterable[Any] = 
         module.load_state_dict(own)
         _check_whole(module, state)
     except MissingClass as missing:
-        lack = f"it holds a {missing}. Give that class to Result.load, as classes=[{missing}]."
+        lack = f"it holds a {missing}. Give Result.load classes=[{missing}], or an instance of it."
     except _Incomplete as incomplete:
         lack = str(incomplete)
     else:
@@ -104,6 +106,9 @@ class _Encoder:
             return {"model": type(value).__name__, "settings": settings}
         if not is_users(type(value)) and not isinstance(value, int):
             raise CannotStore
+        if isinstance(value, Network):  # which builds its own layers from the state_dict
+            value = copy.copy(value)
+            value._modules = {k: part for k, part in value._modules.items() if k != "layers"}
         self.has_objects |= isinstance(value, nn.Module | torch.distributions.Distribution)
         return attributes.encode(value, self, self._key)
 
@@ -118,7 +123,7 @@ def _decode(value: Any, start: Any, state: State, classes: dict[str, Any]) -> An
     if not isinstance(value, dict) or "model" not in value or "class" in value:
         return attributes.decode(value, start, inner, state, classes)
     if (kind := _own_class(value["model"])) is None:
-        raise _Incomplete("only its tensors were stored. Run the analysis again to get it.")
+        raise _Incomplete("it held code, so only its tensors were stored.")
     settings = {key: inner(item, None) for key, item in value["settings"].items()}
     try:
         return kind(**settings)

@@ -26,16 +26,21 @@ class UserModule(Model):
 
     def call(self, method: str, *arguments: Any) -> Any:
         """What one of the module's methods returns, as it is."""
-        dtype = self._dtype()
-        own = [_cast(a, dtype) if isinstance(a, Tensor) else a for a in arguments]
         function = self.module if method == "forward" else getattr(self.module, method)
-        try:
-            return function(*own)
-        except Exception as error:
-            given = ", ".join(map(_described, own))
-            raise InputError(
-                f"{self.label(method)}({given}) raised {type(error).__name__}: {error}"
-            ) from error
+        failures = []
+        # A module of mixed precision may be written for float64, whatever its first tensor.
+        for dtype in dict.fromkeys([self._dtype(), torch.float64]):
+            own = [_cast(a, dtype) if isinstance(a, Tensor) else a for a in arguments]
+            try:
+                return function(*own)
+            except Exception as error:
+                failures.append((", ".join(map(_described, own)), error))
+                if not isinstance(error, RuntimeError):
+                    break
+        given, first = failures[0]
+        raise InputError(
+            f"{self.label(method)}({given}) raised {type(first).__name__}: {first}"
+        ) from first
 
     def tensor(self, method: str, *arguments: Any, like: Tensor, traced: bool = False) -> Tensor:
         """A method's tensor, in the dtype and place of ``like``, with a graph only if asked."""

@@ -24,7 +24,10 @@ def as_density(spec: DensitySpec) -> Density:
     named = {"vmfn": VMFNMixture, "gaussian": GaussianMixture, "flow": Flow}
     density = options.part("density", spec, named)
     if not isinstance(density, Density):
-        raise InputError(f"density must be a name or a subclass of torchrel.Density, not {spec!r}.")
+        raise InputError(
+            f"density must be a name or a subclass of torchrel.Density, made as Mine(), "
+            f"not {spec!r}."
+        )
     if type(density).fit is Density.fit:
         raise InputError(
             f"A {type(density).__name__} has no fit, so it is no family to fit. Give it to is or "

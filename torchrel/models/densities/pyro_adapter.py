@@ -29,13 +29,14 @@ class DensityDistribution(TorchDistribution):  # type: ignore[misc]
 
     def __init__(self, density: _Density) -> None:
         self.density = density
-        super().__init__(torch.Size(), torch.Size([density.dim]), validate_args=False)
+        dim = density.dim or density.sample(1).shape[1]
+        super().__init__(torch.Size(), torch.Size([dim]), validate_args=False)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        device = next(iter(self.density.state_dict().values())).device
+        device = next((tensor.device for tensor in self.density.state_dict().values()), "cpu")
         generator = torch.Generator(device).manual_seed(draws.seed(torch.default_generator))
         x = self.density.sample(torch.Size(sample_shape).numel(), generator)
-        return x.reshape(*sample_shape, self.density.dim)
+        return x.reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.density.log_prob(value.reshape(-1, value.shape[-1])).reshape(value.shape[:-1])
