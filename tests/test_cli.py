@@ -1,10 +1,14 @@
 import json
+import math
 import re
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 import torchrel as tr
 from tests.support import BEAM_PF, assert_covers, cli, command
@@ -19,10 +23,11 @@ method: {name: nis, target_cov: 0.04}
 seed: 0
 """
 MODEL = """
-import math
+import ctypes, math
 
 def margin(R, F):
     print("solving")
+    ctypes.CDLL(None).printf(b"solving, in C")
     return R - F / (100 * math.pi)
 
 def broken(R, F):
@@ -97,6 +102,7 @@ def test_correlated_pairs_and_benchmarks(study):
         ("method.target_cv=0.1", 2, "Did you mean 'target_cov'"),
         ("sead=1", 2, "Did you mean 'seed'"),
         ("seed=first", 2, "seed.*integer"),
+        ("problem.reference=2", 2, "reference must lie between 0 and 1"),
         ("seed", 2, "An override looks like"),
         ("max_calls=1e2", 3, "budget_exhausted"),
         ("problem.limit_state=1", 3, "no_failure_found"),
@@ -111,6 +117,39 @@ def test_exit_statuses(study, override, status, message):
 def test_a_missing_study(tmp_path):
     done = cli("run", tmp_path / "absent.yaml")
     assert (done.exit_code, "Cannot read" in done.stderr) == (2, True)
+
+
+def test_the_version():
+    assert cli("--version").stdout == f"torchrel {tr.__version__}\n"
+
+
+def test_init_writes_a_study_that_runs_and_overwrites_nothing(tmp_path):
+    folder = tmp_path / "new" / "rod"
+    assert cli("init", folder).exit_code == 0
+    done = cli("run", folder / "study.yaml", "--out", tmp_path / "out")
+    assert done.exit_code == 0, done.output
+    spread, scale = math.sqrt(math.log1p(0.07**2)), 9e3 * math.sqrt(6) / math.pi
+    fy = stats.lognorm(spread, scale=400 * math.exp(-(spread**2) / 2))
+    load = stats.gumbel_r(60e3 - 0.5772156649 * scale, scale)
+    assert_covers(tr.Result.load(tmp_path / "out"), fy.expect(lambda f: load.sf(100 * math.pi * f)))
+    (folder / "study.yaml").unlink()
+    (folder / "solver.py").write_text("mine")
+    assert cli("init", folder).exit_code == 2
+    assert (folder / "solver.py").read_text() == "mine"
+    assert not (folder / "study.yaml").exists()
+
+
+def test_a_batch_reaches_the_run_and_its_journal(study, tmp_path):
+    class Sees(tr.Callback):
+        def on_start(self, run):
+            batches.append(run.batch)
+
+    batches, problem = [], tr.Problem(lambda u: u[:, 0], 1)
+    for batch in (None, 1, 8):
+        tr.estimate(problem, "mc", batch=batch, callbacks=[Sees()], journal=tmp_path / "run.db")
+    with closing(sqlite3.connect(tmp_path / "run.db")) as db:
+        assert (batches, db.execute("SELECT count(*) FROM runs").fetchone()) == ([1, 1, 8], (2,))
+    assert "batch must be" in cli("run", study, "--batch", 0).stderr
 
 
 def test_list():

@@ -1,23 +1,28 @@
 """The ``torchrel`` command. Each command imports what it needs, so that ``--help`` is quick."""
 
+import atexit
 import io
 import json
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from torchrel.errors import InputError, ModelError
+from torchrel.problem.platforms import system
+from torchrel.runtime.interruption import dismiss_sigterm
 
 if TYPE_CHECKING:
     from torchrel.runtime.results.result import Result
     from torchrel.study.study import Study
 
 _MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED, _POINTS_WANTED, _INTERRUPTED = 1, 2, 3, 4, 130
+_LINES_LISTED = 20
 
 app = typer.Typer(
     help="Rare-event reliability analysis.",
@@ -35,6 +40,37 @@ Batch = Annotated[int | None, typer.Option(help="How many solves run side by sid
 Board = Annotated[
     Path | None, typer.Option("--tensorboard", metavar="DIR", help="Log for TensorBoard here.")
 ]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from torchrel import __version__
+
+        typer.echo(f"torchrel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")]) -> None:
+    """Write a study that runs as it is, to point at your own solver. It overwrites nothing."""
+    from torchrel.study.starter import write_starter
+
+    with _plain_errors():
+        files = write_starter(folder)
+    typer.echo(f"Wrote {', '.join(map(str, files))}.")
+    typer.echo(f"Next: {system.join(['torchrel', 'run', str(files[0])])}")
 
 
 @app.command()
@@ -133,29 +169,54 @@ def ask(
         try:
             finish(checked.by_hand(), as_json)
         except Unanswered as wanted:
-            write_points(wanted, checked.problem, checked.needed_journal(), points)
-            typer.echo(
-                f"Wrote {len(wanted.ids)} points to {points}. Fill in their outputs, and tell."
-            )
+            again = write_points(wanted, checked.problem, checked.needed_journal(), points)
+            count = len(set(wanted.ids))
+            typer.echo(f"Wrote {count} points to {points}. Fill in their outputs, and tell.")
+            if again:
+                calls = ", ".join(map(str, again))
+                typer.echo(f"Run these calls anew, since they were lost or are checked: {calls}.")
             raise typer.Exit(_POINTS_WANTED) from None
 
 
 @app.command()
 def tell(
     study: StudyFile,
-    results: Annotated[Path, typer.Argument(help="A table of inputs and their outputs.")],
+    results: Annotated[
+        Path, typer.Argument(help="A table of outputs, with their calls or inputs.")
+    ],
     overrides: Overrides = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Correct values that were told before.")
+    ] = False,
 ) -> None:
-    """Read results back into a study's journal: all that were asked or some, in any order."""
+    """Read results back into a study's journal: all that were asked or some, in any order.
+
+    Exit status: 2 if a row differs from what was told before, and is not to replace it.
+    """
     from torchrel.runtime.journal import by_hand
 
     with _plain_errors():
         checked = _read(study, overrides)
-        told = by_hand.tell(checked.needed_journal(), checked.problem, results)
+        told = by_hand.tell(checked.needed_journal(), checked.problem, results, replace=replace)
     typer.echo(
         f"{told.answered} answered a point, {told.known} were known, and {told.kept} matched none "
         f"and are kept as data. {told.waiting} points are still wanted."
     )
+    if told.wild:
+        heading = "Warning: these are wildly off their predictions. Check their units and digits"
+        typer.echo(_listed(f"{heading}, and correct any with --replace.", told.wild), err=True)
+    if told.differing and replace:
+        heading = f"{len(told.differing)} were replaced, and the journal keeps what they were."
+        typer.echo(_listed(heading, told.differing))
+    elif told.differing:
+        heading = f"Error: {len(told.differing)} differ from what was told before, which stays."
+        typer.echo(_listed(f"{heading} To correct it, add --replace.", told.differing), err=True)
+        raise typer.Exit(_BAD_INPUT)
+
+
+def _listed(heading: str, lines: list[str]) -> str:
+    more = [f"and {len(lines) - _LINES_LISTED} more"] if len(lines) > _LINES_LISTED else []
+    return "\n  ".join([heading, *lines[:_LINES_LISTED], *more])
 
 
 @app.command()
@@ -166,10 +227,10 @@ def export(
     ] = None,
 ) -> None:
     """Write a journal's calls as a table of inputs and outputs, which data can read."""
-    from torchrel.runtime.journal import by_hand
+    from torchrel.runtime.journal.export import export as write_calls
 
     with _plain_errors():
-        by_hand.export(journal, table := io.StringIO())
+        write_calls(journal, table := io.StringIO())
         if out is None:
             typer.echo(table.getvalue(), nl=False)
         else:
@@ -269,6 +330,8 @@ def _plain_errors() -> Iterator[None]:
         raise typer.Exit(
             _BAD_INPUT if isinstance(error, InputError | OSError) else _MODEL_FAILED
         ) from None
+    finally:
+        dismiss_sigterm()
 
 
 @contextmanager
@@ -281,11 +344,21 @@ def _stdout_to_stderr() -> Iterator[None]:
         with redirect_stdout(sys.stderr):
             yield
     finally:
+        sys.stdout.flush()
         os.dup2(saved, 1)
         os.close(saved)
 
 
+def _close_stdout() -> None:
+    """C and Fortran hold back what a model printed until the process ends."""
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+        os.dup2(2, 1)
+
+
 def main() -> None:
+    atexit.register(_close_stdout)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     # A name that the terminal's code page lacks must not cost the result.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -15,6 +15,7 @@ from scipy import stats
 
 import torchrel as tr
 from tests.support import assert_covers
+from torchrel.errors import Collapse
 from torchrel.problem.solvers.answer import Answer, SolverError
 
 STANDARD = tr.Normal(mean=0, std=1)
@@ -52,7 +53,7 @@ def in_a_folder(tmp_path, monkeypatch):
 def fickle(policy):
     Path("fickle.sh").write_text(FICKLE)
     line = ["sh", "fickle.sh", "{{x}}", Path("sleepers").resolve()]
-    command = tr.Command(line, timeout=1.5, scratch="scratch")
+    command = tr.Command(line, timeout=1, scratch="scratch")
     return tr.Problem(command, {"x": STANDARD}, on_error=policy)
 
 
@@ -154,6 +155,47 @@ def test_anything_else_is_no_answer(text, key):
 
 
 @pytest.mark.parametrize(
+    ("text", "size", "vector"),
+    [
+        ("u = 1 2 3|u = 4 5 6", 3, [4, 5, 6]),
+        ("u = 7 1 2|u = 8 3 4", 2, [3, 4]),
+        ("u = 1 2|u = 3|u = 4 5|u = 6", 3, [4, 5, 6]),
+        ("u = 1.5,2.5|u = 3.5, 4", 4, [1.5, 2.5, 3.5, 4]),
+        ("u = 1,5", 2, [1, 5]),
+        ("u = 1 2 3|u = 4 5", 3, "cut off"),
+        ("u = 1 2 3|u = 4", 3, "cut off"),
+        ("u = 1 2 3|u = ", 3, "cut off"),
+        ("u = 7 1 2|u = 8 3", 2, "cut off"),
+        ("u = 1 2|u = 3|u = 4 5", 3, "cut off"),
+        ("u = 1 2", 3, "2 numbers, and not 3"),
+        ("u = 1,5 2,5", 2, "decimal commas"),
+        ("u = 1,5E+03|u = 2,5E+03", 2, "decimal commas"),
+    ],
+)
+def test_a_vector_is_read_whole_or_not_at_all(text, size, vector):
+    answer, text = Answer("u = (.*)", None, [], size), text.replace("|", "\n")
+    if isinstance(vector, list):
+        assert answer.find(text) == vector
+    else:
+        with pytest.raises(SolverError, match=vector):
+            answer.find(text)
+
+
+@pytest.mark.parametrize("number", [1e-05, -3e22, 200.0, 1.5e-7])
+def test_a_number_has_a_point_so_that_fortran_does_not_rescale_it(number):
+    text = tr.Command("echo {{A}}").filled({"A": number})["the command"].split()[1]
+    assert ("." in text, float(text)) == (True, number)
+
+
+@pytest.mark.parametrize(
+    "ending", ["echo SNAP; echo 1", "echo SNAP >&2; exit 3", "echo SNAP > out"]
+)
+def test_a_collapse_is_found_whatever_else_the_solver_does(ending):
+    with pytest.raises(Collapse, match="SNAP"):
+        tr.Command(["sh", "-c", ending], output="out", collapse="^SNAP")()
+
+
+@pytest.mark.parametrize(
     ("line", "options", "message"),
     [
         ("echo {{xx}}", {}, "Did you mean 'x'"),
@@ -164,6 +206,8 @@ def test_anything_else_is_no_answer(text, key):
         ("solve", {"template": "absent.tpl"}, "does not exist"),
         ("solve", {"output": "/tmp/out"}, "each other's answers"),
         ("solve", {"pattern": r"\S+"}, "one group"),
+        ("solve", {"collapse": "("}, "cannot be read"),
+        ("solve", {"collapse": "snap|"}, "every call would be a collapse"),
         ("solve", {"timeout": 0}, "greater than 0"),
         ([], {}, "a program and its arguments"),
     ],

@@ -15,6 +15,7 @@ import psutil
 import pytest
 
 import torchrel as tr
+from tests.runtime.rod import assert_counted_apart
 from tests.support import Counted, half_space, tensor
 from torchrel.study.executor import open_executor
 from torchrel.study.study import Study
@@ -63,6 +64,7 @@ def test_a_dask_cluster_with_a_worker_killed_equals_the_serial_run(tmp_path):
         config = {"problem": problem, "method": "mc", "seed": 0, "max_calls": 20}
         remote = Study.from_config(config | {"scheduler": cluster.scheduler_address}, tmp_path)
         assert str(remote.run()) == str(Study.from_config(config, tmp_path).run())
+        assert_counted_apart(tmp_path, scheduler=cluster.scheduler_address)
 
 
 def test_a_model_that_kills_every_worker_ends_the_run():

@@ -19,6 +19,7 @@ import torch
 import torchrel as tr
 from tests.support import Counted, beam, half_space
 from torchrel.registry import methods
+from torchrel.runtime.interruption import dismiss_sigterm
 
 STANDARD = tr.Normal(mean=0, std=1)
 SCRIPT = """
@@ -240,8 +241,16 @@ def stopped_at(call, stop):
     return tr.Problem(model, {"x": STANDARD}, call="scalar")
 
 
+@pytest.fixture
+def sigterm_dismissed():
+    """Or else it would end the next run, and then these tests."""
+    yield
+    dismiss_sigterm()
+
+
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 @pytest.mark.parametrize("call", [5, 300])
+@pytest.mark.usefixtures("sigterm_dismissed")
 def test_a_signal_gives_the_result_so_far(stop, call, journal):
     handlers = signal.signal(signal.SIGINT, signal.default_int_handler), signal.SIG_DFL
     result = tr.estimate(stopped_at(call, stop), "mc", seed=0, journal=journal)
@@ -252,12 +261,14 @@ def test_a_signal_gives_the_result_so_far(stop, call, journal):
     assert rows(journal) == call
 
 
+@pytest.mark.usefixtures("sigterm_dismissed")
 def test_steps_hold_the_signal_only_while_they_work():
     for result in tr.steps(stopped_at(300, signal.SIGTERM), "mc", seed=0):  # noqa: B007
         assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     assert result.details["interrupted"] == "SIGTERM"
 
 
+@pytest.mark.usefixtures("sigterm_dismissed")
 def test_a_run_inside_a_model_lets_the_outer_one_stop():
     def outer(u):
         return u[:, 0] + tr.estimate(stopped_at(3, signal.SIGTERM), "mc").pf

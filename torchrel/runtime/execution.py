@@ -16,6 +16,7 @@ from torchrel.errors import InputError
 from torchrel.options import count
 from torchrel.problem.problem import Problem
 from torchrel.runtime.callbacks import Callback, Progress, as_callback
+from torchrel.runtime.data import Runs, read_data
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.interruption import Terminated, is_nested, stoppable
 from torchrel.runtime.journal.store import Journal
@@ -23,7 +24,6 @@ from torchrel.runtime.no_result import Unreliable
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import BudgetExhausted, Run
-from torchrel.runtime.table import Table
 from torchrel.runtime.threads import one_thread
 from torchrel.runtime.verdict import how_early
 from torchrel.runtime.workers.dispatch import Workers
@@ -71,7 +71,7 @@ class Execution:
         max_calls = None if max_calls is None else count("max_calls", max_calls)
         batch = 1 if batch is None else count("batch", batch)
         device, fresh = _usable(device), secrets.randbits(32)
-        earlier = None if data is None else Table(problem).read(data)[:2]
+        earlier = None if data is None else read_data(problem, data)
         self._workers = None if executor is None else Workers(executor)
         self._journal = None if journal is None else Journal(journal, problem, seed, fresh)
         self.run = Run(
@@ -88,11 +88,7 @@ class Execution:
             data=earlier,
         )
         # These change which points a method may choose, or learn from.
-        sums = earlier and [
-            float(t.nan_to_num(0, 0, 0).sum()) for t in (earlier[0], earlier[1].values)
-        ]
-        known = [f"{total:.9g}" for total in sums] if sums else None
-        self._budget: tuple[object, ...] = (max_calls, known)
+        self._budget: tuple[object, ...] = (max_calls, earlier and _sums(earlier))
         self._budget += (batch,) if batch > 1 else ()
         self._budget += ((problem.retries, problem.on_error),) if problem.expects_losses else ()
 
@@ -136,6 +132,11 @@ class Execution:
         with stoppable():
             deque(self.work(), maxlen=0)
         return self.result
+
+
+def _sums(data: Runs) -> list[str]:
+    tensors = [data.table] if data.solved is None else [data.table, data.solved.values]
+    return [f"{float(tensor.nan_to_num(0, 0, 0).sum()):.9g}" for tensor in tensors]
 
 
 def _check_fit(problem: Problem, estimator: Estimator) -> None:

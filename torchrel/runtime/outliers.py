@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_NEIGHBOURS, _FEWEST_POINTS, _REWEIGHTINGS = 5, 8, 5
-_MOST_SLOPES = 100
+_NEIGHBOURS, _REWEIGHTINGS = 5, 5
+_FEWEST_POINTS, _FEWEST_FOR_A_TREND, _MOST_SLOPES = 4, 8, 100
 # A wild value is off by this many times the error that is usual near it, and by this share of the
 # values' scatter too, since a trend may be exact.
 _USUAL_ERRORS, _SHARE_OF_SCATTER = 10.0, 0.5
@@ -33,21 +33,26 @@ def wildness(x: Tensor, y: Tensor, known: int | None = None) -> Wildness:
     z = (varying - varying.mean(0)) / varying.std(0)
     centre, size = y[:known].median(0).values, scatter(y[:known])
     values = ((y - centre) / size).clamp(-1e12, 1e12)
-    has_trend = z.shape[1] <= min(_MOST_SLOPES, known // 2 - 1)
+    has_trend = known >= _FEWEST_FOR_A_TREND and z.shape[1] <= min(_MOST_SLOPES, known // 2 - 1)
     residuals = values - _trend(z, values[:known]) if has_trend else values
 
     distances = torch.cdist(z, z[:known])
     distances = distances.masked_fill(distances < 1e-6, torch.inf)  # itself, or a twin
-    distances, neighbours = distances.topk(_NEIGHBOURS, largest=False)
+    distances, neighbours = distances.topk(min(_NEIGHBOURS, known - 1), largest=False)
     errors = residuals - residuals[neighbours].median(1).values
     usual = errors[:known].abs().median(0).values + errors[neighbours].abs().median(1).values
     # Curvature tells most on a point that is further from its neighbours than they from theirs.
-    reach = distances[:, _NEIGHBOURS // 2]
+    reach = distances.median(1).values
     stretch = (reach / reach[neighbours].median(1).values).clamp(min=1).square()
     allowed = _USUAL_ERRORS * usual * stretch[:, None] + _SHARE_OF_SCATTER
     if not has_trend:
         allowed = allowed + _TIMES_THE_VALUE * centre.abs() / size
     return Wildness((errors.abs() / allowed).nan_to_num(0.0), centre + (values - errors) * size)
+
+
+def few_columns(values: Tensor, most: int = 8) -> Tensor:
+    """Evenly spread ones, since a solver may give thousands of outputs."""
+    return values[:, :: -(-values.shape[1] // most)]
 
 
 def _trend(z: Tensor, values: Tensor) -> Tensor:

@@ -20,6 +20,8 @@ from torchrel.problem.response import Response
 from torchrel.runtime import repeats
 from torchrel.runtime.archive import Archive
 from torchrel.runtime.calls import Caller, Inputs
+from torchrel.runtime.data import Runs
+from torchrel.runtime.earlier import Earlier
 from torchrel.runtime.estimate import Estimate, problem_of, samples_of
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
@@ -74,7 +76,7 @@ class Run:
         needs_values: bool = False,
         workers: Workers | None = None,
         journal: Journal | None = None,
-        data: tuple[Tensor, Solved] | None = None,
+        data: Runs | None = None,
     ) -> None:
         self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
         self.dim, self.device = problem.dim, device
@@ -92,7 +94,8 @@ class Run:
         self.scales: Tensor | None = None
         self._journal, self._data = journal, data
         self._like: Solved | None = None
-        self._system, self._doubts = False, list[str]()
+        self._system, self._earlier = False, Earlier(problem, self.caller, device)
+        self._inherited: tuple[Tensor, Tensor] | None = None
         self._rows_tested = problem.call == "scalar" or _is_pointwise(problem.expensive)
         self._cheap_rows_tested = problem.solver is None or _is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
@@ -154,6 +157,7 @@ class Run:
         self._look(last=True)
         while self._screen.checks:
             self._solve([])
+            self._look(last=True)
 
     def try_medians(self, problem: Problem) -> None:
         """Learn the outputs at a problem's medians for its report, if the budget has room."""
@@ -171,30 +175,15 @@ class Run:
     def earlier(self) -> tuple[Tensor, Tensor]:
         """The points and outputs of ``data``, and of the journal as it was when this run began.
 
-        They are no random draws of this run: learn from them, but do not count them.
+        There are at most 2,000, and one with NaN for outputs is a failure. They are no random draws
+        of this run: learn from them, but do not count them. A few calls go to checking ``data``.
         """
-        self._confirm_solver()
-        groups = [] if self._journal is None else self._journal.earlier(self.device)
-        if self._data is not None:
-            table, solved = self._data
-            groups.append(
-                (table.to(self.device), replace(solved, values=solved.values.to(self.device)))
-            )
-        none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
-        if not any(not solved.blank for _, solved in groups):
-            return none, none
-        table, parts, start = torch.cat([table for table, _ in groups]), [], 0
-        for rows, solved in groups:
-            parts.append(([*range(start, start := start + len(rows))], solved))
-        solved = self.caller.joined(parts, len(table))
-        self._like = self._like or solved
-        u, possible = self.caller.table.to_standard(table)
-        if self._data is not None and not possible[-len(self._data[0]) :].any():
-            self._doubts.append(
-                "None of the runs in data could be used: their constants differ, or the inputs' "
-                "distributions cannot give their values. Check the columns and their units."
-            )
-        return u[possible], solved.values[possible]
+        if self._inherited is None:
+            self._confirm_solver()
+            stored = [] if self._journal is None else self._journal.earlier(self.device)
+            self._inherited = self._earlier.gather(stored, self._data, self.remaining / 4)
+            self._like = self._like or self._earlier.like
+        return self._inherited
 
     def gradient(self, u: Tensor, column: int | None = None) -> Tensor | None:
         """The margin's gradients ``(n, dim)`` by autograd, or None if it cannot trace the model.
@@ -239,7 +228,7 @@ class Run:
             doubts = doubts or doubt
         doubts += problem.inputs.doubts(samples.x, samples.weights, estimate.pf)
         doubts += [self._screen.random] if self._screen.random else []
-        doubts += self._doubts + (self._journal.warnings if self._journal else [])
+        doubts += self._earlier.warnings + (self._journal.warnings if self._journal else [])
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
         components = {
             tag: share for tag, share in largest_first if tag not in (NO_RESULT, COLLAPSE)
@@ -252,7 +241,7 @@ class Run:
                 doubts.append(NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
         masks = [tags[name] for name in (states if by_state else components)]
-        confirmations = {"repeated_calls": self._confirmations} if self._confirmations else {}
+        notes = {"repeated_calls": self._confirmations, "data": self._earlier.note}
         return Result(
             pf=estimate.pf,
             cov=estimate.cov,
@@ -269,7 +258,7 @@ class Run:
             dependent=self.problem.inputs.dependent,
             states={"safe": 1 - estimate.pf, **states} if by_state and components else {},
             components={} if by_state else components,
-            details=plain(estimate.details | confirmations),
+            details=plain(estimate.details | {key: note for key, note in notes.items() if note}),
             history=list(self.history),
             samples=replace(samples, _failed=torch.stack(masks, 1) if components else None),
             evaluations=evaluations
@@ -357,8 +346,11 @@ class Run:
             if not len(rows := solved.unanswered.nonzero()[:, 0]):
                 break
             moved = [table.of(p.expensive_inputs(p.to_physical(u + move))) for p, u in batches]
-            again = self.caller.solve([table.inputs(torch.cat(moved)[rows])], singly=singly)
-            self._recovered += tries * int((~again.unanswered).sum())
+            again = self.caller.solve(
+                [table.inputs(asked := torch.cat(moved)[rows])], singly=singly
+            )
+            if len(answered := asked[~again.unanswered]):
+                self._recovered += tries * len(answered.unique(dim=0))
             solved = self.caller.overlaid(solved, rows, again)
         return solved
 

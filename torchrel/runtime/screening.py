@@ -15,12 +15,12 @@ from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.no_result import ErrorPolicy, Unreliable
-from torchrel.runtime.outliers import scatter, wildness
+from torchrel.runtime.outliers import few_columns, scatter, wildness
 from torchrel.runtime.recent import Recent, Sample
 
 #: As a share of an output's scatter. Noise under it moves pf by less than pf's own error.
 HARMLESS_NOISE = 0.01
-_FIRST_LOOK, _MOST_COLUMNS = 10, 8
+_FIRST_LOOK = 10
 _MOST_WILD_CALLS, _MOST_FRUITLESS_PROBES = 5, 2
 # Of so many repeats, most agree within this share of the wild gap, unless the model is noisy.
 _REPEATS, _AGREEMENT = 5, 1 / 300
@@ -120,7 +120,9 @@ class Screen:
 
     def _either_side(self, problem: Problem, x: Tensor) -> Callable[[Solved], None]:
         def conclude(solved: Solved) -> None:
-            if (problem.judge(lambda: x, solved).g > 0).all():
+            if (safe := problem.judge(lambda: x, solved).g > 0).any():
+                self._looked_at = 0  # so look again at once
+            if safe.all():
                 self._found_isolated(1)
 
         return conclude
@@ -140,8 +142,7 @@ class Screen:
         rows = sample.values.isfinite().all(1).nonzero()[:, 0]
         if len(rows) < _FIRST_LOOK:
             return
-        columns = slice(None, None, -(-sample.values.shape[1] // _MOST_COLUMNS))
-        values = sample.values[rows, columns]
+        values = few_columns(sample.values[rows])
         score, expected = wildness(self._table(sample)[rows], values)
         score = score * fresh[rows, None]
         place, column = divmod(int(score.argmax()), score.shape[1])
@@ -154,12 +155,12 @@ class Screen:
         self._checked.append(x[0])
 
         def conclude(solved: Solved) -> None:
-            now = float(solved.values[:, columns][0, column])
+            now = float(few_columns(solved.values)[0, column])
             if abs(now - was) > _AGREEMENT * off:
                 self.checks.append(Check(problem, x.expand(_REPEATS, -1), garbled_or_noisy))
 
         def garbled_or_noisy(solved: Solved) -> None:
-            repeats = solved.values[:, columns][:, column]
+            repeats = few_columns(solved.values)[:, column]
             gap = abs(was - (usual := float(repeats.nanmedian())))
             if gap > off / 4 and ((repeats - usual).abs() < _AGREEMENT * gap).sum() > _REPEATS // 2:
                 raise Unreliable(_GARBLED.format(problem.describe(x[0]), was, usual))

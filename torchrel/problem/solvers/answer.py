@@ -72,7 +72,7 @@ class Answer:
         while total < size and taken < len(rows):
             taken += 1
             total += widths[-taken]
-        pieces = " ".join(texts[-taken:]).replace(";", " ").split()
+        pieces = " ".join(texts[-max(taken, 2 if self.pattern else 1) :]).replace(";", " ").split()
         if len(pieces) > 1 and any(_DECIMAL_COMMA.fullmatch(piece) for piece in pieces):
             raise SolverError(
                 f"its answer {' '.join(pieces)[:80]!r} seems to have decimal commas: have it write "
@@ -84,7 +84,7 @@ class Answer:
             cut = self.pattern and max(widths[-2:]) > total
         else:  # a vector that is wrapped has its short line last
             wrapped = widths[-taken:] == sorted(widths[-taken:], reverse=True)
-            cut = total > size or not (wrapped or taken == len(rows))
+            cut = total > size or not widths[-1] or not (wrapped or taken == len(rows))
         if cut:
             raise SolverError(f"its last line, {texts[-1][:80]!r}, seems to be cut off")
         return [word for row in rows[-taken:] for word in row][-size:]

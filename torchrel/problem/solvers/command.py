@@ -2,10 +2,8 @@
 
 import hashlib
 import json
-import os
 import re
 import secrets
-import shlex
 import shutil
 import sys
 import tempfile
@@ -18,6 +16,7 @@ from typing import Any
 from torchrel import options
 from torchrel.errors import Collapse, InputError
 from torchrel.problem.model import CannotCall, Model, Offered
+from torchrel.problem.platforms import system
 from torchrel.problem.solvers.answer import Answer, SolverError
 from torchrel.problem.solvers.process import STDERR, STDOUT, run_program
 from torchrel.problem.solvers.scripts import files_named_by, is_script, scripts_among
@@ -79,8 +78,6 @@ class Command(Model):
         inputs: str | Sequence[str] = (),
         collapse: str | None = None,
     ) -> None:
-        if os.name != "posix":
-            raise InputError("Command needs process groups. On Windows, run torchrel in WSL.")
         self._home = home = Path(folder or ".").resolve()
         self._words = _words(command)
         self._files = [_existing(home / name) for name in _several(files)]
@@ -168,21 +165,21 @@ class Command(Model):
 
     def filled(self, values: Mapping[str, Any]) -> dict[str, str]:
         """The command line and each template, as a call with these values has them."""
-        line = shlex.join(argument.fill(values) for argument in self._arguments)
+        line = system.join([argument.fill(values) for argument in self._arguments])
         return {
             "the command": line,
             **{name: t.fill(values) for name, t in self._templates.items()},
         }
 
     def __repr__(self) -> str:
-        return f"Command({shlex.join(self._words)!r})"
+        return f"Command({system.join(self._words)!r})"
 
     def _prepare(self, prefix: str, values: dict[str, Any]) -> Path:
         try:
             if self._scratch is not None:
                 self._scratch.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix=prefix, dir=self._scratch))
-            (folder / _VALUES).write_text(json.dumps(values))
+            (folder / _VALUES).write_text(json.dumps(values), encoding="utf-8")
             for path in self._files:
                 (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
             for name, template in self._templates.items():
@@ -271,7 +268,7 @@ def _last_words(folder: Path) -> str:
 
 def _words(command: Any) -> list[str]:
     try:
-        words = shlex.split(command) if isinstance(command, str) else _several(command)
+        words = system.split(command) if isinstance(command, str) else _several(command)
     except ValueError as error:
         raise InputError(f"The command {command!r} cannot be read: {error}.") from None
     if not words or not all(isinstance(word, str | PathLike | int | float) for word in words):
@@ -308,7 +305,7 @@ def _templates(paths: list[Path]) -> dict[str, Template]:
 
 
 def _inside_scratch(output: str) -> str:
-    if Path(output).is_absolute() or ".." in Path(output).parts:
+    if Path(output).anchor or ".." in Path(output).parts:
         raise InputError(
             f"output must lie in the call's own folder, which {output} does not: calls would "
             "read each other's answers. Give a plain name, such as result.txt."

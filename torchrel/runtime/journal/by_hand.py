@@ -1,9 +1,12 @@
-"""A journal's calls as tables: exported, or read back from jobs that were submitted by hand."""
+"""Jobs that are submitted by hand: the points that are wanted, and the results that come back."""
 
 import math
+from collections import defaultdict
+from contextlib import closing
+from dataclasses import dataclass, field
+from decimal import Decimal
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple, TextIO
 
 import torch
 from torch import Tensor
@@ -12,129 +15,263 @@ from torchrel.errors import InputError
 from torchrel.files.columns import write_table
 from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Unanswered
-from torchrel.runtime.journal.database import Database, Row
-from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, read_notes
+from torchrel.runtime.data import COLLAPSED, ID, output_columns, read_told
+from torchrel.runtime.journal.database import Row
+from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, is_result, read_notes
 from torchrel.runtime.journal.store import Journal
+from torchrel.runtime.outliers import few_columns, wildness
 from torchrel.runtime.table import Table
 
-ID = "call"
-# A deck or a spreadsheet may keep only five digits of a point, and it is still that point.
-_DIGITS_LOST = 6e-5
+# A deck or a spreadsheet may keep only five digits of a number, and it is still that number. One
+# that shows a number in three also saves it so.
+_DIGITS_LOST, _DIGITS_SHOWN = 6e-5, 6e-3
+_WILD_ENOUGH_TO_SAY, _MOST_COLUMNS, _MOST_COMPARED = 2.0, 100, 1000
 
 
-class Told(NamedTuple):
-    """How many rows answered a point that was asked, were known already, or are kept as data."""
+@dataclass
+class Told:
+    """What became of a table's rows.
 
-    answered: int
-    known: int
-    kept: int
-    waiting: int
+    Attributes:
+        answered, known, kept: How many answered a point, were known already, or are kept as data.
+        waiting: The points that are still wanted.
+        differing: A sentence for each row that is at odds with what was told before.
+        wild: A sentence for each new value that is far off its prediction.
+    """
 
-
-def export(path: str | PathLike[str], stream: TextIO) -> int:
-    """Write each call's inputs and outputs as CSV, as ``data`` reads them. Returns the count."""
-    if not Path(path).is_file():
-        raise InputError(f"There is no journal {path}.")
-    database = Database(path)
-    try:
-        inputs = database.get("columns" if database.version > 1 else "names", [])
-        rows = {row.point: row for row in database.rows("kind = 'value'")}
-    finally:
-        database.close()
-    cases = [_outputs(row, database.version) for row in rows.values()]
-    outputs = list(dict.fromkeys(name for case in cases for name in case))
-    lines = (
-        [*from_bytes([point])[0].tolist(), *(case.get(name, "") for name in outputs)]
-        for point, case in zip(rows, cases, strict=True)
-    )
-    write_table(stream, [*inputs, *outputs], lines)
-    return len(rows)
+    answered: int = 0
+    known: int = 0
+    kept: int = 0
+    waiting: int = 0
+    differing: list[str] = field(default_factory=list)
+    wild: list[str] = field(default_factory=list)
 
 
-def _outputs(row: Row, version: int) -> dict[str, object]:
-    notes = read_notes(row.notes)
-    case: dict[str, object] = {"margin": row.margin} if version == 1 else {}
-    if row.outputs is not None:
-        values, logic = from_bytes([row.outputs])[0].tolist(), notes["logic"]
-        names = logic.names + [f"evidence[{i}]" for i in range(len(values) - logic.width)]
-        case |= (
-            {"g": values[0] <= 0}
-            if logic.labelled and len(names) == 1
-            else zip(names, values, strict=True)
-        )
-    if states := [state for state, holds in notes.get("tags", {}).items() if holds]:
-        case["failed" if "system" in notes else "state"] = " ".join(states)
-    return case | ({"error": notes["error"]} if "error" in notes else {})
+def write_points(wanted: Unanswered, problem: Problem, journal: Path, path: Path) -> list[int]:
+    """With a blank column for each output. Results that were never told are not written over.
 
-
-def write_points(wanted: Unanswered, problem: Problem, journal: Path, path: Path) -> None:
-    """With a blank column for each output. Results that were never told are not written over."""
-    table = Table(problem)
-    outputs = table.output_columns()
-    if path.is_file() and _holds_untold(journal, problem, path):
-        raise InputError(f"{path} holds results that were never told. Tell them, or move the file.")
-    rows = (
-        [own, *row, *[""] * len(outputs)]
-        for own, row in zip(wanted.ids, wanted.table.tolist(), strict=True)
-    )
+    Returns the calls that have been told before, and are wanted again.
+    """
+    outputs = output_columns(problem)
+    points = dict(zip(wanted.ids, wanted.table.tolist(), strict=True))
+    with closing(Journal(journal, problem, None, 0)) as opened:
+        desk = _Desk(opened, problem)
+        if path.is_file() and desk.holds_untold(path):
+            raise InputError(
+                f"{path} holds results that were never told. Tell them, or move the file."
+            )
+        again = [own for own in points if desk.stored(desk.asked[own])]
+    rows = ([own, *point, *[""] * len(outputs)] for own, point in points.items())
     with path.open("w", newline="", encoding="utf-8") as stream:
-        write_table(stream, [ID, *table.columns, *outputs], rows)
+        write_table(stream, [ID, *Table(problem).columns, *outputs], rows)
+    return again
 
 
 def tell(
-    path: str | PathLike[str], problem: Problem, results: Path, *, trial: bool = False
+    path: str | PathLike[str], problem: Problem, results: Path, *, replace: bool = False
 ) -> Told:
     """Store a table of results. A row that answers no point that was asked is kept as data.
 
-    A ``trial`` only counts them.
+    A row that differs from what was told before is left out, or with ``replace``, takes its place.
     """
-    unsolved: list[int] = []
-    table, solved, extra = Table(problem).read(results, [ID], unsolved)
-    journal = Journal(path, problem, None, 0)
-    try:
-        database = journal.database
-        asked = database.query("SELECT id, seed, number, run, point FROM asked ORDER BY id")
-        points = from_bytes([row[-1] for row in asked]) if asked else table[:0]
-        ids = extra.get(ID, torch.full_like(table[:, 0], math.nan)).tolist()
-        counts = dict.fromkeys(("answered", "known", "kept"), 0)
-        with database.transaction():
-            for i, (notes, outputs) in enumerate(columns_of(solved)):
-                if i in unsolved:
-                    continue
-                row = Row("", 0, "value", as_bytes(table[i : i + 1])[0], None, notes, outputs)
-                if (place := _match(table[i], ids[i], points, asked)) is not None:
-                    _, seed, number, run, point = asked[place]
-                    row = row._replace(seed=seed, number=number, point=point, run=run)
-                before = database.rows_at("value", [row.point])
-                known = any(old.outputs is not None or outputs is None for old in before)
-                database.add([] if known or trial else [row])
-                counts["known" if known else "kept" if place is None else "answered"] += 1
-        latest = [row[-1] for row in asked if row[3] == asked[-1][3]]
-        return Told(
-            **counts, waiting=len({*latest} - {r.point for r in database.rows_at("value", latest)})
-        )
-    finally:
-        journal.close()
+    with closing(Journal(path, problem, None, 0)) as journal:
+        desk = _Desk(journal, problem)
+        with journal.database.transaction():
+            return desk.take(desk.read(results), replace)
 
 
-def _holds_untold(journal: Path, problem: Problem, path: Path) -> bool:
-    try:
-        told = tell(journal, problem, path, trial=True)
-    except InputError:
+class _Desk:
+    """Holds a journal's questions, by id, and takes in their answers."""
+
+    def __init__(self, journal: Journal, problem: Problem) -> None:
+        self._journal, self._database, self._problem = journal, journal.database, problem
+        asked = self._database.query("SELECT id, seed, number, point, run FROM asked ORDER BY id")
+        self.asked = {
+            own: Row(seed, number, "value", point, run=run)
+            for own, seed, number, point, run in asked
+        }
+        self._points = from_bytes([row.point for row in self.asked.values()]) if asked else None
+        # An older journal does not say which were asked last, beyond their run.
+        latest = [
+            (own, number, "value") for own, _, number, _, run in asked if run == asked[-1][-1]
+        ]
+        self._wanted = defaultdict[bytes, list[Row]](list)
+        for own, number, kind in self._database.get("wanted", latest):
+            self._wanted[self.asked[own].point].append(
+                self.asked[own]._replace(number=number, kind=kind)
+            )
+
+    def stored(self, row: Row, *kinds: str) -> list[Row]:
+        found = (self._database.rows_at(kind, [row.point]) for kind in kinds or ["value"])
+        return [old for rows in found for old in rows]
+
+    def read(self, results: Path) -> list[tuple[str, Row]]:
+        """Each row that is filled in, with what a message calls it."""
+        runs, ids = read_told(self._problem, results)
+        assert runs.solved is not None
+        rows = []
+        for i, (notes, outputs) in enumerate(columns_of(runs.solved)):
+            if runs.empty[i]:
+                continue
+            if (own := self._match(runs.table[i], ids[i])) is not None:
+                name, row = f"call {own}", self.asked[own]
+            elif runs.table[i].isfinite().all():
+                name, row = f"run {i + 1}", Row("", 0, "value", as_bytes(runs.table[i][None])[0])
+            else:
+                raise InputError(
+                    f"Run {i + 1} of {results} cannot be placed: it lacks an input, and has no "
+                    f"{ID} that fits a point that was asked. Copy that number from the points."
+                )
+            rows.append((name, row._replace(notes=notes, outputs=outputs)))
+        return rows
+
+    def holds_untold(self, path: Path) -> bool:
+        try:
+            rows = self.read(path)
+        except InputError:
+            return True
+        kinds = "value", "repeat", "replaced"
+        return not all(any(_alike(row, old) for old in self.stored(row, *kinds)) for _, row in rows)
+
+    def take(self, rows: list[tuple[str, Row]], replace: bool) -> Told:
+        told, new = Told(), dict[bytes, str]()
+        for name, row in rows:
+            before, calls = self.stored(row), self._open_calls(row)
+            results, repeated = [*filter(is_result, before)], any(c.kind != "value" for c in calls)
+            if is_result(row):
+                differs = bool(results) and not any(_alike(row, old) for old in results)
+            else:  # a job may be lost when it is repeated, or before it succeeds
+                lost = any(not is_result(old) for old in self.stored(row, "value", "repeat"))
+                differs = bool(results) and not (repeated or lost)
+            if differs:
+                told.differing.append(f"{name}: {_contrast(results[-1], row)}")
+                if replace:
+                    self._replace(results, row)
+                    new[row.point] = name
+            elif calls or not before or (is_result(row) and not results):
+                self._add(row, calls, before)
+                new |= {} if results else {row.point: name}
+                told.answered += row.run is not None
+                told.kept += row.run is None
+            else:
+                told.known += 1
+        told.waiting = sum(bool(self._open_calls(calls[0])) for calls in self._wanted.values())
+        told.wild = self._wild(new)
+        return told
+
+    def _open_calls(self, row: Row) -> list[Row]:
+        """Those that are wanted at a row's point, and have no answer yet."""
+        stored = self.stored(row, "value", "repeat")
+        solved = any(is_result(old) and old.kind == "value" for old in stored)
+        made = {(old.seed, old.number, old.kind) for old in stored}
+        return [
+            call
+            for call in self._wanted.get(row.point, [])
+            if (call.seed, call.number, call.kind) not in made
+            and not (solved and call.kind == "value")
+        ]
+
+    def _add(self, row: Row, calls: list[Row], before: list[Row]) -> None:
+        if before and not calls:  # a result at last, for a job that was told as lost
+            calls = before[-1:]
+            self._journal.note_correction(calls[0].run)
+        self._database.add(c._replace(notes=row.notes, outputs=row.outputs) for c in calls or [row])
+
+    def _replace(self, results: list[Row], row: Row) -> None:
+        for old in results:
+            self._database.add([old._replace(kind="replaced")])
+            self._database.rewrite(old, row)
+            self._journal.note_correction(old.run)
+        for old in self.stored(row, "repeat"):
+            self._database.rewrite(old, row)
+        self._wanted.pop(row.point, None)
+
+    def _match(self, row: Tensor, given_id: float) -> int | None:
+        """The id of the point that a row answers: its own if its inputs allow, or else by those."""
+        if given_id in self.asked:
+            point = from_bytes([self.asked[int(given_id)].point])[0]
+            if all(map(_is_rounded, row.tolist(), point.tolist())):
+                return int(given_id)
+        if self._points is None or not row.isfinite().all():
+            return None
+        gaps = ((self._points - row).abs() / self._points.abs().clamp(min=1e-300)).amax(1)
+        # The latest of equals, since an earlier run may have asked for the same point.
+        place = len(gaps) - 1 - int(gaps.flip(0).argmin())
+        return list(self.asked)[place] if gaps[place] < _DIGITS_LOST else None
+
+    def _wild(self, new: dict[bytes, str]) -> list[str]:
+        """Judged among all the values, and among the earlier ones, in case a whole file is off."""
+        rows = [row for row in self._database.rows_at("value", list(new)) if row.outputs]
+        if not rows:
+            return []
+        latest = "kind = 'value' AND length(outputs) = ? ORDER BY 1 DESC LIMIT ?"
+        size, rows = len(rows[0].outputs or b""), rows[:_MOST_COMPARED]
+        condition = f"rowid IN (SELECT rowid FROM calls WHERE {latest})"
+        old = [
+            r for r in self._database.rows(condition, size, _MOST_COMPARED) if r.point not in new
+        ]
+        old, rows = ([r for r in part if _is_finite(r, size)] for part in (old, rows))
+        if not rows:
+            return []
+        x = from_bytes([row.point for row in old + rows])
+        y = from_bytes([row.outputs or b"" for row in old + rows])
+        columns = few_columns(torch.arange(y.shape[1], device="cpu")[None], _MOST_COLUMNS)[0]
+        by_all, by_old = (wildness(x, y[:, columns], known) for known in (None, len(old)))
+        sentences = []
+        for i, row in enumerate(rows, len(old)):
+            score, expected = max(by_all, by_old, key=lambda found: float(found.score[i].max()))
+            if score[i].max() > _WILD_ENOUGH_TO_SAY:
+                column = int(columns[place := int(score[i].argmax())])
+                sentences.append(
+                    f"{new[row.point]}: {_names(row)[column]} is {y[i, column]:.6g}, where about "
+                    f"{expected[i, place]:.3g} was expected"
+                )
+        return sentences
+
+
+def _is_rounded(shown: float, exact: float) -> bool:
+    """Whether a cell is blank, or could be that number to the digits that it shows."""
+    if math.isnan(shown):
         return True
-    return told.answered + told.kept > 0
+    last_digit = 10.0 ** min(0, int(Decimal(repr(shown)).normalize().as_tuple().exponent))
+    return abs(shown - exact) <= max(_DIGITS_SHOWN * abs(exact), 0.51 * last_digit)
 
 
-def _match(
-    row: Tensor, given_id: float, points: Tensor, asked: list[tuple[int, ...]]
-) -> int | None:
-    """The place of the point that a row answers. Its id tells apart points that lie very close."""
-    gaps = ((points - row).abs() / points.abs().clamp(min=1e-300)).amax(1)
-    by_id = [
-        i for i, (own, *_) in enumerate(asked) if own == given_id and gaps[i] < 10 * _DIGITS_LOST
+def _values(row: Row) -> Tensor:
+    return from_bytes([row.outputs or b""])[0] if row.outputs else torch.empty(0, device="cpu")
+
+
+def _names(row: Row) -> list[str]:
+    return list(read_notes(row.notes)["logic"].names)
+
+
+def _is_finite(row: Row, size: int) -> bool:
+    return len(row.outputs or b"") == size and bool(_values(row).isfinite().all())
+
+
+def _differences(old: Row, new: Row) -> list[tuple[str, float, float]]:
+    """Among the outputs that both have."""
+    was, now = (dict(zip(_names(r), _values(r).tolist(), strict=False)) for r in (old, new))
+    pairs = ((name, was[name], now[name]) for name in now if name in was)
+    return [
+        (name, a, b)
+        for name, a, b in pairs
+        if not (math.isclose(a, b, rel_tol=_DIGITS_LOST) or (math.isnan(a) and math.isnan(b)))
     ]
-    if by_id or not len(gaps):
-        return by_id[0] if by_id else None
-    # The latest of equals, since an earlier run may have asked for the same point.
-    place = len(gaps) - 1 - int(gaps.flip(0).argmin())
-    return place if gaps[place] < _DIGITS_LOST else None
+
+
+def _alike(new: Row, old: Row) -> bool:
+    if new.outputs is None or old.outputs is None:
+        return new.outputs == old.outputs and is_result(new) == is_result(old)
+    return not _differences(old, new)
+
+
+def _contrast(old: Row, new: Row) -> str:
+    def said(row: Row) -> str:
+        if row.outputs is None:
+            return f"a {COLLAPSED}" if is_result(row) else "no result"
+        return f"{_names(row)[0]} = {_values(row)[0]:.9g}"
+
+    for name, was, now in _differences(old, new)[:1]:
+        return f"{name} was {was:.9g}, and is now {now:.9g}"
+    return f"it had {said(old)}, and now has {said(new)}"

@@ -103,7 +103,11 @@ class Database:
     def set(self, **values: Any) -> None:
         with self.transaction():
             rows = [(key, json.dumps(value)) for key, value in values.items()]
-            self._db.executemany("INSERT OR REPLACE INTO about VALUES (?, ?)", rows)
+            # Only a change is written, since each write waits for the disk.
+            change = "DO UPDATE SET value = excluded.value WHERE value != excluded.value"
+            self._db.executemany(
+                f"INSERT INTO about VALUES (?, ?) ON CONFLICT (key) {change}", rows
+            )
 
     def rows(self, condition: str = "1", *values: Any) -> list[Row]:
         """In the order in which they were written, each checked."""

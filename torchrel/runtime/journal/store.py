@@ -34,7 +34,7 @@ from torchrel.runtime.journal.rows import (
 from torchrel.runtime.table import Table
 
 # Waiting for the disk takes milliseconds, which calls quicker than this are not worth.
-_SECONDS_WORTH_KEEPING, _TASKS_TO_JUDGE_BY = 0.02, 10
+_SECONDS_WORTH_KEEPING, _TASKS_TO_JUDGE_BY = 0.02, 5
 # Another processor may move a point by this share without moving the answer.
 _SAME_POINT = 1e-9
 _MOST_EARLIER = 5000

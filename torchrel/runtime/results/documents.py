@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrel.errors import InputError
+from torchrel.problem.platforms import system
 
 
 def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
@@ -13,7 +14,7 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any])
     path.parent.mkdir(parents=True, exist_ok=True)
     new = path.with_suffix(f".{os.getpid()}.new")
     new.write_text(json.dumps(document, indent=1, allow_nan=False), encoding="utf-8")
-    new.replace(path)
+    system.replace(new, path)
 
 
 def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.models import persistence
+from torchrel.problem.platforms import system
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.error_bars import Count, Spread
 from torchrel.runtime.results.record import Evaluations, Record, Samples, Status, Step
@@ -57,7 +58,7 @@ def save(result: Record, directory: Path) -> None:
     directory.mkdir(parents=True, exist_ok=True)
     np.savez(new_arrays := directory / "arrays.new.npz", **arrays)
     write_document(directory / "result.json", _KIND, VERSION, record)
-    new_arrays.replace(directory / "arrays.npz")
+    system.replace(new_arrays, directory / "arrays.npz")
 
 
 def load(kind: type[R], directory: Path, classes: Iterable[Any] = ()) -> R:

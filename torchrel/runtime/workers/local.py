@@ -3,10 +3,11 @@
 import os
 import signal
 import threading
-import time
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
+
+from torchrel.problem.platforms import system
 
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -17,20 +18,36 @@ def local_pool(
     """Local processes of one thread each, which end when this process does."""
     import loky
 
+    class Pool(loky.ProcessPoolExecutor):  # type: ignore[misc]
+        def _start_executor_manager_thread(self) -> None:
+            # loky would kill all of a worker's descendants, and so a solver and its guard too.
+            super()._start_executor_manager_thread()
+            workers = self._processes
+            self._executor_manager_thread.kill_workers = lambda reason="": _kill(workers)
+
     threads = {name: os.environ.get(name, "1") for name in _THREAD_SETTINGS}
     start = (os.getpid(), initializer, arguments)
-    return loky.ProcessPoolExecutor(size, initializer=_start_worker, initargs=start, env=threads)  # type: ignore[no-any-return]
+    return Pool(size, initializer=_start_worker, initargs=start, env=threads)
+
+
+def _kill(workers: dict[int, Any]) -> None:
+    while workers:
+        pid, worker = workers.popitem()
+        system.kill_group(pid)
+        if worker.is_alive():  # it may not lead a group yet
+            worker.terminate()
+        worker.join()
 
 
 def _start_worker(
     parent: int, initializer: Callable[..., Any] | None, arguments: tuple[Any, ...]
 ) -> None:
     def end_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
+        system.wait_for_parent(parent)
+        system.kill_group(os.getpid())
 
-    # Ctrl-C reaches the whole terminal, and is the parent's to act on.
+    system.lead_a_group()
+    # Ctrl-C may reach the whole console, and is the parent's to act on.
     signal.signal(signal.SIGINT, lambda *_: None)
     threading.Thread(target=end_with_parent, daemon=True).start()
     if initializer is not None:

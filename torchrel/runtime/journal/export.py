@@ -1,0 +1,59 @@
+"""A journal's calls as a table that ``data`` reads."""
+
+from os import PathLike
+from pathlib import Path
+from typing import TextIO
+
+from torchrel.errors import InputError
+from torchrel.files.columns import write_table
+from torchrel.problem.outputs import COLLAPSE
+from torchrel.runtime.data import COLLAPSED
+from torchrel.runtime.journal.database import Database, Row
+from torchrel.runtime.journal.rows import from_bytes, is_result, read_notes
+
+
+def export(path: str | PathLike[str], stream: TextIO) -> int:
+    """Write each call's inputs and outputs as CSV, as ``data`` reads them. Returns the count."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no journal {path}.")
+    database = Database(path)
+    try:
+        inputs = database.get("columns" if database.version > 1 else "names", [])
+        rows: dict[bytes, Row] = {}
+        for row in database.rows("kind = 'value'"):
+            rows[row.point] = max(row, rows.get(row.point, row), key=is_result)
+    finally:
+        database.close()
+    cases = [_outputs(row, database.version) for row in rows.values()]
+    outputs = list(dict.fromkeys(name for case in cases for name in case))
+    for case, row in zip(cases, rows.values(), strict=True):
+        if row.outputs is None and is_result(row):
+            case |= {
+                name: COLLAPSED for name in outputs if name not in ("error", "state", "failed")
+            }
+    lines = (
+        [*from_bytes([point])[0].tolist(), *(case.get(name, "") for name in outputs)]
+        for point, case in zip(rows, cases, strict=True)
+    )
+    write_table(stream, [*inputs, *outputs], lines)
+    return len(rows)
+
+
+def _outputs(row: Row, version: int) -> dict[str, object]:
+    notes = read_notes(row.notes)
+    case: dict[str, object] = {"margin": row.margin} if version == 1 else {}
+    if row.outputs is not None:
+        values, logic = from_bytes([row.outputs])[0].tolist(), notes["logic"]
+        names = logic.names + [f"evidence[{i}]" for i in range(len(values) - logic.width)]
+        case |= (
+            {"g": values[0] <= 0}
+            if logic.labelled and len(names) == 1
+            else zip(names, values, strict=True)
+        )
+        if "system" in notes and len(names) == 1:  # so that data knows it for a margin
+            case["g"] = values[0]
+    if states := [
+        state for state, holds in notes.get("tags", {}).items() if holds and state != COLLAPSE
+    ]:
+        case["failed" if "system" in notes else "state"] = " ".join(states)
+    return case | ({"error": notes["error"]} if "error" in notes else {})
