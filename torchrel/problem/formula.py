@@ -122,6 +122,7 @@ class Formula(Model):
             value = inputs[name]
             if not isinstance(value, Tensor):
                 value = torch.tensor(value, dtype=torch.float64, device="cpu")
+            value = value if value.is_floating_point() else value.double()
             return value.reshape(-1, self._sizes[name] or 1)
 
         given = {name: columns(name) for name in self._used or list(inputs)[:1]}

@@ -13,12 +13,14 @@ from torch import Tensor
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.inputs.inputs import Inputs
+from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.problem.cheap import Cheap
 from torchrel.problem.evidence import Evidence, Observing, as_evidence
+from torchrel.problem.formula import Formula
 from torchrel.problem.model import Model, check_model, invoke, named_by, only, read_by
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
-from torchrel.problem.systems import Interval
+from torchrel.problem.systems import Composite, Interval
 
 OnError = Literal["report", "raise", "fail", "safe", "skip"]
 
@@ -86,6 +88,7 @@ class Problem:
         offered = self.inputs.offered
         own = offered if isinstance(offered, int) else only(self._wanted, offered)
         check_model(self.expensive, offered if isinstance(self.expensive, Model) else own)
+        _check_formulas(whole, self.inputs)
         self._cheap = None if solver is None else Cheap(whole, solver, offered)
 
     @property
@@ -123,6 +126,11 @@ class Problem:
         """The solver's outputs that the limit state needs, if that is known."""
         return None if self._cheap is None else self._cheap.outputs
 
+    @property
+    def unordered(self) -> dict[str, Unordered]:
+        """The Choices and Seeds that the expensive part is given."""
+        return only(self._wanted, self.inputs.unordered)
+
     def expensive_inputs(self, x: Tensor) -> Tensor | dict[str, Tensor]:
         """Physical points as the expensive part takes them: a dict of keywords, or one array."""
         arguments = self.inputs.arguments(x)
@@ -132,13 +140,13 @@ class Problem:
 
     def describe(self, x: Tensor) -> str:
         """One physical point, for a message."""
-        point = zip(self.inputs.names, x[:8].tolist(), strict=False)
-        return ", ".join(f"{name} = {value:.6g}" for name, value in point)
+        point, own = zip(self.inputs.names, x[:8].tolist(), strict=False), self.inputs.unordered
+        return ", ".join(f"{n} = {own[n].label(v) if n in own else f'{v:.6g}'}" for n, v in point)
 
     def arguments(self, inputs: Tensor | dict[str, Tensor]) -> Any:
         """``expensive_inputs``, as ``call`` says."""
         if isinstance(inputs, dict):
-            return {name: self._converted(values) for name, values in inputs.items()}
+            return {name: self._converted(values, name) for name, values in inputs.items()}
         return self._converted(inputs)
 
     def invoke(self, x: Tensor) -> Any:
@@ -158,7 +166,9 @@ class Problem:
         values, device = solved.values, solved.values.device
         if not solved.logic.parts:
             return self.criterion.apply(solved)
-        output = self._cheap(self.inputs.arguments(x()), solved.named())
+        given = self.inputs.arguments(x())
+        given = self.inputs.as_tensors(given) if isinstance(given, dict) else given
+        output = self._cheap(given, solved.named())
         own = read_limit_state(output, len(values), device, self.safe_states)
         own = replace(own, values=own.values.masked_fill(values.isnan().any(1, True), math.nan))
         return replace(self.criterion.apply(own), outputs=values)
@@ -179,7 +189,12 @@ class Problem:
             raise InputError(f"solver must be a function or a Command, not {self.solver!r}.")
         return read_by(self.solver) or None
 
-    def _converted(self, values: Tensor) -> Any:
+    def _converted(self, values: Tensor, name: str | None = None) -> Any:
+        if name in self.inputs.unordered:
+            own = self.inputs.unordered[name]
+            if self.call == "scalar":
+                return own.item(float(values[0].detach()))
+            return own.tensor(values) if self.call == "torch" else own.array(values)
         if self.call == "torch":
             return values
         array: np.ndarray[Any, Any] = values.numpy(force=True)
@@ -190,6 +205,17 @@ class Problem:
     def __repr__(self) -> str:
         relation = "<=" if self.failure == "below" else ">="
         return f"Problem({self.dim} random inputs, failure where g {relation} {self.threshold:g})"
+
+
+def _check_formulas(model: Any, inputs: Inputs) -> None:
+    for name in model.names or () if isinstance(model, Formula) else ():
+        if isinstance(own := inputs.unordered.get(name), Choice) and not own.numeric:
+            raise InputError(
+                f"{name} is a choice among names, which a formula cannot compute with. Give it to "
+                "a solver, or make its items numbers."
+            )
+    for function in model.functions if isinstance(model, Composite) else ():
+        _check_formulas(function, inputs)
 
 
 def _safe_states(names: Any) -> frozenset[str]:

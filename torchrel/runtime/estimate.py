@@ -77,5 +77,7 @@ def samples_of(estimate: Estimate, problem: Problem, device: torch.device) -> Sa
     weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
     # The mean of a mode that is about flat lies beyond the reliability index.
     beta = max(0.0, -float(special.ndtri(estimate.pf)))
-    group = partial(group_modes, u, weights, ancestors, beta)
-    return Samples(u, problem.to_physical(u), weights, group if modes is None else modes)
+    unordered = [*problem.inputs.choices, *problem.inputs.seeds]
+    placed = u * problem.inputs.ordered.to(u) if unordered else u
+    labels = partial(group_modes, placed, weights, ancestors, beta) if modes is None else modes
+    return Samples(u, problem.to_physical(u), weights, labels, _unordered=unordered)

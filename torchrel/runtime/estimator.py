@@ -18,12 +18,17 @@ class Estimator(nn.Module):
     Attributes:
         name: What ``estimate`` and study files call it.
         needs_values: Whether it must refuse a model that gives only labels.
+        needs_order: Whether it must refuse a Choice or a Seed, along which it would move or
+            interpolate as if that were a number.
+        serves_seeds: Whether it can reach its target where a Seed makes the margin random.
         serves_evidence: Whether it can make pf conditional on a problem's ``given``.
         max_dim: The most dimensions that it can serve, if it has a limit.
     """
 
     name: ClassVar[str] = ""
     needs_values: ClassVar[bool] = False
+    needs_order: ClassVar[bool] = False
+    serves_seeds: ClassVar[bool] = True
     serves_evidence: ClassVar[bool] = False
     max_dim: ClassVar[int | None] = None
 

@@ -13,6 +13,7 @@ import torch
 
 from torchrel import limits
 from torchrel.errors import InputError
+from torchrel.inputs.unordered import Seed
 from torchrel.options import count
 from torchrel.problem.problem import Problem
 from torchrel.runtime.callbacks import Callback, Progress, as_callback
@@ -146,6 +147,12 @@ def _check_fit(problem: Problem, estimator: Estimator) -> None:
     if problem.given and not estimator.serves_evidence:
         name = estimator.name or type(estimator).__name__
         raise InputError(f"{name} cannot make pf conditional on evidence (given). Use auto.")
+    for name, own in problem.inputs.unordered.items():
+        if estimator.needs_order or (isinstance(own, Seed) and not estimator.serves_seeds):
+            raise InputError(
+                f"{estimator.name or type(estimator).__name__} would treat {name} as a number, and "
+                f"a {type(own).__name__} has no order. Use auto, subset, sis or mc."
+            )
     if estimator.max_dim is not None and problem.dim > estimator.max_dim:
         raise InputError(
             f"{estimator.name} serves at most {estimator.max_dim} dimensions, and this problem has "

@@ -268,6 +268,7 @@ class Run:
             _error_bar=estimate.uncertainty,
             cumulative=[estimate.pf * share for share in by_step],
             _no_result=shares.get(NO_RESULT, 0.0),
+            _items=problem.inputs.items,
             _at_medians=self._at_medians.get(problem.inputs.changes, {}),
         )
 

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
+from torchrel.inputs.unordered import Choice
 from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
 from torchrel.problem.solvers.command import Command
@@ -47,7 +48,13 @@ class Digests(NamedTuple):
 
 def fingerprint(problem: Problem) -> Digests:
     states = {"safe states": sorted(problem.safe_states)} if problem.solver is None else {}
-    return digests_of({"model": problem.expensive, **states})
+    # A journal holds only the index of an item that is no number.
+    items = {
+        f"the items of {name}": own.items
+        for name, own in problem.unordered.items()
+        if isinstance(own, Choice) and not own.numeric
+    }
+    return digests_of({"model": problem.expensive, **states, **items})
 
 
 def digests_of(parts: Mapping[str, Any]) -> Digests:

@@ -1,16 +1,17 @@
 """What a run found, in one form for every method."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
 from scipy import special
-from torch import Tensor, nn
+from torch import Tensor, bucketize, nn
 
 from torchrel import options
+from torchrel.inputs.unordered import edges_of
 from torchrel.numerics.clusters import compact
 from torchrel.runtime.results.error_bars import ErrorBar
 
@@ -54,9 +55,16 @@ class Samples:
     _labels: Tensor | Callable[[], Tensor] = field(repr=False)
     #: Which of a system's components, or of a model's states, have failed at each sample.
     _failed: Tensor | None = field(default=None, repr=False)
+    #: The coordinates of Choices and Seeds, in which nearness means nothing.
+    _unordered: Sequence[int] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self.u)
+
+    def _placed(self, u: Tensor | None = None) -> Tensor:
+        """Points, by default its own, with 0 in the coordinates that have no order."""
+        u = self.u if u is None else u
+        return u.index_fill(1, u.new_tensor(self._unordered).long(), 0) if self._unordered else u
 
     @cached_property
     def mode(self) -> Tensor:
@@ -69,7 +77,7 @@ class Samples:
     @cached_property
     def _likeliest(self) -> list[int]:
         """For each mode, the index of its most probable sample."""
-        radii = self.u.norm(dim=1)
+        radii = self._placed().norm(dim=1)
         return [int(radii.where(self.mode == i, math.inf).argmin()) for i in self.mode.unique()]
 
 
@@ -124,8 +132,20 @@ class Record:
     #: The share of pf that rests on points with no result, and the outputs at the inputs' medians.
     _no_result: float = 0.0
     _at_medians: dict[str, float] = field(default_factory=dict)
+    #: For each Choice, its items' probabilities by label. A Seed has none.
+    _items: dict[str, dict[str, float]] = field(default_factory=dict)
     n_lost: int = 0
     n_collapses: int = 0
+
+    def _items_of(self, name: str, u: Tensor) -> Tensor:
+        """The index of a Choice's item at some points."""
+        edges = edges_of(u.new_tensor([*self._items[name].values()]))
+        return bucketize(u[:, self.names.index(name)].contiguous(), edges)
+
+    def _item_shares(self, name: str, weights: Tensor) -> dict[str, float]:
+        """How some weights of the samples are shared among a Choice's items."""
+        shares = self._items_of(name, self.samples.u).bincount(weights, len(self._items[name]))
+        return dict(zip(self._items[name], (shares / shares.sum()).tolist(), strict=True))
 
     @property
     def beta(self) -> float:

@@ -28,7 +28,7 @@ _AS_THEY_ARE = (
     *("names", "dependent", "states", "components", "details"),
 )
 # An older file may lack these, and they then keep their defaults.
-_OPTIONAL = ("cumulative", "_no_result", "_at_medians", "n_lost", "n_collapses")
+_OPTIONAL = ("cumulative", "_no_result", "_at_medians", "_items", "n_lost", "n_collapses")
 
 
 def save(result: Record, directory: Path) -> None:
@@ -94,6 +94,7 @@ def _result(
             tensors["samples.weights"],
             tensors["samples.mode"],
             tensors.get("samples.failed"),
+            [record["names"].index(name) for name in record.get("items", ())],
         ),
         evaluations=Evaluations(tensors["evaluations.u"], tensors["evaluations.g"]),
         model=model,

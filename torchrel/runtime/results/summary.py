@@ -107,15 +107,20 @@ def run_rows(result: Record) -> list[tuple[str, str]]:
 
 def mode_shifts(result: Record) -> Tensor:
     """Each mode's mean ``(modes, dim)`` in standard normal space."""
-    return group_means(result.samples.u, result.samples.mode, result.samples.weights)
+    return group_means(result.samples._placed(), result.samples.mode, result.samples.weights)
 
 
 def _mode(result: Record, index: int) -> str:
     """A mode's share, and the inputs that it moves furthest."""
     mode, shift = result.modes[index], mode_shifts(result)[index]
-    columns = sorted(shift.abs().argsort(descending=True)[:_INPUTS_SHOWN].tolist())
+    samples, ranked = result.samples, shift.abs().argsort(descending=True).tolist()
+    columns = sorted([i for i in ranked if i not in samples._unordered][:_INPUTS_SHOWN])
     values = [f"{result.names[i]} = {mode.point[result.names[i]]:.4g}" for i in columns]
-    more = ", ..." if len(result.names) > _INPUTS_SHOWN else ""
+    for name in filter(result._items.get, result._items):
+        shares = result._item_shares(name, samples.weights * (samples.mode == index))
+        label = max(shares, key=shares.__getitem__)
+        values.append(f"{name} = {label} in {shares[label]:.0%}")
+    more = ", ..." if len(result.names) - len(result._items) > _INPUTS_SHOWN else ""
     return f"{mode.share:6.1%} near {', '.join(values)}{more}"
 
 
