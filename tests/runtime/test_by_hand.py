@@ -19,9 +19,8 @@ problem:
     wind: {dist: normal, mean: 1.0e-5, std: 4.0e-6}
   solver: {outputs: [sag]}
   limit_state: 38 - sag
-method: {name: ce, level_size: 20, level_probability: 0.3, target_cov: 0.9}
+method: {name: eakmcs, target_cov: 0.3}
 seed: 0
-max_calls: 61
 journal: run.db
 """
 
@@ -76,7 +75,7 @@ def test_a_corrected_value_is_named_and_replaced_only_when_asked(clean):
     assert refused.exit_code == 2
     assert all(text in refused.stderr for text in ("1 differ", "call 1: sag was", "--replace"))
     assert tell(rows, "--replace").exit_code == 0
-    assert "20 were known" in tell(rows).stdout
+    assert f"{len(rows)} were known" in tell(rows).stdout
     assert finished() == clean
     with closing(sqlite3.connect("run.db")) as db:
         kept = db.execute("SELECT outputs FROM calls WHERE kind = 'replaced'").fetchall()
@@ -134,13 +133,15 @@ def test_lost_jobs_are_asked_for_again(setting):
 
 def test_scattered_losses_end_the_asking():
     draws = random.Random(0)
-    result = finished(spoil=lambda row: row | {"sag": "failed"} if draws.random() < 0.2 else row)
+    result = finished(
+        "method=mc", spoil=lambda row: row | {"sag": "failed"} if draws.random() < 0.1 else row
+    )
     assert "lie scattered" in result["warnings"][0]
 
 
 def test_a_collapse_is_told_by_its_word():
     result = finished(
-        "problem.on_error=safe",
+        *("problem.on_error=safe", "method=mc", "max_calls=80"),
         spoil=lambda row: row | {"sag": "Collapse"} if row["sag"] > 38 else row,
     )
     assert (result["pf"] > 0, result["n_collapses"] > 0, result["n_errors"]) == (True, True, 0)
