@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.files.columns import other_columns, read_columns
+from torchrel.files.columns import Columns, read_columns
 from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.outputs import COLLAPSE, Solved, of_outputs
 from torchrel.problem.problem import Problem
@@ -120,7 +120,8 @@ def _may_name_its_margins(
     inputs = Table(problem).keywords
     if not isinstance(data, str | PathLike):
         return len({str(name).partition("[")[0] for name in data} - {*inputs, *_NOT_MARGINS}) > 1
-    return len(other_columns(Path(data), [*inputs, *_NOT_MARGINS])) > 1
+    found = Columns(Path(data), [*inputs, *_NOT_MARGINS])
+    return len(found.table.header) - len(found.headings) > 1
 
 
 def _runs(
