@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain, repeat
 from typing import Protocol
 
 import numpy as np
@@ -19,7 +18,7 @@ from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime import repeats
 from torchrel.runtime.archive import Archive
-from torchrel.runtime.calls import Caller, Inputs
+from torchrel.runtime.calls import Caller
 from torchrel.runtime.data import Runs
 from torchrel.runtime.earlier import Earlier
 from torchrel.runtime.estimate import Estimate, problem_of, samples_of
@@ -29,6 +28,7 @@ from torchrel.runtime.recent import Recent
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
+from torchrel.runtime.retries import tried_again
 from torchrel.runtime.screening import Screen
 from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
@@ -37,9 +37,6 @@ from torchrel.runtime.workers.dispatch import Workers
 _LIKE_SIZES = 4.0
 # Where the solver takes only discrete inputs every point may be free, and a budget must still end.
 _MOST_FREE_POINTS = 20_000_000
-# How far the calls that stand in for a lost job are moved, in turn. The first leave even a finite
-# difference as it was, and the last get past a deck that has few digits.
-_STAND_INS = (1e-10, -1e-10, 1e-4, -1e-2)
 # The share of what is left of the budget that a round leaves for trying its lost jobs again.
 _RESERVE = 0.3
 
@@ -155,8 +152,7 @@ class Run:
     def finish(self) -> None:
         """Make the spot checks that no further round will carry."""
         self._look(last=True)
-        while self._screen.checks:
-            self._solve([])
+        while self._screen.settle(self.remaining):
             self._look(last=True)
 
     def try_medians(self, problem: Problem) -> None:
@@ -302,8 +298,10 @@ class Run:
         batches = [(problem, u.detach()) for problem, u in batches]
         first, points = self.n_calls, [problem.to_physical(u) for problem, u in batches]
         inputs = [p.expensive_inputs(x) for (p, _), x in zip(batches, points, strict=True)]
-        first_try = self._solve(inputs)
-        solved, responses, start = self._tried_again(batches, first_try, stand_ins), [], 0
+        first_try = self._screen.solve(inputs, self.remaining)
+        solved, recovered = tried_again(self.caller, batches, first_try, stand_ins=stand_ins)
+        self._recovered += recovered
+        responses, start = [], 0
         self._like = solved if self._like is None or self._like.blank else self._like
         for (problem, u), x in zip(batches, points, strict=True):
             own = solved if len(batches) == 1 else solved[start : start + len(u)]
@@ -321,39 +319,6 @@ class Run:
         for callback in self._callbacks:
             callback.on_evaluate(self)
         return responses
-
-    def _solve(self, inputs: list[Inputs]) -> Solved:
-        """A round that carries the waiting spot checks too, if the budget has room for them."""
-        if not (checks := self._screen.checks):
-            return self.caller.solve(inputs)
-        self._screen.checks, n = [], sum(len(self.caller.table.of(batch)) for batch in inputs)
-        if (extra := sum(len(check.x) for check in checks)) + n > self.remaining:
-            return self.caller.solve(inputs) if inputs else Solved.missing(0, self.device, None)
-        repeated = [check.problem.expensive_inputs(check.x) for check in checks]
-        solved, start = self.caller.solve(inputs + repeated, repeats=extra, singly=not n), n
-        for check in checks:
-            check.conclude(solved[start : (start := start + len(check.x))])
-        return solved[:n]
-
-    def _tried_again(
-        self, batches: Sequence[tuple[Problem, Tensor]], solved: Solved, stand_ins: bool
-    ) -> Solved:
-        """Ask again where there is no result: at the point itself, and then just beside it."""
-        if not self.problem.expects_losses:
-            return solved
-        beside = _STAND_INS if stand_ins and self.problem.on_error == "skip" else ()
-        table, singly = self.caller.table, solved.error is not None
-        for tries, move in enumerate(chain(repeat(0.0, self.problem.retries), beside), 1):
-            if not len(rows := solved.unanswered.nonzero()[:, 0]):
-                break
-            moved = [table.of(p.expensive_inputs(p.to_physical(u + move))) for p, u in batches]
-            again = self.caller.solve(
-                [table.inputs(asked := torch.cat(moved)[rows])], singly=singly
-            )
-            if len(answered := asked[~again.unanswered]):
-                self._recovered += tries * len(answered.unique(dim=0))
-            solved = self.caller.overlaid(solved, rows, again)
-        return solved
 
     def _look(self, *, last: bool = False) -> None:
         if not _is_pointwise(self.problem.expensive):

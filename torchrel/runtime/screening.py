@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
-from torchrel.runtime.calls import Caller
+from torchrel.runtime.calls import Caller, Inputs
 from torchrel.runtime.no_result import ErrorPolicy, Unreliable
 from torchrel.runtime.outliers import few_columns, scatter, wildness
 from torchrel.runtime.recent import Recent, Sample
@@ -60,13 +60,12 @@ class Screen:
     """Proposes checks, and raises ``Unreliable`` if one shows that the run cannot be trusted.
 
     Attributes:
-        checks: Those that wait for a round.
         random: The warning, once the model is known to be random at every point.
     """
 
     def __init__(self, recent: Recent, caller: Caller, errors: ErrorPolicy) -> None:
         self._recent, self._caller, self._errors = recent, caller, errors
-        self.checks: list[Check] = []
+        self._checks: list[Check] = []
         self.random: str | None = None
         self._looked_at = self._isolated = self._fruitless = self._wild_calls = 0
         self._checked: list[Tensor] = []
@@ -75,7 +74,7 @@ class Screen:
     def look(self, pf: float, *, labelled: bool, last: bool = False) -> None:
         """Look for suspects, if it is time to. ``pf`` is the estimate so far."""
         n = self._recent.n_seen
-        if self.checks or n < max(
+        if self._checks or n < max(
             _FIRST_LOOK, self._looked_at + 1 if last else 2 * self._looked_at
         ):
             return
@@ -91,6 +90,28 @@ class Screen:
             self._probe_losses(sample, fresh)
         if values:
             self._repeat_wildest(sample, fresh)
+
+    def solve(self, inputs: list[Inputs], budget: float) -> Solved:
+        """A round that carries the waiting checks too, if the budget has room for them."""
+        if self._checks:
+            n = sum(len(self._caller.table.of(batch)) for batch in inputs)
+            if (solved := self._with_checks(inputs, n, budget)) is not None:
+                return solved
+        return self._caller.solve(inputs)
+
+    def settle(self, budget: float) -> bool:
+        """Give the waiting checks a round of their own. False if there was none."""
+        return self._with_checks([], 0, budget) is not None
+
+    def _with_checks(self, inputs: list[Inputs], n: int, budget: float) -> Solved | None:
+        checks, self._checks = self._checks, []
+        if not 0 < (extra := sum(len(check.x) for check in checks)) <= budget - n:
+            return None
+        repeated = [check.problem.expensive_inputs(check.x) for check in checks]
+        solved, start = self._caller.solve(inputs + repeated, repeats=extra, singly=not n), n
+        for check in checks:
+            check.conclude(solved[start : (start := start + len(check.x))])
+        return solved[:n]
 
     def _probe_losses(self, sample: Sample, fresh: Tensor) -> None:
         """Ask on both sides of two lone points with no result, and repeat one that had a result."""
@@ -114,9 +135,9 @@ class Screen:
             self._checked.append(sample.x[row])
             problem = sample.problems[row]
             x = problem.to_physical(sample.u[row] + torch.stack([step, -step]))
-            self.checks.append(Check(problem, x, self._either_side(problem, x)))
+            self._checks.append(Check(problem, x, self._either_side(problem, x)))
         row = int(safe.nonzero()[-1])
-        self.checks.append(Check(sample.problems[row], sample.x[row][None], self._answers_again))
+        self._checks.append(Check(sample.problems[row], sample.x[row][None], self._answers_again))
 
     def _either_side(self, problem: Problem, x: Tensor) -> Callable[[Solved], None]:
         def conclude(solved: Solved) -> None:
@@ -157,7 +178,7 @@ class Screen:
         def conclude(solved: Solved) -> None:
             now = float(few_columns(solved.values)[0, column])
             if abs(now - was) > _AGREEMENT * off:
-                self.checks.append(Check(problem, x.expand(_REPEATS, -1), garbled_or_noisy))
+                self._checks.append(Check(problem, x.expand(_REPEATS, -1), garbled_or_noisy))
 
         def garbled_or_noisy(solved: Solved) -> None:
             repeats = few_columns(solved.values)[:, column]
@@ -167,7 +188,7 @@ class Screen:
             if (share := gap / float(scatter(values)[column])) > HARMLESS_NOISE:
                 self.random = RANDOM.format(share)
 
-        self.checks.append(Check(problem, x, conclude))
+        self._checks.append(Check(problem, x, conclude))
 
     def _table(self, sample: Sample) -> Tensor:
         """The solver's own inputs, among which are the constants that a question varies."""

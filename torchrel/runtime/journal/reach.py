@@ -58,7 +58,7 @@ def _code_reaches(code: CodeType) -> bool:
         attribute = step.opname in ("LOAD_ATTR", "LOAD_METHOD")
         # A network's eval is not Python's, and a load is a force, unless it is a library's.
         if step.argval == "load":
-            if step.opname == "IMPORT_FROM" or (attribute and before.argval != "self"):
+            if step.opname == "IMPORT_FROM" or (attribute and not before.argrepr.endswith("self")):
                 return True
         elif not (attribute and step.argval in ("eval", "input")):
             return True
