@@ -37,7 +37,8 @@ def test_larger_references_by_sampling(name, dim):
     if name == "vehicle":
         result = tr.estimate(benchmark.problem, "nis", target_cov=0.02, seed=0)
     else:
-        size = {"first_passage": 2000, "frame": 4000, "quadratic": 8000}.get(name, 30_000)
+        sizes = {"first_passage": 2000, "frame": 4000, "network": 4000, "quadratic": 8000}
+        size = sizes.get(name, 30_000)
         result = tr.estimate(benchmark.problem, "subset", level_size=size, seed=0)
     assert_covers(result, benchmark.reference)
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 from tests.support import assert_mean, tensor
 from torchrel.numerics import clusters, draws, special, weights
+from torchrel.numerics.extrapolation import Support, extrapolate
 from torchrel.numerics.regression import rank_scores, slopes
 
 
@@ -74,3 +75,14 @@ def test_points_group_by_direction(generator, dim, groups):
     labels = clusters.group_by_direction(x, torch.ones(1500, dtype=x.dtype))
     assert len(labels.unique()) == groups
     assert len((labels * groups + truth).unique()) <= groups + 1
+
+
+def test_one_noisy_step_does_not_leave_a_single_extrapolation():
+    """The supports of two planes, at 3.9 and 4.3. Each is within its error of the truth."""
+    lam = [0.35, 0.408, 0.489, 0.547, 0.646, 0.702, 0.757, 0.802]
+    pf = [0.1458, 0.09583, 0.04093, 0.02895, 0.009783, 0.005055, 0.002303, 0.00108]
+    cov = [0.1105, 0.1402, 0.173, 0.182, 0.2318, 0.2488, 0.2848, 0.2946]
+    ensemble = extrapolate([Support(*row) for row in zip(lam, pf, cov, strict=True)])
+    low, high = ensemble.bounds
+    assert low < 5.66e-5 < high
+    assert ensemble.pf > 5.66e-5 / 2

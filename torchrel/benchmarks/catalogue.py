@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchrel import options
-from torchrel.benchmarks import cheng, engineering, kinnear, rashki, razaaly, vorechovsky
+from torchrel.benchmarks import cheng, engineering, kinnear, network, rashki, razaaly, vorechovsky
 from torchrel.benchmarks.generated import generate
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 
-_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering)
+_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering, network)
 _ENTRIES = {name: entry for source in _SOURCES for name, entry in source.ENTRIES.items()}
 
 

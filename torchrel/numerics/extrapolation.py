@@ -36,13 +36,13 @@ class Fit(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """The models that pass through the support points, or else the one that comes nearest."""
+    """The models that the support points do not rule out in favour of another."""
 
     fits: dict[str, Fit]
 
     @property
     def sound(self) -> bool:
-        return all(fit.p_value >= _MISFIT_LEVEL for fit in self.fits.values())
+        return any(fit.p_value >= _MISFIT_LEVEL for fit in self.fits.values())
 
     @property
     def pf(self) -> float:
@@ -73,7 +73,8 @@ def extrapolate(supports: Sequence[Support], to: float = 1.0) -> Ensemble:
         fits[name] = _exponential(lam[None] ** 2, -power * np.log(lam[None]), log_pf, variances, 2)
     # The regions are nested, so no model may rise above the last support point.
     fits = {k: fit._replace(log_pf=min(fit.log_pf, log_pf[-1])) for k, fit in fits.items()}
-    least = min(_MISFIT_LEVEL, max(fit.p_value for fit in fits.values()))
+    # Against the best, since one noisy step fails all but a model that bends to follow it.
+    least = _MISFIT_LEVEL * max(fit.p_value for fit in fits.values())
     return Ensemble({name: fit for name, fit in fits.items() if fit.p_value >= least})
 
 
