@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -10,10 +10,10 @@ from typing import NamedTuple
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.files.delimited import write_table as write_table
-from torchrel.files.sheets import Cell, Row, first, texts
+from torchrel.files.sheets import Cell, Row, Sheet, first, texts
 from torchrel.files.summaries import named_by, without_summaries
 from torchrel.files.tables import Table, find_table, read_sheets, scores
-from torchrel.files.text import fold, readings
+from torchrel.files.text import fold, readings, tidy
 
 # A unit after a name. Brackets that hold only digits are a vector's index.
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\], ][^\[\]]*\])$")
@@ -55,7 +55,7 @@ class Columns:
         if len(set(self._headers.values())) < len(self._headers):
             raise InputError(f"{table.sheet.source} has two columns of one name. Keep one.")
         rows = self._cases(table.body())
-        self.rows = without_summaries(table, rows, self._headers, sample=sample)
+        self.rows = without_summaries(table, rows, self._headers, self._is_value, sample=sample)
         self.headings = {name: table.header[j] for j, name in self._headers.items()}
         self.cells = {
             name: [row.get(j, Cell(first(row).row, j, "")) for row in self.rows]
@@ -128,6 +128,7 @@ def read_columns(
     names: Collection[str],
     *,
     words: Mapping[str, float] | None = None,
+    labels: Mapping[str, Sequence[str]] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -136,14 +137,39 @@ def read_columns(
 
     Args:
         words: What some words, in lower case, stand for in place of a number.
+        labels: For each column of names, those that it may hold. A name is read as its index.
     """
-    words = words or {}
-    pattern = re.compile("|".join(map(re.escape, words)), re.IGNORECASE) if words else None
+    words, labels = words or {}, labels or {}
+    known = [*words, *(tidy(label) for own in labels.values() for label in own)]
+    pattern = re.compile("|".join(map(re.escape, known)), re.IGNORECASE) if known else None
     found = Columns(path, names, words=pattern, sheet=sheet, encoding=encoding)
     cells = [cell for own in found.cells.values() for cell in own if not cell.blank]
     values = {cell: words[cell.text.lower()] for cell in cells if cell.text.lower() in words}
+    for name in labels.keys() & found.cells.keys():
+        values |= _indices(found.table.sheet, found.cells[name], labels[name])
     values |= found.table.sheet.numbers([cell for cell in cells if cell not in values], decimal)
     return {name: [values.get(c, math.nan) for c in own] for name, own in found.cells.items()}
+
+
+def _indices(sheet: Sheet, cells: list[Cell], labels: Sequence[str]) -> dict[Cell, float]:
+    """A spreadsheet may have changed a name's case, or turned 007 into 7."""
+    exact, found = {tidy(label): float(i) for i, label in enumerate(labels)}, {}
+    for cell in cells:
+        alike = (
+            [cell.text]
+            if cell.text in exact
+            else [
+                label
+                for label in exact
+                if label.casefold() == cell.text.casefold()
+                or readings(label).items() & cell.readings.items()
+            ]
+        )
+        if len(alike) == 1:
+            found[cell] = exact[alike[0]]
+        elif not cell.blank:
+            raise sheet.error(cell, str(options.unknown("item", cell.text, labels)))
+    return found
 
 
 class Curve(NamedTuple):

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -101,27 +101,44 @@ def _last_digit(cell: Cell, value: float) -> float:
 
 
 def without_summaries(
-    table: Table, rows: list[Row], columns: Collection[int], *, sample: bool
+    table: Table,
+    rows: list[Row],
+    columns: Collection[int],
+    is_value: Callable[[Cell], bool],
+    *,
+    sample: bool,
 ) -> list[Row]:
     """The rows that are cases.
 
     Args:
         columns: Those that hold the values.
+        is_value: Whether a cell holds one, and so is no label.
         sample: Whether the rows are random draws. A designed point may well be the others' mean.
     """
-    sorter = _Sorter(table, rows, columns, sample)
+    labels = [
+        next((c for c in row.values() if not is_value(c) and named_by(c.text)), None)
+        for row in rows
+    ]
+    sorter = _Sorter(table, rows, columns, labels, sample)
     for index in range(len(rows)):
         sorter.sort(index)
     return sorter.cases
 
 
 class _Sorter:
-    def __init__(self, table: Table, rows: list[Row], columns: Collection[int], sample: bool):
+    def __init__(
+        self,
+        table: Table,
+        rows: list[Row],
+        columns: Collection[int],
+        labels: list[Cell | None],
+        sample: bool,
+    ) -> None:
         self._table, self._rows, self._columns, self._sample = table, rows, columns, sample
         self._label_column = min(table.header.keys() - columns, default=None)
         if (leftmost := min(map(min, rows), default=0)) < min(table.header):
             self._label_column = leftmost
-        self._labels = [self._label(row) for row in rows]
+        self._labels = labels
         self._uses = Counter(label.text for label in self._labels if label)
         self.cases: list[Row] = []
         # Where the cases since the last summary begin, and where that summary stands among them.
@@ -141,9 +158,6 @@ class _Sorter:
             )
         else:
             self.cases.append(row)
-
-    def _label(self, row: Row) -> Cell | None:
-        return next((c for c in row.values() if not c.readings and named_by(c.text)), None)
 
     def _by_label(self, index: int, after: bool) -> bool:
         row, label = self._rows[index], self._labels[index]
