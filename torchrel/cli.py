@@ -310,11 +310,13 @@ def list_names() -> None:
     from torchrel import benchmarks
     from torchrel.inputs.marginals.adapters import MARGINALS
     from torchrel.registry import methods
+    from torchrel.study.processes import KINDS
 
     typer.echo("Methods")
     for name, method in methods().items():
         typer.echo(f"  {name:8}{(method.__doc__ or name).splitlines()[0]}")
-    typer.echo(f"\nDistributions\n  {', '.join(MARGINALS)}\n\nBenchmarks")
+    typer.echo(f"\nDistributions\n  {', '.join(MARGINALS)}")
+    typer.echo(f"\nOther inputs\n  mixture, tabulated, {', '.join(KINDS)}\n\nBenchmarks")
     for benchmark in map(benchmarks.get, benchmarks.names()):
         size, pf = benchmark.problem.dim, benchmark.reference
         typer.echo(f"  {benchmark.name:24}dim {size:<6}pf {pf:.3e}  {benchmark.source}")

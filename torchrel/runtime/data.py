@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel import options
 from torchrel.errors import InputError
 from torchrel.files.columns import Columns, read_columns
 from torchrel.problem.logic import SINGLE, Logic
@@ -90,11 +91,12 @@ def _outputs(problem: Problem) -> list[str]:
 
 
 def _given(problem: Problem, data: Any, outputs: list[str], others: list[str]) -> "_Columns":
+    labels = {name: own for name, own in Table(problem).labels.items() if own}
     if not isinstance(data, str | PathLike):
-        return _Columns(data)
+        return _Columns(data, labels)
     words = _WORDS | ({"true": -1.0, "false": 1.0} if problem.solver is None else {})
     names = dict.fromkeys([*outputs, *_declared(problem), *others])
-    return _Columns(read_columns(Path(data), names, words=words))
+    return _Columns(read_columns(Path(data), names, words=words, labels=labels), {})
 
 
 def _inputs(problem: Problem, given: "_Columns", *, optional: bool) -> Tensor:
@@ -171,12 +173,16 @@ def _layout(problem: Problem, leaves: Iterator[Logic] | None = None) -> Logic:
 class _Columns:
     """A mapping of columns, in which a vector is one array or a column for each entry."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, labels: Mapping[str, list[str]]) -> None:
         if not (isinstance(data, Mapping) or hasattr(data, "columns")):
             raise InputError(f"data must be a table's path or a mapping of columns, not {data!r}.")
         self._data: dict[str, Any] = {}
         for name in data:
             values = np.asarray(data[name])
+            if name in labels and values.ndim:
+                index = {label: i for i, label in enumerate(labels[name])}
+                items = (options.one_of(f"item of {name}:", str(v), index) for v in data[name])
+                values = np.array([index[item] for item in items], float)
             self._data[str(name)] = 1.0 - 2 * values if values.dtype == bool else values
             if values.ndim == 2:
                 self._data |= {f"{name}[{i}]": column for i, column in enumerate(values.T)}

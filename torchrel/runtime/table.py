@@ -1,11 +1,13 @@
 """The solver's inputs as one table of numbers, which is how calls are stored and compared."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.inputs.unordered import Choice
 from torchrel.problem.problem import Problem
 
 # As a share of an input's spread: how near a stored point must be to one that the inputs can give.
@@ -42,6 +44,15 @@ class Table:
     def names(self) -> list[str] | None:
         return None if self._whole else list(self._shapes)
 
+    @property
+    def labels(self) -> dict[str, list[str]]:
+        """For each column of whole codes, the items' labels, or none if it is read as it is."""
+        return {
+            name: own.labels if isinstance(own, Choice) and not own.numeric else []
+            for name, own in self._problem.unordered.items()
+            if own.whole
+        }
+
     def of(self, inputs: Tensor | dict[str, Tensor]) -> Tensor:
         if isinstance(inputs, Tensor):
             return inputs
@@ -69,3 +80,21 @@ class Table:
         again = self.at(u := u.where(possible[:, None], 0.0))
         allowed = _REPRODUCED * again.std(0, correction=0) + 1e-6 * table.abs()
         return u, possible & ((again - table).abs() <= allowed).all(1)
+
+
+def as_written(
+    point: Sequence[float], columns: Sequence[str], labels: Mapping[str, Sequence[str]]
+) -> list[object]:
+    """A row for people, with an item as its text and a seed as an integer."""
+    return (
+        [
+            value
+            if name not in labels
+            else labels[name][int(value)]
+            if labels[name]
+            else int(value)
+            for name, value in zip(columns, point, strict=True)
+        ]
+        if labels
+        else [*point]
+    )

@@ -30,9 +30,13 @@ def check(problem: Problem) -> Iterator[str]:
     given = problem.expensive_inputs(x)
     named = given if isinstance(given, dict) else {"x": given}
     yield "\nThe call, at the medians"
-    yield from (f"  {name} = {_numbers(values[0])}" for name, values in named.items())
+    point: dict[str, Any] = {name: values[0].tolist() for name, values in named.items()}
+    for name, values in named.items():
+        own = problem.unordered.get(name)
+        yield f"  {name} = {own.label(point[name]) if own else _numbers(values[0])}"
+    point |= {name: own.item(point[name]) for name, own in problem.unordered.items()}
     for command in _commands(problem.expensive):
-        for name, text in command.filled({k: v[0].tolist() for k, v in named.items()}).items():
+        for name, text in command.filled(point).items():
             yield f"\n{name[0].upper()}{name[1:]}" if name == "the command" else f"\n{name}"
             yield from (f"  | {line}" for line in _shortened(text.splitlines()))
     try:

@@ -20,7 +20,7 @@ from torchrel.problem.platforms import system
 from torchrel.problem.solvers.answer import Answer, SolverError
 from torchrel.problem.solvers.process import STDERR, STDOUT, run_program
 from torchrel.problem.solvers.scripts import files_named_by, is_script, scripts_among
-from torchrel.problem.solvers.template import Template
+from torchrel.problem.solvers.template import Template, as_text, file_of
 
 File = str | PathLike[str]
 
@@ -35,8 +35,9 @@ class Command(Model):
     """An external solver, run once a point in a scratch folder of its own, with no shell.
 
     ``{{name}}`` in an argument or a template becomes that input's value. The folder also holds
-    every value in ``inputs.json``. A call that exits with an error, times out or gives no answer
-    follows the problem's ``on_error``, and the first few such calls keep their folders.
+    every value in ``inputs.json``, and each vector or history in ``name.txt``. A call that exits
+    with an error, times out or gives no answer follows the problem's ``on_error``, and the first
+    few such calls keep their folders.
 
     Args:
         command: The program and its arguments, as a list or as one line. The program ``python``
@@ -103,6 +104,9 @@ class Command(Model):
             str(n): _source(n, where, self._output) for n, where in (outputs or {}).items()
         }
         self.outputs = {name: answer.size for name, (_, answer) in self._sources.items()}
+        self._taken = {
+            file.casefold() for file in (*placed, *(f for f, _ in self._sources.values()))
+        }
         self._inputs = list(map(str, _several(inputs)))
         used = (template.names for template in (*self._arguments, *self._templates.values()))
         self.names = set(self._inputs).union(*used) or None
@@ -134,6 +138,8 @@ class Command(Model):
         templates = [*self._arguments, *self._templates.values()]
         for template in templates:
             template.check(sizes)
+            for name in (n for n in template.files if f"{n}.txt".casefold() in self._taken):
+                raise InputError(f"{name}.txt would hold {name}, but is another file. Rename one.")
         for name in self._inputs:
             options.one_of("input of the command:", name, sizes)
         for name in set(sizes).difference(*(template.names for template in templates)):
@@ -179,7 +185,11 @@ class Command(Model):
             if self._scratch is not None:
                 self._scratch.mkdir(parents=True, exist_ok=True)
             folder = Path(tempfile.mkdtemp(prefix=prefix, dir=self._scratch))
-            (folder / _VALUES).write_text(json.dumps(values), encoding="utf-8")
+            (folder / _VALUES).write_text(json.dumps(values, default=str), encoding="utf-8")
+            for name, value in values.items():
+                if (file := file_of(name, value)) and file.casefold() not in self._taken:
+                    lines = "".join(f"{as_text(number)}\n" for number in value)
+                    (folder / file).write_text(lines, encoding="utf-8")
             for path in self._files:
                 (shutil.copytree if path.is_dir() else shutil.copy)(path, folder / path.name)
             for name, template in self._templates.items():

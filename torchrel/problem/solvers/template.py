@@ -19,7 +19,10 @@ _UTF_16 = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
 
 
 class Template:
-    """``{{E}}``, ``{{E:10.3e}}``, ``{{load[3]}}``, or ``{{load}}`` for all of a vector."""
+    """``{{E}}``, ``{{E:10.3e}}``, ``{{load[3]}}``, or ``{{load}}`` for all of a vector.
+
+    ``{{load:file}}`` is the name of the file that holds it.
+    """
 
     def __init__(self, text: str, source: str, encoding: str = "utf-8") -> None:
         self.text, self.source, self._encoding = text, source, encoding
@@ -34,6 +37,11 @@ class Template:
     @property
     def names(self) -> set[str]:
         return {match["name"] for match in _PLACEHOLDER.finditer(self.text)}
+
+    @property
+    def files(self) -> set[str]:
+        """The names of the vectors whose files it refers to."""
+        return {m["name"] for m in _PLACEHOLDER.finditer(self.text) if m["format"] == "file"}
 
     def check(self, sizes: Mapping[str, int | None]) -> None:
         example = {name: 0.0 if size is None else [0.0] * size for name, size in sizes.items()}
@@ -58,8 +66,21 @@ def _written(match: re.Match[str], values: Mapping[str, Any]) -> str:
     value = values[match["name"]]
     if match["index"] is not None:
         value = value[int(match["index"])]
-    numbers = value if isinstance(value, list) else [value]
-    return " ".join(format(n, match["format"]) if match["format"] else _fitted(n) for n in numbers)
+    if match["format"] == "file":
+        if (file := file_of(match["name"], value)) is None:
+            raise ValueError("only a vector with a plain name has a file")
+        return file
+    parts = value if isinstance(value, list) else [value]
+    return " ".join(format(p, match["format"]) if match["format"] else as_text(p) for p in parts)
+
+
+def file_of(name: str, value: Any) -> str | None:
+    """Where a vector, such as a process's history, stands with a value on each line."""
+    return f"{name}.txt" if isinstance(value, list) and re.fullmatch(r"\w+", name) else None
+
+
+def as_text(value: Any) -> str:
+    return _fitted(value) if isinstance(value, float) else str(value)
 
 
 def _fitted(number: float) -> str:

@@ -20,7 +20,7 @@ from torchrel.runtime.journal.database import Row
 from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, is_result, read_notes
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.outliers import few_columns, wildness
-from torchrel.runtime.table import Table
+from torchrel.runtime.table import Table, as_written
 
 # A deck or a spreadsheet may keep only five digits of a number, and it is still that number. One
 # that shows a number in three also saves it so.
@@ -61,9 +61,11 @@ def write_points(wanted: Unanswered, problem: Problem, journal: Path, path: Path
                 f"{path} holds results that were never told. Tell them, or move the file."
             )
         again = [own for own in points if desk.stored(desk.asked[own])]
-    rows = ([own, *point, *[""] * len(outputs)] for own, point in points.items())
+    columns, labels = (table := Table(problem)).columns, table.labels
+    blanks = [""] * len(outputs)
+    rows = ([own, *as_written(point, columns, labels), *blanks] for own, point in points.items())
     with path.open("w", newline="", encoding="utf-8") as stream:
-        write_table(stream, [ID, *Table(problem).columns, *outputs], rows)
+        write_table(stream, [ID, *columns, *outputs], rows)
     return again
 
 

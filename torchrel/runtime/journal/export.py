@@ -10,6 +10,7 @@ from torchrel.problem.outputs import COLLAPSE
 from torchrel.runtime.data import COLLAPSED
 from torchrel.runtime.journal.database import Database, Row
 from torchrel.runtime.journal.rows import from_bytes, is_result, read_notes
+from torchrel.runtime.table import as_written
 
 
 def export(path: str | PathLike[str], stream: TextIO) -> int:
@@ -19,6 +20,7 @@ def export(path: str | PathLike[str], stream: TextIO) -> int:
     database = Database(path)
     try:
         inputs = database.get("columns" if database.version > 1 else "names", [])
+        labels = database.get("labels", {})
         rows: dict[bytes, Row] = {}
         for row in database.rows("kind = 'value'"):
             rows[row.point] = max(row, rows.get(row.point, row), key=is_result)
@@ -32,7 +34,10 @@ def export(path: str | PathLike[str], stream: TextIO) -> int:
                 name: COLLAPSED for name in outputs if name not in ("error", "state", "failed")
             }
     lines = (
-        [*from_bytes([point])[0].tolist(), *(case.get(name, "") for name in outputs)]
+        [
+            *as_written(from_bytes([point])[0].tolist(), inputs, labels),
+            *(case.get(name, "") for name in outputs),
+        ]
         for point, case in zip(rows, cases, strict=True)
     )
     write_table(stream, [*inputs, *outputs], lines)

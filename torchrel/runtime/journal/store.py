@@ -288,7 +288,7 @@ class Journal:
         )
         self.doubts = sorted(unsure) if used else []
         if not used:
-            database.set(changing=[], columns=self._table.columns)
+            database.set(changing=[], columns=self._table.columns, labels=self._table.labels)
         if not self.doubts:
             self.vouch()
         self.runs_a_program = used and bool(programs)
