@@ -18,6 +18,8 @@ from torchrel.errors import InputError
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.nataf import NormalCopula, hermite_coefficients
+from torchrel.inputs.process import Process
+from torchrel.inputs.unordered import Unordered
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
 
@@ -49,7 +51,7 @@ def derivatives(
 
     Args:
         problem: The problem that gave the result.
-        names: The inputs to take. All the random ones if None.
+        names: The inputs to take. If None, all the random ones but processes, choices and seeds.
     """
     problem = check_origin(result, problem)
     if problem.given:
@@ -84,8 +86,13 @@ def derivatives(
 
 def _columns(inputs: Inputs, names: Iterable[str] | None) -> dict[str, int]:
     columns = {name: column for column, name in enumerate(inputs.names)}
-    chosen = columns if names is None else [names] if isinstance(names, str) else list(names)
+    without = {n for n, own in inputs.given.items() if isinstance(own, Unordered | Process)}
+    usual = [name for name in columns if name.partition(".mode[")[0] not in without]
+    chosen = usual if names is None else [names] if isinstance(names, str) else list(names)
     for name in chosen:
+        if name in without:
+            kind = type(inputs.given[name]).__name__
+            raise InputError(f"{name} is a {kind}, and has no mean or spread to differentiate by.")
         if name in inputs.constants:
             raise InputError(
                 f"{name} is a constant, and has no density to differentiate. Give it a "

@@ -2,6 +2,7 @@
 
 import datetime
 import platform
+from collections.abc import Collection
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from importlib import metadata
@@ -10,6 +11,7 @@ from typing import Any
 
 import torchrel
 from torchrel.analysis.design_values import DesignValues, design_values
+from torchrel.analysis.likeliest import likeliest_histories
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.wording import as_written
 from torchrel.errors import InputError
@@ -62,14 +64,19 @@ class Provenance:
         ways = [] if result is None else [*design_values(result, problem).values()]
         modes = 0 if result is None else len(result.modes)
         problem = problem if result is None else check_origin(result, problem)
+        histories = {} if result is None else likeliest_histories(result, problem)
+        rows = list_inputs(problem.inputs)
+        for row in (row for row in rows if row["name"] in histories):
+            row["history"] = histories[row["name"]]
+        ways = ways[:modes][:_WAYS_KEPT] + ways[modes:][:_WAYS_KEPT]
         return Provenance(
-            plain(list_inputs(problem.inputs)),
+            plain(rows),
             f"at or {problem.failure} {problem.threshold:g}",
             limit_state=as_written(problem),
             dependence=list_dependence(problem.inputs),
             on_error=problem.on_error,
             date=today(),
-            ways=[_kept(way) for way in ways[:modes][:_WAYS_KEPT] + ways[modes:][:_WAYS_KEPT]],
+            ways=[_kept(way, histories) for way in ways],
             **known,
         )
 
@@ -92,13 +99,13 @@ def today() -> str:
     return datetime.date.today().isoformat()
 
 
-def _kept(way: DesignValues) -> dict[str, Any]:
-    """With the inputs that count most, in their own order."""
-    names = set(sorted(way.alphas, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
+def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
+    """With the inputs that count most, in their own order. A process is drawn, and not listed."""
+    listed = [name for name in way.alphas if name.partition(".mode[")[0] not in processes]
+    names = set(sorted(listed, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
     by_input = {k: v for k, v in asdict(way).items() if isinstance(v, dict)}
-    return dict(
-        plain(asdict(way) | {k: {n: v[n] for n in v if n in names} for k, v in by_input.items()})
-    )
+    kept = asdict(way) | {k: {n: v[n] for n in v if n in names} for k, v in by_input.items()}
+    return dict(plain(kept | {"listed": len(listed)}))
 
 
 def _current(stored: dict[str, Any]) -> dict[str, Any]:

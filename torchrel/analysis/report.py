@@ -16,6 +16,7 @@ from torchrel.analysis import plots, sweep_table
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.plots.answers import fit_against_data
 from torchrel.analysis.plots.canvas import png
+from torchrel.analysis.plots.loads import drawn_history, item_shares
 from torchrel.analysis.provenance import Provenance
 from torchrel.analysis.sensitivity import sensitivity
 from torchrel.analysis.sweep_table import SweepTable
@@ -103,6 +104,15 @@ def _run_page(
         inputs_shown=_INPUTS_SHOWN,
         sensitivity_note=indices and indices.note,
         fits={name: _picture(fit_against_data, name, fit) for name, fit in fits.items()},
+        histories={
+            row["name"]: _picture(drawn_history, row["name"], row["history"])
+            for row in origin.inputs
+            if "history" in row
+        },
+        item_pictures={
+            name: _picture(item_shares, name, shares, result._items[name])
+            for name, shares in (indices.by_item if indices else {}).items()
+        },
         pictures={
             "answer": answer and _picture(plots.answer, answer, target=origin.target),
             "cumulative": _picture(plots.cumulative, result, target=origin.target),
@@ -143,7 +153,11 @@ def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
         columns = (shares @ shifts).argsort(descending=True).tolist()
         shifts -= 2 * (samples.mode.bincount(samples.weights.square()).sqrt() / shares)[:, None]
     cells, driven = (t[:_MODES_SHOWN].T.tolist() for t in (values, shifts > _DRIVEN))
-    return [(result.names[i], list(zip(cells[i], driven[i], strict=True))) for i in columns]
+    return [
+        (result.names[i], list(zip(cells[i], driven[i], strict=True)))
+        for i in columns
+        if i not in samples._unordered
+    ]
 
 
 def _sweep_page(folder: Path) -> str:

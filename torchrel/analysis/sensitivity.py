@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
 from torchrel import options
+from torchrel.analysis.unordered import shares_by_planes
 from torchrel.errors import InputError
 from torchrel.models.surrogates.spline import Spline
 from torchrel.numerics import draws
@@ -33,14 +34,27 @@ _FROM_THE_ORIGIN = (
     "The run has too few points to place the failure surface, so each mode's direction from the "
     "origin stands in for it, as in FORM."
 )
+_UNORDERED = (
+    "Some inputs have no order, so the indices are those of a plane for each mode. A choice's "
+    "items are ranked by their effects, and a seed's part is the scatter about the plane."
+)
 _ROUGH = "There are few points for so many inputs, so an index under about 0.05 may be noise."
 
 
 class Sensitivity(Mapping[str, float]):
-    """Indices by input name, which sum to 1. ``note`` says what they refer to."""
+    """Indices by input name, which sum to 1. ``note`` says what they refer to.
 
-    def __init__(self, indices: Mapping[str, float], note: str) -> None:
-        self._indices, self._note = dict(indices), note
+    Attributes:
+        by_item: For each Choice, each item's share of the failure probability, by its text.
+    """
+
+    def __init__(
+        self,
+        indices: Mapping[str, float],
+        note: str,
+        by_item: Mapping[str, dict[str, float]] | None = None,
+    ) -> None:
+        self._indices, self._note, self.by_item = dict(indices), note, dict(by_item or {})
 
     @property
     def note(self) -> str:
@@ -59,13 +73,19 @@ class Sensitivity(Mapping[str, float]):
         return f"Sensitivity({', '.join(f'{name}={s:.3f}' for name, s in self.items())})"
 
     def __str__(self) -> str:
-        rows = sorted(self.items(), key=lambda row: -row[1])
-        rows, rest = rows[:_INPUTS_SHOWN], rows[_INPUTS_SHOWN:]
-        if rest:
-            rows.append((f"{len(rest)} more", sum(s for _, s in rest)))
-        width = max(len(name) for name, _ in rows)
-        lines = [f"{name:{width}}  {s:.3f}  {'#' * round(_BAR_WIDTH * s)}" for name, s in rows]
-        return "\n".join([*map(str.rstrip, lines), textwrap.fill(self.note, 100)])
+        lines = [*_bars(self), textwrap.fill(self.note, 100)]
+        for name, shares in self.by_item.items():
+            lines += ["", f"The share of pf with each item of {name}:", *_bars(shares)]
+        return "\n".join(lines)
+
+
+def _bars(shares: Mapping[str, float]) -> list[str]:
+    rows = sorted(shares.items(), key=lambda row: -row[1])
+    rows, rest = rows[:_INPUTS_SHOWN], rows[_INPUTS_SHOWN:]
+    if rest:
+        rows.append((f"{len(rest)} more", sum(s for _, s in rest)))
+    width = max(len(name) for name, _ in rows)
+    return [f"{n:{width}}  {s:.3f}  {'#' * round(_BAR_WIDTH * s)}".rstrip() for n, s in rows]
 
 
 def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
@@ -88,18 +108,27 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
         )
     weights = samples.weights if state is None else _weights_of(result, state)
     notes = [_MEANING, _DEPENDENT] if result.dependent else [_MEANING]
-    if len(samples) == len(result.modes) or evaluated.failed.all() or not evaluated.failed.any():
+    if result._items and (shares := shares_by_planes(result, weights)).any():
+        notes.append(_UNORDERED)
+    elif (
+        result._items
+        or len(samples) == len(result.modes)
+        or evaluated.failed.all()
+        or not evaluated.failed.any()
+    ):
         notes.append(_FROM_THE_ORIGIN)
         shares = samples.mode.bincount(weights) @ normalize(mode_shifts(result)).square()
     else:
         generator = Generator(samples.u.device).manual_seed(0)
         anchors = samples.u[draws.resample(generator, weights, _ANCHORS)]
         shares = _surface_normals(anchors, evaluated, generator).square().sum(0)
-        if min(len(evaluated), 2 * _FITTED_A_SIDE) < _POINTS_AN_INPUT * len(shares):
-            notes.append(_ROUGH)
+    few = min(len(evaluated), 2 * _FITTED_A_SIDE) < _POINTS_AN_INPUT * len(shares)
+    if few and _FROM_THE_ORIGIN not in notes:
+        notes.append(_ROUGH)
     shares = shares + 1e-300  # with no direction at all, no input stands out
     indices = dict(zip(result.names, (shares / shares.sum()).tolist(), strict=True))
-    return Sensitivity(indices, " ".join(notes))
+    by_item = {n: result._item_shares(n, weights) for n, items in result._items.items() if items}
+    return Sensitivity(indices, " ".join(notes), by_item)
 
 
 def _weights_of(result: Result, state: str) -> Tensor:

@@ -39,16 +39,19 @@ def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = N
         raise InputError("The result holds no failure samples, so it has no modes to plot.")
     if problem is not None and not (isinstance(problem, Problem) and problem.dim == 2):
         raise InputError(f"problem must be a Problem with two inputs, not {problem!r}.")
+    columns = [j for j, name in enumerate(result.names) if name not in result._items]
+    if not columns or (problem is not None and result._items):
+        raise InputError("A Choice or a Seed has no order, so it gives no axis to draw along.")
     ax, samples = canvas.axes(ax, height=4.6), result.samples
     drawn = _drawn_by_weight(samples)
-    u, mode = samples.u[drawn].cpu(), samples.mode[drawn].cpu()
+    u, mode = samples.u[drawn][:, columns].cpu(), samples.mode[drawn].cpu()
     safe = result.evaluations.u[result.evaluations.g > 0]
-    safe = safe[:: len(safe) // _POINTS + 1].cpu()
+    safe = safe[:: len(safe) // _POINTS + 1, columns].cpu()
     if u.shape[1] == 1:
-        _along_a_line(ax, result)
+        _along_a_line(ax, result, columns[0])
     else:
         plane = _plane(u, mode)
-        _frame(ax, u @ plane, plane, result.names)
+        _frame(ax, u @ plane, plane, [result.names[j] for j in columns])
         if problem is not None:
             _failure_region(ax, problem)
         _dots(ax, safe @ plane, s=4, color=canvas.GREY, lw=0, label="safe")
@@ -115,14 +118,14 @@ def _mode_styles(result: Result) -> list[tuple[str | None, str]]:
     return list(zip(labels, [*canvas.COLOURS, *[canvas.INK] * len(rest)], strict=False))
 
 
-def _along_a_line(ax: Axes, result: Result) -> None:
+def _along_a_line(ax: Axes, result: Result, column: int) -> None:
     x, weights, mode = (
-        t.cpu() for t in (result.samples.x[:, 0], result.samples.weights, result.samples.mode)
+        t.cpu() for t in (result.samples.x[:, column], result.samples.weights, result.samples.mode)
     )
     bins = np.histogram_bin_edges(x[weights > 1e-4 * weights.max()], 60).tolist()
     for index, (label, colour) in enumerate(_mode_styles(result)):
         ax.hist(x[mode == index], bins, weights=weights[mode == index], color=colour, label=label)
-    ax.set(xlabel=canvas.text(result.names[0]), ylabel="share of the failure probability")
+    ax.set(xlabel=canvas.text(result.names[column]), ylabel="share of the failure probability")
 
 
 def _plane(u: Tensor, groups: Tensor) -> Tensor:

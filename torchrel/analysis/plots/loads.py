@@ -1,0 +1,53 @@
+"""Plots of the histories and the items with which a problem fails."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchrel import options
+from torchrel.analysis.likeliest import likeliest_histories
+from torchrel.analysis.origin import check_origin
+from torchrel.analysis.plots import canvas
+from torchrel.errors import InputError
+from torchrel.problem.problem import Problem
+from torchrel.runtime.results.result import Result
+
+_ITEMS_SHOWN = 20
+
+
+def history(
+    result: Result, problem: Problem, name: str | None = None, *, ax: Axes | None = None
+) -> Figure:
+    """The likeliest failing history of a process, by default the first, in the largest mode."""
+    if not (histories := likeliest_histories(result, check_origin(result, problem))):
+        raise InputError("This plot takes a result with failures, of a problem with a Process.")
+    name = options.one_of("process", name or next(iter(histories)), histories)
+    return drawn_history(name, histories[name], ax)
+
+
+def drawn_history(name: str, found: Mapping[str, Any], ax: Axes | None = None) -> Figure:
+    ax, times = canvas.axes(ax, height=3), found["times"]
+    if found["sample"] != found["likeliest"]:
+        ax.plot(times, found["sample"], color=canvas.GREY, lw=0.8, label="a failing sample")
+    ax.plot(times, found["likeliest"], color=canvas.colour(0), lw=1.3, label="likeliest failure")
+    unit = f" ({found['unit']})" if found["unit"] else ""
+    ax.set(xlabel="time", ylabel=canvas.text(name + unit), xlim=(times[0], times[-1]))
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    return canvas.figure(ax)
+
+
+def item_shares(name: str, shares: Mapping[str, float], chances: Mapping[str, float]) -> Figure:
+    """A Choice's items by their shares of the failures, each with its own probability."""
+    shown = sorted(shares, key=lambda label: -shares[label])[:_ITEMS_SHOWN]
+    ax, rows = canvas.axes(None, height=1.2 + 0.24 * len(shown)), range(len(shown))
+    style: dict[str, Any] = {"color": canvas.colour(0), "tick_label": [*map(canvas.text, shown)]}
+    ax.barh(rows, [shares[label] for label in shown], label="share of the failures", **style)
+    ax.plot([chances[label] for label in shown], rows, "|", color=canvas.INK, label="probability")
+    ax.set(ylabel=canvas.text(name), ylim=(len(shown) - 0.4, -0.6))
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.yaxis.grid(False)
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    return canvas.figure(ax)

@@ -1,0 +1,72 @@
+"""Sensitivities where some inputs have no order, so that no surface can be fitted along them."""
+
+import numpy as np
+import torch
+from scipy import optimize, special
+from torch import Tensor
+
+from torchrel.numerics.clusters import group_means
+from torchrel.numerics.special import hazard, ndtri
+from torchrel.runtime.results.result import Result
+
+_POINTS_A_MODE, _MODES = 3000, 12
+# It keeps the slopes finite where a plane parts failures from safe points without fail.
+_RIDGE = 1e-3
+
+
+def shares_by_planes(result: Result, weights: Tensor) -> Tensor:
+    """``alpha**2`` of a plane for each mode, with each Choice in the order of its items' effects.
+
+    A probit regression ``P(failure) = Phi(a + b u)`` gives the plane. The unit scatter about it is
+    the Seeds' part.
+    """
+    samples, (u, failed) = result.samples, _independent(result)
+    seeds = [result.names.index(name) for name, items in result._items.items() if not items]
+    masses = samples.mode.bincount(weights)
+    centres = group_means(samples._placed(), samples.mode, samples.weights)
+    distances, shares = torch.cdist(samples._placed(u), centres), u.new_zeros(u.shape[1])
+    for mode in masses.argsort(descending=True)[:_MODES].tolist():
+        rows = (distances.argmin(1) == mode).nonzero()[:, 0]
+        rows = rows[distances[rows, mode].argsort()[:_POINTS_A_MODE]]
+        if not masses[mode] or failed[rows].all() or not failed[rows].any():
+            continue
+        scored = samples._placed(u[rows]).clone()
+        for name in filter(result._items.get, result._items):
+            scores = _scores(result, name, weights * (samples.mode == mode))
+            scored[:, result.names.index(name)] = scores[result._items_of(name, u[rows])]
+        squares = _probit_slopes(scored, failed[rows]).square()
+        squares[seeds] = 1 / max(len(seeds), 1)
+        shares += masses[mode] * squares / squares.sum().clamp(min=1e-300)
+    return shares
+
+
+def _independent(result: Result) -> tuple[Tensor, Tensor]:
+    """The evaluations with seeds not seen before. A chain keeps a seed for having done badly."""
+    u, failed = result.evaluations.u, result.evaluations.g <= 0
+    for name in (name for name, items in result._items.items() if not items):
+        _, rows = np.unique(u[:, result.names.index(name)].numpy(force=True), return_index=True)
+        u, failed = u[rows], failed[rows]
+    return u, failed
+
+
+def _scores(result: Result, name: str, weights: Tensor) -> Tensor:
+    """A normal score for each item, in the order of how often it fails. Equals share one."""
+    chances = weights.new_tensor([*result._items[name].values()])
+    rates = weights.new_tensor([*result._item_shares(name, weights).values()]) / chances
+    below = ((rates[:, None] - rates).sign() + 1) / 2 @ chances
+    scores = ndtri(below.clamp(1e-12, 1 - 1e-12))
+    scores = scores - chances @ scores
+    return scores / (chances @ scores.square()).sqrt().clamp(min=1e-6)
+
+
+def _probit_slopes(u: Tensor, failed: Tensor) -> Tensor:
+    rows = torch.cat([u - u.mean(0), torch.ones_like(u[:, :1])], 1) * (2.0 * failed[:, None] - 1)
+    signed = rows.numpy(force=True)
+
+    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
+        z = signed @ slopes
+        value = _RIDGE / 2 * slopes @ slopes - special.log_ndtr(z).sum()
+        return value, _RIDGE * slopes - hazard(-z) @ signed
+
+    found = optimize.minimize(loss, np.zeros(signed.shape[1]), jac=True, method="L-BFGS-B")
+    return u.new_tensor(found.x[:-1])
