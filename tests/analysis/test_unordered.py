@@ -116,3 +116,10 @@ def test_the_likeliest_history_to_a_high_value_is_the_autocorrelation():
     figure = tr.plots.history(tr.estimate(problem, "form", seed=0), problem)
     exact = 4 * np.exp(-((times - 3) ** 2) / 2)
     assert figure.axes[0].lines[-1].get_ydata() == pytest.approx(exact, abs=0.02)
+
+
+def test_the_history_that_is_drawn_fails_whenever_the_failures_come():
+    wave = tr.Process(lambda w: (w > 4) & (w < 6), np.linspace(0, 10, 101))
+    problem = tr.Problem(lambda wave: 5 - wave.abs().amax(1), {"wave": wave})
+    result = tr.estimate(problem, "subset", seed=0)
+    assert abs(tr.plots.history(result, problem).axes[0].lines[-1].get_ydata()).max() >= 5

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrel.inputs.process import Process
-from torchrel.numerics.clusters import tip_of
+from torchrel.numerics.clusters import group_means, tip_of
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
 
@@ -27,22 +27,23 @@ def design_point(result: Result, rows: Tensor) -> Tensor:
 
 
 def likeliest_histories(result: Result, problem: Problem) -> dict[str, dict[str, Any]]:
-    """For each process: its times, and two histories of the largest mode.
+    """For each process: its times, its history in the most probable failure, and that mode's mean.
 
-    One is at the mode's most probable point. In many dimensions that is far smoother than any
-    failure, so the other is the most probable of the samples.
+    The mean is smoother, but need not fail: histories that fail at other instants cancel in it.
     """
     processes = {n: own for n, own in problem.inputs.given.items() if isinstance(own, Process)}
     if not processes or not len(samples := result.samples):
         return {}
-    u = torch.stack([design_point(result, samples.mode == 0), samples.u[samples._likeliest[0]]])
+    row = samples._placed().norm(dim=1).argmin()
+    means = group_means(samples.u, samples.mode, samples.weights)
+    u = torch.stack([samples.u[row], means[samples.mode[row]]])
     given = problem.inputs.arguments(problem.to_physical(u))
     assert isinstance(given, dict)
     return {
         name: {
             "times": process.times.tolist(),
             "likeliest": given[name][0].tolist(),
-            "sample": given[name][1].tolist(),
+            "mean": given[name][1].tolist(),
             "unit": process.marginal.notes.unit,
         }
         for name, process in processes.items()

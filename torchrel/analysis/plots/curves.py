@@ -1,5 +1,6 @@
 """A result's convergence, its exceedance curve and its sensitivities."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -72,10 +73,13 @@ def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
 def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Figure:
     """The inputs' shares of the failure probability, the largest first if a few stand out."""
     indices = result if isinstance(result, Sensitivity) else sensitivity(result)
-    ranked = sorted(indices.items(), key=lambda item: -item[1])
+    wholes = defaultdict[str, float](float)
+    for name, share in indices.items():  # a field's or a process's coefficients count as one
+        wholes[name.partition(".mode[")[0]] += share
+    ranked = sorted(wholes.items(), key=lambda item: -item[1])
     shown, rest = ranked[:_INPUTS_SHOWN], ranked[_INPUTS_SHOWN:]
     if sum(share for _, share in rest) > _MOST_LEFT_OUT:
-        return _in_their_order(indices, canvas.axes(ax, height=2.8))
+        return _in_their_order(wholes, canvas.axes(ax, height=2.8))
     colours = [canvas.colour(0)] * len(shown) + [canvas.GREY]
     if rest:
         shown.append((f"the other {len(rest):,}", sum(share for _, share in rest)))

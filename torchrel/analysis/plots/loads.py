@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -21,7 +22,7 @@ _ITEMS_SHOWN = 20
 def history(
     result: Result, problem: Problem, name: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
-    """The likeliest failing history of a process, by default the first, in the largest mode."""
+    """The likeliest failing history of a process, by default the first, among the samples."""
     if not (histories := likeliest_histories(result, check_origin(result, problem))):
         raise InputError("This plot takes a result with failures, of a problem with a Process.")
     name = options.one_of("process", name or next(iter(histories)), histories)
@@ -30,9 +31,9 @@ def history(
 
 def drawn_history(name: str, found: Mapping[str, Any], ax: Axes | None = None) -> Figure:
     ax, times = canvas.axes(ax, height=3), found["times"]
-    if found["sample"] != found["likeliest"]:
-        ax.plot(times, found["sample"], color=canvas.GREY, lw=0.8, label="a failing sample")
-    ax.plot(times, found["likeliest"], color=canvas.colour(0), lw=1.3, label="likeliest failure")
+    if not np.allclose(found["mean"], found["likeliest"]):
+        ax.plot(times, found["mean"], color=canvas.colour(1), lw=0.9, label="mean of its mode")
+    ax.plot(times, found["likeliest"], color=canvas.colour(0), lw=1.3, label="likeliest found")
     unit = f" ({found['unit']})" if found["unit"] else ""
     ax.set(xlabel="time", ylabel=canvas.text(name + unit), xlim=(times[0], times[-1]))
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
@@ -45,7 +46,9 @@ def item_shares(name: str, shares: Mapping[str, float], chances: Mapping[str, fl
     ax, rows = canvas.axes(None, height=1.2 + 0.24 * len(shown)), range(len(shown))
     style: dict[str, Any] = {"color": canvas.colour(0), "tick_label": [*map(canvas.text, shown)]}
     ax.barh(rows, [shares[label] for label in shown], label="share of the failures", **style)
-    ax.plot([chances[label] for label in shown], rows, "|", color=canvas.INK, label="probability")
+    ax.plot(
+        [chances[label] for label in shown], rows, "D", ms=4, color=canvas.INK, label="probability"
+    )
     ax.set(ylabel=canvas.text(name), ylim=(len(shown) - 0.4, -0.6))
     ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
     ax.yaxis.grid(False)
