@@ -10,12 +10,12 @@ from scipy import stats
 
 import torchrel as tr
 from tests.support import assert_covers, assert_mean
-from torchrel.benchmarks import network
 from torchrel.estimators.lowest_plane import fit_planes
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
 DIM, COSINE = 60, 0.7
+NETWORK = tr.benchmarks.get("network")
 
 
 def wedge(u):
@@ -45,16 +45,15 @@ def test_lines_through_a_wedge_are_unbiased_and_agree():
 
 @pytest.mark.parametrize("method", ["nis", "nbs", "nls"])
 def test_the_network(method):
-    entry = network.ENTRIES["network"]
-    result = tr.estimate(entry.build(196), method, seed=0)
-    assert_covers(result, entry.references[196], 1.25)
+    result = tr.estimate(NETWORK.problem, method, seed=0)
+    assert_covers(result, NETWORK.reference, 1.25)
     assert result.n_calls < 60_000
 
 
 def test_the_networks_reference():
     script = runpy.run_path(str(Path(__file__).parents[2] / "experiments/network_benchmark.py"))
     pf, cov = script["reference"](2, 10_000)
-    assert pf == pytest.approx(network.ENTRIES["network"].references[196], rel=4 * cov)
+    assert pf == pytest.approx(NETWORK.reference, rel=4 * cov)
     assert cov < 0.03
 
 
