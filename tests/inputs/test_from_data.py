@@ -168,8 +168,7 @@ def test_a_hazard_curve_and_a_fragility_give_a_yearly_risk():
 def test_failures_beyond_the_table(crest, warned):
     problem = tr.Problem(lambda h: crest - h, {"h": tr.Tabulated(**SEA)})
     result = tr.estimate(problem, "ice", seed=0)
-    doubts = problem.inputs.doubts(result.samples.x, result.samples.weights, result.pf)
-    assert ["above 4.5, beyond its table" in doubt for doubt in doubts] == [True] * warned
+    assert any("above 4.5, beyond its table" in doubt for doubt in result.warnings) == warned
 
 
 @pytest.mark.parametrize("spread", [{"cov": 0.15}, {"std": 4.0}])

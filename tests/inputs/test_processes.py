@@ -123,6 +123,8 @@ def test_a_spectrum_from_a_table_and_a_named_envelope(tmp_path):
     assert angular[10, 10] == pytest.approx(4 * math.pi / 16, rel=1e-3)
     in_hertz = from_table(f"f [Hz],PSD\n0,{4 * math.pi}\n1,{4 * math.pi}\n")
     assert in_hertz == pytest.approx(angular, abs=1e-6)
+    with pytest.raises(tr.InputError, match="A3.*not finite"):
+        from_table("omega,S\n0,2\ninf,2\n")
     with pytest.raises(tr.InputError, match="rad/s or Hz"):
         from_table("frequency,S\n0,2\n1,2\n")
 

@@ -214,6 +214,8 @@ def read_curve(
         raise InputError(f"{path} must have {against} and {name} side by side.")
     x, y, own = found.cells[against], found.cells[name], found.table.sheet
     numbers = own.numbers([*x, *y], decimal)
+    for cell in (cell for cell, number in numbers.items() if math.isinf(number)):
+        raise own.error(cell, f"{cell.text} is not finite. Write a number, or delete the row.")
     heads = (row[column].text for row in own.rows[table.start :][:2] if column in row)
     percent = any("%" in text and not readings(text) for text in heads)
     shares = [numbers[cell] / (100 if percent and "%" not in cell.text else 1) for cell in y]
