@@ -103,6 +103,10 @@ def test_a_seeds_index_is_its_share_of_the_variance():
 
 
 def test_design_values_and_derivatives_are_of_numbers_only(records):
+    way = tr.design_values(records, RECORDS)["mode 1"]
+    assert way.choices == {"record": "a"}
+    assert way.values == pytest.approx({"x": 3, "idle": 0}, abs=0.4)
+    assert way.alphas == pytest.approx({"x": 1, "idle": 0}, abs=0.15)
     assert list(tr.derivatives(records, RECORDS)) == ["x", "idle"]
     with pytest.raises(tr.InputError, match="record is a Choice"):
         tr.derivatives(records, RECORDS, ["record"])

@@ -111,4 +111,5 @@ def test_a_saved_run_reports_its_history_and_its_items(tmp_path):
     cli("run", study(tmp_path, rest), "--out", tmp_path / "out")
     page = tr.report(tmp_path / "out").read_text()
     assert "The likeliest failing history of ground" in page
+    assert "record = <b>El Centro</b>" in page
     assert "each item of record" in page

@@ -103,6 +103,7 @@ def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
     """With the inputs that count most, in their own order. A process is drawn, and not listed."""
     listed = [name for name in way.alphas if name.partition(".mode[")[0] not in processes]
     names = set(sorted(listed, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
+    names |= way.choices.keys()
     by_input = {k: v for k, v in asdict(way).items() if isinstance(v, dict)}
     kept = asdict(way) | {k: {n: v[n] for n in v if n in names} for k, v in by_input.items()}
     return dict(plain(kept | {"listed": len(listed)}))

@@ -75,9 +75,11 @@ def retention(
         starts, origins = starts[starts.failed], samples.mode[rows][starts.failed]
         if not len(starts):
             raise InputError("None of the result's samples fails. Give the problem it came from.")
-        move = Walker(run.evaluate, kernel, run.generator).step(starts, below(0.0), kernel.scale)
+        move = Walker.of(run, kernel).step(starts, below(0.0), kernel.scale)
         moved = (move.states.u != starts.u).any(1)
-        ends = samples.mode[nearest(move.states.u, samples.u)].where(moved, origins)
+        ends = samples.mode[nearest(samples._placed(move.states.u), samples._placed())].where(
+            moved, origins
+        )
         counts = (origins * modes + ends).bincount(minlength=modes**2).view(modes, modes).double()
         acceptance = origins.bincount(moved.double(), modes) / counts.sum(1)
         return Retention(counts / counts.sum(1, keepdim=True), acceptance, run.n_calls)
