@@ -6,12 +6,21 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchrel import options
-from torchrel.benchmarks import cheng, engineering, kinnear, network, rashki, razaaly, vorechovsky
+from torchrel.benchmarks import (
+    cheng,
+    engineering,
+    kinnear,
+    network,
+    rashki,
+    razaaly,
+    rough,
+    vorechovsky,
+)
 from torchrel.benchmarks.generated import generate
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 
-_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering, network)
+_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering, network, rough)
 _ENTRIES = {name: entry for source in _SOURCES for name, entry in source.ENTRIES.items()}
 
 
@@ -73,4 +82,4 @@ def lift(problem: Problem, dim: int) -> Problem:
 
 def _margin(problem: Problem, u: Tensor) -> Tensor:
     x = problem.to_physical(u)
-    return problem.read(problem.invoke(x), x).g
+    return problem.read(problem.invoke(x), x).g.nan_to_num(-math.inf, math.inf, -math.inf)

@@ -138,7 +138,7 @@ def frame(_: int) -> Problem:
     return Problem(frame_sway, inputs, correlation=ranks, threshold=0.07, failure="above")
 
 
-_TRUSS = {
+TRUSS = {
     "E1": LogNormal(mean=2.1e11, std=2.1e10),
     "E2": LogNormal(mean=2.1e11, std=2.1e10),
     "A1": LogNormal(mean=2e-3, std=2e-4),
@@ -157,7 +157,7 @@ _YEARS = {"resistance": LogNormal(mean=400, std=40), "load": Vector(Gumbel(mean=
 
 ENTRIES = {
     "truss": Entry(
-        lambda _: Problem(truss_sag, _TRUSS, threshold=0.14, failure="above"),
+        lambda _: Problem(truss_sag, TRUSS, threshold=0.14, failure="above"),
         {10: 3.357e-5},
         "Blatman and Sudret",
     ),

@@ -4,18 +4,20 @@ A problem is a series system of one to three shapes. Each lies in its own block 
 so they fail independently. Each margin is then disguised in a way that keeps its sign.
 
 From the seed 1,000,000 on, half of the problems are structures in physical inputs instead.
+From 10,000,000 on, a third are rough structures, and the rest are as before.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor
 
+from torchrel.benchmarks.rough_structures import ROUGH_STRUCTURES
 from torchrel.benchmarks.shapes import SHAPES, Shape
-from torchrel.benchmarks.structures import STRUCTURES
+from torchrel.benchmarks.structures import STRUCTURES, Structure
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Weibull
 from torchrel.problem.problem import Problem
 
@@ -39,14 +41,16 @@ _DISGUISES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "cliff": lambda g, other: g.sign() * (2 + other),
 }
 _HIDING = ("stepped", "plateau", "cliff")
-_FIRST_MIXED_SEED = 1_000_000
+_FIRST_MIXED_SEED, _FIRST_ROUGH_SEED = 1_000_000, 10_000_000
 
 
 def generate(seed: int) -> tuple[Problem, float, str]:
     """A problem, its failure probability, and a description."""
     rng = np.random.default_rng(seed)
+    if seed >= _FIRST_ROUGH_SEED and rng.random() < 1 / 3:
+        return _structure(rng, ROUGH_STRUCTURES)
     if seed >= _FIRST_MIXED_SEED and rng.random() < 0.5:
-        return _structure(rng)
+        return _structure(rng, STRUCTURES)
     dim = int(rng.choice(_DIMENSIONS))
     names, shapes = _shapes(rng, dim)
     small = any(shape.small for shape in shapes)
@@ -72,8 +76,10 @@ def generate(seed: int) -> tuple[Problem, float, str]:
     return Problem(model, standardiser.inputs.marginals), probability, description
 
 
-def _structure(rng: Generator) -> tuple[Problem, float, str]:
-    make, dimensions = list(STRUCTURES.items())[rng.integers(len(STRUCTURES))]
+def _structure(
+    rng: Generator, makers: Mapping[Callable[..., Structure], tuple[int, ...]]
+) -> tuple[Problem, float, str]:
+    make, dimensions = list(makers.items())[rng.integers(len(makers))]
     structure = make(rng, 10 ** -rng.uniform(3, 9), int(rng.choice(dimensions)))
     digits = int(rng.integers(4, 8)) if rng.random() < 0.4 else None
 
@@ -85,7 +91,9 @@ def _structure(rng: Generator) -> tuple[Problem, float, str]:
         unit = 10 ** (exact.abs().clamp(min=1e-30).log10().floor() + 1 - digits)
         return (exact / unit).round() * unit
 
-    problem = Problem(response, structure.marginals, threshold=5 - 1e-9, failure="above")
+    problem = Problem(
+        response, structure.marginals, threshold=5 - 1e-9, failure="above", on_error="fail"
+    )
     printed = "exact" if digits is None else f"{digits} digits"
     return problem, structure.probability, f"{make.__name__}; {printed}"
 

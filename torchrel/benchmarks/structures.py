@@ -19,8 +19,8 @@ from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.inputs.marginals.families import bernoulli
 
-_GRID = np.linspace(-9, 9, 6001)
-_WEIGHTS = special.softmax(-(_GRID**2) / 2)
+GRID = np.linspace(-9, 9, 6001)
+WEIGHTS = special.softmax(-(GRID**2) / 2)
 _BINS = 2**14
 
 
@@ -37,12 +37,12 @@ def loads(rng: Generator, probability: float, dim: int) -> Structure:
     """A weighted sum of loads, against a product of up to three strengths."""
     strengths = [LogNormal(log_mean=0, log_std=rng.uniform(0.02, 0.1) / dim**0.25)]
     strengths *= min(int(rng.integers(0, 4)), dim - 1)
-    own, weights = _marginals(rng, dim - len(strengths))
-    values, tail = _tail_of_sum(weights[:, None] * _on_grid(own), probability)
+    own, weights = random_marginals(rng, dim - len(strengths))
+    values, tail = tail_of_sum(weights[:, None] * on_grid(own), probability)
     spread = math.hypot(*(strength.log_std for strength in strengths))
 
     def mass(capacity: float) -> float:
-        return float(_WEIGHTS @ np.exp(np.interp(capacity * np.exp(spread * _GRID), values, tail)))
+        return float(WEIGHTS @ np.exp(np.interp(capacity * np.exp(spread * GRID), values, tail)))
 
     capacity = solve(mass, probability, values[0], 2 * values[-1])
 
@@ -54,10 +54,10 @@ def loads(rng: Generator, probability: float, dim: int) -> Structure:
 
 def powers(rng: Generator, probability: float, dim: int) -> Structure:
     """A product of powers, as a deflection or a buckling load is."""
-    own, weights = _marginals(rng, dim)
+    own, weights = random_marginals(rng, dim)
     exponents = 2 * weights / np.linalg.norm(weights) * rng.choice([-1, 1], dim)
-    logs = np.log(_on_grid(own).clip(min=0.05))
-    values, tail = _tail_of_sum(exponents[:, None] * logs, probability)
+    logs = np.log(on_grid(own).clip(min=0.05))
+    values, tail = tail_of_sum(exponents[:, None] * logs, probability)
     limit = float(np.interp(-math.log(probability), -tail, values))
 
     def demand(x: Tensor) -> Tensor:
@@ -105,10 +105,10 @@ def chain(rng: Generator, probability: float, dim: int) -> Structure:
     """A weakest link: one load on links that are all alike, or each of its own strength."""
     load, shape = Gumbel(mean=1, cov=rng.uniform(0.05, 0.2)), rng.uniform(8, 25)
     scales = rng.uniform(1, 1.15, dim - 1) if rng.random() < 0.5 else np.ones(dim - 1)
-    loading = _on_grid([load])[0].clip(min=0)
+    loading = on_grid([load])[0].clip(min=0)
 
     def mass(size: float) -> float:
-        return float(-_WEIGHTS @ np.expm1(-((loading / size) ** shape) * (scales**-shape).sum()))
+        return float(-WEIGHTS @ np.expm1(-((loading / size) ** shape) * (scales**-shape).sum()))
 
     size = solve(mass, probability, 1, 40)
     links = [Weibull(shape=shape, scale=size * scale) for scale in scales]
@@ -141,7 +141,7 @@ STRUCTURES = {
 }
 
 
-def _marginals(rng: Generator, dim: int) -> tuple[list[Marginal], Any]:
+def random_marginals(rng: Generator, dim: int) -> tuple[list[Marginal], Any]:
     """Some with a mean of 1, and a weight for each."""
     families = (Normal, LogNormal, Gumbel, Weibull, Uniform)
     kinds = [families[i](mean=1, cov=rng.uniform(0.05, 0.1 if i == 0 else 0.2)) for i in range(5)]
@@ -149,27 +149,27 @@ def _marginals(rng: Generator, dim: int) -> tuple[list[Marginal], Any]:
     return [kinds[i] for i in picks], rng.uniform(0.3, 1, dim)
 
 
-def _on_grid(marginals: list[Marginal]) -> Any:
+def on_grid(marginals: list[Marginal]) -> Any:
     return np.stack(
-        [marginal.from_normal(torch.from_numpy(_GRID)).numpy() for marginal in marginals]
+        [marginal.from_normal(torch.from_numpy(GRID)).numpy() for marginal in marginals]
     )
 
 
-def _tail_of_sum(terms: Any, probability: float) -> tuple[Any, Any]:
+def tail_of_sum(terms: Any, probability: float) -> tuple[Any, Any]:
     """Values of a sum of independent terms ``(dim, grid)``, and the log probability above each.
 
     The terms are tilted towards the tail first, so that a Fourier convolution keeps its digits.
     """
 
     def tilted(tilt: float) -> tuple[Any, float]:
-        logs = np.log(_WEIGHTS) + tilt * terms
+        logs = np.log(WEIGHTS) + tilt * terms
         return special.softmax(logs, 1), float(special.logsumexp(logs, 1).sum())
 
     def bound(tilt: float) -> float:
         weights, log_total = tilted(tilt)
         return math.exp(log_total - tilt * (weights * terms).sum())
 
-    usual = np.sqrt(((terms - (terms @ _WEIGHTS)[:, None]) ** 2 @ _WEIGHTS).sum())
+    usual = np.sqrt(((terms - (terms @ WEIGHTS)[:, None]) ** 2 @ WEIGHTS).sum())
     tilt = solve(bound, probability**0.6, 0, 12 / usual)
     weights, log_total = tilted(tilt)
     means = (weights * terms).sum(1, keepdims=True)

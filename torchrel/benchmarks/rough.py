@@ -1,0 +1,146 @@
+"""Models as real solvers give them: noisy, kinked, the worst of many members, or with no result."""
+
+import math
+from itertools import product
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchrel.benchmarks.engineering import TRUSS, truss_sag
+from torchrel.benchmarks.entry import Entry
+from torchrel.inputs.field import Field
+from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Uniform, Weibull
+from torchrel.inputs.vector import Vector
+from torchrel.numerics.special import ndtri
+from torchrel.problem.problem import Problem
+
+
+def _ranks(like: Tensor) -> Tensor:
+    """1, 2, 3 and so on, one for each column."""
+    return torch.arange(1, like.shape[1] + 1, dtype=like.dtype, device=like.device)
+
+
+def noisy_sag(E1: Tensor, E2: Tensor, A1: Tensor, A2: Tensor, P: Tensor) -> Tensor:
+    """With a repeatable noise of 3.5%, as remeshing gives."""
+    return truss_sag(E1, E2, A1, A2, P) * (1 + 0.05 * P.sum(1).sin())
+
+
+def stack(parts: Tensor) -> Tensor:
+    """A stack of tolerances, which may be too long or too short."""
+    return 6.5 - (parts @ _ranks(parts) / 25).abs()
+
+
+def records(C: Tensor, S: Tensor, Y: Tensor, k: Tensor) -> Tensor:
+    """The demand under one of twenty records, whose numbers say nothing of their strength."""
+    return C - (0.5 * ndtri((7 * k % 20 + 0.5) / 20)).exp() * (S / Y) ** (0.8 + 0.03 * k)
+
+
+def field_mean(K: Tensor) -> Tensor:
+    return 1.1e-4 - K.mean(1)
+
+
+def collapse(H: Tensor, P: Tensor, k: Tensor, Hy: Tensor) -> Tensor:
+    """A column's sway, which has no result once it yields."""
+    sway = H / (k - P / 4)
+    return (0.06 - sway).where(k * sway < Hy, math.nan)
+
+
+def losses(sizes: Tensor) -> Tensor:
+    """It fails by all together, or by any large one alone."""
+    return 65 - sizes @ _ranks(sizes) / 15
+
+
+def yearly_margins(R: Tensor, S: Tensor) -> Tensor:
+    return R[:, None] * (1 - 0.006 * _ranks(S)) - S
+
+
+def ageing(R: Tensor, S: Tensor) -> Tensor:
+    return yearly_margins(R, S).amin(1)
+
+
+def link_margins(f: Tensor, size: Tensor, wear: Tensor, F: Tensor) -> Tensor:
+    return f * math.pi / 4 * (size * (20 + _ranks(size) / 20) - wear).square() - F[:, None]
+
+
+def chain(f: Tensor, size: Tensor, wear: Tensor, F: Tensor) -> Tensor:
+    return link_margins(f, size, wear, F).amin(1)
+
+
+def pushover(stiffness: Tensor, strength: Tensor, wind: Tensor, weight: Tensor) -> Tensor:
+    """The worst drift of three storeys that yield, and that their own weight then pulls over."""
+    shear = wind[:, None] * wind.new_tensor([1, 0.8, 0.45])
+    capacity = strength * wind.new_tensor([1, 0.85, 0.55])
+    leaning = weight[:, None] * wind.new_tensor([3, 2, 1]) / 3.5
+    elastic, hardening = shear / (stiffness - leaning), 0.08 * stiffness - leaning
+    plastic = ((shear - 0.92 * capacity) / hardening).where(hardening > 0, math.nan)
+    return 0.07 - elastic.where(elastic * stiffness < capacity, plastic).amax(1)
+
+
+#: Each pipe's ends. Water enters at 0 and leaves at 5.
+_PIPES = ((0, 1), (0, 2), (1, 2), (1, 3), (2, 4), (3, 4), (3, 5), (4, 5))
+
+
+def pipe_network(capacity: Tensor, demand: Tensor) -> Tensor:
+    """Two mains with cross links. The most that they carry is what their weakest cut does."""
+    sides = [(0, *inner, 1) for inner in product((0, 1), repeat=4)]
+    cuts = capacity.new_tensor([[side[a] != side[b] for side in sides] for a, b in _PIPES])
+    return (capacity @ cuts).amin(1) - demand
+
+
+def _entry(problem: Problem, reference: float, source: str) -> Entry:
+    return Entry(lambda _: problem, {problem.dim: reference}, source)
+
+
+def _field_mean(_: int) -> Problem:
+    grid = [(5.0 * i, 5.0 * j) for i in range(10) for j in range(4)]
+    return Problem(
+        field_mean, {"K": Field(LogNormal(mean=2e-5, std=1.6e-5), grid, length=(50, 10))}
+    )
+
+
+_RECORDS = {
+    "C": LogNormal(mean=9, std=1.8),
+    "S": LogNormal(mean=1, std=0.35),
+    "Y": LogNormal(mean=1, std=0.12),
+    "k": stats.randint(0, 20),
+}
+_COLUMN = {
+    "H": Gumbel(mean=40, std=10),
+    "P": Normal(mean=1000, std=100),
+    "k": LogNormal(mean=4000, std=400),
+    "Hy": LogNormal(mean=150, std=12),
+}
+_YEARS = {"R": LogNormal(mean=400, std=40), "S": Vector(Gumbel(mean=100, std=20), 40)}
+_LINKS = {
+    "f": Vector(LogNormal(mean=400, std=32), 20),
+    "size": Vector(Normal(mean=1, std=0.02), 20),
+    "wear": Vector(LogNormal(mean=1, std=0.4), 20),
+    "F": Gumbel(mean=5e4, std=5e3),
+}
+_STOREYS = {
+    "stiffness": Vector(LogNormal(mean=2e4, cov=0.12), 3),
+    "strength": Vector(LogNormal(mean=520, cov=0.1), 3),
+    "wind": Gumbel(mean=150, cov=0.25),
+    "weight": Normal(mean=1200, cov=0.1),
+}
+_MAINS = {"capacity": Vector(Weibull(shape=6, scale=100), 8), "demand": Gumbel(mean=50, std=7)}
+
+ENTRIES = {
+    "noisy_truss": _entry(
+        Problem(noisy_sag, TRUSS, threshold=0.14, failure="above"), 4.85e-5, "truss, with noise"
+    ),
+    "stack": _entry(
+        Problem(stack, {"parts": Vector(Uniform(low=-1, high=1), 25)}), 7.156e-5, "25 tolerances"
+    ),
+    "records": Entry(lambda _: Problem(records, _RECORDS), {4: 3.911e-4}, "twenty records"),
+    "field_mean": Entry(_field_mean, {40: 1.43e-4}, "a lognormal field's mean"),
+    "collapse": _entry(Problem(collapse, _COLUMN, on_error="fail"), 3.644e-6, "a column's sway"),
+    "losses": _entry(
+        Problem(losses, {"sizes": Vector(LogNormal(mean=1, std=0.7), 30)}), 5.06e-6, "30 losses"
+    ),
+    "ageing": _entry(Problem(ageing, _YEARS), 4.757e-5, "forty years of decay"),
+    "chain": _entry(Problem(chain, _LINKS), 1.477e-5, "twenty worn links"),
+    "pushover": _entry(Problem(pushover, _STOREYS, on_error="fail"), 7.23e-6, "a yielding frame"),
+    "pipe_network": _entry(Problem(pipe_network, _MAINS), 4.88e-6, "two mains with cross links"),
+}
