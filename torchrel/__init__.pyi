@@ -75,6 +75,7 @@ from .models.densities.base import Density as Density
 from .models.densities.flow import Flow as Flow
 from .models.densities.gaussian import GaussianMixture as GaussianMixture
 from .models.densities.vmfn import VMFNMixture as VMFNMixture
+from .models.surrogates.base import Surrogate as Surrogate
 from .models.surrogates.kriging import Kriging as Kriging
 from .niching.initial import NichingInitialSampling as NichingInitialSampling
 from .problem.evidence import measured as measured

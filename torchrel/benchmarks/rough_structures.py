@@ -1,6 +1,7 @@
 """Random rough problems, each with its exact probability. They are made as the structures are."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from torchrel.benchmarks.structures import (
     tail_of_sum,
 )
 from torchrel.inputs.marginals.adapters import as_marginal
+from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Uniform
 
 
@@ -109,7 +111,8 @@ def crashing(rng: Generator, probability: float, dim: int) -> Structure:
 
 def heavy(rng: Generator, probability: float, dim: int) -> Structure:
     """A sum of terms with heavy tails, which one of them alone can carry past its limit."""
-    own, weights = [LogNormal(mean=1, cov=rng.uniform(0.4, 0.8))] * dim, rng.uniform(0.1, 1, dim)
+    own: list[Marginal] = [LogNormal(mean=1, cov=rng.uniform(0.4, 0.8))] * dim
+    weights = rng.uniform(0.1, 1, dim)
     # No tilt can centre such a sum, and a probability of 1e-9 keeps enough digits without one.
     values, tail = tail_of_sum(weights[:, None] * on_grid(own), 1.0)
     limit = float(np.interp(-math.log(probability), -tail, values))
@@ -128,7 +131,9 @@ ROUGH_STRUCTURES = {
 }
 
 
-def _shifted_powers(rng: Generator, probability: float, dim: int) -> tuple[Any, Any, float, Any]:
+def _shifted_powers(
+    rng: Generator, probability: float, dim: int
+) -> tuple[list[Marginal], Callable[[Tensor], Tensor], float, Callable[[Any], float]]:
     """Marginals, a log demand, its scatter, and the probability once some shift of it is drawn."""
     own, weights = random_marginals(rng, dim)
     exponents = 2 * weights / np.linalg.norm(weights) * rng.choice([-1, 1], dim)

@@ -50,11 +50,16 @@ class Ellipsoids(GaussianMixture):
         return new
 
     @classmethod
-    def around(cls, x: Tensor, masses: Tensor) -> Self:
-        """One component for each column of ``masses``."""
-        new, shares = cls(masses.shape[1]), masses / masses.sum(0)
-        new.maximise(x, shares)
-        # By chance alone, a fitted spread may be too small by this share.
-        chance = (x.shape[1] * shares.square().sum(0)).sqrt()[:, None]
-        widened = (1.3 * new.stds / (1 - chance).clamp(min=1e-9)).clamp(max=1)
-        return cls.at(new.means, new.axes, new.stds.maximum(widened), masses.sum(0))
+    def around(cls, x: Tensor, masses: Tensor, worth: float = 1.0) -> Self:
+        """One for each column of ``masses``. A sample is ``worth`` so many independent ones."""
+        shares = masses / masses.sum(0)
+        means = shares.T @ x
+        offsets = x - means[:, None]
+        variances, axes = torch.linalg.eigh(offsets.mT * shares.T[:, None] @ offsets)
+        stds = variances.clamp(min=1e-12).sqrt()
+        # Chance alone scatters equal spreads this widely (Marchenko and Pastur 1967).
+        scatter = (x.shape[1] * shares.square().sum(0) / worth).sqrt()[:, None]
+        bulk = variances.mean(1, True).sqrt().where(scatter > 1, stds.median(1, True).values)
+        bulk = bulk.clamp(min=1) if x.shape[1] > 4 else torch.ones_like(bulk)
+        stds = (stds * (1.1 + scatter / 2)).where((stds / bulk - 1).abs() > scatter, bulk)
+        return cls.at(means, axes, stds, masses.sum(0))

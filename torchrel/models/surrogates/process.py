@@ -90,7 +90,7 @@ class Posterior:
     def __call__(self, sites: Sites, *, with_variance: bool = True) -> tuple[Tensor, Tensor]:
         """The means ``(m, k)`` and the variances ``(m,)``."""
         size, means, variances = max(64, _PAIRS_AT_ONCE // len(self.whitener)), [], []
-        for start in range(0, len(sites.coordinates), size):
+        for start in range(0, len(sites.coordinates) or 1, size):
             across, own = self.covariance(sites.rows(slice(start, start + size)))
             means.append(across @ self.coefficients)
             known = self._explained(across) if with_variance else own
@@ -136,6 +136,7 @@ class WarpedProcess:
 
     def __init__(self) -> None:
         self._parameters: Tensor | None = None
+        self._restarted_at, self._misses = 0, 0.0
 
     def fit(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool = True) -> None:
         """``remoteness`` ``(n,)`` scales a second noise, so that far points may count for less."""
@@ -149,13 +150,19 @@ class WarpedProcess:
             some = torch.linspace(0, len(values) - 1, count, device=values.device).round().long()
             self._take(sites.rows(some), values[some], remoteness[some])
             last = self._parameters
-            self._parameters = self._tuned(self._first_parameters(values) if last is None else last)
+            starts = [self._first_parameters(values, 1e-5, 0.1) if last is None else last]
+            # A fit that took noise for signal would not come back from there by small steps.
+            if last is not None and len(values) > 1.7 * self._restarted_at and self._misses > 0.03:
+                starts.append(self._first_parameters(values, 1e-2, 1e-3))
+                self._restarted_at = len(values)
+            self._parameters = min(map(self._tuned, starts), key=lambda fit: fit[0])[1]
         self._take(sites, values, remoteness)
         white = whitener(self._covariances(self._parameters)[0])
         warped = white @ self._warp(self._parameters)[0]
         self._posterior = Posterior(self._covariance, white, white.T @ warped)
         self._amplitudes = warped.square().mean(0).sqrt()
         self._noise = self._parameters[2].exp()
+        self._misses = float(((self.held_out() - values).abs().mean(0) / self._scale).max())
 
     def predict(self, sites: Sites, *, with_std: bool = True) -> tuple[Tensor, Tensor]:
         """The means and standard deviations ``(m, k)`` of the warped values, noise included."""
@@ -185,9 +192,9 @@ class WarpedProcess:
     # The parameters are the warp's centre, and then logarithms: of its width, the two noises, the
     # kernels' variances and the length scales. The ridges come last.
 
-    def _first_parameters(self, like: Tensor) -> Tensor:
+    def _first_parameters(self, like: Tensor, noise: float, bends: float) -> Tensor:
         variances, lengths = [0.3] * len(self._grams), len(self._covariance.lengths)
-        logged = like.new_tensor([20, 1e-5, 1e-4, 0.1, *variances, *[_USUAL_LENGTH] * lengths])
+        logged = like.new_tensor([20, noise, 1e-4, bends, *variances, *[_USUAL_LENGTH] * lengths])
         return torch.cat([like.new_zeros(1), logged.log(), like.new_zeros(_RIDGES * lengths)])
 
     def _warp(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
@@ -210,7 +217,7 @@ class WarpedProcess:
         total.diagonal().add_(values[2] + values[3] * self._remoteness)
         return total, near, distances
 
-    def _tuned(self, start: Tensor) -> Tensor:
+    def _tuned(self, start: Tensor) -> tuple[float, Tensor]:
         from scipy import optimize
 
         def objective(flat: Any) -> tuple[float, Any]:
@@ -238,7 +245,7 @@ class WarpedProcess:
             bounds=bounds,
             options={"maxfun": _ITERATIONS, "maxls": 8, "ftol": 1e-4, "gtol": 1e-3},
         )
-        return start.new_tensor(found.x)
+        return float(found.fun), start.new_tensor(found.x)
 
     def _misfit_of(self, warp: Tensor, white: Tensor) -> float:
         warped, squares = self._warp(warp)

@@ -1,19 +1,21 @@
-"""The default method: the cheapest account of the solver that true calls bear out."""
+"""The default method: a surrogate leads, a search looks past it, and true calls correct it."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
+from torch import nn
+
 from torchrel import options
 from torchrel.estimators.monte_carlo import check_rarity
-from torchrel.methods.auto import conditional, opening
-from torchrel.methods.auto.accounts import Outputs
-from torchrel.methods.auto.calls import Calls, Event
-from torchrel.methods.subset import repeated_subset
+from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.chains import chains
+from torchrel.estimators.surrogate.loop import Loop
+from torchrel.estimators.surrogate.own import as_surrogate
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 
-# Beyond this many inputs a matrix of directions would take gigabytes.
+# Beyond this many inputs, a gradient's points alone would take gigabytes.
 _MOST_LEARNT = 5000
 
 
@@ -25,25 +27,25 @@ class Auto(Estimator):
 
     Args:
         target_cov: The coefficient of variation at which to stop.
+        surrogate: A ``Surrogate`` or a ``Kriging``. A copy takes the place of the method's own.
     """
 
     name = "auto"
     serves_evidence = True
 
-    def __init__(self, target_cov: float = 0.05) -> None:
+    def __init__(self, target_cov: float = 0.05, surrogate: nn.Module | None = None) -> None:
         super().__init__()
         self.target_cov = options.positive("target_cov", target_cov)
+        self.surrogate = None if surrogate is None else as_surrogate(surrogate)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if run.dim > _MOST_LEARNT and not run.problem.given:
-            yield from repeated_subset(run, self.target_cov)
+            yield from chains(run, run.evaluate, run.dim, 1e-6, self.target_cov)
             return
-        calls, decisions = Calls(run), list[str]()
-        event = Event(calls, run.problem, calls.u.new_empty(0))
-        opening.inherit(event)
-        outputs = Outputs(calls, opening.first_frame(event))
+        calls = Calls(run)
+        loop = Loop(event := Event(calls, run.problem, calls.u.new_empty(0)), self.surrogate)
         certain = event.known().failed.all() and not run.problem.given
         if certain and not (yield from check_rarity(run, self.target_cov)):
             return
-        for estimate in conditional.estimates(event, outputs, self.target_cov, decisions):
-            yield replace(estimate, details=estimate.details | {"decisions": list(decisions)})
+        for (estimate,) in loop.estimates([event], self.target_cov):
+            yield replace(estimate, details=estimate.details | {"decisions": list(loop.decisions)})

@@ -1,0 +1,1 @@
+"""The default method's loop, which the questions share: fit, cover, spend, correct."""

@@ -1,0 +1,161 @@
+"""Every call that has been paid for, and the events whose probabilities are wanted of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchrel.niching.slopes import Slopes
+from torchrel.numerics.regression import typical_size
+from torchrel.numerics.special import log_ndtr
+from torchrel.problem.evidence import Measured
+from torchrel.problem.logic import Logic
+from torchrel.problem.problem import Problem
+from torchrel.problem.response import Response
+from torchrel.runtime.run import Run
+from torchrel.sampling.points import Points
+
+
+class Calls:
+    """The points ``u`` that surrogates learn from, their physical ``x``, and their ``outputs``.
+
+    Each measurement among the evidence adds a coordinate to ``u``, which stands for its error.
+
+    Attributes:
+        expensive: The coordinates that the solver depends on. A move in the others costs no call.
+        settings: For each point, the parameters of a question that reach the solver.
+        wide: Which were spread to search for modes, or come from earlier runs.
+        searches: When, and at which setting, each search started.
+        collapsed: Which have no result and have failed, whatever ``on_error`` says.
+        pole: If the output has one, some points beside it and about their signed distances.
+    """
+
+    logic: Logic
+    pole: tuple[Tensor, Tensor] | None
+
+    def __init__(self, run: Run, settings: int = 0) -> None:
+        errors = sum(isinstance(evidence, Measured) for evidence in run.problem.given)
+        self.run, self.expensive = run, torch.cat([run.expensive, run.expensive.new_zeros(errors)])
+        self.u = torch.empty(0, len(self.expensive), dtype=torch.float64, device=run.device)
+        self.x, self.outputs, self.settings = self.u, self.u[:, :0], self.u.new_empty(0, settings)
+        self.collapsed = self.wide = self.expensive[:0]
+        self.pole, self.searches = None, list[object]()
+        ordered = torch.cat([run.problem.inputs.ordered.to(run.device), ~self.expensive[run.dim :]])
+        self.slopes = Slopes(self.expensive & ordered, ~self.expensive & ordered, self.u)
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    @property
+    def rank(self) -> int:
+        """The inputs that the solver takes, and that have an order."""
+        return int(self.slopes.inputs.sum())
+
+    def mark_wide(self, u: Tensor) -> None:
+        self.wide |= torch.isin(self.u.sum(1), u.sum(1))
+
+    def solve(self, batches: Sequence[tuple["Event", Tensor]]) -> list[Response]:
+        """Each event's points, in one round."""
+        responses = self.run.respond_to([(e.problem, u[:, : self.run.dim]) for e, u in batches])
+        self.logic = responses[0].logic
+        return responses
+
+    def add(self, event: "Event", u: Tensor, outputs: Tensor, failed: Tensor) -> None:
+        self.collapsed = torch.cat([self.collapsed, failed & outputs.isnan().any(1)])
+        self.wide = torch.cat([self.wide, torch.zeros_like(failed)])
+        if self.outputs.shape[1] != outputs.shape[1]:  # no call before had a result
+            self.outputs = outputs.new_full((len(self), outputs.shape[1]), math.nan)
+        self.outputs = torch.cat([self.outputs, outputs])
+        self.u, self.x = torch.cat([self.u, u]), torch.cat([self.x, event.physical(u)])
+        self.settings = torch.cat([self.settings, event.setting.expand(len(u), -1)])
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """That a problem, or one ``part`` of its system, fails and that its evidence is seen.
+
+    Its margins are in units of each component's own usual size.
+
+    Attributes:
+        setting: This problem's values of the parameters that reach the solver.
+        evidence_alone: Whether failure is left out.
+        units: Holds the components' sizes once they are known. Events may share it.
+    """
+
+    calls: Calls
+    problem: Problem
+    setting: Tensor
+    part: str | None = None
+    evidence_alone: bool = False
+    units: list[Tensor] = field(default_factory=list)
+
+    @property
+    def run(self) -> Run:
+        return self.calls.run
+
+    @property
+    def dim(self) -> int:
+        return len(self.calls.expensive)
+
+    def take(self, u: Tensor, response: Response, kept: Tensor | None = None) -> Points:
+        """Keep some calls to learn from, or all. A lost job's margin is NaN, and is not kept."""
+        kept = ~response.lost if kept is None else kept & ~response.lost
+        self.calls.add(self, u[kept], response.outputs[kept], (response.g <= 0)[kept])
+        return Points(u, self.margin_of(u, response).masked_fill(response.lost, math.nan))
+
+    def margin_of(self, u: Tensor, response: Response) -> Tensor:
+        """A point with no result is on the side that the run has put it."""
+        missing = response.outputs.isnan().any(1)
+        return self.margin(u, response.outputs).where(~missing, response.g)
+
+    def every_call(self) -> Points:
+        """With the margins that their outputs would give here, whatever their settings."""
+        calls = self.calls
+        return Points(
+            calls.u, self.margin(calls.u, calls.outputs).masked_fill(calls.collapsed, -math.inf)
+        )
+
+    def known(self) -> Points:
+        """The calls so far that say whether this event has happened."""
+        return self.every_call()[(self.calls.settings == self.setting).all(1)]
+
+    def physical(self, u: Tensor) -> Tensor:
+        x = self.problem.to_physical(u[:, : self.run.dim])
+        return torch.cat([x, u[:, self.run.dim :]], 1) if self.dim > self.run.dim else x
+
+    def margin(self, u: Tensor, outputs: Tensor) -> Tensor:
+        """The margin for true outputs or guessed ones. It costs no call."""
+        return self.combine(self.margins(u, outputs)) if len(u) else u[:, 0]
+
+    def margins(self, u: Tensor, outputs: Tensor) -> Tensor:
+        """A column for each component, and then one for each piece of evidence."""
+        if not self.units:
+            own = self.own_margins(self.calls.u, self.calls.outputs)
+            central = own[self.calls.u.norm(dim=1).argmin()].abs().nan_to_num(posinf=0.0)
+            self.units.append(torch.stack([typical_size(g) for g in own.T]).maximum(central))
+        return self.own_margins(u, outputs) / self.units[0]
+
+    def combine(self, margins: Tensor) -> Tensor:
+        logic = self.calls.logic
+        own, evidence = margins.tensor_split([logic.width], 1)
+        failure = (logic if self.part is None else logic.part(self.part)).combine(own)
+        if not self.problem.given:
+            return failure
+        return evidence.amax(1) if self.evidence_alone else evidence.amax(1).maximum(failure)
+
+    def own_margins(self, u: Tensor, outputs: Tensor) -> Tensor:
+        """``margins``, each in its own units."""
+        response = self.run.judge(u[:, : self.run.dim], outputs, self.problem)
+        errors = iter(u[:, self.run.dim :].T)
+        columns = [response.margins]
+        for evidence, seen in zip(self.problem.given, response.observed.T, strict=True):
+            if isinstance(evidence, Measured):
+                # It is seen with a chance in proportion to its likelihood (Straub 2011).
+                allowed = (-2 * log_ndtr(next(errors))).sqrt()
+                columns.append((seen - evidence.value).abs() / evidence.std - allowed)
+            else:
+                columns.append(-seen.where(seen != 0, -1e-300))
+        no_result = math.inf if self.problem.on_error == "safe" else -math.inf
+        return torch.column_stack(columns).nan_to_num(no_result, math.inf, -math.inf)

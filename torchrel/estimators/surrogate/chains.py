@@ -1,0 +1,40 @@
+"""The one fallback: subset simulation, with chains that are many and short."""
+
+import math
+from collections.abc import Generator
+from dataclasses import replace
+
+from torchrel.estimators.levels import level_estimate, mean_of
+from torchrel.numerics import draws
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.kernels import PCN
+from torchrel.sampling.levels import Level, reached_failure, subset_levels
+from torchrel.sampling.points import Margin, Points
+
+# Each level then takes four rounds, and one sample of it has about this relative variance.
+_LEVEL_PROBABILITY, _LEVEL_VARIANCE, _MOST_LEVELS = 0.2, 16.0, 28
+_NUMBERS_A_LEVEL, _MOST_REPEATS = 25_000_000, 12
+
+
+def chains(
+    run: Run, margin: Margin, dim: int, pf: float, target_cov: float
+) -> Generator[Estimate, None, Estimate]:
+    """One run that is sized for about this ``pf``, or several where memory has no room for it."""
+    levels = max(math.log(pf) / math.log(_LEVEL_PROBABILITY), 1)
+    walker, done = replace(Walker.of(run, PCN()), margin=margin), list[Estimate]()
+    size = min(levels * _LEVEL_VARIANCE / target_cov**2, _NUMBERS_A_LEVEL / dim)
+    while True:
+        u = draws.normal(run.generator, int(max(20, min(size, run.remaining / (levels + 2)))), dim)
+        first = Level.first(Points.at(u, margin))
+        for level in subset_levels(first, walker, _LEVEL_PROBABILITY, _MOST_LEVELS):
+            latest = level_estimate(level, reached_failure(level, _LEVEL_PROBABILITY))
+            if not done:
+                yield replace(latest, converged=False)
+        done.append(latest)
+        mean = latest if len(done) == 1 else mean_of(done)
+        mean = replace(mean, converged=mean.cov is not None and mean.cov <= 1.2 * target_cov)
+        yield mean
+        if mean.converged or mean.cov is None or len(done) == _MOST_REPEATS:
+            return mean

@@ -1,0 +1,83 @@
+"""Turns a surrogate's score into a chance of failure, by the errors that it has made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrel.numerics.special import ndtr
+
+# A surrogate of few points is too sure of itself by about this factor.
+_FIRST_DOUBT = 1.5
+_REACH, _CELLS, _MOST_ERRORS = 6.0, 601, 300
+# A smaller chance is taken as 0, since the core of the inputs would make much of it. A surrogate
+# that is still learning where failure lies keeps to its own limit state.
+_LEAST, _LEAST_IF_LEARNING = 0.003, 0.12
+
+
+class Trial(NamedTuple):
+    """How a surrogate did on a check's points, which stand for ``masses``, as shares of pf.
+
+    ``errors`` are in its own standard deviations, and NaN where it has none.
+    """
+
+    scores: Tensor
+    errors: Tensor
+    failed: Tensor
+    masses: Tensor
+
+    @staticmethod
+    def joined(trials: Sequence["Trial"]) -> "Trial":
+        return Trial(*map(torch.cat, zip(*trials, strict=True)))
+
+
+@dataclass(frozen=True)
+class Chances:
+    """A ``table`` of them, by scores in units of ``doubt``. With none, the errors are normal."""
+
+    doubt: float = _FIRST_DOUBT
+    table: Tensor | None = None
+
+    @staticmethod
+    def after(trials: Sequence[Trial]) -> "Chances":
+        """The size of the latest errors and the shape of all, widened as far as the labels ask."""
+        if not trials:
+            return Chances()
+        latest = Trial.joined(trials[-1 if len(trials[-1].scores) >= 20 else -2 :])
+        n = len(errors := _bounded(latest.errors))
+        doubt = max(float((errors.square().sum() + 3 * _FIRST_DOUBT**2) / (n + 3)) ** 0.5, 0.7)
+        factors = torch.linspace(
+            0 if n > 10 else -1.5, 3, 31, dtype=errors.dtype, device=errors.device
+        )
+        sides = (latest.scores / doubt * (1 - 2 * latest.failed.double())).clamp(-1e6, 1e6)
+        likelihoods = (ndtr(sides / factors.exp()[:, None]) + _LEAST).log().sum(1)
+        factor = factors[(likelihoods - (factors / (0.15 if n > 10 else 0.7)) ** 2 / 2).argmax()]
+        each = [_bounded(trial.errors) for trial in trials]
+        shapes = torch.cat([e / e.square().mean().sqrt().clamp(min=0.5) for e in each])[
+            -_MOST_ERRORS:
+        ]
+        if len(shapes) <= 12:
+            return Chances(doubt * float(factor.exp()))
+        # With few errors the kernel is most of the distribution.
+        width, grid = max(12 / len(shapes), 0.05) ** 0.5, factors.new_tensor(range(_CELLS))
+        grid = (2 * grid / (_CELLS - 1) - 1) * _REACH
+        table = ndtr((-grid[:, None] - shapes * (1 - width**2) ** 0.5) / width).mean(1)
+        return Chances(doubt * float(factor.exp()), table)
+
+    def __call__(self, scores: Tensor, *, learning: bool = False) -> Tensor:
+        scores = (scores / (min(self.doubt, 1.0) if learning else self.doubt)).nan_to_num(_REACH)
+        if self.table is None:
+            chances = ndtr(-scores)
+        else:
+            cells = (scores / _REACH + 1) * ((_CELLS - 1) / 2)
+            chances = self.table[cells.clamp(0, _CELLS - 1).round().long()]
+        return chances.where(chances > (_LEAST_IF_LEARNING if learning else _LEAST), 0.0)
+
+
+def _bounded(errors: Tensor) -> Tensor:
+    """One stray value should not condemn the rest. Its place gets calls of its own."""
+    errors = errors[errors.isfinite()]
+    bound = 5 * max(float(errors.abs().median()), 0.5) if len(errors) else 0.0
+    return errors.clamp(-bound, bound)

@@ -1,0 +1,103 @@
+"""Many outputs, each learnt in its own few coordinates, which one Jacobian shows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.candidates import OfOutputs, OutputModel, remoteness, thinned
+from torchrel.estimators.surrogate.features import Features
+
+_POINTS, _NUMBERS_AT_ONCE = 600, 2_000_000
+# So many of an output's inputs get a full quadratic, if they hold this share of its slope.
+_MAIN_INPUTS, _MAIN_SHARE = 4, 0.7
+# Planes that leave less than this share of the outputs' scatter need no further terms.
+_EXACT = 1e-3
+
+
+@dataclass
+class Members(OfOutputs):
+    """A ridge regression for each output, on its own tangent planes and its main inputs.
+
+    Attributes:
+        planes: The outputs' tangent planes, as ``Features.planes`` gives them.
+    """
+
+    features: Features
+    planes: list[Tensor]
+
+    def __post_init__(self) -> None:
+        self._normals = normalize(self.planes[0], dim=0, eps=1e-300)
+        self._directions = self._normals.T
+        shares, self._main = self._normals.square().topk(min(_MAIN_INPUTS, len(self._normals)), 0)
+        self._sparse = bool(shares.sum(0).median() > _MAIN_SHARE)
+
+    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel:
+        excess = remoteness(calls, horizon)
+        rows = thinned(rows, excess, _POINTS)
+        points, y = (calls.u[rows], calls.x[rows], calls.settings[rows]), calls.outputs[rows].T
+        for curved in (False, True):
+            weights = 1 / (1 + excess[rows] ** 2 * curved)
+            regression = _Regression(torch.stack(self._terms(*points, curved), 2), y, weights)
+            if (regression.stds <= _EXACT * y.std(1)).all():
+                break
+
+        def model(event: Event, u: Tensor) -> Callable[[float], Tensor]:
+            means = []
+            for part in u.split(max(1, _NUMBERS_AT_ONCE // len(y) // 8)):
+                setting = event.setting.expand(len(part), -1)
+                means.append(regression(self._terms(part, event.physical(part), setting, curved)))
+            mean = torch.cat(means, 1).T
+            return lambda reach: mean + reach * regression.stds
+
+        return model
+
+    def _terms(self, u: Tensor, x: Tensor, settings: Tensor, curved: bool) -> list[Tensor]:
+        """Each is ``(outputs, n)``. An output may be a size, so the plane's own size is one."""
+        along = self._normals.T @ u.T
+        units = zip(self.features.units(x), self.planes[1:], strict=True)
+        terms = [along, along.abs(), *(plane.T @ group.T for group, plane in units)]
+        terms += [setting.expand_as(along) for setting in settings.T]
+        if curved:
+            terms += [along.square(), along * along.abs(), self._normals.T.abs() @ u.square().T]
+            terms += [setting * other for setting in settings.T for other in (along, *terms[-1:])]
+        if curved and self._sparse:
+            main = self.features.standardised(x).T[self._main]
+            terms += [*main, *(a * b for i, a in enumerate(main) for b in main[: i + 1])]
+        return terms
+
+
+class _Regression:
+    """One for each row of ``y`` ``(m, n)``, on its own ``terms`` ``(m, n, k)``.
+
+    Each takes the penalty that predicts it best from the other points, and that error is its std.
+    """
+
+    def __init__(self, terms: Tensor, y: Tensor, weights: Tensor) -> None:
+        shares, roots = weights / weights.sum(), weights.sqrt()
+        centres, mean = shares @ terms, y @ shares
+        terms, y = (terms - centres[:, None]) * roots[:, None], (y - mean[:, None]) * roots
+        scales = terms.norm(dim=1, keepdim=True).clamp(min=1e-300)
+        sizes, axes = torch.linalg.eigh((terms := terms / scales).mT @ terms)
+        terms, self.stds = terms @ axes, torch.full_like(mean, torch.inf)
+        moments, best = (y[:, None] @ terms)[:, 0], torch.zeros_like(sizes)
+        for penalty in (1e-11, 1e-7, 1e-5, 1e-3, 1e-2):
+            gains = 1 / (sizes.clamp(min=0) + penalty)
+            leverages = (terms.square() @ gains[..., None])[..., 0] + shares
+            errors = (y - (terms @ (gains * moments)[..., None])[..., 0]) / (1 - leverages).clamp(
+                0.02
+            )
+            stds = (errors.square().sum(1) / weights.sum()).sqrt()
+            best = (gains * moments).where((stds < self.stds)[:, None], best)
+            self.stds = stds.minimum(self.stds)
+        self._slopes = (axes @ best[..., None])[..., 0] / scales[:, 0]
+        self._offsets = mean - (self._slopes * centres).sum(1)
+
+    def __call__(self, terms: list[Tensor]) -> Tensor:
+        total: Tensor = self._offsets[:, None].repeat(1, terms[0].shape[1])
+        for term, slope in zip(terms, self._slopes.T, strict=True):
+            total.addcmul_(term, slope[:, None])
+        return total

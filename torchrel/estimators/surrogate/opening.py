@@ -1,0 +1,145 @@
+"""The first calls, and the candidates that they allow."""
+
+import torch
+from torch import Tensor, nn
+
+from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.candidates import (
+    MOST_APART,
+    Candidate,
+    Kinks,
+    Labels,
+    Process,
+    WithGaps,
+)
+from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
+from torchrel.estimators.surrogate.members import Members
+from torchrel.estimators.surrogate.own import Own
+from torchrel.models.user import UserModule
+from torchrel.niching.slopes import FEW
+from torchrel.numerics import draws
+
+# Enough to judge a fit of half a dozen terms.
+_NEAR_POINTS = 24
+_SHORT_STEP = 1e-3
+# A state that is rarer than 1e-10 can add nothing that matters.
+_FAR_END = 6.4
+
+
+class Opening:
+    """Makes its calls at once."""
+
+    def __init__(self, event: Event, surrogate: nn.Module | None) -> None:
+        self.calls, self.run = event.calls, event.run
+        self._features, self._planes = Features(event), list[Tensor]()
+        calls, (u, outputs) = self.calls, self.run.earlier()
+        if inherited := len(u):
+            u = torch.nn.functional.pad(u, (0, event.dim - self.run.dim))
+            calls.add(event, u, outputs, outputs.isnan().any(1))
+            calls.wide = ~calls.wide
+        self._scatter(event)
+        self._own = None if surrogate is None else Own("your own", UserModule(surrogate))
+        many = calls.outputs.shape[1] > MOST_APART and calls.rank > 0
+        if not (self.run.labelled or self._own) and (many or calls.rank > MOST_COORDINATES):
+            self._differentiate(event, min(inherited + many, len(calls) - 1))
+        self._shared = self._of_outputs(many and bool(self._planes))
+
+    def candidates(self) -> list[Candidate]:
+        """For one event, the likeliest to serve first."""
+        features, shared = self._features, [self._own] if self._own else self._shared
+        candidates: list[Candidate] = [WithGaps(candidate, features) for candidate in shared]
+        if not self._own:
+            candidates.append(WithGaps(Kinks("the least of several planes", features), features))
+            candidates.append(Labels("a boundary between labels"))
+            if self.calls.rank > 2:
+                candidates.append(Kinks("planes between labels", features, labels=True))
+            if features.alike and self.calls.rank > FEW:
+                candidates.append(Kinks("sorted planes between labels", features, True, True))
+        return candidates
+
+    def _of_outputs(self, many: bool) -> list[Candidate]:
+        features, rank = self._features, self.calls.rank
+        if self.run.labelled and self.run.problem.solver is None:
+            return []
+        candidates: list[Candidate] = []
+        if many:
+            candidates.append(Members("a regression for each output", features, self._planes))
+        if rank <= MOST_COORDINATES:
+            candidates.append(Process("a Gaussian process", lambda: features.every, over_pole=True))
+        if rank > FEW and not many:
+            candidates.append(Process("a Gaussian process in a few directions", self._along))
+        if features.alike and rank > 2 and not many:
+            candidates.append(
+                Process("a Gaussian process of sorted inputs", lambda: features.sorted)
+            )
+        return candidates
+
+    def _along(self) -> FeatureMap | None:
+        axes = self.calls.slopes.axes
+        return self._features.along(axes, self._planes) if len(axes) else None
+
+    def _scatter(self, event: Event) -> None:
+        """The medians, and enough points at about the distance of a failure to fit a bent plane."""
+        calls, run, rank = self.calls, self.run, self.calls.rank
+        size = 8 + 2 * rank - len(calls) if rank <= MOST_COORDINATES else _NEAR_POINTS
+        size = int(max(1, min(size, run.remaining / 2)))
+        # A rare state shows in no scattered point, so each such input is taken to its ends.
+        ends = (
+            _FAR_END
+            * calls.slopes.every[self._features.stepped[calls.slopes.inputs]][:MOST_COORDINATES]
+        )
+        ends = torch.cat([ends, -ends])
+        ends = (
+            ends[(event.physical(ends) != event.physical(0 * ends)).any(1)] if len(ends) else ends
+        )
+        size += -(1 + size + len(ends)) % run.batch
+        spread = torch.linspace(1, 2.2, size, dtype=torch.float64, device=run.device)[:, None]
+        if rank <= MOST_COORDINATES:
+            spread = spread * 0 + min(max(5 / max(rank, 1) ** 0.5, 1.0), 2.5)
+        wide = spread * draws.Sobol(run.generator, event.dim).normal(size).clamp(-2.2, 2.2)
+        ordered = calls.slopes.inputs | calls.slopes.free
+        wide = wide.where(ordered, draws.Sobol(run.generator, event.dim).normal(size))
+        u = torch.cat([wide.new_zeros(1, event.dim), wide, ends])
+        event.take(u := u[: run.affordable(len(u))], calls.solve([(event, u)])[0])
+
+    def _differentiate(self, event: Event, row: int) -> None:
+        """The outputs' gradients at a call. Many outputs may be sizes, with kinks at the origin."""
+        calls, run, slopes = self.calls, self.run, self.calls.slopes
+        u, step = calls.u[row : row + 1], _SHORT_STEP
+        if (gradients := self._traced(event, u)) is None:
+            # Each of many inputs moves an output little, so a step can be long, for few digits.
+            step = 0.05 if u.any() else min(0.5, 0.03 * calls.rank**0.5)
+            if run.remaining < calls.rank + 10:
+                return
+            (response,) = calls.solve([(event, u + step * slopes.every)])
+            rises = (response.outputs - calls.outputs[row]).nan_to_num(0.0, 0.0, 0.0)
+            gradients = slopes.every.T @ rises / step
+        self._planes = self._features.planes(u, gradients, step)
+        for gradient in gradients.T if gradients.shape[1] <= MOST_APART else ():
+            slopes.add(gradient)
+
+    def _traced(self, event: Event, u: Tensor) -> Tensor | None:
+        """The gradient by autograd, if two differences bear it out. It misses what was detached."""
+        run, plain = self.run, event.problem is self.run.problem and event.dim == self.run.dim
+        if not plain or run.problem.solver is not None or self.calls.outputs.shape[1] > 1:
+            return None
+        if (
+            run.remaining < 20
+            or (gradient := run.gradient(u)) is None
+            or not gradient.isfinite().all()
+        ):
+            return None
+        probes = draws.directions(run.generator, 2, event.dim)
+        ahead, behind = run.evaluate(u + _SHORT_STEP * torch.cat([probes, -probes])).chunk(2)
+        errors = (ahead - behind) / (2 * _SHORT_STEP) - probes @ gradient[0]
+        if errors.abs().max() >= 0.02 * gradient.norm() / event.dim**0.5:
+            return None
+
+        def traced(at: Tensor) -> Tensor:
+            found = run.gradient(at)
+            return (
+                0 * at[0] if found is None else found[0].nan_to_num(0.0, 0.0, 0.0) / event.units[0]
+            )
+
+        self.calls.slopes.traced = traced
+        return gradient.T

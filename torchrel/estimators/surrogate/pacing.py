@@ -1,0 +1,103 @@
+"""What the next round should hold: a function of the state alone, and the loop's settings."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+#: Stopping as soon as the CoV dips under the target would favour runs that read it low.
+AIM = 0.98
+#: Shares of the target CoV: for errors too rare for any check to show, and for the free samples.
+FLOOR, POOLED = 0.33, 0.33
+# So many calls show, with a chance of 95%, an error that would spoil one in eight.
+_LEAST_CHECKED = 24
+# A check may hold this share of the calls so far, so rounds grow with the logarithm of the calls.
+_GROWTH = 0.35
+# Calls needed, for a CoV of 5%: so few that nothing could do better, and so many that chains would.
+_CHEAP, _HOPELESS = 60, 30_000
+# The round from which chains may take over, from which no search starts, and the last.
+_FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 42, 55
+_MOST_BLIND = 6
+
+
+@dataclass(frozen=True)
+class State:
+    """Attributes:
+    paid: The calls so far that surrogates have learnt from.
+    needs: For each plan so far, the calls that it alone would need for a CoV of 5%.
+    lacking: The calls that the latest would need to bring the pooled checks to their target.
+    checked: The calls of checks that count, since the last new mode.
+    blind: The rounds in a row with no failure in sight.
+    suspect: Whether the plan claims far more probability than the checks have found.
+    searching: Whether a search or a lead is open.
+    """
+
+    rounds: int
+    paid: int
+    remaining: float
+    inputs: int
+    batch: int
+    needs: tuple[float, ...]
+    lacking: float
+    checked: float
+    blind: int
+    suspect: bool
+    searching: bool
+    search_due: bool
+
+
+class Round(NamedTuple):
+    """The calls of a check, and whether to do each of the other things."""
+
+    check: int = 0
+    search: bool = False
+    challenge: bool = False
+    differentiate: bool = False
+    grope: bool = False
+    chains: bool = False
+
+
+def next_round(state: State) -> Round:
+    """An empty one, with no search open, is the end."""
+    needs = state.needs
+    due = state.search_due and not state.searching and state.rounds < _LAST_SEARCH
+    if state.blind:
+        groping = not (due or state.searching) and state.blind <= _MOST_BLIND
+        return Round(search=due, grope=groping)
+    if state.rounds >= _FAIR_TRIAL and min(needs[-5:]) > _HOPELESS and state.lacking > _HOPELESS:
+        return Round(chains=True)
+    if state.lacking <= 0 and state.checked >= _LEAST_CHECKED and not state.suspect:
+        return Round(search=due)
+    expensive, stalled = needs[-1] > _CHEAP, len(needs) > 3 and needs[-1] > needs[-3] / 2
+    # The search should know the surrogate's own region, so as to avoid it.
+    ready = state.batch > 1 or len(needs) > (3 if expensive and state.inputs > 4 else 1 + expensive)
+    return Round(
+        check=_check_size(state),
+        search=due and ready,
+        challenge=expensive and len(needs) > 1,
+        differentiate=needs[-1] > 2 * state.inputs + 200
+        and (stalled or (state.inputs > 30 and len(needs) > 1))
+        and state.rounds < _LAST_SEARCH,
+    )
+
+
+def waits(state: State) -> bool:
+    """Whether the open leads should have the round alone, since they may outdate any check."""
+    idle = state.blind or state.lacking <= 0 or (state.needs[-1] < 4 * _CHEAP and state.checked)
+    return state.searching and bool(idle) and state.batch == 1
+
+
+def out_of_rounds(state: State) -> bool:
+    return state.rounds >= _LAST_ROUND
+
+
+def _check_size(state: State) -> int:
+    least = 10 + min(state.inputs, 14)
+    # Until the search is done, a check may yet be outdated.
+    unsettled = state.searching or state.search_due
+    most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
+    if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
+        most = max(most, 3 * state.lacking / max(_LAST_SEARCH + 6 - state.rounds, 3))
+    size = max(1.05 * state.lacking, _LEAST_CHECKED - state.checked, 12, most / 10)
+    size = least if state.suspect else size if size < 1.5 * most else most
+    # A small budget is spread over several rounds, since each learns from the last.
+    return math.ceil(min(size, max(state.remaining / 3, 8)))

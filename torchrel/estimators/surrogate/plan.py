@@ -1,0 +1,139 @@
+"""Integrates a chance of failure with free samples, and picks some of them for true calls."""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.numerics import draws
+from torchrel.numerics.clusters import nearest
+from torchrel.numerics.special import normal_log_prob
+
+_FIRST_POOL, _LARGEST_POOL, _POOL_NUMBERS = 2500, 150_000, 20_000_000
+# Calls go anywhere in the pool for this share of the doubt, and this share of pf however sure.
+_ANYWHERE, _IF_SURE = 0.1, 0.04
+# A mode that is sampled with no surrogate needs as many calls as a doubt of so many times its mass.
+_UNAIDED = 2.2
+
+
+class Pool(NamedTuple):
+    """Free samples. ``missed`` is the share of each one's density that is there for past misses."""
+
+    u: Tensor
+    weights: Tensor
+    chances: Tensor
+    missed: Tensor
+
+
+class Weighed(NamedTuple):
+    """Points, and the probability that each stands for."""
+
+    u: Tensor
+    masses: Tensor
+
+    def __add__(self, other: "Weighed") -> "Weighed":  # type: ignore[override]
+        return Weighed(torch.cat([self.u, other.u]), torch.cat([self.masses, other.masses]))
+
+
+@dataclass
+class Plan:
+    """A pool, and how to spend calls on it.
+
+    Attributes:
+        density: Its last part is around the true failures that were missed, if there are any.
+        missed: The probability that those stand for.
+        doubt: The integral of ``sqrt(p (1 - p))``, whose square is the least variance of a call.
+    """
+
+    density: Blend
+    chance: Callable[[Tensor], Tensor]
+    missed: float
+    generator: Generator
+
+    def __post_init__(self) -> None:
+        self.pool: Pool = self._at(self.density.sample(_FIRST_POOL, self.generator))
+        self._allot()
+
+    @property
+    def pf(self) -> float:
+        return float((self.pool.weights * self.pool.chances).mean())
+
+    @property
+    def pool_variance(self) -> float:
+        return float((self.pool.weights * self.pool.chances).var()) / len(self.pool.u)
+
+    @property
+    def call_variance(self) -> float:
+        """That of a check of one call, if the chances are right."""
+        _, weights, chances, _ = self.pool
+        own = float((weights**2 * chances * (1 - chances) / self._picks(self.pool)).mean())
+        return own + _UNAIDED * self.missed * (self.doubt + _UNAIDED * self.missed)
+
+    def above(self, chance: float) -> float:
+        """The probability of the points whose chance of failure is over this."""
+        return float((self.pool.weights * (self.pool.chances > chance)).mean())
+
+    def sure_failures(self, n: int = 100) -> Weighed:
+        weights = self.pool.weights * (self.pool.chances > 0.9)
+        u = self.pool.u[draws.resample(self.generator, weights, n)]
+        return Weighed(u, weights.mean().expand(n) / n)
+
+    def sharpen(self, variance: float, most: int = _LARGEST_POOL) -> None:
+        """Draw free samples until the pool's own variance is down to this, or it is too large."""
+        most = min(most, _POOL_NUMBERS // self.density.dim)
+        while (size := len(self.pool.u)) < most and self.pool_variance > variance:
+            more = min(size * min(self.pool_variance / variance - 0.9, 2), most - size, 20_000)
+            drawn = self._at(self.density.sample(math.ceil(more), self.generator))
+            self.pool = Pool(*map(torch.cat, zip(self.pool, drawn, strict=True)))
+        self._allot()
+
+    def pick(self, n: int) -> Tensor:
+        """In order of mode and then of chance, so that evenly spaced picks reach each part."""
+        normals = next(part for part in self.density.modules() if isinstance(part, ShiftedNormals))
+        order = self.pool.chances.argsort(stable=True)
+        order = order[nearest(self.pool.u, normals.centres[-24:])[order].argsort(stable=True)]
+        return self.pool.u[order[draws.resample(self.generator, self._picks(self.pool)[order], n)]]
+
+    def treatment(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The density of its picks over the inputs' own, and its chances of failure."""
+        at = self._at(u)
+        return (self._picks(at) / at.weights.clamp(min=1e-300)).clamp(max=1e200), at.chances
+
+    def redrawn(self) -> "Plan":
+        return replace(self)
+
+    def retired(self) -> "Plan":
+        """A copy with no pool, which still gives its ``treatment``."""
+        plan = copy.copy(self)
+        del plan.pool
+        return plan
+
+    def _at(self, u: Tensor) -> Pool:
+        joint = self.density.component_log_probs(u) + self.density.weights.log()
+        weights = (normal_log_prob(u) - joint.logsumexp(1)).clamp(max=200).exp()
+        return Pool(u, weights, self.chance(u), joint.softmax(1)[:, -1] * (self.missed > 0))
+
+    def _allot(self) -> None:
+        pool = self.pool
+        masses, order = pool.weights * pool.chances, pool.weights.argsort()
+        # No safe sample counts for more than the failures do.
+        level = torch.searchsorted(masses[order].cumsum(0), 0.9 * masses.sum())
+        self._cap = float(pool.weights[order[level.clamp(max=len(order) - 1)]])
+        means = self._aims(pool).mean(0)
+        self.doubt = float(means[0])
+        wanted = [self.doubt, _ANYWHERE * self.doubt + _IF_SURE * self.pf, _UNAIDED * self.missed]
+        self._shares = (means.new_tensor(wanted) / (sum(wanted) or 1) / means).where(means > 0, 0.0)
+
+    def _aims(self, pool: Pool) -> Tensor:
+        """Where the surrogate is in doubt, anywhere at all, and where it has missed failures."""
+        doubts = pool.weights * (pool.chances * (1 - pool.chances)).sqrt()
+        return torch.stack([doubts, pool.weights.clamp(max=self._cap), pool.missed], 1)
+
+    def _picks(self, pool: Pool) -> Tensor:
+        """Each sample's chance of being picked, as a multiple of the mean. It is never 0."""
+        return (self._aims(pool) @ self._shares).clamp(min=1e-300)

@@ -1,0 +1,108 @@
+"""Judges the candidates by how they guessed the latest checks before they saw them."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.candidates import Candidate, Fit
+from torchrel.estimators.surrogate.chances import Chances, Trial
+from torchrel.sampling.points import Points
+
+# As a share of the margin's size: an error that is no cause for doubt, however sure the surrogate.
+_HARMLESS = 1e-3
+# A candidate that would need this many times the leader's calls waits until the calls have doubled.
+_OUTCLASSED = 4.0
+# A change of leader rests on few calls, so it must save this share of them.
+_CLEAR_GAIN = 0.3
+
+
+@dataclass(eq=False)
+class Entrant:
+    """``cost`` is the variance of one call of a check that it leads, over the square of pf."""
+
+    candidate: Candidate
+    fit: Fit | None = None
+    trials: list[Trial] = field(default_factory=list)
+    cost: float = math.inf
+    least_cost: float = 0.0
+    close: bool = False
+    fitted_at: int = 0
+
+    def refit(self, event: Event, horizon: float) -> bool:
+        if (fit := self.candidate.fit(event, horizon)) is not None:
+            self.fit = replace(fit, chances=Chances.after(self.trials[-8:]))
+            self.fitted_at = len(event.calls)
+        return fit is not None
+
+    def judge(self, points: Points, masses: Tensor) -> None:
+        assert self.fit is not None
+        margin, score, std, _ = self.fit.guess(points.u)
+        errors = (points.g - margin) / (math.nan if std is None else std.clamp(min=_HARMLESS))
+        self.trials.append(Trial(score, errors, points.failed, masses))
+
+    def settle(self, trials: int) -> None:
+        """The best check costs the square of the integral of ``sqrt(p (1 - p))``.
+
+        The root of the odds against a label has twice that mean if p is right, and more if not.
+        """
+        scores, _, failed, masses = Trial.joined(self.trials[-trials:])
+        p = Chances.after(self.trials[-8:])(scores)
+        wrong = (1 - p).where(failed, p)
+        loss = (p * (1 - p)).sqrt() / 2 + (wrong / (1.01 - wrong)).sqrt() / 4
+        self.cost = float(masses @ loss / trials) ** 2
+
+
+class Race:
+    """The candidates for one event. The first that can be fitted leads until another beats it."""
+
+    def __init__(self, event: Event, candidates: list[Candidate], decisions: list[str]) -> None:
+        self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
+        self._decisions, self._running = decisions, list[Entrant]()
+
+    def leader(self, horizon: float) -> Fit | None:
+        """Refitted to all the calls."""
+        last, event = self._running[:1], self._event
+        leader = next(
+            (entrant for entrant in self._entrants if entrant.refit(event, horizon)), None
+        )
+        self._running = [] if leader is None else [leader]
+        if leader is None:
+            return None
+        if last != [leader]:
+            calls, name = event.run.n_calls, leader.candidate.name
+            self._decisions.append(f"From call {calls}, the surrogate was {name}.")
+        return leader.fit
+
+    def challenge(self, horizon: float) -> None:
+        """Refit the others that may do better, so that the next check judges them too."""
+        for entrant in self._entrants:
+            stale = len(self._event.calls) > 2 * entrant.fitted_at
+            if entrant not in self._running and (entrant.close or stale):
+                entrant.trials = entrant.trials if entrant.close else []
+                self._running += [entrant] * entrant.refit(self._event, horizon)
+
+    def reopen(self) -> None:
+        """A new mode gives every candidate another chance."""
+        for entrant in self._entrants:
+            entrant.fitted_at = 0
+
+    def judge(self, points: Points, masses: Tensor, own_cost: float) -> None:
+        """A check shows only the doubts where it went. The leader's ``own_cost`` has them all."""
+        running = self._running
+        for entrant in running:
+            entrant.judge(points, masses.clamp(max=3 * masses.mean()))
+        if len(running) > 1:
+            for entrant in running:
+                entrant.settle(min(2, *(len(other.trials) for other in running)))
+            running[0].least_cost = own_cost
+            for entrant in running:
+                entrant.least_cost /= 2
+                entrant.cost = max(entrant.cost, entrant.least_cost)
+            running[0].cost *= 1 - _CLEAR_GAIN
+            self._entrants.sort(
+                key=lambda entrant: entrant.cost if entrant in running else math.inf
+            )
+            for entrant in running:
+                entrant.close = entrant.cost < _OUTCLASSED * self._entrants[0].cost

@@ -1,1 +1,0 @@
-"""The top rung: importance sampling that needs no surrogate to be right."""

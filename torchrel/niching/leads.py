@@ -1,0 +1,144 @@
+"""Follows a call that a surrogate did not foresee to the most probable failure behind it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
+
+from torchrel.niching.slopes import STEP, Slopes
+from torchrel.niching.steppers import Ask, Steps
+from torchrel.numerics import draws
+from torchrel.numerics.half_spaces import nearest_in_all
+from torchrel.sampling.points import Margin, Points
+
+# Each takes a round or more. A lead that has not arrived by then is left to the surrogate.
+_DESCENT_STEPS, _CLOUD_STEPS = 4, 6
+# A point this much further out than a tip is safely inside its region.
+_PAST = 1.12
+_MOST_COMPARED = 1500
+
+
+@dataclass
+class Lead:
+    """Attributes:
+    margin: The surrogate's, from before it saw the call.
+    best: The failure nearest the origin so far, or if there is none, the lowest point.
+    """
+
+    best: Points
+    margin: Margin
+    slopes: Slopes
+    horizon: float
+    generator: Generator
+    sure: bool = True
+
+    def follow(self) -> Steps[Tensor | None]:
+        """The failure ``(1, dim)`` that it ends at, or None if it leads to no new one."""
+        settled = (
+            self.best.g.isfinite().all() and self.slopes.noisy < 2 and (yield from self._descend())
+        )
+        if settled is None or not self.best.failed:
+            return None
+        return self.best.u if settled else (yield from self._shrink()) if self.sure else None
+
+    def _descend(self) -> Steps[bool | None]:
+        """Whether slopes have led to the tip, or None if they show that there is no new one.
+
+        No part of a convex region is nearer than the point where its tangent planes meet.
+        """
+        normals, heights = self.best.u[:0], self.best.g[:0]
+        for _ in range(_DESCENT_STEPS):
+            point = self.best
+            if not (slope := (yield from self.slopes.gradient(point, self.generator))).any():
+                return False
+            newton = -point.g[:, None] * slope / slope.square().sum()
+            if not point.failed:
+                normals, heights = normals[:0], heights[:0]
+            normals = torch.cat([normals, normal := -normalize(slope[None], eps=1e-300)])
+            heights = torch.cat([heights, (normal * (point.u + newton)).sum(1)])
+            tip = nearest_in_all(normals, heights)
+            tip = (heights[-1] * normal if tip is None else tip[None]).renorm(2, 0, self.horizon)
+            if point.failed and point.u.norm() < 1.1 * _PAST * tip.norm():
+                return True
+            if tip.norm() > 1 and self.margin(_PAST * tip) <= 0 and not self._doubtful(point):
+                return None
+            if not self._improved((yield self._ask(self._trials(point, newton, tip)))):
+                return False
+        return bool(self.best.u.norm() < self.horizon)
+
+    def _ask(self, u: Tensor) -> Ask:
+        """An input with no order stays as it was in the call that gave the lead."""
+        return Ask(u.where(self.slopes.inputs | self.slopes.free, self.best.u))
+
+    def _doubtful(self, point: Points) -> bool:
+        """A failure that the surrogate does not hold may be anywhere, whatever its slope says."""
+        return bool(point.failed and self.margin(point.u) > 0.3)
+
+    def _trials(self, point: Points, newton: Tensor, tip: Tensor) -> Tensor:
+        """Beyond the tip, and on the way to it. The way leaves out the inputs that do nothing."""
+        axes = self.slopes.every if self.slopes.full else self.slopes.axes
+        start = point.u @ axes.T @ axes + point.u * self.slopes.free
+        beyond = [_PAST * tip, self.horizon * normalize(tip)] if tip.norm() > 1 else []
+        if point.failed:
+            shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75]])
+            ways = [
+                (_PAST * tip).lerp(end, shares[::step]) for end, step in ((point.u, 1), (start, 2))
+            ]
+            return torch.cat([*beyond, *ways, start])
+        steps = tip.new_tensor([[0.15], [0.4], [1.02]]) * newton.renorm(2, 0, 4)
+        return torch.cat([*beyond, start + steps])
+
+    def _improved(self, tried: Points) -> bool:
+        """Take the best of the points that the surrogate has too high, if it is clearly better."""
+        guessed = self.margin(tried.u)
+        if not len(tried := tried[(guessed > 0) & (tried.g < 0.9 * guessed)]):
+            return False
+        if tried.failed.any():
+            new = tried[tried.u.norm(dim=1).where(tried.failed, torch.inf).argmin(0, True)]
+            better = not self.best.failed or new.u.norm() < 0.97 * self.best.u.norm()
+        else:
+            new = tried[tried.g.argmin(0, True)]
+            better = new.g < 0.7 * self.best.g and new.u.norm() < self.horizon + 3
+            better = better and not self.best.failed
+        self.best = new if better else self.best
+        return bool(better)
+
+    def _shrink(self) -> Steps[Tensor]:
+        """With no slope, draw a cloud around a point further in, and go to its failures' mean."""
+        centre, axes, pull = self.best.u, self.slopes.axes, 0.4
+        if not len(axes) or self.slopes.across(centre).norm() > 0.1:
+            axes = self.slopes.every
+        axes = torch.cat([axes, self.slopes.axes_of(self.slopes.free)])
+        for _ in range(_CLOUD_STEPS):
+            if pull < 0.1 or (len(axes) < 5 and centre.norm() < self.horizon - 1.5):
+                break
+            if self.margin(centre) <= 0:
+                break
+            noise = draws.normal(self.generator, 3 + len(axes), len(axes)) @ axes
+            cloud = yield self._ask(
+                (1 - pull) * centre + pull * self.horizon * torch.cat([noise, -noise])
+            )
+            self._improved(cloud)
+            failures = cloud.u[cloud.failed]
+            nearer = failures[failures.norm(dim=1).argsort()[: (len(failures) + 1) // 2]]
+            if len(nearer) and nearer.mean(0).norm() < centre.norm():
+                gain, centre = 1 - nearer.mean(0).norm() / centre.norm(), nearer.mean(0, True)
+                pull *= 1 if gain > pull / 2 else 0.7
+            else:
+                pull *= 0.5
+        return centre if len(axes) > 4 else self.best.u
+
+
+def local_minima(points: Points, axes: Tensor, margin: Margin, horizon: float) -> Points:
+    """The lowest safe points with no lower neighbour, where a surrogate's slope leads no lower."""
+    points, z = points[-_MOST_COMPARED:], points.u[-_MOST_COMPARED:] @ axes.T
+    neighbours = torch.cdist(z, z).topk(min(3 + 2 * len(axes), len(z)), largest=False).indices
+    lowest = (points.g[:, None] < points.g[neighbours[:, 1:]]).all(1) & ~points.failed
+    if not len(axes) or not len(points := points[lowest & (z.norm(dim=1) < horizon + 2)]):
+        return points[:0]
+    here = margin(points.u)[:, None]
+    rises = margin((points.u[:, None] + STEP * axes).flatten(0, 1)).view(len(here), -1) - here
+    newton = (STEP * here * rises / rises.square().sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+    points = points[margin(points.u - newton.renorm(2, 0, horizon) @ axes) > here[:, 0] / 3]
+    return points[points.g.argsort(stable=True)][: 2 + len(axes) // 2]

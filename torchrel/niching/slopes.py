@@ -1,0 +1,106 @@
+"""The few directions in which a model varies, from its gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import normalize
+
+from torchrel.niching.steppers import Ask, Steps
+from torchrel.numerics import draws
+from torchrel.sampling.points import Points
+
+#: In so few coordinates, points can fill the space.
+FEW = 4
+#: Long enough to show a slope through four printed digits, and short enough to be local.
+STEP = 0.1
+# A direction is new if this much of it lies outside the known ones.
+_NOVELTY = 0.05
+_MOST_DIRECTIONS = 12
+_NOISY = 0.5
+
+
+@dataclass
+class Slopes:
+    """Orthonormal ``axes`` ``(k, dim)`` that span the gradients so far, within some ``inputs``.
+
+    Attributes:
+        free: The other coordinates that have an order. A step along one costs no call.
+        exact: Whether the axes have held a gradient that they were not made from.
+        noisy: How often differences have shown noise in place of a slope.
+        traced: Gives a point's gradient for one call, if autograd can.
+    """
+
+    inputs: Tensor
+    free: Tensor
+    axes: Tensor
+    exact: bool = False
+    noisy: int = 0
+    traced: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def every(self) -> Tensor:
+        """One axis for each of the inputs."""
+        return self.axes_of(self.inputs)
+
+    def axes_of(self, mask: Tensor) -> Tensor:
+        places = mask.nonzero()
+        return self.axes.new_zeros(len(places), len(mask)).scatter_(1, places, 1.0)
+
+    @property
+    def filled(self) -> Tensor:
+        """The axes of a space that points can fill, or none."""
+        if self.inputs.sum() <= FEW:
+            return self.every
+        return self.axes if self.exact and len(self.axes) <= FEW else self.axes[:0]
+
+    @property
+    def full(self) -> bool:
+        return len(self.axes) >= min(_MOST_DIRECTIONS, int(self.inputs.sum()) - 1)
+
+    def across(self, u: Tensor) -> Tensor:
+        return (u - u @ self.axes.T @ self.axes) * self.inputs
+
+    def add(self, gradient: Tensor) -> None:
+        novel = self.across(normalize(gradient * self.inputs, dim=0, eps=1e-300))
+        self.exact = (
+            bool(novel.norm() <= _NOVELTY) if (gradient * self.inputs).any() else self.exact
+        )
+        if novel.norm() > _NOVELTY and not self.full:
+            self.axes = torch.cat([self.axes, normalize(novel, dim=0)[None]])
+
+    def gradient(self, point: Points, generator: Generator) -> Steps[Tensor]:
+        """At one point, or 0 if it has none. Each input costs a call, unless the axes hold it."""
+        if self.traced is not None:
+            self.add(gradient := self.traced(point.u))
+            return gradient
+        worth_trying = 0 < len(self.axes) < self.inputs.sum() / 3 - 6
+        if worth_trying and (along := (yield from self.along_axes(point, generator))) is not None:
+            return along
+        witnesses = draws.directions(generator, 2, len(self.inputs)) * self.inputs
+        axes = self.axes_of(self.inputs | self.free)
+        rises = yield from _rises(point, torch.cat([axes, witnesses]))
+        gradient = rises[:-2] @ axes
+        errors = rises[-2:] - witnesses @ gradient
+        if errors.abs().max() * self.inputs.sum() ** 0.5 > _NOISY * gradient.norm():
+            self.noisy += 1
+            return 0 * gradient
+        self.add(gradient)
+        return gradient
+
+    def along_axes(self, point: Points, generator: Generator) -> Steps[Tensor | None]:
+        """The gradient, if a few steps across the axes show that it lies along them."""
+        axes = torch.cat([self.axes, self.axes_of(self.free)])
+        across = self.across(draws.normal(generator, 3, len(self.inputs))) / 3
+        along, others = (yield from _rises(point, torch.cat([axes, across]))).tensor_split([-3])
+        if 3 * others.square().mean().sqrt() > 2 * _NOVELTY * along.norm():
+            return None
+        self.exact |= bool(along.any())
+        return along @ axes
+
+
+def _rises(point: Points, moves: Tensor) -> Steps[Tensor]:
+    """A margin that is infinite, or lost, has no slope."""
+    moved = yield Ask(point.u + STEP * moves, probe=True)
+    return ((moved.g - point.g) / STEP).nan_to_num(0.0, 0.0, 0.0)
