@@ -74,14 +74,11 @@ class Cheapest:
             self.betas[part] = sketch.beta + self.offsets.get(part, 0.0)
             moves = np.diag(np.where(self.place < 0.5, _STEP, -_STEP))
             rises = [
-                sketch.rise(self.family.event(self.point(self.place + m), part)) for m in moves
+                sketch.rise(self.family.sketch(self.point(self.place + m), part).target)
+                for m in moves
             ]
             slopes[part] = np.nan_to_num(rises) / moves.diagonal()
-            if (
-                sketch.pool is not None
-                and sketch.telling
-                and abs(self.betas[part] - wanted) < 2 * _CLEAR
-            ):
+            if sketch.telling and abs(self.betas[part] - wanted) < 2 * _CLEAR:
                 yield sketch.estimate
                 learnt &= self.family.learn(sketch)
         return slopes, learnt

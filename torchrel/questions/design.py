@@ -11,7 +11,6 @@ from scipy import special
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.methods.auto.search import Search, horizon_for
 from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
@@ -29,8 +28,6 @@ _MOST_PARAMETERS = 10
 # A design whose pf is within this share of its target, or within its own error, has met it.
 _SLACK = 0.04
 _SCANNED, _MOST_CORRECTIONS = 7, 4
-# A component whose index is this far above its target is searched for, but not measured.
-_FAR_CLEAR = 1.5
 
 
 def design(
@@ -169,7 +166,9 @@ class DesignQuestion(Question):
         for corrections in range(_MOST_CORRECTIONS + 1):
             point, moved = search.point(), False
             for part in self._wanted:
-                found[part] = yield from passing(self._verified(family, search, part), noted)
+                found[part] = yield from passing(
+                    family.estimates(point, part, self.target_cov), noted
+                )
                 binds = search.betas[part] < self._wanted[part] + 0.02
                 miss = math.log(max(found[part].pf, 1e-300) / self.targets[part])
                 moved |= self._excess(part, found[part]) > 0 or (
@@ -187,19 +186,6 @@ class DesignQuestion(Question):
             if np.abs(search.place - before).max() < 1e-6:  # it is held by its bounds
                 return point, checked
         return point, found
-
-    def _verified(
-        self, family: Family, search: Cheapest, part: str | None
-    ) -> Generator[Estimate, None, Estimate]:
-        point, clear = search.point(), self._wanted[part] + _FAR_CLEAR
-        if part is not None and family.sketchable and search.betas[part] > clear:
-            account = family.sketch(point, part).account
-            Search(account.event, family.decisions).test(account, horizon_for(self.targets[part]))
-            known = account.event.known()
-            failed_near = (known.failed & (known.u.norm(dim=1) < clear)).any()
-            if not failed_near and (beta := family.sketch(point, part).beta) > clear:
-                return Estimate(special.ndtr(-beta), converged=True)
-        return (yield from family.estimates(point, part, self.target_cov))
 
     def _excess(self, part: str | None, estimate: Estimate) -> float:
         """How far a pf lies above its target, beyond its error. It is at most 0 if that is met."""

@@ -9,13 +9,9 @@ import torch
 from scipy import special
 
 from torchrel.errors import InputError
-from torchrel.methods.auto import conditional, opening
-from torchrel.methods.auto.accounts import Outputs, Values
-from torchrel.methods.auto.calls import Calls, Event
-from torchrel.methods.auto.checks import Plan
-from torchrel.methods.auto.findings import unchecked_estimate
-from torchrel.methods.auto.integrator import Integrator
-from torchrel.methods.auto.pool import Pool
+from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.loop import Loop
+from torchrel.estimators.surrogate.target import Target
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
@@ -28,7 +24,7 @@ Point = dict[str, float]
 # A parameter's range spans this far either way, about as an input's likely values do.
 _HALF_RANGE = 2.5
 # A surrogate is worth checking once that would take fewer calls than this.
-_GOOD_PRICE = 40
+_GOOD_ENOUGH = 40
 #: Stands for the index of a problem that never fails.
 SAFEST = 12.0
 
@@ -76,46 +72,47 @@ class Sketch:
     """What the surrogate alone says of an event, at no cost in calls."""
 
     point: Point
-    account: Values
-    pool: Pool | None
+    target: Target
+
+    @property
+    def pf(self) -> float:
+        return self.target.plan.above(0.5) if self.target.plan else 0.0
 
     @property
     def telling(self) -> bool:
         """Whether failure is neither out of sight nor all but certain."""
-        return self.pool is not None and 0 < self.pool.below(0) < 0.9
+        return 0 < self.pf < 0.9
 
     @property
     def beta(self) -> float:
-        if self.pool is not None and self.telling:
-            return -float(special.ndtri(self.pool.below(0)))
-        moments = self._by_moments(self.account)
-        return min(moments, -1.3) if self.pool and self.pool.below(0) else max(moments, SAFEST)
+        if self.telling:
+            return -float(special.ndtri(self.pf))
+        moments = self._by_moments(self.target)
+        return min(moments, -1.3) if self.pf else max(moments, SAFEST)
 
     @property
     def estimate(self) -> Estimate:
-        seen = self.pool is not None and self.pool.below(0) > 0
-        return at(
-            self.point,
-            unchecked_estimate(self.account, self.pool) if self.pool and seen else Estimate(0.0),
-        )
+        return at(self.point, self.target.estimate)
 
-    def rise(self, other: Event) -> float:
+    def rise(self, other: Target) -> float:
         """How much the index would rise on a small move to another event, by the same samples."""
-        moved = Values(replace(other, units=self.account.event.units), self.account.outputs)
-        if self.pool is None or not self.telling:
-            return self._by_moments(moved) - self._by_moments(self.account)
-        u, weights = self.pool.u[:4000], self.pool.weights[:4000]
-        margins = self.account.margin(u)
+        own, fit, plan = self.target.fit, other.fit, self.target.plan
+        if not (plan and own and fit and self.telling):
+            return self._by_moments(other) - self._by_moments(self.target)
+        u, weights = plan.pool.u[:4000], plan.pool.weights[:4000]
+        margins = own.margin(u)
         # A soft step, narrow beside the depth of the failures.
         width = (-margins[margins <= 0]).median().clamp(min=1e-9) / 4
-        before, after = (weights @ (-m / width).sigmoid() for m in (margins, moved.margin(u)))
+        before, after = (weights @ (-m / width).sigmoid() for m in (margins, fit.margin(u)))
         return float((before / after).log()) / float(hazard(self.beta))
 
     @staticmethod
-    def _by_moments(account: Values) -> float:
+    def _by_moments(target: Target) -> float:
         """Cornell's index, which still has a slope where the probability has none."""
-        generator = torch.Generator(account.event.run.device).manual_seed(0)
-        margins = account.margin(draws.normal(generator, 256, account.event.dim))
+        if target.fit is None:
+            return 0.0
+        generator = torch.Generator(target.event.run.device).manual_seed(0)
+        margins = target.fit.margin(draws.normal(generator, 256, target.event.dim))
         return float((margins.mean() / margins.std()).nan_to_num(0.0).clamp(-1e3, 1e3))
 
 
@@ -123,54 +120,49 @@ class Family:
     """Its first calls are made at once, over the inputs and the parameters together."""
 
     def __init__(self, run: Run, ranges: Mapping[str, Range], start: Point) -> None:
-        self.run, self._ranges, self.decisions = run, ranges, list[str]()
+        self.run, self._ranges, self._units = run, ranges, list[torch.Tensor]()
         self._reaching = [name for name in ranges if self._reaches_solver(name)]
         self.calls = Calls(run, len(self._reaching))
-        opening.inherit(self.event({}))
-        self.outputs = Outputs(self.calls, opening.first_frame(self.event(start)))
+        # Earlier runs are of the problem as it was given.
+        self._loop = Loop(self.event({} if len(run.earlier()[0]) else start))
         if run.labelled and any(is_threshold(run.problem, name) for name in ranges):
             raise InputError("The model gives only labels, so it has no threshold. Return a value.")
         if self._reaching:
             self._scatter()
-        self.calls.warm = True
-        self._integrators: dict[str | None, Integrator] = {}
 
     @property
     def sketchable(self) -> bool:
         """Whether a surrogate of the values can say anything of these problems."""
-        return self.outputs.fittable and not (self.run.labelled or self.run.problem.given)
+        return not (self.run.labelled or self.run.problem.given)
 
     def event(self, point: Point, part: str | None = None) -> Event:
         problem = self.run.problem.varied(point) if point else self.run.problem
         shares = [self._ranges[n].share(problem.inputs.parameter(n)) for n in self._reaching]
         setting = _HALF_RANGE * (2 * self.calls.u.new_tensor(shares) - 1)
-        return Event(self.calls, problem, setting, part)
+        return Event(self.calls, problem, setting, part, units=self._units)
 
     def sketch(self, point: Point, part: str | None = None, *, sharp: bool = False) -> Sketch:
-        account = Values(self.event(point, part), self.outputs)
-        account.fit()
-        integrator = self._integrators.setdefault(part, Integrator(self.run.generator))
-        pool = integrator(account, 1.0, afresh=True)
-        return Sketch(point, account, integrator.sharpened(pool, 0.015) if pool and sharp else pool)
+        target = self._loop.target(self.event(point, part), 0.05)
+        if (plan := target.sketch()) and sharp:
+            plan.sharpen((0.015 * plan.pf) ** 2, 30_000)
+        return Sketch(point, target)
 
     def learn(self, sketch: Sketch) -> bool:
         """Spend a round where a sketch is in doubt. Returns whether it was too good to need one."""
-        if sketch.pool is None or not sketch.telling:
+        plan = sketch.target.plan
+        if plan is None or plan.call_variance < _GOOD_ENOUGH * (0.05 * plan.pf) ** 2:
             return True
-        if len(self.outputs.doubts) > 1 and Plan(sketch.pool).calls_for(0.05) < _GOOD_PRICE:
-            return True
-        size = 10 + min(self.outputs.frame.rank + len(self._reaching), 20)
-        Plan(sketch.pool, learning=True).check(sketch.account, self.run.affordable(size))
+        size = self.run.affordable(10 + min(self.calls.rank + len(self._reaching), 20))
+        event, u = sketch.target.event, plan.pick(size)
+        event.take(u, *self.calls.solve([(event, u)]))
         return False
 
     def estimates(
         self, point: Point, part: str | None, target_cov: float
     ) -> Generator[Estimate, None, Estimate]:
         """The default method's, with its search and its checks by true calls."""
-        event = self.event(point, part)
-        estimate = Estimate(0.0)
-        for estimate in conditional.estimates(event, self.outputs, target_cov, self.decisions):
-            yield (estimate := at(point, estimate))
+        for (found,) in self._loop.estimates([self.event(point, part)], target_cov):
+            yield (estimate := at(point, found))
         return estimate
 
     def _reaches_solver(self, name: str) -> bool:
@@ -180,7 +172,7 @@ class Family:
         if name in problem.inputs.constants:
             return taken is None or name in taken
         own = problem.inputs.coordinates_of([name.rpartition(".")[0]])
-        return bool((own.to(self.run.device) & self.run.dear).any())
+        return bool((own.to(self.run.device) & self.run.expensive).any())
 
     def _scatter(self) -> None:
         """Points spread over the parameters' ranges too."""
@@ -192,10 +184,10 @@ class Family:
             self.event({n: r.value(s) for (n, r), s in zip(ranges, row, strict=True)})
             for row in shares
         ]
-        u = 1.5 * draws.normal(run.generator, size, 1, len(self.calls.dear))
+        u = 1.5 * draws.normal(run.generator, size, 1, len(self.calls.expensive))
         batches = list(zip(events, u, strict=True))
-        for (event, own), outputs in zip(batches, self.calls.solve(batches), strict=True):
-            self.calls.add(event, own, outputs)
+        for (event, own), response in zip(batches, self.calls.solve(batches), strict=True):
+            event.take(own, response)
 
 
 def at(point: Point, estimate: Estimate) -> Estimate:

@@ -89,11 +89,11 @@ class Root:
             sketch = self._on_surrogate(_ROUGHLY)
             if sketch.telling:
                 yield sketch.estimate
-            if self.family.learn(sketch) or sketch.account.wild:
+            if self.family.learn(sketch):
                 break
         if self.family.sketchable and (sketch := self._on_surrogate(_CLOSELY)).telling:
             step = 1e-3 / self.readings.slope
-            rise = sketch.rise(self.family.event(self.point(self.place + step), self.part))
+            rise = sketch.rise(self.family.sketch(self.point(self.place + step), self.part).target)
             self.readings.slope = rise / step if rise > 1e-5 else self.readings.slope
 
     def checked(
