@@ -269,10 +269,8 @@ class WithGaps:
         # Gaps that the values' own side accounts for need no boundary.
         if (sign * fit.guess(calls.u[gaps]).score < -1).all():
             return fit
-        classifier = Labels("") if calls.rank <= 5 else self._planes
-        if (
-            region := classifier.fit_to(event, 1 - 2 * (gaps & (sign * g <= 0)).double(), horizon)
-        ) is None:
+        region = self._planes.fit_to(event, 1 - 2 * (gaps & (sign * g <= 0)).double(), horizon)
+        if region is None:
             return fit
 
         def guess(u: Tensor) -> Guess:

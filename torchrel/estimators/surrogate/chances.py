@@ -47,6 +47,7 @@ class Chances:
             return Chances()
         latest = Trial.joined(trials[-1 if len(trials[-1].scores) >= 20 else -2 :])
         n = len(errors := _bounded(latest.errors))
+        latest = latest if n > 10 else Trial.joined(trials[-3:])  # labels say less than errors do
         doubt = max(float((errors.square().sum() + 3 * _FIRST_DOUBT**2) / (n + 3)) ** 0.5, 0.7)
         factors = torch.linspace(
             0 if n > 10 else -1.5, 3, 31, dtype=errors.dtype, device=errors.device

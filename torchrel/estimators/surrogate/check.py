@@ -19,7 +19,7 @@ from torchrel.sampling.points import Points
 # A check's assessed variance counts for so many calls beside its own.
 _PRIOR_CALLS = 40
 # Where one call would stand for more than this share of pf, a check has in effect not looked.
-_LARGEST_SHARE = 0.3
+_LARGEST_SHARE, _HARMLESS_SHARE = 0.3, 0.02
 # What one check has not seen, about so many others have not either.
 _SHARING = 4
 # A failure that had less than this chance was missed.
@@ -51,6 +51,8 @@ class Check:
     pf: float = 0.0
     weight: float = 0.0
     variance: float = math.inf
+    call_variance: float = math.inf
+    unseen: float = math.inf
     idle_rounds: int = 0
 
     def assess(self, witnesses: Points, masses: Tensor, supposed: Weighed, largest: float) -> None:
@@ -69,6 +71,7 @@ class Check:
         )
         assessed, observed = max(assessed, likely, self.expected), float(terms.square().sum())
         others = self.pool_variance + _SHARING * max(unseen, hidden) ** 2
+        self.call_variance, self.unseen = assessed * len(self.sizes), max(unseen, hidden)
         self.weight = 1 / max(assessed + others, 1e-290)
         own = 1 / (1 + _PRIOR_CALLS / len(self.sizes))
         self.variance = max(own * observed + (1 - own) * assessed, observed) + others
@@ -90,13 +93,12 @@ class Tally:
     that was made before a mode was found counts for next to nothing.
 
     Attributes:
-        floor: A CoV that is allowed for errors too rare for any check to show.
         witnesses: Some of each check's calls, and all its misses.
         missed: Which are failures that their own check's surrogate had taken as safe.
     """
 
     def __init__(self, floor: float, none: Tensor) -> None:
-        self.floor, self.checks = floor, list[Check]()
+        self._floor, self.checks = floor, list[Check]()
         self.witnesses, self.missed = Points(none, none[:, 0]), none[:, 0] > 0
         self._counts = self._retired = none[:, 0]
 
@@ -152,6 +154,16 @@ class Tally:
             if check.idle_rounds > 3:  # it only costs time
                 self._retired = self._retired + check.densities
                 self.checks = [other for other in self.checks if other is not check]
+
+    def best(self, pf: float) -> Check | None:
+        """The one whose plan needs the fewest calls, of those that have seen all that is known."""
+        complete = [check for check in self.checks if check.unseen < _HARMLESS_SHARE * pf]
+        return min(complete, key=lambda check: check.call_variance, default=None)
+
+    @property
+    def floor(self) -> float:
+        """A CoV that is allowed for errors too rare for so few calls to show."""
+        return self._floor / math.sqrt(1 + self.size / _WITNESSES)
 
     @property
     def shares(self) -> list[float]:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 #: Stopping as soon as the CoV dips under the target would favour runs that read it low.
 AIM = 0.98
-#: Shares of the target CoV: for errors too rare for any check to show, and for the free samples.
-FLOOR, POOLED = 0.33, 0.33
+#: A share of the target CoV, for errors too rare for a small check to show.
+FLOOR = 0.4
 # So many calls show, with a chance of 95%, an error that would spoil one in eight.
 _LEAST_CHECKED = 24
 # A check may hold this share of the calls so far, so rounds grow with the logarithm of the calls.
@@ -97,7 +97,7 @@ def _check_size(state: State) -> int:
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
     if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
         most = max(most, 3 * state.lacking / max(_LAST_SEARCH + 6 - state.rounds, 3))
-    size = max(1.05 * state.lacking, _LEAST_CHECKED - state.checked, 12, most / 10)
+    size = max(1.1 * state.lacking, _LEAST_CHECKED - state.checked, 12, most / 10)
     size = least if state.suspect else size if size < 1.5 * most else most
     # A small budget is spread over several rounds, since each learns from the last.
     return math.ceil(min(size, max(state.remaining / 3, 8)))

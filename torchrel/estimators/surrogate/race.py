@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
@@ -16,6 +17,7 @@ _HARMLESS = 1e-3
 _OUTCLASSED = 4.0
 # A change of leader rests on few calls, so it must save this share of them.
 _CLEAR_GAIN = 0.3
+_MEMORY = (0.2, 0.5, 1.0)
 
 
 @dataclass(eq=False)
@@ -42,16 +44,24 @@ class Entrant:
         errors = (points.g - margin) / (math.nan if std is None else std.clamp(min=_HARMLESS))
         self.trials.append(Trial(score, errors, points.failed, masses))
 
-    def settle(self, trials: int) -> None:
+    def settle(self) -> None:
         """The best check costs the square of the integral of ``sqrt(p (1 - p))``.
 
         The root of the odds against a label has twice that mean if p is right, and more if not.
         """
-        scores, _, failed, masses = Trial.joined(self.trials[-trials:])
-        p = Chances.after(self.trials[-8:])(scores)
-        wrong = (1 - p).where(failed, p)
-        loss = (p * (1 - p)).sqrt() / 2 + (wrong / (1.01 - wrong)).sqrt() / 4
-        self.cost = float(masses @ loss / trials) ** 2
+        chances, losses = Chances.after(self.trials[-8:]), []
+        for scores, _, failed, masses in self.trials[-3:]:
+            p = chances(scores)
+            wrong = (1 - p).where(failed, p)
+            losses.append(
+                float(masses @ ((p * (1 - p)).sqrt() / 2 + (wrong / (1.01 - wrong)).sqrt() / 4))
+            )
+        # The latest check counts most, and one alone may have been lucky.
+        mean = np.average(losses, weights=_MEMORY[-len(losses) :]) * (
+            1.4 if len(losses) == 1 else 1
+        )
+        self.least_cost /= 2
+        self.cost = max(float(mean) ** 2, self.least_cost)
 
 
 class Race:
@@ -90,19 +100,19 @@ class Race:
 
     def judge(self, points: Points, masses: Tensor, own_cost: float) -> None:
         """A check shows only the doubts where it went. The leader's ``own_cost`` has them all."""
-        running = self._running
-        for entrant in running:
+        leader, failures = self._running[0], int(points.failed.sum())
+        leader.least_cost = own_cost
+        # A check that went astray, and met no failure, flatters whoever sees none anywhere.
+        for entrant in self._running if failures > 1 else [leader]:
             entrant.judge(points, masses.clamp(max=3 * masses.mean()))
-        if len(running) > 1:
-            for entrant in running:
-                entrant.settle(min(2, *(len(other.trials) for other in running)))
-            running[0].least_cost = own_cost
-            for entrant in running:
-                entrant.least_cost /= 2
-                entrant.cost = max(entrant.cost, entrant.least_cost)
-            running[0].cost *= 1 - _CLEAR_GAIN
-            self._entrants.sort(
-                key=lambda entrant: entrant.cost if entrant in running else math.inf
+            entrant.settle()
+
+        def handicapped(entrant: Entrant) -> float:
+            return entrant.cost * (
+                1 - _CLEAR_GAIN if entrant is leader else 1 if entrant in self._running else 3
             )
-            for entrant in running:
-                entrant.close = entrant.cost < _OUTCLASSED * self._entrants[0].cost
+
+        self._entrants.sort(key=handicapped)
+        for entrant in self._entrants:
+            waiting = entrant in self._running and not entrant.trials
+            entrant.close = waiting or entrant.cost < _OUTCLASSED * self._entrants[0].cost

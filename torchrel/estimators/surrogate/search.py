@@ -40,6 +40,7 @@ class Search:
         self._generator, self._steppers = event.run.generator, list[Stepper[None]]()
         self._reached, self._calls_then, self._searches, self._leads = 0.0, 0, 0, 0
         self._unreviewed, self._starts = [Points(self.tips, self.tips[:, 0])], self.tips[:, 0]
+        self._filled = False
         self._untraced, self._needs_at_gradients = False, list[float]()
 
     @property
@@ -101,8 +102,9 @@ class Search:
             std = torch.inf if guess.std is None else doubt * guess.std.nan_to_num(torch.inf)
             falls, size = guess.margin - points.g, guess.margin.abs().clamp(min=0.3)
             suspect &= (guess.score > 3 * doubt) | (guess.margin > 0.1)
-            suspect |= (falls > size / 2) & (falls > (4 if weighed else 2.5) * std)
-            suspect |= (falls > size / 5) & (falls > 6 * std)
+            low = (falls > size / 2) & (falls > (4 if weighed else 2.5) * std)
+            low |= (falls > size / 5) & (falls > 6 * std)
+            suspect |= low & (guess.margin > -0.1)
             order = order if guess.std is None else -(falls / size).nan_to_num(0.0)
         self._take_up(points[suspect][order[suspect].argsort(stable=True)], fit, horizon)
         return bool(suspect.any())
@@ -134,7 +136,7 @@ class Search:
         slopes, known, margin = self._slopes, self._event.known(), _margin_of(fit)
         size = _WIDE_POINTS * (1 + (self.modes > 0))
         if slopes.inputs.sum() <= FEW:
-            size = min(8 + 16 * len(slopes.filled), _WIDE_POINTS + 12)
+            size = min(8 + 16 * len(slopes.filled), _WIDE_POINTS + 12) // (1 + self._filled)
         # Other runs and events may have been out there. Their leads were judged by another limit.
         wide = self._event.calls.wide[(self._event.calls.settings == self._event.setting).all(1)]
         earlier = known[wide & ((known.u * slopes.inputs).abs().amax(1) > 0.8 * horizon)]
@@ -159,10 +161,11 @@ class Search:
             return
         if 0 < len(slopes.axes) <= FEW and not len(slopes.filled):
             yield from slopes.along_axes(points[errors.argmax(0, True)], self._generator)
-        if (rank := len(axes := slopes.filled)) and self._searches <= 2 and stand_ins < 3 * size:
+        if (rank := len(axes := slopes.filled)) and not self._filled and stand_ins < 3 * size:
             # With no slope to follow, only more points can show a mode that is seldom hit.
             flat = len(known.g.unique()) < 0.7 * len(known)
-            size = self._affordable((32 if flat else 16) * max(2, rank) * rank // self._searches)
+            size = self._affordable((32 if flat else 16) * max(2, rank) * rank)
+            self._filled = True
             across = draws.normal(self._generator, size, self._event.dim)
             u = filling(size, horizon + 2, axes, self._generator, horizon - 2)
             points = yield Ask(u + across - across @ axes.T @ axes)
@@ -197,13 +200,13 @@ class Search:
         lead = Lead(start, margin, self._slopes, horizon, self._generator, sure)
         tip = yield from lead.follow()
         if tip is not None and margin(tip) > 0:
-            self._found(tip, horizon)
+            self._found(tip, horizon, apart=bool(margin(1.15 * tip) > 0))
 
-    def _found(self, tip: Tensor, horizon: float = torch.inf) -> None:
+    def _found(self, tip: Tensor, horizon: float = torch.inf, *, apart: bool = True) -> None:
         known = (torch.cosine_similarity(self.tips, tip) > 0.9).any()
         if tip.norm() < horizon + 2:
             self.tips = torch.cat([self.tips, tip])
-        if tip.norm() < 1.15 * horizon and not known:
+        if tip.norm() < 1.15 * horizon and apart and not known:
             self._decisions.append("Followed a call that the surrogate missed to a new mode.")
             self._reached, self.modes = 0.0, self.modes + 1
 

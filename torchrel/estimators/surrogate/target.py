@@ -23,7 +23,7 @@ from torchrel.runtime.estimate import Estimate
 # Until a first estimate, the search reaches out to a probability of about 1e-9.
 _FIRST_HORIZON = 6.5
 # A surrogate whose doubt outweighs its failures so many times is only learning where they are.
-_BLURRED, _RELAPSE = 30, 2.0
+_BLURRED, _RELAPSE = 6, 2.0
 _MODEST_POOL = 15_000
 
 
@@ -45,6 +45,7 @@ class Target:
             0, 0, 0, event.calls.rank, self._run.batch, (), 0, 0, 1, *[False] * 3
         )
         self._pf, self._checked_since, self._asked = 0.0, 0, pacing.Round()
+        self._relapsed = False
         self.plan: Plan | None = None
         self.fit: Fit | None = None
         self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
@@ -74,7 +75,7 @@ class Target:
             if asked.challenge:
                 self._race.challenge(self._horizon)
             variance = max(self.plan.call_variance / size, self._wanted)
-            self.plan.sharpen(pacing.POOLED**2 * variance, _MODEST_POOL)
+            self.plan.sharpen(variance / (9 + size / 4), _MODEST_POOL)
             if not (self._state.suspect or self._state.search_due or search.open):
                 self.plan.sharpen(variance / 2)
             parts.append(self.plan.pick(size))
@@ -88,7 +89,7 @@ class Target:
         return self.plan
 
     def tell(self, u: Tensor, response: Response) -> None:
-        search, modes = self._search, self._search.modes
+        search, tips = self._search, len(self._search.tips)
         kept = search.kept(len(u))
         points = search.tell(self.event.take(u, response, kept))
         points = points[~points.g.isnan()]
@@ -100,24 +101,25 @@ class Target:
             search.follow(points, self.fit, self._horizon, weighed=not self._asked.grope)
             if self._asked.differentiate:
                 search.find_direction(points, self.fit, self._state.needs[-1])
-        if search.modes > modes:
+        if len(search.tips) > tips:
             self._checked_since = 0
             self._race.reopen()
 
     @property
     def _wanted(self) -> float:
         """The variance at which to stop."""
-        return (pacing.AIM**2 - pacing.FLOOR**2) * (self.target_cov * self._pf) ** 2
+        return ((pacing.AIM * self.target_cov) ** 2 - self._tally.floor**2) * self._pf**2
 
     def _note(self, **changes: object) -> None:
         self._state = replace(self._state, **changes)  # type: ignore[arg-type]
 
     def _next_round(self) -> pacing.Round:
         self.fit, state, tally = self._race.leader(self._horizon), self._state, self._tally
-        last, (misses, tips) = self.plan, tally.misses(self._search.tips)
-        self.plan = plan = self._covered(misses + tips, learning=not state.needs)
-        if plan and state.needs and plan.pf > _BLURRED * plan.above(0.5):
-            self.plan = plan = self._covered(misses + tips, learning=True)
+        misses, tips = tally.misses(self._search.tips)
+        misses = self._still_missed(misses, 0.7) + self._still_missed(tips, 1.0)
+        self.plan = plan = self._covered(misses, learning=not state.needs)
+        if plan and state.needs and plan.doubt > _BLURRED * (tally.found or 3 * plan.above(0.5)):
+            self.plan = plan = self._covered(misses, learning=True)
         if plan is None:
             self._note(blind=state.blind + 1)
             self._horizon = max(self._horizon, _FIRST_HORIZON + 1.5 * (state.blind > 2))
@@ -128,17 +130,14 @@ class Target:
             tally.assess(found or self._pf, tips if beyond else tips + plan.sure_failures())
             self._pf = tally.pf if tally.cov < 0.3 and found else self._pf
             self._own_cost = (plan.doubt / self._pf) ** 2
-            # A refit can relapse. The last plan then serves again, unless it has a mode to test.
-            if (
-                found
-                and last is not None
-                and (state.suspect or not beyond)
-                and self._relapsed(plan)
-            ):
-                self.plan, beyond = (plan := last.redrawn()), False
+            # A refit can relapse. The best plan so far then serves again, unless it has a mode to test.
+            best = tally.best(self._pf) if found and not self._relapsed else None
+            self._relapsed = bool(best and _RELAPSE * best.call_variance < plan.call_variance)
+            if best and self._relapsed and (state.suspect or not beyond):
+                self.plan, beyond = (plan := best.plan.redrawn()), False
             self._horizon = horizon_for(self._pf)
             self._run.log(calls_needed=(needs := plan.call_variance / (0.05 * self._pf) ** 2))
-            lacking = (1 / self._wanted - 1 / tally.variance) / (1 - pacing.POOLED**2)
+            lacking = 1 / self._wanted - 1 / tally.variance
             self._note(
                 needs=(*state.needs, needs),
                 lacking=lacking * max(plan.call_variance, 0.01 * self._pf**2),
@@ -150,9 +149,11 @@ class Target:
         self._note(search_due=self._search.due(self._horizon))
         return pacing.next_round(self._state)
 
-    def _relapsed(self, plan: Plan) -> bool:
-        last = self._tally.checks[-1]
-        return _RELAPSE * len(last.sizes) / last.weight < plan.call_variance
+    def _still_missed(self, failures: Weighed, forgiven: float) -> Weighed:
+        """The surrogate may since have learnt them, or only their very spots."""
+        chances = 0 if self.fit is None else self.fit.outlook(failures.u, learning=False)[1]
+        masses = failures.masses * (1 - forgiven * (torch.as_tensor(chances) > 0.5))
+        return Weighed(failures.u[masses > 0], masses[masses > 0])
 
     def _covered(self, misses: Weighed, *, learning: bool) -> Plan | None:
         """Around the surrogate's likely failures, and the true ones that it missed."""
