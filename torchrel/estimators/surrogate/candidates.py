@@ -16,7 +16,7 @@ from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.chances import Chances
 from torchrel.estimators.surrogate.features import FeatureMap, Features
 from torchrel.models.surrogates.boundary import Boundary
-from torchrel.models.surrogates.planes import Planes, fit_planes
+from torchrel.models.surrogates.planes import Design, Planes, Training
 from torchrel.models.surrogates.pole import Pole
 from torchrel.models.surrogates.process import Sites, WarpedProcess
 
@@ -29,6 +29,8 @@ _GOLDEN = 0.618034  # its multiples fall evenly between whole numbers
 _REACH = 3.0
 # In more coordinates, planes trace a boundary better than a process does.
 _MOST_TRACED = 10
+# With more inputs, planes of their own would cost more than all the rest.
+_MOST_MEMBERS = 100
 
 
 class Guess(NamedTuple):
@@ -54,10 +56,10 @@ class Fit:
     def margin(self, u: Tensor) -> Tensor:
         return self.guess(u).margin
 
-    def outlook(self, u: Tensor, *, learning: bool) -> tuple[Tensor, Tensor]:
+    def outlook(self, u: Tensor, restraint: int = 0) -> tuple[Tensor, Tensor]:
         """0 where failure is plausible and elsewhere the margin, and the chance of failure."""
         guess = self.guess(u)
-        chances = self.chances(guess.score, learning=learning)
+        chances = self.chances(guess.score, restraint)
         return guess.margin.clamp(min=1e-12).where(chances < 0.15, 0.0), chances
 
 
@@ -173,7 +175,7 @@ class Kinks:
     name: str
     features: Features
     labels: bool = False
-    in_order: bool = False
+    alike: bool = False
     _last: Planes | None = None
     _started_at: int = 0
 
@@ -190,35 +192,31 @@ class Kinks:
         rows = thinned(rows, excess, _PLANE_POINTS)
         targets = 1 - 2 * (g[rows] <= 0).double() if self.labels else g[rows].clamp(-3, 3)
         weights = 1 / (1 + (0 if self.labels else (targets / 0.5) ** 2) + excess[rows] / 10)
-        design = self._features(calls.u[rows], calls.x[rows], calls.settings[rows])
-        if afresh := len(calls) > 1.6 * self._started_at:
+        design = self._design(calls.u[rows], calls.x[rows], calls.settings[rows])
+        training = Training(design, targets.float(), weights.float(), self.labels)
+        starts = [] if self._last is None else [self._last]
+        if len(calls) > 1.6 * self._started_at:
             self._started_at = len(calls)
-        self._last = planes = fit_planes(
-            design,
-            targets,
-            weights,
-            self._last,
-            event.run.generator,
-            labels=self.labels,
-            afresh=afresh,
-        )
+            starts.append(training.start(event.run.generator, alike=self.alike))
+        self._last = planes = training.best(starts)
 
         def guess(u: Tensor) -> Guess:
-            margin = planes(self._features(u, event.physical(u), event.setting.expand(len(u), -1)))
-            std = None if self.labels else torch.full_like(margin, planes.std)
-            return Guess(margin, margin / planes.std, std)
+            margin = planes(self._design(u, event.physical(u), event.setting.expand(len(u), -1)))[0]
+            std = None if self.labels else torch.full_like(margin.double(), planes.std)
+            return Guess(margin.double(), margin.double() / planes.std, std)
 
-        tilts = (planes.free[:, :1] + planes.free[:, 1:])[
-            : calls.rank
-        ].T.double() @ calls.slopes.every
-        return Fit(guess, tilts[:0] if self.in_order else normalize(tilts))
+        tilts = (planes.free[:, :1] + planes.free[:, 1:])[: calls.rank].T.double()
+        return Fit(guess, normalize(tilts @ calls.slopes.every))
 
-    def _features(self, u: Tensor, x: Tensor, settings: Tensor) -> Tensor:
-        if self.in_order:
-            u, x = self.features.in_order(u), self.features.in_order(x)
-        inputs = self.features.inputs
+    def _design(self, u: Tensor, x: Tensor, settings: Tensor) -> Design:
+        """Unless they are alike, the members are the inputs themselves, each on either side."""
+        features, inputs = self.features, self.features.inputs
         radius = u[:, inputs].norm(dim=1, keepdim=True) - int(inputs.sum()) ** 0.5
-        return torch.cat([self.features.flat(u, x), u[:, self.features.free], radius, settings], 1)
+        flat = torch.cat([features.flat(u, x), u[:, features.free], radius, settings], 1).float()
+        if self.alike:
+            return Design(flat, features.members(u, x).float())
+        own = flat[:, : 0 if self.labels or inputs.sum() > _MOST_MEMBERS else int(inputs.sum())]
+        return Design(flat, torch.cat([own, -own], 1)[..., None])
 
 
 @dataclass

@@ -12,9 +12,9 @@ from torchrel.numerics.special import ndtr
 # A surrogate of few points is too sure of itself by about this factor.
 _FIRST_DOUBT = 1.5
 _REACH, _CELLS, _MOST_ERRORS = 6.0, 601, 300
-# A smaller chance is taken as 0, since the core of the inputs would make much of it. A surrogate
-# that is still learning where failure lies keeps to its own limit state.
-_LEAST, _LEAST_IF_LEARNING = 0.003, 0.12
+#: Shares of the doubt, and the least chance that is not taken as 0. The core of the inputs outweighs
+#: failure by millions, so a blurred surrogate must keep ever closer to its own limit state.
+RESTRAINTS = ((1.0, 0.003), (0.8, 0.03), (0.5, 0.1), (0.1, 0.1))
 
 
 class Trial(NamedTuple):
@@ -53,7 +53,7 @@ class Chances:
             0 if n > 10 else -1.5, 3, 31, dtype=errors.dtype, device=errors.device
         )
         sides = (latest.scores / doubt * (1 - 2 * latest.failed.double())).clamp(-1e6, 1e6)
-        likelihoods = (ndtr(sides / factors.exp()[:, None]) + _LEAST).log().sum(1)
+        likelihoods = (ndtr(sides / factors.exp()[:, None]) + 0.003).log().sum(1)
         factor = factors[(likelihoods - (factors / (0.15 if n > 10 else 0.7)) ** 2 / 2).argmax()]
         each = [_bounded(trial.errors) for trial in trials]
         shapes = torch.cat([e / e.square().mean().sqrt().clamp(min=0.5) for e in each])[
@@ -67,14 +67,15 @@ class Chances:
         table = ndtr((-grid[:, None] - shapes * (1 - width**2) ** 0.5) / width).mean(1)
         return Chances(doubt * float(factor.exp()), table)
 
-    def __call__(self, scores: Tensor, *, learning: bool = False) -> Tensor:
-        scores = (scores / (min(self.doubt, 1.0) if learning else self.doubt)).nan_to_num(_REACH)
+    def __call__(self, scores: Tensor, restraint: int = 0) -> Tensor:
+        share, least = RESTRAINTS[restraint]
+        scores = (scores / (share * self.doubt)).nan_to_num(_REACH)
         if self.table is None:
             chances = ndtr(-scores)
         else:
             cells = (scores / _REACH + 1) * ((_CELLS - 1) / 2)
             chances = self.table[cells.clamp(0, _CELLS - 1).round().long()]
-        return chances.where(chances > (_LEAST_IF_LEARNING if learning else _LEAST), 0.0)
+        return chances.where(chances > least, 0.0)
 
 
 def _bounded(errors: Tensor) -> Tensor:

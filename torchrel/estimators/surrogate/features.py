@@ -4,7 +4,7 @@ Real outputs are often nearly linear in normal space, in the inputs' units or in
 or are nearly a sum of squares. So each of those is a group of features.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 
 import torch
@@ -29,12 +29,13 @@ _MOST_PHYSICAL = 2000
 _MOST_STATES = 100
 # A count turns on the few ranks around its limit, which one of so many bands will hold.
 _BANDS = 6
+_MOST_A_MEMBER = 4
 
 
 class Features:
     """Attributes:
     stepped: The inputs that take few values, such as on and off.
-    alike: The most inputs that have one distribution and are independent, if there are three.
+    alike: Groups of independent inputs with one distribution, or failing that, of one family.
     """
 
     def __init__(self, event: Event) -> None:
@@ -52,11 +53,7 @@ class Features:
         self._bounded = ((ranges[1] < 1.3 * ranges[0]) | self.stepped) & (ranges[1] > 0)
         self._widths, self._stds = ranges[1] / 6, near.std(0).clamp(min=1e-300) / 1.5
         self._states = self._few_states()
-        marginals = event.problem.inputs.marginals
-        usual, count = Counter(map(id, marginals)).most_common(1)[0]
-        alike = [i for i, marginal in enumerate(marginals) if id(marginal) == usual]
-        sortable = 3 <= count <= _MOST_REGRESSED and not event.problem.inputs.dependent
-        self.alike = alike if sortable and self.inputs[alike].all() else []
+        self.alike = self._alike()
 
     def every(self, u: Tensor, x: Tensor, settings: Tensor) -> Sites:
         """Each input on its own."""
@@ -76,11 +73,12 @@ class Features:
         u, x = self.in_order(u), self.in_order(x)
         if len(self.inputs) <= MOST_COORDINATES:
             return self.every(u, x, settings)
-        others, ranks = self.inputs.clone(), u[:, self.alike]
-        others[self.alike] = False
-        bands = [band.sum(1) / band.shape[1] ** 0.5 for band in ranks.chunk(_BANDS, 1)]
-        ends = [u[:, others][:, :MOST_COORDINATES], *bands, ranks[:, 0], ranks[:, -1], settings]
-        coordinates = torch.column_stack(ends)
+        others, parts = self.inputs.clone(), [settings]
+        for group in self.alike:
+            others[group], ranks = False, u[:, group]
+            bands = ranks.chunk(-(-_BANDS // len(self.alike)), 1)
+            parts += [ranks[:, 0], ranks[:, -1], *(b.sum(1) / b.shape[1] ** 0.5 for b in bands)]
+        coordinates = torch.column_stack([u[:, others][:, :MOST_COORDINATES], *parts])
         return Sites(coordinates, (coordinates, u[:, self.inputs], *self.units(x)))
 
     def along(self, axes: Tensor, planes: list[Tensor]) -> FeatureMap:
@@ -104,12 +102,21 @@ class Features:
         bends = (physical - u)[:, self._curved]
         return torch.cat([physical[:, self.inputs], bends, *self._one_hot(x)], 1)
 
+    def members(self, u: Tensor, x: Tensor) -> Tensor:
+        """``(n, k, j)``, from the largest groups that are alike: one input of each makes a member."""
+        size = max(map(len, self.alike))
+        columns = [group for group in self.alike if len(group) == size][:_MOST_A_MEMBER]
+        own = self.standardised(x).where(self._curved, u)[:, columns].unbind(1)
+        products = [a * b / 8 for i, a in enumerate(own) for b in own[: i + 1]]
+        return torch.stack([*own, *products], 2)
+
     def standardised(self, x: Tensor) -> Tensor:
         return ((x - self._median) / self._stds).clamp(-40, 40)
 
     def in_order(self, values: Tensor) -> Tensor:
         values = values.clone()
-        values[:, self.alike] = values[:, self.alike].sort(1).values
+        for group in self.alike:
+            values[:, group] = values[:, group].sort(1).values
         return values
 
     def units(self, x: Tensor) -> list[Tensor]:
@@ -143,6 +150,15 @@ class Features:
             plane = torch.linalg.solve(gram, (moves / sizes).T @ gradients[self.inputs])
             planes.append((plane / sizes[:, None]).where(moves.any(0)[:, None], 0.0))
         return planes
+
+    def _alike(self) -> list[list[int]]:
+        inputs, groups = self._event.problem.inputs, defaultdict[object, list[int]](list)
+        counts = Counter(names := [repr(marginal) for marginal in inputs.marginals])
+        for column in self.inputs.nonzero()[:, 0].tolist():
+            name = names[column]
+            groups[name if counts[name] > 2 else type(inputs.marginals[column])].append(column)
+        sortable = not inputs.dependent and inputs.dim <= _MOST_REGRESSED
+        return [group for group in groups.values() if len(group) > 2 and sortable]
 
     def _levelled(self, u: Tensor, x: Tensor) -> Tensor:
         return ((x - self._median) / self._widths).where(self._bounded, u)[:, self.inputs]

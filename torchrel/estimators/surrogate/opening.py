@@ -54,7 +54,7 @@ class Opening:
             if self.calls.rank > 2:
                 candidates.append(Kinks("planes between labels", features, labels=True))
             if features.alike and self.calls.rank > FEW:
-                candidates.append(Kinks("sorted planes between labels", features, True, True))
+                candidates.append(Kinks("the worst of many like members", features, alike=True))
         return candidates
 
     def _of_outputs(self, many: bool) -> list[Candidate]:

@@ -15,7 +15,7 @@ _GROWTH = 0.35
 # Calls needed, for a CoV of 5%: so few that nothing could do better, and so many that chains would.
 _CHEAP, _HOPELESS = 60, 30_000
 # The round from which chains may take over, from which no search starts, and the last.
-_FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 42, 55
+_FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 36, 57
 _MOST_BLIND = 6
 
 
@@ -52,6 +52,7 @@ class Round(NamedTuple):
     search: bool = False
     challenge: bool = False
     differentiate: bool = False
+    follow: bool = False
     grope: bool = False
     chains: bool = False
 
@@ -73,6 +74,8 @@ def next_round(state: State) -> Round:
     return Round(
         check=_check_size(state),
         search=due and ready,
+        # A blurred surrogate's misses are no news, and the next check draws around them anyway.
+        follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
         challenge=expensive and len(needs) > 1,
         differentiate=needs[-1] > 2 * state.inputs + 200
         and (stalled or (state.inputs > 30 and len(needs) > 1))
@@ -96,7 +99,7 @@ def _check_size(state: State) -> int:
     unsettled = state.searching or state.search_due
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
     if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
-        most = max(most, 3 * state.lacking / max(_LAST_SEARCH + 6 - state.rounds, 3))
+        most = max(most, 3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3))
     size = max(1.1 * state.lacking, _LEAST_CHECKED - state.checked, 12, most / 10)
     size = least if state.suspect else size if size < 1.5 * most else most
     # A small budget is spread over several rounds, since each learns from the last.

@@ -164,7 +164,7 @@ class Search:
         if (rank := len(axes := slopes.filled)) and not self._filled and stand_ins < 3 * size:
             # With no slope to follow, only more points can show a mode that is seldom hit.
             flat = len(known.g.unique()) < 0.7 * len(known)
-            size = self._affordable((32 if flat else 16) * max(2, rank) * rank)
+            size = self._affordable((1 + flat) * min(16 * max(2, rank) * rank, 128))
             self._filled = True
             across = draws.normal(self._generator, size, self._event.dim)
             u = filling(size, horizon + 2, axes, self._generator, horizon - 2)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrel.estimators.surrogate import findings, pacing
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Candidate, Fit
+from torchrel.estimators.surrogate.chances import RESTRAINTS
 from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.cover import Cover, spanning
 from torchrel.estimators.surrogate.plan import Plan, Weighed
@@ -23,7 +24,7 @@ from torchrel.runtime.estimate import Estimate
 # Until a first estimate, the search reaches out to a probability of about 1e-9.
 _FIRST_HORIZON = 6.5
 # A surrogate whose doubt outweighs its failures so many times is only learning where they are.
-_BLURRED, _RELAPSE = 6, 2.0
+_BLURRED, _RELAPSE = 4, 2.0
 _MODEST_POOL = 15_000
 
 
@@ -44,8 +45,8 @@ class Target:
         self._state = pacing.State(
             0, 0, 0, event.calls.rank, self._run.batch, (), 0, 0, 1, *[False] * 3
         )
-        self._pf, self._checked_since, self._asked = 0.0, 0, pacing.Round()
-        self._relapsed = False
+        self._pf, self._asked = 0.0, pacing.Round()
+        self._relapsed, self._restraint = False, 2
         self.plan: Plan | None = None
         self.fit: Fit | None = None
         self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
@@ -96,13 +97,12 @@ class Target:
         self._note(paid=self._state.paid + int(kept.sum()))
         if self._asked.check and self.plan is not None and len(points):
             self._race.judge(points, self._tally.add(self.plan, points) / self._pf, self._own_cost)
-            self._checked_since += len(points)
         if len(points) and self.fit is not None:
-            search.follow(points, self.fit, self._horizon, weighed=not self._asked.grope)
+            if self._asked.grope or self._asked.follow:
+                search.follow(points, self.fit, self._horizon, weighed=not self._asked.grope)
             if self._asked.differentiate:
                 search.find_direction(points, self.fit, self._state.needs[-1])
         if len(search.tips) > tips:
-            self._checked_since = 0
             self._race.reopen()
 
     @property
@@ -117,9 +117,7 @@ class Target:
         self.fit, state, tally = self._race.leader(self._horizon), self._state, self._tally
         misses, tips = tally.misses(self._search.tips)
         misses = self._still_missed(misses, 0.7) + self._still_missed(tips, 1.0)
-        self.plan = plan = self._covered(misses, learning=not state.needs)
-        if plan and state.needs and plan.doubt > _BLURRED * (tally.found or 3 * plan.above(0.5)):
-            self.plan = plan = self._covered(misses, learning=True)
+        self.plan = plan = self._restrained(misses)
         if plan is None:
             self._note(blind=state.blind + 1)
             self._horizon = max(self._horizon, _FIRST_HORIZON + 1.5 * (state.blind > 2))
@@ -141,7 +139,7 @@ class Target:
             self._note(
                 needs=(*state.needs, needs),
                 lacking=lacking * max(plan.call_variance, 0.01 * self._pf**2),
-                checked=min(self._checked_since, tally.size) if tally.cov < 0.3 and found else 0,
+                checked=tally.size if tally.cov < 0.3 and found else 0,
                 blind=0,
                 suspect=beyond and not (state.suspect and lacking <= 0),
             )
@@ -151,17 +149,28 @@ class Target:
 
     def _still_missed(self, failures: Weighed, forgiven: float) -> Weighed:
         """The surrogate may since have learnt them, or only their very spots."""
-        chances = 0 if self.fit is None else self.fit.outlook(failures.u, learning=False)[1]
+        chances = 0 if self.fit is None else self.fit.outlook(failures.u)[1]
         masses = failures.masses * (1 - forgiven * (torch.as_tensor(chances) > 0.5))
         return Weighed(failures.u[masses > 0], masses[masses > 0])
 
-    def _covered(self, misses: Weighed, *, learning: bool) -> Plan | None:
+    def _restrained(self, misses: Weighed) -> Plan | None:
+        """A plan whose doubt is not far above its failures, starting from what served last."""
+        for restraint in range(self._restraint, len(RESTRAINTS)):
+            if (plan := self._covered(misses, restraint)) is None:
+                return None
+            blur = plan.doubt / max(self._tally.found, 2 * plan.above(0.5), plan.missed, 1e-300)
+            if blur < _BLURRED:
+                break
+        self._restraint = max(restraint - (blur < _BLURRED / 2) - (blur < _BLURRED / 10), 0)
+        return plan
+
+    def _covered(self, misses: Weighed, restraint: int) -> Plan | None:
         """Around the surrogate's likely failures, and the true ones that it missed."""
         calls, generator, fit, parts = self.event.calls, self._run.generator, self.fit, []
         directions = calls.slopes.axes if fit is None else fit.directions
         cover = Cover(spanning(directions, calls.slopes.free), generator)
         outlook = (
-            partial(Fit.outlook, fit, learning=learning) if fit else lambda u: (u[:, 0] * 0,) * 2
+            partial(Fit.outlook, fit, restraint=restraint) if fit else lambda u: (u[:, 0] * 0,) * 2
         )
         if fit is not None:
             known = self.event.known()
