@@ -32,6 +32,7 @@ class Lead:
     horizon: float
     generator: Generator
     sure: bool = True
+    sloped: bool = False
 
     def follow(self) -> Steps[Tensor | None]:
         """The failure ``(1, dim)`` that it ends at, or None if it leads to no new one."""
@@ -60,11 +61,13 @@ class Lead:
             tip = nearest_in_all(normals, heights)
             tip = (heights[-1] * normal if tip is None else tip[None]).renorm(2, 0, self.horizon)
             if point.failed and point.u.norm() < 1.1 * _PAST * tip.norm():
+                self.sloped = True
                 return True
             if tip.norm() > 1 and self.margin(_PAST * tip) <= 0 and not self._doubtful(point):
                 return None
             if not self._improved((yield self._ask(self._trials(point, newton, tip)))):
                 return False
+            self.sloped = True
         return bool(self.best.u.norm() < self.horizon)
 
     def _ask(self, u: Tensor) -> Ask:

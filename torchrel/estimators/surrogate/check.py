@@ -6,6 +6,7 @@ unbiased whatever the surrogate guessed, and the better the guess, the less it v
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,14 @@ _SHARING = 4
 # A failure that had less than this chance was missed.
 _SURE = 0.02
 _WITNESSES, _IDLE_SHARE = 100, 0.004
+
+
+class Failures(NamedTuple):
+    """The checks' true ones, which of them their own check had missed, and ``Tally.found``."""
+
+    all: Weighed
+    missed: Tensor
+    found: float
 
 
 @dataclass
@@ -55,7 +64,9 @@ class Check:
     unseen: float = math.inf
     idle_rounds: int = 0
 
-    def assess(self, witnesses: Points, masses: Tensor, supposed: Weighed, largest: float) -> None:
+    def assess(
+        self, witnesses: Points, masses: Tensor, supposed: Weighed, largest: float, excess: float
+    ) -> None:
         """By all the true calls, and by ``supposed`` failures. Its outcome does not set its weight.
 
         Where one of its calls would stand for more than ``largest``, it has in effect not looked,
@@ -69,6 +80,7 @@ class Check:
             _damage(masses, errors, self.densities, largest),
             _damage(supposed.masses, 1 - chances, len(self.sizes) * densities, largest),
         )
+        likely += 2 * excess * self.integral / len(self.sizes)
         assessed, observed = max(assessed, likely, self.expected), float(terms.square().sum())
         others = self.pool_variance + _SHARING * max(unseen, hidden) ** 2
         self.call_variance, self.unseen = assessed * len(self.sizes), max(unseen, hidden)
@@ -133,22 +145,29 @@ class Tally:
         masses = self.masses[self.witnesses.failed]
         return float(masses.sum()) if masses.sum() ** 2 > 4 * masses.square().sum() else 0.0
 
-    def misses(self, tips: Tensor) -> tuple[Weighed, Weighed]:
-        """The checks' own, and a search's.
+    def failures(self) -> Failures:
+        failed = self.witnesses.failed
+        return Failures(
+            Weighed(self.witnesses.u[failed], self.masses[failed]), self.missed[failed], self.found
+        )
 
-        Each of those is taken for a plane's tip, and less so as calls are drawn around it.
-        """
+    def supposed(self, tips: Tensor) -> Weighed:
+        """A search's failures. Each is taken for a plane's tip, and less so as calls come near it."""
         masses = ndtr(-tips.norm(dim=1))
         for check in self.checks if len(tips) else ():
             masses = 1 / (1 / masses + len(check.sizes) * check.plan.treatment(tips)[0] / 3)
-        return Weighed(self.witnesses.u[self.missed], self.masses[self.missed]), Weighed(
-            tips, masses
-        )
+        return Weighed(tips, masses)
 
-    def assess(self, pf: float, supposed: Weighed) -> None:
-        masses = self.masses
+    def assess(self, pf: float, tips: Weighed, plan: Plan | None) -> None:
+        """Weigh the checks anew: by the true calls, a search's failures, and the latest plan's."""
+        masses, supposed = self.masses, tips + plan.sure_failures() if plan and plan.pf else tips
+        # A check whose surrogate claimed more than the latest allows was wrong about that much.
+        most = (
+            plan.pf + plan.doubt + plan.missed + 3 * plan.pool_variance**0.5 if plan else math.inf
+        )
         for check in self.checks:
-            check.assess(self.witnesses, masses, supposed, _LARGEST_SHARE * pf)
+            excess = max(check.integral - check.plan.doubt - most, 0.0)
+            check.assess(self.witnesses, masses, supposed, _LARGEST_SHARE * pf, excess)
         for share, check in list(zip(self.shares, self.checks, strict=True)):
             check.idle_rounds = check.idle_rounds + 1 if share < _IDLE_SHARE else 0
             if check.idle_rounds > 3:  # it only costs time

@@ -18,9 +18,10 @@ from torchrel.numerics.special import log_ndtr, normal_log_prob
 
 _WALKERS, _STEPS, _STARTS = 128, 18, 800
 # A density is adapted until one sample's relative variance is about this, or for so many trials.
-_TRIAL_SIZE, _FAIR_VARIANCE, _MOST_TRIALS = 1200, 10.0, 8
+_TRIAL_SIZE, _FAIR_VARIANCE, _MOST_TRIALS = 1200, 10.0, 6
 # A density's cost grows with its parts, and few regions have more.
 _MOST_GROUPS, _MOST_SHAPED, _MOST_TABULATED = 12, 30, 250
+_MOST_MARGINALS = 64
 _FURTHEST = 38.0  # float64 holds no probability beyond it
 
 #: For some points, 0 where failure is plausible and elsewhere a margin, and the chance of failure.
@@ -76,9 +77,17 @@ class Cover:
     def of_failures(self, u: Tensor, masses: Tensor, tips: Tensor, *known: Blend) -> Blend:
         """Around true failures. Each is taken as a departure from the nearest known mode."""
         centres = torch.cat([0 * u[:1], tips, *(b.get_buffer("parts.0.centres") for b in known)])
-        drawn = u[draws.resample(self._generator, masses.sqrt(), 4 * _MOST_GROUPS).unique()]
-        bases = centres[nearest(drawn, centres)]
-        normals = ShiftedNormals.at(bases + self._believed(drawn - bases, u.new_ones(len(drawn))))
+        drawn = self._some(u, 200, masses.sqrt()).unique(dim=0)
+        groups = min(1 + len(drawn) // (10 + u.shape[1] // 4), _MOST_GROUPS)
+        labels = k_means(drawn, groups, self._generator)
+        means, few = group_means(drawn, labels), self._some(drawn, 3 * _MOST_GROUPS)
+        for points, counts in ((means, labels.bincount()), (few, torch.ones_like(few[:, 0]))):
+            bases = centres[nearest(points, centres)]
+            moved = bases + self._believed(points - bases, counts.to(u))
+            centres = torch.cat([centres, moved])
+        normals = ShiftedNormals.at(
+            torch.cat([tips, centres[-len(means) - len(few) :]]).unique(dim=0)
+        )
         return self._refitted(normals, u, masses)
 
     @staticmethod
@@ -155,7 +164,7 @@ class Cover:
             centres = group_means(drawn, k_means(drawn, groups, self._generator, 5))
             labels = compact(nearest(self._subspace(u), centres))
             parts.append(self._shaped(u, one_hot(labels) * weights[:, None]))
-        if count > 20 and 2 < u.shape[1] <= _MOST_TABULATED:
+        if count > 20 and 2 < u.shape[1] <= _MOST_MARGINALS:
             parts.append(Tabulated.around(u, weights))
         shares = weights @ Blend(parts, u.new_ones(len(parts))).responsibilities(u) + 0.05
         # Unit normals have the inputs' own tails, so they keep a share however well the others fit.

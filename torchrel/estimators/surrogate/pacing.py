@@ -26,23 +26,27 @@ class State:
     needs: For each plan so far, the calls that it alone would need for a CoV of 5%.
     lacking: The calls that the latest would need to bring the pooled checks to their target.
     checked: The calls of checks that count, since the last new mode.
+    found: Whether checks have met enough true failures to give pf's size.
+    sloped: Whether the margin has a slope that chains could follow.
     blind: The rounds in a row with no failure in sight.
     suspect: Whether the plan claims far more probability than the checks have found.
     searching: Whether a search or a lead is open.
     """
 
-    rounds: int
-    paid: int
-    remaining: float
     inputs: int
     batch: int
-    needs: tuple[float, ...]
-    lacking: float
-    checked: float
-    blind: int
-    suspect: bool
-    searching: bool
-    search_due: bool
+    sloped: bool = True
+    rounds: int = 0
+    paid: int = 0
+    remaining: float = math.inf
+    needs: tuple[float, ...] = ()
+    lacking: float = 0.0
+    checked: float = 0.0
+    found: bool = False
+    blind: int = 1
+    suspect: bool = False
+    searching: bool = False
+    search_due: bool = False
 
 
 class Round(NamedTuple):
@@ -64,13 +68,24 @@ def next_round(state: State) -> Round:
     if state.blind:
         groping = not (due or state.searching) and state.blind <= _MOST_BLIND
         return Round(search=due, grope=groping)
-    if state.rounds >= _FAIR_TRIAL and min(needs[-5:]) > _HOPELESS and state.lacking > _HOPELESS:
+    stuck = min(needs[-4:]) > _HOPELESS or not state.found
+    if (
+        stuck
+        and state.inputs > 30
+        and state.sloped
+        and 0 <= state.rounds - _FAIR_TRIAL < 6
+        and not state.searching
+    ):
         return Round(chains=True)
     if state.lacking <= 0 and state.checked >= _LEAST_CHECKED and not state.suspect:
         return Round(search=due)
     expensive, stalled = needs[-1] > _CHEAP, len(needs) > 3 and needs[-1] > needs[-3] / 2
     # The search should know the surrogate's own region, so as to avoid it.
-    ready = state.batch > 1 or len(needs) > (3 if expensive and state.inputs > 4 else 1 + expensive)
+    ready = (
+        state.batch > 1
+        or (len(needs) > 2 and not state.found)
+        or len(needs) > (3 if expensive and state.inputs > 4 else 1 + expensive)
+    )
     return Round(
         check=_check_size(state),
         search=due and ready,
@@ -99,7 +114,7 @@ def _check_size(state: State) -> int:
     unsettled = state.searching or state.search_due
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
     if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
-        most = max(most, 3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3))
+        most = max(most, min(3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3), state.paid))
     size = max(1.1 * state.lacking, _LEAST_CHECKED - state.checked, 12, most / 10)
     size = least if state.suspect else size if size < 1.5 * most else most
     # A small budget is spread over several rounds, since each learns from the last.

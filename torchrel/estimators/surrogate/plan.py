@@ -36,6 +36,10 @@ class Weighed(NamedTuple):
     u: Tensor
     masses: Tensor
 
+    def times(self, shares: Tensor) -> "Weighed":
+        kept = self.masses * shares > 0
+        return Weighed(self.u[kept], (self.masses * shares)[kept])
+
     def __add__(self, other: "Weighed") -> "Weighed":  # type: ignore[override]
         return Weighed(torch.cat([self.u, other.u]), torch.cat([self.masses, other.masses]))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Candidate, Fit
-from torchrel.estimators.surrogate.chances import Chances, Trial
+from torchrel.estimators.surrogate.chances import RESTRAINTS, Chances, Trial
 from torchrel.sampling.points import Points
 
 # As a share of the margin's size: an error that is no cause for doubt, however sure the surrogate.
@@ -17,6 +17,8 @@ _HARMLESS = 1e-3
 _OUTCLASSED = 4.0
 # A change of leader rests on few calls, so it must save this share of them.
 _CLEAR_GAIN = 0.3
+# A candidate whose cost is over this does worse than none.
+_USELESS = 30.0
 _MEMORY = (0.2, 0.5, 1.0)
 
 
@@ -49,27 +51,35 @@ class Entrant:
 
         The root of the odds against a label has twice that mean if p is right, and more if not.
         """
-        chances, losses = Chances.after(self.trials[-8:]), []
-        for scores, _, failed, masses in self.trials[-3:]:
-            p = chances(scores)
-            wrong = (1 - p).where(failed, p)
-            losses.append(
-                float(masses @ ((p * (1 - p)).sqrt() / 2 + (wrong / (1.01 - wrong)).sqrt() / 4))
-            )
+        chances, trials = Chances.after(self.trials[-8:]), self.trials[-len(_MEMORY) :]
         # The latest check counts most, and one alone may have been lucky.
-        mean = np.average(losses, weights=_MEMORY[-len(losses) :]) * (
-            1.4 if len(losses) == 1 else 1
+        mean = (1.4 if len(trials) == 1 else 1) * min(
+            np.average(
+                [_loss(t, chances(t.scores, restraint)) for t in trials],
+                weights=_MEMORY[-len(trials) :],
+            )
+            for restraint in range(len(RESTRAINTS))
         )
         self.least_cost /= 2
         self.cost = max(float(mean) ** 2, self.least_cost)
 
 
+def _loss(trial: Trial, chances: Tensor) -> float:
+    wrong = (1 - chances).where(trial.failed, chances)
+    losses = (chances * (1 - chances)).sqrt() / 2 + (wrong / (1.01 - wrong)).sqrt() / 4
+    return float(trial.masses @ losses)
+
+
 class Race:
-    """The candidates for one event. The first that can be fitted leads until another beats it."""
+    """The candidates for one event. The first that can be fitted leads until another beats it.
+
+    Attributes:
+        trusted: Whether the leader has done well enough to lead the next check.
+    """
 
     def __init__(self, event: Event, candidates: list[Candidate], decisions: list[str]) -> None:
         self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
-        self._decisions, self._running = decisions, list[Entrant]()
+        self._decisions, self._running, self.trusted = decisions, list[Entrant](), True
 
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
@@ -100,10 +110,13 @@ class Race:
 
     def judge(self, points: Points, masses: Tensor, own_cost: float) -> None:
         """A check shows only the doubts where it went. The leader's ``own_cost`` has them all."""
-        leader, failures = self._running[0], int(points.failed.sum())
-        leader.least_cost = own_cost
+        self.trusted = bool(points.failed.sum() > 1)
+        if not self._running:
+            return
+        leader = self._running[0]
+        leader.least_cost = own_cost or leader.least_cost
         # A check that went astray, and met no failure, flatters whoever sees none anywhere.
-        for entrant in self._running if failures > 1 else [leader]:
+        for entrant in self._running if self.trusted else [leader]:
             entrant.judge(points, masses.clamp(max=3 * masses.mean()))
             entrant.settle()
 
@@ -113,6 +126,7 @@ class Race:
             )
 
         self._entrants.sort(key=handicapped)
+        self.trusted &= self._entrants[0].cost < _USELESS
         for entrant in self._entrants:
             waiting = entrant in self._running and not entrant.trials
             entrant.close = waiting or entrant.cost < _OUTCLASSED * self._entrants[0].cost

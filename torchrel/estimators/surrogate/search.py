@@ -17,7 +17,9 @@ from torchrel.sampling.points import Margin, Points
 # So many points find a flat mode at the horizon with a chance of 99%.
 _WIDE_POINTS = 44
 # Each further mode, and each large fall in the estimate, starts the search again.
-_MOST_SEARCHES, _LEADS_A_SEARCH = 4, 4
+_MOST_SEARCHES, _LEADS_A_SEARCH, _MOST_LEADS = 4, 3, 16
+# So many rounds into a search, no more of its leads are taken up.
+_LAST_LEAD = 16
 # The most of what is left of a budget that one round of the search may take.
 _BUDGET_SHARE = 0.25
 _UNTRACED = (
@@ -31,6 +33,7 @@ class Search:
 
     Attributes:
         tips: The likeliest failures that its leads reached, and that the surrogate had missed.
+        sloped: Whether slopes have led to every one of them.
         modes: How many of those were of a new mode that matters.
     """
 
@@ -40,7 +43,7 @@ class Search:
         self._generator, self._steppers = event.run.generator, list[Stepper[None]]()
         self._reached, self._calls_then, self._searches, self._leads = 0.0, 0, 0, 0
         self._unreviewed, self._starts = [Points(self.tips, self.tips[:, 0])], self.tips[:, 0]
-        self._filled = False
+        self._filled, self._began, self.sloped = False, 0, not event.run.labelled
         self._untraced, self._needs_at_gradients = False, list[float]()
 
     @property
@@ -67,7 +70,7 @@ class Search:
             return
         calls.searches.append(start)
         self._reached, self._calls_then = horizon, len(self._event.calls)
-        self._searches, self._untraced = self._searches + 1, False
+        self._searches, self._untraced, self._began = self._searches + 1, False, calls.run.n_rounds
         self._begin(self._search(fit, horizon))
 
     def asks(self) -> list[Tensor]:
@@ -112,7 +115,7 @@ class Search:
     def review(self, fit: Fit, horizon: float) -> None:
         """Once a search: take up its calls that the surrogate has learnt from and still misses."""
         tried, self._unreviewed = Points.cat(self._unreviewed), self._unreviewed[:1]
-        if len(tried := tried[~torch.isin(tried.u[:, 0], self._starts)]):
+        if len(tried):
             self.follow(tried, fit, horizon, weighed=True)
 
     def find_direction(self, points: Points, fit: Fit, needs: float) -> None:
@@ -178,20 +181,25 @@ class Search:
     def _take_up(self, suspects: Points, fit: Fit | None, horizon: float) -> None:
         """A gradient costs a call an input, so with many inputs few are followed at once."""
         inputs, directions = self._event.calls.rank, normalize(suspects.u)
-        room = min(1 + 60 // inputs, _LEADS_A_SEARCH) - max(len(self._steppers) - 1, 0)
-        room = min(room, _LEADS_A_SEARCH * self._searches + 2 - self._leads)
+        room = (
+            _LEADS_A_SEARCH
+            if self._slopes.exact
+            else min(1 + 90 // max(inputs, 1), _LEADS_A_SEARCH)
+        )
+        room = min(room - max(len(self._steppers) - 1, 0), _MOST_LEADS - self._leads)
         room *= self._event.run.remaining > 4 * (inputs + 6)
-        # Of those that lie one way, the first stands for the rest.
-        suspects = suspects[~((directions @ directions.T).tril(-1) > 0.8).any(1)]
+        # Of those that lie one way, the first stands for the rest, and a known tip for all behind it.
+        fresh = ~((directions @ directions.T).tril(-1) > 0.8).any(1)
+        fresh &= ~(suspects.u @ self.tips.T > 0.85 * self.tips.square().sum(1)).any(1)
+        suspects = suspects[fresh & ~torch.isin(suspects.u[:, 0], self._starts)]
         for row in range(min(len(suspects), room)):
-            self._leads, self._starts = (
-                self._leads + 1,
-                torch.cat([self._starts, suspects.u[row, :1]]),
-            )
-            self._begin(self._lead(suspects[row : row + 1], fit, horizon))
-        self._untraced |= room <= 0 and bool(suspects.failed.any())
+            self._leads += 1
+            self._starts = torch.cat([self._starts, suspects.u[row, :1]])
+            self._begin(self._lead(suspects[row : row + 1], suspects[room:], fit, horizon))
+        self._untraced |= room <= 0 and bool(suspects.failed.any()) and not self._steppers[1:]
 
-    def _lead(self, start: Points, fit: Fit | None, horizon: float) -> Steps[None]:
+    def _lead(self, start: Points, waiting: Points, fit: Fit | None, horizon: float) -> Steps[None]:
+        """If it finds something, those that were ``waiting`` are worth following too."""
         margin, sure = _margin_of(fit), bool(start.g.isinf())
         if fit is None or (guess := fit.guess(start.u)).std is None:
             sure = True
@@ -199,8 +207,11 @@ class Search:
             sure |= bool(guess.score > 3 * fit.chances.doubt)
         lead = Lead(start, margin, self._slopes, horizon, self._generator, sure)
         tip = yield from lead.follow()
+        self.sloped &= tip is None or lead.sloped or self._slopes.noisy > 0
         if tip is not None and margin(tip) > 0:
             self._found(tip, horizon, apart=bool(margin(1.15 * tip) > 0))
+            if self._event.run.n_rounds - self._began < _LAST_LEAD:
+                self._take_up(waiting, fit, horizon)
 
     def _found(self, tip: Tensor, horizon: float = torch.inf, *, apart: bool = True) -> None:
         known = (torch.cosine_similarity(self.tips, tip) > 0.9).any()

@@ -1,7 +1,6 @@
 """The estimation of one event's probability, a round at a time: fit, cover, spend, correct."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -9,13 +8,11 @@ from torch import Tensor
 from torchrel.estimators.surrogate import findings, pacing
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Candidate, Fit
-from torchrel.estimators.surrogate.chances import RESTRAINTS
 from torchrel.estimators.surrogate.check import Tally
-from torchrel.estimators.surrogate.cover import Cover, spanning
 from torchrel.estimators.surrogate.plan import Plan, Weighed
+from torchrel.estimators.surrogate.planner import Planner
 from torchrel.estimators.surrogate.race import Race
 from torchrel.estimators.surrogate.search import Search
-from torchrel.models.densities.mixture import Blend
 from torchrel.niching.wide import horizon_for
 from torchrel.numerics import draws
 from torchrel.problem.response import Response
@@ -23,8 +20,9 @@ from torchrel.runtime.estimate import Estimate
 
 # Until a first estimate, the search reaches out to a probability of about 1e-9.
 _FIRST_HORIZON = 6.5
-# A surrogate whose doubt outweighs its failures so many times is only learning where they are.
-_BLURRED, _RELAPSE = 4, 2.0
+# A plan that needs so many times the calls of an earlier one has relapsed.
+_RELAPSE = 2.0
+# A pool grows beyond this only for a check that may be the last.
 _MODEST_POOL = 15_000
 
 
@@ -40,13 +38,10 @@ class Target:
     ) -> None:
         self.event, self.target_cov, self._run = event, target_cov, event.run
         self._race, self._search = Race(event, candidates, decisions), Search(event, decisions)
-        self._horizon, self._walkers = _FIRST_HORIZON, event.calls.u[:0]
-        self._tally = Tally(pacing.FLOOR * target_cov, self._walkers)
-        self._state = pacing.State(
-            0, 0, 0, event.calls.rank, self._run.batch, (), 0, 0, 1, *[False] * 3
-        )
-        self._pf, self._asked = 0.0, pacing.Round()
-        self._relapsed, self._restraint = False, 2
+        self._planner, self._none = Planner(event), event.calls.u[:0]
+        self._tally = Tally(pacing.FLOOR * target_cov, self._none)
+        self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
+        self._horizon, self._pf, self._relapsed = _FIRST_HORIZON, 0.0, False
         self.plan: Plan | None = None
         self.fit: Fit | None = None
         self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
@@ -67,7 +62,7 @@ class Target:
             self.estimate = replace(
                 self._estimate(), converged=finished and not (asked.chains or self._state.blind)
             )
-            return self._walkers[:0]
+            return self._none
         spent = sum(map(len, parts))
         size = asked.check + -(asked.check + spent) % run.batch
         size = int(min(size, max(run.remaining - spent, not spent)))
@@ -82,7 +77,7 @@ class Target:
             parts.append(self.plan.pick(size))
         elif asked.grope:
             parts.append(self._groping())
-        return torch.cat([self._walkers[:0], *parts])
+        return torch.cat([self._none, *parts])
 
     def sketch(self) -> Plan | None:
         """Fit and cover, at no cost in calls. The ``estimate`` is then the surrogate's own."""
@@ -114,83 +109,52 @@ class Target:
         self._state = replace(self._state, **changes)  # type: ignore[arg-type]
 
     def _next_round(self) -> pacing.Round:
-        self.fit, state, tally = self._race.leader(self._horizon), self._state, self._tally
-        misses, tips = tally.misses(self._search.tips)
-        misses = self._still_missed(misses, 0.7) + self._still_missed(tips, 1.0)
-        self.plan = plan = self._restrained(misses)
-        if plan is None:
-            self._note(blind=state.blind + 1)
-            self._horizon = max(self._horizon, _FIRST_HORIZON + 1.5 * (state.blind > 2))
+        self.fit = self._race.leader(self._horizon)
+        failures, tips = self._tally.failures(), self._tally.supposed(self._search.tips)
+        self.plan = self._planner.plan(self.fit, failures, tips, trusted=self._race.trusted)
+        if self.plan is None:
+            self._horizon = max(self._horizon, _FIRST_HORIZON + 1.5 * (self._state.blind > 2))
+            self._note(blind=self._state.blind + 1)
         else:
-            found = tally.found
-            beyond = found > 0 and plan.pf > 3 * (found + plan.missed)
-            self._pf = min(plan.pf, 3 * plan.above(0.5) or plan.pf) + min(plan.missed, found or 1)
-            tally.assess(found or self._pf, tips if beyond else tips + plan.sure_failures())
-            self._pf = tally.pf if tally.cov < 0.3 and found else self._pf
-            self._own_cost = (plan.doubt / self._pf) ** 2
-            # A refit can relapse. The best plan so far then serves again, unless it has a mode to test.
-            best = tally.best(self._pf) if found and not self._relapsed else None
-            self._relapsed = bool(best and _RELAPSE * best.call_variance < plan.call_variance)
-            if best and self._relapsed and (state.suspect or not beyond):
-                self.plan, beyond = (plan := best.plan.redrawn()), False
-            self._horizon = horizon_for(self._pf)
-            self._run.log(calls_needed=(needs := plan.call_variance / (0.05 * self._pf) ** 2))
-            lacking = 1 / self._wanted - 1 / tally.variance
-            self._note(
-                needs=(*state.needs, needs),
-                lacking=lacking * max(plan.call_variance, 0.01 * self._pf**2),
-                checked=tally.size if tally.cov < 0.3 and found else 0,
-                blind=0,
-                suspect=beyond and not (state.suspect and lacking <= 0),
-            )
+            self._take_stock(self.plan, tips)
             self.estimate = self._estimate()
         self._note(search_due=self._search.due(self._horizon))
         return pacing.next_round(self._state)
 
-    def _still_missed(self, failures: Weighed, forgiven: float) -> Weighed:
-        """The surrogate may since have learnt them, or only their very spots."""
-        chances = 0 if self.fit is None else self.fit.outlook(failures.u)[1]
-        masses = failures.masses * (1 - forgiven * (torch.as_tensor(chances) > 0.5))
-        return Weighed(failures.u[masses > 0], masses[masses > 0])
-
-    def _restrained(self, misses: Weighed) -> Plan | None:
-        """A plan whose doubt is not far above its failures, starting from what served last."""
-        for restraint in range(self._restraint, len(RESTRAINTS)):
-            if (plan := self._covered(misses, restraint)) is None:
-                return None
-            blur = plan.doubt / max(self._tally.found, 2 * plan.above(0.5), plan.missed, 1e-300)
-            if blur < _BLURRED:
-                break
-        self._restraint = max(restraint - (blur < _BLURRED / 2) - (blur < _BLURRED / 10), 0)
-        return plan
-
-    def _covered(self, misses: Weighed, restraint: int) -> Plan | None:
-        """Around the surrogate's likely failures, and the true ones that it missed."""
-        calls, generator, fit, parts = self.event.calls, self._run.generator, self.fit, []
-        directions = calls.slopes.axes if fit is None else fit.directions
-        cover = Cover(spanning(directions, calls.slopes.free), generator)
-        outlook = (
-            partial(Fit.outlook, fit, restraint=restraint) if fit else lambda u: (u[:, 0] * 0,) * 2
+    def _take_stock(self, plan: Plan, tips: Weighed) -> None:
+        """Weigh the checks by all that is known, and see what is lacking."""
+        state, tally, found = self._state, self._tally, self._tally.found
+        beyond = found > 0 and plan.pf > 3 * (found + plan.missed)
+        own = min(plan.pf, 3 * plan.above(0.5) or plan.pf) + plan.missed
+        tally.assess(found or own, tips, None if beyond else plan)
+        self._pf = tally.pf if tally.cov < 0.3 and found else own if not beyond else found
+        self._own_cost = plan.call_variance / self._pf**2 if plan.pf else 0.0
+        # A refit can relapse. The best plan so far then serves once more, unless there is a mode to test.
+        best = tally.best(self._pf) if found and not self._relapsed else None
+        self._relapsed = bool(best and _RELAPSE * best.call_variance < plan.call_variance)
+        if best and self._relapsed and (state.suspect or not beyond):
+            self.plan, beyond = (plan := best.plan.redrawn()), False
+        # With no surrogate, only the last check can say what a call is worth.
+        variance = plan.call_variance
+        if not plan.pf and tally.checks and not tally.checks[-1].integral:
+            variance = max(variance, tally.checks[-1].call_variance)
+        self._horizon, lacking = horizon_for(self._pf), 1 / self._wanted - 1 / tally.variance
+        self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
+        self._note(
+            needs=(*state.needs, needs),
+            lacking=lacking * max(variance, 0.01 * self._pf**2),
+            checked=tally.size if tally.cov < 0.3 and found else 0,
+            found=found > 0,
+            sloped=self._search.sloped,
+            blind=0,
+            suspect=beyond and not (state.suspect and lacking <= 0),
         )
-        if fit is not None:
-            known = self.event.known()
-            starts = [known.u[known.failed], self._walkers]
-            starts = [u[draws.permutation(generator, len(u))[:32]] for u in starts]
-            density, self._walkers = cover.of_surrogate(outlook, torch.cat(starts), directions)
-            parts += [density] if density else []
-        if (missed := float(misses.masses.sum())) > 0:
-            parts.append(cover.of_failures(*misses, self._search.tips, *parts))
-        if not parts:
-            return None
-        density = Blend(parts, calls.u.new_tensor([3.0, 1.0][: len(parts)]))
-        plan = Plan(density, lambda u: outlook(u)[1], missed, generator)
-        return plan if plan.pf + missed > 1e-100 else None
 
     def _groping(self) -> Tensor:
         """With no failure in sight, try where the surrogate is lowest, and ever further out."""
         size = self._run.affordable(max(12, self._state.paid // 4, self._run.batch))
         wide = (2 + self._state.blind) * draws.normal(self._run.generator, size, self.event.dim)
-        return torch.cat([self._walkers[: size // 2], wide.clamp(-12, 12)])[:size]
+        return torch.cat([self._planner.walkers[: size // 2], wide.clamp(-12, 12)])[:size]
 
     def _estimate(self) -> Estimate:
         if self.plan is None:
