@@ -22,7 +22,7 @@ def stopped(result, *words):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("setting", [RETRY])
+@pytest.mark.parametrize("setting", [RETRY, SKIP])
 def test_lost_jobs_cost_the_default_method_little(setting, seed):
     result = tr.estimate(rod(model := Flaky(seed), **setting), seed=seed)
     assert_covers(result, PF)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrel import options
 from torchrel.benchmarks import (
     cheng,
+    dynamics,
     engineering,
     kinnear,
     network,
@@ -20,7 +21,7 @@ from torchrel.benchmarks.generated import generate
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 
-_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering, network, rough)
+_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering, network, rough, dynamics)
 _ENTRIES = {name: entry for source in _SOURCES for name, entry in source.ENTRIES.items()}
 
 

@@ -20,7 +20,7 @@ from torchrel.problem.formula import Formula
 from torchrel.problem.model import Model, check_model, invoke, named_by, only, read_by
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
-from torchrel.problem.systems import Composite, Interval
+from torchrel.problem.systems import Composite, Interval, in_place_of
 
 OnError = Literal["report", "raise", "fail", "safe", "skip"]
 
@@ -49,6 +49,8 @@ class Problem:
         copulas: Dependence that is not Gaussian, as ``Copula`` objects.
         given: Evidence, from ``survived`` and ``measured``. ``pf`` is conditional on it.
         retries: How many more times a point with no result is tried, before ``on_error`` applies.
+        guide: A cheap model, called as the solver is (or the limit state, if there is none), with
+            the same outputs. It shows the default method where to look, and cannot bias it.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Problem:
         copulas: Sequence[Any] = (),
         given: Sequence[Evidence] = (),
         retries: int = 0,
+        guide: Callable[..., Any] | None = None,
     ) -> None:
         self.limit_state, self.solver, self.given = limit_state, solver, as_evidence(given)
         self.inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, correlation, copulas)
@@ -81,7 +84,7 @@ class Problem:
             raise InputError(f"limit_state must be a function, not {limit_state!r}.")
         whole = Observing(limit_state, self.given) if self.given else limit_state
         #: What a call is paid for, and the inputs that it is given if not all.
-        self.expensive = self.dear = whole if solver is None else solver
+        self.expensive = whole if solver is None else solver
         self._wanted = self._taken()
         if isinstance(self.expensive, Model) and self.expensive.scalar:
             self.call = "scalar"
@@ -90,6 +93,8 @@ class Problem:
         check_model(self.expensive, offered if isinstance(self.expensive, Model) else own)
         _check_formulas(whole, self.inputs)
         self._cheap = None if solver is None else Cheap(whole, solver, offered)
+        self.guide = guide
+        self._guiding = None if guide is None else _Guiding.of(self, guide, call)
 
     @property
     def dim(self) -> int:
@@ -111,6 +116,13 @@ class Problem:
             varied.threshold = values.pop("threshold", self.threshold)
         varied.inputs = self.inputs.varied(values) if values else self.inputs
         return varied
+
+    def guiding(self) -> "Problem":
+        """The problem in which the guide takes the place of the expensive part."""
+        assert self._guiding is not None
+        own = copy.copy(self._guiding)
+        own.inputs, own.threshold = self.inputs, self.threshold
+        return own
 
     @property
     def criterion(self) -> Criterion:
@@ -135,8 +147,6 @@ class Problem:
         """Physical points as the expensive part takes them: a dict of keywords, or one array."""
         arguments = self.inputs.arguments(x)
         return only(self._wanted, arguments) if isinstance(arguments, dict) else arguments
-
-    dear_inputs = expensive_inputs
 
     def describe(self, x: Tensor) -> str:
         """One physical point, for a message."""
@@ -205,6 +215,34 @@ class Problem:
     def __repr__(self) -> str:
         relation = "<=" if self.failure == "below" else ">="
         return f"Problem({self.dim} random inputs, failure where g {relation} {self.threshold:g})"
+
+
+class _Guiding(Problem):
+    @staticmethod
+    def of(problem: Problem, guide: Any, call: Any) -> Problem:
+        limit_state, solver = problem.limit_state, problem.solver
+        if not callable(guide):
+            raise InputError(f"guide must be a function or a Command, not {guide!r}.")
+        if problem.given and solver is None:
+            raise InputError("With evidence, a guide must stand in for a solver. Give a solver.")
+        try:
+            return _Guiding(
+                limit_state if solver is not None else in_place_of(limit_state, guide),
+                problem.inputs,
+                threshold=problem.threshold,
+                failure=problem.failure,
+                call=call,
+                on_error="safe" if problem.on_error == "safe" else "fail",
+                safe_states=problem.safe_states,
+                solver=None if solver is None else guide,
+                given=problem.given,
+            )
+        except InputError as error:
+            raise InputError(f"The guide cannot serve. {error}") from None
+
+    def _taken(self) -> Collection[str] | None:
+        """A guide may leave inputs out."""
+        return read_by(self.expensive) or None
 
 
 def _check_formulas(model: Any, inputs: Inputs) -> None:

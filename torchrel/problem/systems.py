@@ -209,6 +209,15 @@ def between(
     return Interval(response, low, high, inside)
 
 
+def in_place_of(limit_state: Component, function: Component) -> Component:
+    """A function inside the ``any_of`` or ``between`` of a limit state, unless it has its own."""
+    if isinstance(function, Composite) or not isinstance(limit_state, AnyOf | Interval):
+        return function
+    if isinstance(limit_state, AnyOf):
+        return AnyOf(function)
+    return Interval(function, *limit_state.event)
+
+
 def _listed(
     parts: tuple[Any, ...], components: dict[str, Component]
 ) -> list[tuple[str | None, Component]]:

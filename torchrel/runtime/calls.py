@@ -87,7 +87,7 @@ class Caller:
         batched, journal = self._problem.call != "scalar" and not singly, self._journal
         stored_or_shared = journal or self._workers or self._memory is not None
         if batched and len(inputs) == 1 and not (stored_or_shared or repeats):
-            if (solved := self._direct(inputs[0])) is not None:
+            if (solved := self.direct(inputs[0])) is not None:
                 return solved
             batched = False
         table = torch.cat([self.table.of(batch) for batch in inputs])
@@ -182,7 +182,7 @@ class Caller:
         fitted = columns.minimum(new)
         return fitted if like.logic.labelled else self._problem.to_response(fitted)
 
-    def _direct(self, inputs: Inputs) -> Solved | None:
+    def direct(self, inputs: Inputs) -> Solved | None:
         """A batch that nothing stores or shares out, or None if it raised."""
         like = inputs if isinstance(inputs, Tensor) else next(iter(inputs.values()))
         self._charge(n := len(like), 0)

@@ -22,6 +22,7 @@ from torchrel.runtime.calls import Caller
 from torchrel.runtime.data import Runs
 from torchrel.runtime.earlier import Earlier
 from torchrel.runtime.estimate import Estimate, problem_of, samples_of
+from torchrel.runtime.guide import Guide
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
 from torchrel.runtime.recent import Recent
@@ -103,6 +104,10 @@ class Run:
         self._errors, self._recent = ErrorPolicy(problem), Recent(self.dim)
         self._screen = Screen(self._recent, self.caller, self._errors)
         self.caller.before_calling = partial(self._confirm_solver, before_paying=True)
+        #: The problem's cheap model, if it has one.
+        self.guide = None if problem.guide is None else Guide(problem.guiding(), device, workers)
+        if journal is not None:
+            journal.guide = self.guide
 
     @property
     def n_errors(self) -> int:
@@ -237,7 +242,11 @@ class Run:
                 doubts.append(NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
         masks = [tags[name] for name in (states if by_state else components)]
-        notes = {"repeated_calls": self._confirmations, "data": self._earlier.note}
+        notes: dict[str, object] = {
+            "repeated_calls": self._confirmations,
+            "data": self._earlier.note,
+        }
+        notes |= {} if self.guide is None else self.guide.details
         return Result(
             pf=estimate.pf,
             cov=estimate.cov,

@@ -12,6 +12,7 @@ from torchrel.problem.model import CannotCall
 from torchrel.problem.problem import Problem
 from torchrel.problem.solvers.command import Command
 from torchrel.problem.systems import Composite
+from torchrel.runtime.guide import Guide
 
 _LINES_OF_A_DECK, _NUMBERS_SHOWN = 200, 24
 
@@ -63,6 +64,11 @@ def check(problem: Problem) -> Iterator[str]:
     yield from (
         f"  evidence {i + 1} is {value:.6g}" for i, value in enumerate(response.observed[0])
     )
+    if problem.guide is not None:
+        guide = Guide(problem.guiding(), x.device, None)
+        outputs = guide.outputs(problem, torch.zeros_like(x))
+        yield f"\nThe guide gives {_numbers(outputs)}"
+        guide.check_against(solved.only(problem.outputs).values)
 
 
 def _commands(model: Any) -> Iterator[Command]:

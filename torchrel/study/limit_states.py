@@ -115,6 +115,16 @@ def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Callable[
     return solver, {**inputs, **outputs}
 
 
+def build_guide(config: Any, offered: Offered, folder: Path) -> Callable[..., Any]:
+    """Written as a limit state is, or as the solver is. A function's outputs need no list."""
+    if isinstance(config, dict) and "python" in map(fold, config):
+        config = {key: value for key, value in config.items() if fold(key) != "outputs"}
+    try:
+        return build_limit_state(config, offered, folder)
+    except InputError as error:
+        raise InputError(f"guide: {error}") from None
+
+
 def build_evidence(config: Any, offered: Offered, folder: Path) -> Evidence:
     if isinstance(config, dict) and "measured" in map(fold, config):
         seen = checked(_Measured, config, "given")

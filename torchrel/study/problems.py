@@ -12,7 +12,7 @@ from torchrel.problem.problem import OnError, Problem
 from torchrel.problem.response import SAFE_STATES
 from torchrel.study.config import Schema, checked
 from torchrel.study.inputs import InputKeys, input_arguments
-from torchrel.study.limit_states import build_evidence, build_limit_state, build_solver
+from torchrel.study.limit_states import build_evidence, build_guide, build_limit_state, build_solver
 
 
 class _Benchmark(Schema):
@@ -25,6 +25,7 @@ class _Benchmark(Schema):
 class _OwnProblem(InputKeys):
     limit_state: Any
     solver: Any = None
+    guide: Any = None
     given: list[Any] = Field(default_factory=list)
     threshold: float = 0.0
     failure: Literal["below", "above"] = "below"
@@ -46,7 +47,7 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
         return benchmark.problem, benchmark.reference
     own = checked(_OwnProblem, config, "problem")
     reference = None if own.reference is None else options.fraction("reference", own.reference)
-    built = {"limit_state", "solver", "given", "reference", *InputKeys.model_fields}
+    built = {"limit_state", "solver", "guide", "given", "reference", *InputKeys.model_fields}
     inputs = Inputs(**input_arguments(own, folder))
     solver, offered = None, inputs.offered
     if own.solver is not None:
@@ -55,6 +56,7 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
         build_limit_state(own.limit_state, offered, folder),
         inputs,
         solver=solver,
+        guide=None if own.guide is None else build_guide(own.guide, inputs.offered, folder),
         given=[build_evidence(evidence, offered, folder) for evidence in own.given],
         **own.model_dump(exclude=built),
     )

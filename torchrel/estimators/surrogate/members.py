@@ -16,6 +16,8 @@ _POINTS, _NUMBERS_AT_ONCE = 600, 2_000_000
 _MAIN_INPUTS, _MAIN_SHARE = 4, 0.7
 # Planes that leave less than this share of the outputs' scatter need no further terms.
 _EXACT = 1e-3
+# One density serves the modes of directions whose cosine is over this.
+_ALIKE = 0.97
 
 
 @dataclass
@@ -23,25 +25,32 @@ class Members(OfOutputs):
     """A ridge regression for each output, on its own tangent planes and its main inputs.
 
     Attributes:
-        planes: The outputs' tangent planes, as ``Features.planes`` gives them.
+        planes: The outputs' tangent planes, as ``Features.planes`` gives them. It waits until
+            there are any.
     """
 
     features: Features
-    planes: list[Tensor]
+    planes: Callable[[], list[Tensor]]
 
-    def __post_init__(self) -> None:
-        self._normals = normalize(self.planes[0], dim=0, eps=1e-300)
-        self._directions = self._normals.T
+    def _prepare(self, planes: list[Tensor]) -> None:
+        self._normals, self._planes = normalize(planes[0], dim=0, eps=1e-300), planes[1:]
+        self._directions = distinct(self._normals.T)
         shares, self._main = self._normals.square().topk(min(_MAIN_INPUTS, len(self._normals)), 0)
         self._sparse = bool(shares.sum(0).median() > _MAIN_SHARE)
 
-    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel:
+    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel | None:
+        if not (planes := self.planes()):
+            return None
+        if self._directions is None:
+            self._prepare(planes)
         excess = remoteness(calls, horizon)
         rows = thinned(rows, excess, _POINTS)
         points, y = (calls.u[rows], calls.x[rows], calls.settings[rows]), calls.outputs[rows].T
         for curved in (False, True):
             weights = 1 / (1 + excess[rows] ** 2 * curved)
-            regression = _Regression(torch.stack(self._terms(*points, curved), 2), y, weights)
+            regression = Regression(
+                torch.stack(self._terms(*points, curved), 2).transpose(0, 1), y, weights
+            )
             if (regression.stds <= _EXACT * y.std(1)).all():
                 break
 
@@ -50,27 +59,41 @@ class Members(OfOutputs):
             for part in u.split(max(1, _NUMBERS_AT_ONCE // len(y) // 8)):
                 setting = event.setting.expand(len(part), -1)
                 means.append(regression(self._terms(part, event.physical(part), setting, curved)))
-            mean = torch.cat(means, 1).T
+            mean = torch.cat(means)
             return lambda reach: mean + reach * regression.stds
 
         return model
 
     def _terms(self, u: Tensor, x: Tensor, settings: Tensor, curved: bool) -> list[Tensor]:
-        """Each is ``(outputs, n)``. An output may be a size, so the plane's own size is one."""
-        along = self._normals.T @ u.T
-        units = zip(self.features.units(x), self.planes[1:], strict=True)
-        terms = [along, along.abs(), *(plane.T @ group.T for group, plane in units)]
-        terms += [setting.expand_as(along) for setting in settings.T]
+        """Each is ``(n, outputs)``. An output may be a size, so the plane's own size is one."""
+        along = u @ self._normals
+        units = zip(self.features.units(x), self._planes, strict=True)
+        columns = settings.T[..., None]
+        terms = [along, along.abs(), *(group @ plane for group, plane in units)]
+        terms += [setting.expand_as(along) for setting in columns]
         if curved:
-            terms += [along.square(), along * along.abs(), self._normals.T.abs() @ u.square().T]
-            terms += [setting * other for setting in settings.T for other in (along, *terms[-1:])]
+            terms += [along.square(), along * along.abs(), u.square() @ self._normals.abs()]
+            terms += [setting * other for setting in columns for other in (along, *terms[-1:])]
         if curved and self._sparse:
-            main = self.features.standardised(x).T[self._main]
+            main = self.features.standardised(x)[:, self._main].unbind(1)
             terms += [*main, *(a * b for i, a in enumerate(main) for b in main[: i + 1])]
         return terms
 
 
-class _Regression:
+def distinct(directions: Tensor) -> Tensor:
+    """Unit rows, less those that are 0 or lie close to an earlier one, either way."""
+    directions = normalize(directions[directions.any(1)], eps=1e-300)
+    kept = directions[:0]
+    for block in directions.split(500):
+        block = block[((block @ kept.T).abs() <= _ALIKE).all(1)]
+        alike, rows = ((block @ block.T).abs() > _ALIKE).numpy(force=True), list[int]()
+        for row in range(len(block)):
+            rows += [row] * (not alike[row, rows].any())
+        kept = torch.cat([kept, block[rows]])
+    return kept
+
+
+class Regression:
     """One for each row of ``y`` ``(m, n)``, on its own ``terms`` ``(m, n, k)``.
 
     Each takes the penalty that predicts it best from the other points, and that error is its std.
@@ -97,7 +120,7 @@ class _Regression:
         self._offsets = mean - (self._slopes * centres).sum(1)
 
     def __call__(self, terms: list[Tensor]) -> Tensor:
-        total: Tensor = self._offsets[:, None].repeat(1, terms[0].shape[1])
-        for term, slope in zip(terms, self._slopes.T, strict=True):
-            total.addcmul_(term, slope[:, None])
+        total: Tensor = self._offsets.repeat(len(terms[0]), 1)
+        for term, slope in zip(terms, self._slopes.T.contiguous(), strict=True):
+            total.addcmul_(term, slope)
         return total

@@ -1,29 +1,38 @@
 """The first calls, and the candidates that they allow."""
 
+from contextlib import suppress
+
 import torch
 from torch import Tensor, nn
 
-from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.candidates import (
     MOST_APART,
     Candidate,
     Kinks,
     Labels,
+    OfOutputs,
     Process,
     WithGaps,
 )
 from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
+from torchrel.estimators.surrogate.guided import Guidance
 from torchrel.estimators.surrogate.members import Members
 from torchrel.estimators.surrogate.own import Own
+from torchrel.estimators.surrogate.target import Target
 from torchrel.models.user import UserModule
 from torchrel.niching.slopes import FEW
 from torchrel.numerics import draws
+from torchrel.runtime.guide import Guide
+from torchrel.runtime.run import BudgetExhausted, Run
 
 # Enough to judge a fit of half a dozen terms.
 _NEAR_POINTS = 24
 _SHORT_STEP = 1e-3
 # A state that is rarer than 1e-10 can add nothing that matters.
 _FAR_END = 6.4
+# What is spent on learning a guide that takes one point at a time, besides two gradients.
+_GUIDE_CALLS = 1000
 
 
 class Opening:
@@ -32,6 +41,8 @@ class Opening:
     def __init__(self, event: Event, surrogate: nn.Module | None) -> None:
         self.calls, self.run = event.calls, event.run
         self._features, self._planes = Features(event), list[Tensor]()
+        guide = self.run.guide if surrogate is None else None
+        guidance = guide and self._guidance(guide, event)
         calls, (u, outputs) = self.calls, self.run.earlier()
         if inherited := len(u):
             u = torch.nn.functional.pad(u, (0, event.dim - self.run.dim))
@@ -40,9 +51,17 @@ class Opening:
         self._scatter(event)
         self._own = None if surrogate is None else Own("your own", UserModule(surrogate))
         many = calls.outputs.shape[1] > MOST_APART and calls.rank > 0
+        self._put_off: tuple[Event, int] | None = None
         if not (self.run.labelled or self._own) and (many or calls.rank > MOST_COORDINATES):
-            self._differentiate(event, min(inherited + many, len(calls) - 1))
-        self._shared = self._of_outputs(many and bool(self._planes))
+            self._put_off = event, min(inherited + many, len(calls) - 1)
+        if guide is not None:
+            guide.check_against(calls.outputs)
+        if guidance is None or guidance.poor:
+            self._tangents(now=True)
+        self._shared = self._of_outputs(many and bool(self._planes or self._put_off))
+        if guidance is not None:
+            guided = guidance.candidates()
+            self._shared = self._shared + guided if guidance.poor else guided + self._shared
 
     def candidates(self) -> list[Candidate]:
         """For one event, the likeliest to serve first."""
@@ -63,7 +82,7 @@ class Opening:
             return []
         candidates: list[Candidate] = []
         if many:
-            candidates.append(Members("a regression for each output", features, self._planes))
+            candidates.append(Members("a regression for each output", features, self._tangents))
         if rank <= MOST_COORDINATES:
             candidates.append(Process("a Gaussian process", lambda: features.every, over_pole=True))
         if rank > FEW and not many:
@@ -75,8 +94,47 @@ class Opening:
         return candidates
 
     def _along(self) -> FeatureMap | None:
-        axes = self.calls.slopes.axes
-        return self._features.along(axes, self._planes) if len(axes) else None
+        planes, axes = self._tangents(), self.calls.slopes.axes
+        return self._features.along(axes, planes) if len(axes) else None
+
+    def _tangents(self, *, now: bool = False) -> list[Tensor]:
+        """A guide puts the Jacobian off, until the calls so far have cost half as much."""
+        if self._put_off and (now or self.run.n_calls > 100 + self.calls.rank / 2):
+            (event, row), self._put_off = self._put_off, None
+            self._differentiate(event, row)
+        return self._planes
+
+    def _guidance(self, guide: Guide, event: Event) -> Guidance | None:
+        """A guide that takes one point at a time is too slow to sample, so it is learnt first."""
+        run, features, _ = self.run, self._features, guide.tried
+        if guide.problem.call != "scalar":
+            return Guidance(
+                guide, event, features, lambda e, u: guide.outputs(e.problem, u[:, : run.dim])
+            )
+        budget = _GUIDE_CALLS + 2 * run.dim
+        own = Run(
+            guide.problem,
+            "",
+            seed=run.seed + 1,
+            device=run.device,
+            max_calls=budget,
+            workers=guide.workers,
+        )
+        calls = Calls(own)
+        opening = Opening(alone := Event(calls, own.problem, calls.u.new_empty(0)), None)
+        target = Target(alone, opening.candidates(), 0.05, [])
+        with suppress(BudgetExhausted):
+            while not target.done:
+                if len(u := target.ask()):
+                    target.tell(u, *calls.solve([(alone, u)]))
+        guide.n_calls += own.n_calls
+        rows = calls.outputs.isfinite().all(1).nonzero()[:, 0]
+        learners = (c for c in opening._shared if isinstance(c, OfOutputs) and len(rows) > 2)
+        if (
+            model := next(filter(None, (c.learn(calls, rows, 6.5) for c in learners)), None)
+        ) is None:
+            return None
+        return Guidance(guide, event, features, lambda _, u: model(alone, u)(0.0))
 
     def _scatter(self, event: Event) -> None:
         """The medians, and enough points at about the distance of a failure to fit a bent plane."""

@@ -11,7 +11,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from hashlib import sha256
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -52,6 +52,11 @@ class Call(NamedTuple):
     point: bytes
 
 
+class Identified(Protocol):
+    @property
+    def identity(self) -> object: ...
+
+
 class Journal:
     """An open journal.
 
@@ -60,6 +65,7 @@ class Journal:
         doubts: The parts of the solver that cannot be shown to be as they were.
         runs_a_program: Whether the solver may have changed unseen, and has not been tested.
         warnings: What the result should say of it.
+        guide: The run's own. It changes which points are chosen, but none of their answers.
     """
 
     def __init__(
@@ -67,6 +73,7 @@ class Journal:
     ) -> None:
         self.database, self._problem, self._table = Database(path), problem, Table(problem)
         self.warnings: list[str] = []
+        self.guide: Identified | None = None
         try:
             self._claim()
             self.database.set_durability(through_a_power_cut=True)
@@ -80,6 +87,7 @@ class Journal:
     def begin(self, method: object, budget: object) -> None:
         """Find this run among those that the journal has seen, or add it."""
         database, problem = self.database, self._problem
+        budget = budget if self.guide is None else (budget, self.guide.identity)
         levels = torch.tensor([[-2.0], [0.5], [2.0]], dtype=torch.float64, device="cpu")
         # To six digits, since the last ones vary between processors.
         places = self._table.at(levels.expand(-1, problem.dim))[:, :200].flatten().tolist()

@@ -98,7 +98,7 @@ def run_rows(result: Record) -> list[tuple[str, str]]:
         ("model calls", f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}"),
         *(
             (key, result.details[key])
-            for key in ("data", "note", "search")
+            for key in ("guide", "data", "note", "search")
             if key in result.details
         ),
         *(("warning", warning) for warning in result.warnings),

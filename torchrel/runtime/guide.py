@@ -1,0 +1,98 @@
+"""The door to a problem's cheap model. Its calls are counted apart, and none is stored."""
+
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from torchrel.errors import ModelError
+from torchrel.numerics import draws
+from torchrel.problem.outputs import Solved
+from torchrel.problem.problem import Problem
+from torchrel.runtime.calls import Caller
+from torchrel.runtime.workers.dispatch import Workers
+
+_TRIED, _NUMBERS_AT_ONCE = 5, 1_000_000
+# As a share of the largest output: what rounding in single precision can explain.
+_SAME = 1e-4
+
+
+class Guide:
+    """Attributes:
+    problem: The one in which the guide takes the solver's place.
+    workers: They serve only a guide that takes one point at a time.
+    """
+
+    def __init__(self, problem: Problem, device: torch.device, workers: Workers | None) -> None:
+        self.problem, self.workers, self._device = problem, workers, device
+        self.n_calls, self._verdict = 0, "It was not used."
+        self._caller = Caller(problem, self._count, lambda: self.n_calls, None, None)
+
+    @cached_property
+    def tried(self) -> Solved:
+        """Its answers at a few fixed points, which show whether it can serve."""
+        u = draws.normal(Generator(self._device).manual_seed(0), _TRIED, self.problem.dim)
+        try:
+            solved = self._solve(self.problem, u)
+            again = self._solve(self.problem, u[1:3]).values
+        except ModelError as error:
+            raise ModelError(f"The guide cannot serve. {error}") from error
+        if solved.blank:
+            cause = f" It raised {solved.error}" if solved.error else ""
+            raise ModelError(f"The guide gave no result at any of {_TRIED} usual points.{cause}")
+        size = float(solved.values.nan_to_num(0.0, 0.0, 0.0).abs().max())
+        if not again.allclose(solved.values[1:3], 0, _SAME * size, equal_nan=True):
+            raise ModelError(
+                "The guide gave another answer when it was asked again. It must treat each point "
+                "alone, and take any random numbers from a Seed."
+            )
+        return solved
+
+    @property
+    def identity(self) -> list[str]:
+        """By what it answers, to six digits, since the last ones vary between processors."""
+        return [f"{value:.6g}" for value in self.tried.values.nansum(1).tolist()]
+
+    def check_against(self, outputs: Tensor) -> None:
+        """Some true outputs ``(n, m)``."""
+        own, true = self.tried.values.shape[1], outputs.shape[1]
+        if own != true and not outputs.isnan().all():
+            raise ModelError(
+                f"The guide gives {own:,} numbers for a point, and the model {true:,}. Give the "
+                "same outputs, in the same order."
+            )
+
+    def outputs(self, problem: Problem, u: Tensor) -> Tensor:
+        """``(n, m)``, for a problem that differs from the run's only in parameters."""
+        width, own = self.tried.values.shape[1], problem.guiding()
+        if not len(u):
+            return u.new_empty(0, width)
+        parts = u.split(max(16, _NUMBERS_AT_ONCE // max(width, own.dim)))
+        return torch.cat([self._solve(own, part).values.expand(-1, width) for part in parts])
+
+    def gradient(self, u: Tensor) -> Tensor | None:
+        """Of its margin, if autograd can trace it."""
+        return self._caller.gradient(u, None, None) if self.problem.call == "torch" else None
+
+    def compare(self, guessed: Tensor, true: Tensor) -> None:
+        """Note how its margins stand to the true ones."""
+        both = torch.stack([guessed, true])
+        correlation = both[:, both.isfinite().all(0)].corrcoef()[0, 1].nan_to_num(0.0)
+        self._verdict = (
+            f"Over {len(true):,} true calls, its margin had a correlation of {correlation:.3f} "
+            f"with the true one. It foresaw {int((both <= 0).all(0).sum()):,} of their "
+            f"{int((true <= 0).sum()):,} failures, and {int(((guessed <= 0) & (true > 0)).sum()):,}"
+            " that did not happen."
+        )
+
+    @property
+    def details(self) -> dict[str, object]:
+        return {"guide_calls": self.n_calls, "guide": f"{self.n_calls:,} calls. {self._verdict}"}
+
+    def _solve(self, problem: Problem, u: Tensor) -> Solved:
+        inputs = problem.expensive_inputs(problem.to_physical(u))
+        solved = None if problem.call == "scalar" else self._caller.direct(inputs)
+        return solved or self._caller.solve([inputs], repeats=len(u), singly=True)
+
+    def _count(self, paid: int, free: int) -> None:
+        self.n_calls += paid
