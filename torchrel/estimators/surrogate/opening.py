@@ -98,8 +98,8 @@ class Opening:
         return self._features.along(axes, planes) if len(axes) else None
 
     def _tangents(self, *, now: bool = False) -> list[Tensor]:
-        """A guide puts the Jacobian off, until the calls so far have cost half as much."""
-        if self._put_off and (now or self.run.n_calls > 100 + self.calls.rank / 2):
+        """A guide puts the Jacobian off, until the calls so far have cost as much."""
+        if self._put_off and (now or self.run.n_calls > 100 + self.calls.rank):
             (event, row), self._put_off = self._put_off, None
             self._differentiate(event, row)
         return self._planes
