@@ -20,13 +20,13 @@ from torchrel.estimators.surrogate.candidates import (
     remoteness,
     thinned,
 )
-from torchrel.estimators.surrogate.features import MOST_COORDINATES, Features
+from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
 from torchrel.estimators.surrogate.members import Regression, distinct
 from torchrel.models.surrogates.process import Sites, WarpedProcess
 from torchrel.numerics import draws
 from torchrel.runtime.guide import Guide
 
-_POINTS, _STEP = 300, 0.01
+_POINTS, _INSTANTS, _STEP = 300, 300, 0.01
 # The most gradients to take, and the most calls of the guide that differences may spend on them.
 _MOST_GRADIENTS, _MOST_DIFFERENCES = 2048, 500_000
 # The shares of the margins' scatter that a poor guide leaves unexplained, and that a close one does.
@@ -53,7 +53,7 @@ class Guidance:
             return [GuidedMargin("the guide", self)]
         if self.event.calls.outputs.shape[1] <= MOST_APART:
             name = "the guide, with a Gaussian process for its error"
-            return [Guided(Process(name, lambda: self._sites_at), self)]
+            return [Guided(Process(name, self._of_outputs), self)]
         each = Guided(GuidedMembers("the guide, with a regression for each output", self), self)
         whole = GuidedMargin("the guide, with a Gaussian process for its margin's error", self)
         return [each, whole] if self._unexplained < _CLOSE else [whole, each]
@@ -83,18 +83,31 @@ class Guidance:
         centre, scale = self._scatter
         return (outputs - centre).div_(scale).nan_to_num_(0.0).clamp_(-1e4, 1e4)
 
-    def sites(self, guessed: Tensor, u: Tensor, x: Tensor, settings: Tensor) -> Sites:
-        """The guide's error may turn on what it says, and on inputs that it leaves out."""
-        slopes, features = self.event.calls.slopes, self.features
-        if self.event.calls.rank <= MOST_COORDINATES:
-            own = features.every(u, x, settings)
-        else:
-            own = features.along(torch.cat([self._scalars, slopes.axes]), [])(u, x, settings)
-        groups = (guessed, guessed.asinh(), *(group for group in own.groups if group.shape[1]))
-        return Sites(torch.cat([guessed.asinh(), own.coordinates], 1), groups)
+    def view(self) -> Callable[[Tensor, Tensor, Tensor, Tensor], Sites]:
+        """The guide's error may turn on what it has ``guessed``, and on inputs that it leaves out.
 
-    def _sites_at(self, u: Tensor, x: Tensor, settings: Tensor) -> Sites:
-        return self.sites(self.at(u, settings), u, x, settings)
+        For a history, it also turns on how large the response was at the other instants.
+        """
+        calls, modes = self.event.calls, self._directions
+        axes = torch.cat([self._scalars, calls.slopes.axes])
+        few = calls.rank <= MOST_COORDINATES
+        inputs = self.features.every if few else self.features.along(axes, [])
+        assert modes is not None
+        modes = modes[:: 1 + len(modes) // _INSTANTS]
+
+        def sites(guessed: Tensor, u: Tensor, x: Tensor, settings: Tensor) -> Sites:
+            own, sizes = inputs(u, x, settings), (u @ modes.T).abs()
+            groups = [guessed, guessed.asinh(), *own.groups]
+            if len(modes) > MOST_APART:
+                groups.append(torch.stack([sizes.pow(p).mean(1) ** (1 / p) for p in (1, 2, 4)], 1))
+            coordinates = torch.cat([groups[1], own.coordinates], 1)
+            return Sites(coordinates, tuple(group for group in groups if group.shape[1]))
+
+        return sites
+
+    def _of_outputs(self) -> FeatureMap:
+        view = self.view()
+        return lambda u, x, settings: view(self.at(u, settings), u, x, settings)
 
     @cached_property
     def _scalars(self) -> Tensor:
@@ -206,10 +219,12 @@ class GuidedMargin:
         if len(rows := thinned(rows, excess, _POINTS)) < 3:
             return None
 
+        view = guidance.view()
+
         def sites(u: Tensor) -> tuple[Sites, Tensor]:
             margins = event.margins(u, guidance.outputs(event, u)).clamp(-1e4, 1e4)
             margin, setting = event.combine(margins)[:, None], event.setting.expand(len(u), -1)
-            return guidance.sites(3 * margin, u, event.physical(u), setting), margins - margin
+            return view(3 * margin, u, event.physical(u), setting), margins - margin
 
         process.fit(sites(calls.u[rows])[0], g[rows, None], (excess[rows] / 2) ** 3)
 
