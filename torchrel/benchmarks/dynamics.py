@@ -120,5 +120,5 @@ ENTRIES = {
     "random_beam": Entry(
         lambda _: Problem(random_beam, _BEAM), {5: 1.0186e-3}, "after Pires et al."
     ),
-    "narrow_band": Entry(_narrow_band, {22: 3.9e-4}, "crests of a swell, near Rice's rate"),
+    "narrow_band": Entry(_narrow_band, {22: 3.74e-4}, "a swell's crests, 4% under Rice's rate"),
 }

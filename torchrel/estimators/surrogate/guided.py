@@ -29,7 +29,7 @@ from torchrel.runtime.guide import Guide
 _POINTS, _INSTANTS, _STEP = 300, 300, 0.01
 # The most gradients to take, and the most calls of the guide that differences may spend on them.
 _MOST_GRADIENTS, _MOST_DIFFERENCES = 2048, 500_000
-# The shares of the margins' scatter that a poor guide leaves unexplained, and that a close one does.
+# The shares of the margins' scatter that a poor guide and a close one leave unexplained.
 _POOR, _CLOSE = 0.6, 0.1
 
 

@@ -42,7 +42,7 @@ class Opening:
         self.calls, self.run = event.calls, event.run
         self._features, self._planes = Features(event), list[Tensor]()
         guide = self.run.guide if surrogate is None else None
-        guidance = guide and self._guidance(guide, event)
+        guidance = None if guide is None else self._guidance(guide, event)
         calls, (u, outputs) = self.calls, self.run.earlier()
         if inherited := len(u):
             u = torch.nn.functional.pad(u, (0, event.dim - self.run.dim))
