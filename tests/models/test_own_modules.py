@@ -206,6 +206,21 @@ def test_a_stored_model_works_given_its_classes(method, argument, part, classes,
     assert_covers(tr.estimate(plane(), "is", density=model, seed=1), stats.norm.sf(4))
 
 
+@pytest.mark.parametrize(
+    ("method", "argument", "part", "key"),
+    [
+        ("nis", "density", parts.Trained, "parts.0.parts.0.mu"),
+        ("nbs", "classifier", parts.Logistic, "parts.0.parts.0.classifier.linear.bias"),
+        ("nbs", "classifier", parts.Net, "parts.0.parts.0.classifier.module.layers.0.bias"),
+    ],
+)
+def test_the_boundary_leaves_the_released_keys_of_a_state_dict(method, argument, part, key):
+    model = tr.estimate(plane(), method, seed=0, target_cov=0.2, **{argument: part(2)}).model
+    state = model.state_dict()
+    model.load_state_dict(state | {key: (moved := state[key] + 1)})
+    assert model.state_dict()[key].equal(moved)
+
+
 def test_a_load_says_what_it_lacks(tmp_path):
     result = tr.estimate(plane(), "nbs", classifier=parts.Logistic(2), seed=0, target_cov=0.2)
     result.save(tmp_path)

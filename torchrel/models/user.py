@@ -61,6 +61,23 @@ class UserModule(Model):
     def label(self, method: str) -> str:
         return f"{type(self.module).__name__}.{method}"
 
+    def state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        if self._stands_in:
+            return self.module.state_dict(*args, **kwargs)
+        return super().state_dict(*args, **kwargs)
+
+    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
+        state, prefix = args[:2]
+        if self._stands_in:
+            own = {key: state.pop(key) for key in [*state] if key.startswith(prefix)}
+            state.update({f"{prefix}module.{k.removeprefix(prefix)}": v for k, v in own.items()})
+        super()._load_from_state_dict(*args, **kwargs)
+
+    @property
+    def _stands_in(self) -> bool:
+        """A subclass of one of our models keeps the keys that it would have in this one's place."""
+        return isinstance(self.module, Model)
+
     def _dtype(self) -> torch.dtype:
         """That of the module's first tensor, registered or not."""
         plain = [value for part in self.module.modules() for value in vars(part).values()]

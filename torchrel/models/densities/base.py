@@ -13,13 +13,10 @@ if TYPE_CHECKING:
 class Density(Model):
     """A density over standard normal space, which can be fitted to weighted points."""
 
-    if TYPE_CHECKING:
+    if TYPE_CHECKING:  # a real property would forbid a subclass to set an attribute
 
         @property
         def dim(self) -> int: ...
-
-    else:
-        dim = None  # no property, which would forbid a subclass to set an attribute
 
     def check(self, x: Tensor) -> None:
         """Raise an ``InputError`` now, before any model call, if points like these cannot serve."""

@@ -29,7 +29,7 @@ class DensityDistribution(TorchDistribution):  # type: ignore[misc]
 
     def __init__(self, density: _Density) -> None:
         self.density = density
-        dim = density.dim or density.sample(1).shape[1]
+        dim = getattr(density, "dim", None) or density.sample(1).shape[1]
         super().__init__(torch.Size(), torch.Size([dim]), validate_args=False)
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
