@@ -122,6 +122,8 @@ def without_summaries(
     sorter = _Sorter(table, rows, columns, labels, sample)
     for index in range(len(rows)):
         sorter.sort(index)
+    if sample:
+        sorter.doubt_unnumbered()
     return sorter.cases
 
 
@@ -158,6 +160,17 @@ class _Sorter:
             )
         else:
             self.cases.append(row)
+
+    def doubt_unnumbered(self) -> None:
+        """Among ``B1``, ``B2`` and so on, ``fck`` or ``Required`` is seldom a specimen."""
+        names = [row[j] for row in self.cases if (j := self._label_column) in row]
+        odd = [c for c in names if not c.blank and not re.search(r"\d(?![\d., ]*%)", c.text)]
+        for cell in odd if 3 * len(odd) < len(names) else ():
+            self._table.doubt(
+                cell,
+                f"{cell.text!r} is not numbered as the other rows are, yet is read as a result. If "
+                "it is one, number it. If not, delete the row.",
+            )
 
     def _by_label(self, index: int, after: bool) -> bool:
         row, label = self._rows[index], self._labels[index]

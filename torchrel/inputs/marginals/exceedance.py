@@ -110,15 +110,17 @@ class Tabulated(Marginal):
 def beyond_table(marginal: Marginal, values: Tensor, weights: Tensor, pf: float) -> list[str]:
     """Warnings, if pf rests on how a table is carried on. ``values`` has a row for each failure."""
     assert marginal.tabulated is not None
-    (low, high), doubts = marginal.tabulated, []
+    (low, high), doubts, entries = marginal.tabulated, [], values.shape[1]
+    # Of many entries some lie beyond the table by chance. A failure rests on its rarest.
+    values = values.gather(1, marginal.to_normal(values).abs().argmax(1, keepdim=True))[:, 0]
     sides = (
         ("below", low, values < low, marginal.cdf(low)),
         ("above", high, values > high, 1 - marginal.cdf(high)),
     )
     for side, end, outside, chance in sides:
-        share = float(weights @ outside.any(1).to(weights))
+        share = float(weights @ outside.to(weights))
         # If all that lies beyond fails, and much else too, its shape changes nothing.
-        if share > 0.9 or (share > 0.1 and pf * share < chance / 2):
+        if share > 0.9 or (share > 0.1 and pf * share < min(entries * chance, 1) / 2):
             doubts.append(
                 f"{share:.0%} of the failures lie {side} {end:g}, beyond its table, where the "
                 "curve is extrapolated. Extend the table."
