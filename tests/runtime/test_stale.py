@@ -194,3 +194,18 @@ def test_a_locked_journal_says_so(monkeypatch):
         with pytest.raises(OSError, match="locked by another program") as error:
             run(capped)
     assert "disk" not in str(error.value)
+
+
+@pytest.mark.parametrize("kind", [property, staticmethod, classmethod])
+def test_what_a_property_or_a_class_method_reads_is_seen(kind):
+    class Beam:
+        limit = kind(lambda *_: opens(0))
+
+        def __call__(self, x):
+            return (self.limit if kind is property else self.limit()) - x
+
+    Path("limit.txt").write_text("2")
+    run(Beam())
+    Path("limit.txt").write_text("1")
+    with pytest.raises(tr.InputError, match="gave another answer"):
+        run(Beam())

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -75,3 +76,10 @@ def test_a_python_models_own_child_ends_with_its_worker():
     finally:
         if alive(child):
             os.kill(child, signal.SIGKILL)
+
+
+def test_a_pool_with_cancelled_tasks_stops_quietly(caplog):
+    with open_executor(workers=2) as pool:
+        waiting = [pool.submit(time.sleep, 600) for _ in range(20)]
+        assert waiting[-1].cancel()
+    assert not caplog.records

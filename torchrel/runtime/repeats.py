@@ -104,7 +104,7 @@ def confirm_solver(journal: Journal, caller: Caller) -> int:
             worst = apart.argmax()[None]
             again = afresh(table[rows[worst]].expand(_REPEATS_FOR_NOISE, -1))
             if not apart.max() <= 8 * gaps(again, now[worst], sizes).mean() < torch.inf:
-                parts = ", ".join(journal.doubts[:3]) or "the program or its environment"
+                parts = " or ".join(journal.doubts[:3]) or "the program or its environment"
                 raise journal.refuse(
                     f"A stored call was repeated, since {parts} may have changed, and it gave "
                     "another answer."

@@ -193,6 +193,8 @@ def _members(value: Any) -> Mapping[str, Any]:
         return {"function": value.func, "arguments": value.args, **value.keywords}
     if isinstance(value, MethodType):
         return {"function": value.__func__, "self": value.__self__}
+    if isinstance(value, property | staticmethod | classmethod):
+        return {"function": value.fget if isinstance(value, property) else value.__func__}
     kind = value if isinstance(value, type) else type(value)
     own = [base for base in reversed(kind.__mro__) if _is_users(sys.modules.get(base.__module__))]
     members = {k: v for base in own for k, v in vars(base).items() if _matters(k)}

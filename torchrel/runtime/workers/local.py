@@ -25,6 +25,13 @@ def local_pool(
             workers = self._processes
             self._executor_manager_thread.kill_workers = lambda reason="": _kill(workers)
 
+        def submit(self, *arguments: Any, **keywords: Any) -> Any:
+            # On stopping, loky fails every waiting task, and would crash on a cancelled one.
+            future = super().submit(*arguments, **keywords)
+            fail = future.set_exception
+            future.set_exception = lambda error: future.cancelled() or fail(error)
+            return future
+
     threads = {name: os.environ.get(name, "1") for name in _THREAD_SETTINGS}
     start = (os.getpid(), initializer, arguments)
     return Pool(size, initializer=_start_worker, initargs=start, env=threads)
