@@ -74,6 +74,8 @@ class Members(OfOutputs):
         if curved:
             terms += [along.square(), along * along.abs(), u.square() @ self._normals.abs()]
             terms += [setting * other for setting in columns for other in (along, *terms[-1:])]
+        if curved and not self._sparse:  # an instant whose own plane is spoilt has its neighbours'
+            terms += [terms[1].roll(1, 1), terms[1].roll(-1, 1)]
         if curved and self._sparse:
             main = self.features.standardised(x)[:, self._main].unbind(1)
             terms += [*main, *(a * b for i, a in enumerate(main) for b in main[: i + 1])]

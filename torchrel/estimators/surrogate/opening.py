@@ -28,7 +28,7 @@ from torchrel.runtime.run import BudgetExhausted, Run
 
 # Enough to judge a fit of half a dozen terms.
 _NEAR_POINTS = 24
-_SHORT_STEP = 1e-3
+_SHORT_STEP, _STEPS = 1e-3, (1e-5, 2e-3, 0.05)
 # A state that is rarer than 1e-10 can add nothing that matters.
 _FAR_END = 6.4
 # What is spent on learning a guide that takes one point at a time, besides two gradients.
@@ -166,15 +166,27 @@ class Opening:
         u, step = calls.u[row : row + 1], _SHORT_STEP
         if (gradients := self._traced(event, u)) is None:
             # Each of many inputs moves an output little, so a step can be long, for few digits.
-            step = 0.05 if u.any() else min(0.5, 0.03 * calls.rank**0.5)
-            if run.remaining < calls.rank + 10:
+            if run.remaining < calls.rank + 14:
                 return
+            step = self._shortest(event, row) if u.any() else min(0.5, 0.03 * calls.rank**0.5)
             (response,) = calls.solve([(event, u + step * slopes.every)])
             rises = (response.outputs - calls.outputs[row]).nan_to_num(0.0, 0.0, 0.0)
             gradients = slopes.every.T @ rises / step
         self._planes = self._features.planes(u, gradients, step)
         for gradient in gradients.T if gradients.shape[1] <= MOST_APART else ():
             slopes.add(gradient)
+
+    def _shortest(self, event: Event, row: int) -> float:
+        """A step that the outputs' digits and noise allow. A long one would cross some's kinks."""
+        calls, steps = self.calls, self.calls.u.new_tensor(_STEPS[:-1])
+        way = draws.directions(self.run.generator, 1, event.dim) * calls.slopes.inputs
+        u = calls.u[row] + torch.cat([steps, -steps])[:, None] * way
+        ahead, behind = (calls.solve([(event, u)])[0].outputs - calls.outputs[row]).chunk(2)
+        bends = ((ahead + behind) / ahead).abs().nan_to_num(1.0, 1.0)
+        rough = (bends > 0.02)[:, (calls.outputs != calls.outputs[row]).any(0)].double().mean(1)
+        return next(
+            step for step, share in zip(_STEPS, [*rough, 0], strict=True) if not share > 0.2
+        )
 
     def _traced(self, event: Event, u: Tensor) -> Tensor | None:
         """The gradient by autograd, if two differences bear it out. It misses what was detached."""
