@@ -35,7 +35,7 @@ class ThroughOutputs(nn.Module):
     def __init__(self, run: Run, width: int) -> None:
         super().__init__()
         self.parts = nn.ModuleList(MarginSurrogate() for _ in range(width))
-        self.register_buffer("dear", run.dear)
+        self.register_buffer("dear", run.expensive)
 
         def judge(u: Tensor, outputs: Tensor) -> Tensor:
             return run.judge(u, outputs).g.nan_to_num(-math.inf)
@@ -107,7 +107,7 @@ class Design:
     @property
     def _free(self) -> bool:
         """Whether the solver takes some of the inputs, but not all."""
-        return bool(self.run.dear.any() and not self.run.dear.all())
+        return bool(self.run.expensive.any() and not self.run.expensive.all())
 
 
 def _telling(g: Tensor, most: int) -> Tensor:

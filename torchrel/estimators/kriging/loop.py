@@ -70,7 +70,7 @@ class ActiveKriging(Estimator):
         raise NotImplementedError
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        learnt = int(run.dear.sum()) or run.dim
+        learnt = int(run.expensive.sum()) or run.dim
         size = min(max(_POINTS_A_DIMENSION * learnt, _FEWEST_POINTS), self.max_points)
         design, density = Design(run, min(4 * size, self.max_points // 2)), None
         if len(design) < size:
