@@ -65,7 +65,12 @@ class Lead:
                 return True
             if tip.norm() > 1 and self.margin(_PAST * tip) <= 0 and not self._doubtful(point):
                 return None
-            if not self._improved((yield self._ask(self._trials(point, newton, tip)))):
+            tried = yield self._ask(self._trials(point, newton, tip))
+            if not (point.failed or tried.failed.any()) and len(
+                floor := _floor(point, slope, tried)
+            ):
+                tried = Points.cat([tried, (yield self._ask(floor))])
+            if not self._improved(tried):
                 return False
             self.sloped = True
         return bool(self.best.u.norm() < self.horizon)
@@ -102,7 +107,7 @@ class Lead:
             better = not self.best.failed or new.u.norm() < 0.97 * self.best.u.norm()
         else:
             new = tried[tried.g.argmin(0, True)]
-            better = new.g < 0.7 * self.best.g and new.u.norm() < self.horizon + 3
+            better = new.g < 0.85 * self.best.g and new.u.norm() < self.horizon + 3
             better = better and not self.best.failed
         self.best = new if better else self.best
         return bool(better)
@@ -131,6 +136,13 @@ class Lead:
             else:
                 pull *= 0.5
         return centre if len(axes) > 4 else self.best.u
+
+
+def _floor(point: Points, slope: Tensor, tried: Points) -> Tensor:
+    """If the last trials' line has passed the bottom of a V, about where that is."""
+    u, g, down = tried.u[-3:], tried.g[-3:], -normalize(slope, dim=0)
+    beyond = (g - point.g + (point.u - u) @ slope) / (2 * slope.norm())
+    return (u - beyond[:, None] * down)[beyond > 0.02][:1]
 
 
 def local_minima(points: Points, axes: Tensor, margin: Margin, horizon: float) -> Points:

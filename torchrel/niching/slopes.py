@@ -36,7 +36,9 @@ class Slopes:
     free: Tensor
     axes: Tensor
     exact: bool = False
+    ever_exact: bool = False
     noisy: int = 0
+    busy: bool = False
     traced: Callable[[Tensor], Tensor] | None = None
 
     @property
@@ -67,6 +69,7 @@ class Slopes:
         self.exact = (
             bool(novel.norm() <= _NOVELTY) if (gradient * self.inputs).any() else self.exact
         )
+        self.ever_exact |= self.exact
         if novel.norm() > _NOVELTY and not self.full:
             self.axes = torch.cat([self.axes, normalize(novel, dim=0)[None]])
 
@@ -76,11 +79,17 @@ class Slopes:
             self.add(gradient := self.traced(point.u))
             return gradient
         worth_trying = 0 < len(self.axes) < self.inputs.sum() / 3 - 6
-        if worth_trying and (along := (yield from self.along_axes(point, generator))) is not None:
-            return along
+        while worth_trying:
+            if (along := (yield from self.along_axes(point, generator))) is not None:
+                return along
+            # Another search may be about to pay for the very direction that is missing.
+            if worth_trying := self.busy:
+                yield Ask(point.u[:0])
         witnesses = draws.directions(generator, 2, len(self.inputs)) * self.inputs
         axes = self.axes_of(self.inputs | self.free)
+        self.busy = True
         rises = yield from _rises(point, torch.cat([axes, witnesses]))
+        self.busy = False
         gradient = rises[:-2] @ axes
         errors = rises[-2:] - witnesses @ gradient
         if errors.abs().max() * self.inputs.sum() ** 0.5 > _NOISY * gradient.norm():
@@ -97,6 +106,7 @@ class Slopes:
         if 3 * others.square().mean().sqrt() > 2 * _NOVELTY * along.norm():
             return None
         self.exact |= bool(along.any())
+        self.ever_exact |= self.exact
         return along @ axes
 
 

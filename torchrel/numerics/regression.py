@@ -8,6 +8,7 @@ from torchrel.numerics.special import ndtri
 
 def rank_scores(y: Tensor) -> Tensor:
     """Normal scores of the ranks, which no outlier or jump can distort. Ties are equal."""
+    y = y.contiguous()
     ordered = y.sort().values
     ranks = torch.searchsorted(ordered, y) + torch.searchsorted(ordered, y, right=True)
     return ndtri(ranks.to(y) / (2 * len(y)))

@@ -18,6 +18,7 @@ from torchrel.estimators.surrogate.features import FeatureMap, Features
 from torchrel.models.surrogates.boundary import Boundary
 from torchrel.models.surrogates.planes import Design, Planes, Training
 from torchrel.models.surrogates.pole import Pole
+from torchrel.niching.slopes import FEW
 from torchrel.models.surrogates.process import Sites, WarpedProcess
 
 #: More outputs than this are a history or a field, and share a covariance.
@@ -230,7 +231,9 @@ class Labels:
 
     def fit_to(self, event: Event, g: Tensor, horizon: float) -> Fit | None:
         calls, slopes = event.calls, event.calls.slopes
-        axes = slopes.every if calls.rank <= _MOST_TRACED else slopes.axes
+        axes = slopes.every if calls.rank <= _MOST_TRACED else slopes.axes[:0]
+        if calls.rank > FEW and slopes.ever_exact:
+            axes = slopes.axes
         if not 0 < len(axes) <= _MOST_TRACED or (g <= 0).all() or (g > 0).all():
             return None
 

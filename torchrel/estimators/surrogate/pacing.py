@@ -92,7 +92,7 @@ def next_round(state: State) -> Round:
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
         challenge=expensive and len(needs) > 1,
-        differentiate=needs[-1] > 2 * state.inputs + 200
+        differentiate=min(needs[-2:]) > 2 * state.inputs + 200
         and (stalled or (state.inputs > 30 and len(needs) > 1))
         and state.rounds < _LAST_SEARCH,
     )
@@ -109,7 +109,7 @@ def out_of_rounds(state: State) -> bool:
 
 
 def _check_size(state: State) -> int:
-    least = 10 + min(state.inputs, 14)
+    least = _LEAST_CHECKED if state.needs[-1] < _CHEAP / 10 else 10 + min(state.inputs, 14)
     # Until the search is done, a check may yet be outdated.
     unsettled = state.searching or state.search_due
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)

@@ -36,8 +36,9 @@ class Planner:
     ) -> Plan | None:
         """A blurred surrogate is restrained, and a useless one left out if true failures can lead."""
         unaided, plan = failures.all + tips, None
-        if fit is not None and (trusted or not len(unaided.u)):
-            for restraint in range(self._restraint, len(RESTRAINTS))[: 2 if len(unaided.u) else 4]:
+        anchored = failures.found > 0 or len(tips.u) > 0
+        if fit is not None and (trusted or not anchored):
+            for restraint in range(self._restraint, len(RESTRAINTS))[: 2 if anchored else 4]:
                 if (plan := self._led(fit, restraint, failures, tips)) is None:
                     break
                 scale = max(failures.found, 2 * plan.above(0.5), plan.missed, 1e-300)
@@ -45,7 +46,9 @@ class Planner:
                 self._restraint = min(max(restraint + 1 - calm, 0), len(RESTRAINTS) - 1)
                 if calm:
                     return plan
-        return self._mixed(self._cover(None), [], None, unaided, tips) or plan
+        if plan is not None and not anchored:
+            return plan
+        return self._mixed(self._cover(None), [], None, unaided, tips)
 
     def _led(self, fit: Fit, restraint: int, failures: Failures, tips: Weighed) -> Plan | None:
         known, outlook = self._event.known(), partial(fit.outlook, restraint=restraint)

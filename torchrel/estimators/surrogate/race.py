@@ -80,6 +80,7 @@ class Race:
     def __init__(self, event: Event, candidates: list[Candidate], decisions: list[str]) -> None:
         self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
         self._decisions, self._running, self.trusted = decisions, list[Entrant](), True
+        self._astray = False
 
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
@@ -104,19 +105,22 @@ class Race:
                 self._running += [entrant] * entrant.refit(self._event, horizon)
 
     def reopen(self) -> None:
-        """A new mode gives every candidate another chance."""
+        """A new mode or direction gives every candidate another chance."""
         for entrant in self._entrants:
-            entrant.fitted_at = 0
+            entrant.fitted_at, entrant.least_cost = 0, 0.0
+            entrant.close &= entrant in self._running
 
     def judge(self, points: Points, masses: Tensor, own_cost: float) -> None:
         """A check shows only the doubts where it went. The leader's ``own_cost`` has them all."""
-        self.trusted = bool(points.failed.sum() > 1)
+        astray, self._astray = self._astray, bool(points.failed.sum() < 2)
+        self.trusted = not (astray and self._astray)
         if not self._running:
             return
         leader = self._running[0]
-        leader.least_cost = own_cost or leader.least_cost
-        # A check that went astray, and met no failure, flatters whoever sees none anywhere.
-        for entrant in self._running if self.trusted else [leader]:
+        leader.least_cost = min(own_cost, 3 * _USELESS) or leader.least_cost
+        # A check that went astray, and met little failure, flatters whoever sees none anywhere.
+        masses = masses / (1 if self._astray else min(1.0, 2 * float(masses[points.failed].sum())))
+        for entrant in [leader] if self._astray else self._running:
             entrant.judge(points, masses.clamp(max=3 * masses.mean()))
             entrant.settle()
 

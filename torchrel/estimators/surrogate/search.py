@@ -92,7 +92,7 @@ class Search:
 
     def drop_unaffordable(self) -> None:
         if sum(map(len, self.asks())) > self._event.run.remaining > 0:
-            self._steppers, self._untraced = [], True
+            self._steppers, self._untraced, self._slopes.busy = [], True, False
 
     def follow(self, points: Points, fit: Fit | None, horizon: float, *, weighed: bool) -> bool:
         """Take up the calls that are too low to be put down to the surrogate's error, if any are.

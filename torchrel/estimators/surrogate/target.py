@@ -85,7 +85,7 @@ class Target:
         return self.plan
 
     def tell(self, u: Tensor, response: Response) -> None:
-        search, tips = self._search, len(self._search.tips)
+        search, known = self._search, self._discoveries
         kept = search.kept(len(u))
         points = search.tell(self.event.take(u, response, kept))
         points = points[~points.g.isnan()]
@@ -97,8 +97,13 @@ class Target:
                 search.follow(points, self.fit, self._horizon, weighed=not self._asked.grope)
             if self._asked.differentiate:
                 search.find_direction(points, self.fit, self._state.needs[-1])
-        if len(search.tips) > tips:
+        if self._discoveries > known:
             self._race.reopen()
+
+    @property
+    def _discoveries(self) -> int:
+        slopes = self.event.calls.slopes
+        return len(self._search.tips) + len(slopes.axes) + slopes.exact
 
     @property
     def _wanted(self) -> float:
