@@ -13,7 +13,7 @@ from torchrel.numerics.half_spaces import nearest_in_all
 from torchrel.sampling.points import Margin, Points
 
 # Each takes a round or more. A lead that has not arrived by then is left to the surrogate.
-_DESCENT_STEPS, _CLOUD_STEPS = 4, 6
+_DESCENT_STEPS, _CLOUD_STEPS = 5, 6
 # A point this much further out than a tip is safely inside its region.
 _PAST = 1.12
 _MOST_COMPARED = 1500
@@ -33,55 +33,65 @@ class Lead:
     generator: Generator
     sure: bool = True
     sloped: bool = False
+    settled: bool = True
 
     def follow(self) -> Steps[Tensor | None]:
         """The failure ``(1, dim)`` that it ends at, or None if it leads to no new one."""
-        settled = (
-            self.best.g.isfinite().all() and self.slopes.noisy < 2 and (yield from self._descend())
-        )
-        if settled is None or not self.best.failed:
+        self._normals, self._heights = self.best.u[:0], self.best.g[:0]
+        if (settled := (yield from self._descend())) is None or not self.best.failed:
             return None
-        return self.best.u if settled else (yield from self._shrink()) if self.sure else None
+        if settled or not self.sure:
+            return self.best.u if settled else None
+        centre = yield from self._shrink()
+        # Nearer in, slopes that were hidden or misleading may show the way.
+        if self.sloped and self.best.u.norm() > self.horizon and (yield from self._descend()):
+            return self.best.u
+        self.settled = False
+        return centre if centre.norm() < self.best.u.norm() - 1 else self.best.u
 
     def _descend(self) -> Steps[bool | None]:
         """Whether slopes have led to the tip, or None if they show that there is no new one.
 
         No part of a convex region is nearer than the point where its tangent planes meet.
         """
-        normals, heights = self.best.u[:0], self.best.g[:0]
-        for _ in range(_DESCENT_STEPS):
-            point = self.best
+        point = self.best
+        for _ in range(_DESCENT_STEPS if point.g.isfinite() and self.slopes.noisy < 2 else 0):
             if not (slope := (yield from self.slopes.gradient(point, self.generator))).any():
                 return False
-            newton = -point.g[:, None] * slope / slope.square().sum()
-            if not point.failed:
-                normals, heights = normals[:0], heights[:0]
-            normals = torch.cat([normals, normal := -normalize(slope[None], eps=1e-300)])
-            heights = torch.cat([heights, (normal * (point.u + newton)).sum(1)])
-            tip = nearest_in_all(normals, heights)
-            tip = (heights[-1] * normal if tip is None else tip[None]).renorm(2, 0, self.horizon)
-            if point.failed and point.u.norm() < 1.1 * _PAST * tip.norm():
+            newton, faces = (
+                -point.g[:, None] * slope / slope.square().sum(),
+                -3 if self.best.failed else 99,
+            )
+            normal = -normalize(slope[None], eps=1e-300)
+            self._normals = torch.cat([self._normals[faces:], normal])
+            self._heights = torch.cat([self._heights[faces:], (normal * (point.u + newton)).sum(1)])
+            tip = nearest_in_all(self._normals, self._heights)
+            tip = (self._heights[-1] * normal if tip is None else tip[None]).renorm(
+                2, 0, self.horizon
+            )
+            if self.best.failed and self.best.u.norm() < 1.1 * _PAST * tip.norm():
                 self.sloped = True
                 return True
-            if tip.norm() > 1 and self.margin(_PAST * tip) <= 0 and not self._doubtful(point):
+            if tip.norm() > 1 and self.margin(_PAST * tip) <= 0 and point is self.best:
                 return None
-            tried = yield self._ask(self._trials(point, newton, tip))
-            if not (point.failed or tried.failed.any()) and len(
+            tried = yield self._ask(self._trials(self.best, newton, tip))
+            if not (self.best.failed or tried.failed.any()) and len(
                 floor := _floor(point, slope, tried)
             ):
                 tried = Points.cat([tried, (yield self._ask(floor))])
-            if not self._improved(tried):
+            if self._improved(tried):
+                point, self.sloped = self.best, True
+                continue
+            # A face may bar the way. It shows at a safe point that is lower than the known modes'.
+            barred = tried[~tried.failed & (tried.g < self.margin(tried.u) / 2)]
+            if not (self.best.failed and len(barred) and point is self.best):
                 return False
-            self.sloped = True
-        return bool(self.best.u.norm() < self.horizon)
+            point = barred[barred.g.argmin(0, True)]
+        return bool(self.sloped and self.best.u.norm() < self.horizon)
 
     def _ask(self, u: Tensor) -> Ask:
         """An input with no order stays as it was in the call that gave the lead."""
         return Ask(u.where(self.slopes.inputs | self.slopes.free, self.best.u))
-
-    def _doubtful(self, point: Points) -> bool:
-        """A failure that the surrogate does not hold may be anywhere, whatever its slope says."""
-        return bool(point.failed and self.margin(point.u) > 0.3)
 
     def _trials(self, point: Points, newton: Tensor, tip: Tensor) -> Tensor:
         """Beyond the tip, and on the way to it. The way leaves out the inputs that do nothing."""
@@ -98,9 +108,8 @@ class Lead:
         return torch.cat([*beyond, start + steps])
 
     def _improved(self, tried: Points) -> bool:
-        """Take the best of the points that the surrogate has too high, if it is clearly better."""
-        guessed = self.margin(tried.u)
-        if not len(tried := tried[(guessed > 0) & (tried.g < 0.9 * guessed)]):
+        """Take the best of the points outside the known modes, if it is clearly better."""
+        if not len(tried := tried[(self.margin(tried.u) > 0) & ~tried.g.isnan()]):
             return False
         if tried.failed.any():
             new = tried[tried.u.norm(dim=1).where(tried.failed, torch.inf).argmin(0, True)]

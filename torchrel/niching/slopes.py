@@ -28,7 +28,7 @@ class Slopes:
     Attributes:
         free: The other coordinates that have an order. A step along one costs no call.
         exact: Whether the axes have held a gradient that they were not made from.
-        noisy: How often differences have shown noise in place of a slope.
+        noisy: How much more often differences have shown noise than a slope.
         traced: Gives a point's gradient for one call, if autograd can.
     """
 
@@ -94,7 +94,8 @@ class Slopes:
         errors = rises[-2:] - witnesses @ gradient
         if errors.abs().max() * self.inputs.sum() ** 0.5 > _NOISY * gradient.norm():
             self.noisy += 1
-            return 0 * gradient
+            return gradient * (self.noisy < 2)  # once, it may have been a kink
+        self.noisy -= bool(gradient.any())
         self.add(gradient)
         return gradient
 

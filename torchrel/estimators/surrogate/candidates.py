@@ -59,9 +59,11 @@ class Fit:
 
     def outlook(self, u: Tensor, restraint: int = 0) -> tuple[Tensor, Tensor]:
         """0 where failure is plausible and elsewhere the margin, and the chance of failure."""
-        guess = self.guess(u)
-        chances = self.chances(guess.score, restraint)
-        return guess.margin.clamp(min=1e-12).where(chances < 0.15, 0.0), chances
+        width = max(u.shape[1], len(self.directions))  # many outputs must fit in the cache
+        guesses = (self.guess(part)[:2] for part in u.split(max(100, 150_000 // width)))
+        margin, score = map(torch.cat, zip(*guesses, strict=True))
+        chances = self.chances(score, restraint)
+        return margin.clamp(min=1e-12).where(chances < 0.15, 0.0), chances
 
 
 class Candidate(Protocol):

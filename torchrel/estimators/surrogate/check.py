@@ -120,6 +120,8 @@ class Tally:
         sizes, errors = 1 / (n * densities), points.failed.double() - chances
         # With few calls, finding no miss does not show that there is none: allow for one.
         expected = plan.call_variance / n + min(float(sizes.quantile(0.3)), plan.pf / n) ** 2
+        if plan.rough and (safe := chances < _SURE).any():
+            expected += min(float(sizes[safe].median()), 12 * plan.pf / n) ** 2 / 4
         own = plan.pf, plan.pool_variance, points, sizes, errors, expected, sizes[:0], sizes[:0]
         self.checks.append(Check(plan.retired(), *own))
         counts = (n / _WITNESSES / (1 + 30 * (errors.abs() > 1 - _SURE))).clamp(min=1)

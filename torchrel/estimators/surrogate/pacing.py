@@ -27,6 +27,7 @@ class State:
     lacking: The calls that the latest would need to bring the pooled checks to their target.
     checked: The calls of checks that count, since the last new mode.
     found: Whether checks have met enough true failures to give pf's size.
+    rough: Whether any true failure has been missed by a surrogate.
     sloped: Whether the margin has a slope that chains could follow.
     blind: The rounds in a row with no failure in sight.
     suspect: Whether the plan claims far more probability than the checks have found.
@@ -43,10 +44,15 @@ class State:
     lacking: float = 0.0
     checked: float = 0.0
     found: bool = False
+    rough: bool = False
     blind: int = 1
     suspect: bool = False
     searching: bool = False
     search_due: bool = False
+
+    @property
+    def unchecked(self) -> float:
+        return _LEAST_CHECKED * (1 + 2 * self.rough) - self.checked
 
 
 class Round(NamedTuple):
@@ -73,11 +79,12 @@ def next_round(state: State) -> Round:
         stuck
         and state.inputs > 30
         and state.sloped
-        and 0 <= state.rounds - _FAIR_TRIAL < 6
+        and len(needs) >= _FAIR_TRIAL - 4
+        and state.rounds < _FAIR_TRIAL + 8
         and not state.searching
     ):
         return Round(chains=True)
-    if state.lacking <= 0 and state.checked >= _LEAST_CHECKED and not state.suspect:
+    if state.lacking <= 0 and state.unchecked <= 0 and not state.suspect:
         return Round(search=due)
     expensive, stalled = needs[-1] > _CHEAP, len(needs) > 3 and needs[-1] > needs[-3] / 2
     # The search should know the surrogate's own region, so as to avoid it.
@@ -92,8 +99,10 @@ def next_round(state: State) -> Round:
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
         challenge=expensive and len(needs) > 1,
-        differentiate=min(needs[-2:]) > 2 * state.inputs + 200
-        and (stalled or (state.inputs > 30 and len(needs) > 1))
+        differentiate=(
+            (state.inputs > 30 and needs[-1] > state.inputs + 100)
+            or (stalled and min(needs[-2:]) > 2 * state.inputs + 200)
+        )
         and state.rounds < _LAST_SEARCH,
     )
 
@@ -115,7 +124,7 @@ def _check_size(state: State) -> int:
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
     if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
         most = max(most, min(3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3), state.paid))
-    size = max(1.1 * state.lacking, _LEAST_CHECKED - state.checked, 12, most / 10)
+    size = max(1.1 * state.lacking, state.unchecked, 12, most / 10)
     size = least if state.suspect else size if size < 1.5 * most else most
     # A small budget is spread over several rounds, since each learns from the last.
     return math.ceil(min(size, max(state.remaining / 3, 8)))

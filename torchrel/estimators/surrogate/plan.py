@@ -15,8 +15,10 @@ from torchrel.numerics.clusters import nearest
 from torchrel.numerics.special import normal_log_prob
 
 _FIRST_POOL, _LARGEST_POOL, _POOL_NUMBERS = 2500, 150_000, 20_000_000
+_NUMBERS_AT_ONCE = 300_000
 # Calls go anywhere in the pool for this share of the doubt, and this share of pf however sure.
-_ANYWHERE, _IF_SURE = 0.1, 0.04
+# Where surrogates have missed failures before, one that is sure is the more suspect.
+_ANYWHERE, _IF_SURE, _IF_ROUGH = 0.1, 0.04, 0.25
 # A mode that is sampled with no surrogate needs as many calls as a doubt of so many times its mass.
 _UNAIDED = 2.2
 
@@ -58,6 +60,7 @@ class Plan:
     chance: Callable[[Tensor], Tensor]
     missed: float
     generator: Generator
+    rough: bool = False
 
     def __post_init__(self) -> None:
         self.pool: Pool = self._at(self.density.sample(_FIRST_POOL, self.generator))
@@ -118,7 +121,9 @@ class Plan:
         return plan
 
     def _at(self, u: Tensor) -> Pool:
-        joint = self.density.component_log_probs(u) + self.density.weights.log()
+        parts = u.split(_NUMBERS_AT_ONCE // u.shape[1] + 1)
+        joint = torch.cat([*map(self.density.component_log_probs, parts)])
+        joint += self.density.weights.log()
         weights = (normal_log_prob(u) - joint.logsumexp(1)).clamp(max=200).exp()
         return Pool(u, weights, self.chance(u), joint.softmax(1)[:, -1] * (self.missed > 0))
 
@@ -130,13 +135,16 @@ class Plan:
         self._cap = float(pool.weights[order[level.clamp(max=len(order) - 1)]])
         means = self._aims(pool).mean(0)
         self.doubt = float(means[0])
-        wanted = [self.doubt, _ANYWHERE * self.doubt + _IF_SURE * self.pf, _UNAIDED * self.missed]
+        sure = self.pf**2 / (self.pf**2 + 4 * self.doubt**2 or 1)
+        anywhere = _ANYWHERE * self.doubt + (_IF_SURE + _IF_ROUGH * self.rough * sure) * self.pf
+        wanted = [self.doubt, anywhere, _IF_SURE * self.pf / 2, _UNAIDED * self.missed]
         self._shares = (means.new_tensor(wanted) / (sum(wanted) or 1) / means).where(means > 0, 0.0)
 
     def _aims(self, pool: Pool) -> Tensor:
-        """Where the surrogate is in doubt, anywhere at all, and where it has missed failures."""
+        """Where the surrogate is in doubt, anywhere, where it sees failure, and where it missed some."""
         doubts = pool.weights * (pool.chances * (1 - pool.chances)).sqrt()
-        return torch.stack([doubts, pool.weights.clamp(max=self._cap), pool.missed], 1)
+        capped = pool.weights.clamp(max=self._cap)
+        return torch.stack([doubts, capped, capped * pool.chances, pool.missed], 1)
 
     def _picks(self, pool: Pool) -> Tensor:
         """Each sample's chance of being picked, as a multiple of the mean. It is never 0."""

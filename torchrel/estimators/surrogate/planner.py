@@ -29,13 +29,14 @@ class Planner:
 
     def __init__(self, event: Event) -> None:
         self._event, self._generator, self._restraint = event, event.run.generator, 2
-        self.walkers = event.calls.u[:0]
+        self.walkers, self._rough = event.calls.u[:0], False
 
     def plan(
         self, fit: Fit | None, failures: Failures, tips: Weighed, *, trusted: bool
     ) -> Plan | None:
         """A blurred surrogate is restrained, and a useless one left out if true failures can lead."""
         unaided, plan = failures.all + tips, None
+        self._rough |= bool(failures.missed.any()) or len(tips.u) > 0
         anchored = failures.found > 0 or len(tips.u) > 0
         if fit is not None and (trusted or not anchored):
             for restraint in range(self._restraint, len(RESTRAINTS))[: 2 if anchored else 4]:
@@ -60,6 +61,7 @@ class Planner:
             (outlook(failures.all.u)[1] < _SURE).double().maximum(_REMEMBERED * failures.missed)
         )
         misses = failures.all.times(shares) + tips.times(outlook(tips.u)[1] < 0.5)
+        self._rough |= 0 < _SURE * failures.found < misses.masses.sum()
         return self._mixed(cover, [density] if density else [], outlook, misses, tips)
 
     def _mixed(
@@ -79,7 +81,7 @@ class Planner:
             return 0 * u[:, 0] if outlook is None else outlook(u)[1]
 
         density = Blend(parts, misses.u.new_tensor([3.0, 1.0][: len(parts)]))
-        plan = Plan(density, chance, missed, self._generator)
+        plan = Plan(density, chance, missed, self._generator, self._rough)
         return plan if plan.pf + missed > 1e-100 else None
 
     def _cover(self, fit: Fit | None) -> Cover:

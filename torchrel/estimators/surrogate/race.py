@@ -19,6 +19,7 @@ _OUTCLASSED = 4.0
 _CLEAR_GAIN = 0.3
 # A candidate whose cost is over this does worse than none.
 _USELESS = 30.0
+_CLOSE = 0.03
 _MEMORY = (0.2, 0.5, 1.0)
 
 
@@ -74,13 +75,14 @@ class Race:
     """The candidates for one event. The first that can be fitted leads until another beats it.
 
     Attributes:
+        close: Whether the leader guessed the last check's values to a few percent of the margin.
         trusted: Whether the leader has done well enough to lead the next check.
     """
 
     def __init__(self, event: Event, candidates: list[Candidate], decisions: list[str]) -> None:
         self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
         self._decisions, self._running, self.trusted = decisions, list[Entrant](), True
-        self._astray = False
+        self._astray = self.close = False
 
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
@@ -112,7 +114,9 @@ class Race:
 
     def judge(self, points: Points, masses: Tensor, own_cost: float) -> None:
         """A check shows only the doubts where it went. The leader's ``own_cost`` has them all."""
-        astray, self._astray = self._astray, bool(points.failed.sum() < 2)
+        fit = self._running[0].fit if self._running else None
+        self.close = bool(fit and (fit.margin(points.u) - points.g).abs().median() < _CLOSE)
+        astray, self._astray = self._astray, bool(points.failed.sum() < 2) and not self.close
         self.trusted = not (astray and self._astray)
         if not self._running:
             return

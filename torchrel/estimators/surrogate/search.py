@@ -43,6 +43,7 @@ class Search:
         self._generator, self._steppers = event.run.generator, list[Stepper[None]]()
         self._reached, self._calls_then, self._searches, self._leads = 0.0, 0, 0, 0
         self._unreviewed, self._starts = [Points(self.tips, self.tips[:, 0])], self.tips[:, 0]
+        self._loose = False
         self._filled, self._began, self.sloped = False, 0, not event.run.labelled
         self._untraced, self._needs_at_gradients = False, list[float]()
 
@@ -53,12 +54,18 @@ class Search:
     @property
     def warnings(self) -> tuple[str, ...]:
         # Strays are mostly poor extrapolation, but less often where a mode was hidden.
-        return (_UNTRACED,) * ((self._untraced or not self._reached) and self.modes > 0)
+        return (_UNTRACED,) * (
+            self._loose or ((self._untraced or not self._reached) and self.modes > 0)
+        )
 
-    def due(self, horizon: float) -> bool:
+    def due(self, horizon: float, *, rough: bool) -> bool:
         """A plane a little further out is found nearly as often. A sharper surrogate hides less."""
         stale = horizon > self._reached + 0.6 or len(self._event.calls) > 8 * self._calls_then + 300
-        return stale and self._searches < _MOST_SEARCHES
+        self._rough = rough
+        stale |= (
+            rough and not self._filled and self._searches == 1 and self._slopes.inputs.sum() <= FEW
+        )
+        return bool(stale) and self._searches < _MOST_SEARCHES
 
     def start(self, fit: Fit | None, horizon: float) -> None:
         """Unless another event's starts now, whose points may then stand in for its own."""
@@ -107,6 +114,8 @@ class Search:
             suspect &= (guess.score > 3 * doubt) | (guess.margin > 0.1)
             low = (falls > size / 2) & (falls > (4 if weighed else 2.5) * std)
             low |= (falls > size / 5) & (falls > 6 * std)
+            # Far out a surrogate is wrong everywhere, and only what stands out from that is news.
+            low &= falls > 5 * falls.abs().nanmedian() * (len(points) > 10)
             suspect |= low & (guess.margin > -0.1)
             order = order if guess.std is None else -(falls / size).nan_to_num(0.0)
         self._take_up(points[suspect][order[suspect].argsort(stable=True)], fit, horizon)
@@ -121,8 +130,12 @@ class Search:
     def find_direction(self, points: Points, fit: Fit, needs: float) -> None:
         """Take a gradient where the surrogate is most wrong, for as long as that pays."""
         slopes, earlier = self._slopes, self._needs_at_gradients
-        pays = len(earlier) < 3 or needs < min(earlier[:-2]) / 2
-        if pays and slopes.inputs.sum() > FEW and not (slopes.full or slopes.noisy or self.open):
+        pays = len(earlier) < 3 - slopes.exact or needs < min(earlier[:-1]) / 2
+        if (
+            pays
+            and slopes.inputs.sum() > FEW
+            and not (slopes.full or slopes.noisy > 0 or self.open)
+        ):
             errors = (points.g - fit.margin(points.u)).abs().nan_to_num(0.0, 0.0)
             if fit.guess(points.u[:1]).std is not None:
                 earlier.append(needs)
@@ -137,7 +150,7 @@ class Search:
 
     def _search(self, fit: Fit | None, horizon: float) -> Steps[None]:
         slopes, known, margin = self._slopes, self._event.known(), _margin_of(fit)
-        size = _WIDE_POINTS * (1 + (self.modes > 0))
+        size = _WIDE_POINTS + _WIDE_POINTS // 2 * (self.modes > 0)
         if slopes.inputs.sum() <= FEW:
             size = min(8 + 16 * len(slopes.filled), _WIDE_POINTS + 12) // (1 + self._filled)
         # Other runs and events may have been out there. Their leads were judged by another limit.
@@ -160,7 +173,7 @@ class Search:
             and self._event.run.remaining > 100
         ):
             self._begin(poles.look(self._event, points, errors, self._found))
-        if not (rough or (errors > 0.25).double().mean() > 0.1):
+        if not (rough or self._rough or (errors > 0.25).double().mean() > 0.1):
             return
         if 0 < len(slopes.axes) <= FEW and not len(slopes.filled):
             yield from slopes.along_axes(points[errors.argmax(0, True)], self._generator)
@@ -207,10 +220,12 @@ class Search:
             sure |= bool(guess.score > 3 * fit.chances.doubt)
         lead = Lead(start, margin, self._slopes, horizon, self._generator, sure)
         tip = yield from lead.follow()
+        beyond = tip is not None and 0 < tip.norm() - horizon < 2 and lead.sloped
+        self._loose |= bool(beyond and not lead.settled)
         self.sloped &= tip is None or lead.sloped or self._slopes.noisy > 0
         if tip is not None and margin(tip) > 0:
             self._found(tip, horizon, apart=bool(margin(1.15 * tip) > 0))
-            if self._event.run.n_rounds - self._began < _LAST_LEAD:
+            if self.modes and self._event.run.n_rounds - self._began < _LAST_LEAD:
                 self._take_up(waiting, fit, horizon)
 
     def _found(self, tip: Tensor, horizon: float = torch.inf, *, apart: bool = True) -> None:

@@ -95,7 +95,7 @@ class Target:
         if len(points) and self.fit is not None:
             if self._asked.grope or self._asked.follow:
                 search.follow(points, self.fit, self._horizon, weighed=not self._asked.grope)
-            if self._asked.differentiate:
+            if self._asked.differentiate and not self._race.close:
                 search.find_direction(points, self.fit, self._state.needs[-1])
         if self._discoveries > known:
             self._race.reopen()
@@ -123,7 +123,7 @@ class Target:
         else:
             self._take_stock(self.plan, tips)
             self.estimate = self._estimate()
-        self._note(search_due=self._search.due(self._horizon))
+        self._note(search_due=self._search.due(self._horizon, rough=self._state.rough))
         return pacing.next_round(self._state)
 
     def _take_stock(self, plan: Plan, tips: Weighed) -> None:
@@ -147,9 +147,10 @@ class Target:
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
         self._note(
             needs=(*state.needs, needs),
-            lacking=lacking * max(variance, 0.01 * self._pf**2),
+            lacking=lacking * max(variance, (0.01 + 0.1 * plan.rough) * self._pf**2),
             checked=tally.size if tally.cov < 0.3 and found else 0,
             found=found > 0,
+            rough=plan.rough,
             sloped=self._search.sloped,
             blind=0,
             suspect=beyond and not (state.suspect and lacking <= 0),
