@@ -2,8 +2,9 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
-from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 
 #: The two CoVs add in squares. The evidence is the likelier event, so it gets the smaller share.
@@ -13,6 +14,8 @@ RULED_OUT = (
     "Check its sign, its units and its std, or widen the distributions."
 )
 _INCREDIBLE = 1e-15
+# In more dimensions, a sample says too little of a covariance.
+_MOST_CORRELATED = 30
 
 
 def ratio(both: Estimate, evidence: Estimate) -> Estimate:
@@ -36,4 +39,16 @@ def ratio(both: Estimate, evidence: Estimate) -> Estimate:
         error_bar=spread,
         converged=both.converged and evidence.converged,
         warnings=(*both.warnings, *doubts),
+        details=both.details | _posterior(evidence.failures),
     )
+
+
+def _posterior(samples: Failures | None) -> dict[str, Any]:
+    """The moments of standard normal space given the evidence, from which alphas are measured."""
+    if samples is None or samples.u.shape[1] > min(_MOST_CORRELATED, len(samples.u) / 10):
+        return {}
+    u, logs = samples[:2]
+    weights = (0 * u[:, 0] if logs is None else logs).softmax(0)
+    centred = u - (mean := weights @ u)
+    covariance = centred.T @ (weights[:, None] * centred)
+    return {"posterior": {"mean": mean.tolist(), "covariance": covariance.tolist()}}

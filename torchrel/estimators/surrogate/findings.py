@@ -1,6 +1,8 @@
 """Turns a plan and its checks into an estimate, with its modes and their most probable points."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,14 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Fit
+from torchrel.estimators.surrogate.candidates import Fit, Guess
 from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.cover import spanning
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.niching.wide import what_may_be_missed
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_means, group_modes
+from torchrel.problem.logic import Logic
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 
@@ -22,7 +25,7 @@ UNCHECKED = (
     "The interval rests on a surrogate that true calls have not yet checked, so it may be too "
     "narrow."
 )
-_NUMBERS_KEPT = 1_000_000
+_NUMBERS_KEPT, _MOST_COMPONENTS = 1_000_000, 24
 # A surrogate that has been right so far is still not trusted to better than this.
 _LEAST_UNCHECKED_COV = 0.04
 # A surrogate in doubt over more than this share of pf says less of the failures than true calls do.
@@ -73,13 +76,38 @@ def _failures(
         modes = group_modes(u, weights)
         means = group_means(u, modes, weights)
         tips = [_likeliest(event, fit, mean, u[modes == i]) for i, mean in enumerate(means)]
-        # Each mode's most probable point weighs nothing, but is its sample nearest the origin.
-        u, modes = torch.cat([u, torch.stack(tips)]), torch.cat([modes, modes.unique()])
+        labels = modes.unique().tolist()
+        for tip, rows in _of_components(event, fit, u, weights):
+            tips.append(tip)
+            labels.append(int(modes[rows].bincount(weights[rows]).argmax()))
+        # A mode's or a component's most probable point weighs nothing, but is its nearest sample.
+        u, modes = torch.cat([u, torch.stack(tips)]), torch.cat([modes, modes.new_tensor(labels)])
         weights = torch.cat([weights, weights.new_full((len(tips),), 1e-30)])
     width = event.calls.logic.width
     margins = fit.guess(u).margins if fit is not None and width > 1 and not blurred else None
     margins = None if margins is None else margins[:, :width]
     return Failures(u[:, : event.run.dim], weights.log(), modes, margins=margins)
+
+
+def _of_components(
+    event: Event, fit: Fit, u: Tensor, weights: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The most probable failure in which each component fails, and its rows among the samples."""
+    named = event.calls.logic.named()
+    if not 1 < len(named) <= _MOST_COMPONENTS or (margins := fit.guess(u).margins) is None:
+        return
+    for part in named.values():
+
+        def guess(at: Tensor, part: Logic = part) -> Guess:
+            whole = fit.guess(at)
+            assert whole.margins is not None
+            return whole._replace(margin=whole.margin.maximum(part.combine(whole.margins)))
+
+        if (rows := part.combine(margins) <= 0).any():
+            mean = weights[rows] @ u[rows] / weights[rows].sum()
+            tip = _likeliest(event, replace(fit, guess=guess), mean, u[rows])
+            if tip.norm() < u[rows].norm(dim=1).min() - 1e-9:
+                yield tip, rows
 
 
 def _likeliest(event: Event, fit: Fit, mean: Tensor, samples: Tensor) -> Tensor:

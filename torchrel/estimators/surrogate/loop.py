@@ -9,9 +9,10 @@ from torchrel.errors import InputError
 from torchrel.estimators.audit import LOST_REGION, exceeds
 from torchrel.estimators.surrogate import evidence
 from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chains import chains
 from torchrel.estimators.surrogate.opening import Opening
-from torchrel.estimators.surrogate.target import Target
+from torchrel.estimators.surrogate.target import FIRST_HORIZON, Target
 from torchrel.runtime.estimate import Estimate
 
 
@@ -63,6 +64,11 @@ class Loop:
     def target(self, event: Event, target_cov: float) -> Target:
         """Its probability is that of the event and its evidence together."""
         return Target(event, self._opening.candidates(), target_cov, self.decisions)
+
+    def fit(self, event: Event) -> Fit | None:
+        """The surrogate with which a new target would start. It costs less than a sketch."""
+        fits = (candidate.fit(event, FIRST_HORIZON) for candidate in self._opening.candidates())
+        return next(filter(None, fits), None)
 
     def spend(self, batches: Sequence[tuple[Target, Tensor]]) -> None:
         """One round, on the points that some targets have asked for."""

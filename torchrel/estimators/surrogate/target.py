@@ -19,7 +19,7 @@ from torchrel.problem.response import Response
 from torchrel.runtime.estimate import Estimate
 
 # Until a first estimate, the search reaches out to a probability of about 1e-9.
-_FIRST_HORIZON = 6.5
+FIRST_HORIZON = 6.5
 # A plan that needs so many times the calls of an earlier one has relapsed.
 _RELAPSE = 2.0
 # A pool grows beyond this only for a check that may be the last.
@@ -41,7 +41,7 @@ class Target:
         self._planner, self._none = Planner(event), event.calls.u[:0]
         self._tally = Tally(pacing.FLOOR * target_cov, self._none)
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
-        self._horizon, self._pf, self._relapsed = _FIRST_HORIZON, 0.0, False
+        self._horizon, self._pf, self._relapsed = FIRST_HORIZON, 0.0, False
         self.plan: Plan | None = None
         self.fit: Fit | None = None
         self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
@@ -118,7 +118,7 @@ class Target:
         failures, tips = self._tally.failures(), self._tally.supposed(self._search.tips)
         self.plan = self._planner.plan(self.fit, failures, tips, trusted=self._race.trusted)
         if self.plan is None:
-            self._horizon = max(self._horizon, _FIRST_HORIZON + 1.5 * (self._state.blind > 2))
+            self._horizon = max(self._horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
             self._note(blind=self._state.blind + 1)
         else:
             self._take_stock(self.plan, tips)
