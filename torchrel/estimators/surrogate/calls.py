@@ -53,6 +53,11 @@ class Calls:
         """The inputs that the solver takes, and that have an order."""
         return int(self.slopes.inputs.sum())
 
+    @property
+    def noisy(self) -> bool:
+        """Whether the solver takes a seed, or differences have shown noise."""
+        return self.slopes.noisy > 0 or bool(self.expensive[[*self.run.problem.inputs.seeds]].any())
+
     def mark_wide(self, u: Tensor) -> None:
         self.wide |= torch.isin(self.u.sum(1), u.sum(1))
 

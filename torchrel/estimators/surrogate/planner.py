@@ -15,7 +15,8 @@ from torchrel.models.densities.mixture import Blend
 from torchrel.numerics import draws
 
 # A surrogate whose doubt outweighs its failures so many times does worse than none.
-_BLURRED = 4.0
+# Unless the blur is the solver's own noise: most of pf may then lie where the chance is slight.
+_BLURRED, _NOISY = 4.0, 20.0
 # A failure that has less than this chance is missed. One that had less before it was seen keeps a
 # share of its mass, since a surrogate may have learnt only its very spot.
 _SURE, _REMEMBERED = 0.02, 0.3
@@ -38,12 +39,14 @@ class Planner:
         unaided, plan = failures.all + tips, None
         self._rough |= bool(failures.missed.any()) or len(tips.u) > 0
         anchored = failures.found > 0 or len(tips.u) > 0
-        if fit is not None and (trusted or not anchored):
+        noisy = anchored and self._event.calls.noisy
+        if fit is not None and (trusted or noisy or not anchored):
+            self._restraint *= not noisy
             for restraint in range(self._restraint, len(RESTRAINTS))[: 2 if anchored else 4]:
                 if (plan := self._led(fit, restraint, failures, tips)) is None:
                     break
                 scale = max(failures.found, 2 * plan.above(0.5), plan.missed, 1e-300)
-                calm = sum(plan.doubt < share * _BLURRED * scale for share in (1, 0.5, 0.1))
+                calm = sum(plan.doubt < share * (_NOISY if noisy else _BLURRED) * scale for share in (1, 0.5, 0.1))
                 self._restraint = min(max(restraint + 1 - calm, 0), len(RESTRAINTS) - 1)
                 if calm:
                     return plan
