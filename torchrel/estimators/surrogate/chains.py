@@ -15,7 +15,7 @@ from torchrel.sampling.points import Margin, Points
 
 # Each level then takes four rounds, and one sample of it has about this relative variance.
 _LEVEL_PROBABILITY, _LEVEL_VARIANCE, _MOST_LEVELS = 0.2, 16.0, 28
-_NUMBERS_A_LEVEL, _MOST_REPEATS = 25_000_000, 12
+_NUMBERS_A_LEVEL, _MOST_REPEATS = 27_000_000, 12
 
 
 def chains(
@@ -24,11 +24,14 @@ def chains(
     """One run that is sized for about this ``pf``, or several where memory has no room for it."""
     levels = max(math.log(pf) / math.log(_LEVEL_PROBABILITY), 1)
     walker, done = replace(Walker.of(run, PCN()), margin=margin), list[Estimate]()
-    size = min(levels * _LEVEL_VARIANCE / target_cov**2, _NUMBERS_A_LEVEL / dim)
+    size = min(levels * _LEVEL_VARIANCE / target_cov**2, run.remaining / (levels + 2))
+    # Repeats add rounds, so a run that can do without them is given more memory.
+    most = _NUMBERS_A_LEVEL * (2 if size * dim < 3 * _NUMBERS_A_LEVEL else 1) / dim
+    n = int(max(20, min(size, most)))
     while True:
-        u = draws.normal(run.generator, int(max(20, min(size, run.remaining / (levels + 2)))), dim)
-        first = Level.first(Points.at(u, margin))
-        for level in subset_levels(first, walker, _LEVEL_PROBABILITY, _MOST_LEVELS):
+        for level in subset_levels(
+            _first(walker, n, dim), walker, _LEVEL_PROBABILITY, _MOST_LEVELS
+        ):
             latest = level_estimate(level, reached_failure(level, _LEVEL_PROBABILITY))
             if not done:
                 yield replace(latest, converged=False)
@@ -38,3 +41,7 @@ def chains(
         yield mean
         if mean.converged or mean.cov is None or len(done) == _MOST_REPEATS:
             return mean
+
+
+def _first(walker: Walker, n: int, dim: int) -> Level:
+    return Level.first(Points.at(draws.normal(walker.generator, n, dim), walker.margin))
