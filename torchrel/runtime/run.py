@@ -87,7 +87,7 @@ class Run:
         self._callbacks, self._needs_values = callbacks, needs_values
         self.caller = Caller(problem, self.charge, lambda: self.n_calls, workers, journal)
         #: The coordinates that the solver depends on. A move in the others costs no call.
-        self.expensive = self.dear = self.caller.expensive.to(device)
+        self.expensive = self.caller.expensive.to(device)
         #: What each component's margin is divided by, if they are too unlike to be compared.
         self.scales: Tensor | None = None
         self._journal, self._data = journal, data
