@@ -22,7 +22,7 @@ def chains(
     run: Run, margin: Margin, dim: int, pf: float, target_cov: float
 ) -> Generator[Estimate, None, Estimate]:
     """One run that is sized for about this ``pf``, or several where memory has no room for it."""
-    levels = max(math.log(pf) / math.log(_LEVEL_PROBABILITY), 1)
+    levels = min(max(math.log(pf) / math.log(_LEVEL_PROBABILITY), 1), 10)
     walker, done = replace(Walker.of(run, PCN()), margin=margin), list[Estimate]()
     size = min(levels * _LEVEL_VARIANCE / target_cov**2, run.remaining / (levels + 2))
     # Repeats add rounds, so a run that can do without them is given more memory.
