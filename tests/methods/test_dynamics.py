@@ -14,7 +14,10 @@ from torchrel.benchmarks import dynamics
 from torchrel.numerics import draws
 from torchrel.study.study import Study
 
-ROD = {"load": tr.LogNormal(log_mean=0, log_std=0.15), "area": tr.LogNormal(log_mean=0, log_std=0.08)}
+ROD = {
+    "load": tr.LogNormal(log_mean=0, log_std=0.15),
+    "area": tr.LogNormal(log_mean=0, log_std=0.08),
+}
 ROD_PF = stats.norm.sf(math.log(1.9) / 0.17)
 
 
@@ -64,14 +67,19 @@ def test_the_narrow_band_is_a_little_under_rices_rate(generator):
 
 def test_the_damper_matches_an_ode_solver(generator):
     u = 2 * draws.normal(generator, 1, 1000)
-    frequencies, (cosines, sines) = 0.05 * math.pi * (np.arange(500) + 0.5), u.numpy().reshape(2, -1)
+    frequencies, (cosines, sines) = (
+        0.05 * math.pi * (np.arange(500) + 0.5),
+        u.numpy().reshape(2, -1),
+    )
 
     def motion(t, y):
         waves = cosines @ np.cos(frequencies * t) + sines @ np.sin(frequencies * t)
         device = 800 * np.sign(y[1]) * abs(y[1]) ** 0.3
         return y[1], -math.sqrt(5e-4 * math.pi) * waves - y[1] - 100 * y[0] - device / 3000
 
-    solved = integrate.solve_ivp(motion, (0, 15), [0, 0], t_eval=np.linspace(0, 15, 1501), rtol=1e-5)
+    solved = integrate.solve_ivp(
+        motion, (0, 15), [0, 0], t_eval=np.linspace(0, 15, 1501), rtol=1e-5
+    )
     assert 0.06 - dynamics.damper(u).item() == pytest.approx(abs(solved.y[0]).max(), 0.01)
 
 
@@ -135,7 +143,7 @@ def test_a_study_may_have_a_command_as_its_guide(tmp_path):
     result = Study.from_config(config, tmp_path).run()
     assert_covers(result, stats.norm.sf(3), 1.3)
     assert 0 < result.details["guide_calls"] < 1100
-    assert "correlation of 1.000" in tr.report(result, tmp_path / "report.html").read_text()
+    assert "correlation of 1.000" in result.details["guide"]
 
 
 def test_check_shows_the_guide(tmp_path):
