@@ -148,9 +148,9 @@ def test_a_study_may_have_a_command_as_its_guide(tmp_path):
 
 def test_check_shows_the_guide(tmp_path):
     (tmp_path / "study.yaml").write_text(
-        "problem: {inputs: {x: {dist: normal, mean: 0, std: 1}}, limit_state: 3 - x, guide: 2.5 - x}"
+        "problem: {inputs: {x: {dist: normal, mean: 0, std: 1}}, limit_state: 3 - x, guide: 2 - x}"
     )
-    assert "The guide gives 2.5" in cli("check", tmp_path / "study.yaml").stdout
+    assert "The guide gives 2\n" in cli("check", tmp_path / "study.yaml").stdout
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from torchrel.sampling.levels import Level, reached_failure, subset_levels
 from torchrel.sampling.points import Margin, Points
 
 # Each level then takes four rounds, and one sample of it has about this relative variance.
-_LEVEL_PROBABILITY, _LEVEL_VARIANCE, _MOST_LEVELS = 0.2, 16.0, 28
+_LEVEL_PROBABILITY, _LEVEL_VARIANCE, _MOST_LEVELS = 0.2, 20.0, 28
 _NUMBERS_A_LEVEL, _MOST_REPEATS = 27_000_000, 12
 
 
@@ -26,7 +26,7 @@ def chains(
     walker, done = replace(Walker.of(run, PCN()), margin=margin), list[Estimate]()
     size = min(levels * _LEVEL_VARIANCE / target_cov**2, run.remaining / (levels + 2))
     # Repeats add rounds, so a run that can do without them is given more memory.
-    most = _NUMBERS_A_LEVEL * (2 if size * dim < 3 * _NUMBERS_A_LEVEL else 1) / dim
+    most = _NUMBERS_A_LEVEL * (2.6 if size * dim < 4 * _NUMBERS_A_LEVEL else 1) / dim
     n = int(max(20, min(size, most)))
     while True:
         for level in subset_levels(
