@@ -122,6 +122,19 @@ def test_a_bad_guide_cannot_mislead(guide):
     result = tr.estimate(tr.Problem(two_modes, 4, guide=guide), seed=0)
     assert_covers(result, 1 - stats.norm.cdf(3.8) * stats.norm.cdf(3.2), 1.3)
     assert result.n_calls < 1000
+    assert "correlation" in result.details["guide"]
+
+
+def test_a_guide_that_lacks_one_of_many_members_cannot_mislead():
+    def members(u):
+        return torch.cat([4.5 - u[:, 1:], 0.5 - 0.15 * u[:, :1]], 1)
+
+    def guide(u):
+        return members(u).index_fill(1, torch.tensor(39), 0.5)
+
+    result = tr.estimate(tr.Problem(tr.any_of(members), 40, guide=guide), seed=0)
+    assert_covers(result, 1 - stats.norm.cdf(4.5) ** 39 * stats.norm.cdf(0.5 / 0.15), 1.3)
+    assert result.n_calls < 600
 
 
 def test_a_guide_for_a_solver_may_leave_inputs_out_and_have_gaps():

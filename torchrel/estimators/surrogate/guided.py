@@ -1,7 +1,7 @@
 """A cheap model as a candidate. True calls teach its error, and its slopes show its modes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -32,6 +32,8 @@ _MOST_GRADIENTS, _MOST_DIFFERENCES = 2048, 500_000
 # The shares of the margins' scatter that a poor guide and a close one leave unexplained.
 _POOR, _CLOSE = 0.6, 0.1
 
+Outputs = Callable[[Event, Tensor], Tensor]
+
 
 @dataclass
 class Guidance:
@@ -44,7 +46,7 @@ class Guidance:
     guide: Guide
     event: Event
     features: Features
-    outputs: Callable[[Event, Tensor], Tensor]
+    outputs: Outputs
     _directions: Tensor | None = None
     _events: dict[tuple[float, ...], Event] = field(default_factory=dict)
 
@@ -53,8 +55,8 @@ class Guidance:
             return [GuidedMargin("the guide", self)]
         if self.event.calls.outputs.shape[1] <= MOST_APART:
             name = "the guide, with a Gaussian process for its error"
-            return [Guided(Process(name, self._of_outputs), self)]
-        each = Guided(GuidedMembers("the guide, with a regression for each output", self), self)
+            return [Guided(name, Process("", self._of_outputs), self)]
+        each = Guided("the guide, with a regression for each output", GuidedMembers("", self), self)
         whole = GuidedMargin("the guide, with a Gaussian process for its margin's error", self)
         return [each, whole] if self._unexplained < _CLOSE else [whole, each]
 
@@ -63,11 +65,18 @@ class Guidance:
         """By the first calls."""
         return not self._unexplained < _POOR
 
+    def compare(self, event: Event) -> None:
+        if len(known := event.known()[-_POINTS:]) > 2:
+            self.guide.compare(event.margin(known.u, self.outputs(event, known.u)), known.g)
+
+    def knows(self, settings: Tensor) -> Tensor:
+        """Which belong to an event that it has met, and so can be put to the guide."""
+        return (settings[:, None] == settings.new_tensor([*self._events])).all(2).any(1)
+
     def meet(self, event: Event) -> Tensor:
         """Note how the guide does for an event, and give the directions of its modes."""
         self._events[tuple(event.setting.tolist())] = event
-        if len(known := event.known()[-_POINTS:]) > 2:
-            self.guide.compare(event.margin(known.u, self.outputs(event, known.u)), known.g)
+        self.compare(event)
         if self._directions is None:
             self._directions = self._slopes(event)
         return torch.cat([self._directions, event.calls.slopes.axes])
@@ -137,9 +146,8 @@ class Guidance:
         both = both[:, both.isfinite().all(2).all(0)]
         guessed, true = both - both.mean(1, keepdim=True)
         line = normalize(guessed, dim=0, eps=1e-300)
-        return float(
-            (true - line * (line * true).sum(0)).norm(dim=0).max() / true.norm(dim=0).max()
-        )
+        left = true - line * (line * true).sum(0)
+        return float(left.norm(dim=0).max() / true.norm(dim=0).max())
 
     def _slopes(self, event: Event) -> Tensor:
         """Each output's gradient, or a few outputs' at ever more points while those are new."""
@@ -167,18 +175,19 @@ class Guidance:
 
 
 @dataclass
-class Guided:
+class Guided(OfOutputs):
     """A surrogate of outputs that has the guide's among its features."""
 
     learner: OfOutputs
     guidance: Guidance
 
-    def __post_init__(self) -> None:
-        self.name = self.learner.name
+    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel | None:
+        rows = rows[self.guidance.knows(calls.settings[rows])]
+        return self.learner.learn(calls, rows, horizon) if len(rows) > 2 else None
 
     def fit(self, event: Event, horizon: float) -> Fit | None:
-        directions, fit = self.guidance.meet(event), self.learner.fit(event, horizon)
-        return fit and replace(fit, directions=directions)
+        self._directions = self.guidance.meet(event)
+        return super().fit(event, horizon)
 
 
 @dataclass
@@ -210,16 +219,11 @@ class GuidedMargin:
 
     def fit(self, event: Event, horizon: float) -> Fit | None:
         guidance, calls, g = self.guidance, event.calls, event.every_call().g
-        directions, excess, process = (
-            guidance.meet(event),
-            remoteness(calls, horizon),
-            WarpedProcess(),
-        )
+        directions, excess = guidance.meet(event), remoteness(calls, horizon)
         rows = (g.isfinite() & (calls.settings == event.setting).all(1)).nonzero()[:, 0]
         if len(rows := thinned(rows, excess, _POINTS)) < 3:
             return None
-
-        view = guidance.view()
+        view, process = guidance.view(), WarpedProcess()
 
         def sites(u: Tensor) -> tuple[Sites, Tensor]:
             margins = event.margins(u, guidance.outputs(event, u)).clamp(-1e4, 1e4)

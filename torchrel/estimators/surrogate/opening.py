@@ -1,6 +1,7 @@
 """The first calls, and the candidates that they allow."""
 
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +17,7 @@ from torchrel.estimators.surrogate.candidates import (
     WithGaps,
 )
 from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
-from torchrel.estimators.surrogate.guided import Guidance
+from torchrel.estimators.surrogate.guided import Guidance, Outputs
 from torchrel.estimators.surrogate.members import Members
 from torchrel.estimators.surrogate.own import Own
 from torchrel.estimators.surrogate.target import Target
@@ -24,6 +25,7 @@ from torchrel.models.user import UserModule
 from torchrel.niching.slopes import FEW
 from torchrel.numerics import draws
 from torchrel.runtime.guide import Guide
+from torchrel.runtime.no_result import Unreliable
 from torchrel.runtime.run import BudgetExhausted, Run
 
 # Enough to judge a fit of half a dozen terms.
@@ -36,13 +38,14 @@ _GUIDE_CALLS = 1000
 
 
 class Opening:
-    """Makes its calls at once."""
+    """Makes its calls at once. Its ``shared`` candidates serve every event."""
 
     def __init__(self, event: Event, surrogate: nn.Module | None) -> None:
         self.calls, self.run = event.calls, event.run
         self._features, self._planes = Features(event), list[Tensor]()
         guide = self.run.guide if surrogate is None else None
-        guidance = None if guide is None else self._guidance(guide, event)
+        said = None if guide is None else _outputs_of(guide, self.run)
+        guidance = Guidance(guide, event, self._features, said) if guide and said else None
         calls, (u, outputs) = self.calls, self.run.earlier()
         if inherited := len(u):
             u = torch.nn.functional.pad(u, (0, event.dim - self.run.dim))
@@ -58,14 +61,15 @@ class Opening:
             guide.check_against(calls.outputs)
         if guidance is None or guidance.poor:
             self._tangents(now=True)
-        self._shared = self._of_outputs(many and bool(self._planes or self._put_off))
+        self.shared = self._of_outputs(many and bool(self._planes or self._put_off))
         if guidance is not None:
+            guidance.compare(event)
             guided = guidance.candidates()
-            self._shared = self._shared + guided if guidance.poor else guided + self._shared
+            self.shared = self.shared + guided if guidance.poor else guided + self.shared
 
     def candidates(self) -> list[Candidate]:
         """For one event, the likeliest to serve first."""
-        features, shared = self._features, [self._own] if self._own else self._shared
+        features, shared = self._features, [self._own] if self._own else self.shared
         candidates: list[Candidate] = [WithGaps(candidate, features) for candidate in shared]
         # Where the solver is random, labels say little, and a race would be won by luck.
         if self.calls.expensive[[*self.run.problem.inputs.seeds]].any() and candidates:
@@ -106,38 +110,6 @@ class Opening:
             (event, row), self._put_off = self._put_off, None
             self._differentiate(event, row)
         return self._planes
-
-    def _guidance(self, guide: Guide, event: Event) -> Guidance | None:
-        """A guide that takes one point at a time is too slow to sample, so it is learnt first."""
-        run, features, _ = self.run, self._features, guide.tried
-        if guide.problem.call != "scalar":
-            return Guidance(
-                guide, event, features, lambda e, u: guide.outputs(e.problem, u[:, : run.dim])
-            )
-        budget = _GUIDE_CALLS + 2 * run.dim
-        own = Run(
-            guide.problem,
-            "",
-            seed=run.seed + 1,
-            device=run.device,
-            max_calls=budget,
-            workers=guide.workers,
-        )
-        calls = Calls(own)
-        opening = Opening(alone := Event(calls, own.problem, calls.u.new_empty(0)), None)
-        target = Target(alone, opening.candidates(), 0.05, [])
-        with suppress(BudgetExhausted):
-            while not target.done:
-                if len(u := target.ask()):
-                    target.tell(u, *calls.solve([(alone, u)]))
-        guide.n_calls += own.n_calls
-        rows = calls.outputs.isfinite().all(1).nonzero()[:, 0]
-        learners = (c for c in opening._shared if isinstance(c, OfOutputs) and len(rows) > 2)
-        if (
-            model := next(filter(None, (c.learn(calls, rows, 6.5) for c in learners)), None)
-        ) is None:
-            return None
-        return Guidance(guide, event, features, lambda _, u: model(alone, u)(0.0))
 
     def _scatter(self, event: Event) -> None:
         """The medians, and enough points at about the distance of a failure to fit a bent plane."""
@@ -216,3 +188,24 @@ class Opening:
 
         self.calls.slopes.traced = traced
         return gradient.T
+
+
+def _outputs_of(guide: Guide, run: Run) -> Outputs | None:
+    """A guide that takes one point at a time is too slow to sample, so it is learnt first."""
+    if guide.tried and guide.problem.call != "scalar":
+        return lambda event, u: guide.outputs(event.problem, u[:, : run.dim])
+    own = partial(Run, seed=run.seed + 1, device=run.device, workers=guide.workers)
+    calls = Calls(own(guide.problem, "", max_calls=_GUIDE_CALLS + 2 * run.dim))
+    event, learners = Event(calls, guide.problem, calls.u.new_empty(0)), list[Candidate]()
+    with suppress(BudgetExhausted, Unreliable):
+        opening = Opening(event, None)
+        target, learners = Target(event, opening.candidates(), 0.05, []), opening.shared
+        while not target.done:
+            if len(u := target.ask()):
+                target.tell(u, *calls.solve([(event, u)]))
+    guide.n_calls += calls.run.n_calls
+    rows = calls.outputs.isfinite().all(1).nonzero()[:, 0]
+    for learner in learners if len(rows) > 2 else ():
+        if isinstance(learner, OfOutputs) and (model := learner.learn(calls, rows, _FAR_END)):
+            return lambda _, u: model(event, u)(0.0)
+    return None
