@@ -31,6 +31,8 @@ _POINTS, _INSTANTS, _STEP = 300, 300, 0.01
 _MOST_GRADIENTS, _MOST_DIFFERENCES = 2048, 500_000
 # The shares of the margins' scatter that a poor guide and a close one leave unexplained.
 _POOR, _CLOSE = 0.6, 0.1
+# For each such distance beyond the likely points, a guide's error grows by as much again.
+_FAR = 10.0
 
 Outputs = Callable[[Event, Tensor], Tensor]
 
@@ -187,7 +189,8 @@ class Guided(OfOutputs):
 
     def fit(self, event: Event, horizon: float) -> Fit | None:
         self._directions = self.guidance.meet(event)
-        return super().fit(event, horizon)
+        fit = super().fit(event, horizon)
+        return fit and _wary(fit, event, horizon)
 
 
 @dataclass
@@ -239,4 +242,16 @@ class GuidedMargin:
             std = (process.unwarp(mean + std) - margin).clamp(min=1e-9)[:, 0]
             return Guess(margin[:, 0], margin[:, 0] / std, std, margin + above)
 
-        return Fit(guess, directions)
+        return _wary(Fit(guess, directions), event, horizon)
+
+
+def _wary(fit: Fit, event: Event, horizon: float) -> Fit:
+    """A guide errs more under loads that are far from any likely one, and that is no new mode."""
+    radius = (horizon**2 + event.calls.rank) ** 0.5
+
+    def guess(u: Tensor) -> Guess:
+        own, distances = fit.guess(u), (u * event.calls.expensive).norm(dim=1)
+        assert own.std is not None
+        return own._replace(std=own.std * (1 + (distances - radius).clamp(min=0) / _FAR))
+
+    return Fit(guess, fit.directions)
