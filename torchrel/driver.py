@@ -9,6 +9,7 @@ import torch
 
 import torchrel.estimators.classifier_mixture  # noqa: F401  (so that Result.load can rebuild one)
 from torchrel.errors import InputError
+from torchrel.estimators.events import serving
 from torchrel.problem.problem import Problem
 from torchrel.registry import as_estimator, methods
 from torchrel.runtime.estimator import Estimator
@@ -53,7 +54,7 @@ def estimate(
     """
     execution = Execution(
         problem,
-        as_estimator(method, options),
+        serving(problem, as_estimator(method, options)),
         seed=seed,
         max_calls=max_calls,
         device=device,
@@ -75,7 +76,7 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
     """
     run_options = {key: options.pop(key) for key in RUN_ARGUMENTS if key in options}
     run_options.setdefault("progress", False)
-    execution = Execution(problem, as_estimator(method, options), **run_options)
+    execution = Execution(problem, serving(problem, as_estimator(method, options)), **run_options)
 
     def results() -> Iterator[Result]:
         latest, runs = None, execution.work()

@@ -1,1 +1,1 @@
-"""What engineers ask beyond a probability: a quantile, a curve or a design."""
+"""What engineers ask beyond a probability: a quantile, a curve, a design, bounds or a verdict."""

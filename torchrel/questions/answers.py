@@ -1,29 +1,25 @@
 """What the questions give back. Each answer is a view of a result, and is stored as that result."""
 
 import math
-from collections.abc import Callable, Generator, Iterator
-from contextlib import suppress
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import zip_longest
 from os import PathLike
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Self
 
-import numpy as np
 from scipy import special
 
-from torchrel import options
 from torchrel.driver import Result
 from torchrel.errors import InputError
-from torchrel.problem.problem import Problem
-from torchrel.questions.family import answering
-from torchrel.runtime.estimate import Estimate, problem_of
-from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.execution import RUN_ARGUMENTS, Execution
+from torchrel.questions.fragility import Fragility, lognormal_through
+from torchrel.questions.parameters import describe
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.summary import as_html, as_text, run_rows
-from torchrel.runtime.results.target import in_words
-from torchrel.runtime.run import Run
+from torchrel.runtime.results.target import in_words, judged
 
-T = TypeVar("T")
+#: Of an answer as a result stores it. The first had no number, and only lacks some keys.
+VERSION = 2
 _UNKNOWN = "not yet estimated"
 
 
@@ -54,14 +50,39 @@ class Answer:
         self.result.save(directory)
 
     @classmethod
-    def load(cls, directory: str | PathLike[str]) -> Self:
-        if type(answer := answer_in(Result.load(directory))) is not cls:
+    def load(cls, directory: str | PathLike[str], classes: Iterable[Any] = ()) -> Self:
+        """Open a saved answer. ``classes`` are your own in its model, as for ``Result.load``."""
+        if type(answer := answer_in(Result.load(directory, classes))) is not cls:
             raise InputError(f"{directory} holds no {cls._kind}. Open it with Result.load.")
         return answer
 
     @property
     def _found(self) -> dict[str, Any]:
         return dict(self.result.details["answer"])
+
+    def _verdicts(self) -> dict[str, tuple[bool | None, str]]:
+        """For each target, whether it is met, and why."""
+        return {
+            check["part"] or "system": judged(
+                check.get("pf") or 0.0,
+                check.get("interval") or (0, 1),
+                check["target"],
+                clean=check.get("clean", self.status == Status.CONVERGED),
+            )
+            for check in self._found.get("checks", ())
+        }
+
+    def _check_rows(self) -> list[tuple[str, str]]:
+        rows = []
+        for check, (name, (_, verdict)) in zip(
+            self._found["checks"], self._verdicts().items(), strict=True
+        ):
+            reached = _UNKNOWN if check.get("pf") is None else in_words(check["pf"])
+            if check.get("interval"):
+                reached += ", within {:.2e} to {:.2e}".format(*check["interval"])
+            word = verdict.partition(":")[0].lower()
+            rows.append((name, f"{word}: {reached}; target {in_words(check['target'])}"))
+        return rows
 
     def rows(self) -> list[tuple[str, str]]:
         """The answer itself, as labels and texts."""
@@ -78,7 +99,7 @@ class Answer:
 
 
 class Quantile(Answer):
-    """The threshold at which a problem has a given pf."""
+    """The threshold at which a problem has a given pf, or that an output exceeds so often."""
 
     _kind = "quantile"
 
@@ -99,16 +120,12 @@ class Quantile(Answer):
     def rows(self) -> list[tuple[str, str]]:
         low, high = self.interval()
         return [
-            ("threshold", f"{_shown(self.value)}  for {in_words(self._found['target'])}"),
+            (
+                self._found.get("of") or "threshold",
+                f"{_shown(self.value)}  for {in_words(self._found['target'])}",
+            ),
             ("95% interval", f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "none"),
         ]
-
-
-class Fragility(NamedTuple):
-    """``pf = Phi(log(value / median) / dispersion)``. A falling curve's dispersion is negative."""
-
-    median: float
-    dispersion: float
 
 
 class Curve(Answer):
@@ -136,40 +153,40 @@ class Curve(Answer):
     def high(self) -> list[float]:
         return self._column("high")
 
+    @property
+    def checked(self) -> list[bool]:
+        """Which values have a finished estimate of their own. An early version did not say."""
+        return list(self._found.get("checked", [False] * len(self.values)))
+
     def fragility(self) -> Fragility:
-        """The lognormal curve that fits best, by least squares on the reliability index."""
-        values, pf = np.array(self.values), np.array(self.pf)
-        usable = (pf > 0) & (pf < 0.99)
-        if values.min() <= 0 or len(np.unique(values[usable])) < 2:
+        """The lognormal that best fits the curve's body. It warns if that strays from the curve."""
+        if (fitted := lognormal_through(self._found)) is None:
             raise InputError(
-                "A fragility curve needs positive values, and two with a pf between 0 and 0.99."
+                "A fragility curve needs positive values, and two with different pf between 0 and "
+                "0.99."
             )
-        scores = special.ndtri(pf[usable])
-        # Near 1 a small error in pf is a large one in the index.
-        weights = np.minimum(np.exp(-(scores**2) / 2) / pf[usable], 2)
-        slope, intercept = np.polyfit(np.log(values[usable]), scores, 1, w=weights)
-        return Fragility(math.exp(-intercept / slope), float(1 / slope))
+        if fitted[1]:
+            warnings.warn(fitted[1], stacklevel=2)
+        return fitted[0]
 
     def _column(self, name: str) -> list[float]:
         return [_number(value) for value in self._found[name]]
 
     def rows(self) -> list[tuple[str, str]]:
         points = zip(self.values, self.pf, self.low, self.high, strict=True)
+        marks = ["" if own else "  (not checked)" for own in self._found.get("checked", ())]
         rows = [("curve", f"pf against {self.parameter}, with a 95% band")]
         rows += [
             (
                 f"{value:.6g}",
                 _UNKNOWN
                 if math.isnan(pf)
-                else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}",
+                else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}{mark}",
             )
-            for value, pf, low, high in points
+            for (value, pf, low, high), mark in zip_longest(points, marks, fillvalue="")
         ]
-        if self._found.get("fragility"):
-            with suppress(InputError):  # too few points so far
-                rows.append(
-                    ("fragility", "median {:.5g}, dispersion {:.4g}".format(*self.fragility()))
-                )
+        if self._found.get("fragility") and (fitted := lognormal_through(self._found)):
+            rows.append(("fragility", "median {:.5g}, dispersion {:.4g}".format(*fitted[0])))
         return rows
 
 
@@ -186,6 +203,11 @@ class Design(Answer):
     def cost(self) -> float | None:
         return self._found.get("cost")
 
+    @property
+    def expected_cost(self) -> float | None:
+        """``cost + failure_cost * pf``, if there was a cost of failure."""
+        return self._found.get("expected_cost")
+
     def rows(self) -> list[tuple[str, str]]:
         rows = [
             (
@@ -194,60 +216,100 @@ class Design(Answer):
             )
         ]
         rows += [] if self.cost is None else [("cost", f"{self.cost:.6g}")]
-        for check in self._found["checks"]:
-            reached = _UNKNOWN if check.get("pf") is None else in_words(check["pf"])
-            if check.get("interval"):
-                reached += ", within {:.2e} to {:.2e}".format(*check["interval"])
+        if self.expected_cost is not None:
             rows.append(
-                (check["part"] or "system", f"{reached}; target {in_words(check['target'])}")
+                ("expected cost", f"{self.expected_cost:.6g}  at {in_words(self.result.pf)}")
             )
-        return rows
+        return rows + self._check_rows()
+
+
+class Verification(Answer):
+    """A verdict on each target. ``result`` is the whole problem's."""
+
+    _kind = "verification"
+
+    @property
+    def met(self) -> dict[str, bool | None]:
+        """By component. It is None where the interval holds the target, or there are doubts."""
+        return {name: met for name, (met, _) in self._verdicts().items()}
+
+    @property
+    def pf(self) -> dict[str, float]:
+        return {c["part"] or "system": _number(c.get("pf")) for c in self._found["checks"]}
+
+    def rows(self) -> list[tuple[str, str]]:
+        return self._check_rows()
+
+
+class Bounds(Answer):
+    """The least and the greatest pf over some ranges. ``result`` is that of the greatest."""
+
+    _kind = "bounds"
+
+    @property
+    def low(self) -> float:
+        return _number(self._end("low")["pf"])
+
+    @property
+    def high(self) -> float:
+        return _number(self._end("high")["pf"])
+
+    @property
+    def low_at(self) -> dict[str, float]:
+        return dict(self._end("low")["at"])
+
+    @property
+    def high_at(self) -> dict[str, float]:
+        return dict(self._end("high")["at"])
+
+    def intervals(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """Those of ``low`` and of ``high``, which hold together with 95%."""
+        return tuple(self._end("low")["interval"]), tuple(self._end("high")["interval"])
+
+    def _end(self, end: str) -> dict[str, Any]:
+        return self._found[end] or {"pf": None, "at": {}, "interval": (0.0, 1.0)}
+
+    def rows(self) -> list[tuple[str, str]]:
+        form = "{}, within {:.2e} to {:.2e}, at {}"
+        ends = {"greatest": self._found["high"], "least": self._found["low"]}
+        return [
+            (
+                label,
+                form.format(in_words(e["pf"]), *e["interval"], describe(e["at"]))
+                if e
+                else _UNKNOWN,
+            )
+            for label, e in ends.items()
+        ]
+
+
+class Slope(Answer):
+    """The derivative of pf by a parameter, and its standard error."""
+
+    _kind = "slope"
+
+    @property
+    def value(self) -> float:
+        return _number(self._found["value"])
+
+    @property
+    def error(self) -> float:
+        return _number(self._found["error"])
+
+    def rows(self) -> list[tuple[str, str]]:
+        error = "" if math.isnan(self.error) else f", with a standard error of {self.error:.2g}"
+        return [(f"d pf / d {self._found['parameter']}", _shown(self.value) + error)]
 
 
 def answer_in(result: Result) -> Answer | None:
     """The answer that a result holds, if a question made it."""
     found = result.details.get("answer")
-    kinds = {kind._kind: kind for kind in (Quantile, Curve, Design)}
-    return (
-        kinds[found["kind"]](result)
-        if isinstance(found, dict) and found.get("kind") in kinds
-        else None
-    )
-
-
-class Question(Estimator):
-    """Runs as a method does. Each of its estimates carries the answer so far."""
-
-    serves_evidence = True
-
-    def __init__(self, target_cov: float) -> None:
-        super().__init__()
-        self.target_cov = options.positive("target_cov", target_cov)
-
-    def check(self, problem: Problem) -> None:
-        """Refuse what cannot be asked of a problem, before any call."""
-        raise NotImplementedError
-
-    def blank(self) -> dict[str, Any]:
-        """The answer before anything is known."""
-        raise NotImplementedError
-
-    def solve(self, run: Run, answer: dict[str, Any]) -> Generator[Estimate, None, Estimate]:
-        """Estimates on the way, with ``answer`` kept up to date, and in the end the final one."""
-        raise NotImplementedError
-
-    def forward(self, run: Run) -> Iterator[Estimate]:
-        answer = {"kind": self.name, **self.blank()}
-        yield answering(Estimate(0.0), dict(answer))
-        final = yield from passing(self.solve(run, answer), lambda e: answering(e, dict(answer)))
-        run.try_medians(problem_of(final := answering(final, dict(answer), done=True), run.problem))
-        yield final
-
-    def ask(self, problem: Problem, run_arguments: dict[str, Any]) -> Result:
-        for key in run_arguments:
-            options.one_of(f"argument of {self.name}:", key, [*RUN_ARGUMENTS, "target_cov"])
-        self.check(problem)
-        return Execution(problem, self, **run_arguments).finish()
+    if not isinstance(found, dict):
+        return None
+    if found.get("version", 1) > VERSION:
+        raise InputError("This answer was saved by a newer torchrel. Upgrade to open it.")
+    kinds = {kind._kind: kind for kind in (Quantile, Curve, Design, Verification, Bounds, Slope)}
+    return kinds[found["kind"]](result) if found.get("kind") in kinds else None
 
 
 def _shown(value: float) -> str:
@@ -256,15 +318,3 @@ def _shown(value: float) -> str:
 
 def _number(value: float | None) -> float:
     return math.nan if value is None else value
-
-
-def passing(
-    steps: Generator[Estimate, None, T], note: Callable[[Estimate], Estimate]
-) -> Generator[Estimate, None, T]:
-    """``yield from steps``, with each estimate going through ``note``."""
-    while True:
-        try:
-            estimate = next(steps)
-        except StopIteration as end:
-            return end.value  # type: ignore[no-any-return]
-        yield note(estimate)

@@ -1,8 +1,7 @@
 """The parameters at which a problem meets its targets, and the cheapest such."""
 
-import inspect
 import math
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,57 +10,59 @@ from scipy import special
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
-from torchrel.problem.systems import System
-from torchrel.questions.answers import Design, Question, passing
-from torchrel.questions.cheapest import Cheapest
-from torchrel.questions.family import Family, Point, Range, check_parameters, index_of
-from torchrel.questions.roots import Readings, Root
+from torchrel.questions.aim import Aim, Targets, check_parts, read_targets
+from torchrel.questions.answers import Design
+from torchrel.questions.family import COARSE, Family, Part, Reading, Steps, index_of, warned
+from torchrel.questions.optimum import Optimum
+from torchrel.questions.parameters import OfPoint, Space, describe, of_point, read_ranges
+from torchrel.questions.question import Question
+from torchrel.questions.roots import Line, Root
+from torchrel.questions.verification import checks_of, whole_of
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.results.target import in_words, target_pf
+from torchrel.runtime.results.target import in_words
 from torchrel.runtime.run import Run
 
-Targets = float | Mapping[str, float] | None
-
-_MOST_PARAMETERS = 10
-# A design whose pf is within this share of its target, or within its own error, has met it.
-_SLACK = 0.04
-_SCANNED, _MOST_CORRECTIONS = 7, 4
+_MOST_COMBINATIONS = 300
+_SCANNED, _SURVEY_CALLS = 9, 18
+# A design is loosely set if the target is still met this far away: in its range, and in its value.
+_LOOSE_SHARE, _LOOSE_VALUE = 0.01, 0.03
+_LOOSE = (
+    "pf hardly changes with {} here, so a leaner design may meet the target too. Lower target_cov, "
+    "or look at its curve: a mode that it does not affect may use up most of the target."
+)
 
 
 def design(
     problem: Problem,
-    bounds: Mapping[str, tuple[float, float]],
+    bounds: Mapping[str, tuple[float, float]] | None = None,
     *,
+    choices: Mapping[str, Iterable[float]] | None = None,
     pf: Targets = None,
     beta: Targets = None,
     cost: Callable[..., float] | None = None,
+    constraints: Sequence[Callable[..., float]] = (),
+    failure_cost: float | None = None,
     target_cov: float = 0.05,
     **run: Any,
 ) -> Design:
-    """The value of one parameter that meets a target, or the cheapest values of up to ten.
+    """The value of one parameter that just meets a target, or the cheapest values of up to ten.
 
     Args:
         bounds: Each parameter's lowest and highest value. A parameter is a constant's name, a
             moment such as ``"load.mean"``, or ``"threshold"``.
+        choices: For other parameters, the only values that each may take.
         pf: The target, or a dict with one for each component. Or else ``beta``, likewise.
-        cost: A function of the parameters: by their names, or else in the order of ``bounds``.
+        cost: A function of the parameters: by their names, or in their order, or as one dict.
+        constraints: More such functions, none of which may be negative.
+        failure_cost: With this it minimises ``cost + failure_cost * pf``, and needs no target.
         target_cov: That of the last estimate, which verifies the design.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    return Design(
-        DesignQuestion(bounds, read_targets(pf, beta), cost, target_cov).ask(problem, run)
-    )
-
-
-def read_targets(pf: Targets, beta: Targets) -> dict[str | None, float]:
-    """Each component's pf, or the whole's under None."""
-    if isinstance(pf, Mapping) and pf and beta is None:
-        return {part: target_pf(pf=value) for part, value in pf.items()}
-    if isinstance(beta, Mapping) and beta and pf is None:
-        return {part: target_pf(beta=value) for part, value in beta.items()}
-    return {None: target_pf(pf, beta)}
+    free = failure_cost is not None and pf is None and beta is None
+    targets = {} if free else read_targets(pf, beta)
+    question = DesignQuestion(bounds, targets, cost, target_cov, choices, constraints, failure_cost)
+    return Design(question.ask(problem, run))
 
 
 class DesignQuestion(Question):
@@ -69,182 +70,175 @@ class DesignQuestion(Question):
 
     def __init__(
         self,
-        bounds: Mapping[str, Any],
-        targets: dict[str | None, float],
-        cost: Callable[..., float] | None,
+        bounds: Any,
+        targets: dict[Part, float],
+        cost: Any,
         target_cov: float,
+        choices: Any = None,
+        constraints: Any = (),
+        failure_cost: float | None = None,
     ) -> None:
-        super().__init__(target_cov)
-        if not isinstance(bounds, Mapping) or not 0 < len(bounds) <= _MOST_PARAMETERS:
-            raise InputError(
-                f'bounds must hold 1 to {_MOST_PARAMETERS} parameters, as {{"size": (1, 4)}}.'
-            )
-        if cost is None and len(bounds) > 1:
+        self.bounds, self.targets = (ranges := read_ranges(bounds, choices)), targets
+        listed = constraints if isinstance(constraints, list | tuple) else [constraints]
+        limits = [of_point("A constraint", constraint, ranges) for constraint in listed]
+        super().__init__(Space(ranges, limits), target_cov)
+        if cost is None and len(ranges) > 1:
             raise InputError("Many designs of several parameters meet a target. Give a cost.")
-        self.bounds, self.targets = {name: _range(name, b) for name, b in bounds.items()}, targets
-        self._cost = None if cost is None else _by_point(cost, self.bounds)
-        self._wanted = {part: -float(special.ndtri(pf)) for part, pf in targets.items()}
-
-    def check(self, problem: Problem) -> None:
-        check_parameters(problem, self.bounds)
-        if isinstance(system := problem.limit_state, System):
-            for part in self.targets.keys() - {None}:
-                options.one_of("component", part, dict(system.named()))
-
-    def blank(self) -> dict[str, Any]:
-        return self._answer(dict.fromkeys(self.bounds, math.nan), {})
-
-    def solve(self, run: Run, answer: dict[str, Any]) -> Generator[Estimate, None, Estimate]:
-        family = Family(run, self.bounds, {name: r.value(0.5) for name, r in self.bounds.items()})
-        alone = self._cost is None and len(self.targets) == 1
-        point, found = yield from (self._one if alone else self._cheapest)(family, answer)
-        if None not in found:
-            found[None] = yield from family.estimates(point, None, self.target_cov)
-        answer.update(self._answer(point, found))
-        whole = found[None]
-        doubts = [f"{part}: {w}" for part, e in found.items() if part for w in e.warnings]
-        if missed := [part for part in self.targets if self._excess(part, found[part]) > 0]:
-            doubts.append(
-                "No design that meets the target was found within the bounds. This is the nearest: "
-                f"{missed[0] or 'it'} has {in_words(found[missed[0]].pf)}. Widen the bounds."
+        if cost is None and failure_cost is not None:
+            raise InputError("failure_cost is weighed against a cost. Give that too.")
+        if math.prod(len(own.listed) or 1 for own in ranges.values()) > _MOST_COMBINATIONS:
+            raise InputError(
+                f"The choices make over {_MOST_COMBINATIONS} combinations. Give some as bounds."
             )
-        converged = not missed and all(e.converged or not e.pf for e in found.values())
-        return replace(whole, converged=converged, warnings=(*whole.warnings, *doubts))
-
-    def _one(
-        self, family: Family, answer: dict[str, Any]
-    ) -> Generator[Estimate, None, tuple[Point, dict[str | None, Estimate]]]:
-        """The first value, from the low bound, at which the index crosses the wanted one."""
-        ((name, own),), ((part, wanted),) = self.bounds.items(), self._wanted.items()
-        readings = Readings(wanted, (0.0, 1.0), 4.0)
-        root = Root(family, lambda share: {name: own.value(share)}, part, readings, 0.5)
-
-        def noted(estimate: Estimate) -> Estimate:
-            answer.update(self._answer(root.point(root.place), {part: estimate}))
-            return estimate
-
-        # Another mode may govern further on, so the whole range is looked at, twice.
-        for _ in range(2):
-            readings.taken, readings.bounds = [], (0.0, 1.0)
-            for share in np.linspace(0, 1, _SCANNED if family.sketchable else 3).tolist():
-                if family.sketchable:
-                    readings.add(share, family.sketch(root.point(share), part).beta)
-                else:
-                    readings.add(
-                        share, index_of((yield from family.estimates(root.point(share), part, 0.3)))
-                    )
-            root.place = readings.next_place() if readings.bracket else readings.nearest[0]
-            yield from map(noted, root.sketched())
-            if not family.sketchable:
-                break
-        estimate, met = yield from passing(root.checked(self.target_cov, _SLACK), noted)
-        if not met and (best := _best_of(readings)) != root.place:
-            root.place = best
-            estimate = yield from passing(
-                family.estimates(root.point(best), part, self.target_cov), noted
-            )
-        if not met and estimate.pf <= self.targets[part]:
-            note = "No value within the bounds has just the target's pf. This one is safer."
-            estimate = replace(estimate, details=estimate.details | {"note": note})
-        return root.point(root.place), {part: estimate}
-
-    def _cheapest(
-        self, family: Family, answer: dict[str, Any]
-    ) -> Generator[Estimate, None, tuple[Point, dict[str | None, Estimate]]]:
-        # With no cost, the least value of the one parameter that meets every target.
-        cost = self._cost or (lambda point: sum(point.values()))
-        search, found = (
-            Cheapest(family, self.bounds, cost, self._wanted),
-            dict[str | None, Estimate](),
+        self._cost: OfPoint | None = None if cost is None else of_point("cost", cost, ranges)
+        self.failure_cost = (
+            None if failure_cost is None else options.positive("failure_cost", failure_cost)
         )
 
-        def noted(estimate: Estimate) -> Estimate:
-            answer.update(self._answer(search.point(), found))
-            return estimate
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        check_parts(problem, self.targets)
 
-        yield from passing(search.descend(), noted)
-        for corrections in range(_MOST_CORRECTIONS + 1):
-            point, moved = search.point(), False
-            for part in self._wanted:
-                found[part] = yield from passing(
-                    family.estimates(point, part, self.target_cov), noted
-                )
-                binds = search.betas[part] < self._wanted[part] + 0.02
-                miss = math.log(max(found[part].pf, 1e-300) / self.targets[part])
-                moved |= self._excess(part, found[part]) > 0 or (
-                    binds and miss < -_SLACK - 3 * (found[part].cov or 0)
-                )
-            if not moved or corrections == _MOST_CORRECTIONS:
-                break
-            for part in found if family.sketchable else ():
-                search.offsets[part] = (
-                    index_of(found[part]) - family.sketch(point, part, sharp=True).beta
-                )
-            before, checked = search.place, dict(found)
-            found.clear()
-            yield from passing(search.descend(0.1), noted)
-            if np.abs(search.place - before).max() < 1e-6:  # it is held by its bounds
-                return point, checked
-        return point, found
+    def blank(self) -> dict[str, Any]:
+        values = dict.fromkeys(self.bounds, math.nan)
+        return {"values": values, "cost": None, "checks": checks_of(self.targets, {})}
 
-    def _excess(self, part: str | None, estimate: Estimate) -> float:
-        """How far a pf lies above its target, beyond its error. It is at most 0 if that is met."""
-        allowed = max(_SLACK, 1.5 * (estimate.cov or 0))
-        return estimate.pf - self.targets[part] * math.exp(1.05 * allowed)
+    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+        family, aim = Family(run, self.space), Aim(self.targets, self.target_cov)
+        optimum = Optimum(family, self._objective(), aim, weighed=self.failure_cost is not None)
+        family.watch = lambda readings: answer.update(
+            self._answer(min(readings, key=optimum.merit) if readings[1:] else readings[0])
+        )
+        scan = self.space.scan(_SCANNED + 4 * (len(self.bounds) - 1))
+        family.survey(scan, optimum.parts, _SURVEY_CALLS * len(self.bounds))
+        if all(own.listed for own in self.bounds.values()):
+            best, doubt = yield from self._listed(family, optimum)
+        elif self._cost is None and not self.space.constraints:
+            best, doubt = yield from self._crossing(family, aim)
+        else:
+            best, doubt = (yield from self._cheapest(family, optimum)), ""
+        family.watch = lambda readings: None
+        answer.update(self._answer(best))
+        if None not in best.estimates:
+            (system,) = yield from family.read([best.point], [None], self.target_cov)
+            best = Reading.of(best.point, best.estimates | system.estimates, best.target_cov)
+        whole = whole_of(best)
+        if not aim.met(best):
+            return warned(whole, _no_design(aim, best), converged=False)
+        if self._cost is None and aim.wasteful(best, aim.binding(best)):
+            note = "No value that is allowed has just the target's pf. This one is safer."
+            whole = replace(whole, details=whole.details | {"note": note})
+        return warned(whole, doubt) if doubt else whole
 
-    def _answer(self, point: Point, found: Mapping[str | None, Estimate]) -> dict[str, Any]:
-        checks: list[dict[str, Any]] = [{"part": p, "target": pf} for p, pf in self.targets.items()]
-        for check in checks:
-            if (estimate := found.get(check["part"])) is not None:
-                interval = estimate.uncertainty.interval(estimate.pf, 0.95)
-                check.update(pf=estimate.pf, interval=None if interval == (0, 1) else interval)
-        known = self._cost is not None and not math.isnan(sum(point.values()))
+    def _objective(self) -> Callable[[Reading], float]:
+        """With no cost, it is the one parameter's value."""
+        cost = self._cost or (lambda point: sum(point.values()))
+        costs = [cost(point) for point in self.space.scan(32)]
+        least, scale = min(costs), float(np.ptp(costs)) or self.failure_cost or 1.0
+        return lambda reading: (cost(reading.point) - least + self._risk(reading)) / scale
+
+    def _risk(self, reading: Reading) -> float:
+        beta = reading.betas.get(None, math.inf)
+        return (self.failure_cost or 0.0) * float(special.ndtr(-beta))
+
+    def _crossing(self, family: Family, aim: Aim) -> Steps[tuple[Reading, str]]:
+        """The first value, from the low bound, at which the targets go from missed to met or back."""
+        (name,), scan = self.bounds, np.linspace(0, 1, _SCANNED).tolist()
+        root = Root(family, lambda s: self.space.point([s]), Line(aim, (0, 1), 4.0), 0.5, scan)
+        yield from root.sketch()
+        while True:
+            best = yield from root.find()
+            loose = aim.met(best) and (yield from self._is_loose(root, best))
+            if not (loose or not (aim.met(best) or aim.missed(best))) or not aim.tighten():
+                return best, _LOOSE.format(name) * loose
+
+    def _is_loose(self, root: Root, best: Reading) -> Steps[bool]:
+        """Whether the margin of safety, small as it is in pf, is large in the parameter."""
+        ((name, own),), line, aim = self.bounds.items(), root.line, root.line.aim
+        value, part = best.point[name], aim.binding(best)
+        reach = max(_LOOSE_SHARE, abs(own.share(value * (1 + _LOOSE_VALUE)) - root.place))
+        short = [place for place in line.taken if line.taken[place] is not best]
+        short = [p for p in short if line.taken[p].betas[part] < index_of(aim.targets[part])]
+        way = min(short, key=lambda p: abs(p - root.place)) - root.place if short else -line.slope
+        leaner = root.place + math.copysign(reach, way)
+        if not 0 <= leaner <= 1 or (short and abs(way) <= reach) or not (short or aim.hit(best)):
+            return False
+        if root.family.smooth and not line.taken.keys() >= {0, 1}:
+            beta = best.betas[part] - abs(line.slope) * reach
+        else:
+            yield from root.read([leaner], COARSE / 2)
+            beta = line.taken[leaner].betas[part]
+        return beta > index_of(aim.targets[part])
+
+    def _cheapest(self, family: Family, optimum: Optimum) -> Steps[Reading]:
+        aim, size = optimum.aim, len(self.bounds)
+        points = self.space.scan(_SCANNED + 4 * (size - 1))
+        if family.smooth or (family.sketchable and aim.targets and size > 1):
+            more = self.space.scan(
+                max(25, 2 * math.prod(len(r.listed) or 1 for r in self.bounds.values()))
+            )
+            best = yield from optimum.find([family.sketched(p, optimum.parts) for p in more])
+            if aim.met(best):
+                return best
+        best = yield from optimum.find((yield from optimum.scan(points)))
+        if not (aim.met(best) or aim.missed(best)) and aim.tighten():
+            return (yield from optimum.find([best]))
+        return best
+
+    def _listed(self, family: Family, optimum: Optimum) -> Steps[tuple[Reading, str]]:
+        """The best of all combinations. True estimates decide on it, and on its nearest rival."""
+        aim, points, parts = optimum.aim, self.space.combinations(), optimum.parts
+        known = [family.sketched(point, parts) for point in points] if family.smooth else []
+
+        def rank(reading: Reading) -> tuple[float, float]:
+            """A coarse estimate has the benefit of its doubt, until a precise one is made."""
+            passes = aim.excess(reading) > -0.05
+            if reading.estimates:
+                passes = aim.met(reading) if aim.precise(reading) else not aim.missed(reading)
+            return 0 if passes else 1 - aim.excess(reading), optimum.objective(reading)
+
+        while True:
+            known = known or (yield from family.read(points, parts, max(COARSE, aim.target_cov)))
+            best, *others = sorted(known, key=rank)
+            cheaper = [other for other in others if rank(other)[1] < rank(best)[1]]
+            rivals = [max(cheaper, key=optimum.objective)] if cheaper else []
+            rivals += others[:1] * optimum.weighed
+            due = [best] * (not aim.precise(best))
+            due += [r for r in rivals if not (aim.precise(r) or (r.estimates and aim.missed(r)))]
+            unsure = [
+                r for r in (best, *cheaper) if aim.precise(r) and not (aim.met(r) or aim.missed(r))
+            ]
+            target_cov = aim.target_cov
+            if not due and not aim.met(best):  # none is given up on a sketch's word
+                due, target_cov = [r for r in known if not r.estimates], max(COARSE, target_cov)
+            if due:
+                found = yield from family.read([r.point for r in due], parts, target_cov)
+                known = [reading for reading in known if reading not in due] + found
+            elif not (unsure and aim.tighten()):
+                doubt = (
+                    "{} lies too near the target to tell, and may meet it too. Lower target_cov."
+                )
+                return best, doubt.format(describe(unsure[-1].point)) if unsure else ""
+
+    def _answer(self, reading: Reading) -> dict[str, Any]:
+        cost = self._cost and self._cost(reading.point)
+        weighed = cost is not None and self.failure_cost and None in reading.betas
         return {
-            "values": point,
-            "cost": self._cost(point) if self._cost and known else None,
-            "checks": checks,
+            "values": reading.point,
+            "cost": cost,
+            "expected_cost": cost + self._risk(reading) if weighed and cost is not None else None,
+            "checks": checks_of(self.targets, reading.estimates),
         }
 
 
-def _best_of(readings: Readings) -> float:
-    """The place that meets the target most narrowly, or else the one that comes nearest."""
-    meeting = [reading for reading in readings.taken if reading[1] >= readings.wanted]
-    return min(meeting, key=lambda reading: reading[1])[0] if meeting else readings.nearest[0]
-
-
-def _range(name: str, bounds: Any) -> Range:
-    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise InputError(f"The bounds of {name} are two numbers, (low, high), not {bounds!r}.")
-    low, high = (options.number(f"A bound of {name}", bound) for bound in bounds)
-    if low >= high:
-        raise InputError(
-            f"The low bound of {name} ({low:g}) must be less than its high ({high:g})."
-        )
-    return Range(low, high)
-
-
-def _by_point(cost: Callable[..., Any], ranges: Mapping[str, Range]) -> Callable[[Point], float]:
-    """The cost as a function of a point, tried once so that a fault shows before any call."""
-    try:
-        taken = inspect.signature(cost).parameters
-    except (TypeError, ValueError):
-        raise InputError(f"cost must be a function of the parameters, not {cost!r}.") from None
-    takes_any = isinstance(cost, Model) or any(p.kind is p.VAR_KEYWORD for p in taken.values())
-    named = ranges.keys() if takes_any else ranges.keys() & taken.keys()
-    by_name = takes_any or all(
-        name in ranges or p.default is not p.empty for name, p in taken.items()
+def _no_design(aim: Aim, nearest: Reading) -> str:
+    part = aim.binding(nearest)
+    mend = (
+        "Widen the bounds."
+        if aim.missed(nearest)
+        else "That is too near to tell. Lower target_cov."
     )
-
-    def at(point: Point) -> float:
-        try:
-            value = float(
-                cost(**{n: point[n] for n in named}) if by_name else cost(*point.values())
-            )
-        except Exception as error:
-            raise InputError(
-                f"cost must take {', '.join(ranges)} and give a number, but it raised {error!r}."
-            ) from error
-        return options.number("The cost", value)
-
-    at({name: own.value(0.5) for name, own in ranges.items()})
-    return at
+    return (
+        "No design that meets the target was found within the bounds. This is the nearest: "
+        f"{part or 'it'} has {in_words(nearest.estimates[part].pf)}. {mend}"
+    )

@@ -1,169 +1,167 @@
-"""The problems that differ only in some parameters, and one surrogate that serves them all."""
+"""The problems that differ only in some parameters, and the calls and surrogates that they share."""
 
 import math
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import torch
 from scipy import special
 
 from torchrel.errors import InputError
+from torchrel.estimators.events import estimates_by
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.loop import Loop
-from torchrel.estimators.surrogate.target import Target
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
-from torchrel.problem.problem import Problem
-from torchrel.problem.systems import Interval
+from torchrel.questions.parameters import Point, Space, is_threshold
+from torchrel.questions.sketch import SAFEST, Sketch
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 
-Point = dict[str, float]
+T = TypeVar("T")
+#: Work that gives estimates as it goes, and in the end something else.
+Steps = Generator[Estimate, None, T]
+#: A component's name, or None for the whole.
+Part = str | None
 
+#: The CoV of an estimate that only has to point the way.
+COARSE = 0.15
 # A parameter's range spans this far either way, about as an input's likely values do.
 _HALF_RANGE = 2.5
-# A surrogate is worth checking once that would take fewer calls than this.
-_GOOD_ENOUGH = 40
-#: Stands for the index of a problem that never fails.
-SAFEST = 12.0
+_MOST_SURVEYS, _SURPRISES_KEPT = 3, 3
 
 
-@dataclass(frozen=True)
-class Range:
-    """A parameter's bounds. It is scaled by its logarithm if it is positive, as sizes are."""
-
-    low: float
-    high: float
-
-    def share(self, value: float) -> float:
-        if self.low == self.high:
-            return 0.5
-        if self.low <= 0:
-            return (value - self.low) / (self.high - self.low)
-        return math.log(max(value, 1e-3 * self.low) / self.low) / math.log(self.high / self.low)
-
-    def value(self, share: float) -> float:
-        if share in (0, 1):
-            return self.high if share else self.low
-        if self.low <= 0:
-            return self.low + share * (self.high - self.low)
-        return float(self.low * (self.high / self.low) ** share)
-
-
-def check_parameters(problem: Problem, ranges: Mapping[str, Range]) -> None:
-    """Refuse, before any call, a name or a value that the problem cannot take."""
-    if not isinstance(problem, Problem):
-        hint = " Pass its .problem." if hasattr(problem, "problem") else ""
-        raise InputError(f"A question takes a Problem, not a {type(problem).__name__}.{hint}")
-    for name, bounds in ranges.items():
-        if is_threshold(problem, name) and isinstance(problem.limit_state, Interval):
-            raise InputError("between has no threshold to vary. Use a plain limit state.")
-        for value in (bounds.low, bounds.high):
-            problem.varied({name: value})
-
-
-def is_threshold(problem: Problem, name: str) -> bool:
-    return name == "threshold" and name not in problem.inputs.constants
-
-
-@dataclass(frozen=True)
-class Sketch:
-    """What the surrogate alone says of an event, at no cost in calls."""
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """The reliability indices at a point. A sketch's have no ``estimates``, and an infinite CoV."""
 
     point: Point
-    target: Target
-
-    @property
-    def pf(self) -> float:
-        return self.target.plan.above(0.5) if self.target.plan else 0.0
-
-    @property
-    def telling(self) -> bool:
-        """Whether failure is neither out of sight nor all but certain."""
-        return 0 < self.pf < 0.9
-
-    @property
-    def beta(self) -> float:
-        if self.telling:
-            return -float(special.ndtri(self.pf))
-        moments = self._by_moments(self.target)
-        return min(moments, -1.3) if self.pf else max(moments, SAFEST)
-
-    @property
-    def estimate(self) -> Estimate:
-        return at(self.point, self.target.estimate)
-
-    def rise(self, other: Target) -> float:
-        """How much the index would rise on a small move to another event, by the same samples."""
-        own, fit, plan = self.target.fit, other.fit, self.target.plan
-        if not (plan and own and fit and self.telling):
-            return self._by_moments(other) - self._by_moments(self.target)
-        u, weights = plan.pool.u[:4000], plan.pool.weights[:4000]
-        margins = own.margin(u)
-        # A soft step, narrow beside the depth of the failures.
-        width = (-margins[margins <= 0]).median().clamp(min=1e-9) / 4
-        before, after = (weights @ (-m / width).sigmoid() for m in (margins, fit.margin(u)))
-        return float((before / after).log()) / float(hazard(self.beta))
+    betas: dict[Part, float]
+    estimates: dict[Part, Estimate] = field(default_factory=dict)
+    target_cov: float = math.inf
 
     @staticmethod
-    def _by_moments(target: Target) -> float:
-        """Cornell's index, which still has a slope where the probability has none."""
-        if target.fit is None:
-            return 0.0
-        generator = torch.Generator(target.event.run.device).manual_seed(0)
-        margins = target.fit.margin(draws.normal(generator, 256, target.event.dim))
-        return float((margins.mean() / margins.std()).nan_to_num(0.0).clamp(-1e3, 1e3))
+    def of(point: Point, estimates: dict[Part, Estimate], target_cov: float) -> "Reading":
+        betas = {part: index_of(estimate.pf) for part, estimate in estimates.items()}
+        return Reading(point, betas, estimates, target_cov)
+
+    def error(self, part: Part) -> float:
+        """The standard error of an index."""
+        cov = self.estimates[part].cov if self.estimates else None
+        return (cov or 0.0) / max(float(hazard(self.betas[part])), 0.1)
 
 
 class Family:
-    """Its first calls are made at once, over the inputs and the parameters together."""
+    """It makes its first calls at once, over the inputs and the parameters together.
 
-    def __init__(self, run: Run, ranges: Mapping[str, Range], start: Point) -> None:
-        self.run, self._ranges, self._units = run, ranges, list[torch.Tensor]()
-        self._reaching = [name for name in ranges if self._reaches_solver(name)]
+    Args:
+        method: Makes each estimate on its own, in place of the default method's loop.
+
+    Attributes:
+        smooth: Whether the surrogate foretold the calls of a survey, so that sketches can lead.
+        surprises: The points at which it was most wrong.
+        watch: Is told of the latest readings, finished or not, to keep an answer up to date.
+    """
+
+    def __init__(self, run: Run, space: Space, method: Estimator | None = None) -> None:
+        self.run, self.space, self._method, self._units = run, space, method, list[torch.Tensor]()
+        self._reaching = [name for name in space.ranges if self._reaches_solver(name)]
         self.calls = Calls(run, len(self._reaching))
+        self.smooth, self.surprises = False, list[Point]()
+        self.watch: Callable[[list[Reading]], object] = lambda readings: None
+        if method is not None:
+            return
         # Earlier runs are of the problem as it was given.
-        self._loop = Loop(self.event({} if len(run.earlier()[0]) else start))
-        if run.labelled and any(is_threshold(run.problem, name) for name in ranges):
+        self._loop = Loop(self.event({} if len(run.earlier()[0]) else space.centre))
+        if run.labelled and any(is_threshold(run.problem, name) for name in space.ranges):
             raise InputError("The model gives only labels, so it has no threshold. Return a value.")
         if self._reaching:
-            self._scatter()
+            points = space.spread(run.affordable(6 + 6 * len(self._reaching)))
+            u = 1.5 * draws.normal(run.generator, len(points), 1, len(self.calls.expensive))
+            self._call(list(zip(map(self.event, points), u, strict=True)))
 
     @property
     def sketchable(self) -> bool:
         """Whether a surrogate of the values can say anything of these problems."""
-        return not (self.run.labelled or self.run.problem.given)
+        return not (self._method or self.run.labelled or self.run.problem.given)
 
-    def event(self, point: Point, part: str | None = None) -> Event:
+    def event(self, point: Point, part: Part = None) -> Event:
         problem = self.run.problem.varied(point) if point else self.run.problem
-        shares = [self._ranges[n].share(problem.inputs.parameter(n)) for n in self._reaching]
+        shares = [self.space.ranges[n].share(problem.inputs.parameter(n)) for n in self._reaching]
         setting = _HALF_RANGE * (2 * self.calls.u.new_tensor(shares) - 1)
         return Event(self.calls, problem, setting, part, units=self._units)
 
-    def sketch(self, point: Point, part: str | None = None, *, sharp: bool = False) -> Sketch:
-        target = self._loop.target(self.event(point, part), 0.05)
-        if (plan := target.sketch()) and sharp:
-            plan.sharpen((0.015 * plan.pf) ** 2, 30_000)
-        return Sketch(point, target)
+    def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> Sketch:
+        return Sketch.of(self._loop, self.event(point, part), sharp=sharp)
 
-    def learn(self, sketch: Sketch) -> bool:
-        """Spend a round where a sketch is in doubt. Returns whether it was too good to need one."""
-        plan = sketch.target.plan
-        if plan is None or plan.call_variance < _GOOD_ENOUGH * (0.05 * plan.pf) ** 2:
-            return True
+    def sketched(self, point: Point, parts: Iterable[Part], *, sharp: bool = False) -> Reading:
+        return Reading(point, {part: self.sketch(point, part, sharp=sharp).beta for part in parts})
+
+    def survey(self, points: Sequence[Point], parts: Iterable[Part], size: int) -> None:
+        """Rounds of about so many calls over the whole range, until the surrogate foretells one."""
+        cases = [(point, part) for point in points for part in parts]
+        for _ in range(_MOST_SURVEYS if self.sketchable else 0):
+            sketches = [self.sketch(*case) for case in cases]
+            each = math.ceil(min(size, self.run.remaining / 4) / len(cases))
+            errors = self._test([(s, s.survey_points(max(each, 1))) for s in sketches])
+            worst = sorted(range(len(cases)), key=lambda i: -errors[i])[:_SURPRISES_KEPT]
+            self.surprises = [cases[i][0] for i in worst if errors[i] > 1]
+            if smooth := not self.surprises:
+                self.smooth = smooth
+                return
+
+    def learn(self, sketches: Iterable[Sketch]) -> bool:
+        """Spend a round where some sketches are in doubt. Returns whether none was."""
+        doubtful = [sketch for sketch in sketches if sketch.doubtful]
         size = self.run.affordable(10 + min(self.calls.rank + len(self._reaching), 20))
-        event, u = sketch.target.event, plan.pick(size)
-        event.take(u, *self.calls.solve([(event, u)]))
-        return False
+        self._call([(s.event, s.picks(math.ceil(size / len(doubtful)))) for s in doubtful])
+        return not doubtful
 
-    def estimates(
-        self, point: Point, part: str | None, target_cov: float
-    ) -> Generator[Estimate, None, Estimate]:
-        """The default method's, with its search and its checks by true calls."""
-        for (found,) in self._loop.estimates([self.event(point, part)], target_cov):
-            yield (estimate := at(point, found))
-        return estimate
+    def preview(self, point: Point, sketch: Sketch) -> Steps[None]:
+        """Give a sketch as the answer so far. Its estimate says that no call has checked it."""
+        if sketch.telling:
+            estimate = at(point, sketch.estimate)
+            self.watch([Reading.of(point, {sketch.event.part: estimate}, math.inf)])
+            yield estimate
+
+    def read(
+        self, points: Sequence[Point], parts: Iterable[Part], target_cov: float
+    ) -> Steps[list[Reading]]:
+        """Whole estimates, side by side, each with its own search and its check by true calls."""
+        parts, readings = list(parts), list[Reading]()
+        events = [self.event(point, part) for point in points for part in parts]
+        for found in self._estimates(events, target_cov) if events else ():
+            rest = iter(found)
+            readings = [
+                Reading.of(point, {part: at(point, next(rest)) for part in parts}, target_cov)
+                for point in points
+            ]
+            self.watch(readings)
+            own = [estimate for reading in readings for estimate in reading.estimates.values()]
+            yield next((estimate for estimate in own if estimate.pf), own[0])
+        return readings
+
+    def _estimates(self, events: list[Event], target_cov: float) -> Iterable[list[Estimate]]:
+        if self._method is None:
+            yield from self._loop.estimates(events, target_cov)
+            return
+        found = [Estimate(0.0)] * len(events)
+        for i, event in enumerate(events):
+            for estimate in estimates_by(self._method, event):
+                found[i] = estimate
+                yield found
+        yield found
+
+    def _call(self, batches: list[tuple[Event, torch.Tensor]]) -> list[torch.Tensor]:
+        """One round, to learn from. Returns the margins."""
+        responses = self.calls.solve(batches) if batches else []
+        return [e.take(u, response).g for (e, u), response in zip(batches, responses, strict=True)]
+
+    def _test(self, batches: list[tuple[Sketch, torch.Tensor]]) -> list[float]:
+        margins = self._call([(sketch.event, u) for sketch, u in batches])
+        return [sketch.surprise(u, g) for (sketch, u), g in zip(batches, margins, strict=True)]
 
     def _reaches_solver(self, name: str) -> bool:
         problem, taken = self.run.problem, self.run.caller.table.names
@@ -174,32 +172,34 @@ class Family:
         own = problem.inputs.coordinates_of([name.rpartition(".")[0]])
         return bool((own.to(self.run.device) & self.run.expensive).any())
 
-    def _scatter(self) -> None:
-        """Points spread over the parameters' ranges too."""
-        count, run = len(self._reaching), self.run
-        size = run.affordable(6 + 6 * count)
-        shares = draws.Sobol(run.generator, count).uniform(size).tolist()
-        ranges = [(name, self._ranges[name]) for name in self._reaching]
-        events = [
-            self.event({n: r.value(s) for (n, r), s in zip(ranges, row, strict=True)})
-            for row in shares
-        ]
-        u = 1.5 * draws.normal(run.generator, size, 1, len(self.calls.expensive))
-        batches = list(zip(events, u, strict=True))
-        for (event, own), response in zip(batches, self.calls.solve(batches), strict=True):
-            event.take(own, response)
-
 
 def at(point: Point, estimate: Estimate) -> Estimate:
     """An estimate that says which of the problems it is of."""
     return replace(estimate, details=estimate.details | {"at": point})
 
 
-def index_of(estimate: Estimate) -> float:
-    return min(max(-float(special.ndtri(estimate.pf)), -SAFEST), SAFEST)
+def index_of(pf: float) -> float:
+    return min(max(-float(special.ndtri(pf)), -SAFEST), SAFEST)
 
 
-def answering(estimate: Estimate, answer: dict[str, Any], *, done: bool = False) -> Estimate:
-    """An estimate that carries the answer so far, since a run may end after any call."""
-    converged = done and estimate.converged
-    return replace(estimate, converged=converged, details=estimate.details | {"answer": answer})
+def interval_of(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:
+    return estimate.uncertainty.interval(estimate.pf, level)
+
+
+def summed_up(shown: Estimate, others: dict[str, Estimate]) -> Estimate:
+    """An estimate with the doubts of all that an answer rests on, each under its label."""
+    doubts = [
+        f"{label}: {doubt}"
+        for label, estimate in others.items()
+        for doubt in estimate.warnings or ["no failure was found."] * (estimate.pf == 0)
+    ]
+    doubts[5:] = [f"There are {len(doubts) - 5} more such doubts."] * (len(doubts) > 5)
+    converged = all(estimate.converged for estimate in (shown, *others.values()))
+    own = () if any(shown is estimate for estimate in others.values()) else shown.warnings
+    return replace(shown, converged=converged, warnings=(*own, *doubts))
+
+
+def warned(estimate: Estimate, doubt: str, *, converged: bool = True) -> Estimate:
+    return replace(
+        estimate, converged=converged and estimate.converged, warnings=(*estimate.warnings, doubt)
+    )

@@ -1,25 +1,31 @@
-"""The threshold that has a given probability of failure."""
+"""The threshold that has a given probability of failure, or the quantile of an output."""
 
+import copy
 import math
-from collections.abc import Generator
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
-from scipy import special
-
+from torchrel import options
 from torchrel.errors import InputError
 from torchrel.numerics.regression import typical_size
+from torchrel.numerics.special import hazard
+from torchrel.problem.formula import Formula
 from torchrel.problem.problem import Problem
-from torchrel.questions.answers import Quantile, Question, passing
-from torchrel.questions.family import Family, Range, check_parameters, index_of, is_threshold
-from torchrel.questions.roots import Readings, Root
+from torchrel.questions.aim import Aim, check_parts
+from torchrel.questions.answers import Quantile
+from torchrel.questions.family import Family, Part, Reading, Steps, index_of, interval_of, warned
+from torchrel.questions.parameters import Range, Space, is_threshold
+from torchrel.questions.question import Question
+from torchrel.questions.roots import Line, Root
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import target_pf
 from torchrel.runtime.run import Run
 
 # An estimate whose pf is within this share of the target is near enough to follow the slope.
 _SLACK = 0.25
-_UNBOUNDED = {"threshold": Range(0.0, 0.0)}
+_SURVEY_CALLS, _MOST_WIDENINGS = 12, 4
+_JUMP = "pf jumps past the target within the interval. The value is its safe end."
+_NONE = "No threshold was found that has this pf. Check that the output can vary so far."
 
 
 def quantile(
@@ -27,70 +33,141 @@ def quantile(
     *,
     pf: float | None = None,
     beta: float | None = None,
+    of: str | None = None,
     target_cov: float = 0.05,
     **run: Any,
 ) -> Quantile:
     """The threshold at which a problem has this ``pf`` or ``beta``: a load, a sag or a lifetime.
 
     Args:
+        of: A solver's output, or a component. The answer is then the value that this exceeds with
+            that probability, whatever the limit state.
         target_cov: That of the pf at the answer.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    return Quantile(QuantileQuestion(target_pf(pf, beta), target_cov).ask(problem, run))
+    return Quantile(QuantileQuestion(target_pf(pf, beta), target_cov, of).ask(problem, run))
+
+
+def exceeding(problem: Problem, output: str) -> Problem:
+    """The problem that fails when an output, or with no solver a component, passes a threshold."""
+    if problem.solver is None:
+        own = copy.copy(problem)
+        own.failure = "above"
+        return own
+    if not isinstance(output, str) or output in problem.inputs.given:
+        raise InputError(f"of must name an output of the solver, not {output!r}.")
+    if (declared := getattr(problem.solver, "outputs", None)) and isinstance(declared, dict):
+        options.one_of("output of the solver:", output, declared)
+    kept = ("call", "on_error", "solver", "given", "retries", "guide")
+    settings = {key: getattr(problem, key) for key in kept if hasattr(problem, key)}
+    return Problem(Formula(output, [output]), problem.inputs, failure="above", **settings)
+
+
+@dataclass
+class _Exactly(Aim):
+    """A quantile has no safe side."""
+
+    def wanted(self, part: Part) -> float:
+        return index_of(self.targets[part])
+
+    def met(self, reading: Reading) -> bool:
+        return False
+
+    def hit(self, reading: Reading) -> bool:
+        miss = abs(self.excess(reading)) * float(hazard(self.wanted(self.binding(reading))))
+        return self.precise(reading) and miss <= max(_SLACK, 1.5 * self.target_cov)
 
 
 class QuantileQuestion(Question):
     name = "quantile"
 
-    def __init__(self, pf: float, target_cov: float) -> None:
-        super().__init__(target_cov)
-        self.pf = pf
+    def __init__(self, pf: float, target_cov: float, of: str | None = None) -> None:
+        super().__init__(Space({"threshold": Range(0.0, 0.0)}), target_cov)
+        self.pf, self.of = pf, of
+
+    def posed(self, problem: Problem) -> Problem:
+        Space({}).check(problem)
+        return problem if self.of is None else exceeding(problem, self.of)
 
     def check(self, problem: Problem) -> None:
-        check_parameters(problem, _UNBOUNDED)
+        super().check(problem)
+        check_parts(problem, [self._part(problem)])
         if not is_threshold(problem, "threshold"):
             raise InputError("An input is called threshold, which hides the problem's. Rename it.")
 
     def blank(self) -> dict[str, Any]:
-        return {"value": None, "target": self.pf}
+        return {"value": None, "target": self.pf, "of": self.of}
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Generator[Estimate, None, Estimate]:
-        family, wanted = Family(run, _UNBOUNDED, {}), -float(special.ndtri(self.pf))
-        centre, spread = _response(family)
-        slope = (1 if run.problem.failure == "above" else -1) / spread
-        readings = Readings(wanted, (-math.inf, math.inf), slope)
-        root = Root(family, lambda at: {"threshold": at}, None, readings, centre + wanted / slope)
-
-        def noted(estimate: Estimate) -> Estimate:
-            near = abs(miss := wanted - index_of(estimate)) < 1
-            answer.update(
-                value=root.place + near * miss / readings.slope, slope=near * readings.slope
-            )
-            return estimate
-
-        yield from map(noted, root.sketched())
-        steps = root.checked(self.target_cov, _SLACK)
-        last, met = yield from passing(steps, noted)
-        if met:
-            return noted(last)
-        bracket = [place for place, _ in readings.bracket]
-        doubt = "No threshold was found that has this pf. Check that the output can vary so far."
-        if bracket:
-            safe_end = max(readings.bracket, key=lambda reading: reading[1])[0]
-            answer.update(value=safe_end, bracket=bracket)
-            doubt = "pf jumps past the target within the interval. The value is its safe end."
-        else:
-            answer.update(value=root.place, slope=None)
-        return replace(
-            last, converged=last.converged and bool(bracket), warnings=(*last.warnings, doubt)
+    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+        family, part = Family(run, self.space), self._part(run.problem)
+        aim, (centre, spread) = _Exactly({part: self.pf}, self.target_cov), _response(family, part)
+        line = Line(
+            aim, (-math.inf, math.inf), (1 if run.problem.failure == "above" else -1) / spread
+        )
+        root = Root(
+            family, lambda at: {"threshold": at}, line, centre + aim.wanted(part) / line.slope
         )
 
+        def note(readings: list[Reading]) -> None:
+            near = abs(excess := aim.excess(readings[0])) < 1
+            value = readings[0].point["threshold"] - near * excess / line.slope
+            answer.update(value=value, slope=near * line.slope)
 
-def _response(family: Family) -> tuple[float, float]:
+        family.watch = note
+        yield from root.sketch()
+        family.survey([root.point(root.place)], [part], _SURVEY_CALLS)
+        yield from root.sketch()
+        best = yield from root.find()
+        note([best])
+        family.watch, doubt = lambda readings: None, ""
+        if not aim.hit(best):
+            doubt = _JUMP if line.bracket else _NONE
+            answer.update(value=root.place, slope=None, bracket=line.bracket)
+        elif not family.smooth or len(line.taken) > 1:
+            doubt = yield from self._enclose(root, part, answer)
+        estimate = best.estimates[part]
+        return warned(estimate, doubt, converged=doubt != _NONE) if doubt else estimate
+
+    def _part(self, problem: Problem) -> Part:
+        return self.of if problem.solver is None else None
+
+    def _enclose(self, root: Root, part: Part, answer: dict[str, Any]) -> Steps[str]:
+        """Where the slope cannot be trusted, true estimates on either side make the interval."""
+        line, value = root.line, answer["value"]
+        step = 4 * line.taken[root.place].error(part) / abs(line.slope)
+        for widening in range(_MOST_WIDENINGS + 1):
+            sides = [self._sides(line, part, above) for above in (True, False)]
+            rarer = math.copysign(step * 3**widening, line.slope)
+            due = [
+                value + way
+                for way, side in zip((-rarer, rarer), sides, strict=True)
+                if all(abs(place - value) > 1.5 * abs(way) for place in side)
+            ]
+            if not due:
+                break
+            yield from root.read(due, 0)
+        sides = [self._sides(line, part, above) for above in (True, False)]
+        if not all(sides):
+            answer.update(slope=None)
+            return "pf hardly changes with the threshold here, so the value is poorly set."
+        ends = [min(side, key=lambda place: abs(place - value)) for side in sides]
+        answer.update(value=min(max(value, min(ends)), max(ends)), bracket=sorted(ends))
+        return ""
+
+    def _sides(self, line: Line, part: Part, above: bool) -> list[float]:
+        """The thresholds whose whole interval lies above the target, or under it."""
+        found = {place: reading.estimates[part] for place, reading in line.taken.items()}
+        if above:
+            return [place for place, e in found.items() if interval_of(e)[0] > self.pf]
+        return [place for place, e in found.items() if not e.pf or interval_of(e)[1] < self.pf]
+
+
+def _response(family: Family, part: Part) -> tuple[float, float]:
     """The median of the limit state's own value, and about its standard deviation."""
     calls, event = family.calls, family.event({})
     margins = event.own_margins(calls.u, calls.outputs)[:, : calls.logic.width]
-    values = family.run.problem.to_response(calls.logic.combine(margins))
+    logic = calls.logic if part is None else calls.logic.part(part)
+    values = family.run.problem.to_response(logic.combine(margins))
     radii = calls.u.norm(dim=1)
     centre = values[radii.argmin()] if values[radii.argmin()].isfinite() else values.median()
     spread = typical_size((values - centre) / (radii / calls.u.shape[1] ** 0.5)) * 1.5

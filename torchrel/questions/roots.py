@@ -1,131 +1,195 @@
-"""Finds the value of one parameter at which a problem has a wanted reliability index."""
+"""Finds the first place on a line of problems at which an aim is just met."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from torchrel.numerics.special import hazard
-from torchrel.questions.family import SAFEST, Family, Point, Sketch, index_of
-from torchrel.runtime.estimate import Estimate
+from torchrel.questions.aim import Aim
+from torchrel.questions.family import COARSE, Family, Reading, Steps
+from torchrel.questions.parameters import Point
+from torchrel.questions.sketch import SAFEST
 
-_MOST_LEARNING_ROUNDS, _MOST_SKETCHES, _MOST_ESTIMATES = 8, 9, 14
+_MOST_LEARNING_ROUNDS, _MOST_SKETCHES, _MOST_ESTIMATES, _MOST_ZOOMS = 8, 10, 16, 3
 # In beta. The first is for a surrogate that is still being learnt.
-_ROUGHLY, _CLOSELY = 0.15, 0.01
-# The CoV of an estimate that only has to point the way.
-_ROUGH_COV = 0.25
+_ROUGHLY, _CLOSELY = 0.1, 0.005
+# A sketch that an estimate finds this far out, in beta, is no guide to the rest of the line.
+_MISLED = 0.3
 
 
 @dataclass
-class Readings:
-    """Indices at some places on a line, and where to look next for the ``wanted`` one.
+class Line:
+    """Readings along a line, and where to look next.
 
     Attributes:
-        slope: The index's slope, for as long as no two readings give a better one.
+        slope: That of the excess, for as long as no two readings give a better one.
     """
 
-    wanted: float
+    aim: Aim
     bounds: tuple[float, float]
     slope: float
-    taken: list[tuple[float, float]] = field(default_factory=list)
+    taken: dict[float, Reading] = field(default_factory=dict)
+    zooms: int = 0
+
+    def excess(self, place: float) -> float:
+        return self.aim.excess(self.taken[place])
 
     @property
-    def bracket(self) -> list[tuple[float, float]]:
-        """The first two neighbours that have the wanted index between them, if any do."""
+    def bracket(self) -> tuple[float, float] | None:
+        """The first two neighbours that have the aim between them."""
         pairs = pairwise(sorted(self.taken))
-        return next(
-            ([a, b] for a, b in pairs if (a[1] - self.wanted) * (b[1] - self.wanted) <= 0), []
-        )
+        return next(((a, b) for a, b in pairs if self.excess(a) * self.excess(b) <= 0), None)
 
     @property
-    def nearest(self) -> tuple[float, float]:
-        return min(reversed(self.taken), key=lambda reading: abs(reading[1] - self.wanted))
+    def nearest(self) -> float:
+        """Of the bracket's ends, or else of all."""
+        return min(self.bracket or reversed(self.taken), key=lambda place: abs(self.excess(place)))
 
-    def add(self, place: float, beta: float) -> None:
-        self.taken = [*(old for old in self.taken if old[0] != place), (place, beta)]
-        near = self.nearest
+    def add(self, place: float, reading: Reading) -> None:
+        self.taken.pop(place, None)
+        self.taken[place] = reading
+        near, excess = self.nearest, self.excess
         # Two readings that lie close give a slope that is mostly their noise.
-        apart = [r for r in self.taken if abs(r[1] - near[1]) > 0.15 and abs(r[1]) < SAFEST]
-        if apart and abs(near[1]) < SAFEST:
-            other = min(apart, key=lambda reading: abs(reading[0] - near[0]))
-            self.slope = (other[1] - near[1]) / (other[0] - near[0])
+        apart = [p for p in self.taken if abs(excess(p) - excess(near)) > 0.15 and self._tells(p)]
+        if apart and self._tells(near):
+            other = min(apart, key=lambda place: abs(place - near))
+            self.slope = (excess(other) - excess(near)) / (other - near)
 
-    def next_place(self) -> float:
-        place, beta = self.nearest
-        guess = place + (self.wanted - beta) / self.slope
-        if bracket := self.bracket:
-            (low, _), (high, _) = bracket
-            # A step that has twice failed to halve the error is replaced by halving the bracket.
-            errors = [abs(beta - self.wanted) for _, beta in self.taken[-3:]]
-            slow = len(errors) == 3 and min(errors[1:]) > errors[0] / 2
-            return guess if low < guess < high and not slow else (low + high) / 2
-        places = [place for place, _ in self.taken]
-        if abs(beta) >= SAFEST:  # it gives no distance, so go on from the last, ever further
-            guess = places[-1] + (guess - place) * 2 ** (len(places) - 1)
+    def next_places(self) -> list[float]:
+        """None, if there is nowhere left to look."""
+        bracket, near = self.bracket, self.nearest
+        for place in sorted(self.taken):
+            if (bracket is None or place <= bracket[1]) and self._unclear(place):
+                return [place]
+        guess = near - self.excess(near) / self.slope
+        if bracket:
+            return self._within(*bracket, guess)
+        if math.isfinite(self.bounds[0]) and {*self.bounds} <= self.taken.keys():
+            return self._zoomed() if self.excess(near) < 0 else []
+        places = [*self.taken]
+        if not self._tells(near):  # it gives no distance, so go on from the last, ever further
+            guess = places[-1] + (guess - near) * 2 ** (len(places) - 1)
         reach = 2 * max(max(places) - min(places), abs(1 / self.slope))
         guess = min(max(guess, min(places) - reach), max(places) + reach)
-        return min(max(guess, self.bounds[0]), self.bounds[1])
+        guess = min(max(guess, self.bounds[0]), self.bounds[1])
+        return [guess] * (guess not in self.taken)
+
+    def _within(self, low: float, high: float, guess: float) -> list[float]:
+        rise = self.excess(high) - self.excess(low)
+        scale = self.bounds[1] - self.bounds[0]
+        if high - low < 1e-3 * scale < math.inf and abs(rise) > 0.1:
+            return []
+        # A step that has twice failed to halve the error is replaced by halving the bracket.
+        errors = [abs(self.excess(place)) for place in self.taken][-3:]
+        if len(errors) == 3 and min(errors[1:]) > errors[0] / 2 and abs(rise) > 0.1:
+            return [(low + high) / 2]
+        chord = low - self.excess(low) / (rise or 1) * (high - low)
+        return [
+            next(p for p in (guess, chord, (low + high) / 2, low) if low < p < high or p == low)
+        ]
+
+    def _zoomed(self) -> list[float]:
+        """Where all fall short, a narrow window may yet lie beside one of the best."""
+        self.zooms, places = self.zooms + 1, sorted(self.taken)
+        sides = {p: places[max(i - 1, 0) : i + 2] for i, p in enumerate(places)}
+        peaks = [p for p in places if self.excess(p) >= max(map(self.excess, sides[p]))]
+        # A peak can hide no more than it has risen by, several times over.
+        peaks = [p for p in peaks if 5 * self.excess(p) > 4 * min(map(self.excess, sides[p]))]
+        peaks = sorted(peaks, key=self.excess)[-2:] if self.zooms <= _MOST_ZOOMS else []
+        return sorted({(p + side) / 2 for p in peaks for side in sides[p] if side != p})
+
+    def _tells(self, place: float) -> bool:
+        reading = self.taken[place]
+        return abs(reading.betas[self.aim.binding(reading)]) < SAFEST
+
+    def _unclear(self, place: float) -> bool:
+        """Whether a coarse estimate might be on either side of the aim."""
+        reading = self.taken[place]
+        error = reading.error(self.aim.binding(reading))
+        return not self.aim.precise(reading) and abs(self.excess(place)) < 2 * error
 
 
 @dataclass
 class Root:
-    """A search along a line of problems, first on the surrogate and then by true estimates.
+    """A search along a line, first on the surrogate and then by true estimates.
 
     Attributes:
         point: The parameters at a place on the line.
-        place: The best so far.
-        readings: The latest, whose ``slope`` is that at ``place``.
+        line: The true readings.
+        scan: Places over the whole line, if it has ends.
     """
 
     family: Family
     point: Callable[[float], Point]
-    part: str | None
-    readings: Readings
+    line: Line
     place: float
+    scan: Sequence[float] = ()
+    _scanned: bool = False
 
-    def sketched(self) -> Generator[Estimate, None, None]:
+    def sketch(self) -> Steps[None]:
         """Move to the surrogate's root, and learn there, until it is good enough to check."""
-        for _ in range(_MOST_LEARNING_ROUNDS if self.family.sketchable else 0):
-            sketch = self._on_surrogate(_ROUGHLY)
-            if sketch.telling:
-                yield sketch.estimate
-            if self.family.learn(sketch):
+        family, aim = self.family, self.line.aim
+        for rounds in range(_MOST_LEARNING_ROUNDS if family.sketchable else 0):
+            part = aim.binding(self._on_surrogate(_ROUGHLY, self.scan if rounds < 2 else ()))
+            sketch = family.sketch(self.point(self.place), part)
+            yield from family.preview(self.point(self.place), sketch)
+            if family.learn([sketch]) or (rounds and not family.smooth):
                 break
-        if self.family.sketchable and (sketch := self._on_surrogate(_CLOSELY)).telling:
-            step = 1e-3 / self.readings.slope
-            rise = sketch.rise(self.family.sketch(self.point(self.place + step), self.part).target)
-            self.readings.slope = rise / step if rise > 1e-5 else self.readings.slope
+        if family.sketchable:
+            part = aim.binding(self._on_surrogate(_CLOSELY if family.smooth else _ROUGHLY, ()))
+            step = 1e-3 / abs(self.line.slope)
+            step = step if self.place + step < self.line.bounds[1] else -step
+            sketch = family.sketch(self.point(self.place), part, sharp=True)
+            rise = sketch.rise(family.event(self.point(self.place + step), part))
+            self.line.slope = rise / step if sketch.telling and rise else self.line.slope
 
-    def checked(
-        self, target_cov: float, slack: float
-    ) -> Generator[Estimate, None, tuple[Estimate, bool]]:
-        """The last estimate, and whether its pf is as wanted, within its error or a ``slack``."""
-        readings = self.readings
-        readings.taken, cov = [], target_cov if self.family.sketchable else _ROUGH_COV
-        for tries in range(1, _MOST_ESTIMATES + 1):
-            estimate = yield from self.family.estimates(self.point(self.place), self.part, cov)
-            readings.add(self.place, index_of(estimate))
-            miss = abs(index_of(estimate) - readings.wanted) * float(hazard(readings.wanted))
-            onwards = readings.next_place()
-            stuck = onwards == self.place or tries >= _MOST_ESTIMATES - 1
-            if cov <= target_cov and (
-                (near := miss <= max(slack, 1.5 * (estimate.cov or 0))) or stuck
-            ):
-                return estimate, near
-            cov = target_cov if stuck or miss < 1.5 else max(_ROUGH_COV, target_cov)
-            self.place = onwards
-        raise AssertionError("the last try returns")
-
-    def _on_surrogate(self, tolerance: float) -> Sketch:
-        readings, readings.taken = self.readings, []
-        for tries in range(1, _MOST_SKETCHES + 1):
-            sketch = self.family.sketch(
-                self.point(self.place), self.part, sharp=tolerance < _ROUGHLY
-            )
-            readings.add(self.place, sketch.beta)
-            onwards = readings.next_place()
-            met = abs(sketch.beta - readings.wanted) < tolerance
-            if met or tries == _MOST_SKETCHES or math.isclose(onwards, self.place):
+    def find(self) -> Steps[Reading]:
+        """The reading that hits the aim, or else the one that is safe by least, or the nearest."""
+        line, aim, smooth = self.line, self.line.aim, self.family.smooth
+        places = (line.next_places() if line.taken else []) or [self.place]
+        for tries in range(_MOST_ESTIMATES):
+            misled = bool(line.taken) and (not places or abs(line.excess(line.nearest)) > _MISLED)
+            if self.scan and not self._scanned and (misled or tries > 2 or not smooth):
+                self._scanned = True
+                yield from self.read(sorted({*self.scan, self.place} - line.taken.keys()), COARSE)
+            elif places:
+                far = abs(line.excess(line.nearest)) > 0.5 if line.taken else not smooth
+                coarse = (far or len(places) > 1) and places[0] not in line.taken
+                yield from self.read(places, COARSE if coarse else 0)
+                if aim.hit(line.taken[places[0]]):
+                    self.place = places[0]
+                    return line.taken[self.place]
+            else:
                 break
-            self.place = onwards
-        return sketch
+            places = line.next_places()
+        return (yield from self._best())
+
+    def read(self, places: Sequence[float], target_cov: float) -> Steps[None]:
+        aim = self.line.aim
+        readings = yield from self.family.read(
+            [*map(self.point, places)], aim.targets, max(target_cov, aim.target_cov)
+        )
+        for place, reading in zip(places, readings, strict=True):
+            aim.note(reading)
+            self.line.add(place, reading)
+
+    def _best(self) -> Steps[Reading]:
+        line, aim = self.line, self.line.aim
+        while True:
+            safe = [p for p in line.taken if line.excess(p) >= 0 or aim.met(line.taken[p])]
+            safe = [p for p in safe if p in (line.bracket or ())] or safe
+            self.place = min(safe, key=line.excess) if safe else max(line.taken, key=line.excess)
+            if aim.precise(line.taken[self.place]):
+                return line.taken[self.place]
+            yield from self.read([self.place], 0)
+
+    def _on_surrogate(self, tolerance: float, scan: Sequence[float]) -> Reading:
+        line, places = Line(self.line.aim, self.line.bounds, self.line.slope), scan or [self.place]
+        for _ in range(_MOST_SKETCHES):
+            for place in places:
+                point, sharp = self.point(place), tolerance < _ROUGHLY
+                line.add(place, self.family.sketched(point, line.aim.targets, sharp=sharp))
+            if abs(line.excess(line.nearest)) < tolerance or not (places := line.next_places()):
+                break
+        self.place, self.line.slope = line.nearest, line.slope
+        return line.taken[self.place]

@@ -21,7 +21,8 @@ class Estimator(nn.Module):
         needs_order: Whether it must refuse a Choice or a Seed, along which it would move or
             interpolate as if that were a number.
         serves_seeds: Whether it can reach its target where a Seed makes the margin random.
-        serves_evidence: Whether it can make pf conditional on a problem's ``given``.
+        serves_evidence: Whether it makes pf conditional on a problem's ``given`` by itself. If not,
+            it is run twice: for the evidence, and for failure together with it.
         max_dim: The most dimensions that it can serve, if it has a limit.
     """
 
@@ -35,6 +36,10 @@ class Estimator(nn.Module):
     def forward(self, run: Run) -> Iterator[Estimate]:
         """Yield an estimate whenever there is a better one: the run may end at any model call."""
         raise NotImplementedError
+
+    def _underlying(self) -> "Estimator":
+        """The method whose needs and limits count, if this one only runs another."""
+        return self
 
     def extra_repr(self) -> str:
         return describe_settings(self)

@@ -63,7 +63,7 @@ class Execution:
         data: Any = None,
         batch: int | None = None,
     ) -> None:
-        _check_fit(problem, estimator)
+        _check_fit(problem, estimator._underlying())
         self._estimator = estimator
         self._callbacks = [as_callback(callback) for callback in callbacks]
         if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
@@ -83,7 +83,7 @@ class Execution:
             max_calls=max_calls,
             batch=batch,
             callbacks=self._callbacks,
-            needs_values=estimator.needs_values,
+            needs_values=estimator._underlying().needs_values,
             workers=self._workers,
             journal=self._journal,
             data=earlier,
@@ -144,9 +144,6 @@ def _check_fit(problem: Problem, estimator: Estimator) -> None:
     if not isinstance(problem, Problem):
         hint = " Pass its .problem." if hasattr(problem, "problem") else ""
         raise InputError(f"estimate takes a Problem, not a {type(problem).__name__}.{hint}")
-    if problem.given and not estimator.serves_evidence:
-        name = estimator.name or type(estimator).__name__
-        raise InputError(f"{name} cannot make pf conditional on evidence (given). Use auto.")
     for name, own in problem.inputs.unordered.items():
         if estimator.needs_order or (isinstance(own, Seed) and not estimator.serves_seeds):
             raise InputError(

@@ -1,21 +1,42 @@
 """Builds the question that a study asks, if it asks for more than a probability."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import torch
+
 from torchrel.errors import InputError
+from torchrel.methods.auto import Auto
 from torchrel.problem.formula import Formula
-from torchrel.questions.answers import Question
+from torchrel.questions.aim import read_targets
+from torchrel.questions.bounds import BoundsQuestion
 from torchrel.questions.curve import CurveQuestion
-from torchrel.questions.design import DesignQuestion, read_targets
+from torchrel.questions.design import DesignQuestion
+from torchrel.questions.family import Part
 from torchrel.questions.quantile import QuantileQuestion
-from torchrel.runtime.results.target import target_pf
+from torchrel.questions.question import Question
+from torchrel.questions.slope import SlopeQuestion
+from torchrel.questions.verification import VerifyQuestion
+from torchrel.runtime.estimator import Estimator
 from torchrel.study.config import Schema, checked, number
+
+#: The keys of a study that ask a question.
+QUESTIONS = ("quantile", "curve", "design", "bounds", "slope")
 
 
 class _Target(Schema):
-    pf: float | None = None
-    beta: float | None = None
+    pf: Any = None
+    beta: Any = None
+
+    def read(self, default: dict[Part, float]) -> dict[Part, float]:
+        if self.pf is None and self.beta is None and default:
+            return default
+        return read_targets(_numbers(self.pf), _numbers(self.beta))
+
+
+class _Quantile(_Target):
+    of: str | None = None
 
 
 class _Curve(Schema):
@@ -24,38 +45,91 @@ class _Curve(Schema):
     fragility: bool = False
 
 
-class _Design(Schema):
-    bounds: dict[str, list[Any]]
-    pf: Any = None
-    beta: Any = None
-    cost: str | None = None
+class _Design(_Target):
+    bounds: dict[str, list[Any]] = {}  # noqa: RUF012
+    choices: dict[str, list[Any]] = {}  # noqa: RUF012
+    cost: str | float | None = None
+    constraints: list[str] | str = []  # noqa: RUF012
+    failure_cost: Any = None
+
+
+class _Slope(Schema):
+    parameter: str
+    step: Any = None
+
+
+def build_targets(config: Any) -> dict[Part, float]:
+    """Each component's pf, or the whole's under None."""
+    return {} if config is None else checked(_Target, config, "target").read({})
 
 
 def build_target(config: Any) -> float | None:
-    return None if config is None else target_pf(**checked(_Target, config, "target").model_dump())
+    if (targets := build_targets(config)).keys() - {None}:
+        raise InputError("A sweep has one target. Check each component's with `torchrel run`.")
+    return targets.get(None)
 
 
-def build_question(asked: dict[str, Any], target: float | None, target_cov: float) -> Question:
-    """``asked`` has one of the keys quantile, curve and design. ``target`` is the default."""
+def build_question(
+    asked: dict[str, Any], targets: dict[Part, float], method: Estimator
+) -> Question | None:
+    """``asked`` has the study's keys among ``QUESTIONS``. ``targets`` are the default."""
     if len(asked) > 1:
         raise InputError(f"A study asks one question, not {' and '.join(asked)}. Write two.")
+    target_cov = method.target_cov if isinstance(method, Auto) else 0.05
+    if not asked:
+        return VerifyQuestion(targets, target_cov, method) if targets.keys() - {None} else None
     ((kind, config),) = asked.items()
-    if kind == "quantile":
-        own = checked(_Target, config, kind)
-        return QuantileQuestion(
-            target_pf(own.pf or (None if own.beta else target), own.beta), target_cov
-        )
     if kind == "curve":
         curve = checked(_Curve, config, kind)
         values = [number(value, "A value") for value in curve.values]
-        return CurveQuestion(curve.parameter, values, target_cov, fragility=curve.fragility)
-    design = checked(_Design, config, kind)
-    bounds = {
-        name: [number(b, f"A bound of {name}") for b in own] for name, own in design.bounds.items()
+        return CurveQuestion(curve.parameter, values, target_cov, method, fragility=curve.fragility)
+    if not isinstance(method, Auto):
+        raise InputError(f"The question {kind} is answered by auto. Leave method out.")
+    if kind == "quantile":
+        quantile = checked(_Quantile, config, kind)
+        if (pf := quantile.read(targets).get(None)) is None:
+            raise InputError("A quantile has one target. Name a component with of.")
+        return QuantileQuestion(pf, target_cov, quantile.of)
+    if kind == "bounds":
+        return BoundsQuestion(_lists(config, "A bound"), target_cov)
+    if kind == "slope":
+        slope = checked(_Slope, config, kind)
+        step = None if slope.step is None else number(slope.step, "step")
+        return SlopeQuestion(slope.parameter, target_cov, step)
+    return _design(checked(_Design, config, kind), targets, target_cov)
+
+
+def _design(design: _Design, targets: dict[Part, float], target_cov: float) -> Question:
+    names, penalty = [*design.bounds, *design.choices], design.failure_cost
+    free = penalty is not None and not targets and design.pf is None and design.beta is None
+    texts = [design.constraints] if isinstance(design.constraints, str) else design.constraints
+    return DesignQuestion(
+        _lists(design.bounds, "A bound"),
+        {} if free else design.read(targets),
+        None if design.cost is None else _function(str(design.cost), names),
+        target_cov,
+        _lists(design.choices, "A choice"),
+        [_function(_as_margin(text), names) for text in texts],
+        None if penalty is None else number(penalty, "failure_cost"),
+    )
+
+
+def _lists(config: Any, what: str) -> Any:
+    """What is of the wrong shape is left for the question to refuse."""
+    if not isinstance(config, dict):
+        return config
+    return {
+        name: [number(v, f"{what} of {name}") for v in own] if isinstance(own, list) else own
+        for name, own in config.items()
     }
-    pf = target if design.pf is design.beta is None else _numbers(design.pf)
-    cost = None if design.cost is None else _cost(Formula(design.cost, bounds))
-    return DesignQuestion(bounds, read_targets(pf, _numbers(design.beta)), cost, target_cov)
+
+
+def _as_margin(constraint: str) -> str:
+    """``a <= b`` as ``b - a``, which says how near it is to breaking."""
+    match re.split(r"(<=?|>=?)", constraint):
+        case [left, sign, right] if left.count("(") == left.count(")"):
+            return f"({left}) - ({right})" if ">" in sign else f"({right}) - ({left})"
+    return constraint
 
 
 def _numbers(targets: Any) -> Any:
@@ -64,5 +138,12 @@ def _numbers(targets: Any) -> Any:
     return None if targets is None else number(targets, "The target")
 
 
-def _cost(formula: Formula) -> Callable[..., float]:
-    return lambda **parameters: float(formula(**parameters))
+def _function(text: str, names: Iterable[str]) -> Callable[..., float]:
+    formula = Formula(text, names)
+
+    def value(**parameters: float) -> float:
+        if (found := formula(**parameters)).dtype == torch.bool:
+            raise InputError(f"{text!r} is no number. Write each comparison as one constraint.")
+        return float(found)
+
+    return value

@@ -6,10 +6,10 @@ from typing import Any
 
 from torchrel.driver import estimate
 from torchrel.errors import InputError
-from torchrel.methods.auto import Auto
+from torchrel.estimators.events import serving
 from torchrel.options import count
 from torchrel.problem.problem import Problem
-from torchrel.questions.answers import Question
+from torchrel.questions.question import Question
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.execution import Execution
 from torchrel.runtime.results.result import Result
@@ -17,7 +17,7 @@ from torchrel.study.config import Schema, checked, path_in
 from torchrel.study.executor import check_executor, open_executor
 from torchrel.study.method import build_method
 from torchrel.study.problems import build_problem
-from torchrel.study.questions import build_question, build_target
+from torchrel.study.questions import QUESTIONS, build_question, build_targets
 
 
 class _Settings(Schema):
@@ -37,6 +37,8 @@ class _Settings(Schema):
     quantile: Any = None
     curve: Any = None
     design: Any = None
+    bounds: Any = None
+    slope: Any = None
 
 
 @dataclass(frozen=True)
@@ -64,19 +66,17 @@ class Study:
             count("batch", settings.batch)
         estimator = build_method(settings.method, folder)
         problem, reference = build_problem(settings.problem, folder)
-        target, question = build_target(settings.target), None
-        if asked := settings.model_dump(include={"quantile", "curve", "design"}, exclude_none=True):
-            if not isinstance(estimator, Auto):
-                raise InputError(f"A {next(iter(asked))} is answered by auto. Leave method out.")
-            question = build_question(asked, target, estimator.target_cov)
-            question.check(problem)
+        targets = build_targets(settings.target)
+        asked = settings.model_dump(include={*QUESTIONS}, exclude_none=True)
+        if question := build_question(asked, targets, estimator):
+            question.check(problem := question.posed(problem))
         return Study(
             problem,
             None if asked else reference,
             estimator,
             settings,
             folder.resolve(),
-            target,
+            targets.get(None),
             question,
         )
 
@@ -97,7 +97,9 @@ class Study:
             "journal": self.needed_journal(),
             "progress": False,
         }
-        execution = Execution(self.problem, self.question or self.estimator, **own)
+        execution = Execution(
+            self.problem, serving(self.problem, self.question or self.estimator), **own
+        )
         execution.run.caller.by_hand = True
         return execution.finish()
 

@@ -1,6 +1,6 @@
 """A probability of failure that must not be exceeded, and whether a result meets it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from scipy import special
@@ -22,6 +22,11 @@ def read_target(target: Any) -> float | None:
     """From ``{"pf": ...}`` or ``{"beta": ...}``, or None for no target."""
     if target is not None and not (isinstance(target, Mapping) and {*target} <= {"pf", "beta"}):
         raise InputError(f"A target is {{pf: 1e-5}} or {{beta: 3.8}}, not {target!r}.")
+    if target and any(isinstance(value, Mapping) for value in target.values()):
+        raise InputError(
+            "Each component needs an estimate of its own, which one run does not give. Ask "
+            "torchrel.verify with these targets, and report its answer."
+        )
     return None if target is None else target_pf(**target)
 
 
@@ -37,14 +42,23 @@ def meets(interval: tuple[float, float], target: float) -> bool | None:
 
 def judgement(result: Record, target: float) -> tuple[bool | None, str]:
     """Whether the target is met, or None if that is open, and a sentence that says why."""
-    if result.interval() == (0, 1):
-        side = "under" if 0 < result.pf <= target else "not under"
+    clean = result.status == Status.CONVERGED and not result.warnings
+    return judged(result.pf, result.interval(), target, clean=clean)
+
+
+def judged(
+    pf: float, interval: Sequence[float], target: float, *, clean: bool
+) -> tuple[bool | None, str]:
+    """``judgement`` of one estimate, which is ``clean`` if it converged with no warning."""
+    low, high = interval
+    if (low, high) == (0, 1):
+        side = "under" if 0 < pf <= target else "not under"
         return None, f"Undecided: the estimate is {side} the target, but it has no interval."
-    match meets(result.interval(), target):
+    match meets((low, high), target):
         case None:
             return None, "Undecided: the target lies within the 95% interval. Lower target_cov."
         case False:
             return False, "Not met: the whole 95% interval lies above the target."
-    if result.status != Status.CONVERGED or result.warnings:
+    if not clean:
         return None, "Undecided: the interval lies under the target, but the run has doubts."
     return True, "Met: the whole 95% interval lies under the target."

@@ -1,0 +1,99 @@
+"""Targets, and how far to their safe side a design must aim for an estimate to show them met."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torchrel import options
+from torchrel.problem.problem import Problem
+from torchrel.problem.systems import System
+from torchrel.questions.family import Part, Reading, index_of, interval_of
+from torchrel.runtime.results.target import target_pf
+
+Targets = float | Mapping[str, float] | None
+
+# In CoVs under the target. At about 2, the whole 95% interval is under it.
+_AIMED, _WASTEFUL = 3.0, 4.5
+# A good surrogate's check ends with about this share of the CoV that was asked for.
+_USUAL_SHARE = 0.55
+_TIGHTENING = 4
+
+
+def read_targets(pf: Targets, beta: Targets) -> dict[Part, float]:
+    """Each component's pf, or the whole's under None."""
+    if isinstance(pf, Mapping) and pf and beta is None:
+        return {part: target_pf(pf=value) for part, value in pf.items()}
+    if isinstance(beta, Mapping) and beta and pf is None:
+        return {part: target_pf(beta=value) for part, value in beta.items()}
+    return {None: target_pf(pf, beta)}
+
+
+def check_parts(problem: Problem, parts: Any) -> None:
+    if isinstance(system := problem.limit_state, System):
+        for part in set(parts) - {None}:
+            options.one_of("component", part, dict(system.named()))
+
+
+@dataclass
+class Aim:
+    """Attributes:
+    target_cov: That of an estimate which decides. A reading with a larger one is coarse.
+    """
+
+    targets: dict[Part, float]
+    target_cov: float
+
+    def __post_init__(self) -> None:
+        self._covs = dict.fromkeys(self.targets, _USUAL_SHARE * self.target_cov)
+        self._tightened = False
+
+    def wanted(self, part: Part) -> float:
+        """The index to aim for."""
+        return index_of(self.targets[part] * math.exp(-_AIMED * self._covs[part]))
+
+    def binding(self, reading: Reading) -> Part:
+        return min(self.targets, key=lambda part: reading.betas[part] - self.wanted(part))
+
+    def excess(self, reading: Reading) -> float:
+        """How far the indices lie above the aim, at the least."""
+        return min((reading.betas[p] - self.wanted(p) for p in self.targets), default=math.inf)
+
+    def precise(self, reading: Reading) -> bool:
+        return reading.target_cov <= self.target_cov
+
+    def met(self, reading: Reading) -> bool:
+        """Whether every interval lies under its target. A part that never failed has met it."""
+        found = reading.estimates
+        return self.precise(reading) and all(
+            not found[part].pf or interval_of(found[part])[1] <= target
+            for part, target in self.targets.items()
+        )
+
+    def missed(self, reading: Reading) -> bool:
+        """Whether some interval lies over its target."""
+        return any(interval_of(reading.estimates[p])[0] > pf for p, pf in self.targets.items())
+
+    def wasteful(self, reading: Reading, part: Part) -> bool:
+        return reading.betas[part] > index_of(
+            self.targets[part] * math.exp(-_WASTEFUL * self._covs[part])
+        )
+
+    def hit(self, reading: Reading) -> bool:
+        """Whether the targets are met, and one of them narrowly."""
+        return self.met(reading) and not self.wasteful(reading, self.binding(reading))
+
+    def note(self, reading: Reading) -> None:
+        """Learn the CoV that estimates near the targets come out with."""
+        for part in self.targets if self.precise(reading) else ():
+            if abs(reading.betas[part] - self.wanted(part)) < 0.5:
+                cov = reading.estimates[part].cov or self._covs[part]
+                self._covs[part] = min(cov, 2 * self.target_cov)
+
+    def tighten(self) -> bool:
+        """Ask for sharper estimates, where these cannot decide. Returns False the second time."""
+        if self._tightened:
+            return False
+        self.target_cov, self._tightened = self.target_cov / _TIGHTENING, True
+        self._covs = {part: cov / _TIGHTENING for part, cov in self._covs.items()}
+        return True

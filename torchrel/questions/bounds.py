@@ -1,0 +1,79 @@
+"""The least and the greatest probability of failure, over parameters known only within ranges."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchrel.problem.problem import Problem
+from torchrel.questions.aim import Aim
+from torchrel.questions.answers import Bounds
+from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up
+from torchrel.questions.optimum import Optimum
+from torchrel.questions.parameters import Space, read_ranges
+from torchrel.questions.question import Question
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+
+# The points of a scan, by the surrogate and by true estimates, and the calls of a survey at each.
+_SKETCHED, _ESTIMATED, _SURVEY_CALLS = 25, 9, 6
+# Both ends may miss, so each interval is wider than their 95% together.
+_LEVEL = 0.95**0.5
+
+
+def bounds(
+    problem: Problem,
+    ranges: Mapping[str, tuple[float, float]],
+    *,
+    target_cov: float = 0.05,
+    **run: Any,
+) -> Bounds:
+    """The least and the greatest pf over a box of up to ten parameters. Either may lie inside it.
+
+    Args:
+        ranges: Each parameter's lowest and highest value, such as ``{"load.mean": (90, 110)}``.
+        target_cov: That of the pf at each end.
+        run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
+    """
+    return Bounds(BoundsQuestion(ranges, target_cov).ask(problem, run))
+
+
+class BoundsQuestion(Question):
+    name = "bounds"
+
+    def __init__(self, ranges: Any, target_cov: float) -> None:
+        super().__init__(Space(read_ranges(ranges)), target_cov)
+        self.ranges = self.space.ranges
+
+    def blank(self) -> dict[str, Any]:
+        return {"low": None, "high": None}
+
+    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+        family, aim, taken = Family(run, self.space), Aim({}, self.target_cov), list[Reading]()
+        ends = {
+            "high": Optimum(family, lambda reading: reading.betas[None], aim, True, taken),
+            "low": Optimum(family, lambda reading: -reading.betas[None], aim, True, taken),
+        }
+
+        def note(readings: list[Reading]) -> None:
+            if known := [r for r in (*taken, *readings) if r.estimates[None].pf]:
+                answer.update({end: _stored(min(known, key=ends[end].merit)) for end in ends})
+
+        family.watch, points = note, self.space.scan(_SKETCHED)
+        family.survey(points, [None], _SURVEY_CALLS * len(points))
+        if family.smooth:
+            scan = [family.sketched(point, [None]) for point in points]
+        else:
+            count = max(_ESTIMATED, min(2 ** len(self.ranges) + 1, _SKETCHED))
+            scan = yield from ends["high"].scan(self.space.scan(count))
+        found = {}
+        for end, optimum in ends.items():
+            found[end] = yield from optimum.find(scan)
+        # The search for one end may have passed the other, where pf hardly changes.
+        high, low = sorted(found.values(), key=lambda reading: reading.betas[None])
+        answer.update(low=_stored(low), high=_stored(high))
+        labelled = {"The greatest": high.estimates[None], "The least": low.estimates[None]}
+        return summed_up(high.estimates[None], labelled)
+
+
+def _stored(reading: Reading) -> dict[str, Any]:
+    estimate = reading.estimates[None]
+    return {"pf": estimate.pf, "at": reading.point, "interval": interval_of(estimate, _LEVEL)}

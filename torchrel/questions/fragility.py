@@ -1,0 +1,48 @@
+"""The lognormal that follows a curve, and whether any does."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+# The body of a curve lies this far from 0 and 1. With none, its highest so many decades stand in.
+_BODY, _DECADES = 0.01, 3
+# A fit follows a point if it is within this factor of its band, and within this much.
+_FACTOR, _DIFFERENCE = 2.0, 0.05
+
+
+class Fragility(NamedTuple):
+    """``pf = Phi(log(value / median) / dispersion)``. A falling curve's dispersion is negative."""
+
+    median: float
+    dispersion: float
+
+
+def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility, str] | None:
+    """The fit to a curve's columns and any doubt about it, or None if they allow no fit."""
+    values, pf, low, high = (np.array(curve[k], float) for k in ("values", "pf", "low", "high"))
+    usable = (pf > 0) & (pf < 1 - _BODY)
+    if values.min() <= 0 or len(np.unique(values[usable])) < 2:
+        return None
+    highest = usable & (pf > pf[usable].max() / 10**_DECADES)
+    sets = (usable & (pf > _BODY), highest, usable)
+    rows = next(rows for rows in sets if len(np.unique(values[rows])) > 1)
+    scores = special.ndtri(pf[rows])
+    # In the body the least squares are those of pf. A far tail would pull the median away.
+    weights = np.exp(-(scores**2) / 2)
+    weights = weights if rows is sets[0] else np.minimum(weights / pf[rows], 2)
+    slope, intercept = np.polyfit(np.log(values[rows]), scores, 1, w=weights)
+    if abs(intercept) >= 700 * abs(slope):  # it is level
+        return None
+    fitted = special.ndtr(intercept + slope * np.log(values))
+    off = (fitted < np.maximum(low / _FACTOR, low - _DIFFERENCE)) | (
+        fitted > np.minimum(high * _FACTOR, high + _DIFFERENCE)
+    )
+    worst = np.where(off, np.maximum(pf, fitted), -1).argmax()
+    doubt = (
+        f"No lognormal follows this curve: at {values[worst]:g} the fit gives {fitted[worst]:.2g}, "
+        f"and the curve {pf[worst]:.2g}. Use the curve's own values there."
+    )
+    return Fragility(math.exp(-intercept / slope), float(1 / slope)), doubt if off.any() else ""

@@ -1,0 +1,207 @@
+"""A question's parameters: their ranges, the points that they allow, and functions of them."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchrel import options
+from torchrel.errors import InputError
+from torchrel.numerics import draws
+from torchrel.problem.model import Model
+from torchrel.problem.problem import Problem
+from torchrel.problem.systems import Interval
+
+Point = dict[str, float]
+OfPoint = Callable[[Point], float]
+
+_MOST_PARAMETERS, _MOST_VALUES = 10, 1000
+# So many points are tried against the constraints.
+_CANDIDATES = 4096
+
+
+@dataclass(frozen=True)
+class Range:
+    """A parameter's bounds, and its only values if they are ``listed``.
+
+    It is scaled by its logarithm if it is positive, as sizes are.
+    """
+
+    low: float
+    high: float
+    listed: tuple[float, ...] = ()
+
+    @staticmethod
+    def between(name: str, bounds: Any) -> "Range":
+        if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2):
+            raise InputError(f"The bounds of {name} are two numbers, (low, high), not {bounds!r}.")
+        low, high = (options.number(f"A bound of {name}", bound) for bound in bounds)
+        if low >= high:
+            raise InputError(
+                f"The low bound of {name} ({low:g}) must be less than its high ({high:g})."
+            )
+        return Range(low, high)
+
+    @staticmethod
+    def among(values: Iterable[float]) -> "Range":
+        listed = tuple(sorted(set(values)))
+        return Range(listed[0], listed[-1], listed)
+
+    def share(self, value: float) -> float:
+        if self.low == self.high:
+            return 0.5
+        if self.low <= 0:
+            return (value - self.low) / (self.high - self.low)
+        return math.log(max(value, 1e-3 * self.low) / self.low) / math.log(self.high / self.low)
+
+    def value(self, share: float) -> float:
+        if self.listed:
+            return min(self.listed, key=lambda value: abs(self.share(value) - share))
+        if not 0 < share < 1:
+            return self.high if share > 0 else self.low
+        if self.low <= 0:
+            return self.low + share * (self.high - self.low)
+        return float(self.low * (self.high / self.low) ** share)
+
+
+@dataclass(frozen=True)
+class Space:
+    """The points within some ranges at which no constraint is negative.
+
+    A *place* is a point as shares of the ranges.
+    """
+
+    ranges: Mapping[str, Range]
+    constraints: Sequence[OfPoint] = ()
+
+    def point(self, place: Iterable[float]) -> Point:
+        pairs = zip(self.ranges.items(), place, strict=True)
+        return {name: own.value(float(share)) for (name, own), share in pairs}
+
+    def place(self, point: Point) -> Any:
+        return np.array([own.share(point[name]) for name, own in self.ranges.items()])
+
+    def allows(self, point: Point) -> bool:
+        return all(constraint(point) >= 0 for constraint in self.constraints)
+
+    @property
+    def centre(self) -> Point:
+        return self.spread(1)[0]
+
+    def spread(self, count: int) -> list[Point]:
+        """From the centre on, ever more densely. Where few values are listed, points recur."""
+        return [self._filling[i % len(self._filling)] for i in range(count)]
+
+    def scan(self, count: int) -> list[Point]:
+        """At most so many, that reach the bounds: a grid, or where that is too large, a spread."""
+        size = len(self.ranges)
+        levels = np.linspace(0, 1, int(count ** (1 / size) + 1e-9))
+        grid = map(self.point, product(levels, repeat=size)) if len(levels) > 1 else ()
+        points = [*filter(self.allows, grid), *self.spread(count)]
+        return distinct(points)[:count]
+
+    def combinations(self) -> list[Point]:
+        """Every allowed point, where all the values are listed."""
+        rows = product(*(own.listed for own in self.ranges.values()))
+        return [*filter(self.allows, (dict(zip(self.ranges, row, strict=True)) for row in rows))]
+
+    def check(self, problem: Problem) -> None:
+        """Refuse, before any call, a name or a value that the problem cannot take."""
+        if not isinstance(problem, Problem):
+            hint = " Pass its .problem." if hasattr(problem, "problem") else ""
+            raise InputError(f"A question takes a Problem, not a {type(problem).__name__}.{hint}")
+        for name, own in self.ranges.items():
+            if is_threshold(problem, name) and isinstance(problem.limit_state, Interval):
+                raise InputError("between has no threshold to vary. Use a plain limit state.")
+            for value in (own.low, own.high):
+                problem.varied({name: value})
+        if not self._filling:
+            raise InputError(
+                "No values within the bounds were found that meet the constraints. Each must be at "
+                "least 0, and leave some room: write an equality into the model."
+            )
+
+    @cached_property
+    def _filling(self) -> list[Point]:
+        if not self.ranges:
+            return [{}]
+        sequence = draws.Sobol(torch.Generator("cpu").manual_seed(0), len(self.ranges))
+        places = sequence.uniform(_CANDIDATES if self.constraints else 128).tolist()
+        return distinct(filter(self.allows, map(self.point, [[0.5] * len(places[0]), *places])))
+
+
+def distinct(points: Iterable[Point]) -> list[Point]:
+    return [*{tuple(point.values()): point for point in points}.values()]
+
+
+def describe(point: Point) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in point.items())
+
+
+def is_threshold(problem: Problem, name: str) -> bool:
+    return name == "threshold" and name not in problem.inputs.constants
+
+
+def read_values(what: str, values: Any) -> list[float]:
+    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
+    numbers = [options.number(f"Each of {what}", value) for value in listed]
+    if not 0 < len(numbers) <= _MOST_VALUES:
+        raise InputError(f"{what} must list 1 to {_MOST_VALUES} numbers, not {values!r}.")
+    return numbers
+
+
+def read_ranges(bounds: Any, choices: Any = None) -> dict[str, Range]:
+    """Those of ``bounds``, and then those of ``choices``."""
+    bounds, choices = ({} if given is None else given for given in (bounds, choices))
+    if not isinstance(choices, Mapping):
+        raise InputError(f'choices is a dict, such as {{"size": [10, 12, 16]}}, not {choices!r}.')
+    if not isinstance(bounds, Mapping) or not 0 < len(bounds) + len(choices) <= _MOST_PARAMETERS:
+        raise InputError(
+            f'bounds must hold 1 to {_MOST_PARAMETERS} parameters, as {{"size": (1, 4)}}.'
+        )
+    for name in bounds.keys() & choices.keys():
+        raise InputError(f"{name} has both bounds and choices. Leave one out.")
+    return {name: Range.between(name, own) for name, own in bounds.items()} | {
+        name: Range.among(read_values(f"the choices of {name}", own))
+        for name, own in choices.items()
+    }
+
+
+def of_point(what: str, function: Any, ranges: Mapping[str, Range]) -> OfPoint:
+    """A user's function of the parameters, tried once so that a fault shows before any call.
+
+    It takes them by name, or else in order, or else as one dict.
+    """
+    try:
+        taken = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a function of the parameters, not {function!r}."
+        ) from None
+    takes_any = isinstance(function, Model) or any(p.kind is p.VAR_KEYWORD for p in taken.values())
+    named = ranges.keys() if takes_any else ranges.keys() & taken.keys()
+    ways: list[Callable[[Point], Any]] = [lambda point: function(*point.values())]
+    if takes_any or all(name in ranges or p.default is not p.empty for name, p in taken.items()):
+        ways = [lambda point: function(**{name: point[name] for name in named})]
+    elif len(taken) == 1:
+        ways.append(lambda point: function(dict(point)))
+
+    def at(point: Point) -> float:
+        for way in ways:
+            try:
+                return options.number(f"The value of {what}", float(way(point)))
+            except Exception as error:
+                cause = error
+        raise InputError(
+            f"{what} must take {', '.join(ranges)} and give a number, but at {describe(point)} it "
+            f"raised {cause!r}."
+        ) from cause
+
+    at({name: own.value(0.5) for name, own in ranges.items()})
+    return at

@@ -1,0 +1,78 @@
+"""What the questions have in common: each runs as a method does."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from torchrel import options
+from torchrel.driver import Result, estimate
+from torchrel.estimators.events import serving
+from torchrel.methods.auto import Auto
+from torchrel.problem.problem import Problem
+from torchrel.questions.answers import VERSION
+from torchrel.questions.family import Steps
+from torchrel.questions.parameters import Space
+from torchrel.registry import as_estimator
+from torchrel.runtime.estimate import Estimate, problem_of
+from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.execution import RUN_ARGUMENTS
+from torchrel.runtime.run import Run
+
+
+class Question(Estimator):
+    """Each of its estimates carries the answer so far, since a run may end after any call.
+
+    Attributes:
+        method: What makes each estimate, or None for the default method's loop.
+    """
+
+    serves_evidence = True
+
+    def __init__(self, space: Space, target_cov: float, method: str | Estimator = "auto") -> None:
+        super().__init__()
+        self.space, self.target_cov = space, options.positive("target_cov", target_cov)
+        own = as_estimator(method, {})
+        if isinstance(method, str) and hasattr(own, "target_cov"):
+            own = as_estimator(method, {"target_cov": target_cov})
+        if isinstance(own, Auto):
+            self.target_cov = own.target_cov
+        self.method = None if isinstance(own, Auto) and own.surrogate is None else own
+
+    def posed(self, problem: Problem) -> Problem:
+        """The problem that it runs on."""
+        return problem
+
+    def check(self, problem: Problem) -> None:
+        """Refuse what cannot be asked of a problem, before any call."""
+        self.space.check(problem)
+        serving(problem, self._underlying())
+
+    def blank(self) -> dict[str, Any]:
+        """The answer before anything is known."""
+        raise NotImplementedError
+
+    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+        """Estimates on the way, with ``answer`` kept up to date, and in the end the final one."""
+        raise NotImplementedError
+
+    def forward(self, run: Run) -> Iterator[Estimate]:
+        answer = {"kind": self.name, "version": VERSION, **self.blank()}
+        steps, latest = self.solve(run, answer), Estimate(0.0)
+        try:
+            while True:
+                details = latest.details | {"answer": dict(answer)}
+                yield replace(latest, converged=False, details=details)
+                latest = next(steps)
+        except StopIteration as end:
+            final = replace(end.value, details=end.value.details | {"answer": answer})
+        run.try_medians(problem_of(final, run.problem))
+        yield final
+
+    def ask(self, problem: Problem, run_arguments: dict[str, Any]) -> Result:
+        for key in run_arguments:
+            options.one_of(f"argument of {self.name}:", key, [*RUN_ARGUMENTS, "target_cov"])
+        self.check(problem := self.posed(problem))
+        return estimate(problem, self, **run_arguments)
+
+    def _underlying(self) -> Estimator:
+        return self.method or self

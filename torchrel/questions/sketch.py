@@ -1,0 +1,107 @@
+"""What the surrogate alone says of an event. It costs no call, and only chooses where to look."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.candidates import Fit
+from torchrel.estimators.surrogate.loop import Loop
+from torchrel.estimators.surrogate.plan import Plan
+from torchrel.numerics import draws
+from torchrel.numerics.special import hazard
+from torchrel.runtime.estimate import Estimate
+
+#: Stands for the index of a problem that never fails.
+SAFEST = 12.0
+# A surrogate is worth checking once a CoV of 5% would take fewer calls than this.
+_FEW_CALLS = 40
+_SHARP_COV, _LARGEST_POOL = 0.012, 40_000
+# An error is no surprise if it is under this much of a standard deviation, or share of the margin.
+_SMALL_ERROR = 0.25
+_SURVEY_RADIUS = 5.0
+
+
+@dataclass(frozen=True)
+class Sketch:
+    loop: Loop
+    event: Event
+    fit: Fit | None
+    plan: Plan | None
+    estimate: Estimate
+
+    @staticmethod
+    def of(loop: Loop, event: Event, *, sharp: bool = False) -> "Sketch":
+        target = loop.target(event, 0.05)
+        if (plan := target.sketch()) and sharp:
+            plan.sharpen((_SHARP_COV * plan.pf) ** 2, _LARGEST_POOL)
+        return Sketch(loop, event, target.fit, plan, target.estimate)
+
+    @property
+    def pf(self) -> float:
+        return self.plan.above(0.5) if self.plan else 0.0
+
+    @property
+    def telling(self) -> bool:
+        """Whether failure is neither out of sight nor all but certain."""
+        return special.ndtr(-SAFEST) < self.pf < 0.9
+
+    @property
+    def doubtful(self) -> bool:
+        plan = self.plan if self.telling else None
+        return plan is not None and plan.call_variance > _FEW_CALLS * (0.05 * plan.pf) ** 2
+
+    @property
+    def beta(self) -> float:
+        if self.telling:
+            return -float(special.ndtri(self.pf))
+        cornell = self._cornell(self.fit)
+        return min(cornell, -1.3) if self.pf > 0.5 else max(cornell, SAFEST)
+
+    def rise(self, moved: Event) -> float:
+        """How much the index would rise on a small move to another event, by the same samples."""
+        fit = Sketch.of(self.loop, moved).fit
+        if not (self.plan and self.fit and fit and self.telling):
+            return self._cornell(fit) - self._cornell(self.fit)
+        u, weights = self.plan.pool.u[:6000], self.plan.pool.weights[:6000]
+        margins = self.fit.margin(u)
+        # A soft step, narrow beside the depth of the failures.
+        width = (-margins[margins <= 0]).median().clamp(min=1e-9) / 6
+        before, after = (weights @ (-m / width).sigmoid() for m in (margins, fit.margin(u)))
+        return float((before / after).log().nan_to_num(0.0, 0.0, 0.0)) / float(hazard(self.beta))
+
+    def picks(self, count: int) -> Tensor:
+        """Where a call would teach the most."""
+        assert self.plan is not None
+        return self.plan.pick(count)
+
+    def survey_points(self, count: int) -> Tensor:
+        """Some near the limit state if that is within reach, and the rest far out in any way."""
+        generator, dim = self.event.run.generator, self.event.dim
+        near = (count + 1) // 3 * (self.telling and self.beta < _SURVEY_RADIUS + 1)
+        wide = _SURVEY_RADIUS * draws.directions(generator, count - near, dim)
+        wide = wide if dim < _SURVEY_RADIUS**2 else wide * dim**0.5 / _SURVEY_RADIUS * 1.5
+        return torch.cat([self.picks(near), wide]) if near else wide
+
+    def surprise(self, u: Tensor, g: Tensor) -> float:
+        """Its worst error at some new calls, as a multiple of what would be harmless."""
+        if self.fit is None:
+            return math.inf
+        guess, spread = self.fit.margin(u), self._usual_margins(self.fit).std()
+        harmless = (2 * guess.abs().minimum(g.abs())).maximum(spread) * _SMALL_ERROR
+        errors = ((g - guess).abs() / harmless).where(g.isfinite(), 2.0 * (g * guess < 0))
+        return float(errors.nan_to_num(0.0).max())
+
+    def _usual_margins(self, fit: Fit) -> Tensor:
+        generator = torch.Generator(self.event.run.device).manual_seed(0)
+        return fit.margin(draws.normal(generator, 256, self.event.dim))
+
+    def _cornell(self, fit: Fit | None) -> float:
+        """The margin's mean over its spread, which has a slope where the probability has none."""
+        if fit is None:
+            return 0.0
+        margins = self._usual_margins(fit)
+        return float((margins.mean() / margins.std()).nan_to_num(0.0).clamp(-1e3, 1e3))

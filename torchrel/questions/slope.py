@@ -1,0 +1,97 @@
+"""The derivative of the probability of failure by a parameter, such as a size."""
+
+import math
+from typing import Any
+
+from torchrel import options
+from torchrel.numerics.special import hazard
+from torchrel.problem.problem import Problem
+from torchrel.questions.answers import Slope
+from torchrel.questions.family import Family, Reading, Steps, summed_up, warned
+from torchrel.questions.parameters import Range, Space, describe, is_threshold
+from torchrel.questions.question import Question
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+
+# As shares of the parameter's value, or of 1 if that is 0.
+_FIRST_STEP, _LONGEST_STEP = 0.05, 0.25
+# The index should change by about this either way: far more than its error, and yet little.
+_RISE = 0.2
+_MOST_TRIES = 3
+
+
+def slope(
+    problem: Problem,
+    parameter: str,
+    *,
+    step: float | None = None,
+    target_cov: float = 0.05,
+    **run: Any,
+) -> Slope:
+    """``d pf / d parameter``, from estimates on either side of the problem's own value.
+
+    Args:
+        parameter: A constant's name, a moment such as ``"load.mean"``, or ``"threshold"``.
+        step: How far to either side. If None, as far as changes beta by about 0.2.
+        run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
+    """
+    return Slope(SlopeQuestion(parameter, target_cov, step).ask(problem, run))
+
+
+class SlopeQuestion(Question):
+    name = "slope"
+
+    def __init__(self, parameter: str, target_cov: float, step: float | None = None) -> None:
+        super().__init__(Space({}), target_cov)
+        self.parameter = parameter
+        self.step = None if step is None else options.positive("step", step)
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        self._around(problem)[2].check(problem)
+
+    def blank(self) -> dict[str, Any]:
+        return {"parameter": self.parameter, "value": None, "error": None}
+
+    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+        name, (value, longest, space) = self.parameter, self._around(run.problem)
+        family, step = Family(run, space), self.step or longest * _FIRST_STEP / _LONGEST_STEP
+        if family.sketchable and not self.step:
+            family.learn([family.sketch({name: value})])
+            moved = family.event({name: value + 1e-3 * step})
+            step = _rescaled(step, 1e3 * family.sketch({name: value}).rise(moved), longest)
+        for _ in range(_MOST_TRIES):
+            points = [{name: value + way * step} for way in (0, -1, 1)]
+            readings = yield from family.read(points, [None], self.target_cov)
+            own, below, above = readings
+            rise = (above.betas[None] - below.betas[None]) / 2
+            error = math.hypot(above.error(None), below.error(None)) / 2
+            # The index is far straighter than pf, so it is the index that is differenced.
+            density = own.estimates[None].pf * float(hazard(own.betas[None]))
+            error = math.hypot(error, rise * (own.estimates[None].cov or 0))
+            answer.update(value=-density * rise / step, error=density * error / step, step=step)
+            if self.step or 0.4 < (better := _rescaled(step, rise, longest)) / step < 2.5:
+                break
+            step = better
+        whole = summed_up(
+            own.estimates[None], {describe(r.point): r.estimates[None] for r in readings}
+        )
+        doubt = "The slope differs on the two sides, and this is their mean. Give a shorter step."
+        return warned(whole, doubt) if _bends(*readings) else whole
+
+    def _around(self, problem: Problem) -> tuple[float, float, Space]:
+        """The parameter's value, the longest step, and the range that this spans."""
+        name = self.parameter
+        value = problem.threshold if is_threshold(problem, name) else problem.inputs.parameter(name)
+        longest = self.step or _LONGEST_STEP * (abs(value) or 1.0)
+        return value, longest, Space({name: Range(value - longest, value + longest)})
+
+
+def _rescaled(step: float, rise: float, longest: float) -> float:
+    return min(step * _RISE / max(abs(rise), 1e-9), longest)
+
+
+def _bends(own: Reading, below: Reading, above: Reading) -> bool:
+    left, right = own.betas[None] - below.betas[None], above.betas[None] - own.betas[None]
+    noise = math.hypot(below.error(None), 2 * own.error(None), above.error(None))
+    return abs(right - left) > 3 * noise + 0.2 * abs(right + left)
