@@ -55,7 +55,7 @@ def derivatives(
     """
     problem = check_origin(result, problem)
     if problem.given:
-        raise InputError("Derivatives of a pf that is conditional on evidence need two runs.")
+        raise InputError("Derivatives of a pf that is conditional on evidence need calls. Use slope.")
     if result.cov is None or len(result.samples) < _FEWEST_SAMPLES:
         raise InputError(
             f"Derivatives need a sample of the failure region, and this run of {result.method} has "
@@ -95,8 +95,8 @@ def _columns(inputs: Inputs, names: Iterable[str] | None) -> dict[str, int]:
             raise InputError(f"{name} is a {kind}, and has no mean or spread to differentiate by.")
         if name in inputs.constants:
             raise InputError(
-                f"{name} is a constant, and has no density to differentiate. Give it a "
-                "distribution, or compare two runs."
+                f"{name} is a constant, and has no density to differentiate. Use "
+                f"torchrel.slope(problem, {name!r}), which calls the model."
             )
         if name not in columns:
             raise options.unknown("random input", name, columns)

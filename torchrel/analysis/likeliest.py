@@ -1,9 +1,11 @@
 """The likeliest way to fail: its point in standard normal space, and its processes' histories."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchrel.inputs.process import Process
 from torchrel.numerics.clusters import group_means, tip_of
@@ -12,18 +14,77 @@ from torchrel.runtime.results.result import Result
 
 # A method that knows a mode's most probable point adds it to the samples with no weight.
 _WEIGHTLESS = 1e-20
+# Under this index a mode's failures reach about to the origin.
+_LIKELY = 0.5
+_ENOUGH = 40
+_FEW = "It rests on few samples, so its values are rough. Run form, or estimate it on its own."
+_PRIOR = "Its alphas are measured from the inputs as they were before the evidence."
 
 
-def design_point(result: Result, rows: Tensor) -> Tensor:
-    """The most probable point of some samples, with the items that are commonest among them."""
+class Likeliest(NamedTuple):
+    """A most probable failure, the direction of failure there, and why they may be wrong."""
+
+    u: Tensor
+    direction: Tensor
+    doubt: str = ""
+
+
+def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> Likeliest:
+    """That of some samples, with the items that are commonest among them.
+
+    Args:
+        beta: The reliability index of those samples.
+        given: Whether the result is conditional on evidence.
+    """
     samples = result.samples
     for name in filter(result._items.get, result._items):
         items = result._items_of(name, samples.u)
         rows = rows & (items == items[rows].bincount(samples.weights[rows] + 1e-300).argmax())
     u, weights = samples._placed()[rows], samples.weights[rows]
     nearest = u.norm(dim=1).argmin()
-    point = u[nearest] if weights[nearest] < _WEIGHTLESS or len(u) < 3 else tip_of(u, weights)
-    return point + (samples.u[rows][nearest] - u[nearest])
+    unplaced, known = samples.u[rows][nearest] - u[nearest], weights[nearest] < _WEIGHTLESS
+    few = "" if result.cov is None or _effective(u, weights) >= _ENOUGH else _FEW
+    if posterior := result.details.get("posterior"):
+        point, direction = _given(u, weights, beta, **posterior)
+        return Likeliest(point + unplaced, direction, few)
+    if beta < _LIKELY and result.cov is not None and not given:
+        direction = _fall_of_margin(result, normalize(weights @ u, dim=0), beta)
+        return Likeliest(beta * direction + unplaced, direction, few)
+    point = u[nearest] if known or len(u) < 3 else tip_of(u, weights)
+    doubt = _PRIOR if given else "" if known else few
+    return Likeliest(point + unplaced, math.copysign(1, beta) * (point + unplaced), doubt)
+
+
+def _effective(u: Tensor, weights: Tensor) -> float:
+    """The number of equal samples that these are worth. A chain's repeats count once."""
+    merged = u.sum(1).unique(return_inverse=True)[1].bincount(weights)
+    return float(merged.sum() ** 2 / merged.square().sum())
+
+
+def _given(
+    u: Tensor, weights: Tensor, beta: float, mean: Any, covariance: Any
+) -> tuple[Tensor, Tensor]:
+    """Evidence moves and narrows the inputs, so they are first made standard again."""
+    centre, (variances, axes) = u.new_tensor(mean), torch.linalg.eigh(u.new_tensor(covariance))
+    scales = variances.clamp(min=1e-12).sqrt()
+    z = (u - centre) @ axes / scales
+    alpha = normalize(weights @ z, dim=0)
+    point = beta * alpha if beta < _LIKELY else tip_of(z, weights)
+    stds = u.new_tensor(covariance).diagonal().sqrt()
+    return centre + axes @ (scales * point), stds * (axes @ (alpha / scales))
+
+
+def _fall_of_margin(result: Result, guess: Tensor, beta: float) -> Tensor:
+    """Likely failures surround the origin and show no tip, but the calls nearby show a plane."""
+    u, g = result.evaluations.u, result.evaluations.g
+    u, g = u[g.isfinite()][-5000:], g[g.isfinite()][-5000:]
+    if len(g.unique()) < 5 * len(guess) or result._items:
+        return guess
+    weights = 1 / (1 + (u - beta * guess).square().sum(1, keepdim=True) / len(guess)) ** 2
+    design = torch.cat([u, torch.ones_like(g[:, None])], 1)
+    plane = torch.linalg.pinv(weights * design) @ (weights[:, 0] * g)
+    direction = -normalize(plane[:-1], dim=0)
+    return direction if direction @ guess > 0.8 else guess
 
 
 def likeliest_histories(result: Result, problem: Problem) -> dict[str, dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
+from torchrel.questions.quantile import exceeding
 from torchrel.runtime.results.result import Result
 
 
@@ -10,6 +11,8 @@ def check_origin(result: Result, problem: Problem) -> Problem:
     if not (isinstance(result, Result) and isinstance(problem, Problem)):
         given = f"a {type(result).__name__} and a {type(problem).__name__}"
         raise InputError(f"Give a Result and its Problem, not {given}.")
+    if (output := result.details.get("answer", {}).get("of")) is not None:
+        problem = exceeding(problem, output)
     problem = problem.varied(result.details.get("at", {}) if "answer" in result.details else {})
     u, x = result.samples.u[:20], result.samples.x[:20]
     if problem.inputs.names != result.names or not problem.to_physical(u).allclose(x, 1e-9, 1e-12):

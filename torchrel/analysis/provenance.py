@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torchrel
-from torchrel.analysis.design_values import DesignValues, design_values
+from torchrel.analysis.design_values import DesignValues, ways_to_fail
 from torchrel.analysis.likeliest import likeliest_histories
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.wording import as_written
@@ -61,7 +61,7 @@ class Provenance:
 
     @staticmethod
     def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
-        ways = [] if result is None else [*design_values(result, problem).values()]
+        ways = [] if result is None else ways_to_fail(result, problem)
         modes = 0 if result is None else len(result.modes)
         problem = problem if result is None else check_origin(result, problem)
         histories = {} if result is None else likeliest_histories(result, problem)

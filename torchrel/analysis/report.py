@@ -23,7 +23,7 @@ from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
-from torchrel.questions.answers import Answer, answer_in
+from torchrel.questions.answers import Answer, Bounds, answer_in
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
 from torchrel.runtime.results.target import in_words, judgement, read_target
@@ -93,8 +93,7 @@ def _run_page(
         result=result,
         origin=origin,
         answer=answer and answer.rows(),
-        target=origin.target and in_words(origin.target),
-        judgement=judgement(result, origin.target) if origin.target and not answer else None,
+        verdicts=_verdicts(result, answer, origin.target),
         verdict=verdict(result),
         clean=is_clean(result),
         modes=result.modes[:_MODES_SHOWN],
@@ -124,6 +123,21 @@ def _run_page(
             "exceedance": _picture(plots.exceedance, result),
         },
     )
+
+
+def _verdicts(
+    result: Result, answer: Answer | None, target: float | None
+) -> list[tuple[str, bool | None, str]]:
+    """For each target: a sentence that states it, whether it is met, and why."""
+    if answer is not None and (checks := result.details["answer"].get("checks")):
+        return [
+            (f"The target of {c['part'] or 'the system'} is {in_words(c['target'])}.", *own)
+            for c, own in zip(checks, answer._verdicts().values(), strict=True)
+        ]
+    if not target or not (answer is None or isinstance(answer, Bounds)):
+        return []
+    whose = " for the greatest pf" * (answer is not None)
+    return [(f"The target{whose} is {in_words(target)}.", *judgement(result, target))]
 
 
 def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:

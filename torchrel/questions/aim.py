@@ -14,10 +14,12 @@ from torchrel.runtime.results.target import target_pf
 Targets = float | Mapping[str, float] | None
 
 # In CoVs under the target. At about 2, the whole 95% interval is under it.
-_AIMED, _WASTEFUL = 3.0, 4.5
-# A good surrogate's check ends with about this share of the CoV that was asked for.
-_USUAL_SHARE = 0.55
-_TIGHTENING = 4
+_AIMED, _WASTEFUL = 3.2, 4.2
+# So far under the target is never wasteful.
+_SLACK = 0.14
+# An estimate ends with about this share of the CoV that was asked for.
+_USUAL_SHARE = 0.9
+_TIGHTENING = 3
 
 
 def read_targets(pf: Targets, beta: Targets) -> dict[Part, float]:
@@ -46,7 +48,7 @@ class Aim:
 
     def __post_init__(self) -> None:
         self._covs = dict.fromkeys(self.targets, _USUAL_SHARE * self.target_cov)
-        self._tightened = False
+        self._tightened, self._slack = False, _SLACK
 
     def wanted(self, part: Part) -> float:
         """The index to aim for."""
@@ -76,7 +78,7 @@ class Aim:
 
     def wasteful(self, reading: Reading, part: Part) -> bool:
         return reading.betas[part] > index_of(
-            self.targets[part] * math.exp(-_WASTEFUL * self._covs[part])
+            self.targets[part] * math.exp(-max(_WASTEFUL * self._covs[part], self._slack))
         )
 
     def hit(self, reading: Reading) -> bool:
@@ -95,5 +97,6 @@ class Aim:
         if self._tightened:
             return False
         self.target_cov, self._tightened = self.target_cov / _TIGHTENING, True
+        self._slack /= _TIGHTENING
         self._covs = {part: cov / _TIGHTENING for part, cov in self._covs.items()}
         return True

@@ -73,7 +73,7 @@ class CurveQuestion(Question):
         points = [{name: value} for value in self._checked]
         if (
             family.sketchable
-        ):  # the rarest leads, since its search reaches far enough for the others
+        ):  # the rarest leads, since its search reaches the furthest
             ends = [family.sketch(point).beta for point in (points[0], points[-1])]
             points = points if ends[0] > ends[1] else points[::-1]
         readings = yield from family.read(points, [None], self.target_cov)
@@ -83,7 +83,7 @@ class CurveQuestion(Question):
         whole = summed_up(failing[len(failing) // 2], found)
         if unchecked := len({*self.values} - {*self._checked}):
             doubt = (
-                f"{unchecked} of the values are interpolated, and rest on no call of their own: see "
+                f"{unchecked} of the values are interpolated, with no call of their own: see "
                 f"checked. Ask for at most {_MOST_CHECKED} at a time."
             )
             whole = warned(whole, doubt)

@@ -15,7 +15,7 @@ from torchrel.questions.aim import Aim, Targets, check_parts, read_targets
 from torchrel.questions.answers import Design
 from torchrel.questions.family import COARSE, Family, Part, Reading, Steps, index_of, warned
 from torchrel.questions.optimum import Optimum
-from torchrel.questions.parameters import OfPoint, Space, describe, of_point, read_ranges
+from torchrel.questions.parameters import OfPoint, Point, Space, describe, of_point, read_ranges
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Line, Root
 from torchrel.questions.verification import checks_of, whole_of
@@ -24,7 +24,7 @@ from torchrel.runtime.results.target import in_words
 from torchrel.runtime.run import Run
 
 _MOST_COMBINATIONS = 300
-_SCANNED, _SURVEY_CALLS = 9, 18
+_SCANNED, _SURVEY_CALLS, _SHARPER = 9, 18, 0.6
 # A design is loosely set if the target is still met this far away: in its range, and in its value.
 _LOOSE_SHARE, _LOOSE_VALUE = 0.01, 0.03
 _LOOSE = (
@@ -104,19 +104,26 @@ class DesignQuestion(Question):
         return {"values": values, "cost": None, "checks": checks_of(self.targets, {})}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, aim = Family(run, self.space), Aim(self.targets, self.target_cov)
+        family, size = Family(run, self.space), len(self.bounds)
+        listed = all(own.listed for own in self.bounds.values())
+        scan = self.space.scan(_SCANNED + 4 * (size - 1))
+        # Steps along the targets in several parameters learn as they go, and need no survey.
+        stepping = size > 1 and not listed and self.failure_cost is None
+        if not stepping:
+            family.survey(scan, self.targets or [None], _SURVEY_CALLS * size)
+        # With a good surrogate a sharper estimate costs few calls, and allows a leaner design.
+        sharp = family.smooth or (stepping and family.sketchable)
+        aim = Aim(self.targets, self.target_cov * (_SHARPER if sharp else 1))
         optimum = Optimum(family, self._objective(), aim, weighed=self.failure_cost is not None)
         family.watch = lambda readings: answer.update(
             self._answer(min(readings, key=optimum.merit) if readings[1:] else readings[0])
         )
-        scan = self.space.scan(_SCANNED + 4 * (len(self.bounds) - 1))
-        family.survey(scan, optimum.parts, _SURVEY_CALLS * len(self.bounds))
-        if all(own.listed for own in self.bounds.values()):
+        if listed:
             best, doubt = yield from self._listed(family, optimum)
         elif self._cost is None and not self.space.constraints:
             best, doubt = yield from self._crossing(family, aim)
         else:
-            best, doubt = (yield from self._cheapest(family, optimum)), ""
+            best, doubt = (yield from self._cheapest(family, optimum, scan, sharp)), ""
         family.watch = lambda readings: None
         answer.update(self._answer(best))
         if None not in best.estimates:
@@ -142,7 +149,7 @@ class DesignQuestion(Question):
         return (self.failure_cost or 0.0) * float(special.ndtr(-beta))
 
     def _crossing(self, family: Family, aim: Aim) -> Steps[tuple[Reading, str]]:
-        """The first value, from the low bound, at which the targets go from missed to met or back."""
+        """The first value, from the low bound, on the edge between missing and meeting the aim."""
         (name,), scan = self.bounds, np.linspace(0, 1, _SCANNED).tolist()
         root = Root(family, lambda s: self.space.point([s]), Line(aim, (0, 1), 4.0), 0.5, scan)
         yield from root.sketch()
@@ -170,17 +177,17 @@ class DesignQuestion(Question):
             beta = line.taken[leaner].betas[part]
         return beta > index_of(aim.targets[part])
 
-    def _cheapest(self, family: Family, optimum: Optimum) -> Steps[Reading]:
-        aim, size = optimum.aim, len(self.bounds)
-        points = self.space.scan(_SCANNED + 4 * (size - 1))
-        if family.smooth or (family.sketchable and aim.targets and size > 1):
-            more = self.space.scan(
-                max(25, 2 * math.prod(len(r.listed) or 1 for r in self.bounds.values()))
-            )
-            best = yield from optimum.find([family.sketched(p, optimum.parts) for p in more])
+    def _cheapest(
+        self, family: Family, optimum: Optimum, scan: list[Point], sketched: bool
+    ) -> Steps[Reading]:
+        """From a scan by the surrogate, and if that will not do, by true estimates."""
+        aim, combinations = optimum.aim, math.prod(len(r.listed) or 1 for r in self.bounds.values())
+        if sketched:
+            points = self.space.scan(max(len(scan), 3 * combinations))
+            best = yield from optimum.find([family.sketched(p, optimum.parts) for p in points])
             if aim.met(best):
                 return best
-        best = yield from optimum.find((yield from optimum.scan(points)))
+        best = yield from optimum.find((yield from optimum.scan(scan)))
         if not (aim.met(best) or aim.missed(best)) and aim.tighten():
             return (yield from optimum.find([best]))
         return best
@@ -216,7 +223,7 @@ class DesignQuestion(Question):
                 known = [reading for reading in known if reading not in due] + found
             elif not (unsure and aim.tighten()):
                 doubt = (
-                    "{} lies too near the target to tell, and may meet it too. Lower target_cov."
+                    "{} is too near the target to tell, and may meet it. Lower target_cov."
                 )
                 return best, doubt.format(describe(unsure[-1].point)) if unsure else ""
 

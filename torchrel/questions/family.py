@@ -1,4 +1,4 @@
-"""The problems that differ only in some parameters, and the calls and surrogates that they share."""
+"""The problems that differ only in some parameters, and the surrogates that they share."""
 
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -30,6 +30,8 @@ Part = str | None
 COARSE = 0.15
 # A parameter's range spans this far either way, about as an input's likely values do.
 _HALF_RANGE = 2.5
+# Of an error that would be harmless to a survey.
+_EXACT = 0.1
 _MOST_SURVEYS, _SURPRISES_KEPT = 3, 3
 
 
@@ -111,6 +113,12 @@ class Family:
             if smooth := not self.surprises:
                 self.smooth = smooth
                 return
+
+    def is_exact(self, point: Point, part: Part) -> bool:
+        """Whether the surrogate foretells a few calls at the limit state all but exactly."""
+        if not (self.sketchable and (sketch := self.sketch(point, part)).telling):
+            return False
+        return self._test([(sketch, sketch.picks(self.run.affordable(8)))])[0] < _EXACT
 
     def learn(self, sketches: Iterable[Sketch]) -> bool:
         """Spend a round where some sketches are in doubt. Returns whether none was."""

@@ -19,7 +19,7 @@ Slopes = dict[Part, Any]
 
 # Lengths are shares of each parameter's range.
 _FIRST_REACH, _SETTLED, _STEP = 0.25, 1e-3, 1e-4
-_MOST_STEPS, _MOST_CORRECTIONS, _MOST_STARTS = 30, 6, 8
+_MOST_STEPS, _MOST_CORRECTIONS, _MOST_STARTS, _MOST_LESSONS = 30, 6, 8, 10
 # An index this far above its target does not bind, and is not worth calls.
 _CLEAR = 1.0
 # Of a unit of beta that is missed, in units of the objective's scale: far more than it can save.
@@ -136,7 +136,7 @@ class Optimum:
             self._offsets = {
                 p: start.betas[p] - sketched.get(p, start.betas[p]) for p in self.parts
             }
-        lessons = 0 if start.estimates else 12 if family.smooth else 5
+        lessons = 0 if start.estimates else _MOST_LESSONS
         for _ in range(_MOST_STEPS if family.sketchable else _MOST_ROUGH_STEPS):
             near, learnt = bool(abs(last).max() < 0.02), True
             if family.sketchable:

@@ -23,7 +23,7 @@ from torchrel.runtime.run import Run
 
 # An estimate whose pf is within this share of the target is near enough to follow the slope.
 _SLACK = 0.25
-_SURVEY_CALLS, _MOST_WIDENINGS = 12, 4
+_MOST_WIDENINGS = 4
 _JUMP = "pf jumps past the target within the interval. The value is its safe end."
 _NONE = "No threshold was found that has this pf. Check that the output can vary so far."
 
@@ -115,15 +115,13 @@ class QuantileQuestion(Question):
 
         family.watch = note
         yield from root.sketch()
-        family.survey([root.point(root.place)], [part], _SURVEY_CALLS)
-        yield from root.sketch()
         best = yield from root.find()
         note([best])
         family.watch, doubt = lambda readings: None, ""
         if not aim.hit(best):
             doubt = _JUMP if line.bracket else _NONE
             answer.update(value=root.place, slope=None, bracket=line.bracket)
-        elif not family.smooth or len(line.taken) > 1:
+        elif len(line.taken) > 2 or not family.is_exact(best.point, part):
             doubt = yield from self._enclose(root, part, answer)
         estimate = best.estimates[part]
         return warned(estimate, doubt, converged=doubt != _NONE) if doubt else estimate

@@ -84,9 +84,7 @@ class Line:
         if len(errors) == 3 and min(errors[1:]) > errors[0] / 2 and abs(rise) > 0.1:
             return [(low + high) / 2]
         chord = low - self.excess(low) / (rise or 1) * (high - low)
-        return [
-            next(p for p in (guess, chord, (low + high) / 2, low) if low < p < high or p == low)
-        ]
+        return [place for place in (guess, chord) if low < place < high][:1]
 
     def _zoomed(self) -> list[float]:
         """Where all fall short, a narrow window may yet lie beside one of the best."""
@@ -133,10 +131,10 @@ class Root:
             part = aim.binding(self._on_surrogate(_ROUGHLY, self.scan if rounds < 2 else ()))
             sketch = family.sketch(self.point(self.place), part)
             yield from family.preview(self.point(self.place), sketch)
-            if family.learn([sketch]) or (rounds and not family.smooth):
+            if family.learn([sketch]) or (rounds > 2 and not family.smooth):
                 break
         if family.sketchable:
-            part = aim.binding(self._on_surrogate(_CLOSELY if family.smooth else _ROUGHLY, ()))
+            part = aim.binding(self._on_surrogate(_ROUGHLY if sketch.doubtful else _CLOSELY, ()))
             step = 1e-3 / abs(self.line.slope)
             step = step if self.place + step < self.line.bounds[1] else -step
             sketch = family.sketch(self.point(self.place), part, sharp=True)
@@ -153,7 +151,7 @@ class Root:
                 self._scanned = True
                 yield from self.read(sorted({*self.scan, self.place} - line.taken.keys()), COARSE)
             elif places:
-                far = abs(line.excess(line.nearest)) > 0.5 if line.taken else not smooth
+                far = abs(line.excess(line.nearest)) > 0.5 if line.taken else not self.family.sketchable
                 coarse = (far or len(places) > 1) and places[0] not in line.taken
                 yield from self.read(places, COARSE if coarse else 0)
                 if aim.hit(line.taken[places[0]]):

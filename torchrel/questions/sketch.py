@@ -63,7 +63,7 @@ class Sketch:
 
     def rise(self, moved: Event) -> float:
         """How much the index would rise on a small move to another event, by the same samples."""
-        fit = Sketch.of(self.loop, moved).fit
+        fit = self.loop.fit(moved)
         if not (self.plan and self.fit and fit and self.telling):
             return self._cornell(fit) - self._cornell(self.fit)
         u, weights = self.plan.pool.u[:6000], self.plan.pool.weights[:6000]

@@ -10,7 +10,7 @@ from scipy import special
 
 from torchrel.analysis.plots import canvas
 from torchrel.errors import InputError
-from torchrel.questions.answers import Answer, Curve, Design, Quantile
+from torchrel.questions.answers import Answer, Curve, Design, Quantile, Verification
 from torchrel.runtime.results.result import Result
 
 
@@ -24,9 +24,9 @@ def answer(found: Answer, *, target: float | None = None, ax: Axes | None = None
         return _curve(found, target, canvas.axes(ax))
     if isinstance(found, Quantile):
         return _quantile(found, canvas.axes(ax, height=3))
-    if isinstance(found, Design):
+    if isinstance(found, Design | Verification):
         return _design(found, canvas.axes(ax, height=3))
-    raise InputError(f"This plot takes a question's answer, not a {type(found).__name__}.")
+    raise InputError(f"This plot takes the answer of a curve, a quantile or a design, not a {type(found).__name__}.")
 
 
 def cumulative(result: Result, *, target: float | None = None, ax: Axes | None = None) -> Figure:
@@ -78,12 +78,12 @@ def _quantile(found: Quantile, ax: Axes) -> Figure:
     ax.errorbar(
         [found.value], [own["target"]], xerr=bar, fmt="o", capsize=4, color=canvas.INK, label=label
     )
-    ax.set_xlabel("threshold")
+    ax.set_xlabel(canvas.text(own.get("of") or "threshold", 60))
     canvas.probability_axis(ax, own["target"])
     return canvas.figure(ax)
 
 
-def _design(found: Design, ax: Axes) -> Figure:
+def _design(found: Design | Verification, ax: Axes) -> Figure:
     checks = [check for check in found.result.details["answer"]["checks"] if check.get("pf")]
     if not checks:
         raise InputError("The design has no estimate to plot.")
@@ -93,7 +93,7 @@ def _design(found: Design, ax: Axes) -> Figure:
         canvas.text(c["part"] or "system", 16) + "\n(far below)" * (c["pf"] < floor) for c in checks
     ]
     bounds = np.array([[c["pf"], *(c["interval"] or [c["pf"]] * 2)] for c in checks]).clip(floor).T
-    label = "at the design, 95% interval"
+    label = "estimate, 95% interval"
     ax.errorbar(
         names,
         bounds[0],
