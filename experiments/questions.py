@@ -1,6 +1,8 @@
 """Asks each kind of question of problems with known answers, and prints its error and its cost.
 
 python experiments/questions.py [SEEDS [FIRST_SEED [NAME...]]]
+
+`generated_questions.py` judges the same questions on random problems.
 """
 
 import math
@@ -128,17 +130,55 @@ def proof_load(seed):
     return updated(problem, both / strength.sf(130), seed)
 
 
+def crack_depth(a0, S, c, years):
+    left = a0**-0.75 - 0.75e6 * years * np.exp(c) * (S.clip(0) * math.pi**0.5) ** 3.5
+    return left.clip(20.1**-0.75) ** (-4 / 3)
+
+
+def crack(years, evidence):
+    inputs = {"a0": tr.Exponential(mean=1), "S": tr.Normal(mean=70, std=10)}
+    inputs["c"] = tr.Normal(mean=-35.2, std=0.5)
+    return black_box(lambda a0, S, c: 20 - crack_depth(a0, S, c, years), inputs, given=[evidence])
+
+
+def crack_survived(seed):
+    seen = tr.survived(lambda a0, S, c: 20 - crack_depth(a0, S, c, 10))
+    return updated(crack(11, seen), 1.362e-3, seed)
+
+
+def crack_measured(seed):
+    seen = tr.measured(lambda a0, S, c: crack_depth(a0, S, c, 10), value=3, std=0.3)
+    return updated(crack(15, seen), 5.70e-4, seed)
+
+
+def box(seed):
+    """The greatest pf lies inside the box. The ratios are those of the two ends."""
+    inputs = {"R": tr.LogNormal(log_mean=1, log_std=0.12), "angle": 0.0}
+    inputs["S"] = tr.LogNormal(mean=1, cov=0.16)
+    problem = black_box(lambda R, S, angle: R - S * np.cos(angle - 0.2), inputs)
+    answer = tr.bounds(problem, {"S.mean": (1.0, 1.4), "angle": (-0.5, 0.6)}, seed=seed)
+
+    def exact(mean, angle):
+        load = inputs["S"].varied("mean", mean)
+        centre = 1 - load.log_mean - math.log(math.cos(angle - 0.2))
+        return stats.norm.sf(centre / math.hypot(0.12, load.log_std))
+
+    ends = exact(1.0, -0.5), exact(1.4, 0.2)
+    held = all(low <= pf <= high for pf, (low, high) in zip(ends, answer.intervals(), strict=True))
+    return answer, [answer.low / ends[0], answer.high / ends[1]], held
+
+
 def width(answer):
     """Half of the interval, over the value."""
     if isinstance(answer, tr.Curve):
         return np.median(np.subtract(answer.high, answer.low) / 2 / answer.pf)
-    answer = answer.result if isinstance(answer, tr.Design) else answer
+    answer = answer.result if isinstance(answer, tr.Design | tr.Bounds) else answer
     value = answer.value if isinstance(answer, tr.Quantile) else answer.pf
     return np.ptp(answer.interval()) / 2 / value
 
 
-QUESTIONS = [quantile, curve, meatball_curve, column, two_variables]
-QUESTIONS += [measurement, three_measurements, proof_load]
+QUESTIONS = [quantile, curve, meatball_curve, column, two_variables, box]
+QUESTIONS += [measurement, three_measurements, proof_load, crack_survived, crack_measured]
 
 if __name__ == "__main__":
     count, first = (int(word) for word in [*sys.argv[1:3], *["20", "9000"][len(sys.argv) - 1 :]])

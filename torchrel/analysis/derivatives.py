@@ -55,7 +55,9 @@ def derivatives(
     """
     problem = check_origin(result, problem)
     if problem.given:
-        raise InputError("Derivatives of a pf that is conditional on evidence need calls. Use slope.")
+        raise InputError(
+            "Derivatives of a pf that is conditional on evidence need calls. Use slope."
+        )
     if result.cov is None or len(result.samples) < _FEWEST_SAMPLES:
         raise InputError(
             f"Derivatives need a sample of the failure region, and this run of {result.method} has "

@@ -79,7 +79,9 @@ def ways_to_fail(result: Result, problem: Problem) -> list[DesignValues]:
     return found
 
 
-def _described(problem: Problem, name: str, share: float, beta: float, point: Likeliest) -> DesignValues:
+def _described(
+    problem: Problem, name: str, share: float, beta: float, point: Likeliest
+) -> DesignValues:
     inputs, (u, towards_failure, doubt) = problem.inputs, point
     values = dict(zip(inputs.names, problem.to_physical(u[None])[0].tolist(), strict=True))
     alphas = dict(zip(inputs.names, inputs.sensitivities(u, towards_failure).tolist(), strict=True))

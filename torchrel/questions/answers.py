@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import zip_longest
 from os import PathLike
 from typing import Any, ClassVar, Self
 
@@ -174,16 +173,17 @@ class Curve(Answer):
 
     def rows(self) -> list[tuple[str, str]]:
         points = zip(self.values, self.pf, self.low, self.high, strict=True)
-        marks = ["" if own else "  (not checked)" for own in self._found.get("checked", ())]
+        checked = self._found.get("checked") or [True] * len(self.values)
         rows = [("curve", f"pf against {self.parameter}, with a 95% band")]
         rows += [
             (
                 f"{value:.6g}",
                 _UNKNOWN
                 if math.isnan(pf)
-                else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}{mark}",
+                else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}"
+ + "  (not checked)" * (not own),
             )
-            for (value, pf, low, high), mark in zip_longest(points, marks, fillvalue="")
+            for (value, pf, low, high), own in zip(points, checked, strict=True)
         ]
         if self._found.get("fragility") and (fitted := lognormal_through(self._found)):
             rows.append(("fragility", "median {:.5g}, dispersion {:.4g}".format(*fitted[0])))

@@ -71,9 +71,7 @@ class CurveQuestion(Question):
         family, name = Family(run, self.space, self.method), self.parameter
         family.watch = lambda readings: answer.update(self._columns(readings))
         points = [{name: value} for value in self._checked]
-        if (
-            family.sketchable
-        ):  # the rarest leads, since its search reaches the furthest
+        if family.sketchable:  # the rarest leads, since its search reaches the furthest
             ends = [family.sketch(point).beta for point in (points[0], points[-1])]
             points = points if ends[0] > ends[1] else points[::-1]
         readings = yield from family.read(points, [None], self.target_cov)

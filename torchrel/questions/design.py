@@ -152,8 +152,8 @@ class DesignQuestion(Question):
         """The first value, from the low bound, on the edge between missing and meeting the aim."""
         (name,), scan = self.bounds, np.linspace(0, 1, _SCANNED).tolist()
         root = Root(family, lambda s: self.space.point([s]), Line(aim, (0, 1), 4.0), 0.5, scan)
-        yield from root.sketch()
         while True:
+            yield from root.sketch()
             best = yield from root.find()
             loose = aim.met(best) and (yield from self._is_loose(root, best))
             if not (loose or not (aim.met(best) or aim.missed(best))) or not aim.tighten():
@@ -222,9 +222,7 @@ class DesignQuestion(Question):
                 found = yield from family.read([r.point for r in due], parts, target_cov)
                 known = [reading for reading in known if reading not in due] + found
             elif not (unsure and aim.tighten()):
-                doubt = (
-                    "{} is too near the target to tell, and may meet it. Lower target_cov."
-                )
+                doubt = "{} is too near the target to tell, and may meet it. Lower target_cov."
                 return best, doubt.format(describe(unsure[-1].point)) if unsure else ""
 
     def _answer(self, reading: Reading) -> dict[str, Any]:

@@ -71,7 +71,7 @@ class Family:
         self.run, self.space, self._method, self._units = run, space, method, list[torch.Tensor]()
         self._reaching = [name for name in space.ranges if self._reaches_solver(name)]
         self.calls = Calls(run, len(self._reaching))
-        self.smooth, self.surprises = False, list[Point]()
+        self.smooth, self.surprises, self._taught = False, list[Point](), False
         self.watch: Callable[[list[Reading]], object] = lambda readings: None
         if method is not None:
             return
@@ -110,8 +110,8 @@ class Family:
             errors = self._test([(s, s.survey_points(max(each, 1))) for s in sketches])
             worst = sorted(range(len(cases)), key=lambda i: -errors[i])[:_SURPRISES_KEPT]
             self.surprises = [cases[i][0] for i in worst if errors[i] > 1]
-            if smooth := not self.surprises:
-                self.smooth = smooth
+            if not self.surprises:
+                self.smooth = self._taught = True
                 return
 
     def is_exact(self, point: Point, part: Part) -> bool:
@@ -122,7 +122,9 @@ class Family:
 
     def learn(self, sketches: Iterable[Sketch]) -> bool:
         """Spend a round where some sketches are in doubt. Returns whether none was."""
-        doubtful = [sketch for sketch in sketches if sketch.doubtful]
+        # A surrogate that has seen no call near a limit state is sure for no reason.
+        doubtful = [s for s in sketches if s.doubtful or (s.telling and not self._taught)]
+        self._taught |= bool(doubtful)
         size = self.run.affordable(10 + min(self.calls.rank + len(self._reaching), 20))
         self._call([(s.event, s.picks(math.ceil(size / len(doubtful)))) for s in doubtful])
         return not doubtful
@@ -199,12 +201,18 @@ def summed_up(shown: Estimate, others: dict[str, Estimate]) -> Estimate:
     doubts = [
         f"{label}: {doubt}"
         for label, estimate in others.items()
-        for doubt in estimate.warnings or ["no failure was found."] * (estimate.pf == 0)
+        for doubt in estimate.warnings or _unfinished(estimate)
     ]
     doubts[5:] = [f"There are {len(doubts) - 5} more such doubts."] * (len(doubts) > 5)
     converged = all(estimate.converged for estimate in (shown, *others.values()))
     own = () if any(shown is estimate for estimate in others.values()) else shown.warnings
     return replace(shown, converged=converged, warnings=(*own, *doubts))
+
+
+def _unfinished(estimate: Estimate) -> list[str]:
+    if not estimate.pf:
+        return ["no failure was found."]
+    return [] if estimate.converged else ["the estimate did not reach its target_cov."]
 
 
 def warned(estimate: Estimate, doubt: str, *, converged: bool = True) -> Estimate:

@@ -79,9 +79,9 @@ class Line:
         scale = self.bounds[1] - self.bounds[0]
         if high - low < 1e-3 * scale < math.inf and abs(rise) > 0.1:
             return []
-        # A step that has twice failed to halve the error is replaced by halving the bracket.
-        errors = [abs(self.excess(place)) for place in self.taken][-3:]
-        if len(errors) == 3 and min(errors[1:]) > errors[0] / 2 and abs(rise) > 0.1:
+        # Steps that creep up on the aim from one side are replaced by halving the bracket.
+        before, last = map(self.excess, [*self.taken][-2:])
+        if before and 0.4 < last / before < 2.5 and [*self.taken][-1] in (low, high):
             return [(low + high) / 2]
         chord = low - self.excess(low) / (rise or 1) * (high - low)
         return [place for place in (guess, chord) if low < place < high][:1]
@@ -123,6 +123,7 @@ class Root:
     place: float
     scan: Sequence[float] = ()
     _scanned: bool = False
+    _around: Sequence[float] = ()
 
     def sketch(self) -> Steps[None]:
         """Move to the surrogate's root, and learn there, until it is good enough to check."""
@@ -144,18 +145,22 @@ class Root:
     def find(self) -> Steps[Reading]:
         """The reading that hits the aim, or else the one that is safe by least, or the nearest."""
         line, aim, smooth = self.line, self.line.aim, self.family.smooth
-        places = (line.next_places() if line.taken else []) or [self.place]
+        places = [self.place]
         for tries in range(_MOST_ESTIMATES):
-            misled = bool(line.taken) and (not places or abs(line.excess(line.nearest)) > _MISLED)
+            misled = tries > 0 and (not places or abs(line.excess(self.place)) > _MISLED)
             if self.scan and not self._scanned and (misled or tries > 2 or not smooth):
                 self._scanned = True
                 yield from self.read(sorted({*self.scan, self.place} - line.taken.keys()), COARSE)
             elif places:
-                far = abs(line.excess(line.nearest)) > 0.5 if line.taken else not self.family.sketchable
+                far = (
+                    abs(line.excess(line.nearest)) > 0.5
+                    if line.taken
+                    else not self.family.sketchable
+                )
                 coarse = (far or len(places) > 1) and places[0] not in line.taken
                 yield from self.read(places, COARSE if coarse else 0)
-                if aim.hit(line.taken[places[0]]):
-                    self.place = places[0]
+                self.place = places[0]
+                if aim.hit(line.taken[self.place]):
                     return line.taken[self.place]
             else:
                 break
@@ -182,7 +187,8 @@ class Root:
             yield from self.read([self.place], 0)
 
     def _on_surrogate(self, tolerance: float, scan: Sequence[float]) -> Reading:
-        line, places = Line(self.line.aim, self.line.bounds, self.line.slope), scan or [self.place]
+        line = Line(self.line.aim, self.line.bounds, self.line.slope)
+        places = scan or [*dict.fromkeys([*self._around, self.place])]
         for _ in range(_MOST_SKETCHES):
             for place in places:
                 point, sharp = self.point(place), tolerance < _ROUGHLY
@@ -190,4 +196,6 @@ class Root:
             if abs(line.excess(line.nearest)) < tolerance or not (places := line.next_places()):
                 break
         self.place, self.line.slope = line.nearest, line.slope
+        # A line with ends may have other roots, to which a fresh start could slip.
+        self._around = (line.bracket or ()) if self.scan else ()
         return line.taken[self.place]

@@ -26,7 +26,9 @@ def answer(found: Answer, *, target: float | None = None, ax: Axes | None = None
         return _quantile(found, canvas.axes(ax, height=3))
     if isinstance(found, Design | Verification):
         return _design(found, canvas.axes(ax, height=3))
-    raise InputError(f"This plot takes the answer of a curve, a quantile or a design, not a {type(found).__name__}.")
+    raise InputError(
+        f"This plot takes a curve, a quantile or a design, not a {type(found).__name__}."
+    )
 
 
 def cumulative(result: Result, *, target: float | None = None, ax: Axes | None = None) -> Figure:
