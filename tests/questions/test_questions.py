@@ -70,7 +70,7 @@ def test_a_design_whose_governing_mode_changes():
     answer = tr.design(problem, {"size": (0.5, 3)}, beta=4.5, seed=0)
     size = answer.values["size"]
     truth = sf(3 * size) + sf(2.5 + size)
-    assert truth == pytest.approx(sf(4.5), rel=CLOSE)
+    assert 0.7 < truth / sf(4.5) < 1.05
     assert_covers(answer.result, truth)
 
 
@@ -87,7 +87,7 @@ def test_the_cheapest_design():
     bounds = {"a": (0.5, 4), "b": (0.2, 2)}
     answer = tr.design(problem, bounds, beta=4, cost=lambda a, b: a + 4 * b, seed=0)
     assert answer.cost == pytest.approx(4 * math.exp(-0.1), rel=0.01)
-    assert bar_pf(math.prod(answer.values.values())) < (1 + CLOSE) * sf(4)
+    assert 0.7 < bar_pf(math.prod(answer.values.values())) / sf(4) < 1.02
 
 
 @pytest.mark.parametrize(
@@ -131,6 +131,13 @@ def test_a_budget_leaves_an_answer():
         (lambda p: tr.quantile(p, pf=1e-3, beta=3), "beta"),
         (lambda p: tr.design(p, {"size": (2, 1)}, beta=3), "size"),
         (lambda p: tr.design(p, {"size": (1, 2), "S.mean": (1, 2)}, beta=3), "cost"),
+        (lambda p: tr.design(p, choices={"size": []}, beta=3), "choices of size"),
+        (lambda p: tr.design(p, {"size": (1, 2)}, choices={"size": [1]}, beta=3), "both"),
+        (lambda p: tr.design(p, {"size": (1, 2)}, failure_cost=10), "cost"),
+        (lambda p: tr.design(p, {"size": (1, 2)}, beta=3, constraints=[lambda size: -size]), "room"),
+        (lambda p: tr.bounds(p, {"S.maen": (1, 2)}), "mean"),
+        (lambda p: tr.slope(p, "sise"), "size"),
+        (lambda p: tr.curve(p, "size", [1], method="subst"), "subset"),
     ],
 )
 def test_a_bad_question_costs_no_call(ask, cause):
@@ -147,8 +154,9 @@ def test_an_improbable_proof_load():
     problem = tr.Problem(lambda r, s: r - s, {"r": unit, "s": unit}, given=given)
     both = integrate.quad(lambda r: stats.norm.pdf(r) * sf(r), 3.5, 9, epsabs=0)[0]
     assert_covers(tr.estimate(problem, seed=0), both / sf(3.5))
-    with pytest.raises(tr.InputError, match="subset"):
-        tr.estimate(problem, "subset")
+    assert_covers(tr.estimate(problem, "subset", seed=0), both / sf(3.5), factor=4)
+    with pytest.raises(tr.InputError, match="sampling"):
+        tr.estimate(problem, "form")
 
 
 def test_a_sharp_measurement():
@@ -193,7 +201,7 @@ seed: 0
     [
         "quantile: {pf: 1e-4}",
         "curve: {parameter: size, values: [0.6, 0.9], fragility: true}",
-        "design: {bounds: {size: [0.5, 2]}}",
+        "design: {bounds: {size: [0.5, 2]}, cost: 2 * size, constraints: [size <= 1.9]}",
     ],
 )
 def test_a_question_from_a_study_to_a_report(question, tmp_path, monkeypatch):

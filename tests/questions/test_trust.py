@@ -1,0 +1,89 @@
+"""Questions that a surrogate gets wrong if it is trusted too far."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import torchrel as tr
+from torchrel.benchmarks.parametric import KINDS, parametric
+from torchrel.questions import curve
+from torchrel.questions.fragility import lognormal_through
+
+sf, UNIT = stats.norm.sf, tr.Normal(mean=0, std=1)
+
+
+def on_p(margin):
+    return tr.Problem(margin, {"x": UNIT, "y": UNIT, "p": 1.0}, call="numpy")
+
+
+def test_a_curve_finds_a_mode_that_lives_at_one_value():
+    problem = on_p(lambda x, y, p: np.minimum(4 - x, 7 - 5 * np.exp(-4 * (p - 5) ** 2) - y))
+    answer = tr.curve(problem, "p", [2, 5, 8], seed=0)
+    assert answer.pf == pytest.approx(sf([4, 2, 4]), rel=0.2)
+    assert answer.checked == [True] * 3
+
+
+def test_a_curve_says_which_values_it_has_not_checked(monkeypatch):
+    monkeypatch.setattr(curve, "_MOST_CHECKED", 2)
+    answer = tr.curve(on_p(lambda x, y, p: p - x), "p", [2, 3, 4], seed=0)
+    assert answer.pf == pytest.approx(sf([2, 3, 4]), rel=0.2)
+    assert answer.checked == [True, False, True]
+    assert "interpolated" in answer.warnings[0]
+
+
+def test_a_design_within_a_narrow_window():
+    problem = on_p(lambda x, y, p: 4 - 8 * (p - 2.5) ** 2 / (1 + 4 * (p - 2.5) ** 2) - x)
+    assert 2.33 < tr.design(problem, {"p": (0, 6)}, beta=3.8, seed=0).values["p"] < 2.67
+
+
+def test_a_design_beside_a_mode_that_takes_most_of_the_target():
+    problem = on_p(lambda x, y, p: np.minimum(p - x, 3.9 - y))
+    assert 4.05 < tr.design(problem, {"p": (1, 30)}, beta=3.8, seed=0).values["p"] < 4.4
+
+
+def test_a_quantile_where_pf_jumps():
+    problem = tr.Problem(lambda x: (4 * x).floor() / 4, {"x": UNIT}, failure="above")
+    low, high = tr.quantile(problem, pf=sf(3.1), seed=0).interval()
+    assert 2.7 < low <= 3 <= high < 3.3
+
+
+@pytest.mark.parametrize("lognormal", [True, False])
+def test_a_fragility_fits_the_body_and_doubts_a_tail_that_it_cannot_follow(lognormal):
+    values = np.linspace(0.1, 2, 20)
+    pf = stats.norm.cdf((np.log(values) if lognormal else values - 1) / 0.2)
+    fit, doubt = lognormal_through({"values": values, "pf": pf, "low": pf / 1.1, "high": pf * 1.1})
+    assert fit == pytest.approx((1, 0.2), abs=1e-9 if lognormal else 0.02)
+    assert bool(doubt) != lognormal
+
+
+@pytest.mark.parametrize(
+    ("load", "given", "alpha"),
+    [(11, [], -(0.5**0.5)), (5, [tr.measured(lambda R: R, 12, 0.5)], -(6**-0.5))],
+    ids=["likely", "measured"],
+)
+def test_design_values_far_from_the_usual_case(load, given, alpha):
+    inputs = {"R": tr.Normal(mean=10, std=1), "S": tr.Normal(mean=load, std=1)}
+    problem = tr.Problem(lambda R, S: R - S, inputs, given=given)
+    way = tr.design_values(tr.estimate(problem, seed=0), problem)["mode 1"]
+    assert way.alphas == pytest.approx({"R": alpha, "S": math.sqrt(1 - alpha**2)}, abs=0.1)
+    assert way.values == pytest.approx({"R": 10.5, "S": 10.5}, abs=0.3)
+
+
+def test_design_values_of_a_rare_component():
+    system = tr.series(common=lambda x: 2 - x, rare=lambda y, z: 3.5 - 0.6 * y - 0.8 * z)
+    problem = tr.Problem(system, dict.fromkeys("xyz", UNIT.described(fractile=0.95)))
+    way = tr.design_values(tr.estimate(problem, seed=0), problem)["rare"]
+    assert way.values == pytest.approx({"x": 0, "y": 2.1, "z": 2.8}, abs=0.05)
+    sampled = tr.estimate(problem, "mc", seed=0, max_calls=60_000, target_cov=0.01)
+    with pytest.warns(UserWarning, match="rare: It rests on few samples"):
+        assert not tr.design_values(sampled, problem)["rare"].factors
+
+
+@pytest.mark.parametrize("seed", range(len(KINDS)))
+def test_a_generated_family_has_the_pf_that_it_says(seed):
+    family, at = parametric(seed), {"a": 1.3, "b": 2.0, "threshold": 0.3}
+    level = 1 - 2 * sf(4)
+    low, high = tr.estimate(family.problem.varied(at), "mc", seed=0).interval(level)
+    assert low < family.pf(**at) < high
