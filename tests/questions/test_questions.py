@@ -134,7 +134,10 @@ def test_a_budget_leaves_an_answer():
         (lambda p: tr.design(p, choices={"size": []}, beta=3), "choices of size"),
         (lambda p: tr.design(p, {"size": (1, 2)}, choices={"size": [1]}, beta=3), "both"),
         (lambda p: tr.design(p, {"size": (1, 2)}, failure_cost=10), "cost"),
-        (lambda p: tr.design(p, {"size": (1, 2)}, beta=3, constraints=[lambda size: -size]), "room"),
+        (
+            lambda p: tr.design(p, {"size": (1, 2)}, beta=3, constraints=[lambda size: -size]),
+            "room",
+        ),
         (lambda p: tr.bounds(p, {"S.maen": (1, 2)}), "mean"),
         (lambda p: tr.slope(p, "sise"), "size"),
         (lambda p: tr.curve(p, "size", [1], method="subst"), "subset"),

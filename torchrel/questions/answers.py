@@ -181,7 +181,7 @@ class Curve(Answer):
                 _UNKNOWN
                 if math.isnan(pf)
                 else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}"
- + "  (not checked)" * (not own),
+                + "  (not checked)" * (not own),
             )
             for (value, pf, low, high), own in zip(points, checked, strict=True)
         ]
