@@ -8,6 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test pytest lint
 
 demo: .venv/.installed
+	$(BIN)/torchrel run configs/rough.yaml
 	$(BIN)/torchrel run configs/meatball.yaml
 	$(BIN)/torchrel run configs/tie_rod.yaml
 

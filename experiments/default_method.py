@@ -1,6 +1,6 @@
 """Measures the default method on black boxes. It resumes, and prints what it has so far.
 
-python experiments/default_method.py catalogue|budget|generated RUNS [CASE...]
+python experiments/default_method.py catalogue|rough|traps|budget|generated RUNS [CASE...]
 """
 
 import json
@@ -11,14 +11,24 @@ from pathlib import Path
 import numpy as np
 
 import torchrel as tr
+from torchrel.benchmarks import rough
 
 # Neither took any part in development.
-FIRST_SEED, FIRST_GENERATED = 10_000, 9_000_000
+FIRST_SEED, FIRST_GENERATED = 20_000, 11_000_000
 SMOOTH = "linear cubic cantilever oscillator borehole truss tie_rod diffusion log_sum:100"
 THESIS = "piecewise_linear meatball black_swan gaussian_mixture two_dof vehicle"
 LIFTED = " ".join(f"{name}:{99 if name == 'vehicle' else 100}" for name in THESIS.split())
 HARD = "frame primary_secondary portfolio_loss:32 portfolio_loss:102 daniels lifetime"
 CATALOGUE = f"{SMOOTH} {THESIS} {LIFTED} {HARD} lifetime:any_of quadratic:traced"
+ROUGH = "noisy_truss records field_mean collapse stack losses ageing chain"
+ROUGH += " ageing:any_of chain:any_of pushover pipe_network truss:batch"
+TRAPS = "hidden_corner switch tube generated:7000147 generated:7000180"
+KINDS = {"catalogue": CATALOGUE, "rough": ROUGH, "traps": TRAPS, "budget": SMOOTH}
+MEMBERS = {
+    "lifetime": lambda resistance, load: resistance[:, None] - load,
+    "ageing": rough.yearly_margins,
+    "chain": rough.link_margins,
+}
 
 
 class BlackBox(tr.Callback):
@@ -31,17 +41,19 @@ class BlackBox(tr.Callback):
 def measure(case, seed, tight):
     name, _, variant = case.partition(":")
     if name == "generated":
-        benchmark = tr.benchmarks.get(name, seed=FIRST_GENERATED + seed - FIRST_SEED)
+        benchmark = tr.benchmarks.get(
+            name, seed=int(variant or FIRST_GENERATED + seed - FIRST_SEED)
+        )
     else:
         benchmark = tr.benchmarks.get(name, int(variant) if variant.isdigit() else None)
     problem, truth = benchmark.problem, benchmark.reference
     if variant == "any_of":
-        yearly = tr.any_of(lambda resistance, load: resistance[:, None] - load)
-        problem = tr.Problem(yearly, problem.inputs.given)
+        problem = tr.Problem(tr.any_of(MEMBERS[name]), problem.inputs.given)
     callbacks, start = [] if variant == "traced" else [BlackBox()], time.process_time()
     budget = 40 + 3 * problem.dim if tight else None
-    result = tr.estimate(problem, seed=seed, max_calls=budget, callbacks=callbacks)
-    low, high = result.interval()
+    batch = 128 if variant == "batch" else None
+    result = tr.estimate(problem, seed=seed, max_calls=budget, callbacks=callbacks, batch=batch)
+    low, high = result.interval(0.99 if case in TRAPS.split() else 0.95)
     found = [result.pf / truth, low <= truth <= high, bool(result.warnings)]
     cost = [result.n_calls, result.n_rounds, time.process_time() - start]
     return [case, seed, *found, *cost, (high - low) / 2 / (result.pf or 1e-300)]
@@ -54,15 +66,15 @@ def summary(case, rows):
         f"{case:21} runs {len(rows)} NRMSE {np.sqrt(np.mean((ratio - 1) ** 2)):.3f} "
         f"median error {np.median(abs(ratio - 1)):.3f} coverage {held.mean():.0%} "
         f"width {np.median(width):.2f} warned {warned.mean():.0%} silent misses {silent.sum()} "
-        f"calls {calls.mean():.0f} (median {np.median(calls):.0f}) "
-        f"rounds {rounds.mean():.0f} CPU {seconds.mean():.1f} s"
+        f"calls {calls.mean():.0f} (median {np.median(calls):.0f}, "
+        f"worst tenth {np.quantile(calls, 0.9):.0f}, most {calls.max():.0f}) "
+        f"rounds {rounds.mean():.0f} (most {rounds.max():.0f}) CPU {seconds.mean():.1f} s"
     )
 
 
 if __name__ == "__main__":
     kind, runs = sys.argv[1], int(sys.argv[2])
-    every = {"catalogue": CATALOGUE, "budget": SMOOTH, "generated": "generated"}[kind].split()
-    cases = sys.argv[3:] or every
+    cases = sys.argv[3:] or KINDS.get(kind, kind).split()
     file = Path("runs") / f"default_method_{kind}.jsonl"
     file.parent.mkdir(exist_ok=True)
     with file.open("a+") as stream:

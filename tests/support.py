@@ -44,8 +44,21 @@ class Counted:
 def assert_covers(result, truth, factor=2):
     """The truth lies within four of the result's own standard errors, and those are small."""
     low, high = result.interval(1 - 2 * stats.norm.sf(4))
-    assert low <= truth <= high, f"{truth=}\n{result}"
+    assert 0 < low <= truth <= high, f"{truth=}\n{result}"
     assert truth / factor < result.pf < truth * factor, f"{truth=}\n{result}"
+
+
+def assert_rate(events, most):
+    """Independent runs show no sign, at one chance in ten thousand, of a rate above ``most``."""
+    count, runs = sum(map(bool, events)), len(events)
+    assert stats.binom.sf(runs - 1, runs, most) < 1e-4, "too few runs to show anything"
+    assert stats.binom.sf(count - 1, runs, most) > 1e-4, f"{count} of {runs}"
+
+
+def missed(result, truth, level=0.99):
+    """Whether the interval fails to hold, with no warning."""
+    low, high = result.interval(level)
+    return not (0 < low <= truth <= high or result.warnings)
 
 
 def assert_mean(values, truth, within=math.inf):

@@ -12,7 +12,21 @@ from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 
 PLANAR = [n for n in tr.benchmarks.names() if tr.benchmarks.get(n).problem.dim == 2]
-LARGER = [n for n in tr.benchmarks.names() if n not in PLANAR]
+# tests/methods/test_dynamics.py holds these against closed forms and SciPy.
+DYNAMICS = ["linear_passage", "damper", "narrow_band"]
+LARGER = [n for n in tr.benchmarks.names() if n not in PLANAR + DYNAMICS]
+
+
+class Widened(tr.Estimator):
+    """Importance sampling with a wider spread in the few inputs that matter."""
+
+    def forward(self, run):
+        spreads = torch.ones(run.dim, dtype=torch.float64)
+        spreads[: 2 if run.dim > 5 else None] = 2.2
+        u = spreads * (z := draws.normal(run.generator, 400_000, run.dim))
+        weights = (normal_log_prob(u) - normal_log_prob(z)).exp() * spreads.prod()
+        terms = weights * (run.evaluate(u) <= 0)
+        yield tr.Estimate(terms.mean(), float(terms.std() / terms.mean()) / len(u) ** 0.5)
 
 
 def margins(problem, u):
@@ -34,8 +48,8 @@ def test_planar_references_by_quadrature(generator, name):
 )
 def test_larger_references_by_sampling(name, dim):
     benchmark = tr.benchmarks.get(name, dim)
-    if name == "vehicle":
-        result = tr.estimate(benchmark.problem, "nis", target_cov=0.02, seed=0)
+    if name in ("vehicle", "hidden_corner", "switch", "tube"):  # no slope leads to a mode
+        result = tr.estimate(benchmark.problem, Widened(), seed=0)
     else:
         sizes = {"first_passage": 2000, "frame": 4000, "network": 4000, "quadratic": 8000}
         size = sizes.get(name, 30_000)

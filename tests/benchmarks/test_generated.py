@@ -4,6 +4,7 @@ import torch
 
 import torchrel as tr
 from tests.support import assert_covers, assert_mean
+from torchrel.benchmarks.rough_structures import ROUGH_STRUCTURES
 from torchrel.benchmarks.shapes import SHAPES
 from torchrel.numerics import draws
 
@@ -30,3 +31,11 @@ def test_a_seed_gives_one_problem():
     assert first.limit_state(x).equal(second.limit_state(x))
     with pytest.raises(tr.InputError, match="needs a seed"):
         tr.benchmarks.get("generated")
+
+
+@pytest.mark.parametrize("make", ROUGH_STRUCTURES, ids=lambda make: make.__name__)
+def test_each_rough_structure_has_its_stated_probability(generator, make):
+    structure = make(np.random.default_rng(0), 0.01, ROUGH_STRUCTURES[make][1])
+    problem = tr.Problem(structure.demand, structure.marginals)
+    demands = structure.demand(problem.to_physical(draws.normal(generator, 200_000, problem.dim)))
+    assert_mean((~(demands < 1)).double(), structure.probability)

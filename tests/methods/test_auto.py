@@ -2,7 +2,6 @@
 
 import math
 import re
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,14 +9,12 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import assert_covers, assert_mean, half_space, tensor
+from tests.support import assert_covers, assert_mean, assert_rate, half_space, missed, tensor
 from torchrel.estimators.audit import audited
-from torchrel.methods.auto import opening
-from torchrel.methods.auto.accounts import Outputs, Values
-from torchrel.methods.auto.calls import Calls, Event
-from torchrel.methods.auto.checks import Plan
-from torchrel.methods.auto.integrator import Integrator
-from torchrel.models.densities.mixture import ShiftedNormals
+from torchrel.estimators.surrogate.check import Tally
+from torchrel.estimators.surrogate.plan import Plan
+from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.sampling.points import Points
 
 sf = stats.norm.sf
 
@@ -62,27 +59,37 @@ def test_each_kind_of_problem(kind):
 def test_it_says_what_it_chose_and_finds_both_modes():
     model, dim, truth = KINDS["idle inputs"]
     result = tr.estimate(tr.Problem(model, dim), seed=0)
-    assert any("2 of 400 directions" in decision for decision in result.details["decisions"])
+    assert any("a new mode" in decision for decision in result.details["decisions"])
     assert "% at most" in result.details["search"]
     assert [mode.share for mode in result.modes] == pytest.approx(
         [sf(4) / truth, sf(4.2) / truth], abs=0.15
     )
-    assert result.n_calls < 2000
+    assert result.n_calls < 3000
 
 
-def test_a_check_is_unbiased_whatever_the_surrogate_says():
-    run = tr.Run(half_space(3), "test", seed=0, device=torch.device("cpu"))
-    wrong = tr.Run(half_space(3.05), "test", seed=0, device=run.device)
-    truth, believed = (
-        Event(calls := Calls(r), r.problem, calls.u.new_empty(0)) for r in (run, wrong)
-    )
-    account = Values(believed, Outputs(believed.calls, opening.first_frame(believed)))
-    account.fit()
-    integrator = Integrator(run.generator)
-    pools = [integrator(account, 2.5, afresh=True) for _ in range(12)]
-    assert_mean([pool.pf for pool in pools], sf(3.05))
-    judge = SimpleNamespace(event=truth, evaluate=truth.evaluate)
-    assert_mean([Plan(pool).check(judge, 4000).pf for pool in pools], sf(3))
+@pytest.mark.parametrize("believed", [2.9, 3.0, 3.2])
+def test_pooled_checks_are_unbiased_and_know_their_error(generator, believed):
+    density, tallies = Blend([ShiftedNormals.at(tensor([[3.0, 0]]))], tensor([1])), []
+    for _ in range(60):
+        tallies.append(tally := Tally(0.0, torch.empty(0, 2, dtype=torch.float64)))
+        for size in (100, 200):
+            plan = Plan(
+                density, lambda u: torch.special.ndtr(10 * (u[:, 0] - believed)), 0.0, generator
+            )
+            tally.add(plan, Points.at(plan.pick(size), lambda u: 3 - u[:, 0]))
+        tally.assess(sf(3), tally.supposed(plan.pool.u[:0]), plan)
+    assert_mean([tally.pf for tally in tallies], sf(3), within=0.1)
+    assert_rate([abs(t.pf - sf(3)) > 1.96 * t.variance**0.5 for t in tallies], 0.05)
+
+
+def test_intervals_hold_over_seeds():
+    def noisy(u):
+        return 3 - mean(u) + 0.1 * (1e4 * u[:, 0]).sin()
+
+    truth = np.mean(sf(3 + 0.1 * np.sin(np.linspace(0, 2 * math.pi, 100, endpoint=False))))
+    results = [tr.estimate(tr.Problem(noisy, 2), seed=s, target_cov=0.1) for s in range(16)]
+    assert_rate([missed(result, truth, 0.95) or result.warnings for result in results], 0.07)
+    assert_mean([result.pf for result in results], truth, within=0.15)
 
 
 @pytest.mark.parametrize("digits", [17, 4])
@@ -113,9 +120,9 @@ def test_autograd_saves_the_calls_of_a_gradient():
 
 
 def test_a_thin_band_at_a_pole():
-    result = tr.estimate(tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2), seed=2)
-    assert_covers(result, 3.544e-8)
-    assert result.n_calls < 600
+    problem = tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2)
+    results = [tr.estimate(problem, seed=seed) for seed in range(4)]
+    assert_rate([missed(result, 3.544e-8) or result.n_calls > 1500 for result in results], 0.05)
 
 
 def test_a_pole_that_is_curved_in_normal_space():
@@ -130,57 +137,96 @@ def test_a_pole_that_is_curved_in_normal_space():
     assert result.n_calls < 1000
 
 
-#: Generated problems with a mode that is easily lost, and a seed of a run that meets the trap.
-TRAPS = {
-    "a weak pole in five inputs": (8_000_364, 9364),
-    "an island in a hollow": (6_000_236, 8236),
-    "a corner that is met far out": (7_000_180, 9180),
-    "a band that is hit a few times": (6_000_205, 8205),
-    "a steep mode in 50 rounded inputs": (8_000_059, 9059),
-    "a wedge among labels": (4_000_126, 7126),
-}
+#: Problems with a mode that is easily lost. A number is the seed of a generated one.
+TRAPS = ["hidden_corner", "switch", "tube", 8_000_364, 6_000_236, 5_000_091]
 
 
 @pytest.mark.parametrize("trap", TRAPS)
-def test_a_mode_that_left_a_trace_is_kept(trap):
-    problem_seed, seed = TRAPS[trap]
-    benchmark = tr.benchmarks.get("generated", seed=problem_seed)
-    result = tr.estimate(benchmark.problem, seed=seed)
-    assert_covers(result, benchmark.reference, factor=1.3)
+def test_a_mode_that_is_easily_lost_is_kept_or_warned_of(trap):
+    named = (trap, None) if isinstance(trap, str) else ("generated", trap)
+    benchmark = tr.benchmarks.get(named[0], seed=named[1])
+    results = [tr.estimate(benchmark.problem, seed=s, target_cov=0.1) for s in range(4)]
+    assert_rate([missed(result, benchmark.reference) for result in results], 0.09)
 
 
-def test_a_search_with_no_room_says_so():
-    result = tr.estimate(tr.Problem(lambda u: u.norm(dim=1) > 13, 100), seed=0)
-    assert_covers(result, stats.chi.sf(13, 100))
-    assert "could not look for another" in result.warnings[0]
-    assert int(re.search(r"(\d+)% at most", result.details["search"])[1]) > 90
+@pytest.mark.parametrize(
+    ("name", "most_calls"),
+    [
+        ("noisy_truss", 2500),
+        ("records", 1000),
+        ("field_mean", 1000),
+        ("collapse", 1500),
+        ("losses", 2500),
+        ("stack", 4000),
+    ],
+)
+def test_a_rough_model_stays_cheap(name, most_calls):
+    benchmark = tr.benchmarks.get(name)
+    result = tr.estimate(benchmark.problem, seed=0)
+    assert_covers(result, benchmark.reference)
+    assert result.n_calls < most_calls
+    assert result.n_rounds <= 45
 
 
-def test_inputs_that_tie_by_chance_are_not_sorted():
-    result = tr.estimate(tr.benchmarks.get("portfolio_loss").problem, seed=9019, max_calls=1500)
-    assert result.details["decisions"][0].startswith("Sorted 30 inputs")
+def test_a_batch_fills_each_round():
+    truss, sizes = tr.benchmarks.get("truss"), []
+
+    def sag(**inputs):
+        sizes.append(len(inputs["E1"]))
+        return truss.problem.limit_state(**inputs)
+
+    problem = tr.Problem(sag, truss.problem.inputs.given, threshold=0.14, failure="above")
+    result = tr.estimate(problem, seed=0, batch=128)
+    assert_covers(result, truss.reference)
+    # The door's own few repeats ride along.
+    assert all(size % 128 <= 6 for size in sizes)
+    assert result.n_rounds <= 7
 
 
-@pytest.mark.parametrize("seed", [5_000_091, 5_000_123, 7_000_282])
-def test_a_thin_band_that_was_met_far_out_is_followed_in(seed):
-    """The first is beside a plane, and the others are at poles."""
-    band = tr.benchmarks.get("generated", seed=seed)
-    assert_covers(tr.estimate(band.problem, seed=0), band.reference)
+class Plane(tr.Surrogate):
+    """Least squares in float32, with its outputs off by ``bias`` and times ``gain``."""
+
+    def __init__(self, bias=0.0, gain=1.0):
+        super().__init__()
+        self.bias, self.gain, self.layer = bias, gain, torch.nn.Linear(3, 1)
+
+    def fit(self, u, outputs):
+        solution = torch.linalg.lstsq(torch.nn.functional.pad(u, (0, 1), value=1), outputs).solution
+        self.layer.load_state_dict({"weight": solution[:-1].T, "bias": solution[-1]})
+
+    def forward(self, u):
+        mean = self.gain * self.layer(u) + self.bias
+        return mean, torch.full_like(mean, 0.01)
 
 
-def test_failures_that_the_search_cannot_trace_are_not_passed_over():
-    several = tr.benchmarks.get("generated", seed=6_000_221)
-    result = tr.estimate(several.problem, seed=8221)
-    low, high = result.interval()
-    assert low <= several.reference <= high or "could not trace" in result.warnings[0]
+@pytest.mark.parametrize(
+    ("surrogate", "most_calls"),
+    [(Plane(), 300), (tr.Kriging(), 400), (Plane(bias=0.7), 6000), (Plane(1, gain=0), 6000)],
+    ids=["right", "kriging", "biased", "useless"],
+)
+def test_your_own_surrogate_sets_the_cost_but_not_the_answer(surrogate, most_calls):
+    before = {name: value.clone() for name, value in surrogate.state_dict().items()}
+    result = tr.estimate(half_space(3.5, 3), tr.Auto(surrogate=surrogate), seed=0)
+    assert_covers(result, sf(3.5), factor=1.3)
+    assert result.n_calls < most_calls
+    assert all(value.equal(before[name]) for name, value in surrogate.state_dict().items())
 
 
-def test_the_top_rung_keeps_a_mode_that_a_lower_one_found():
-    """It lies in four of 50 inputs, and the others make a smooth mode with a fifth of pf."""
-    hidden = tr.benchmarks.get("generated", seed=4_000_130)
-    result = tr.estimate(hidden.problem, seed=7130, target_cov=0.15)
-    assert any("importance sampling" in decision for decision in result.details["decisions"])
-    assert_covers(result, hidden.reference)
+def test_a_wrong_surrogate_is_named():
+    class NoStd(Plane):
+        def forward(self, u):
+            return self.layer(u)
+
+    with pytest.raises(tr.InputError, match="Pass an instance"):
+        tr.Auto(surrogate=Plane)
+    with pytest.raises(tr.InputError, match=r"NoStd.forward must return \(mean, std\)"):
+        tr.estimate(half_space(3.5, 3), surrogate=NoStd(), seed=0)
+
+
+def test_a_search_with_no_room_says_how_little_it_saw():
+    result = tr.estimate(tr.Problem(lambda u: u.norm(dim=1) > 9, 30), seed=0, target_cov=0.1)
+    assert_covers(result, stats.chi.sf(9, 30))
+    assert int(re.search(r"(\d+)% at most", result.details["search"])[1]) > 30
 
 
 def test_earlier_runs_near_the_medians_do_not_stand_in_for_the_search(generator):

@@ -103,8 +103,8 @@ def test_a_model_may_change_its_argument_and_a_seed_gives_one_result(method):
 @pytest.mark.parametrize("level_size", [20, 333])
 @pytest.mark.parametrize("name", LEVEL_METHODS)
 def test_awkward_level_sizes(name, level_size):
-    result = tr.estimate(half_space(2.0), name, level_size=level_size, seed=0)
-    assert stats.norm.sf(2) / 20 < result.pf < stats.norm.sf(2) * 20
+    found = [tr.estimate(half_space(2.0), name, level_size=level_size, seed=s).pf for s in range(9)]
+    assert stats.norm.sf(2) / 3 < np.median(found) < stats.norm.sf(2) * 3
 
 
 def test_a_misspelt_option_names_the_nearest(method):

@@ -1,16 +1,13 @@
-import math
-
 import pytest
 import torch
 from scipy import stats
 
-from tests.support import Counted, assert_mean, tensor
+from tests.support import assert_mean, tensor
 from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.models.densities.subspace import Subspace, SubspaceDensity
-from torchrel.niching.anchors import find_anchors
-from torchrel.niching.boundary import bisect, normals
-from torchrel.niching.directions import Directions
-from torchrel.niching.wide_search import Search
+from torchrel.niching.leads import Lead
+from torchrel.niching.slopes import Slopes
+from torchrel.niching.steppers import Stepper
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 from torchrel.sampling.points import Points
@@ -35,69 +32,74 @@ def test_a_subspace_density_integrates_to_one(generator):
     assert_mean((normal_log_prob(u) - density.log_prob(u)).exp(), 1)
 
 
-@pytest.mark.parametrize(
-    ("disguise", "least_cosine", "most_calls"),
-    [
-        (lambda g, u: g, 0.9999, 60),
-        (lambda g, u: g + g.sign(), 0.9999, 60),
-        (lambda g, u: g.sign(), 0.98, 300),
-        (lambda g, u: g.sign() * (2 + u[:, 0].tanh()), 0.98, 330),
-    ],
-    ids=["smooth", "jump", "labels", "unrelated slope"],
-)
-def test_the_normal_of_a_plane(generator, disguise, least_cosine, most_calls):
-    truth = rotation(generator, 40, 1)[:, 0]
-    margin = Counted(lambda u: disguise(3 - u @ truth, u))
-    ends = Points.at(
-        torch.stack([5 * truth, 0 * truth]) + draws.normal(generator, 2, 40) / 3, margin.model
+def drive(steps, margin):
+    """Run a stepper to its end. Returns its result, and the calls that it took."""
+    stepper, calls = Stepper(steps), 0
+    while stepper.ask is not None:
+        calls += len(stepper.ask.u)
+        stepper.tell(Points.at(stepper.ask.u, margin))
+    return stepper.result, calls
+
+
+def slopes_of(dim):
+    inputs = torch.ones(dim, dtype=torch.bool)
+    return Slopes(inputs, ~inputs, torch.empty(0, dim, dtype=torch.float64))
+
+
+def follow(margin, start, generator):
+    """With no surrogate, so that every failure is new."""
+    lead = Lead(
+        Points.at(start, margin),
+        lambda u: 1 + 0 * u[:, 0],
+        slopes_of(start.shape[1]),
+        6.0,
+        generator,
     )
-    found = normals(margin, bisect(margin, ends[:1], ends[1:]), generator)
-    assert found[0] @ truth > least_cosine
-    assert margin.points <= most_calls + 10
+    return drive(lead.follow(), margin)[0]
 
 
-@pytest.mark.parametrize("labels", [False, True])
-def test_directions_span_a_hidden_corner(generator, labels):
-    truth = rotation(generator, 60, 2)
+def test_a_gradient_along_known_axes_costs_a_few_calls(generator):
+    axes, slopes = rotation(generator, 60, 2), slopes_of(60)
 
     def margin(u):
-        g = (2 - u @ truth).amax(1)
-        return g.sign() if labels else g
+        return 9 - (u @ axes)[:, 0] - (u @ axes)[:, 1] ** 2 / 4
 
-    directions = Directions(margin, generator, truth[:, :0])
-    wide = Points.at(3 * draws.normal(generator, 500, 60), margin)
-    directions.explain_values(wide, most=6)
-    directions.explain_failures(wide[wide.failed], most=6)
-    assert not directions.diffuse
-    # Left-out parts below 1 / beta cost a sampler little, and labels promise no more than that.
-    assert directions.subspace.across(truth.T).norm(dim=1).max() < (1 / 2 if labels else 1e-3)
-    assert labels or directions.basis.shape[1] == 2
+    points = Points.at(3 * draws.normal(generator, 3, 60), margin)
+    slopes.add(axes[:, 0])
+    slopes.add(axes[:, 1])
+    gradient, calls = drive(slopes.gradient(points[:1], generator), margin)
+    exact = -axes @ tensor([1, (points.u @ axes)[0, 1] / 2])
+    assert (calls, slopes.exact) == (5, True)
+    assert (gradient - exact).norm() < 0.05
 
 
-def test_a_ball_has_no_directions(generator):
-    def margin(u):
-        return 9 - u.norm(dim=1)
-
-    wide = Points.at(3 * draws.normal(generator, 100, 40), margin)
-    assert Directions(margin, generator, wide.u.T[:, :0]).radius_explains(wide[wide.failed])
-
-
-def test_a_descent_finds_an_island_that_no_wide_point_hits(generator):
-    centre = tensor([3, -2, 1])
-    search = Search(lambda u: (u - centre).norm(dim=1) - 0.05, generator, 3)
-    failures = search.explore(128, descents=6, more_batches=0)
-    assert not search.found[0].failed.any()
-    assert (failures.u[0] - centre).norm() <= 0.05
+def test_noise_is_not_taken_for_a_direction(generator):
+    slopes = slopes_of(20)
+    for point in draws.normal(generator, 6, 1, 20):
+        noisy = lambda u: 4 - u[:, 0] + (1e6 * u.square().sum(1)).sin()  # noqa: E731
+        drive(slopes.gradient(Points.at(point, noisy), generator), noisy)
+    assert slopes.noisy > 0
 
 
-def test_anchors_lie_near_the_design_points_of_a_band_and_a_plane(generator):
-    def margin(u):
-        return ((u[:, 0] - 4).abs() - 0.02).minimum(u[:, 1] + 5)
+@pytest.mark.parametrize(
+    ("margin", "start", "distance"),
+    [
+        (lambda z: 4 - z[:, 0], [7, 5, -5], 4),
+        (lambda z: 3 - z[:, :2].amin(1), [4, 9, -5], 18**0.5),
+        (lambda z: (z[:, 0] - 4).abs() - 0.05, [6, 5, -5], 3.95),
+        (lambda z: (z[:, :2] - 3).norm(dim=1) - 0.3, [5, 1, 6], 18**0.5 - 0.3),
+    ],
+    ids=["plane", "corner", "band", "island"],
+)
+def test_a_lead_ends_near_the_most_probable_failure(generator, margin, start, distance):
+    axes = rotation(generator, 12, 3)
+    tip = follow(lambda u: margin(u @ axes), tensor([start]) @ axes.T, generator)
+    assert margin(tip @ axes) <= 0
+    assert distance <= tip.norm() < 1.3 * distance
 
-    search = Search(margin, generator, 8)
-    anchors = find_anchors(
-        search, search.explore(256, descents=32, more_batches=0), waves=6
-    ).points.u
-    design_points = torch.zeros(2, 8, dtype=torch.float64)
-    design_points[0, 0], design_points[1, 1] = 4, -5
-    assert (torch.cdist(design_points, anchors).amin(1) < math.sqrt(2)).all()
+
+def test_a_lead_needs_no_slope(generator):
+    start = torch.cat([tensor([[6]]), 4 * draws.normal(generator, 1, 9)], 1)
+    tips = [follow(lambda u: (4 - u[:, 0]).sign(), start, generator) for _ in range(9)]
+    assert torch.cat(tips).norm(dim=1).median() < start.norm() / 1.5
+    assert (torch.cat(tips)[:, 0] >= 4).all()

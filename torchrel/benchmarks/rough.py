@@ -88,6 +88,35 @@ def pipe_network(capacity: Tensor, demand: Tensor) -> Tensor:
     return (capacity @ cuts).amin(1) - demand
 
 
+def hidden_corner(u: Tensor) -> Tensor:
+    """A steep corner on the flank of a plane, with a quarter of the probability."""
+    return (4 - u[:, 0]).minimum(10 * (3.3 - u[:, 0]).maximum(2 - u[:, 1]))
+
+
+def switch(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
+    return torch.where(c <= 5, a - b - c, c - b)
+
+
+def tube_capacities(E: Tensor, fy: Tensor, kd: Tensor, ki: Tensor) -> dict[str, Tensor]:
+    """Against yield, local buckling and global buckling. The last root may have no result."""
+    diameter, wall = 1.4, 0.0103
+    squash = math.pi * diameter * wall * fy
+    critical = kd / (1 + 0.005 * diameter / wall) ** 0.5 * 2 * E * wall / (diameter * 2.73**0.5)
+    local = 1.5 - (fy / critical).clamp(0.5, 2).where(critical > 0, math.nan).sqrt() / 2**0.5
+    slender = 25 * (fy / E).sqrt() / (0.35 * math.pi * diameter)
+    c = (slender**2 + ki * (slender - 0.2) + 0.8) / (2 * slender**2)
+    overall = c - (c**2 - 1 / slender**2).sqrt()
+    return {"squash": squash, "local": local * squash, "overall": overall * squash}
+
+
+def tube(P: Tensor, squash: Tensor, local: Tensor, overall: Tensor) -> Tensor:
+    return squash.minimum(local).minimum(overall) - P
+
+
+def _normals(**moments: tuple[float, float]) -> dict[str, Normal]:
+    return {name: Normal(mean=mean, std=std) for name, (mean, std) in moments.items()}
+
+
 def _entry(problem: Problem, reference: float, source: str) -> Entry:
     return Entry(lambda _: problem, {problem.dim: reference}, source)
 
@@ -124,6 +153,7 @@ _STOREYS = {
     "wind": Gumbel(mean=150, cov=0.25),
     "weight": Normal(mean=1200, cov=0.1),
 }
+_TUBE = _normals(P=(10, 2), E=(2.1e5, 1.05e4), fy=(650, 32.5), kd=(0.54, 0.0864), ki=(0.49, 0.049))
 _MAINS = {"capacity": Vector(Weibull(shape=6, scale=100), 8), "demand": Gumbel(mean=50, std=7)}
 
 ENTRIES = {
@@ -142,5 +172,12 @@ ENTRIES = {
     "ageing": _entry(Problem(ageing, _YEARS), 4.757e-5, "forty years of decay"),
     "chain": _entry(Problem(chain, _LINKS), 1.477e-5, "twenty worn links"),
     "pushover": _entry(Problem(pushover, _STOREYS, on_error="fail"), 7.23e-6, "a yielding frame"),
+    "hidden_corner": _entry(Problem(hidden_corner, 10), 4.195e-5, "a corner beside a plane"),
+    "switch": _entry(
+        Problem(switch, _normals(a=(10, 0.5), b=(0, 1), c=(4, 1))), 2.691e-7, "two regimes"
+    ),
+    "tube": _entry(
+        Problem(tube, _TUBE, solver=tube_capacities, on_error="fail"), 6.76e-6, "a buckling tube"
+    ),
     "pipe_network": _entry(Problem(pipe_network, _MAINS), 4.88e-6, "two mains with cross links"),
 }

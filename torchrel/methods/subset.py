@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchrel import options
-from torchrel.estimators.levels import first_level, level_estimate, mean_of
+from torchrel.estimators.levels import first_level, level_estimate
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
@@ -16,7 +16,6 @@ from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.levels import Level, reached_failure, subset_levels
 
 _CURVE_SHARES = np.logspace(0, -1, 11)
-_REPEAT_SIZE, _MOST_REPEATS = 4000, 12
 
 
 class SubsetSimulation(Estimator):
@@ -62,24 +61,6 @@ class SubsetSimulation(Estimator):
             yield replace(
                 estimate, details={"exceedance": exceedance} if run.scales is None else {}
             )
-
-
-def repeated_subset(run: Run, target_cov: float) -> Iterator[Estimate]:
-    """The mean of independent runs of subset simulation, until its CoV meets a target."""
-    done: list[Estimate] = []
-    while len(done) < _MOST_REPEATS * max(1, (0.05 / target_cov) ** 2):
-        size = int(max(20, min(_REPEAT_SIZE, run.remaining / 8)))
-        for latest in SubsetSimulation(size)(run):
-            if not done:
-                yield replace(latest, converged=False)
-        if latest.cov is None and not done:
-            return
-        done.append(latest)
-        mean = mean_of(done)
-        converged = mean.cov is not None and mean.cov <= target_cov
-        yield replace(mean, converged=converged)
-        if converged:
-            return
 
 
 def _exceedance(level: Level) -> dict[float, float]:

@@ -18,8 +18,8 @@ from torchrel.estimators.surrogate.features import FeatureMap, Features
 from torchrel.models.surrogates.boundary import Boundary
 from torchrel.models.surrogates.planes import Design, Planes, Training
 from torchrel.models.surrogates.pole import Pole
-from torchrel.niching.slopes import FEW
 from torchrel.models.surrogates.process import Sites, WarpedProcess
+from torchrel.niching.slopes import FEW
 
 #: More outputs than this are a history or a field, and share a covariance.
 MOST_APART = 6

@@ -46,7 +46,10 @@ class Planner:
                 if (plan := self._led(fit, restraint, failures, tips)) is None:
                     break
                 scale = max(failures.found, 2 * plan.above(0.5), plan.missed, 1e-300)
-                calm = sum(plan.doubt < share * (_NOISY if noisy else _BLURRED) * scale for share in (1, 0.5, 0.1))
+                calm = sum(
+                    plan.doubt < share * (_NOISY if noisy else _BLURRED) * scale
+                    for share in (1, 0.5, 0.1)
+                )
                 self._restraint = min(max(restraint + 1 - calm, 0), len(RESTRAINTS) - 1)
                 if calm:
                     return plan
