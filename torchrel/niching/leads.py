@@ -47,7 +47,9 @@ class Lead:
         if self.sloped and self.best.u.norm() > self.horizon and (yield from self._descend()):
             return self.best.u
         self.settled = False
-        return centre if centre.norm() < self.best.u.norm() - 1 else self.best.u
+        # A mean of failures need not be one, as where they surround the origin.
+        self._improved((yield self._ask(centre * centre.new_tensor([[1.0], [1.15], [1.4], [2.0]]))))
+        return self.best.u
 
     def _descend(self) -> Steps[bool | None]:
         """Whether slopes have led to the tip, or None if they show that there is no new one.
@@ -105,7 +107,7 @@ class Lead:
             ]
             return torch.cat([*beyond, *ways, start])
         steps = tip.new_tensor([[0.15], [0.4], [1.02]]) * newton.renorm(2, 0, 4)
-        return torch.cat([*beyond, start + steps])
+        return torch.cat([*beyond, point.u + steps[-1:], start + steps])
 
     def _improved(self, tried: Points) -> bool:
         """Take the best of the points outside the known modes, if it is clearly better."""
