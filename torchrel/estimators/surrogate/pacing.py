@@ -29,6 +29,7 @@ class State:
     found: Whether checks have met enough true failures to give pf's size.
     rough: Whether any true failure has been missed by a surrogate.
     sloped: Whether the margin has a slope that chains could follow.
+    directions: How many the gradients have shown, unless those have held a further one.
     blind: The rounds in a row with no failure in sight.
     suspect: Whether the plan claims far more probability than the checks have found.
     searching: Whether a search or a lead is open.
@@ -45,6 +46,7 @@ class State:
     checked: float = 0.0
     found: bool = False
     rough: bool = False
+    directions: int = 0
     blind: int = 1
     suspect: bool = False
     searching: bool = False
@@ -71,6 +73,8 @@ def next_round(state: State) -> Round:
     """An empty one, with no search open, is the end."""
     needs = state.needs
     due = state.search_due and not state.searching and state.rounds < _LAST_SEARCH
+    if _adrift(state):
+        return Round(chains=True)
     if state.blind:
         groping = not (due or state.searching) and state.blind <= _MOST_BLIND
         return Round(search=due, grope=groping)
@@ -110,7 +114,13 @@ def next_round(state: State) -> Round:
 def waits(state: State) -> bool:
     """Whether the open leads should have the round alone, since they may outdate any check."""
     idle = state.blind or state.lacking <= 0 or (state.needs[-1] < 4 * _CHEAP and state.checked)
-    return state.searching and bool(idle) and state.batch == 1
+    return state.searching and bool(idle) and state.batch == 1 and not _adrift(state)
+
+
+def _adrift(state: State) -> bool:
+    """With hundreds of inputs, gradients that keep finding new directions will never end."""
+    lost = state.directions > 3 or not state.checked
+    return lost and state.inputs > 200 and state.sloped and 12 <= state.rounds <= 16
 
 
 def out_of_rounds(state: State) -> bool:

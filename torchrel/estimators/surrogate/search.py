@@ -130,6 +130,8 @@ class Search:
     def find_direction(self, points: Points, fit: Fit, needs: float) -> None:
         """Take a gradient where the surrogate is most wrong, for as long as that pays."""
         slopes, earlier = self._slopes, self._needs_at_gradients
+        if len(fit.directions) > 30 + len(slopes.axes):  # one more adds nothing to a guide's many
+            return
         pays = len(earlier) < 3 - slopes.exact or needs < min(earlier[:-1]) / 2
         if (
             pays
@@ -160,6 +162,8 @@ class Search:
         stand_ins = int((earlier.g > 0.1).sum()) if self._searches == 1 else 0
         size = self._affordable(max(size - stand_ins, size // 4))
         u = wide_points(size, horizon, slopes, margin, known.u[~known.failed], self._generator)
+        if not len(u):  # the surrogate sees failure everywhere
+            return
         points = yield Ask(u[: self._affordable(len(u))])
         self._unreviewed.append(points)
         self._event.calls.mark_wide(points.u)

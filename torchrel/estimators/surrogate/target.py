@@ -49,6 +49,8 @@ class Target:
     def ask(self) -> Tensor:
         search, run = self._search, self._run
         search.drop_unaffordable()
+        slopes = self.event.calls.slopes
+        self._note(directions=0 if slopes.exact else len(slopes.axes))
         self._note(rounds=self._state.rounds + 1, remaining=run.remaining, searching=search.open)
         self._asked = asked = pacing.Round() if pacing.waits(self._state) else self._next_round()
         if asked.search:
