@@ -21,9 +21,14 @@ _MOST_COMPARED = 1500
 
 @dataclass
 class Lead:
-    """Attributes:
-    margin: The surrogate's, from before it saw the call.
-    best: The failure nearest the origin so far, or if there is none, the lowest point.
+    """Goes by slopes where there are any, and else by clouds of points.
+
+    Attributes:
+        best: The failure nearest the origin so far, or if there is none, the lowest point.
+        margin: The surrogate's, from before it saw the call.
+        sure: Whether the call is so unlike that guess that it is worth clouds.
+        sloped: Whether a slope has led anywhere.
+        settled: Whether it ended at a tip.
     """
 
     best: Points

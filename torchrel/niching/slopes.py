@@ -11,8 +11,8 @@ from torchrel.niching.steppers import Ask, Steps
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
-#: In so few coordinates, points can fill the space.
-FEW = 4
+#: In few coordinates points can fill the space. In many, scattered ones cannot show every slope.
+FEW, MANY = 4, 30
 #: Long enough to show a slope through four printed digits, and short enough to be local.
 STEP = 0.1
 # A direction is new if this much of it lies outside the known ones.
@@ -28,6 +28,8 @@ class Slopes:
     Attributes:
         free: The other coordinates that have an order. A step along one costs no call.
         exact: Whether the axes have held a gradient that they were not made from.
+        ever_exact: Whether they have at any time.
+        busy: Whether a gradient in all the inputs is being paid for.
         noisy: How much more often differences have shown noise than a slope.
         traced: Gives a point's gradient for one call, if autograd can.
     """
@@ -80,11 +82,11 @@ class Slopes:
             return gradient
         worth_trying = 0 < len(self.axes) < self.inputs.sum() / 3 - 6
         while worth_trying:
+            rank = len(self.axes)
             if (along := (yield from self.along_axes(point, generator))) is not None:
                 return along
-            # Another search may be about to pay for the very direction that is missing.
-            if worth_trying := self.busy:
-                yield Ask(point.u[:0])
+            # Another search may be paying for the very direction that is missing.
+            worth_trying = self.busy or len(self.axes) > rank
         witnesses = draws.directions(generator, 2, len(self.inputs)) * self.inputs
         axes = self.axes_of(self.inputs | self.free)
         self.busy = True

@@ -12,8 +12,8 @@ from torchrel.numerics.special import ndtr
 # A surrogate of few points is too sure of itself by about this factor.
 _FIRST_DOUBT = 1.5
 _REACH, _CELLS, _MOST_ERRORS = 6.0, 601, 300
-#: Shares of the doubt, and the least chance that is not taken as 0. The core of the inputs outweighs
-#: failure by millions, so a blurred surrogate must keep ever closer to its own limit state.
+#: Shares of the doubt, and the least chance that is not taken as 0. The core of the inputs
+#: outweighs failure by millions, so a blurred surrogate must keep closer to its own limit state.
 RESTRAINTS = ((1.0, 0.003), (0.8, 0.03), (0.5, 0.1), (0.1, 0.1))
 
 

@@ -154,7 +154,7 @@ class Tally:
         )
 
     def supposed(self, tips: Tensor) -> Weighed:
-        """A search's failures. Each is taken for a plane's tip, and less so as calls come near it."""
+        """A search's failures. Each is taken for a plane's tip, and less so as calls come near."""
         masses = ndtr(-tips.norm(dim=1))
         for check in self.checks if len(tips) else ():
             masses = 1 / (1 / masses + len(check.sizes) * check.plan.treatment(tips)[0] / 3)

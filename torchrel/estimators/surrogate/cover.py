@@ -20,8 +20,9 @@ _WALKERS, _STEPS, _STARTS = 128, 18, 800
 # A density is adapted until one sample's relative variance is about this, or for so many trials.
 _TRIAL_SIZE, _FAIR_VARIANCE, _MOST_TRIALS = 1200, 10.0, 6
 # A density's cost grows with its parts, and few regions have more.
-_MOST_GROUPS, _MOST_SHAPED, _MOST_TABULATED = 12, 30, 250
-_MOST_MARGINALS = 64
+_MOST_GROUPS = 12
+# The most inputs that get full shapes, a product of marginals, and a ray each.
+_MOST_SHAPED, _MOST_MARGINALS, _MOST_RAYS = 30, 64, 250
 _FURTHEST = 38.0  # float64 holds no probability beyond it
 
 #: For some points, 0 where failure is plausible and elsewhere a margin, and the chance of failure.
@@ -29,8 +30,10 @@ Outlook = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class Cover:
-    """Args:
-    axes: Orthonormal rows along which failure is known to vary.
+    """Fits densities in all the inputs, with shapes in a few.
+
+    Args:
+        axes: Orthonormal rows along which failure is known to vary.
     """
 
     def __init__(self, axes: Tensor, generator: Generator) -> None:
@@ -51,7 +54,7 @@ class Cover:
         counts = labels.bincount().to(states) / 2
         centres = self._believed(group_means(states, labels), counts)
         common = self._believed(states.mean(0, True), counts.sum(0, True))
-        if 4 < states.shape[1] <= _MOST_TABULATED and outlook(common)[0] > 0:
+        if 4 < states.shape[1] <= _MOST_RAYS and outlook(common)[0] > 0:
             # Failure needs more than its modes have in common, and any one input may give that.
             tips = torch.cat(
                 [tips, self._tips(outlook, common[0].new_ones(len(common.T)).diag(), common[0])]

@@ -14,13 +14,14 @@ from torch.nn.functional import one_hot
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.inputs.field import Field
 from torchrel.models.surrogates.process import Sites
+from torchrel.niching.slopes import MANY
 from torchrel.numerics import draws
 
 #: From points, their physical values and their settings.
 FeatureMap = Callable[[Tensor, Tensor, Tensor], Sites]
 
 #: Up to this many inputs, each is a coordinate of a Gaussian process.
-MOST_COORDINATES = 30
+MOST_COORDINATES = MANY
 # Up to this many, each has a slope of its own to learn.
 _MOST_REGRESSED = 220
 # Past this many, the equations for a slope in physical units take longer than a call.
@@ -33,9 +34,11 @@ _MOST_A_MEMBER = 4
 
 
 class Features:
-    """Attributes:
-    stepped: The inputs that take few values, such as on and off.
-    alike: Groups of independent inputs with one distribution, or failing that, of one family.
+    """Maps of one problem's inputs.
+
+    Attributes:
+        stepped: The inputs that take few values, such as on and off.
+        alike: Groups of independent inputs with one distribution, or failing that, of one family.
     """
 
     def __init__(self, event: Event) -> None:
@@ -103,7 +106,7 @@ class Features:
         return torch.cat([physical[:, self.inputs], bends, *self._one_hot(x)], 1)
 
     def members(self, u: Tensor, x: Tensor) -> Tensor:
-        """``(n, k, j)``, from the largest groups that are alike: one input of each makes a member."""
+        """``(n, k, j)``, from the largest groups of like inputs: one of each makes a member."""
         size = max(map(len, self.alike))
         columns = [group for group in self.alike if len(group) == size][:_MOST_A_MEMBER]
         own = self.standardised(x).where(self._curved, u)[:, columns].unbind(1)

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torchrel.niching.slopes import FEW, MANY
+
 #: Stopping as soon as the CoV dips under the target would favour runs that read it low.
 AIM = 0.98
 #: A share of the target CoV, for errors too rare for a small check to show.
@@ -16,23 +18,26 @@ _GROWTH = 0.35
 _CHEAP, _HOPELESS = 60, 30_000
 # The round from which chains may take over, from which no search starts, and the last.
 _FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 36, 57
-_MOST_BLIND = 6
+_EARLY_TRIAL, _MOST_BLIND = 12, 6
+_HUNDREDS = 200
 
 
 @dataclass(frozen=True)
 class State:
-    """Attributes:
-    paid: The calls so far that surrogates have learnt from.
-    needs: For each plan so far, the calls that it alone would need for a CoV of 5%.
-    lacking: The calls that the latest would need to bring the pooled checks to their target.
-    checked: The calls of checks that count, since the last new mode.
-    found: Whether checks have met enough true failures to give pf's size.
-    rough: Whether any true failure has been missed by a surrogate.
-    sloped: Whether the margin has a slope that chains could follow.
-    directions: How many the gradients have shown, unless those have held a further one.
-    blind: The rounds in a row with no failure in sight.
-    suspect: Whether the plan claims far more probability than the checks have found.
-    searching: Whether a search or a lead is open.
+    """All that the choice rests on.
+
+    Attributes:
+        paid: The calls so far that surrogates have learnt from.
+        needs: For each plan so far, the calls that it alone would need for a CoV of 5%.
+        lacking: The calls that the latest would need to bring the pooled checks to their target.
+        checked: The calls of checks that count.
+        found: Whether checks have met enough true failures to give pf's size.
+        rough: Whether any true failure has been missed by a surrogate.
+        sloped: Whether the margin has a slope that chains could follow.
+        directions: How many the gradients have shown, unless those have held a further one.
+        blind: The rounds in a row with no failure in sight.
+        suspect: Whether the plan claims far more probability than the checks have found.
+        searching: Whether a search or a lead is open.
     """
 
     inputs: int
@@ -78,16 +83,6 @@ def next_round(state: State) -> Round:
     if state.blind:
         groping = not (due or state.searching) and state.blind <= _MOST_BLIND
         return Round(search=due, grope=groping)
-    stuck = min(needs[-4:]) > _HOPELESS or not state.found
-    if (
-        stuck
-        and state.inputs > 30
-        and state.sloped
-        and len(needs) >= _FAIR_TRIAL - 4
-        and state.rounds < _FAIR_TRIAL + 8
-        and not state.searching
-    ):
-        return Round(chains=True)
     if state.lacking <= 0 and state.unchecked <= 0 and not state.suspect:
         return Round(search=due)
     expensive, stalled = needs[-1] > _CHEAP, len(needs) > 3 and needs[-1] > needs[-3] / 2
@@ -95,7 +90,7 @@ def next_round(state: State) -> Round:
     ready = (
         state.batch > 1
         or (len(needs) > 2 and not state.found)
-        or len(needs) > (3 if expensive and state.inputs > 4 else 1 + expensive)
+        or len(needs) > (3 if expensive and state.inputs > FEW else 1 + expensive)
     )
     return Round(
         check=_check_size(state),
@@ -104,7 +99,7 @@ def next_round(state: State) -> Round:
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
         challenge=expensive and len(needs) > 1,
         differentiate=(
-            (state.inputs > 30 and needs[-1] > state.inputs + 100)
+            (state.inputs > MANY and needs[-1] > state.inputs + 100)
             or (stalled and min(needs[-2:]) > 2 * state.inputs + 200)
         )
         and state.rounds < _LAST_SEARCH,
@@ -118,9 +113,15 @@ def waits(state: State) -> bool:
 
 
 def _adrift(state: State) -> bool:
-    """With hundreds of inputs, gradients that keep finding new directions will never end."""
-    lost = state.directions > 3 or not state.checked
-    return lost and state.inputs > 200 and state.sloped and 12 <= state.rounds <= 16
+    """Whether chains would do better. They must start early, since they take some forty rounds."""
+    if not state.sloped or state.inputs <= MANY:
+        return False
+    # With hundreds of inputs, gradients that keep finding new directions will never end.
+    if state.inputs > _HUNDREDS and _EARLY_TRIAL <= state.rounds <= _EARLY_TRIAL + 4:
+        return state.directions >= FEW or not state.checked
+    tried = len(state.needs) >= _FAIR_TRIAL - 4 and state.rounds < _FAIR_TRIAL + 8
+    idle = not (state.searching or state.blind)
+    return tried and idle and (min(state.needs[-4:]) > _HOPELESS or not state.found)
 
 
 def out_of_rounds(state: State) -> bool:

@@ -141,7 +141,7 @@ class Plan:
         self._shares = (means.new_tensor(wanted) / (sum(wanted) or 1) / means).where(means > 0, 0.0)
 
     def _aims(self, pool: Pool) -> Tensor:
-        """Where the surrogate is in doubt, anywhere, where it sees failure, and where it missed some."""
+        """Where the surrogate doubts, anywhere, where it sees failure, and where it missed some."""
         doubts = pool.weights * (pool.chances * (1 - pool.chances)).sqrt()
         capped = pool.weights.clamp(max=self._cap)
         return torch.stack([doubts, capped, capped * pool.chances, pool.missed], 1)

@@ -24,8 +24,10 @@ _STARTS = 32
 
 
 class Planner:
-    """Attributes:
-    walkers: Where the last free chains on the surrogate ended, the lowest first.
+    """One event's.
+
+    Attributes:
+        walkers: Where the last free chains on the surrogate ended, the lowest first.
     """
 
     def __init__(self, event: Event) -> None:
@@ -35,7 +37,7 @@ class Planner:
     def plan(
         self, fit: Fit | None, failures: Failures, tips: Weighed, *, trusted: bool
     ) -> Plan | None:
-        """A blurred surrogate is restrained, and a useless one left out if true failures can lead."""
+        """A blurred surrogate is restrained, and a useless one gives way to true failures."""
         unaided, plan = failures.all + tips, None
         self._rough |= bool(failures.missed.any()) or len(tips.u) > 0
         anchored = failures.found > 0 or len(tips.u) > 0

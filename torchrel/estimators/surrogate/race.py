@@ -19,7 +19,9 @@ _OUTCLASSED = 4.0
 _CLEAR_GAIN = 0.3
 # A candidate whose cost is over this does worse than none.
 _USELESS = 30.0
+# As a share of the margin's size: a median error that shows a close guess.
 _CLOSE = 0.03
+# The weights of a candidate's last checks.
 _MEMORY = (0.2, 0.5, 1.0)
 
 

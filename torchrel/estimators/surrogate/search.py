@@ -33,8 +33,8 @@ class Search:
 
     Attributes:
         tips: The likeliest failures that its leads reached, and that the surrogate had missed.
-        sloped: Whether slopes have led to every one of them.
         modes: How many of those were of a new mode that matters.
+        sloped: Whether slopes have led to every one.
     """
 
     def __init__(self, event: Event, decisions: list[str]) -> None:
@@ -43,7 +43,8 @@ class Search:
         self._generator, self._steppers = event.run.generator, list[Stepper[None]]()
         self._reached, self._calls_then, self._searches, self._leads = 0.0, 0, 0, 0
         self._unreviewed, self._starts = [Points(self.tips, self.tips[:, 0])], self.tips[:, 0]
-        self._loose = False
+        self._loose = self._rough = False
+        self._asking: list[tuple[Stepper[None], Ask]] = []
         self._filled, self._began, self.sloped = False, 0, not event.run.labelled
         self._untraced, self._needs_at_gradients = False, list[float]()
 
@@ -69,10 +70,8 @@ class Search:
 
     def start(self, fit: Fit | None, horizon: float) -> None:
         """Unless another event's starts now, whose points may then stand in for its own."""
-        calls, start = (
-            self._event.calls,
-            (self._event.run.n_rounds, len(self._event.calls), self._event.setting.tolist()),
-        )
+        calls = self._event.calls
+        start = calls.run.n_rounds, len(calls), self._event.setting.tolist()
         if start in calls.searches:
             return
         calls.searches.append(start)
@@ -205,7 +204,7 @@ class Search:
         )
         room = min(room - max(len(self._steppers) - 1, 0), _MOST_LEADS - self._leads)
         room *= self._event.run.remaining > 4 * (inputs + 6)
-        # Of those that lie one way, the first stands for the rest, and a known tip for all behind it.
+        # Of those that lie one way the first stands for the rest, and a tip for all behind it.
         fresh = ~((directions @ directions.T).tril(-1) > 0.8).any(1)
         fresh &= ~(suspects.u @ self.tips.T > 0.85 * self.tips.square().sum(1)).any(1)
         suspects = suspects[fresh & ~torch.isin(suspects.u[:, 0], self._starts)]

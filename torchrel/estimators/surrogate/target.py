@@ -41,7 +41,8 @@ class Target:
         self._planner, self._none = Planner(event), event.calls.u[:0]
         self._tally = Tally(pacing.FLOOR * target_cov, self._none)
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
-        self._horizon, self._pf, self._relapsed = FIRST_HORIZON, 0.0, False
+        self._horizon, self._relapsed = FIRST_HORIZON, False
+        self._pf = self._own_cost = 0.0
         self.plan: Plan | None = None
         self.fit: Fit | None = None
         self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
@@ -136,7 +137,7 @@ class Target:
         tally.assess(found or own, tips, None if beyond else plan)
         self._pf = tally.pf if tally.cov < 0.3 and found else own if not beyond else found
         self._own_cost = plan.call_variance / self._pf**2 if plan.pf else 0.0
-        # A refit can relapse. The best plan so far then serves once more, unless there is a mode to test.
+        # If a refit relapses, the best plan so far serves once more, unless a mode needs a test.
         best = tally.best(self._pf) if found and not self._relapsed else None
         self._relapsed = bool(best and _RELAPSE * best.call_variance < plan.call_variance)
         if best and self._relapsed and (state.suspect or not beyond):

@@ -31,10 +31,12 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Planes:
-    """Attributes:
-    free: ``(d + 1, planes + 1)``, with the offsets last and the common plane first.
-    heights: Each member's, ``(k,)``.
-    tilts: The members' slopes, ``(k, j)``, or ``(1, j)`` if they are alike.
+    """A common plane, plus the soft minimum of the others.
+
+    Attributes:
+        free: ``(d + 1, planes + 1)``, with the offsets last and the common plane first.
+        heights: Each member's, ``(k,)``.
+        tilts: The members' slopes, ``(k, j)``, or ``(1, j)`` if they are alike.
     """
 
     free: Tensor
