@@ -157,7 +157,7 @@ class Lead:
 def _floor(point: Points, slope: Tensor, tried: Points) -> Tensor:
     """If the last trials' line has passed the bottom of a V, about where that is."""
     u, g, down = tried.u[-3:], tried.g[-3:], -normalize(slope, dim=0)
-    beyond = (g - point.g + (point.u - u) @ slope) / (2 * slope.norm())
+    beyond: Tensor = (g - point.g + (point.u - u) @ slope) / (2 * slope.norm())
     return (u - beyond[:, None] * down)[beyond > 0.02][:1]
 
 

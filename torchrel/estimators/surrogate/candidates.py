@@ -288,7 +288,7 @@ class WithGaps:
 
 def remoteness(calls: Calls, horizon: float) -> Tensor:
     """How far each call lies beyond those that a failure at the horizon would."""
-    radius = (horizon**2 + calls.rank) ** 0.5 + 0.5
+    radius: float = (horizon**2 + calls.rank) ** 0.5 + 0.5
     distances: Tensor = calls.u[:, calls.expensive].norm(dim=1)
     return (distances - radius).clamp(min=0)
 

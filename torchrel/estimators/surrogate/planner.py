@@ -69,7 +69,7 @@ class Planner:
             (outlook(failures.all.u)[1] < _SURE).double().maximum(_REMEMBERED * failures.missed)
         )
         misses = failures.all.times(shares) + tips.times(outlook(tips.u)[1] < 0.5)
-        self._rough |= 0 < _SURE * failures.found < misses.masses.sum()
+        self._rough |= 0 < _SURE * failures.found < float(misses.masses.sum())
         return self._mixed(cover, [density] if density else [], outlook, misses, tips)
 
     def _mixed(

@@ -64,9 +64,9 @@ class Search:
         stale = horizon > self._reached + 0.6 or len(self._event.calls) > 8 * self._calls_then + 300
         self._rough = rough
         stale |= (
-            rough and not self._filled and self._searches == 1 and self._slopes.inputs.sum() <= FEW
+            rough and not self._filled and self._searches == 1 and self._event.calls.rank <= FEW
         )
-        return bool(stale) and self._searches < _MOST_SEARCHES
+        return stale and self._searches < _MOST_SEARCHES
 
     def start(self, fit: Fit | None, horizon: float) -> None:
         """Unless another event's starts now, whose points may then stand in for its own."""
