@@ -41,10 +41,10 @@ def records():
 
 
 def two_modes(guide):
-    """In 20 inputs. The first mode has three quarters of the probability."""
+    """In 20 inputs. The first mode has three quarters of the probability, and is steep."""
 
     def main(u):
-        return 3.7 - u[:, :10].sum(1) / 10**0.5
+        return 5 * (3.7 - u[:, :10].sum(1) / 10**0.5)
 
     def minor(u):
         return 4 - u[:, 10:].sum(1) / 10**0.5

@@ -94,6 +94,19 @@ def test_a_linear_history_costs_one_jacobian(generator, digits):
     assert result.n_calls < 150 + 500
 
 
+def test_hundreds_of_curved_members_are_each_met_at_their_design_point():
+    inputs = {
+        "R": tr.Vector(tr.LogNormal(log_mean=1.1, log_std=0.1), 260),
+        "S": tr.LogNormal(log_mean=0, log_std=0.15),
+    }
+    result = tr.estimate(tr.Problem(tr.any_of(lambda R, S: R - S[:, None]), inputs), seed=0)
+    z = np.linspace(0, 10, 2001)
+    any_fails = -np.expm1(260 * stats.norm.logsf(1.5 * z - 11))
+    assert_covers(result, np.trapezoid(stats.norm.pdf(z) * any_fails, z), 1.3)
+    assert result.n_calls < 261 + 300
+    assert result.n_rounds <= 10
+
+
 @pytest.mark.parametrize("worst", [False, True], ids=["each instant", "the worst"])
 def test_a_biased_guide_saves_the_jacobian(generator, worst):
     def margins(u, level=1.4, gain=1.0):
@@ -156,7 +169,7 @@ def test_a_study_may_have_a_command_as_its_guide(tmp_path):
     result = Study.from_config(config, tmp_path).run()
     assert_covers(result, stats.norm.sf(3), 1.3)
     assert 0 < result.details["guide_calls"] < 1100
-    assert "correlation of 1.000" in result.details["guide"]
+    assert "correlation of 1.000" in tr.report(result, tmp_path / "report.html").read_text()
 
 
 def test_check_shows_the_guide(tmp_path):

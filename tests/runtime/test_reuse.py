@@ -56,13 +56,13 @@ def test_a_new_limit_costs_little_more_than_its_check(tmp_path):
     problem, truth = rod(0.95)
     second, again = paid(problem, seed=1, journal=journal)
     assert_covers(second, truth)
-    assert again <= 0.65 * cost
+    assert again <= 0.55 * cost
     resumed, repeated = paid(problem, seed=1, journal=journal)
     assert (resumed.pf, resumed.n_calls) == (second.pf, second.n_calls)
     assert repeated == resumed.details.get("repeated_calls", 0)
 
 
-@pytest.mark.parametrize(("method", "share"), [("auto", 0.95), ("eakmcs", 0.9)])
+@pytest.mark.parametrize(("method", "share"), [("auto", 0.8), ("eakmcs", 0.9)])
 def test_earlier_runs_save_calls_and_do_not_bias(method, share):
     """They all fail, so an estimate that took them for draws would be far too high."""
     random, (problem, truth) = np.random.default_rng(0), rod()

@@ -1,14 +1,20 @@
 """Many outputs, each learnt in its own few coordinates, which one Jacobian shows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.candidates import OfOutputs, OutputModel, remoteness, thinned
+from torchrel.estimators.surrogate.candidates import (
+    Fit,
+    OfOutputs,
+    OutputModel,
+    remoteness,
+    thinned,
+)
 from torchrel.estimators.surrogate.features import Features
 
 _POINTS, _NUMBERS_AT_ONCE = 600, 2_000_000
@@ -18,6 +24,7 @@ _MAIN_INPUTS, _MAIN_SHARE = 4, 0.7
 _EXACT = 1e-3
 # One density serves the modes of directions whose cosine is over this.
 _ALIKE = 0.97
+_AIMING_STEPS, _STEP, _FURTHEST = 3, 0.05, 9.0
 
 
 @dataclass
@@ -34,9 +41,36 @@ class Members(OfOutputs):
 
     def _prepare(self, planes: list[Tensor]) -> None:
         self._normals, self._planes = normalize(planes[0], dim=0, eps=1e-300), planes[1:]
-        self._directions = distinct(self._normals.T)
+        self._directions, self._aimed = distinct(self._normals.T), False
         shares, self._main = self._normals.square().topk(min(_MAIN_INPUTS, len(self._normals)), 0)
         self._sparse = bool(shares.sum(0).median() > _MAIN_SHARE)
+
+    def fit(self, event: Event, horizon: float) -> Fit | None:
+        fit, model = super().fit(event, horizon), self._fitted[1]
+        if fit is None or model is None or self._aimed or not self._sparse:
+            return fit
+        self._aimed = True
+        if event.calls.logic.width == self._normals.shape[1]:
+            self._directions = distinct(self._design_points(event, model))
+        return fit if self._directions is None else replace(fit, directions=self._directions)
+
+    def _design_points(self, event: Event, model: OutputModel) -> Tensor:
+        """Each margin's own, by Newton's steps. A curved one's tangent plane points elsewhere."""
+        normals, places = self._normals.T, self._main[..., None]
+        axes = [torch.zeros_like(normals).scatter_(1, place, 1.0) for place in places]
+        axes.append(normalize(normals * (1 - sum(axes))))
+
+        def own(u: Tensor) -> Tensor:
+            return event.margins(u, model(event, u)(0.0)).diagonal().clone()
+
+        u = 0 * normals
+        for _ in range(_AIMING_STEPS):
+            g = own(u)
+            slopes = sum((own(u + _STEP * axis) - g)[:, None] / _STEP * axis for axis in axes)
+            assert isinstance(slopes, Tensor)
+            steps = ((slopes * u).sum(1) - g) / slopes.square().sum(1)
+            u = (steps[:, None] * slopes).nan_to_num(0.0, 0.0, 0.0).renorm(2, 0, _FURTHEST)
+        return u.where(u.any(1, keepdim=True), normals)
 
     def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel | None:
         if not (planes := self.planes()):
