@@ -137,8 +137,8 @@ class Optimum:
                 p: start.betas[p] - sketched.get(p, start.betas[p]) for p in self.parts
             }
         lessons = 0 if start.estimates else _MOST_LESSONS
-        for _ in range(_MOST_STEPS if family.sketchable else _MOST_ROUGH_STEPS):
-            near, learnt = bool(abs(last).max() < 0.02), True
+        for steps in range(_MOST_STEPS if family.sketchable else _MOST_ROUGH_STEPS):
+            near, learnt = bool(abs(last).max() < 0.02 and (steps or start.estimates)), True
             if family.sketchable:
                 reading, slopes, learnt = yield from self._sketched(reading, near, lessons > 0)
                 lessons -= not learnt
@@ -146,7 +146,9 @@ class Optimum:
                 reading, slopes = yield from self._estimated(reading)
             step = self._step(reading, slopes, reach)
             reading = self._linearised(reading, slopes, step)
-            if abs(step).max() < _SETTLED * (1 if family.sketchable else 10) and learnt and near:
+            # Only a target needs a sharp sketch, and a point that is set to a hair.
+            exact = bool(self.aim.targets) and family.sketchable
+            if learnt and abs(step).max() < _SETTLED * (1 if exact else 8) and (near or not exact):
                 break
             # A step back means that the last went too far for a straight line.
             reach, last = min(reach, abs(step).max()) / 2 if step @ last < 0 else reach, step
@@ -165,7 +167,7 @@ class Optimum:
         family, point, betas, slopes, telling = self.family, last.point, {}, {}, []
         for part in self.parts:
             wanted = self.aim.wanted(part) if part in self.aim.targets else math.nan
-            matters = not abs(last.betas[part] - wanted) > _CLEAR
+            matters = abs(last.betas[part] - wanted) < _CLEAR
             sketch = family.sketch(point, part, sharp=near and matters)
             betas[part], slopes[part] = sketch.beta + self._offsets[part], np.zeros(len(point))
             for i, step, moved in self._moves(point, _STEP):
