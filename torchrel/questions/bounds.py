@@ -57,7 +57,7 @@ class BoundsQuestion(Question):
             if known := [r for r in (*taken, *readings) if r.estimates[None].pf]:
                 answer.update({end: _stored(min(known, key=ends[end].merit)) for end in ends})
 
-        family.watch, points = note, self.space.scan(_SKETCHED)
+        family.watch, points = note, self.space.scan(min(13 * len(self.ranges), _SKETCHED))
         family.survey(points, [None], _SURVEY_CALLS * len(points))
         if family.smooth:
             scan = [family.sketched(point, [None]) for point in points]
