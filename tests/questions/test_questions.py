@@ -138,6 +138,7 @@ def test_a_budget_leaves_an_answer():
             lambda p: tr.design(p, {"size": (1, 2)}, beta=3, constraints=[lambda size: -size]),
             "room",
         ),
+        (lambda p: tr.design(p, {"size": (1, 2)}, beta=3, constraints=[lambda s: s > 1]), "b - a"),
         (lambda p: tr.bounds(p, {"S.maen": (1, 2)}), "mean"),
         (lambda p: tr.slope(p, "sise"), "size"),
         (lambda p: tr.curve(p, "size", [1], method="subst"), "subset"),

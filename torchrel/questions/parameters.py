@@ -189,15 +189,23 @@ def of_point(what: str, function: Any, ranges: Mapping[str, Range]) -> OfPoint:
     ways: list[Callable[[Point], Any]] = [lambda point: function(*point.values())]
     if takes_any or all(name in ranges or p.default is not p.empty for name, p in taken.items()):
         ways = [lambda point: function(**{name: point[name] for name in named})]
-    elif len(taken) == 1:
+    if len(taken) == 1:
         ways.append(lambda point: function(dict(point)))
 
     def at(point: Point) -> float:
         for way in ways:
             try:
-                return options.number(f"The value of {what}", float(way(point)))
+                value = way(point)
+                number = options.number(f"The value of {what}", float(value))
             except Exception as error:
                 cause = error
+                continue
+            if "bool" in str(getattr(value, "dtype", type(value))):  # False would pass for 0
+                raise InputError(
+                    f"{what} must give a number, and not true or false. Write a <= b as b - a, "
+                    "with one comparison to a constraint."
+                )
+            return number
         raise InputError(
             f"{what} must take {', '.join(ranges)} and give a number, but at {describe(point)} it "
             f"raised {cause!r}."

@@ -1,10 +1,7 @@
 """Builds the question that a study asks, if it asks for more than a probability."""
 
 import re
-from collections.abc import Callable, Iterable
 from typing import Any
-
-import torch
 
 from torchrel.errors import InputError
 from torchrel.methods.auto import Auto
@@ -106,10 +103,10 @@ def _design(design: _Design, targets: dict[Part, float], target_cov: float) -> Q
     return DesignQuestion(
         _lists(design.bounds, "A bound"),
         {} if free else design.read(targets),
-        None if design.cost is None else _function(str(design.cost), names),
+        None if design.cost is None else Formula(str(design.cost), names),
         target_cov,
         _lists(design.choices, "A choice"),
-        [_function(_as_margin(text), names) for text in texts],
+        [Formula(_as_margin(text), names) for text in texts],
         None if penalty is None else number(penalty, "failure_cost"),
     )
 
@@ -136,14 +133,3 @@ def _numbers(targets: Any) -> Any:
     if isinstance(targets, dict):
         return {part: number(value, f"The target of {part}") for part, value in targets.items()}
     return None if targets is None else number(targets, "The target")
-
-
-def _function(text: str, names: Iterable[str]) -> Callable[..., float]:
-    formula = Formula(text, names)
-
-    def value(**parameters: float) -> float:
-        if (found := formula(**parameters)).dtype == torch.bool:
-            raise InputError(f"{text!r} is no number. Write each comparison as one constraint.")
-        return float(found)
-
-    return value
