@@ -130,9 +130,9 @@ def test_a_biased_guide_saves_the_jacobian(generator, worst):
 )
 def test_a_bad_guide_cannot_mislead(guide):
     def two_modes(u):
-        return (3.8 - u[:, 1]).minimum(10 * (3.2 - u[:, 0]))
+        return (3.8 - u[:, 1]).minimum(4 * (3.2 - u[:, 0]))
 
-    result = tr.estimate(tr.Problem(two_modes, 4, guide=guide), seed=0)
+    result = tr.estimate(tr.Problem(two_modes, 6, guide=guide), seed=0)
     assert_covers(result, 1 - stats.norm.cdf(3.8) * stats.norm.cdf(3.2), 1.3)
     assert result.n_calls < 1000
     assert "correlation" in result.details["guide"]
