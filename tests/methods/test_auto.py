@@ -339,3 +339,22 @@ def test_nis_adopts_a_mode_that_its_search_missed():
     assert_covers(result, sf(3) + sf(3.3))
     assert result.status == "converged"
     assert any("mode_weight/2" in step.metrics for step in result.history)
+
+
+def test_a_failure_that_the_budget_cannot_follow_is_not_passed_over():
+    problem = tr.Problem(lambda x: np.minimum(4.5 - x[:, 0], 8 * (3.7 - x[:, 1])), 40, call="numpy")
+    results = [tr.estimate(problem, seed=seed, max_calls=200) for seed in range(4)]
+    assert_rate([missed(result, sf(4.5) + sf(3.7)) for result in results], 0.05)
+
+
+def test_a_rare_item_is_tried():
+    inputs = {"x": tr.Normal(mean=0, std=1), "c": tr.Choice([0.0, 1.5], [0.99, 0.01])}
+    problem = tr.Problem(lambda x, y: 4.5 - x - y, inputs, solver=lambda c: {"y": c}, call="scalar")
+    assert_covers(tr.estimate(problem, seed=0), 0.99 * sf(4.5) + 0.01 * sf(3), factor=1.3)
+
+
+def test_a_seed_alone_is_counted():
+    problem = tr.Problem(
+        lambda s: 1 + np.random.default_rng(s).normal(), {"s": tr.Seed()}, call="scalar"
+    )
+    assert_covers(tr.estimate(problem, seed=0, target_cov=0.15), sf(1))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import nn
 
 from torchrel import options
-from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.estimators.monte_carlo import check_rarity, monte_carlo
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.chains import chains
 from torchrel.estimators.surrogate.loop import Loop
@@ -41,6 +41,10 @@ class Auto(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         if run.dim > _MOST_LEARNT and not run.problem.given:
             yield from chains(run, run.evaluate, run.dim, 1e-6, self.target_cov)
+            return
+        inputs = run.problem.inputs
+        if inputs.seeds and not (inputs.ordered.any() or run.problem.given):  # nothing to learn
+            yield from monte_carlo(run, self.target_cov)
             return
         calls = Calls(run)
         loop = Loop(event := Event(calls, run.problem, calls.u.new_empty(0)), self.surrogate)

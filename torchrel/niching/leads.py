@@ -28,7 +28,6 @@ class Lead:
         margin: The surrogate's, from before it saw the call.
         sure: Whether the call is so unlike that guess that it is worth clouds.
         sloped: Whether a slope has led anywhere.
-        settled: Whether it ended at a tip.
     """
 
     best: Points
@@ -38,20 +37,19 @@ class Lead:
     generator: Generator
     sure: bool = True
     sloped: bool = False
-    settled: bool = True
 
     def follow(self) -> Steps[Tensor | None]:
         """The failure ``(1, dim)`` that it ends at, or None if it leads to no new one."""
         self._normals, self._heights = self.best.u[:0], self.best.g[:0]
         if (settled := (yield from self._descend())) is None or not self.best.failed:
             return None
+        settled = settled or (self.sloped and bool(self.best.u.norm() < self.horizon))
         if settled or not self.sure:
             return self.best.u if settled else None
         centre = yield from self._shrink()
         # Nearer in, slopes that were hidden or misleading may show the way.
         if self.sloped and self.best.u.norm() > self.horizon and (yield from self._descend()):
             return self.best.u
-        self.settled = False
         # A mean of failures need not be one, as where they surround the origin.
         self._improved((yield self._ask(centre * centre.new_tensor([[1.0], [1.15], [1.4], [2.0]]))))
         return self.best.u
@@ -94,7 +92,7 @@ class Lead:
             if not (self.best.failed and len(barred) and point is self.best):
                 return False
             point = barred[barred.g.argmin(0, True)]
-        return bool(self.sloped and self.best.u.norm() < self.horizon)
+        return False
 
     def _ask(self, u: Tensor) -> Ask:
         """An input with no order stays as it was in the call that gave the lead."""
@@ -131,8 +129,12 @@ class Lead:
     def _shrink(self) -> Steps[Tensor]:
         """With no slope, draw a cloud around a point further in, and go to its failures' mean."""
         centre, axes, pull = self.best.u, self.slopes.axes, 0.4
-        if not len(axes) or self.slopes.across(centre).norm() > 0.1:
+        if not len(axes):
             axes = self.slopes.every
+        elif (across := self.slopes.across(centre)).norm() > 0.1:
+            # A cloud costs two calls an axis, so the known ones are tried first.
+            along = yield self._ask(centre - across)
+            centre, axes = (along.u, axes) if along.failed else (centre, self.slopes.every)
         axes = torch.cat([axes, self.slopes.axes_of(self.slopes.free)])
         for _ in range(_CLOUD_STEPS):
             if pull < 0.1 or (len(axes) < 5 and centre.norm() < self.horizon - 1.5):

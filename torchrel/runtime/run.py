@@ -225,7 +225,9 @@ class Run:
         errors = self._errors.warnings(shares.get(NO_RESULT, 0.0), evaluations)
         doubts = [*warnings, *estimate.warnings, *errors]
         if status is None:
-            status, doubt = verdict(estimate, failure_seen=bool((evaluations.g <= 0).any()))
+            status, doubt = verdict(
+                estimate, failure_seen=bool((evaluations.g <= 0).any()) and not problem.given
+            )
             doubts = doubts or doubt
         doubts += problem.inputs.doubts(samples.x, samples.weights, estimate.pf)
         doubts += [self._screen.random] if self._screen.random else []

@@ -56,7 +56,7 @@ class Calls:
     @property
     def noisy(self) -> bool:
         """Whether the solver takes a seed, or differences have shown noise."""
-        return self.slopes.noisy > 0 or bool(self.expensive[[*self.run.problem.inputs.seeds]].any())
+        return self.slopes.noisy > 1 or bool(self.expensive[[*self.run.problem.inputs.seeds]].any())
 
     def mark_wide(self, u: Tensor) -> None:
         self.wide |= torch.isin(self.u.sum(1), u.sum(1))

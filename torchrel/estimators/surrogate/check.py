@@ -25,6 +25,8 @@ _LARGEST_SHARE, _HARMLESS_SHARE = 0.3, 0.02
 _SHARING = 4
 # A failure that had less than this chance was missed.
 _SURE = 0.02
+# Where a failure has been missed before, so few calls get the allowance for rare errors again.
+_ROUGH = 110
 _WITNESSES, _IDLE_SHARE = 100, 0.004
 
 
@@ -120,8 +122,6 @@ class Tally:
         sizes, errors = 1 / (n * densities), points.failed.double() - chances
         # With few calls, finding no miss does not show that there is none: allow for one.
         expected = plan.call_variance / n + min(float(sizes.quantile(0.3)), plan.pf / n) ** 2
-        if plan.rough and (safe := chances < _SURE).any():
-            expected += min(float(sizes[safe].median()), 12 * plan.pf / n) ** 2 / 4
         own = plan.pf, plan.pool_variance, points, sizes, errors, expected, sizes[:0], sizes[:0]
         self.checks.append(Check(plan.retired(), *own))
         counts = (n / _WITNESSES / (1 + 30 * (errors.abs() > 1 - _SURE))).clamp(min=1)
@@ -184,7 +184,11 @@ class Tally:
     @property
     def floor(self) -> float:
         """A CoV that is allowed for errors too rare for so few calls to show."""
-        return self._floor / math.sqrt(1 + self.size / _WITNESSES)
+        size, rough = self.size, bool(self.checks) and self.checks[-1].plan.rough
+        return math.hypot(
+            self._floor / math.sqrt(1 + size / _WITNESSES),
+            self._floor * rough * _ROUGH / max(size, 60),
+        )
 
     @property
     def shares(self) -> list[float]:

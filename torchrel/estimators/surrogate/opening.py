@@ -1,5 +1,6 @@
 """The first calls, and the candidates that they allow."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -33,6 +34,7 @@ _NEAR_POINTS = 24
 _SHORT_STEP, _STEPS = 1e-3, (1e-5, 2e-3, 0.05)
 # A state that is rarer than 1e-10 can add nothing that matters.
 _FAR_END = 6.4
+_MOST_ITEMS = 100
 # What is spent on learning a guide that takes one point at a time, besides two gradients.
 _GUIDE_CALLS = 1000
 
@@ -125,6 +127,7 @@ class Opening:
         ends = (
             ends[(event.physical(ends) != event.physical(0 * ends)).any(1)] if len(ends) else ends
         )
+        ends = torch.cat([ends, *self._items(event)])
         size += -(1 + size + len(ends)) % run.batch
         spread = torch.linspace(1, 2.2, size, dtype=torch.float64, device=run.device)[:, None]
         if rank <= MOST_COORDINATES:
@@ -134,6 +137,17 @@ class Opening:
         wide = wide.where(ordered, draws.Sobol(run.generator, event.dim).normal(size))
         u = torch.cat([wide.new_zeros(1, event.dim), wide, ends])
         event.take(u := u[: run.affordable(len(u))], calls.solve([(event, u)])[0])
+
+    def _items(self, event: Event) -> Iterator[Tensor]:
+        """A point for each item of each choice that the solver takes, however rare it is."""
+        for column, edges in self.run.problem.inputs.choices.items():
+            if self.calls.expensive[column] and len(edges):
+                places = torch.cat(
+                    [edges[:1] - 0.1, (edges[1:] + edges[:-1]) / 2, edges[-1:] + 0.1]
+                )
+                u = self.calls.u.new_zeros(len(places), event.dim)
+                u[:, column] = places.to(u).clamp(-_FAR_END - 1, _FAR_END + 1)
+                yield u[:_MOST_ITEMS]
 
     def _differentiate(self, event: Event, row: int) -> None:
         """The outputs' gradients at a call. Many outputs may be sizes, with kinks at the origin."""

@@ -26,6 +26,10 @@ _UNTRACED = (
     "The model has several failure modes, and the search met a failure that it could not trace to "
     "any, so pf may be too low. Give the modes as a system, or compare nis."
 )
+_NO_BUDGET = (
+    "The search met a failure that the surrogate had not foreseen, and the budget had no room to "
+    "follow it, so pf may be far too low. Raise max_calls."
+)
 
 
 class Search:
@@ -34,6 +38,7 @@ class Search:
     Attributes:
         tips: The likeliest failures that its leads reached, and that the surrogate had missed.
         modes: How many of those were of a new mode that matters.
+        cut_short: Whether the budget has left such a failure unfollowed.
         sloped: Whether slopes have led to every one.
     """
 
@@ -43,7 +48,7 @@ class Search:
         self._generator, self._steppers = event.run.generator, list[Stepper[None]]()
         self._reached, self._calls_then, self._searches, self._leads = 0.0, 0, 0, 0
         self._unreviewed, self._starts = [Points(self.tips, self.tips[:, 0])], self.tips[:, 0]
-        self._loose = self._rough = False
+        self.cut_short = self._rough = False
         self._asking: list[tuple[Stepper[None], Ask]] = []
         self._filled, self._began, self.sloped = False, 0, not event.run.labelled
         self._untraced, self._needs_at_gradients = False, list[float]()
@@ -55,9 +60,8 @@ class Search:
     @property
     def warnings(self) -> tuple[str, ...]:
         # Strays are mostly poor extrapolation, but less often where a mode was hidden.
-        return (_UNTRACED,) * (
-            self._loose or ((self._untraced or not self._reached) and self.modes > 0)
-        )
+        untraced = (self._untraced or not self._reached) and self.modes > 0
+        return (_NO_BUDGET,) * self.cut_short + (_UNTRACED,) * untraced
 
     def due(self, horizon: float, *, rough: bool) -> bool:
         """A plane a little further out is found nearly as often. A sharper surrogate hides less."""
@@ -98,7 +102,8 @@ class Search:
 
     def drop_unaffordable(self) -> None:
         if sum(map(len, self.asks())) > self._event.run.remaining > 0:
-            self._steppers, self._untraced, self._slopes.busy = [], True, False
+            self.cut_short |= self._leads > 0
+            self._steppers, self._slopes.busy = [], False
 
     def follow(self, points: Points, fit: Fit | None, horizon: float, *, weighed: bool) -> bool:
         """Take up the calls that are too low to be put down to the surrogate's error, if any are.
@@ -203,11 +208,12 @@ class Search:
             else min(1 + 90 // max(inputs, 1), _LEADS_A_SEARCH)
         )
         room = min(room - max(len(self._steppers) - 1, 0), _MOST_LEADS - self._leads)
-        room *= self._event.run.remaining > 4 * (inputs + 6)
         # Of those that lie one way the first stands for the rest, and a tip for all behind it.
         fresh = ~((directions @ directions.T).tril(-1) > 0.8).any(1)
         fresh &= ~(suspects.u @ self.tips.T > 0.85 * self.tips.square().sum(1)).any(1)
         suspects = suspects[fresh & ~torch.isin(suspects.u[:, 0], self._starts)]
+        if self._event.run.remaining <= 4 * (inputs + 6):
+            self.cut_short, room = self.cut_short or bool(suspects.failed.any()), 0
         for row in range(min(len(suspects), room)):
             self._leads += 1
             self._starts = torch.cat([self._starts, suspects.u[row, :1]])
@@ -223,8 +229,6 @@ class Search:
             sure |= bool(guess.score > 3 * fit.chances.doubt)
         lead = Lead(start, margin, self._slopes, horizon, self._generator, sure)
         tip = yield from lead.follow()
-        beyond = tip is not None and 0 < tip.norm() - horizon < 2 and lead.sloped
-        self._loose |= bool(beyond and not lead.settled)
         self.sloped &= tip is None or lead.sloped or self._slopes.noisy > 0
         if tip is not None and margin(tip) > 0:
             self._found(tip, horizon, apart=bool(margin(1.15 * tip) > 0))

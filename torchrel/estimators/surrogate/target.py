@@ -63,7 +63,8 @@ class Target:
         if finished or pacing.out_of_rounds(self._state) or asked.chains:
             self.done, self.hopeless = True, asked.chains
             self.estimate = replace(
-                self._estimate(), converged=finished and not (asked.chains or self._state.blind)
+                self._estimate(),
+                converged=finished and not (asked.chains or self._state.blind or search.cut_short),
             )
             return self._none
         spent = sum(map(len, parts))
@@ -118,7 +119,7 @@ class Target:
 
     def _next_round(self) -> pacing.Round:
         self.fit = self._race.leader(self._horizon)
-        failures, tips = self._tally.failures(), self._tally.supposed(self._search.tips)
+        failures, tips = self._tally.failures(), self._tally.supposed(self._tips())
         self.plan = self._planner.plan(self.fit, failures, tips, trusted=self._race.trusted)
         if self.plan is None:
             self._horizon = max(self._horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
@@ -128,6 +129,15 @@ class Target:
             self.estimate = self._estimate()
         self._note(search_due=self._search.due(self._horizon, rough=self._state.rough))
         return pacing.next_round(self._state)
+
+    def _tips(self) -> Tensor:
+        """The search's. If it has none and the checks go astray, the nearest failures of all."""
+        if len(self._search.tips) or self._race.trusted or self._tally.found:
+            return self._search.tips
+        known, slopes = self.event.known(), self.event.calls.slopes
+        u = known.u[known.failed]
+        u = u - slopes.across(u) if slopes.exact else u
+        return u[u.norm(dim=1).argsort()[:3]]
 
     def _take_stock(self, plan: Plan, tips: Weighed) -> None:
         """Weigh the checks by all that is known, and see what is lacking."""
@@ -150,7 +160,7 @@ class Target:
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
         self._note(
             needs=(*state.needs, needs),
-            lacking=lacking * max(variance, (0.01 + 0.1 * plan.rough) * self._pf**2),
+            lacking=lacking * max(variance, (0.01 + 0.04 * plan.rough) * self._pf**2),
             checked=tally.size if tally.cov < 0.3 and found else 0,
             found=found > 0,
             rough=plan.rough,
