@@ -15,7 +15,7 @@ from torchrel.sampling.points import Margin, Points
 
 # Each level then takes four rounds, and one sample of it has about this relative variance.
 _LEVEL_PROBABILITY, _LEVEL_VARIANCE, _MOST_LEVELS = 0.2, 20.0, 28
-_NUMBERS_A_LEVEL, _MOST_REPEATS = 27_000_000, 12
+_NUMBERS_A_LEVEL, _MOST_REPEATS = 20_000_000, 12
 
 
 def chains(
@@ -26,7 +26,7 @@ def chains(
     walker, done = replace(Walker.of(run, PCN()), margin=margin), list[Estimate]()
     size = min(levels * _LEVEL_VARIANCE / target_cov**2, run.remaining / (levels + 2))
     # Repeats add rounds, so a run that can do without them is given more memory.
-    most = _NUMBERS_A_LEVEL * (2.6 if size * dim < 4 * _NUMBERS_A_LEVEL else 1) / dim
+    most = _NUMBERS_A_LEVEL * (3.5 if size * dim < 5 * _NUMBERS_A_LEVEL and dim < size else 1) / dim
     n = int(max(20, min(size, most)))
     while True:
         for level in subset_levels(
@@ -35,7 +35,8 @@ def chains(
             latest = level_estimate(level, reached_failure(level, _LEVEL_PROBABILITY))
             if not done:
                 yield replace(latest, converged=False)
-        done.append(latest)
+        del level  # the memory is needed for the next run
+        done = [*(replace(earlier, failures=None) for earlier in done), latest]
         mean = latest if len(done) == 1 else mean_of(done)
         mean = replace(mean, converged=mean.cov is not None and mean.cov <= 1.2 * target_cov)
         yield mean
