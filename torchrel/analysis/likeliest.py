@@ -45,10 +45,11 @@ def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> L
     unplaced, known = samples.u[rows][nearest] - u[nearest], weights[nearest] < _WEIGHTLESS
     few = "" if result.cov is None or _effective(u, weights) >= _ENOUGH else _FEW
     if posterior := result.details.get("posterior"):
-        point, direction = _given(u, weights, beta, **posterior)
+        point, direction = _given(result, u, weights, beta, **posterior)
         return Likeliest(point + unplaced, direction, few)
     if beta < _LIKELY and result.cov is not None and not given:
-        direction = _fall_of_margin(result, normalize(weights @ u, dim=0), beta)
+        guess = normalize(weights @ u, dim=0)  # such failures surround the origin, and have no tip
+        direction = _fall_of_margin(result, beta * guess, guess)
         return Likeliest(beta * direction + unplaced, direction, few)
     point = u[nearest] if known or len(u) < 3 else tip_of(u, weights)
     doubt = _PRIOR if given else "" if known else few
@@ -62,29 +63,29 @@ def _effective(u: Tensor, weights: Tensor) -> float:
 
 
 def _given(
-    u: Tensor, weights: Tensor, beta: float, mean: Any, covariance: Any
+    result: Result, u: Tensor, weights: Tensor, beta: float, mean: Any, covariance: Any
 ) -> tuple[Tensor, Tensor]:
     """Evidence moves and narrows the inputs, so they are first made standard again."""
     centre, (variances, axes) = u.new_tensor(mean), torch.linalg.eigh(u.new_tensor(covariance))
     scales = variances.clamp(min=1e-12).sqrt()
     z = (u - centre) @ axes / scales
     alpha = normalize(weights @ z, dim=0)
-    point = beta * alpha if beta < _LIKELY else tip_of(z, weights)
-    stds = u.new_tensor(covariance).diagonal().sqrt()
-    return centre + axes @ (scales * point), stds * (axes @ (alpha / scales))
+    point = centre + axes @ (scales * (beta * alpha if beta < _LIKELY else tip_of(z, weights)))
+    normal = _fall_of_margin(result, point, normalize(axes @ (alpha / scales), dim=0))
+    return point, u.new_tensor(covariance).diagonal().sqrt() * normal
 
 
-def _fall_of_margin(result: Result, guess: Tensor, beta: float) -> Tensor:
-    """Likely failures surround the origin and show no tip, but the calls nearby show a plane."""
+def _fall_of_margin(result: Result, point: Tensor, guess: Tensor) -> Tensor:
+    """The normal of a plane through the calls near a point, if it bears out a guess."""
     u, g = result.evaluations.u, result.evaluations.g
     u, g = u[g.isfinite()][-5000:], g[g.isfinite()][-5000:]
     if len(g.unique()) < 5 * len(guess) or result._items:
         return guess
-    weights = 1 / (1 + (u - beta * guess).square().sum(1, keepdim=True) / len(guess)) ** 2
+    weights = 1 / (1 + (u - point).square().sum(1, keepdim=True) / len(guess)) ** 2
     design = torch.cat([u, torch.ones_like(g[:, None])], 1)
     plane = torch.linalg.pinv(weights * design) @ (weights[:, 0] * g)
     direction = -normalize(plane[:-1], dim=0)
-    return direction if direction @ guess > 0.8 else guess
+    return direction if direction @ guess > 0.9 else guess
 
 
 def likeliest_histories(result: Result, problem: Problem) -> dict[str, dict[str, Any]]:

@@ -74,6 +74,7 @@ class CurveQuestion(Question):
         if family.sketchable:  # the rarest leads, since its search reaches the furthest
             ends = [family.sketch(point).beta for point in (points[0], points[-1])]
             points = points if ends[0] > ends[1] else points[::-1]
+        family.prepare(points[:: math.ceil(len(points) / 3)], [None])
         readings = yield from family.read(points, [None], self.target_cov)
         readings.sort(key=lambda reading: reading.point[name])
         found = {f"At {name} = {r.point[name]:g}": r.estimates[None] for r in readings}

@@ -31,7 +31,7 @@ COARSE = 0.15
 # A parameter's range spans this far either way, about as an input's likely values do.
 _HALF_RANGE = 2.5
 # Of an error that would be harmless to a survey.
-_EXACT = 0.1
+_EXACT = 0.25
 _MOST_SURVEYS, _SURPRISES_KEPT = 3, 3
 
 
@@ -71,7 +71,8 @@ class Family:
         self.run, self.space, self._method, self._units = run, space, method, list[torch.Tensor]()
         self._reaching = [name for name in space.ranges if self._reaches_solver(name)]
         self.calls = Calls(run, len(self._reaching))
-        self.smooth, self.surprises, self._taught = False, list[Point](), False
+        self.smooth, self.surprises = False, list[Point]()
+        self._lessons = 1 + min(self.calls.rank // 4, 2)
         self.watch: Callable[[list[Reading]], object] = lambda readings: None
         if method is not None:
             return
@@ -111,23 +112,30 @@ class Family:
             worst = sorted(range(len(cases)), key=lambda i: -errors[i])[:_SURPRISES_KEPT]
             self.surprises = [cases[i][0] for i in worst if errors[i] > 1]
             if not self.surprises:
-                self.smooth = self._taught = True
+                self.smooth, self._lessons = True, 0
                 return
 
     def is_exact(self, point: Point, part: Part) -> bool:
         """Whether the surrogate foretells a few calls at the limit state all but exactly."""
-        if not (self.sketchable and (sketch := self.sketch(point, part)).telling):
+        sketch = self.sketch(point, part) if self.sketchable else None
+        if sketch is None or sketch.doubtful or not sketch.telling:
             return False
         return self._test([(sketch, sketch.picks(self.run.affordable(8)))])[0] < _EXACT
 
     def learn(self, sketches: Iterable[Sketch]) -> bool:
         """Spend a round where some sketches are in doubt. Returns whether none was."""
-        # A surrogate that has seen no call near a limit state is sure for no reason.
-        doubtful = [s for s in sketches if s.doubtful or (s.telling and not self._taught)]
-        self._taught |= bool(doubtful)
+        # A surrogate that has seen few calls near a limit state is sure for no reason.
+        doubtful = [s for s in sketches if s.doubtful or (s.telling and self._lessons > 0)]
+        self._lessons -= bool(doubtful)
         size = self.run.affordable(10 + min(self.calls.rank + len(self._reaching), 20))
         self._call([(s.event, s.picks(math.ceil(size / len(doubtful)))) for s in doubtful])
         return not doubtful
+
+    def prepare(self, points: Sequence[Point], parts: Iterable[Part]) -> None:
+        """Learn first, since a check that finds an untaught surrogate wrong grows wary and long."""
+        cases = [(point, part) for point in points for part in parts]
+        for _ in range(self._lessons if self.sketchable else 0):
+            self.learn([self.sketch(*case) for case in cases])
 
     def preview(self, point: Point, sketch: Sketch) -> Steps[None]:
         """Give a sketch as the answer so far. Its estimate says that no call has checked it."""

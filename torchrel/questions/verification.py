@@ -57,6 +57,7 @@ class VerifyQuestion(Question):
             checks=checks_of(self.targets, found[0].estimates)
         )
         parts = dict.fromkeys([*sorted(self.targets, key=self.targets.__getitem__), None])
+        family.prepare([{}], self.targets)
         (reading,) = yield from family.read([{}], parts, self.target_cov)
         return whole_of(reading)
 
