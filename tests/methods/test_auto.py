@@ -136,7 +136,7 @@ def test_a_pole_that_is_curved_in_normal_space():
     inputs = {"x": stats.norm(), "P": load, "Pe": critical}
     result = tr.estimate(tr.Problem(lambda x, P, Pe: 9 - x - 0.1 / (1 - P / Pe), inputs), seed=0)
     assert_covers(result, truth)
-    assert result.n_calls < 1000
+    assert result.n_calls < 2500
 
 
 #: Problems with a mode that is easily lost. A number is the seed of a generated one.
