@@ -102,7 +102,7 @@ class _EventRun:
         self.whole, self.problem = event.part is None and not event.problem.given, event.problem
         self._seen = list[tuple[Tensor, Tensor]]()
         if not self.whole:
-            self.expensive = self.dear = torch.ones_like(event.calls.expensive)
+            self.expensive = torch.ones_like(event.calls.expensive)
             self.problem = self.problem if self.dim == event.run.dim else Problem(abs, self.dim)
         if not (self.whole or len(event.calls)):
             u = draws.normal(self.generator, self.affordable(_SIZING_POINTS), self.dim)
