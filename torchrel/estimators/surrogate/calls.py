@@ -54,9 +54,14 @@ class Calls:
         return int(self.slopes.inputs.sum())
 
     @property
+    def seeded(self) -> bool:
+        """Whether the solver takes a seed."""
+        return bool(self.expensive[[*self.run.problem.inputs.seeds]].any())
+
+    @property
     def noisy(self) -> bool:
         """Whether the solver takes a seed, or differences have shown noise."""
-        return self.slopes.noisy > 1 or bool(self.expensive[[*self.run.problem.inputs.seeds]].any())
+        return self.slopes.noisy > 1 or self.seeded
 
     def mark_wide(self, u: Tensor) -> None:
         self.wide |= torch.isin(self.u.sum(1), u.sum(1))

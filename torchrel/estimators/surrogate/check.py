@@ -24,7 +24,7 @@ _LARGEST_SHARE, _HARMLESS_SHARE = 0.3, 0.02
 # What one check has not seen, about so many others have not either.
 _SHARING = 4
 # A failure that had less than this chance was missed.
-_SURE = 0.02
+SURE = 0.02
 # Where a failure has been missed before, so few calls get the allowance for rare errors again.
 _ROUGH = 110
 _WITNESSES, _IDLE_SHARE = 100, 0.004
@@ -124,9 +124,9 @@ class Tally:
         expected = plan.call_variance / n + min(float(sizes.quantile(0.3)), plan.pf / n) ** 2
         own = plan.pf, plan.pool_variance, points, sizes, errors, expected, sizes[:0], sizes[:0]
         self.checks.append(Check(plan.retired(), *own))
-        counts = (n / _WITNESSES / (1 + 30 * (errors.abs() > 1 - _SURE))).clamp(min=1)
+        counts = (n / _WITNESSES / (1 + 30 * (errors.abs() > 1 - SURE))).clamp(min=1)
         kept = draws.uniform(plan.generator, n) * counts < 1
-        self.missed = torch.cat([self.missed, (errors > 1 - _SURE)[kept]])
+        self.missed = torch.cat([self.missed, (errors > 1 - SURE)[kept]])
         self.witnesses = Points.cat([self.witnesses, points[kept]])
         self._counts = torch.cat([self._counts, counts[kept].double()])
         self._retired = torch.cat([self._retired, 0 * sizes[kept]])

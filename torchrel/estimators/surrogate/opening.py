@@ -74,7 +74,7 @@ class Opening:
         features, shared = self._features, [self._own] if self._own else self.shared
         candidates: list[Candidate] = [WithGaps(candidate, features) for candidate in shared]
         # Where the solver is random, labels say little, and a race would be won by luck.
-        if self.calls.expensive[[*self.run.problem.inputs.seeds]].any() and candidates:
+        if self.calls.seeded and candidates:
             return candidates[: 1 + (self.run.guide is not None)]
         if not self._own:
             candidates.append(WithGaps(Kinks("the least of several planes", features), features))

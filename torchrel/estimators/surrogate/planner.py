@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS
-from torchrel.estimators.surrogate.check import Failures
+from torchrel.estimators.surrogate.check import SURE, Failures
 from torchrel.estimators.surrogate.cover import Cover, Outlook, spanning
 from torchrel.estimators.surrogate.plan import Plan, Weighed
 from torchrel.models.densities.mixture import Blend
@@ -17,9 +17,9 @@ from torchrel.numerics import draws
 # A surrogate whose doubt outweighs its failures so many times does worse than none.
 # Unless the blur is the solver's own noise: most of pf may then lie where the chance is slight.
 _BLURRED, _NOISY = 4.0, 20.0
-# A failure that has less than this chance is missed. One that had less before it was seen keeps a
-# share of its mass, since a surrogate may have learnt only its very spot.
-_SURE, _REMEMBERED = 0.02, 0.3
+# A failure that was once missed keeps this share of its mass, since a surrogate may have learnt
+# only its very spot.
+_REMEMBERED = 0.3
 _STARTS = 32
 
 
@@ -65,11 +65,9 @@ class Planner:
         starts = [u[draws.permutation(self._generator, len(u))[:_STARTS]] for u in starts]
         cover = self._cover(fit)
         density, self.walkers = cover.of_surrogate(outlook, torch.cat(starts), fit.directions)
-        shares = (
-            (outlook(failures.all.u)[1] < _SURE).double().maximum(_REMEMBERED * failures.missed)
-        )
+        shares = (outlook(failures.all.u)[1] < SURE).double().maximum(_REMEMBERED * failures.missed)
         misses = failures.all.times(shares) + tips.times(outlook(tips.u)[1] < 0.5)
-        self._rough |= 0 < _SURE * failures.found < float(misses.masses.sum())
+        self._rough |= 0 < SURE * failures.found < float(misses.masses.sum())
         return self._mixed(cover, [density] if density else [], outlook, misses, tips)
 
     def _mixed(

@@ -31,8 +31,8 @@ class Boundary:
         fits = [_propagate(z[kept], low[kept], high[kept], length) for length in _LENGTHS]
         self._posterior = max(fits, key=lambda fit: fit[0])[1]
 
-    def predict(self, z: Tensor, *, with_std: bool = True) -> tuple[Tensor, Tensor]:
-        means, variances = self._posterior(Sites(z, (z,)), with_variance=with_std)
+    def predict(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        means, variances = self._posterior(Sites(z, (z,)))
         return means[:, 0], (variances + _BLUR**2).sqrt()
 
 

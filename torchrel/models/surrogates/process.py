@@ -87,14 +87,13 @@ class Posterior:
     whitener: Tensor
     coefficients: Tensor
 
-    def __call__(self, sites: Sites, *, with_variance: bool = True) -> tuple[Tensor, Tensor]:
+    def __call__(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The means ``(m, k)`` and the variances ``(m,)``."""
         size, means, variances = max(64, _PAIRS_AT_ONCE // len(self.whitener)), [], []
         for start in range(0, len(sites.coordinates) or 1, size):
             across, own = self.covariance(sites.rows(slice(start, start + size)))
             means.append(across @ self.coefficients)
-            known = self._explained(across) if with_variance else own
-            variances.append((own - known).clamp(min=0))
+            variances.append((own - self._explained(across)).clamp(min=0))
         return torch.cat(means), torch.cat(variances)
 
     def _explained(self, across: Tensor) -> Tensor:
@@ -164,9 +163,9 @@ class WarpedProcess:
         self._noise = self._parameters[2].exp()
         self._misses = float(((self.held_out() - values).abs().mean(0) / self._scale).max())
 
-    def predict(self, sites: Sites, *, with_std: bool = True) -> tuple[Tensor, Tensor]:
+    def predict(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The means and standard deviations ``(m, k)`` of the warped values, noise included."""
-        means, variances = self._posterior(sites, with_variance=with_std)
+        means, variances = self._posterior(sites)
         return means, (variances + self._noise).sqrt()[:, None] * self._amplitudes
 
     def unwarp(self, warped: Tensor) -> Tensor:
