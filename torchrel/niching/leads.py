@@ -1,6 +1,6 @@
 """Follows a call that a surrogate did not foresee to the most probable failure behind it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Generator, Tensor
@@ -13,20 +13,20 @@ from torchrel.numerics.half_spaces import nearest_in_all
 from torchrel.sampling.points import Margin, Points
 
 # Each takes a round or more. A lead that has not arrived by then is left to the surrogate.
-_DESCENT_STEPS, _CLOUD_STEPS = 5, 6
+_DESCENT_STEPS, _FLOOR_STEPS, _CLOUD_STEPS = 4, 3, 6
 # A point this much further out than a tip is safely inside its region.
 _PAST = 1.12
-_MOST_COMPARED = 1500
 
 
 @dataclass
 class Lead:
-    """Goes by slopes where there are any, and else by clouds of points.
+    """Goes down to failure and then inwards: by slopes if there are any, and else by clouds.
 
     Attributes:
         best: The failure nearest the origin so far, or if there is none, the lowest point.
-        margin: The surrogate's, from before it saw the call.
-        sure: Whether the call is so unlike that guess that it is worth clouds.
+        margin: It is 0 or less in the modes that are known.
+        sure: Whether the call is so unlike the surrogate's guess that it is worth clouds.
+        feet: The nearest point of each lead's first tangent plane. One lead a plane is enough.
         sloped: Whether a slope has led anywhere.
     """
 
@@ -36,95 +36,131 @@ class Lead:
     horizon: float
     generator: Generator
     sure: bool = True
+    feet: list[Tensor] = field(default_factory=list)
     sloped: bool = False
 
     def follow(self) -> Steps[Tensor | None]:
         """The failure ``(1, dim)`` that it ends at, or None if it leads to no new one."""
         self._normals, self._heights = self.best.u[:0], self.best.g[:0]
-        if (settled := (yield from self._descend())) is None or not self.best.failed:
+        if (slope := (yield from self._tangent(self.best))) is not None:
+            foot = self._tip()
+            if any((foot - other).norm() < 0.5 for other in self.feet):
+                return None
+            self.feet.append(foot)
+            if not (yield from self._descend(slope)):
+                return None
+            if (settled := (yield from self._close_in())) is None:
+                return None
+            if settled or (self.sloped and self.best.u.norm() < self.horizon):
+                return self.best.u
+        if not (self.best.failed and self.sure):
             return None
-        settled = settled or (self.sloped and bool(self.best.u.norm() < self.horizon))
-        if settled or not self.sure:
-            return self.best.u if settled else None
         centre = yield from self._shrink()
         # Nearer in, slopes that were hidden or misleading may show the way.
-        if self.sloped and self.best.u.norm() > self.horizon and (yield from self._descend()):
-            return self.best.u
-        # A mean of failures need not be one, as where they surround the origin.
-        self._improved((yield self._ask(centre * centre.new_tensor([[1.0], [1.15], [1.4], [2.0]]))))
+        far = self.sloped and self.best.u.norm() > self.horizon
+        if far and (yield from self._tangent(self.best)) is not None:
+            yield from self._close_in()
+        else:  # a mean of failures need not be one, as where they surround the origin
+            self._nearer((yield self._ask(centre * centre.new_tensor([[1], [1.15], [1.4], [2]]))))
         return self.best.u
 
-    def _descend(self) -> Steps[bool | None]:
-        """Whether slopes have led to the tip, or None if they show that there is no new one.
+    def _tangent(self, point: Points) -> Steps[Tensor | None]:
+        """The slope at a point, if it has one. Its plane joins the last few, once they matter."""
+        if not point.g.isfinite():
+            return None
+        if not (slope := (yield from self.slopes.gradient(point, self.generator))).any():
+            return None
+        normal, kept = -normalize(slope[None], eps=1e-300), -3 if self.best.failed else 99
+        self._normals = torch.cat([self._normals[kept:], normal])
+        height = (normal * point.u).sum(1) + point.g / slope.norm()
+        self._heights = torch.cat([self._heights[kept:], height])
+        return slope
 
-        No part of a convex region is nearer than the point where its tangent planes meet.
-        """
-        point = self.best
-        for _ in range(_DESCENT_STEPS if point.g.isfinite() and self.slopes.noisy < 2 else 0):
-            if not (slope := (yield from self.slopes.gradient(point, self.generator))).any():
+    def _tip(self) -> Tensor:
+        """No part of a convex region is nearer than the point where its tangent planes meet."""
+        tip = nearest_in_all(self._normals, self._heights)
+        tip = self._heights[-1] * self._normals[-1:] if tip is None else tip[None]
+        return tip.renorm(2, 0, self.horizon)
+
+    def _descend(self, slope: Tensor | None) -> Steps[bool]:
+        """Whether lines down the slopes reach a failure that is of no known mode."""
+        for step in range(_DESCENT_STEPS):
+            if (point := self.best).failed:
+                break
+            if (slope := (yield from self._tangent(point)) if step else slope) is None:
                 return False
-            newton, faces = (
-                -point.g[:, None] * slope / slope.square().sum(),
-                -3 if self.best.failed else 99,
-            )
-            normal = -normalize(slope[None], eps=1e-300)
-            self._normals = torch.cat([self._normals[faces:], normal])
-            self._heights = torch.cat([self._heights[faces:], (normal * (point.u + newton)).sum(1)])
-            tip = nearest_in_all(self._normals, self._heights)
-            tip = (self._heights[-1] * normal if tip is None else tip[None]).renorm(
-                2, 0, self.horizon
-            )
-            if self.best.failed and self.best.u.norm() < 1.1 * _PAST * tip.norm():
-                self.sloped = True
-                return True
-            if tip.norm() > 1 and self.margin(_PAST * tip) <= 0 and point is self.best:
+            self.best = yield from self._line_search(point, float(slope.norm()))
+            if self.margin(self.best.u) <= 0 or not self.best.g < point.g - 0.3 * slope.norm():
+                break
+        return bool(self.best.failed and self.margin(self.best.u) > 0)
+
+    def _line_search(self, point: Points, steepness: float) -> Steps[Points]:
+        """The first failure or else the lowest point, down the last plane's normal.
+
+        A slope may mislead as to the distance, so the points are spread around Newton's step.
+        """
+        down, along = self._normals[-1:], float((self._normals[-1] * point.u).sum())
+        newton, room = float(point.g) / steepness, max(self.horizon + 2 - along, 1.0)
+        t, g = point.g.new_tensor([-STEP, 0]), torch.cat([point.g + STEP * steepness, point.g])
+        more = (min(newton, 5.0) * t.new_tensor([0.2, 0.5, 1.03, 2])).clamp(max=room).unique()
+        for _ in range(1 + _FLOOR_STEPS):
+            tried = yield self._ask(point.u + more[:, None] * down)
+            t, order = torch.cat([t, more]).sort()
+            g = torch.cat([g, tried.g.nan_to_num(torch.inf, torch.inf, -torch.inf)])[order]
+            if tried.failed.any() or not len(more := _floor(t, g, steepness)):
+                break
+        row = int(g.clamp(min=0).argmin())
+        if g[row] <= 0:  # the plane is moved to where the line crosses the limit state
+            share = (g[row - 1] / (g[row - 1] - g[row])).nan_to_num(0.5)
+            self._heights[-1], self.sloped = along + t[row - 1].lerp(t[row], share), True
+        return Points(point.u + t[row] * down, g[row : row + 1])
+
+    def _close_in(self) -> Steps[bool | None]:
+        """Whether tangent planes have led to the tip, or None if it is of a known mode."""
+        point = self.best
+        for step in range(_DESCENT_STEPS + 1):
+            if step and (yield from self._tangent(point)) is None:
+                break
+            if (tip := self._tip()).norm() > 1 and self.margin(_PAST * tip) <= 0:
+                return None if point is self.best else False
+            if self._heights.max() > self.horizon + 1:  # too far out to matter
                 return None
-            tried = yield self._ask(self._trials(self.best, newton, tip))
-            if not (self.best.failed or tried.failed.any()) and len(
-                floor := _floor(point, slope, tried)
-            ):
-                tried = Points.cat([tried, (yield self._ask(floor))])
-            if self._improved(tried):
-                point, self.sloped = self.best, True
-                continue
+            tried = self.best if self._near(tip) else (yield self._ask(self._trials(tip)))
+            nearer = self._nearer(tried)
+            self.sloped |= nearer or self._near(tip)
+            if self._near(tip):
+                return True
             # A face may bar the way. It shows at a safe point that is lower than the known modes'.
             barred = tried[~tried.failed & (tried.g < self.margin(tried.u) / 2)]
-            if not (self.best.failed and len(barred) and point is self.best):
-                return False
-            point = barred[barred.g.argmin(0, True)]
+            if not (nearer or (len(barred) and point is self.best)):
+                break
+            point = self.best if nearer else barred[barred.g.argmin(0, True)]
         return False
+
+    def _near(self, tip: Tensor) -> bool:
+        return bool(self.best.u.norm() < 1.1 * _PAST * tip.norm())
 
     def _ask(self, u: Tensor) -> Ask:
         """An input with no order stays as it was in the call that gave the lead."""
         return Ask(u.where(self.slopes.inputs | self.slopes.free, self.best.u))
 
-    def _trials(self, point: Points, newton: Tensor, tip: Tensor) -> Tensor:
+    def _trials(self, tip: Tensor) -> Tensor:
         """Beyond the tip, and on the way to it. The way leaves out the inputs that do nothing."""
-        axes = self.slopes.every if self.slopes.full else self.slopes.axes
-        start = point.u @ axes.T @ axes + point.u * self.slopes.free
+        u, axes = self.best.u, self.slopes.every if self.slopes.full else self.slopes.axes
+        start, faces = u @ axes.T @ axes + u * self.slopes.free, torch.linalg.pinv(self._normals)
         beyond = [_PAST * tip, self.horizon * normalize(tip)] if tip.norm() > 1 else []
-        if point.failed:
-            shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75]])
-            ways = [
-                (_PAST * tip).lerp(end, shares[::step]) for end, step in ((point.u, 1), (start, 2))
-            ]
-            return torch.cat([*beyond, *ways, start])
-        steps = tip.new_tensor([[0.15], [0.4], [1.02]]) * newton.renorm(2, 0, 4)
-        return torch.cat([*beyond, point.u + steps[-1:], start + steps])
+        shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75]])
+        ways = [(_PAST * tip).lerp(end, shares[::step]) for end, step in ((u, 1), (start, 2))]
+        return torch.cat([*beyond, *ways, start, u @ faces @ self._normals]).unique(dim=0)
 
-    def _improved(self, tried: Points) -> bool:
-        """Take the best of the points outside the known modes, if it is clearly better."""
-        if not len(tried := tried[(self.margin(tried.u) > 0) & ~tried.g.isnan()]):
-            return False
-        if tried.failed.any():
-            new = tried[tried.u.norm(dim=1).where(tried.failed, torch.inf).argmin(0, True)]
-            better = not self.best.failed or new.u.norm() < 0.97 * self.best.u.norm()
-        else:
-            new = tried[tried.g.argmin(0, True)]
-            better = new.g < 0.85 * self.best.g and new.u.norm() < self.horizon + 3
-            better = better and not self.best.failed
-        self.best = new if better else self.best
-        return bool(better)
+    def _nearer(self, tried: Points) -> bool:
+        """Take the nearest of the failures outside the known modes, if it is clearly nearer."""
+        if len(tried := tried[tried.failed & (self.margin(tried.u) > 0)]):
+            new = tried[tried.u.norm(dim=1).argmin(0, True)]
+            if new.u.norm() < 0.95 * self.best.u.norm():
+                self.best = new
+                return True
+        return False
 
     def _shrink(self) -> Steps[Tensor]:
         """With no slope, draw a cloud around a point further in, and go to its failures' mean."""
@@ -145,7 +181,7 @@ class Lead:
             cloud = yield self._ask(
                 (1 - pull) * centre + pull * self.horizon * torch.cat([noise, -noise])
             )
-            self._improved(cloud)
+            self._nearer(cloud)
             failures = cloud.u[cloud.failed]
             nearer = failures[failures.norm(dim=1).argsort()[: (len(failures) + 1) // 2]]
             if len(nearer) and nearer.mean(0).norm() < centre.norm():
@@ -156,22 +192,16 @@ class Lead:
         return centre if len(axes) > 4 else self.best.u
 
 
-def _floor(point: Points, slope: Tensor, tried: Points) -> Tensor:
-    """If the last trials' line has passed the bottom of a V, about where that is."""
-    u, g, down = tried.u[-3:], tried.g[-3:], -normalize(slope, dim=0)
-    beyond: Tensor = (g - point.g + (point.u - u) @ slope) / (2 * slope.norm())
-    return (u - beyond[:, None] * down)[beyond > 0.02][:1]
-
-
-def local_minima(points: Points, axes: Tensor, margin: Margin, horizon: float) -> Points:
-    """The lowest safe points with no lower neighbour, where a surrogate's slope leads no lower."""
-    points, z = points[-_MOST_COMPARED:], points.u[-_MOST_COMPARED:] @ axes.T
-    neighbours = torch.cdist(z, z).topk(min(3 + 2 * len(axes), len(z)), largest=False).indices
-    lowest = (points.g[:, None] < points.g[neighbours[:, 1:]]).all(1) & ~points.failed
-    if not len(axes) or not len(points := points[lowest & (z.norm(dim=1) < horizon + 2)]):
-        return points[:0]
-    here = margin(points.u)[:, None]
-    rises = margin((points.u[:, None] + STEP * axes).flatten(0, 1)).view(len(here), -1) - here
-    newton = (STEP * here * rises / rises.square().sum(1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
-    points = points[margin(points.u - newton.renorm(2, 0, horizon) @ axes) > here[:, 0] / 3]
-    return points[points.g.argsort(stable=True)][: 2 + len(axes) // 2]
+def _floor(t: Tensor, g: Tensor, steepness: float) -> Tensor:
+    """If the values on a line make a V, as across a thin band, places around its bottom."""
+    if not 0 < (row := int(g.argmin())) < len(t) - 1:
+        return t[:0]
+    t, rises = t[row - 1 : row + 2], g[row - 1 : row + 2 : 2] - g[row]
+    left, right = rises / t.diff()
+    if not (0.02 * left < right < torch.inf and 0.3 * steepness < max(left, right) < torch.inf):
+        return t[:0]
+    # The steeper side has both its points on one arm.
+    floor = (
+        t[1:].mean() - rises[1] / left / 2 if left > right else t[:2].mean() + rises[0] / right / 2
+    )
+    return floor + (floor - t[1]).abs().clamp(min=0.02) / 3 * t.new_tensor([-1, 0, 1])

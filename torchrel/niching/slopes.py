@@ -18,7 +18,8 @@ STEP = 0.1
 # A direction is new if this much of it lies outside the known ones.
 _NOVELTY = 0.05
 _MOST_DIRECTIONS = 12
-_NOISY = 0.5
+# Of a margin, which falls by about 1 on the way to failure. Less noise is no worse than rounding.
+_LEAST_NOISE, _SHORT_STEP, _LONGEST_STEP = 0.003, 0.02, 1.5
 
 
 @dataclass
@@ -30,7 +31,7 @@ class Slopes:
         exact: Whether the axes have held a gradient that they were not made from.
         ever_exact: Whether they have at any time.
         busy: Whether a gradient in all the inputs is being paid for.
-        noisy: How much more often differences have shown noise than a slope.
+        noise: The standard deviation of the margin's noise, if any has been measured.
         traced: Gives a point's gradient for one call, if autograd can.
     """
 
@@ -39,7 +40,7 @@ class Slopes:
     axes: Tensor
     exact: bool = False
     ever_exact: bool = False
-    noisy: int = 0
+    noise: float | None = None
     busy: bool = False
     traced: Callable[[Tensor], Tensor] | None = None
 
@@ -90,30 +91,38 @@ class Slopes:
         witnesses = draws.directions(generator, 2, len(self.inputs)) * self.inputs
         axes = self.axes_of(self.inputs | self.free)
         self.busy = True
-        rises = yield from _rises(point, torch.cat([axes, witnesses]))
+        rises = yield from self._rises(point, torch.cat([axes, witnesses]))
         self.busy = False
         gradient = rises[:-2] @ axes
         errors = rises[-2:] - witnesses @ gradient
-        if errors.abs().max() * self.inputs.sum() ** 0.5 > _NOISY * gradient.norm():
-            self.noisy += 1
-            return gradient * (self.noisy < 2)  # once, it may have been a kink
-        self.noisy -= bool(gradient.any())
-        self.add(gradient)
+        # Across a kink or a step it may still lead downhill, but it is no direction to keep.
+        if errors.abs().max() * self.inputs.sum() ** 0.5 < gradient.norm() / 2 and not self.noise:
+            self.add(gradient)
         return gradient
 
     def along_axes(self, point: Points, generator: Generator) -> Steps[Tensor | None]:
         """The gradient, if a few steps across the axes show that it lies along them."""
         axes = torch.cat([self.axes, self.axes_of(self.free)])
         across = self.across(draws.normal(generator, 3, len(self.inputs))) / 3
-        along, others = (yield from _rises(point, torch.cat([axes, across]))).tensor_split([-3])
+        rises = yield from self._rises(point, torch.cat([axes, across]))
+        along, others = rises.tensor_split([-3])
         if 3 * others.square().mean().sqrt() > 2 * _NOVELTY * along.norm():
             return None
         self.exact |= bool(along.any())
         self.ever_exact |= self.exact
         return along @ axes
 
+    def measure_noise(self, points: Points, generator: Generator) -> Steps[None]:
+        """By second differences, over steps that are too short for a bend or a kink to show."""
+        self.noise = 0.0
+        moves = _SHORT_STEP * draws.directions(generator, *points.u.shape) * self.inputs
+        moved = yield Ask(torch.cat([points.u + moves, points.u - moves]), probe=True)
+        bends = (moved.g.view(2, -1).sum(0) - 2 * points.g).abs().nan_to_num(0.0, 0.0)
+        noise = float(bends.median()) / (0.675 * 6**0.5)
+        self.noise = noise * (noise > _LEAST_NOISE)
 
-def _rises(point: Points, moves: Tensor) -> Steps[Tensor]:
-    """A margin that is infinite, or lost, has no slope."""
-    moved = yield Ask(point.u + STEP * moves, probe=True)
-    return ((moved.g - point.g) / STEP).nan_to_num(0.0, 0.0, 0.0)
+    def _rises(self, point: Points, moves: Tensor) -> Steps[Tensor]:
+        """A margin that is infinite, or lost, has no slope. A noisy one needs a longer step."""
+        step = min(max(STEP, 30 * (self.noise or 0) * len(moves) ** 0.5), _LONGEST_STEP)
+        moved = yield Ask(point.u + step * moves, probe=True)
+        return ((moved.g - point.g) / step).nan_to_num(0.0, 0.0, 0.0)

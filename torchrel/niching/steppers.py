@@ -22,7 +22,7 @@ class Ask(NamedTuple):
 Steps = Generator[Ask, Points, T]
 
 
-@dataclass
+@dataclass(eq=False)
 class Stepper(Generic[T]):
     """A search in progress. Once ``ask`` is None it has ended, with its ``result``."""
 

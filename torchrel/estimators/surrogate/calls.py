@@ -61,7 +61,7 @@ class Calls:
     @property
     def noisy(self) -> bool:
         """Whether the solver takes a seed, or differences have shown noise."""
-        return self.slopes.noisy > 1 or self.seeded
+        return bool(self.slopes.noise) or self.seeded
 
     def mark_wide(self, u: Tensor) -> None:
         self.wide |= torch.isin(self.u.sum(1), u.sum(1))

@@ -5,7 +5,7 @@ One that learns the solver's outputs knows of no event, so a question's events s
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
 import torch
@@ -57,12 +57,15 @@ class Fit:
     def margin(self, u: Tensor) -> Tensor:
         return self.guess(u).margin
 
-    def outlook(self, u: Tensor, restraint: int = 0) -> tuple[Tensor, Tensor]:
+    def restrained(self, restraint: int) -> "Fit":
+        return replace(self, chances=replace(self.chances, restraint=restraint))
+
+    def outlook(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """0 where failure is plausible and elsewhere the margin, and the chance of failure."""
         width = max(u.shape[1], len(self.directions))  # many outputs must fit in the cache
         guesses = (self.guess(part)[:2] for part in u.split(max(100, 150_000 // width)))
         margin, score = map(torch.cat, zip(*guesses, strict=True))
-        chances = self.chances(score, restraint)
+        chances = self.chances(score)
         return margin.clamp(min=1e-12).where(chances < 0.15, 0.0), chances
 
 

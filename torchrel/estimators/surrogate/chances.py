@@ -39,6 +39,7 @@ class Chances:
 
     doubt: float = _FIRST_DOUBT
     table: Tensor | None = None
+    restraint: int = 0
 
     @staticmethod
     def after(trials: Sequence[Trial]) -> "Chances":
@@ -67,8 +68,8 @@ class Chances:
         table = ndtr((-grid[:, None] - shapes * (1 - width**2) ** 0.5) / width).mean(1)
         return Chances(doubt * float(factor.exp()), table)
 
-    def __call__(self, scores: Tensor, restraint: int = 0) -> Tensor:
-        share, least = RESTRAINTS[restraint]
+    def __call__(self, scores: Tensor) -> Tensor:
+        share, least = RESTRAINTS[self.restraint]
         scores = (scores / (share * self.doubt)).nan_to_num(_REACH)
         if self.table is None:
             chances = ndtr(-scores)

@@ -6,7 +6,6 @@ unbiased whatever the surrogate guessed, and the better the guess, the less it v
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,22 +19,15 @@ from torchrel.sampling.points import Points
 # A check's assessed variance counts for so many calls beside its own.
 _PRIOR_CALLS = 40
 # Where one call would stand for more than this share of pf, a check has in effect not looked.
-_LARGEST_SHARE, _HARMLESS_SHARE = 0.3, 0.02
+_LARGEST_SHARE = 0.3
 # What one check has not seen, about so many others have not either.
 _SHARING = 4
-# A failure that had less than this chance was missed.
-SURE = 0.02
+# A failure that had less than this chance was missed. That tells of a rough model only if the
+# surrogate's doubt was under this share of pf.
+SURE, _SHARP = 0.02, 0.5
 # Where a failure has been missed before, so few calls get the allowance for rare errors again.
 _ROUGH = 110
 _WITNESSES, _IDLE_SHARE = 100, 0.004
-
-
-class Failures(NamedTuple):
-    """The checks' true ones, which of them their own check had missed, and ``Tally.found``."""
-
-    all: Weighed
-    missed: Tensor
-    found: float
 
 
 @dataclass
@@ -63,7 +55,6 @@ class Check:
     weight: float = 0.0
     variance: float = math.inf
     call_variance: float = math.inf
-    unseen: float = math.inf
     idle_rounds: int = 0
 
     def assess(
@@ -85,7 +76,7 @@ class Check:
         likely += 2 * excess * self.integral / len(self.sizes)
         assessed, observed = max(assessed, likely, self.expected), float(terms.square().sum())
         others = self.pool_variance + _SHARING * max(unseen, hidden) ** 2
-        self.call_variance, self.unseen = assessed * len(self.sizes), max(unseen, hidden)
+        self.call_variance = assessed * len(self.sizes)
         self.weight = 1 / max(assessed + others, 1e-290)
         own = 1 / (1 + _PRIOR_CALLS / len(self.sizes))
         self.variance = max(own * observed + (1 - own) * assessed, observed) + others
@@ -126,7 +117,8 @@ class Tally:
         self.checks.append(Check(plan.retired(), *own))
         counts = (n / _WITNESSES / (1 + 30 * (errors.abs() > 1 - SURE))).clamp(min=1)
         kept = draws.uniform(plan.generator, n) * counts < 1
-        self.missed = torch.cat([self.missed, (errors > 1 - SURE)[kept]])
+        sharp = plan.doubt + plan.missed < _SHARP * plan.pf
+        self.missed = torch.cat([self.missed, (errors > 1 - SURE)[kept] & sharp])
         self.witnesses = Points.cat([self.witnesses, points[kept]])
         self._counts = torch.cat([self._counts, counts[kept].double()])
         self._retired = torch.cat([self._retired, 0 * sizes[kept]])
@@ -147,11 +139,16 @@ class Tally:
         masses = self.masses[self.witnesses.failed]
         return float(masses.sum()) if masses.sum() ** 2 > 4 * masses.square().sum() else 0.0
 
-    def failures(self) -> Failures:
-        failed = self.witnesses.failed
-        return Failures(
-            Weighed(self.witnesses.u[failed], self.masses[failed]), self.missed[failed], self.found
-        )
+    @property
+    def failures(self) -> Weighed:
+        return Weighed(self.witnesses.u, self.masses).times(self.witnesses.failed)
+
+    def call_variance(self, plan: Plan) -> float:
+        """That of a check of one call: as a plan expects it, or as the true calls show it."""
+        densities, chances = plan.treatment(self.witnesses.u)
+        squares = self.masses * (self.witnesses.failed.double() - chances).square()
+        shown = (squares / densities.clamp(min=1e-300)).minimum(squares * 100 * self.found)
+        return max(plan.call_variance, float(shown.sum()))
 
     def supposed(self, tips: Tensor) -> Weighed:
         """A search's failures. Each is taken for a plane's tip, and less so as calls come near."""
@@ -175,11 +172,6 @@ class Tally:
             if check.idle_rounds > 3:  # it only costs time
                 self._retired = self._retired + check.densities
                 self.checks = [other for other in self.checks if other is not check]
-
-    def best(self, pf: float) -> Check | None:
-        """The one whose plan needs the fewest calls, of those that have seen all that is known."""
-        complete = [check for check in self.checks if check.unseen < _HARMLESS_SHARE * pf]
-        return min(complete, key=lambda check: check.call_variance, default=None)
 
     @property
     def floor(self) -> float:

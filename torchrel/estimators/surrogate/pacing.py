@@ -32,17 +32,21 @@ class State:
         lacking: The calls that the latest would need to bring the pooled checks to their target.
         checked: The calls of checks that count.
         found: Whether checks have met enough true failures to give pf's size.
+        informed: Whether true failures bear out the latest surrogate.
         rough: Whether any true failure has been missed by a surrogate.
         sloped: Whether the margin has a slope that chains could follow.
         directions: How many the gradients have shown, unless those have held a further one.
         blind: The rounds in a row with no failure in sight.
-        suspect: Whether the plan claims far more probability than the checks have found.
+        relapsed: Whether the latest surrogate's plan is far from the best.
+        suspect: Whether it also claims more probability than the checks have found.
+        probed: Whether the last round tried such a plan.
         searching: Whether a search or a lead is open.
     """
 
     inputs: int
     batch: int
     sloped: bool = True
+    informed: bool = False
     rounds: int = 0
     paid: int = 0
     remaining: float = math.inf
@@ -53,7 +57,9 @@ class State:
     rough: bool = False
     directions: int = 0
     blind: int = 1
+    relapsed: bool = False
     suspect: bool = False
+    probed: bool = False
     searching: bool = False
     search_due: bool = False
 
@@ -63,13 +69,16 @@ class State:
 
 
 class Round(NamedTuple):
-    """The calls of a check, and whether to do each of the other things."""
+    """The calls of the best plan and of one that has relapsed, and whether to do the rest."""
 
     check: int = 0
+    probe: int = 0
+    noise: bool = False
     search: bool = False
     challenge: bool = False
     differentiate: bool = False
     follow: bool = False
+    pursue: bool = False
     grope: bool = False
     chains: bool = False
 
@@ -82,21 +91,27 @@ def next_round(state: State) -> Round:
         return Round(chains=True)
     if state.blind:
         groping = not (due or state.searching) and state.blind <= _MOST_BLIND
-        return Round(search=due, grope=groping)
-    if state.lacking <= 0 and state.unchecked <= 0 and not state.suspect:
-        return Round(search=due)
+        return Round(search=due, grope=groping, pursue=True)
+    if state.lacking <= 0 and state.unchecked <= 0:
+        return Round(
+            search=due, pursue=True, probe=_least(state) * (state.suspect and not state.probed)
+        )
     expensive, stalled = needs[-1] > _CHEAP, len(needs) > 3 and needs[-1] > needs[-3] / 2
     # The search should know the surrogate's own region, so as to avoid it.
     ready = (
         state.batch > 1
-        or (len(needs) > 2 and not state.found)
-        or len(needs) > (3 if expensive and state.inputs > FEW else 1 + expensive)
+        or len(needs) > 3
+        or (state.informed and not expensive)
+        or (len(needs) > 2 and (state.inputs <= FEW or not state.found))
     )
     return Round(
         check=_check_size(state),
+        probe=_least(state) * state.relapsed,
+        noise=len(needs) > 2 and min(needs[-2:]) > 4 * _CHEAP,
         search=due and ready,
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
+        pursue=state.informed and not expensive,
         challenge=expensive and len(needs) > 1,
         differentiate=(
             (state.inputs > MANY and needs[-1] > state.inputs + 100)
@@ -108,7 +123,7 @@ def next_round(state: State) -> Round:
 
 def waits(state: State) -> bool:
     """Whether the open leads should have the round alone, since they may outdate any check."""
-    idle = state.blind or state.lacking <= 0 or (state.needs[-1] < 4 * _CHEAP and state.checked)
+    idle = state.blind or state.lacking <= 0 or state.needs[-1] < 4 * _CHEAP or not state.found
     return state.searching and bool(idle) and state.batch == 1 and not _adrift(state)
 
 
@@ -128,14 +143,18 @@ def out_of_rounds(state: State) -> bool:
     return state.rounds >= _LAST_ROUND
 
 
+def _least(state: State) -> int:
+    return 10 + min(state.inputs, 14)
+
+
 def _check_size(state: State) -> int:
-    least = _LEAST_CHECKED if state.needs[-1] < _CHEAP / 10 else 10 + min(state.inputs, 14)
+    least = _LEAST_CHECKED if state.needs[-1] < _CHEAP / 10 else _least(state)
     # Until the search is done, a check may yet be outdated.
     unsettled = state.searching or state.search_due
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
     if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
         most = max(most, min(3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3), state.paid))
     size = max(1.1 * state.lacking, state.unchecked, 12, most / 10)
-    size = least if state.suspect else size if size < 1.5 * most else most
+    size = size if size < 1.5 * most else most
     # A small budget is spread over several rounds, since each learns from the last.
     return math.ceil(min(size, max(state.remaining / 3, 8)))

@@ -2,13 +2,13 @@
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import nearest
@@ -19,8 +19,8 @@ _NUMBERS_AT_ONCE = 300_000
 # Calls go anywhere in the pool for this share of the doubt, and this share of pf however sure.
 # Where surrogates have missed failures before, one that is sure is the more suspect.
 _ANYWHERE, _IF_SURE, _IF_ROUGH = 0.1, 0.04, 0.25
-# A mode that is sampled with no surrogate needs as many calls as a doubt of so many times its mass.
-_UNAIDED = 2.2
+#: A mode that is sampled with no surrogate needs as many calls as a doubt of so many times its mass.
+UNAIDED = 2.2
 
 
 class Pool(NamedTuple):
@@ -57,7 +57,7 @@ class Plan:
     """
 
     density: Blend
-    chance: Callable[[Tensor], Tensor]
+    fit: Fit | None
     missed: float
     generator: Generator
     rough: bool = False
@@ -79,11 +79,16 @@ class Plan:
         """That of a check of one call, if the chances are right."""
         _, weights, chances, _ = self.pool
         own = float((weights**2 * chances * (1 - chances) / self._picks(self.pool)).mean())
-        return own + _UNAIDED * self.missed * (self.doubt + _UNAIDED * self.missed)
+        return own + UNAIDED * self.missed * (self.doubt + UNAIDED * self.missed)
 
     def above(self, chance: float) -> float:
         """The probability of the points whose chance of failure is over this."""
         return float((self.pool.weights * (self.pool.chances > chance)).mean())
+
+    def sample(self, n: int = 1000) -> Weighed:
+        """Some of the pool, with shares that add up to 1."""
+        weights = self.pool.weights[:n].clamp(1e-300, self._cap)
+        return Weighed(self.pool.u[:n], weights / weights.sum())
 
     def sure_failures(self, n: int = 100) -> Weighed:
         weights = self.pool.weights * (self.pool.chances > 0.9)
@@ -107,12 +112,13 @@ class Plan:
         return self.pool.u[order[draws.resample(self.generator, self._picks(self.pool)[order], n)]]
 
     def treatment(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        """The density of its picks over the inputs' own, and its chances of failure."""
-        at = self._at(u)
-        return (self._picks(at) / at.weights.clamp(min=1e-300)).clamp(max=1e200), at.chances
+        """The density of its picks over the inputs' own, and its chances of failure.
 
-    def redrawn(self) -> "Plan":
-        return replace(self)
+        Where the pool does not reach, the integral holds nothing, whatever the surrogate says.
+        """
+        at = self._at(u)
+        densities = (self._picks(at) / at.weights.clamp(min=1e-300)).clamp(max=1e200)
+        return densities, at.chances * (at.weights * at.chances <= self._heaviest)
 
     def retired(self) -> "Plan":
         """A copy with no pool, which still gives its ``treatment``."""
@@ -125,7 +131,8 @@ class Plan:
         joint = torch.cat([*map(self.density.component_log_probs, parts)])
         joint += self.density.weights.log()
         weights = (normal_log_prob(u) - joint.logsumexp(1)).clamp(max=200).exp()
-        return Pool(u, weights, self.chance(u), joint.softmax(1)[:, -1] * (self.missed > 0))
+        chances = 0 * weights if self.fit is None else self.fit.outlook(u)[1]
+        return Pool(u, weights, chances, joint.softmax(1)[:, -1] * (self.missed > 0))
 
     def _allot(self) -> None:
         pool = self.pool
@@ -133,11 +140,12 @@ class Plan:
         # No safe sample counts for more than the failures do.
         level = torch.searchsorted(masses[order].cumsum(0), 0.9 * masses.sum())
         self._cap = float(pool.weights[order[level.clamp(max=len(order) - 1)]])
+        self._heaviest = max(float(masses.max()), 0.05 * float(masses.sum()))
         means = self._aims(pool).mean(0)
         self.doubt = float(means[0])
         sure = self.pf**2 / (self.pf**2 + 4 * self.doubt**2 or 1)
         anywhere = _ANYWHERE * self.doubt + (_IF_SURE + _IF_ROUGH * self.rough * sure) * self.pf
-        wanted = [self.doubt, anywhere, _IF_SURE * self.pf / 2, _UNAIDED * self.missed]
+        wanted = [self.doubt, anywhere, _IF_SURE * self.pf / 2, UNAIDED * self.missed]
         self._shares = (means.new_tensor(wanted) / (sum(wanted) or 1) / means).where(means > 0, 0.0)
 
     def _aims(self, pool: Pool) -> Tensor:

@@ -1,6 +1,7 @@
-"""Makes each round's plan: around the surrogate's likely failures, and the true ones it misses."""
+"""Makes each round's plans: around a surrogate's likely failures, and the true ones it misses."""
 
-from functools import partial
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,19 +9,31 @@ from torch import Tensor
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS
-from torchrel.estimators.surrogate.check import SURE, Failures
-from torchrel.estimators.surrogate.cover import Cover, Outlook, spanning
-from torchrel.estimators.surrogate.plan import Plan, Weighed
+from torchrel.estimators.surrogate.check import SURE, Tally
+from torchrel.estimators.surrogate.cover import Cover, spanning
+from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
 from torchrel.models.densities.mixture import Blend
 from torchrel.numerics import draws
 
-# A surrogate whose doubt outweighs its failures so many times does worse than none.
+# A surrogate whose doubt outweighs its failures so many times is restrained.
 # Unless the blur is the solver's own noise: most of pf may then lie where the chance is slight.
 _BLURRED, _NOISY = 4.0, 20.0
 # A failure that was once missed keeps this share of its mass, since a surrogate may have learnt
 # only its very spot.
 _REMEMBERED = 0.3
+# The latest surrogate knows the most. It gives way only to a plan that needs this share of its
+# calls, and never while one call of its own has less than this relative variance.
+_RELAPSE, _FAIR = 0.5, 0.6
+# It takes so many calls to show that a plan serves.
+_PROOF = 70
 _STARTS = 32
+
+
+class Covered(NamedTuple):
+    """A surrogate, and a density around its likely failures."""
+
+    fit: Fit
+    density: Blend
 
 
 class Planner:
@@ -30,64 +43,74 @@ class Planner:
         walkers: Where the last free chains on the surrogate ended, the lowest first.
     """
 
-    def __init__(self, event: Event) -> None:
-        self._event, self._generator, self._restraint = event, event.run.generator, 2
-        self.walkers, self._rough = event.calls.u[:0], False
+    def __init__(self, event: Event, tally: Tally) -> None:
+        self._event, self._tally, self._generator = event, tally, event.run.generator
+        self.walkers, self._restraint, self.rough = event.calls.u[:0], 2, False
+        self._kept: Covered | None = None
 
-    def plan(
-        self, fit: Fit | None, failures: Failures, tips: Weighed, *, trusted: bool
-    ) -> Plan | None:
-        """A blurred surrogate is restrained, and a useless one gives way to true failures."""
-        unaided, plan = failures.all + tips, None
-        self._rough |= bool(failures.missed.any()) or len(tips.u) > 0
-        anchored = failures.found > 0 or len(tips.u) > 0
-        noisy = anchored and self._event.calls.noisy
-        if fit is not None and (trusted or noisy or not anchored):
-            self._restraint *= not noisy
-            for restraint in range(self._restraint, len(RESTRAINTS))[: 2 if anchored else 4]:
-                if (plan := self._led(fit, restraint, failures, tips)) is None:
-                    break
-                scale = max(failures.found, 2 * plan.above(0.5), plan.missed, 1e-300)
-                calm = sum(
-                    plan.doubt < share * (_NOISY if noisy else _BLURRED) * scale
-                    for share in (1, 0.5, 0.1)
-                )
-                self._restraint = min(max(restraint + 1 - calm, 0), len(RESTRAINTS) - 1)
-                if calm:
-                    return plan
-        if plan is not None and not anchored:
-            return plan
-        return self._mixed(self._cover(None), [], None, unaided, tips)
+    def plans(self, fit: Fit | None, tips: Weighed) -> tuple[Plan | None, Plan | None]:
+        """The latest surrogate's, and the best: that one, the last that served, or one with none."""
+        tally, known = self._tally, self._tally.failures + tips
+        self.rough |= bool(tally.missed.any()) or len(tips.u) > 0
+        scale = float(known.masses.sum())
+        covered, latest = self._latest(fit, known, tips) if fit else (None, None)
+        best = latest
+        least = math.inf if latest is None else _RELAPSE * tally.call_variance(latest)
+        if scale and least > _RELAPSE * _FAIR * scale**2:
+            proven = self._kept if len(tally.witnesses) >= _PROOF else None
+            kept = proven and self._mixed(proven, tips)
+            if kept and kept.pf > kept.missed and (variance := tally.call_variance(kept)) < least:
+                covered, best, least = self._kept, kept, variance
+            if (UNAIDED * scale) ** 2 < least:
+                covered, best = self._kept, self._mixed(None, tips)
+        self._kept = covered
+        return latest, best
 
-    def _led(self, fit: Fit, restraint: int, failures: Failures, tips: Weighed) -> Plan | None:
-        known, outlook = self._event.known(), partial(fit.outlook, restraint=restraint)
-        starts = [known.u[known.failed], self.walkers]
-        starts = [u[draws.permutation(self._generator, len(u))[:_STARTS]] for u in starts]
-        cover = self._cover(fit)
-        density, self.walkers = cover.of_surrogate(outlook, torch.cat(starts), fit.directions)
-        shares = (outlook(failures.all.u)[1] < SURE).double().maximum(_REMEMBERED * failures.missed)
-        misses = failures.all.times(shares) + tips.times(outlook(tips.u)[1] < 0.5)
-        self._rough |= 0 < SURE * failures.found < float(misses.masses.sum())
-        return self._mixed(cover, [density] if density else [], outlook, misses, tips)
+    def _latest(
+        self, fit: Fit, known: Weighed, tips: Weighed
+    ) -> tuple[Covered | None, Plan | None]:
+        """A blurred surrogate is restrained, and one that has sharpened is let go again."""
+        calls, generator = self._event.known(), self._generator
+        noisy = len(known.u) > 0 and self._event.calls.noisy
+        starts = [calls.u[calls.failed], self.walkers]
+        starts = [u[draws.permutation(generator, len(u))[: _STARTS // 2]] for u in starts]
+        if len(known.u):
+            starts += [tips.u, known.u[draws.resample(generator, known.masses.sqrt(), _STARTS)]]
+        # A mode's mirror image is often one too.
+        starts, covered, plan = [*starts, -self.walkers[: _STARTS // 4]], None, None
+        for restraint in range(self._restraint * (not noisy), len(RESTRAINTS))[
+            : 4 - 2 * bool(len(known.u))
+        ]:
+            own, cover = fit.restrained(restraint), self._cover(fit)
+            density, self.walkers = cover.of_surrogate(
+                own.outlook, torch.cat(starts), fit.directions
+            )
+            if (
+                density is None
+                or (plan := self._mixed(covered := Covered(own, density), tips)) is None
+            ):
+                break
+            scale = max(self._tally.found, 2 * plan.above(0.5), plan.missed, 1e-300)
+            blur = plan.doubt / scale / (_NOISY if noisy else _BLURRED)
+            calm = sum(blur < share for share in (1, 0.5, 0.1))
+            self._restraint = min(max(restraint + 1 - calm, 0), len(RESTRAINTS) - 1)
+            if calm:
+                break
+        return covered, plan
 
-    def _mixed(
-        self,
-        cover: Cover,
-        parts: list[Blend],
-        outlook: Outlook | None,
-        misses: Weighed,
-        tips: Weighed,
-    ) -> Plan | None:
+    def _mixed(self, covered: Covered | None, tips: Weighed) -> Plan | None:
+        misses, parts, fit = self._tally.failures + tips, [], None
+        if covered is not None:
+            fit, failures, parts = covered.fit, self._tally.failures, [covered.density]
+            once = self._tally.missed[self._tally.witnesses.failed]
+            shares = (fit.outlook(failures.u)[1] < SURE).double().maximum(_REMEMBERED * once)
+            misses = failures.times(shares) + tips.times(fit.outlook(tips.u)[1] < 0.5)
         if (missed := float(misses.masses.sum())) > 0:
-            parts = [*parts, cover.of_failures(*misses, tips.u, *parts)]
+            parts.append(self._cover(fit).of_failures(*misses, tips.u, *parts))
         if not parts:
             return None
-
-        def chance(u: Tensor) -> Tensor:
-            return 0 * u[:, 0] if outlook is None else outlook(u)[1]
-
         density = Blend(parts, misses.u.new_tensor([3.0, 1.0][: len(parts)]))
-        plan = Plan(density, chance, missed, self._generator, self._rough)
+        plan = Plan(density, fit, missed, self._generator, self.rough)
         return plan if plan.pf + missed > 1e-100 else None
 
     def _cover(self, fit: Fit | None) -> Cover:

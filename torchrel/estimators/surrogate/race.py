@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Candidate, Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS, Chances, Trial
+from torchrel.estimators.surrogate.plan import Weighed
 from torchrel.sampling.points import Points
 
 # As a share of the margin's size: an error that is no cause for doubt, however sure the surrogate.
@@ -17,23 +18,24 @@ _HARMLESS = 1e-3
 _OUTCLASSED = 4.0
 # A change of leader rests on few calls, so it must save this share of them.
 _CLEAR_GAIN = 0.3
-# A candidate whose cost is over this does worse than none.
-_USELESS = 30.0
+# A leader whose plan was of no use counts as so many times worse.
+_RELAPSE = 3.0
+# So many others are refitted each round.
+_RIVALS = 2
 # As a share of the margin's size: a median error that shows a close guess.
 _CLOSE = 0.03
 # The weights of a candidate's last checks.
-_MEMORY = (0.2, 0.5, 1.0)
+_MEMORY, _UNSHOWN = (0.2, 0.5, 1.0), 1.0
 
 
 @dataclass(eq=False)
 class Entrant:
-    """``cost`` is the variance of one call of a check that it leads, over the square of pf."""
+    """``cost`` goes as the calls that it would need, on a scale that the latest checks set."""
 
     candidate: Candidate
     fit: Fit | None = None
     trials: list[Trial] = field(default_factory=list)
     cost: float = math.inf
-    least_cost: float = 0.0
     close: bool = False
     fitted_at: int = 0
 
@@ -43,31 +45,26 @@ class Entrant:
             self.fitted_at = len(event.calls)
         return fit is not None
 
-    def judge(self, points: Points, masses: Tensor) -> None:
+    def judge(self, points: Points, masses: Tensor, pool: Weighed) -> None:
         assert self.fit is not None
         margin, score, std, _ = self.fit.guess(points.u)
         errors = (points.g - margin) / (math.nan if std is None else std.clamp(min=_HARMLESS))
         self.trials.append(Trial(score, errors, points.failed, masses))
-
-    def settle(self) -> None:
-        """The best check costs the square of the integral of ``sqrt(p (1 - p))``.
-
-        The root of the odds against a label has twice that mean if p is right, and more if not.
-        """
+        # The best check costs the square of the integral of sqrt(p (1 - p)). The root of the odds
+        # against a label has twice that mean if p is right, and more if not.
         chances, trials = Chances.after(self.trials[-8:]), self.trials[-len(_MEMORY) :]
-        # The latest check counts most, and one alone may have been lucky.
-        mean = (1.4 if len(trials) == 1 else 1) * min(
-            np.average(
-                [_loss(t, chances(t.scores, restraint)) for t in trials],
-                weights=_MEMORY[-len(trials) :],
-            )
-            for restraint in range(len(RESTRAINTS))
+        mean = min(
+            np.average([_loss(t, held) for t in trials], weights=_MEMORY[-len(trials) :])
+            for held in (replace(chances, restraint=i) for i in range(len(RESTRAINTS)))
         )
-        self.least_cost /= 2
-        self.cost = max(float(mean) ** 2, self.least_cost)
+        free = replace(chances, restraint=1)(self.fit.guess(pool.u).score)
+        doubt = float(pool.masses @ (free * (1 - free)).sqrt())
+        # A few calls cannot show that it is seldom wrong.
+        self.cost = (float(mean) + doubt + _UNSHOWN / sum(len(t.scores) for t in trials)) ** 2
 
 
-def _loss(trial: Trial, chances: Tensor) -> float:
+def _loss(trial: Trial, of_scores: Chances) -> float:
+    chances = of_scores(trial.scores)
     wrong = (1 - chances).where(trial.failed, chances)
     losses = (chances * (1 - chances)).sqrt() / 2 + (wrong / (1.01 - wrong)).sqrt() / 4
     return float(trial.masses @ losses)
@@ -78,13 +75,11 @@ class Race:
 
     Attributes:
         close: Whether the leader guessed the last check's values to a few percent of the margin.
-        trusted: Whether the leader has done well enough to lead the next check.
     """
 
     def __init__(self, event: Event, candidates: list[Candidate], decisions: list[str]) -> None:
         self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
-        self._decisions, self._running, self.trusted = decisions, list[Entrant](), True
-        self._astray = self.close = False
+        self._decisions, self._running, self.close = decisions, list[Entrant](), False
 
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
@@ -102,33 +97,32 @@ class Race:
 
     def challenge(self, horizon: float) -> None:
         """Refit the others that may do better, so that the next check judges them too."""
-        for entrant in self._entrants:
-            stale = len(self._event.calls) > 2 * entrant.fitted_at
-            if entrant not in self._running and (entrant.close or stale):
+        others = [entrant for entrant in self._entrants if entrant not in self._running]
+        rivals = [entrant for entrant in others if entrant.close][:_RIVALS]
+        for entrant in others:
+            if entrant in rivals or len(self._event.calls) > 2 * entrant.fitted_at:
                 entrant.trials = entrant.trials if entrant.close else []
                 self._running += [entrant] * entrant.refit(self._event, horizon)
 
     def reopen(self) -> None:
         """A new mode or direction gives every candidate another chance."""
         for entrant in self._entrants:
-            entrant.fitted_at, entrant.least_cost = 0, 0.0
+            entrant.fitted_at = 0
             entrant.close &= entrant in self._running
 
-    def judge(self, points: Points, masses: Tensor, own_cost: float) -> None:
-        """A check shows only the doubts where it went. The leader's ``own_cost`` has them all."""
-        fit = self._running[0].fit if self._running else None
-        self.close = bool(fit and (fit.margin(points.u) - points.g).abs().median() < _CLOSE)
-        astray, self._astray = self._astray, bool(points.failed.sum() < 2) and not self.close
-        self.trusted = not (astray and self._astray)
+    def judge(self, points: Points, masses: Tensor, pool: Weighed, *, relapsed: bool) -> None:
+        """A check shows only the doubts where it went. The ``pool`` has the rest."""
         if not self._running:
             return
         leader = self._running[0]
-        leader.least_cost = min(own_cost, 3 * _USELESS) or leader.least_cost
-        # A check that went astray, and met little failure, flatters whoever sees none anywhere.
-        masses = masses / (1 if self._astray else min(1.0, 2 * float(masses[points.failed].sum())))
-        for entrant in [leader] if self._astray else self._running:
-            entrant.judge(points, masses.clamp(max=3 * masses.mean()))
-            entrant.settle()
+        assert leader.fit is not None
+        self.close = bool((leader.fit.margin(points.u) - points.g).abs().median() < _CLOSE)
+        masses = masses.clamp(max=3 * masses.mean())
+        # A check that met little failure flatters whoever sees none anywhere.
+        astray = points.failed.sum() < 2 and not self.close
+        for entrant in [leader] if astray else self._running:
+            entrant.judge(points, masses / masses.sum(), pool)
+        leader.cost *= _RELAPSE if relapsed or astray else 1
 
         def handicapped(entrant: Entrant) -> float:
             return entrant.cost * (
@@ -136,7 +130,6 @@ class Race:
             )
 
         self._entrants.sort(key=handicapped)
-        self.trusted &= self._entrants[0].cost < _USELESS
         for entrant in self._entrants:
             waiting = entrant in self._running and not entrant.trials
             entrant.close = waiting or entrant.cost < _OUTCLASSED * self._entrants[0].cost

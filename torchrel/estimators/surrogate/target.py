@@ -20,8 +20,6 @@ from torchrel.runtime.estimate import Estimate
 
 # Until a first estimate, the search reaches out to a probability of about 1e-9.
 FIRST_HORIZON = 6.5
-# A plan that needs so many times the calls of an earlier one has relapsed.
-_RELAPSE = 2.0
 # A pool grows beyond this only for a check that may be the last.
 _MODEST_POOL = 15_000
 
@@ -37,29 +35,31 @@ class Target:
         self, event: Event, candidates: list[Candidate], target_cov: float, decisions: list[str]
     ) -> None:
         self.event, self.target_cov, self._run = event, target_cov, event.run
-        self._race, self._search = Race(event, candidates, decisions), Search(event, decisions)
-        self._planner, self._none = Planner(event), event.calls.u[:0]
+        self._race, self._search = (
+            Race(event, candidates, decisions),
+            Search(event, decisions, FIRST_HORIZON),
+        )
+        self._none, self._pf = event.calls.u[:0], 0.0
         self._tally = Tally(pacing.FLOOR * target_cov, self._none)
+        self._planner, self._checks = Planner(event, self._tally), list[tuple[Plan, int]]()
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
-        self._horizon, self._relapsed = FIRST_HORIZON, False
-        self._pf = self._own_cost = 0.0
         self.plan: Plan | None = None
+        self._latest: Plan | None = None
         self.fit: Fit | None = None
         self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
 
     def ask(self) -> Tensor:
-        search, run = self._search, self._run
-        search.drop_unaffordable()
-        slopes = self.event.calls.slopes
-        self._note(directions=0 if slopes.exact else len(slopes.axes))
-        self._note(rounds=self._state.rounds + 1, remaining=run.remaining, searching=search.open)
-        self._asked = asked = pacing.Round() if pacing.waits(self._state) else self._next_round()
+        search, run, slopes = self._search, self._run, self.event.calls.slopes
+        self._note(directions=0 if slopes.exact else len(slopes.axes), remaining=run.remaining)
+        self._note(rounds=self._state.rounds + 1, searching=bool(search.asks()))
+        planned = not pacing.waits(self._state)
+        self._asked = asked = self._next_round() if planned else pacing.Round()
         if asked.search:
-            search.start(self.fit, self._horizon)
-        elif not (asked.check or asked.grope or search.open) and self.fit is not None:
-            search.review(self.fit, self._horizon)
-        parts = search.asks()
-        finished = not (parts or asked.check or asked.grope or asked.search)
+            search.start()
+        if planned:
+            search.pursue(now=asked.pursue)
+        parts, self._checks = search.asks(), []
+        finished = not (parts or asked.check or asked.probe or asked.grope or asked.search)
         if finished or pacing.out_of_rounds(self._state) or asked.chains:
             self.done, self.hopeless = True, asked.chains
             self.estimate = replace(
@@ -68,20 +68,20 @@ class Target:
             )
             return self._none
         spent = sum(map(len, parts))
-        size = asked.check + -(asked.check + spent) % run.batch
-        size = int(min(size, max(run.remaining - spent, not spent)))
-        self._asked = asked._replace(check=size if self.plan else 0)
-        if self.plan is not None and size:
-            if asked.challenge:
-                self._race.challenge(self._horizon)
-            variance = max(self.plan.call_variance / size, self._wanted)
-            self.plan.sharpen(variance / (9 + size / 4), _MODEST_POOL)
-            if not (self._state.suspect or self._state.search_due or search.open):
-                self.plan.sharpen(variance / 2)
-            parts.append(self.plan.pick(size))
-        elif asked.grope:
-            parts.append(self._groping())
-        return torch.cat([self._none, *parts])
+        probe = int(min(asked.probe, max(run.remaining - spent, 0) / 2))
+        size = asked.check + -(asked.check + spent + probe) % run.batch
+        size = int(min(size, max(run.remaining - spent - probe, not spent)))
+        if asked.challenge:
+            self._race.challenge(search.horizon)
+        for plan, count in ((self.plan, size), (self._latest, probe)):
+            if plan is not None and count:
+                variance = max(plan.call_variance / count, self._wanted)
+                plan.sharpen(variance / (9 + count / 4), _MODEST_POOL)
+                if plan is self.plan and not (self._state.search_due or search.open):
+                    plan.sharpen(variance / 2)
+                self._checks.append((plan, count))
+                parts.append(plan.pick(count))
+        return torch.cat([self._none, *parts, self._groping() if asked.grope else self._none])
 
     def sketch(self) -> Plan | None:
         """Fit and cover, at no cost in calls. The ``estimate`` is then the surrogate's own."""
@@ -89,18 +89,23 @@ class Target:
         return self.plan
 
     def tell(self, u: Tensor, response: Response) -> None:
-        search, known = self._search, self._discoveries
+        search, known, asked = self._search, self._discoveries, self._asked
         kept = search.kept(len(u))
-        points = search.tell(self.event.take(u, response, kept))
-        points = points[~points.g.isnan()]
+        rest = points = search.tell(self.event.take(u, response, kept))
         self._note(paid=self._state.paid + int(kept.sum()))
-        if self._asked.check and self.plan is not None and len(points):
-            self._race.judge(points, self._tally.add(self.plan, points) / self._pf, self._own_cost)
-        if len(points) and self.fit is not None:
-            if self._asked.grope or self._asked.follow:
-                search.follow(points, self.fit, self._horizon, weighed=not self._asked.grope)
-            if self._asked.differentiate and not self._race.close:
-                search.find_direction(points, self.fit, self._state.needs[-1])
+        for plan, count in self._checks:
+            own, rest = rest[:count], rest[count:]
+            if len(own := own[~own.g.isnan()]):
+                sizes = self._tally.add(plan, own)
+                if plan is self.plan:
+                    self._race.judge(own, sizes, plan.sample(), relapsed=plan is not self._latest)
+        if len(points := points[~points.g.isnan()]) and search.fit is not None:
+            if asked.noise:
+                search.measure_noise(points)
+            if asked.grope or asked.follow:
+                search.follow(points)
+            if asked.differentiate and not self._race.close:
+                search.find_direction(points, self._state.needs[-1])
         if self._discoveries > known:
             self._race.reopen()
 
@@ -118,21 +123,40 @@ class Target:
         self._state = replace(self._state, **changes)  # type: ignore[arg-type]
 
     def _next_round(self) -> pacing.Round:
-        self.fit = self._race.leader(self._horizon)
-        failures, tips = self._tally.failures(), self._tally.supposed(self._tips())
-        self.plan = self._planner.plan(self.fit, failures, tips, trusted=self._race.trusted)
-        if self.plan is None:
-            self._horizon = max(self._horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
+        search, tally = self._search, self._tally
+        search.fit = self.fit = self._race.leader(search.horizon)
+        self._planner.rough |= search.rough
+        tips = tally.supposed(self._tips())
+        self._latest, self.plan = self._planner.plans(self.fit, tips)
+        if (plan := self.plan) is None:
+            search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
             self._note(blind=self._state.blind + 1)
         else:
-            self._take_stock(self.plan, tips)
+            self._take_stock(plan, tips)
+            self.fit, search.horizon, search.failures = (
+                plan.fit or self.fit,
+                horizon_for(self._pf),
+                self._none,
+            )
+            latest, failures = self._latest, tally.failures
+            if (
+                latest
+                and len(failures.u) > 3
+                and latest.missed < latest.above(0.5) < 4 * failures.masses.sum()
+            ):
+                rows = draws.resample(self._run.generator, failures.masses.sqrt(), 60)
+                search.failures = failures.u[rows.unique()]
             self.estimate = self._estimate()
-        self._note(search_due=self._search.due(self._horizon, rough=self._state.rough))
+        self._note(search_due=search.due, informed=len(search.failures) > 0, sloped=search.sloped)
         return pacing.next_round(self._state)
 
     def _tips(self) -> Tensor:
         """The search's. If it has none and the checks go astray, the nearest failures of all."""
-        if len(self._search.tips) or self._race.trusted or self._tally.found:
+        if (
+            len(self._search.tips)
+            or self._tally.found
+            or len(self._state.needs) + self._state.blind < 5
+        ):
             return self._search.tips
         known, slopes = self.event.known(), self.event.calls.slopes
         u = known.u[known.failed]
@@ -141,32 +165,26 @@ class Target:
 
     def _take_stock(self, plan: Plan, tips: Weighed) -> None:
         """Weigh the checks by all that is known, and see what is lacking."""
-        state, tally, found = self._state, self._tally, self._tally.found
-        beyond = found > 0 and plan.pf > 3 * (found + plan.missed)
+        state, tally, found, latest = self._state, self._tally, self._tally.found, self._latest
         own = min(plan.pf, 3 * plan.above(0.5) or plan.pf) + plan.missed
-        tally.assess(found or own, tips, None if beyond else plan)
-        self._pf = tally.pf if tally.cov < 0.3 and found else own if not beyond else found
-        self._own_cost = plan.call_variance / self._pf**2 if plan.pf else 0.0
-        # If a refit relapses, the best plan so far serves once more, unless a mode needs a test.
-        best = tally.best(self._pf) if found and not self._relapsed else None
-        self._relapsed = bool(best and _RELAPSE * best.call_variance < plan.call_variance)
-        if best and self._relapsed and (state.suspect or not beyond):
-            self.plan, beyond = (plan := best.plan.redrawn()), False
-        # With no surrogate, only the last check can say what a call is worth.
-        variance = plan.call_variance
-        if not plan.pf and tally.checks and not tally.checks[-1].integral:
-            variance = max(variance, tally.checks[-1].call_variance)
-        self._horizon, lacking = horizon_for(self._pf), 1 / self._wanted - 1 / tally.variance
+        tally.assess(found or own, tips, plan)
+        self._pf = tally.pf if (checked := tally.cov < 0.3 and found > 0) else own
+        # With no surrogate, only the last such check can say what a call is worth.
+        unaided = [check.call_variance for check in tally.checks if not check.integral]
+        variance = max([plan.call_variance, *unaided[-1:] * (plan.fit is None)])
+        lacking = 1 / self._wanted - 1 / tally.variance
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
+        rival = latest is not None and latest is not plan
         self._note(
             needs=(*state.needs, needs),
             lacking=lacking * max(variance, (0.01 + 0.04 * plan.rough) * self._pf**2),
-            checked=tally.size if tally.cov < 0.3 and found else 0,
+            checked=tally.size * checked,
             found=found > 0,
             rough=plan.rough,
-            sloped=self._search.sloped,
             blind=0,
-            suspect=beyond and not (state.suspect and lacking <= 0),
+            relapsed=rival,
+            suspect=bool(latest and rival and latest.above(0.9) > 1.2 * self._pf),
+            probed=self._asked.probe > 0,
         )
 
     def _groping(self) -> Tensor:
