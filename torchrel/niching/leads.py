@@ -116,16 +116,18 @@ class Lead:
         return Points(point.u + t[row] * down, g[row : row + 1])
 
     def _close_in(self) -> Steps[bool | None]:
-        """Whether tangent planes have led to the tip, or None if it is of a known mode."""
+        """Whether tangent planes have led to the tip, or None if that is of no matter."""
         point = self.best
         for step in range(_DESCENT_STEPS + 1):
             if step and (yield from self._tangent(point)) is None:
                 break
-            if (tip := self._tip()).norm() > 1 and self.margin(_PAST * tip) <= 0:
-                return None if point is self.best else False
             if self._heights.max() > self.horizon + 1:  # too far out to matter
                 return None
+            tip = self._tip()
             tried = self.best if self._near(tip) else (yield self._ask(self._trials(tip)))
+            if point is self.best and (inside := tried[:1]).failed and self.margin(inside.u) <= 0:
+                self.best, self.sloped = inside, True  # a known mode's, and now known to be true
+                return True
             nearer = self._nearer(tried)
             self.sloped |= nearer or self._near(tip)
             if self._near(tip):
@@ -151,7 +153,7 @@ class Lead:
         beyond = [_PAST * tip, self.horizon * normalize(tip)] if tip.norm() > 1 else []
         shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75]])
         ways = [(_PAST * tip).lerp(end, shares[::step]) for end, step in ((u, 1), (start, 2))]
-        return torch.cat([*beyond, *ways, start, u @ faces @ self._normals]).unique(dim=0)
+        return torch.cat([*beyond, *ways, start, u @ faces @ self._normals])
 
     def _nearer(self, tried: Points) -> bool:
         """Take the nearest of the failures outside the known modes, if it is clearly nearer."""

@@ -211,16 +211,22 @@ class Kinks:
             std = None if self.labels else torch.full_like(margin.double(), planes.std)
             return Guess(margin.double(), margin.double() / planes.std, std)
 
+        if self.alike:
+            return Fit(guess, calls.slopes.axes)
         tilts = (planes.free[:, :1] + planes.free[:, 1:])[: calls.rank].T.double()
         return Fit(guess, normalize(tilts @ calls.slopes.every))
 
     def _design(self, u: Tensor, x: Tensor, settings: Tensor) -> Design:
         """Unless they are alike, the members are the inputs themselves, each on either side."""
         features, inputs = self.features, self.features.inputs
-        radius = u[:, inputs].norm(dim=1, keepdim=True) - int(inputs.sum()) ** 0.5
-        flat = torch.cat([features.flat(u, x), u[:, features.free], radius, settings], 1).float()
         if self.alike:
-            return Design(flat, features.members(u, x).float())
+            members, others = features.members(u, x)
+            flat = torch.cat([others, members.mean(1), u[:, features.free], settings], 1)
+            return Design(flat.float(), members.float())
+        radius = u[:, inputs].norm(dim=1, keepdim=True) - int(inputs.sum()) ** 0.5
+        flat = torch.cat(
+            [features.flat(u, x, inputs), u[:, features.free], radius, settings], 1
+        ).float()
         own = flat[:, : 0 if self.labels or inputs.sum() > _MOST_MEMBERS else int(inputs.sum())]
         return Design(flat, torch.cat([own, -own], 1)[..., None])
 

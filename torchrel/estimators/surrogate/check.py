@@ -143,6 +143,11 @@ class Tally:
     def failures(self) -> Weighed:
         return Weighed(self.witnesses.u, self.masses).times(self.witnesses.failed)
 
+    @property
+    def unaided_variance(self) -> float:
+        """That of one call with no surrogate. Only the last such check can say."""
+        return next((c.call_variance for c in reversed(self.checks) if c.plan.fit is None), 0.0)
+
     def call_variance(self, plan: Plan) -> float:
         """That of a check of one call: as a plan expects it, or as the true calls show it."""
         densities, chances = plan.treatment(self.witnesses.u)

@@ -23,6 +23,7 @@ _TRIAL_SIZE, _FAIR_VARIANCE, _MOST_TRIALS = 1200, 10.0, 6
 _MOST_GROUPS = 12
 # The most inputs that get full shapes, a product of marginals, and a ray each.
 _MOST_SHAPED, _MOST_MARGINALS, _MOST_RAYS = 30, 64, 250
+_MOST_DIFFERENCES = 12_000
 _FURTHEST = 38.0  # float64 holds no probability beyond it
 
 #: For some points, 0 where failure is plausible and elsewhere a margin, and the chance of failure.
@@ -56,9 +57,8 @@ class Cover:
         common = self._believed(states.mean(0, True), counts.sum(0, True))
         if 4 < states.shape[1] <= _MOST_RAYS and outlook(common)[0] > 0:
             # Failure needs more than its modes have in common, and any one input may give that.
-            tips = torch.cat(
-                [tips, self._tips(outlook, common[0].new_ones(len(common.T)).diag(), common[0])]
-            )
+            axes = torch.ones_like(common[0]).diag()
+            tips = torch.cat([tips, self._turned(outlook, self._tips(outlook, axes, common[0]))])
         shares = torch.cat([log_ndtr(-tips.norm(dim=1)).softmax(0), counts / counts.sum() / 2])
         normals = ShiftedNormals.at(torch.cat([tips, centres]), shares)
         shapes = self._shaped(states, one_hot(labels).to(states), worth=0.25)
@@ -111,6 +111,16 @@ class Cover:
             kept = low[:, 0] < min(float(high.min()) + 2, 8)
             rays, low, high = rays[kept], low[kept], high[kept]
         return start + rays * (high + 0.1)
+
+    def _turned(self, outlook: Outlook, tips: Tensor) -> Tensor:
+        """Each one moved to the nearest point of the tangent plane there, if that fails too."""
+        if not 0 < tips.numel() <= _MOST_DIFFERENCES:
+            return tips
+        steps = torch.nn.functional.pad(0.05 * torch.ones_like(tips[0]).diag(), (0, 0, 1, 0))
+        heights = outlook((0.8 * tips[:, None] + steps).flatten(0, 1))[0].view(len(tips), -1)
+        normals = normalize((heights[:, :1] - heights[:, 1:]).nan_to_num(0.0, 0.0, 0.0))
+        turned = (tips * normals).sum(1, keepdim=True) * normals
+        return turned.where(outlook(1.1 * turned)[0][:, None] == 0, tips)
 
     def _walk(self, outlook: Outlook, starts: Tensor) -> tuple[Tensor, Tensor]:
         """The late states of the walkers that reach failure, and the last of all.

@@ -99,19 +99,22 @@ class Features:
 
         return sites
 
-    def flat(self, u: Tensor, x: Tensor) -> Tensor:
-        """Features of like size, for models made of planes: the units, and their bends."""
+    def flat(self, u: Tensor, x: Tensor, inputs: Tensor) -> Tensor:
+        """Features of like size, for models made of planes: some inputs' units, and their bends."""
         physical = self.standardised(x).where(self._curved, u)
-        bends = (physical - u)[:, self._curved]
-        return torch.cat([physical[:, self.inputs], bends, *self._one_hot(x)], 1)
+        bends = (physical - u)[:, self._curved & inputs]
+        return torch.cat([physical[:, inputs], bends, *self._one_hot(x)], 1)
 
-    def members(self, u: Tensor, x: Tensor) -> Tensor:
-        """``(n, k, j)``, from the largest groups of like inputs: one of each makes a member."""
-        size = max(map(len, self.alike))
+    def members(self, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``(n, k, j)``, and the others' features. One of each largest group makes a member."""
+        size, others = max(map(len, self.alike)), self.inputs.clone()
         columns = [group for group in self.alike if len(group) == size][:_MOST_A_MEMBER]
+        others[torch.tensor(columns, device=u.device)] = False
         own = self.standardised(x).where(self._curved, u)[:, columns].unbind(1)
         products = [a * b / 8 for i, a in enumerate(own) for b in own[: i + 1]]
-        return torch.stack([*own, *products], 2)
+        # Members mostly come in an order, of time or of place.
+        places = torch.linspace(-3, 3, size, dtype=u.dtype, device=u.device).expand_as(own[0])
+        return torch.stack([*own, *products, places], 2), self.flat(u, x, others)
 
     def standardised(self, x: Tensor) -> Tensor:
         return ((x - self._median) / self._stds).clamp(-40, 40)

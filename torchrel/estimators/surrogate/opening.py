@@ -6,6 +6,7 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.candidates import (
@@ -25,6 +26,7 @@ from torchrel.estimators.surrogate.target import Target
 from torchrel.models.user import UserModule
 from torchrel.niching.slopes import FEW
 from torchrel.numerics import draws
+from torchrel.numerics.regression import slopes
 from torchrel.runtime.guide import Guide
 from torchrel.runtime.no_result import Unreliable
 from torchrel.runtime.run import BudgetExhausted, Run
@@ -103,7 +105,12 @@ class Opening:
         return candidates
 
     def _along(self) -> FeatureMap | None:
-        planes, axes = self._tangents(), self.calls.slopes.axes
+        planes, calls = self._tangents(), self.calls
+        axes, rows = calls.slopes.axes, calls.outputs.isfinite().all(1) & ~calls.wide
+        # Where steps or noise spoil the gradients, the calls' own trend stands in for them.
+        if (not len(axes) or calls.noisy) and calls.rank > MOST_COORDINATES:
+            trend = slopes(calls.u[rows] * calls.slopes.inputs, calls.outputs[rows], 1.0)
+            axes = normalize(trend.T, eps=1e-300)
         return self._features.along(axes, planes) if len(axes) else None
 
     def _tangents(self, *, now: bool = False) -> list[Tensor]:
@@ -151,19 +158,19 @@ class Opening:
 
     def _differentiate(self, event: Event, row: int) -> None:
         """The outputs' gradients at a call. Many outputs may be sizes, with kinks at the origin."""
-        calls, run, slopes = self.calls, self.run, self.calls.slopes
+        calls, run, every = self.calls, self.run, self.calls.slopes.every
         u, step = calls.u[row : row + 1], _SHORT_STEP
         if (gradients := self._traced(event, u)) is None:
             # Each of many inputs moves an output little, so a step can be long, for few digits.
             if run.remaining < calls.rank + 14:
                 return
             step = self._shortest(event, row) if u.any() else min(0.5, 0.03 * calls.rank**0.5)
-            (response,) = calls.solve([(event, u + step * slopes.every)])
+            (response,) = calls.solve([(event, u + step * every)])
             rises = (response.outputs - calls.outputs[row]).nan_to_num(0.0, 0.0, 0.0)
-            gradients = slopes.every.T @ rises / step
+            gradients = every.T @ rises / step
         self._planes = self._features.planes(u, gradients, step)
         for gradient in gradients.T if gradients.shape[1] <= MOST_APART else ():
-            slopes.add(gradient)
+            calls.slopes.add(gradient)
 
     def _shortest(self, event: Event, row: int) -> float:
         """A step that the outputs' digits and noise allow. A long one would cross some's kinks."""

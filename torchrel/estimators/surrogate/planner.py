@@ -48,20 +48,26 @@ class Planner:
         self.walkers, self._restraint, self.rough = event.calls.u[:0], 2, False
         self._kept: Covered | None = None
 
-    def plans(self, fit: Fit | None, tips: Weighed) -> tuple[Plan | None, Plan | None]:
+    def plans(self, fit: Fit | None, tips: Weighed, cov: float) -> tuple[Plan | None, Plan | None]:
         """The latest surrogate's, and the best: that one, the last that served, or one with none."""
         tally, known = self._tally, self._tally.failures + tips
         self.rough |= bool(tally.missed.any()) or len(tips.u) > 0
         scale = float(known.masses.sum())
         covered, latest = self._latest(fit, known, tips) if fit else (None, None)
-        best = latest
-        least = math.inf if latest is None else _RELAPSE * tally.call_variance(latest)
+        best, least = latest, math.inf
+        if latest is not None and scale:
+            # Until the checks are sharp, it may be right to claim more than they have found.
+            claim = min(
+                max(latest.above(0.5) + latest.missed, scale), (1 + 10 * min(cov, 1)) * scale
+            )
+            least = _RELAPSE * tally.call_variance(latest) * (scale / claim) ** 2
         if scale and least > _RELAPSE * _FAIR * scale**2:
             proven = self._kept if len(tally.witnesses) >= _PROOF else None
             kept = proven and self._mixed(proven, tips)
-            if kept and kept.pf > kept.missed and (variance := tally.call_variance(kept)) < least:
+            # A blurred one would only go on missing what the later ones are learning.
+            if kept and (variance := tally.call_variance(kept)) < min(least, _FAIR * kept.pf**2):
                 covered, best, least = self._kept, kept, variance
-            if (UNAIDED * scale) ** 2 < least:
+            if max((UNAIDED * scale) ** 2, tally.unaided_variance * (best is not None)) < least:
                 covered, best = self._kept, self._mixed(None, tips)
         self._kept = covered
         return latest, best

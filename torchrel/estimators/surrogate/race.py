@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from statistics import geometric_mean
 
 import numpy as np
 from torch import Tensor
@@ -12,20 +13,18 @@ from torchrel.estimators.surrogate.chances import RESTRAINTS, Chances, Trial
 from torchrel.estimators.surrogate.plan import Weighed
 from torchrel.sampling.points import Points
 
-# As a share of the margin's size: an error that is no cause for doubt, however sure the surrogate.
-_HARMLESS = 1e-3
+# As shares of the margin's size: an error that is no cause for doubt, however sure the surrogate,
+# a median error that shows a close guess, and the values that are near enough to count in full.
+_HARMLESS, _CLOSE, _NEAR = 1e-3, 0.03, 0.3
 # A candidate that would need this many times the leader's calls waits until the calls have doubled.
-_OUTCLASSED = 4.0
+# Of the others, so many are refitted each round.
+_OUTCLASSED, _RIVALS = 4.0, 2
 # A change of leader rests on few calls, so it must save this share of them.
 _CLEAR_GAIN = 0.3
-# A leader whose plan was of no use counts as so many times worse.
-_RELAPSE = 3.0
-# So many others are refitted each round.
-_RIVALS = 2
-# As a share of the margin's size: a median error that shows a close guess.
-_CLOSE = 0.03
-# The weights of a candidate's last checks.
-_MEMORY, _UNSHOWN = (0.2, 0.5, 1.0), 1.0
+# A leader whose plan was of no use counts as so many times worse, and is slowly forgiven.
+_RELAPSE, _FORGIVEN = 3.0, 0.7
+# The weights of a candidate's last checks, and the loss that so few calls cannot rule out.
+_MEMORY, _UNSHOWN = (0.2, 0.5, 1.0), 2.0
 
 
 @dataclass(eq=False)
@@ -36,6 +35,7 @@ class Entrant:
     fit: Fit | None = None
     trials: list[Trial] = field(default_factory=list)
     cost: float = math.inf
+    penalty: float = 1.0
     close: bool = False
     fitted_at: int = 0
 
@@ -45,22 +45,26 @@ class Entrant:
             self.fitted_at = len(event.calls)
         return fit is not None
 
-    def judge(self, points: Points, masses: Tensor, pool: Weighed) -> None:
+    def judge(self, points: Points, masses: Tensor, pool: Weighed) -> float:
+        """Returns the size of its errors near the limit state, or NaN if it guesses no values.
+
+        The best check costs the square of the integral of ``sqrt(p (1 - p))``. The root of the
+        odds against a label has twice that mean if p is right, and more if not.
+        """
         assert self.fit is not None
         margin, score, std, _ = self.fit.guess(points.u)
         errors = (points.g - margin) / (math.nan if std is None else std.clamp(min=_HARMLESS))
         self.trials.append(Trial(score, errors, points.failed, masses))
-        # The best check costs the square of the integral of sqrt(p (1 - p)). The root of the odds
-        # against a label has twice that mean if p is right, and more if not.
         chances, trials = Chances.after(self.trials[-8:]), self.trials[-len(_MEMORY) :]
-        mean = min(
+        shown = min(
             np.average([_loss(t, held) for t in trials], weights=_MEMORY[-len(trials) :])
             for held in (replace(chances, restraint=i) for i in range(len(RESTRAINTS)))
         )
         free = replace(chances, restraint=1)(self.fit.guess(pool.u).score)
         doubt = float(pool.masses @ (free * (1 - free)).sqrt())
-        # A few calls cannot show that it is seldom wrong.
-        self.cost = (float(mean) + doubt + _UNSHOWN / sum(len(t.scores) for t in trials)) ** 2
+        self.cost = (float(shown) + doubt + _UNSHOWN / sum(len(t.scores) for t in trials)) ** 2
+        sizes = (points.g - margin).abs() / (1 + (points.g / _NEAR).abs())
+        return _HARMLESS + float(sizes.where(errors.isfinite(), math.nan).clamp(max=1).nanmean())
 
 
 def _loss(trial: Trial, of_scores: Chances) -> float:
@@ -84,9 +88,7 @@ class Race:
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
         last, event = self._running[:1], self._event
-        leader = next(
-            (entrant for entrant in self._entrants if entrant.refit(event, horizon)), None
-        )
+        leader = next((one for one in self._entrants if one.refit(event, horizon)), None)
         self._running = [] if leader is None else [leader]
         if leader is None:
             return None
@@ -114,22 +116,24 @@ class Race:
         """A check shows only the doubts where it went. The ``pool`` has the rest."""
         if not self._running:
             return
-        leader = self._running[0]
+        # No call counts for much more than a failure does.
+        usual = masses[points.failed] if points.failed.sum() > 1 else masses
+        leader, masses = self._running[0], masses.clamp(max=3 * usual.median())
         assert leader.fit is not None
         self.close = bool((leader.fit.margin(points.u) - points.g).abs().median() < _CLOSE)
-        masses = masses.clamp(max=3 * masses.mean())
-        # A check that met little failure flatters whoever sees none anywhere.
         astray = points.failed.sum() < 2 and not self.close
-        for entrant in [leader] if astray else self._running:
-            entrant.judge(points, masses / masses.sum(), pool)
-        leader.cost *= _RELAPSE if relapsed or astray else 1
+        errors = {one: one.judge(points, masses / masses.sum(), pool) for one in self._running}
+        # Labels far from the limit state flatter any surrogate, and values do not.
+        typical = geometric_mean([error for error in errors.values() if error > 0] or [1])
+        for entrant, error in errors.items():
+            entrant.penalty **= _FORGIVEN
+            entrant.penalty *= _RELAPSE if entrant is leader and (relapsed or astray) else 1
+            entrant.cost *= entrant.penalty * (error / typical if error > 0 else 1 + 3 * astray)
 
         def handicapped(entrant: Entrant) -> float:
-            return entrant.cost * (
-                1 - _CLEAR_GAIN if entrant is leader else 1 if entrant in self._running else 3
-            )
+            stale = 1 if entrant in self._running else 3
+            return entrant.cost * (1 - _CLEAR_GAIN if entrant is leader else stale)
 
         self._entrants.sort(key=handicapped)
         for entrant in self._entrants:
-            waiting = entrant in self._running and not entrant.trials
-            entrant.close = waiting or entrant.cost < _OUTCLASSED * self._entrants[0].cost
+            entrant.close = entrant.cost < _OUTCLASSED * self._entrants[0].cost

@@ -288,8 +288,7 @@ class Search:
     def _follow(self, lead: Lead) -> Steps[None]:
         if (tip := (yield from lead.follow())) is not None:
             self.sloped &= lead.sloped or bool(self._slopes.noise)
-            if lead.margin(tip) > 0:
-                self._found(tip, apart=bool(lead.margin(1.15 * tip) > 0))
+            self._found(tip, apart=bool(lead.margin(torch.cat([tip, 1.15 * tip])).min() > 0))
 
     def _found(self, tip: Tensor, *, apart: bool = True) -> None:
         known = (torch.cosine_similarity(self.tips, tip) > 0.9).any()

@@ -39,7 +39,7 @@ class Target:
             Race(event, candidates, decisions),
             Search(event, decisions, FIRST_HORIZON),
         )
-        self._none, self._pf = event.calls.u[:0], 0.0
+        self._none, self._pf, self._cov = event.calls.u[:0], 0.0, 1.0
         self._tally = Tally(pacing.FLOOR * target_cov, self._none)
         self._planner, self._checks = Planner(event, self._tally), list[tuple[Plan, int]]()
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
@@ -127,7 +127,7 @@ class Target:
         search.fit = self.fit = self._race.leader(search.horizon)
         self._planner.rough |= search.rough
         tips = tally.supposed(self._tips())
-        self._latest, self.plan = self._planner.plans(self.fit, tips)
+        self._latest, self.plan = self._planner.plans(self.fit, tips, self._cov)
         if (plan := self.plan) is None:
             search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
             self._note(blind=self._state.blind + 1)
@@ -168,16 +168,16 @@ class Target:
         state, tally, found, latest = self._state, self._tally, self._tally.found, self._latest
         own = min(plan.pf, 3 * plan.above(0.5) or plan.pf) + plan.missed
         tally.assess(found or own, tips, plan)
+        self._cov = tally.cov
         self._pf = tally.pf if (checked := tally.cov < 0.3 and found > 0) else own
-        # With no surrogate, only the last such check can say what a call is worth.
-        unaided = [check.call_variance for check in tally.checks if not check.integral]
-        variance = max([plan.call_variance, *unaided[-1:] * (plan.fit is None)])
+        variance = max(plan.call_variance, tally.unaided_variance * (plan.fit is None))
         lacking = 1 / self._wanted - 1 / tally.variance
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
         rival = latest is not None and latest is not plan
         self._note(
             needs=(*state.needs, needs),
-            lacking=lacking * max(variance, (0.01 + 0.04 * plan.rough) * self._pf**2),
+            # However sure a plan is, its check allows for one miss.
+            lacking=max(lacking * variance, 1.2 * self._pf * max(lacking, 0) ** 0.5),
             checked=tally.size * checked,
             found=found > 0,
             rough=plan.rough,

@@ -20,6 +20,8 @@ _FREE_PLANES, _ITERATIONS = 6, 90
 _SOFTNESS = 0.03
 # Errors beyond this count by their size and not its square, so far points cannot pull the fit.
 _OUTLYING = 0.05
+# The scatter of like members' heights, beyond their trend.
+_HEIGHTS = 0.12
 
 
 class Design(NamedTuple):
@@ -118,13 +120,16 @@ class Training:
             pulls = (values - y) / (losses * _OUTLYING**2)
             sizes = planes.free[:-1].hypot(y.new_tensor(0.01))
             penalty, by_slope = 3 * sizes.sum(), 3 * planes.free[:-1] / sizes
+        # Members that are alike have about one height, so one that has never governed is not lost.
+        apart = (planes.heights - planes.heights.mean()) / _HEIGHTS * (len(planes.tilts) == 1)
+        penalty += apart.square().sum() / 2
         pulls = (pulls * self.weights)[:, None]
         free, own = shares.mul_(pulls).tensor_split([_FREE_PLANES], 1)
         free, by_tilt = torch.cat([pulls, free], 1), (own[..., None] * members).sum(0)
         parts = (
             x.T @ free + by_slope,
             free.sum(0),
-            own.sum(0),
+            own.sum(0) + apart / _HEIGHTS,
             by_tilt.sum_to_size(planes.tilts.shape),
         )
         gradient = torch.cat([part.flatten() for part in parts]).double()
