@@ -1,6 +1,7 @@
 """Follows a call that a surrogate did not foresee to the most probable failure behind it."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -14,8 +15,16 @@ from torchrel.sampling.points import Margin, Points
 
 # Each takes a round or more. A lead that has not arrived by then is left to the surrogate.
 _DESCENT_STEPS, _FLOOR_STEPS, _CLOUD_STEPS = 4, 3, 6
-# A point this much further out than a tip is safely inside its region.
-_PAST = 1.12
+#: A point this much further out than a tip is safely inside its region.
+PAST = 1.12
+_THICKNESSES = (0.015, 0.05, 0.15, 0.45)
+
+
+class Band(NamedTuple):
+    """Failure between two heights along a unit ``normal`` ``(1, dim)``."""
+
+    normal: Tensor
+    heights: Tensor
 
 
 @dataclass
@@ -48,10 +57,11 @@ class Lead:
                 return None
             self.feet.append(foot)
             if not (yield from self._descend(slope)):
+                self.feet[:] = [other for other in self.feet if other is not foot]
                 return None
             if (settled := (yield from self._close_in())) is None:
                 return None
-            if settled or (self.sloped and self.best.u.norm() < self.horizon):
+            if settled or (self.sloped and self.best.u.norm() < self.horizon + 0.7):
                 return self.best.u
         if not (self.best.failed and self.sure):
             return None
@@ -63,6 +73,18 @@ class Lead:
         else:  # a mean of failures need not be one, as where they surround the origin
             self._nearer((yield self._ask(centre * centre.new_tensor([[1], [1.15], [1.4], [2]]))))
         return self.best.u
+
+    def band(self) -> Steps[Band | None]:
+        """Whether the failure that it has reached lies in a thin band, and which."""
+        if not self.sloped:
+            return None
+        normal, u = self._normals[-1:], self.best.u
+        steps = u.new_tensor([[1], [-1]]) * u.new_tensor(_THICKNESSES)
+        tried = yield self._ask(u + steps.view(-1, 1) * normal)
+        if (failed := tried.failed.view(2, -1))[:, -1].any():
+            return None
+        ends = steps.gather(1, failed.byte().argmin(1, True))[:, 0]
+        return Band(normal, (u * normal).sum() + 0.7 * ends)
 
     def _tangent(self, point: Points) -> Steps[Tensor | None]:
         """The slope at a point, if it has one. Its plane joins the last few, once they matter."""
@@ -121,7 +143,9 @@ class Lead:
         for step in range(_DESCENT_STEPS + 1):
             if step and (yield from self._tangent(point)) is None:
                 break
-            if self._heights.max() > self.horizon + 1:  # too far out to matter
+            if (
+                self._heights.max().minimum(self.best.u.norm()) > self.horizon + 1
+            ):  # too far out to matter
                 return None
             tip = self._tip()
             tried = self.best if self._near(tip) else (yield self._ask(self._trials(tip)))
@@ -140,7 +164,7 @@ class Lead:
         return False
 
     def _near(self, tip: Tensor) -> bool:
-        return bool(self.best.u.norm() < 1.1 * _PAST * tip.norm())
+        return bool(self.best.u.norm() < 1.1 * PAST * tip.norm())
 
     def _ask(self, u: Tensor) -> Ask:
         """An input with no order stays as it was in the call that gave the lead."""
@@ -150,9 +174,9 @@ class Lead:
         """Beyond the tip, and on the way to it. The way leaves out the inputs that do nothing."""
         u, axes = self.best.u, self.slopes.every if self.slopes.full else self.slopes.axes
         start, faces = u @ axes.T @ axes + u * self.slopes.free, torch.linalg.pinv(self._normals)
-        beyond = [_PAST * tip, self.horizon * normalize(tip)] if tip.norm() > 1 else []
+        beyond = [PAST * tip, 1.03 * tip, self.horizon * normalize(tip)] if tip.norm() > 1 else []
         shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75]])
-        ways = [(_PAST * tip).lerp(end, shares[::step]) for end, step in ((u, 1), (start, 2))]
+        ways = [(PAST * tip).lerp(end, shares[::step]) for end, step in ((u, 1), (start, 2))]
         return torch.cat([*beyond, *ways, start, u @ faces @ self._normals])
 
     def _nearer(self, tried: Points) -> bool:

@@ -10,9 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.estimators.surrogate.plan import Plan, Weighed
+from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
 from torchrel.numerics import draws
-from torchrel.numerics.special import ndtr
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.sampling.points import Points
 
@@ -143,10 +142,10 @@ class Tally:
     def failures(self) -> Weighed:
         return Weighed(self.witnesses.u, self.masses).times(self.witnesses.failed)
 
-    @property
-    def unaided_variance(self) -> float:
-        """That of one call with no surrogate. Only the last such check can say."""
-        return next((c.call_variance for c in reversed(self.checks) if c.plan.fit is None), 0.0)
+    def unaided_variance(self, pf: float) -> float:
+        """That of one call with no surrogate: the usual, or what the last such check has shown."""
+        shown = next((c.call_variance for c in reversed(self.checks) if c.plan.fit is None), 0.0)
+        return min(max(shown, (UNAIDED * pf) ** 2), (3 * UNAIDED * pf) ** 2)
 
     def call_variance(self, plan: Plan) -> float:
         """That of a check of one call: as a plan expects it, or as the true calls show it."""
@@ -155,9 +154,8 @@ class Tally:
         shown = (squares / densities.clamp(min=1e-300)).minimum(squares * 100 * self.found)
         return max(plan.call_variance, float(shown.sum()))
 
-    def supposed(self, tips: Tensor) -> Weighed:
-        """A search's failures. Each is taken for a plane's tip, and less so as calls come near."""
-        masses = ndtr(-tips.norm(dim=1))
+    def supposed(self, tips: Tensor, masses: Tensor) -> Weighed:
+        """A search's failures. Each stands for less as calls come near."""
         for check in self.checks if len(tips) else ():
             masses = 1 / (1 / masses + len(check.sizes) * check.plan.treatment(tips)[0] / 3)
         return Weighed(tips, masses)

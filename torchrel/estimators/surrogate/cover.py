@@ -8,10 +8,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize, one_hot
 
 from torchrel.models.densities.base import Density
-from torchrel.models.densities.local import Ellipsoids
+from torchrel.models.densities.local import Bumps, Ellipsoids
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.subspace import Subspace, SubspaceDensity
 from torchrel.models.densities.tabulated import Tabulated
+from torchrel.niching.leads import Band
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact, group_means, k_means, nearest
 from torchrel.numerics.special import log_ndtr, normal_log_prob
@@ -35,11 +36,12 @@ class Cover:
 
     Args:
         axes: Orthonormal rows along which failure is known to vary.
+        exact: Whether it seems to vary along no others.
     """
 
-    def __init__(self, axes: Tensor, generator: Generator) -> None:
+    def __init__(self, axes: Tensor, generator: Generator, *, exact: bool) -> None:
         dim = axes.shape[1]
-        basis = axes.new_ones(dim).diag() if dim <= _MOST_SHAPED else axes
+        basis = axes.new_ones(dim).diag() if dim <= _MOST_SHAPED and not exact else axes
         self._subspace = Subspace(basis.T, radial=len(basis) < dim)
         self._generator, self._axes = generator, basis if dim <= 4 else axes
 
@@ -77,7 +79,9 @@ class Cover:
                 break
         return density, last
 
-    def of_failures(self, u: Tensor, masses: Tensor, tips: Tensor, *known: Blend) -> Blend:
+    def of_failures(
+        self, u: Tensor, masses: Tensor, tips: Tensor, bands: list[Band], *known: Blend
+    ) -> Blend:
         """Around true failures. Each is taken as a departure from the nearest known mode."""
         centres = torch.cat([0 * u[:1], tips, *(b.get_buffer("parts.0.centres") for b in known)])
         drawn = self._some(u, 200, masses.sqrt()).unique(dim=0)
@@ -91,7 +95,7 @@ class Cover:
         normals = ShiftedNormals.at(
             torch.cat([tips, centres[-len(means) - len(few) :]]).unique(dim=0)
         )
-        return self._refitted(normals, u, masses)
+        return self._refitted(normals, u, masses, *map(_around, bands))
 
     @staticmethod
     def weights(density: Density, u: Tensor) -> Tensor:
@@ -154,7 +158,7 @@ class Cover:
         late = torch.stack(states[-7::3])[:, heights == 0]
         return late.flatten(0, 1), u[heights.argsort(stable=True)]
 
-    def _refitted(self, normals: Density, u: Tensor, weights: Tensor) -> Blend:
+    def _refitted(self, normals: Density, u: Tensor, weights: Tensor, *given: Density) -> Blend:
         """Unit normals, shapes and a product of marginals, as far as the samples support them."""
         assert isinstance(normals, ShiftedNormals)
         u, weights = u[weights > 0], weights[weights > 0] / weights.max()
@@ -170,7 +174,7 @@ class Cover:
         shares = totals.lerp(normals.weights, 0.5 if len(totals) > 100 else 0.1) + 0.15 / len(
             totals
         )
-        parts: list[Density] = [ShiftedNormals.at(normals.centres + moves, shares)]
+        parts: list[Density] = [ShiftedNormals.at(normals.centres + moves, shares), *given]
         if count > 4 + self._subspace.rank:
             groups = min(max(int(count / (8 * self._subspace.rank + 10)), 1), _MOST_GROUPS)
             drawn = self._subspace(self._some(u, 400, weights))
@@ -209,6 +213,13 @@ class Cover:
         if weights is None:
             return u[draws.permutation(self._generator, len(u))[:n]]
         return u[draws.resample(self._generator, weights, n)]
+
+
+def _around(band: Band) -> Density:
+    across = Bumps.at(
+        band.heights.mean().view(1, 1), band.heights.diff().abs() / 2, band.heights.new_ones(1)
+    )
+    return SubspaceDensity(Subspace(band.normal.T), across)
 
 
 def spanning(directions: Tensor, cheap: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ _CHEAP, _HOPELESS = 60, 30_000
 # The round from which chains may take over, from which no search starts, and the last.
 _FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 36, 57
 _EARLY_TRIAL, _MOST_BLIND = 12, 6
+_LEADS_ALONE = 3
 _HUNDREDS = 200
 
 
@@ -27,6 +28,7 @@ class State:
     """All that the choice rests on.
 
     Attributes:
+        planned: The last round for which the surrogates were fitted.
         paid: The calls so far that surrogates have learnt from.
         needs: For each plan so far, the calls that it alone would need for a CoV of 5%.
         lacking: The calls that the latest would need to bring the pooled checks to their target.
@@ -48,6 +50,7 @@ class State:
     sloped: bool = True
     informed: bool = False
     rounds: int = 0
+    planned: int = 0
     paid: int = 0
     remaining: float = math.inf
     needs: tuple[float, ...] = ()
@@ -111,7 +114,7 @@ def next_round(state: State) -> Round:
         search=due and ready,
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
-        pursue=state.informed and not expensive,
+        pursue=not expensive if state.informed else len(needs) > 3,
         challenge=expensive and len(needs) > 1,
         differentiate=(
             (state.inputs > MANY and needs[-1] > state.inputs + 100)
@@ -123,8 +126,10 @@ def next_round(state: State) -> Round:
 
 def waits(state: State) -> bool:
     """Whether the open leads should have the round alone, since they may outdate any check."""
-    idle = state.blind or state.lacking <= 0 or state.needs[-1] < 4 * _CHEAP or not state.found
-    return state.searching and bool(idle) and state.batch == 1 and not _adrift(state)
+    wanted = state.lacking > 0 or not state.checked
+    steady = state.checked and state.needs[-1] > 4 * _CHEAP
+    due = wanted and (steady or state.rounds - state.planned >= _LEADS_ALONE)
+    return state.searching and not due and state.batch == 1 and not _adrift(state)
 
 
 def _adrift(state: State) -> bool:
@@ -149,8 +154,8 @@ def _least(state: State) -> int:
 
 def _check_size(state: State) -> int:
     least = _LEAST_CHECKED if state.needs[-1] < _CHEAP / 10 else _least(state)
-    # Until the search is done, a check may yet be outdated.
-    unsettled = state.searching or state.search_due
+    # A check may lead nowhere, or be outdated by the search.
+    unsettled = state.search_due or not state.found
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
     if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
         most = max(most, min(3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3), state.paid))

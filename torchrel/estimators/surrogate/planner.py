@@ -11,8 +11,9 @@ from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS
 from torchrel.estimators.surrogate.check import SURE, Tally
 from torchrel.estimators.surrogate.cover import Cover, spanning
-from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
+from torchrel.estimators.surrogate.plan import Plan, Weighed
 from torchrel.models.densities.mixture import Blend
+from torchrel.niching.leads import Band
 from torchrel.numerics import draws
 
 # A surrogate whose doubt outweighs its failures so many times is restrained.
@@ -43,10 +44,11 @@ class Planner:
         walkers: Where the last free chains on the surrogate ended, the lowest first.
     """
 
-    def __init__(self, event: Event, tally: Tally) -> None:
+    def __init__(self, event: Event, tally: Tally, bands: list[Band]) -> None:
         self._event, self._tally, self._generator = event, tally, event.run.generator
         self.walkers, self._restraint, self.rough = event.calls.u[:0], 2, False
         self._kept: Covered | None = None
+        self._bands = bands
 
     def plans(self, fit: Fit | None, tips: Weighed, cov: float) -> tuple[Plan | None, Plan | None]:
         """The latest surrogate's, and the best: that one, the last that served, or one with none."""
@@ -58,7 +60,7 @@ class Planner:
         if latest is not None and scale:
             # Until the checks are sharp, it may be right to claim more than they have found.
             claim = min(
-                max(latest.above(0.5) + latest.missed, scale), (1 + 10 * min(cov, 1)) * scale
+                max(latest.above(0.5) + latest.missed, scale), (1 + 10 * min(cov, 0.4)) * scale
             )
             least = _RELAPSE * tally.call_variance(latest) * (scale / claim) ** 2
         if scale and least > _RELAPSE * _FAIR * scale**2:
@@ -67,7 +69,7 @@ class Planner:
             # A blurred one would only go on missing what the later ones are learning.
             if kept and (variance := tally.call_variance(kept)) < min(least, _FAIR * kept.pf**2):
                 covered, best, least = self._kept, kept, variance
-            if max((UNAIDED * scale) ** 2, tally.unaided_variance * (best is not None)) < least:
+            if tally.unaided_variance(scale) < least:
                 covered, best = self._kept, self._mixed(None, tips)
         self._kept = covered
         return latest, best
@@ -112,7 +114,7 @@ class Planner:
             shares = (fit.outlook(failures.u)[1] < SURE).double().maximum(_REMEMBERED * once)
             misses = failures.times(shares) + tips.times(fit.outlook(tips.u)[1] < 0.5)
         if (missed := float(misses.masses.sum())) > 0:
-            parts.append(self._cover(fit).of_failures(*misses, tips.u, *parts))
+            parts.append(self._cover(fit).of_failures(*misses, tips.u, self._bands, *parts))
         if not parts:
             return None
         density = Blend(parts, misses.u.new_tensor([3.0, 1.0][: len(parts)]))
@@ -121,6 +123,7 @@ class Planner:
 
     def _cover(self, fit: Fit | None) -> Cover:
         slopes = self._event.calls.slopes
+        axes = spanning(slopes.axes if fit is None else fit.directions, slopes.free)
         return Cover(
-            spanning(slopes.axes if fit is None else fit.directions, slopes.free), self._generator
+            axes, self._generator, exact=slopes.exact and 2 * len(axes) < len(slopes.inputs)
         )

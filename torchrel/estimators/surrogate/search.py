@@ -7,11 +7,12 @@ from torch.nn.functional import normalize
 from torchrel.estimators.surrogate import poles
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.candidates import Fit
-from torchrel.niching.leads import Lead
+from torchrel.niching.leads import PAST, Band, Lead
 from torchrel.niching.slopes import FEW
 from torchrel.niching.steppers import Ask, Stepper, Steps
 from torchrel.niching.wide import filling, wide_points
 from torchrel.numerics import draws
+from torchrel.numerics.special import ndtr
 from torchrel.sampling.points import Points
 
 # So many points find a flat mode at the horizon with a chance of 99%.
@@ -43,6 +44,8 @@ class Search:
         fit: The surrogate as it stands.
         failures: The true ones that bear it out. Without any, it can explain no call.
         tips: The likeliest failures that its leads reached, and that the surrogate had missed.
+        masses: The probability that each may stand for.
+        bands: Those of the tips that lie in one.
         modes: How many of those were of a new mode that matters.
         rough: Whether the surrogate was far out at the search's points.
         cut_short: Whether the budget has left such a failure unfollowed.
@@ -53,6 +56,7 @@ class Search:
         self.fit: Fit | None = None
         self.horizon, self.modes, self.sloped = horizon, 0, not event.run.labelled
         self.tips = self.failures = event.calls.u[:0]
+        self.masses, self.bands = self.tips[:, 0], list[Band]()
         self.cut_short = self.rough = self._untraced = self._filled = self._informed = (
             self._flat
         ) = False
@@ -185,7 +189,7 @@ class Search:
         suspect = self._too_low(points, 2.5) | self._unforeseen(points)
         self.rough |= bool(poor or suspect.any() or not known.failed.any())
         self._informed |= not self.rough
-        self._eager &= not poor
+        self._eager &= not (poor and len(self.failures))
         self._queue(points[suspect | (poor & (points.g < _LOW))])
         if not self.rough:
             return
@@ -199,7 +203,7 @@ class Search:
             u = filling(size, horizon + 2, axes, self._generator, horizon - 2)
             points = yield Ask(u + across - across @ axes.T @ axes)
             event.calls.mark_wide(points.u)
-            self._filled, self._eager = True, False
+            self._filled, self._eager = True, self._eager and not len(self.failures)
             self._queue(points[points.failed | ((points.g < _LOW) & (u.norm(dim=1) < horizon + 2))])
 
     def _too_low(self, points: Points, deviations: float) -> Tensor:
@@ -288,12 +292,18 @@ class Search:
     def _follow(self, lead: Lead) -> Steps[None]:
         if (tip := (yield from lead.follow())) is not None:
             self.sloped &= lead.sloped or bool(self._slopes.noise)
-            self._found(tip, apart=bool(lead.margin(torch.cat([tip, 1.15 * tip])).min() > 0))
+            apart = bool(lead.margin(torch.cat([tip, 1.15 * tip])).min() > 0)
+            self._found(tip, apart=apart)
+            place = len(self.tips) - 1
+            if apart and tip.norm() < self.horizon + 2 and (band := (yield from lead.band())):
+                self.bands.append(band)
+                self.masses[place] = ndtr(-band.heights.abs()).diff().abs()[0]
 
     def _found(self, tip: Tensor, *, apart: bool = True) -> None:
         known = (torch.cosine_similarity(self.tips, tip) > 0.9).any()
         if tip.norm() < self.horizon + 2:
             self.tips = torch.cat([self.tips, tip])
+            self.masses = torch.cat([self.masses, ndtr(-tip.norm(dim=1) / PAST)])
         if tip.norm() < 1.15 * self.horizon and apart and not known:
             self._decisions.append("Followed a call that the surrogate missed to a new mode.")
             self._reached, self._spent, self.modes = 0.0, 0, self.modes + 1

@@ -15,6 +15,7 @@ from torchrel.estimators.surrogate.race import Race
 from torchrel.estimators.surrogate.search import Search
 from torchrel.niching.wide import horizon_for
 from torchrel.numerics import draws
+from torchrel.numerics.special import ndtr
 from torchrel.problem.response import Response
 from torchrel.runtime.estimate import Estimate
 
@@ -41,7 +42,10 @@ class Target:
         )
         self._none, self._pf, self._cov = event.calls.u[:0], 0.0, 1.0
         self._tally = Tally(pacing.FLOOR * target_cov, self._none)
-        self._planner, self._checks = Planner(event, self._tally), list[tuple[Plan, int]]()
+        self._planner, self._checks = (
+            Planner(event, self._tally, self._search.bands),
+            list[tuple[Plan, int]](),
+        )
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
         self.plan: Plan | None = None
         self._latest: Plan | None = None
@@ -76,7 +80,7 @@ class Target:
         for plan, count in ((self.plan, size), (self._latest, probe)):
             if plan is not None and count:
                 variance = max(plan.call_variance / count, self._wanted)
-                plan.sharpen(variance / (9 + count / 4), _MODEST_POOL)
+                plan.sharpen(variance / (9 + count / 4), _MODEST_POOL * (plan is self.plan))
                 if plan is self.plan and not (self._state.search_due or search.open):
                     plan.sharpen(variance / 2)
                 self._checks.append((plan, count))
@@ -124,20 +128,17 @@ class Target:
 
     def _next_round(self) -> pacing.Round:
         search, tally = self._search, self._tally
+        self._note(planned=self._state.rounds)
         search.fit = self.fit = self._race.leader(search.horizon)
         self._planner.rough |= search.rough
-        tips = tally.supposed(self._tips())
+        tips = tally.supposed(*self._tips())
         self._latest, self.plan = self._planner.plans(self.fit, tips, self._cov)
         if (plan := self.plan) is None:
             search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
             self._note(blind=self._state.blind + 1)
         else:
             self._take_stock(plan, tips)
-            self.fit, search.horizon, search.failures = (
-                plan.fit or self.fit,
-                horizon_for(self._pf),
-                self._none,
-            )
+            self.fit, search.failures = plan.fit or self.fit, self._none
             latest, failures = self._latest, tally.failures
             if (
                 latest
@@ -146,22 +147,25 @@ class Target:
             ):
                 rows = draws.resample(self._run.generator, failures.masses.sqrt(), 60)
                 search.failures = failures.u[rows.unique()]
+            if len(search.failures) or self._state.checked:
+                search.horizon = horizon_for(self._pf)
             self.estimate = self._estimate()
         self._note(search_due=search.due, informed=len(search.failures) > 0, sloped=search.sloped)
         return pacing.next_round(self._state)
 
-    def _tips(self) -> Tensor:
+    def _tips(self) -> tuple[Tensor, Tensor]:
         """The search's. If it has none and the checks go astray, the nearest failures of all."""
         if (
             len(self._search.tips)
             or self._tally.found
             or len(self._state.needs) + self._state.blind < 5
         ):
-            return self._search.tips
+            return self._search.tips, self._search.masses
         known, slopes = self.event.known(), self.event.calls.slopes
         u = known.u[known.failed]
         u = u - slopes.across(u) if slopes.exact else u
-        return u[u.norm(dim=1).argsort()[:3]]
+        distances, rows = u.norm(dim=1).sort()
+        return u[rows[:3]], ndtr(-distances[:3])
 
     def _take_stock(self, plan: Plan, tips: Weighed) -> None:
         """Weigh the checks by all that is known, and see what is lacking."""
@@ -170,7 +174,7 @@ class Target:
         tally.assess(found or own, tips, plan)
         self._cov = tally.cov
         self._pf = tally.pf if (checked := tally.cov < 0.3 and found > 0) else own
-        variance = max(plan.call_variance, tally.unaided_variance * (plan.fit is None))
+        variance = tally.unaided_variance(plan.missed) if plan.fit is None else plan.call_variance
         lacking = 1 / self._wanted - 1 / tally.variance
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
         rival = latest is not None and latest is not plan
