@@ -17,6 +17,7 @@ from torchrel.runtime.run import Run
 
 # Beyond this many inputs, a gradient's points alone would take gigabytes.
 _MOST_LEARNT = 5000
+_COV, _SEEDED_COV = 0.05, 0.1
 
 
 class Auto(Estimator):
@@ -26,16 +27,18 @@ class Auto(Estimator):
     have missed.
 
     Args:
-        target_cov: The coefficient of variation at which to stop.
+        target_cov: The coefficient of variation at which to stop. If it is not given it is 0.05, or
+            0.1 for a solver that takes a ``Seed``, whose own noise no surrogate can learn.
         surrogate: A ``Surrogate`` or a ``Kriging``. A copy takes the place of the method's own.
     """
 
     name = "auto"
     serves_evidence = True
 
-    def __init__(self, target_cov: float = 0.05, surrogate: nn.Module | None = None) -> None:
+    def __init__(self, target_cov: float | None = None, surrogate: nn.Module | None = None) -> None:
         super().__init__()
-        self.target_cov = options.positive("target_cov", target_cov)
+        self._chosen = target_cov is not None
+        self.target_cov = _COV if target_cov is None else options.positive("target_cov", target_cov)
         self.surrogate = None if surrogate is None else as_surrogate(surrogate)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
@@ -51,5 +54,6 @@ class Auto(Estimator):
         certain = event.known().failed.all() and not run.problem.given
         if certain and not (yield from check_rarity(run, self.target_cov)):
             return
-        for (estimate,) in loop.estimates([event], self.target_cov):
+        usual = calls.seeded and not self._chosen and self.target_cov == _COV
+        for (estimate,) in loop.estimates([event], _SEEDED_COV if usual else self.target_cov):
             yield replace(estimate, details=estimate.details | {"decisions": list(loop.decisions)})

@@ -112,10 +112,11 @@ class Slopes:
         self.ever_exact |= self.exact
         return along @ axes
 
-    def measure_noise(self, points: Points, generator: Generator) -> Steps[None]:
+    def measure_noise(self, points: Points, seeds: list[int], generator: Generator) -> Steps[None]:
         """By second differences, over steps that are too short for a bend or a kink to show."""
         self.noise = 0.0
         moves = _SHORT_STEP * draws.directions(generator, *points.u.shape) * self.inputs
+        moves[:, seeds] = _SHORT_STEP
         moved = yield Ask(torch.cat([points.u + moves, points.u - moves]), probe=True)
         bends = (moved.g.view(2, -1).sum(0) - 2 * points.g).abs().nan_to_num(0.0, 0.0)
         noise = float(bends.median()) / (0.675 * 6**0.5)

@@ -63,6 +63,14 @@ class Calls:
         """Whether the solver takes a seed, or differences have shown noise."""
         return bool(self.slopes.noise) or self.seeded
 
+    @property
+    def softest(self) -> float:
+        """How wide a soft label may be. Outputs that tie, as counts do, allow none."""
+        latest = self.outputs[-100:].sum(1)
+        if len(latest.unique()) < 0.6 * len(latest):
+            return 0.0
+        return 2 * (self.slopes.noise or 0.0)
+
     def mark_wide(self, u: Tensor) -> None:
         self.wide |= torch.isin(self.u.sum(1), u.sum(1))
 

@@ -15,6 +15,7 @@ from torch.nn.functional import normalize
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.chances import Chances
 from torchrel.estimators.surrogate.features import FeatureMap, Features
+from torchrel.estimators.surrogate.noise import SoftLabels
 from torchrel.models.surrogates.boundary import Boundary
 from torchrel.models.surrogates.planes import Design, Planes, Training
 from torchrel.models.surrogates.pole import Pole
@@ -53,6 +54,7 @@ class Fit:
     guess: Callable[[Tensor], Guess]
     directions: Tensor
     chances: Chances = field(default_factory=Chances)
+    soft: SoftLabels | None = None
 
     def margin(self, u: Tensor) -> Tensor:
         return self.guess(u).margin
@@ -60,11 +62,22 @@ class Fit:
     def restrained(self, restraint: int) -> "Fit":
         return replace(self, chances=replace(self.chances, restraint=restraint))
 
+    def softened(self, u: Tensor, weights: Tensor, widest: float) -> "Fit":
+        """With soft labels, which are fitted to some samples of failure."""
+        margins, _, stds, _ = self.guess(u)
+        if stds is None or not (margins + stds).isfinite().all() or not (margins < stds).any():
+            return self
+        soft = SoftLabels.fitted(margins, self.chances.doubt * stds, weights, widest)
+        return replace(self, chances=self.chances.smoothed(soft.share, soft=True), soft=soft)
+
     def outlook(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """0 where failure is plausible and elsewhere the margin, and the chance of failure."""
         width = max(u.shape[1], len(self.directions))  # many outputs must fit in the cache
         guesses = (self.guess(part)[:2] for part in u.split(max(100, 150_000 // width)))
         margin, score = map(torch.cat, zip(*guesses, strict=True))
+        if self.soft is not None:
+            doubt = self.chances.doubt
+            score = doubt * self.soft.scores(margin, (doubt * margin / score).nan_to_num())
         chances = self.chances(score)
         return margin.clamp(min=1e-12).where(chances < 0.15, 0.0), chances
 
@@ -124,23 +137,29 @@ class Process(OfOutputs):
         columns = calls.outputs[rows].split(1 if width <= MOST_APART else width, 1)
         shape = [
             calls.pole is None,
+            calls.noisy,
             *(part.shape[1] for part in (sites.coordinates, *sites.groups)),
         ]
         if shape != self._tuned[1]:
-            self._processes, self._tuned = [WarpedProcess() for _ in columns], (0, shape)
+            self._processes, self._tuned = (
+                [WarpedProcess(noisy=calls.noisy) for _ in columns],
+                (0, shape),
+            )
         # The covariance settles as points mount, and tuning it is the expensive part.
         if tune := len(calls) > 1.15 * self._tuned[0]:
             self._tuned = len(calls), shape
         self._processes = processes = [copy.copy(process) for process in self._processes]
         divisor = self._divisor(calls, features, sites, columns[0])
         for process, values in zip(processes, columns, strict=True):
-            process.fit(sites, values * divisor(sites), (excess[rows] / 2) ** 3, tune=tune)
+            process.fit_to_cap(sites, values * divisor(sites), (excess[rows] / 2) ** 3, tune=tune)
 
         def model(event: Event, u: Tensor) -> Callable[[float], Tensor]:
             sites = features(u, event.physical(u), event.setting.expand(len(u), -1))
             parts = [(process, *process.predict(sites)) for process in processes]
             divisors = divisor(sites)
-            return lambda r: torch.cat([p.unwarp(m + r * s) for p, m, s in parts], 1) / divisors
+            return lambda r: (
+                torch.cat([p.unwarp(m + r * s).clamp(*p.limits) for p, m, s in parts], 1) / divisors
+            )
 
         return model
 

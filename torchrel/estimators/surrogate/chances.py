@@ -1,7 +1,7 @@
 """Turns a surrogate's score into a chance of failure, by the errors that it has made."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -35,11 +35,18 @@ class Trial(NamedTuple):
 
 @dataclass(frozen=True)
 class Chances:
-    """A ``table`` of them, by scores in units of ``doubt``. With none, the errors are normal."""
+    """A ``table`` of them, by scores in units of ``doubt``. With none, the errors are normal.
+
+    Attributes:
+        shapes: The latest errors, in those units.
+        spreads: For soft labels, their variance at each of the table's scores.
+    """
 
     doubt: float = _FIRST_DOUBT
     table: Tensor | None = None
     restraint: int = 0
+    shapes: Tensor | None = None
+    spreads: Tensor | None = None
 
     @staticmethod
     def after(trials: Sequence[Trial]) -> "Chances":
@@ -60,13 +67,29 @@ class Chances:
         shapes = torch.cat([e / e.square().mean().sqrt().clamp(min=0.5) for e in each])[
             -_MOST_ERRORS:
         ]
-        if len(shapes) <= 12:
-            return Chances(doubt * float(factor.exp()))
-        # With few errors the kernel is most of the distribution.
-        width, grid = max(12 / len(shapes), 0.05) ** 0.5, factors.new_tensor(range(_CELLS))
-        grid = (2 * grid / (_CELLS - 1) - 1) * _REACH
-        table = ndtr((-grid[:, None] - shapes * (1 - width**2) ** 0.5) / width).mean(1)
-        return Chances(doubt * float(factor.exp()), table)
+        return Chances(doubt * float(factor.exp()), shapes=shapes).smoothed(0.05)
+
+    def smoothed(self, share: float, *, soft: bool = False) -> "Chances":
+        """With a normal kernel on each error, which holds this share of the variance.
+
+        If the labels are ``soft``, the kernel is their own step.
+        """
+        if self.shapes is None or len(self.shapes) <= 12:
+            return self
+        grid = (2 * self.shapes.new_tensor(range(_CELLS)) / (_CELLS - 1) - 1) * _REACH
+        unknown = 12 / len(self.shapes)  # with few errors, the kernel is most of the distribution
+        kernel = min(share + unknown if soft else max(share, unknown), 1.0)
+        cells = ndtr((-grid[:, None] - self.shapes * (1 - kernel) ** 0.5) / kernel**0.5)
+        table = cells.mean(1)
+        spreads = cells.var(1).lerp(table * (1 - table) / 3, 1 - share / kernel) if soft else None
+        return replace(self, table=table, spreads=spreads)
+
+    def variances(self, chances: Tensor) -> Tensor:
+        """Of labels that have these chances."""
+        if self.table is None or self.spreads is None:
+            return chances * (1 - chances)
+        cells = torch.searchsorted(-self.table, -chances).clamp(max=_CELLS - 1)
+        return self.spreads[cells] * (chances > 0)
 
     def __call__(self, scores: Tensor) -> Tensor:
         share, least = RESTRAINTS[self.restraint]
@@ -76,7 +99,7 @@ class Chances:
         else:
             cells = (scores / _REACH + 1) * ((_CELLS - 1) / 2)
             chances = self.table[cells.clamp(0, _CELLS - 1).round().long()]
-        return chances.where(chances > least, 0.0)
+        return chances.where(chances > least / (1 if self.spreads is None else 10), 0.0)
 
 
 def _bounded(errors: Tensor) -> Tensor:

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
+from torchrel.estimators.surrogate.plan import Plan, Weighed
 from torchrel.numerics import draws
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.sampling.points import Points
 
 # A check's assessed variance counts for so many calls beside its own.
-_PRIOR_CALLS = 40
-# Where one call would stand for more than this share of pf, a check has in effect not looked.
+_PRIOR_CALLS = 80
+# Where one call would change a check by more than this share of pf, it has in effect not looked.
 _LARGEST_SHARE = 0.3
 # What one check has not seen, about so many others have not either.
 _SHARING = 4
@@ -61,11 +61,11 @@ class Check:
     ) -> None:
         """By all the true calls, and by ``supposed`` failures. Its outcome does not set its weight.
 
-        Where one of its calls would stand for more than ``largest``, it has in effect not looked,
-        and borrows the correction of all.
+        Where one of its calls would change it by more than ``largest``, it has in effect not
+        looked, and borrows the correction of all.
         """
-        errors, seen = witnesses.failed.double() - self.chances, self.densities * largest > 1
-        terms = (self.sizes * self.errors)[self.sizes < largest]
+        errors, terms = self.plan.labels(witnesses.g) - self.chances, self.sizes * self.errors
+        terms, seen = terms[terms.abs() < largest], self.densities * largest > errors.abs()
         self.pf = self.integral + float(terms.sum() + (masses * errors)[~seen].sum())
         densities, chances = self.plan.treatment(supposed.u)
         (assessed, unseen), (likely, hidden) = (
@@ -85,7 +85,7 @@ def _damage(
     masses: Tensor, errors: Tensor, densities: Tensor, largest: float
 ) -> tuple[float, float]:
     """The variance that some errors give a check, and the probability of those it cannot see."""
-    seen = densities * largest > 1
+    seen = densities * largest > errors.abs()
     variance = (masses * errors.square() / densities)[seen].sum()
     return float(variance), float((masses * errors.abs())[~seen].sum())
 
@@ -109,7 +109,7 @@ class Tally:
     def add(self, plan: Plan, points: Points) -> Tensor:
         """Take in a plan's picks. Returns the probability that each stands for."""
         n, (densities, chances) = len(points), plan.treatment(points.u)
-        sizes, errors = 1 / (n * densities), points.failed.double() - chances
+        sizes, errors = 1 / (n * densities), plan.labels(points.g) - chances
         # With few calls, finding no miss does not show that there is none: allow for one.
         expected = plan.call_variance / n + min(float(sizes.quantile(0.3)), plan.pf / n) ** 2
         own = plan.pf, plan.pool_variance, points, sizes, errors, expected, sizes[:0], sizes[:0]
@@ -142,15 +142,10 @@ class Tally:
     def failures(self) -> Weighed:
         return Weighed(self.witnesses.u, self.masses).times(self.witnesses.failed)
 
-    def unaided_variance(self, pf: float) -> float:
-        """That of one call with no surrogate: the usual, or what the last such check has shown."""
-        shown = next((c.call_variance for c in reversed(self.checks) if c.plan.fit is None), 0.0)
-        return min(max(shown, (UNAIDED * pf) ** 2), (3 * UNAIDED * pf) ** 2)
-
     def call_variance(self, plan: Plan) -> float:
         """That of a check of one call: as a plan expects it, or as the true calls show it."""
         densities, chances = plan.treatment(self.witnesses.u)
-        squares = self.masses * (self.witnesses.failed.double() - chances).square()
+        squares = self.masses * (plan.labels(self.witnesses.g) - chances).square()
         shown = (squares / densities.clamp(min=1e-300)).minimum(squares * 100 * self.found)
         return max(plan.call_variance, float(shown.sum()))
 

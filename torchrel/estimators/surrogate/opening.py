@@ -107,8 +107,8 @@ class Opening:
     def _along(self) -> FeatureMap | None:
         planes, calls = self._tangents(), self.calls
         axes, rows = calls.slopes.axes, calls.outputs.isfinite().all(1) & ~calls.wide
-        # Where steps or noise spoil the gradients, the calls' own trend stands in for them.
-        if (not len(axes) or calls.noisy) and calls.rank > MOST_COORDINATES:
+        # Where steps leave no gradient, the calls' own trend stands in for them.
+        if not len(axes) and calls.rank > MOST_COORDINATES:
             trend = slopes(calls.u[rows] * calls.slopes.inputs, calls.outputs[rows], 1.0)
             axes = normalize(trend.T, eps=1e-300)
         return self._features.along(axes, planes) if len(axes) else None

@@ -58,6 +58,7 @@ class State:
     checked: float = 0.0
     found: bool = False
     rough: bool = False
+    noisy: bool = False
     directions: int = 0
     blind: int = 1
     relapsed: bool = False
@@ -110,11 +111,11 @@ def next_round(state: State) -> Round:
     return Round(
         check=_check_size(state),
         probe=_least(state) * state.relapsed,
-        noise=len(needs) > 2 and min(needs[-2:]) > 4 * _CHEAP,
+        noise=(len(needs) > 1 or state.inputs > MANY) and min(needs[-2:]) > 4 * _CHEAP,
         search=due and ready,
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
-        pursue=not expensive if state.informed else len(needs) > 3,
+        pursue=not expensive if state.informed else len(needs) > 3 + 4 * state.noisy,
         challenge=expensive and len(needs) > 1,
         differentiate=(
             (state.inputs > MANY and needs[-1] > state.inputs + 100)

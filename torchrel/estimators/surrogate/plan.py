@@ -78,8 +78,14 @@ class Plan:
     def call_variance(self) -> float:
         """That of a check of one call, if the chances are right."""
         _, weights, chances, _ = self.pool
-        own = float((weights**2 * chances * (1 - chances) / self._picks(self.pool)).mean())
+        own = float((weights**2 * self._variances(chances) / self._picks(self.pool)).mean())
         return own + UNAIDED * self.missed * (self.doubt + UNAIDED * self.missed)
+
+    @property
+    def claim(self) -> float:
+        """What it takes pf to be. Slight chances add up to much, which only noise makes real."""
+        soft = self.fit and self.fit.soft
+        return (self.pf if soft else min(self.pf, 3 * self.above(0.5) or self.pf)) + self.missed
 
     def above(self, chance: float) -> float:
         """The probability of the points whose chance of failure is over this."""
@@ -120,6 +126,14 @@ class Plan:
         densities = (self._picks(at) / at.weights.clamp(min=1e-300)).clamp(max=1e200)
         return densities, at.chances * (at.weights * at.chances <= self._heaviest)
 
+    def labels(self, g: Tensor) -> Tensor:
+        """What its chances are the means of."""
+        soft = self.fit and self.fit.soft
+        return soft(g) if soft else (g <= 0).double()
+
+    def _variances(self, chances: Tensor) -> Tensor:
+        return 0 * chances if self.fit is None else self.fit.chances.variances(chances)
+
     def retired(self) -> "Plan":
         """A copy with no pool, which still gives its ``treatment``."""
         plan = copy.copy(self)
@@ -150,7 +164,7 @@ class Plan:
 
     def _aims(self, pool: Pool) -> Tensor:
         """Where the surrogate doubts, anywhere, where it sees failure, and where it missed some."""
-        doubts = pool.weights * (pool.chances * (1 - pool.chances)).sqrt()
+        doubts = pool.weights * self._variances(pool.chances).sqrt()
         capped = pool.weights.clamp(max=self._cap)
         return torch.stack([doubts, capped, capped * pool.chances, pool.missed], 1)
 

@@ -11,7 +11,7 @@ from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS
 from torchrel.estimators.surrogate.check import SURE, Tally
 from torchrel.estimators.surrogate.cover import Cover, spanning
-from torchrel.estimators.surrogate.plan import Plan, Weighed
+from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
 from torchrel.models.densities.mixture import Blend
 from torchrel.niching.leads import Band
 from torchrel.numerics import draws
@@ -27,7 +27,7 @@ _REMEMBERED = 0.3
 _RELAPSE, _FAIR = 0.5, 0.6
 # It takes so many calls to show that a plan serves.
 _PROOF = 70
-_STARTS = 32
+_STARTS, _SOFTENING = 32, 4000
 
 
 class Covered(NamedTuple):
@@ -59,9 +59,7 @@ class Planner:
         best, least = latest, math.inf
         if latest is not None and scale:
             # Until the checks are sharp, it may be right to claim more than they have found.
-            claim = min(
-                max(latest.above(0.5) + latest.missed, scale), (1 + 10 * min(cov, 0.4)) * scale
-            )
+            claim = min(max(latest.claim, scale), (1 + 10 * min(cov, 0.4)) * scale)
             least = _RELAPSE * tally.call_variance(latest) * (scale / claim) ** 2
         if scale and least > _RELAPSE * _FAIR * scale**2:
             proven = self._kept if len(tally.witnesses) >= _PROOF else None
@@ -69,10 +67,17 @@ class Planner:
             # A blurred one would only go on missing what the later ones are learning.
             if kept and (variance := tally.call_variance(kept)) < min(least, _FAIR * kept.pf**2):
                 covered, best, least = self._kept, kept, variance
-            if tally.unaided_variance(scale) < least:
+            if self.unaided_variance(scale) < least:
                 covered, best = self._kept, self._mixed(None, tips)
         self._kept = covered
         return latest, best
+
+    def unaided_variance(self, pf: float) -> float:
+        """That of one call with no surrogate: the usual, or what the last such check has shown."""
+        calls, checks = self._event.calls, reversed(self._tally.checks)
+        usual = (UNAIDED * pf) ** 2 * (1 + (0 if calls.slopes.exact else calls.rank) / 50)
+        shown = next((check.call_variance for check in checks if check.plan.fit is None), 0.0)
+        return min(max(shown, usual), 9 * usual)
 
     def _latest(
         self, fit: Fit, known: Weighed, tips: Weighed
@@ -93,10 +98,12 @@ class Planner:
             density, self.walkers = cover.of_surrogate(
                 own.outlook, torch.cat(starts), fit.directions
             )
-            if (
-                density is None
-                or (plan := self._mixed(covered := Covered(own, density), tips)) is None
-            ):
+            if density is None:
+                break
+            if noisy and restraint == 0 and (widest := self._event.calls.softest):
+                u = density.sample(_SOFTENING, generator)
+                own = own.softened(u, Cover.weights(density, u), widest)
+            if (plan := self._mixed(covered := Covered(own, density), tips)) is None:
                 break
             scale = max(self._tally.found, 2 * plan.above(0.5), plan.missed, 1e-300)
             blur = plan.doubt / scale / (_NOISY if noisy else _BLURRED)
@@ -113,6 +120,8 @@ class Planner:
             once = self._tally.missed[self._tally.witnesses.failed]
             shares = (fit.outlook(failures.u)[1] < SURE).double().maximum(_REMEMBERED * once)
             misses = failures.times(shares) + tips.times(fit.outlook(tips.u)[1] < 0.5)
+            if fit.soft:  # noise brings failures wherever there is any chance
+                misses = misses.times(fit.outlook(misses.u)[1] == 0)
         if (missed := float(misses.masses.sum())) > 0:
             parts.append(self._cover(fit).of_failures(*misses, tips.u, self._bands, *parts))
         if not parts:

@@ -23,6 +23,8 @@ _OUTCLASSED, _RIVALS = 4.0, 2
 _CLEAR_GAIN = 0.3
 # A leader whose plan was of no use counts as so many times worse, and is slowly forgiven.
 _RELAPSE, _FORGIVEN = 3.0, 0.7
+# No candidate can do much better than errors of so many times the solver's noise.
+_NOISE_ALONE = 2.0
 # The weights of a candidate's last checks, and the loss that so few calls cannot rule out.
 _MEMORY, _UNSHOWN = (0.2, 0.5, 1.0), 2.0
 
@@ -85,6 +87,8 @@ class Race:
         self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
         self._decisions, self._running, self.close = decisions, list[Entrant](), False
 
+        self._error = math.inf
+
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
         last, event = self._running[:1], self._event
@@ -99,6 +103,8 @@ class Race:
 
     def challenge(self, horizon: float) -> None:
         """Refit the others that may do better, so that the next check judges them too."""
+        if self._running and self._error < _NOISE_ALONE * (self._event.calls.slopes.noise or 0):
+            return
         others = [entrant for entrant in self._entrants if entrant not in self._running]
         rivals = [entrant for entrant in others if entrant.close][:_RIVALS]
         for entrant in others:
@@ -124,11 +130,14 @@ class Race:
         astray = points.failed.sum() < 2 and not self.close
         errors = {one: one.judge(points, masses / masses.sum(), pool) for one in self._running}
         # Labels far from the limit state flatter any surrogate, and values do not.
+        self._error = errors[leader]
         typical = geometric_mean([error for error in errors.values() if error > 0] or [1])
         for entrant, error in errors.items():
             entrant.penalty **= _FORGIVEN
             entrant.penalty *= _RELAPSE if entrant is leader and (relapsed or astray) else 1
             entrant.cost *= entrant.penalty * (error / typical if error > 0 else 1 + 3 * astray)
+            if self._event.calls.noisy:  # labels are then mostly luck
+                entrant.cost = error if error > 0 else math.inf
 
         def handicapped(entrant: Entrant) -> float:
             stale = 1 if entrant in self._running else 3

@@ -24,7 +24,9 @@ _PATIENCE, _LAST_LEAD = 60, 16
 # The rounds of a search for which its leads wait, unless the surrogate is sharp.
 _HEAD_START = 3
 # Where the surrogate is poor, any margin under this may be near a mode.
-_LOW, _NEIGHBOURS = 0.6, 6
+_LOW = 0.6
+# A rise on the way to each of so many failures parts a point from them.
+_HILL, _NEIGHBOURS = 0.05, 6
 # The most of what is left of a budget that one round of the search may take.
 _BUDGET_SHARE = 0.25
 _UNTRACED = (
@@ -132,7 +134,8 @@ class Search:
 
     def pursue(self, *, now: bool) -> None:
         """Leads wait for a surrogate that is still learning, since it may yet explain them."""
-        self._eager = now or self._event.run.n_rounds - self._began > _HEAD_START
+        waited = self._event.run.n_rounds - self._began > _HEAD_START
+        self._eager = now or (waited and len(self.failures) > 0)
         self._take_up()
 
     def find_direction(self, points: Points, needs: float) -> None:
@@ -150,9 +153,15 @@ class Search:
             errors = (points.g - guess.margin).abs().nan_to_num(0.0, 0.0)
             self._begin(self._differentiate(points[errors.argmax(0, True)]))
 
-    def measure_noise(self, points: Points) -> None:
+    def measure_noise(self) -> None:
         if self._slopes.noise is None and not self._event.run.labelled:
-            self._begin(self._slopes.measure_noise(points[:3], self._generator))
+            points, seeds = self._event.known()[-5:], [*self._event.problem.inputs.seeds]
+            self._begin(self._slopes.measure_noise(points, seeds, self._generator))
+
+    @property
+    def _noise(self) -> float:
+        """The most that noise can explain."""
+        return 3 * (self._slopes.noise or 0.0)
 
     def _begin(self, steps: Steps[None], lead: Lead | None = None) -> None:
         if (stepper := Stepper(steps)).ask is not None:
@@ -182,7 +191,9 @@ class Search:
         event.calls.mark_wide(points.u)
         guessed = margin(points.u)
         errors = ((points.g - guessed) / guessed.clamp(min=1)).abs().nan_to_num(0.0, 0.0)
-        poor = ((errors > 0.25) & (points.g.minimum(guessed) < 1)).double().mean() > 0.1
+        poor = (
+            (errors > 0.25 + self._noise) & (points.g.minimum(guessed) < 1)
+        ).double().mean() > 0.1
         if fit and self._searches == 1 and stand_ins < size and event.run.remaining > 100:
             self._begin(poles.look(event, points, errors, self._found))
         points = Points.cat([points, earlier])
@@ -223,18 +234,20 @@ class Search:
         if self.fit is None:
             return points.failed
         guess = self.fit.guess(points.u)
-        return points.failed & ((guess.score > 3 * self.fit.chances.doubt) | (guess.margin > 0.1))
+        return points.failed & (
+            (guess.score > 3 * self.fit.chances.doubt) | (guess.margin > 0.1 + self._noise)
+        )
 
     def _unexplained(self, points: Points) -> Tensor:
         """Which the surrogate still misses, or sees parted from the known modes by a hill."""
         if self.fit is None or not len(self.failures):
             return torch.ones_like(points.failed)
         guess = self.fit.guess(points.u)
-        ends = self.failures[torch.cdist(points.u, self.failures).argsort(1)[:, :_NEIGHBOURS]]
-        ways = [points.u[:, None].lerp(ends, share) for share in (0.15, 0.35, 0.6)]
-        hills = self.fit.margin(torch.stack(ways, 2).flatten(0, 2)).view(*ends.shape[:2], -1)
-        parted = hills.amax(2).amin(1) > 1.1 * guess.margin.clamp(min=0) + 0.05
-        low = guess.margin - points.g > guess.margin.clamp(min=0.3) / 3
+        parted = (
+            _hills(self.fit, self.failures, points.u)
+            > 1.1 * guess.margin.clamp(min=0) + _HILL + self._noise
+        )
+        low = guess.margin - points.g > guess.margin.clamp(min=0.3) / 3 + self._noise
         return parted | self._unforeseen(points) | (low & (guess.margin > 0))
 
     def _queue(self, suspects: Points) -> None:
@@ -271,18 +284,19 @@ class Search:
 
     def _lead_from(self, start: Points) -> Lead:
         """The known modes are the tips', and the surrogate's if true failures bear it out."""
-        fit, informed, sure = self.fit, len(self.failures) > 0, True
+        fit, failures, sure = self.fit, self.failures, True
 
         def margin(u: Tensor) -> Tensor:
             own = _nothing(u)
-            if fit is not None and informed:
+            if fit is not None and len(failures):
                 guess = fit.guess(u)
                 std = (guess.margin / guess.score).nan_to_num()
-                own = guess.margin - (2 * fit.chances.doubt * std).clamp(0, 0.08)
+                own = guess.margin - (2 * fit.chances.doubt * std).clamp(0, 0.08 + self._noise)
+                own = own.maximum(_hills(fit, failures, u) - 2 * _HILL - self._noise)
             behind = (normalize(u) @ normalize(self.tips).T > 0.95) & self._beyond(u, 0.5)
             return own.masked_fill(behind.any(1), 0.0)
 
-        if fit is not None and informed and (guess := fit.guess(start.u)).std is not None:
+        if fit is not None and len(failures) and (guess := fit.guess(start.u)).std is not None:
             sure = bool(start.g.isinf() | (guess.score > 3 * fit.chances.doubt))
         return Lead(start, margin, self._slopes, self.horizon, self._generator, sure, self._feet)
 
@@ -290,7 +304,9 @@ class Search:
         return u @ normalize(self.tips).T > self.tips.norm(dim=1) - slack
 
     def _follow(self, lead: Lead) -> Steps[None]:
-        if (tip := (yield from lead.follow())) is not None:
+        if (tip := (yield from lead.follow())) is not None and not (
+            self._noise and lead.margin(tip) <= 0
+        ):
             self.sloped &= lead.sloped or bool(self._slopes.noise)
             apart = bool(lead.margin(torch.cat([tip, 1.15 * tip])).min() > 0)
             self._found(tip, apart=apart)
@@ -310,6 +326,13 @@ class Search:
 
     def _affordable(self, size: int) -> int:
         return int(max(1, min(size, _BUDGET_SHARE * self._event.run.remaining)))
+
+
+def _hills(fit: Fit, failures: Tensor, u: Tensor) -> Tensor:
+    """The margin that each point must rise to, on a straight way to one of some failures."""
+    ends = failures[torch.cdist(u, failures).argsort(1)[:, :_NEIGHBOURS]]
+    ways = torch.stack([u[:, None].lerp(ends, share) for share in (0.15, 0.35, 0.6)], 2)
+    return fit.margin(ways.flatten(0, 2)).view(ways.shape[:3]).amax(2).amin(1)
 
 
 def _nothing(u: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from torchrel.runtime.estimate import Estimate
 
 # Until a first estimate, the search reaches out to a probability of about 1e-9.
 FIRST_HORIZON = 6.5
-# A pool grows beyond this only for a check that may be the last.
+# A pool grows beyond this only for a sharp surrogate, or a check that may be the last.
 _MODEST_POOL = 15_000
 
 
@@ -58,6 +58,8 @@ class Target:
         self._note(rounds=self._state.rounds + 1, searching=bool(search.asks()))
         planned = not pacing.waits(self._state)
         self._asked = asked = self._next_round() if planned else pacing.Round()
+        if asked.noise:
+            search.measure_noise()
         if asked.search:
             search.start()
         if planned:
@@ -80,7 +82,8 @@ class Target:
         for plan, count in ((self.plan, size), (self._latest, probe)):
             if plan is not None and count:
                 variance = max(plan.call_variance / count, self._wanted)
-                plan.sharpen(variance / (9 + count / 4), _MODEST_POOL * (plan is self.plan))
+                most = _MODEST_POOL * (4 if plan.doubt + plan.missed < 0.1 * plan.pf else 1)
+                plan.sharpen(variance / (9 + count / 4), most * (plan is self.plan))
                 if plan is self.plan and not (self._state.search_due or search.open):
                     plan.sharpen(variance / 2)
                 self._checks.append((plan, count))
@@ -104,8 +107,6 @@ class Target:
                 if plan is self.plan:
                     self._race.judge(own, sizes, plan.sample(), relapsed=plan is not self._latest)
         if len(points := points[~points.g.isnan()]) and search.fit is not None:
-            if asked.noise:
-                search.measure_noise(points)
             if asked.grope or asked.follow:
                 search.follow(points)
             if asked.differentiate and not self._race.close:
@@ -143,7 +144,7 @@ class Target:
             if (
                 latest
                 and len(failures.u) > 3
-                and latest.missed < latest.above(0.5) < 4 * failures.masses.sum()
+                and 2 * latest.missed < latest.claim < 4 * failures.masses.sum()
             ):
                 rows = draws.resample(self._run.generator, failures.masses.sqrt(), 60)
                 search.failures = failures.u[rows.unique()]
@@ -170,11 +171,13 @@ class Target:
     def _take_stock(self, plan: Plan, tips: Weighed) -> None:
         """Weigh the checks by all that is known, and see what is lacking."""
         state, tally, found, latest = self._state, self._tally, self._tally.found, self._latest
-        own = min(plan.pf, 3 * plan.above(0.5) or plan.pf) + plan.missed
+        own = plan.claim
         tally.assess(found or own, tips, plan)
         self._cov = tally.cov
         self._pf = tally.pf if (checked := tally.cov < 0.3 and found > 0) else own
-        variance = tally.unaided_variance(plan.missed) if plan.fit is None else plan.call_variance
+        variance = (
+            self._planner.unaided_variance(plan.missed) if plan.fit is None else plan.call_variance
+        )
         lacking = 1 / self._wanted - 1 / tally.variance
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
         rival = latest is not None and latest is not plan
@@ -185,6 +188,7 @@ class Target:
             checked=tally.size * checked,
             found=found > 0,
             rough=plan.rough,
+            noisy=self.event.calls.noisy,
             blind=0,
             relapsed=rival,
             suspect=bool(latest and rival and latest.above(0.9) > 1.2 * self._pf),

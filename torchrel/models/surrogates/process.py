@@ -23,6 +23,8 @@ _USUAL_LENGTH, _LENGTH_DOUBT = 5.0, 1.1
 # A resonance or a kink seldom lies along an axis, so two more directions are learnt. An entry of
 # one has this standard deviation beforehand, and this unit in the optimiser.
 _RIDGES, _RIDGE_DOUBT = 2, 0.1
+# The variances of the noise and of the Matern kernel, to start from.
+_SMOOTH_START, _NOISY_START = (1e-5, 0.1), (1e-2, 1e-3)
 # Centres and widths to start from: no warp, logarithms either way, and long tails on both sides.
 _WARPS = ((0.0, 20.0), (0.0, 1.0), (2.5, 0.3), (-2.5, 0.3), (7.0, 1.0), (-7.0, 1.0))
 
@@ -133,9 +135,10 @@ def _factor(covariances: Tensor) -> Tensor:
 class WarpedProcess:
     """Fits columns of values ``(n, k)`` that share a covariance. A refit starts from the last."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, noisy: bool = False) -> None:
+        self._starts = _NOISY_START if noisy else _SMOOTH_START
         self._parameters: Tensor | None = None
-        self._restarted_at, self._misses = 0, 0.0
+        self._restarted_at, self._misses, self.limits = 0, 0.0, (-math.inf, math.inf)
 
     def fit(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool = True) -> None:
         """``remoteness`` ``(n,)`` scales a second noise, so that far points may count for less."""
@@ -149,10 +152,10 @@ class WarpedProcess:
             some = torch.linspace(0, len(values) - 1, count, device=values.device).round().long()
             self._take(sites.rows(some), values[some], remoteness[some])
             last = self._parameters
-            starts = [self._first_parameters(values, 1e-5, 0.1) if last is None else last]
+            starts = [self._first_parameters(values, *self._starts) if last is None else last]
             # A fit that took noise for signal would not come back from there by small steps.
             if last is not None and len(values) > 1.7 * self._restarted_at and self._misses > 0.03:
-                starts.append(self._first_parameters(values, 1e-2, 1e-3))
+                starts.append(self._first_parameters(values, *_NOISY_START))
                 self._restarted_at = len(values)
             self._parameters = min(map(self._tuned, starts), key=lambda fit: fit[0])[1]
         self._take(sites, values, remoteness)
@@ -162,6 +165,26 @@ class WarpedProcess:
         self._amplitudes = warped.square().mean(0).sqrt()
         self._noise = self._parameters[2].exp()
         self._misses = float(((self.held_out() - values).abs().mean(0) / self._scale).max())
+
+    def fit_to_cap(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool) -> None:
+        """As ``fit``, but an output that is held at a cap would have gone further.
+
+        Such a value is only a bound. It is left out, unless the fit to the others falls short.
+        """
+        ends = torch.stack([values == values.min(), values == values.max()]).all(2)
+        side = int(ends.sum(1).argmax())
+        kept, free, self.limits = ~ends[side], values[~ends[side]], (-math.inf, math.inf)
+        capped = 0.3 * len(values) <= len(free) < len(values) - 1
+        if not (capped and len(free.unique()) > max(0.8 * len(free), 8)):
+            return self.fit(sites, values, remoteness, tune=tune)
+        for _ in range(3):
+            self.fit(sites.rows(kept), values[kept], remoteness[kept], tune=tune)
+            short = (self.unwarp(self.predict(sites)[0]) - values)[:, 0] * (1 - 2 * side) * ~kept
+            if not (short > 0).any():
+                break
+            kept[short.topk(min(int((short > 0).sum()), 4)).indices], tune = True, False
+        self.limits = (-math.inf, float(values.max())) if side else (float(values.min()), math.inf)
+        return None
 
     def predict(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The means and standard deviations ``(m, k)`` of the warped values, noise included."""
