@@ -17,6 +17,8 @@ from torchrel.sampling.points import Margin, Points
 _DESCENT_STEPS, _FLOOR_STEPS, _CLOUD_STEPS = 4, 3, 6
 #: A point this much further out than a tip is safely inside its region.
 PAST = 1.12
+# A step that leaves more than this share of the distance is a short one.
+_SHORT = 0.85
 _THICKNESSES = (0.015, 0.05, 0.15, 0.45)
 
 
@@ -37,6 +39,7 @@ class Lead:
         sure: Whether the call is so unlike the surrogate's guess that it is worth clouds.
         feet: The nearest point of each lead's first tangent plane. One lead a plane is enough.
         sloped: Whether a slope has led anywhere.
+        calls: About how many it has made.
     """
 
     best: Points
@@ -47,6 +50,7 @@ class Lead:
     sure: bool = True
     feet: list[Tensor] = field(default_factory=list)
     sloped: bool = False
+    calls: int = 0
 
     def follow(self) -> Steps[Tensor | None]:
         """The failure ``(1, dim)`` that it ends at, or None if it leads to no new one."""
@@ -90,7 +94,11 @@ class Lead:
         """The slope at a point, if it has one. Its plane joins the last few, once they matter."""
         if not point.g.isfinite():
             return None
-        if not (slope := (yield from self.slopes.gradient(point, self.generator))).any():
+        rank = len(self.slopes.axes)
+        slope = yield from self.slopes.gradient(point, self.generator)
+        cheap = self.slopes.exact and rank == len(self.slopes.axes)
+        self.calls += min(rank + 3 if cheap else len(slope), int(self.slopes.inputs.sum()) + 2)
+        if not slope.any():
             return None
         normal, kept = -normalize(slope[None], eps=1e-300), -3 if self.best.failed else 99
         self._normals = torch.cat([self._normals[kept:], normal])
@@ -139,13 +147,16 @@ class Lead:
 
     def _close_in(self) -> Steps[bool | None]:
         """Whether tangent planes have led to the tip, or None if that is of no matter."""
-        point = self.best
+        point, before = self.best, 0.0
         for step in range(_DESCENT_STEPS + 1):
             if step and (yield from self._tangent(point)) is None:
                 break
-            if (
-                self._heights.max().minimum(self.best.u.norm()) > self.horizon + 1
-            ):  # too far out to matter
+            # A short step is worth taking only to meet another face.
+            crawling = step and point.failed and self.best.u.norm() > _SHORT * before
+            if crawling and (self._normals[:-1] @ self._normals[-1] > 0.9).any():
+                break
+            before = float(self.best.u.norm())
+            if min(self._heights.max(), before) > self.horizon + 1:  # too far out to matter
                 return None
             tip = self._tip()
             tried = self.best if self._near(tip) else (yield self._ask(self._trials(tip)))
@@ -158,9 +169,12 @@ class Lead:
                 return True
             # A face may bar the way. It shows at a safe point that is lower than the known modes'.
             barred = tried[~tried.failed & (tried.g < self.margin(tried.u) / 2)]
-            if not (nearer or (len(barred) and point is self.best)):
+            if len(barred) and point.failed and self.best.u.norm() > _SHORT * before:
+                point = barred[barred.g.argmin(0, True)]
+            elif nearer:
+                point = self.best
+            else:
                 break
-            point = self.best if nearer else barred[barred.g.argmin(0, True)]
         return False
 
     def _near(self, tip: Tensor) -> bool:
@@ -168,6 +182,7 @@ class Lead:
 
     def _ask(self, u: Tensor) -> Ask:
         """An input with no order stays as it was in the call that gave the lead."""
+        self.calls += len(u)
         return Ask(u.where(self.slopes.inputs | self.slopes.free, self.best.u))
 
     def _trials(self, tip: Tensor) -> Tensor:
@@ -175,15 +190,15 @@ class Lead:
         u, axes = self.best.u, self.slopes.every if self.slopes.full else self.slopes.axes
         start, faces = u @ axes.T @ axes + u * self.slopes.free, torch.linalg.pinv(self._normals)
         beyond = [PAST * tip, 1.03 * tip, self.horizon * normalize(tip)] if tip.norm() > 1 else []
-        shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75]])
-        ways = [(PAST * tip).lerp(end, shares[::step]) for end, step in ((u, 1), (start, 2))]
+        shares = tip.new_tensor([[0.12], [0.3], [0.5], [0.75], [0.9], [0.96]])
+        ways = [(PAST * tip).lerp(end, shares[::step]) for end, step in ((u, 1), (start, 3))]
         return torch.cat([*beyond, *ways, start, u @ faces @ self._normals])
 
     def _nearer(self, tried: Points) -> bool:
         """Take the nearest of the failures outside the known modes, if it is clearly nearer."""
         if len(tried := tried[tried.failed & (self.margin(tried.u) > 0)]):
             new = tried[tried.u.norm(dim=1).argmin(0, True)]
-            if new.u.norm() < 0.95 * self.best.u.norm():
+            if new.u.norm() < 0.97 * self.best.u.norm():
                 self.best = new
                 return True
         return False

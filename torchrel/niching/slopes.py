@@ -30,6 +30,7 @@ class Slopes:
         free: The other coordinates that have an order. A step along one costs no call.
         exact: Whether the axes have held a gradient that they were not made from.
         ever_exact: Whether they have at any time.
+        flat: How many gradients in a row have been 0.
         busy: Whether a gradient in all the inputs is being paid for.
         noise: The standard deviation of the margin's noise, if any has been measured.
         traced: Gives a point's gradient for one call, if autograd can.
@@ -41,6 +42,7 @@ class Slopes:
     exact: bool = False
     ever_exact: bool = False
     noise: float | None = None
+    flat: int = 0
     busy: bool = False
     traced: Callable[[Tensor], Tensor] | None = None
 
@@ -68,6 +70,7 @@ class Slopes:
         return (u - u @ self.axes.T @ self.axes) * self.inputs
 
     def add(self, gradient: Tensor) -> None:
+        self.flat = 0 if gradient.any() else self.flat + 1
         novel = self.across(normalize(gradient * self.inputs, dim=0, eps=1e-300))
         self.exact = (
             bool(novel.norm() <= _NOVELTY) if (gradient * self.inputs).any() else self.exact
@@ -96,7 +99,10 @@ class Slopes:
         gradient = rises[:-2] @ axes
         errors = rises[-2:] - witnesses @ gradient
         # Across a kink or a step it may still lead downhill, but it is no direction to keep.
-        if errors.abs().max() * self.inputs.sum() ** 0.5 < gradient.norm() / 2 and not self.noise:
+        if (
+            errors.abs().max() * self.inputs.sum() ** 0.5 < gradient.norm() / 2 + 1e-300
+            and not self.noise
+        ):
             self.add(gradient)
         return gradient
 

@@ -1,8 +1,8 @@
 """Searches that ask for points and are told their margins, so that many can share a round."""
 
 from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
 
 from torch import Tensor
 
@@ -22,19 +22,36 @@ class Ask(NamedTuple):
 Steps = Generator[Ask, Points, T]
 
 
-@dataclass(eq=False)
-class Stepper(Generic[T]):
-    """A search in progress. Once ``ask`` is None it has ended, with its ``result``."""
+class Steppers:
+    """The searches in progress."""
 
-    steps: Steps[T]
-    ask: Ask | None = None
-    result: T | None = None
+    def __init__(self) -> None:
+        self._asks: dict[Steps[object], Ask] = {}
 
-    def __post_init__(self) -> None:
-        self.tell(None)
+    def __len__(self) -> int:
+        return len(self._asks)
 
-    def tell(self, points: Points | None) -> None:
-        try:
-            self.ask = next(self.steps) if points is None else self.steps.send(points)
-        except StopIteration as end:
-            self.ask, self.result = None, end.value
+    def begin(self, steps: Steps[object]) -> None:
+        with suppress(StopIteration):
+            self._asks[steps] = next(steps)
+
+    def clear(self) -> None:
+        self._asks.clear()
+
+    def asks(self) -> list[Tensor]:
+        return [ask.u for ask in self._asks.values()]
+
+    def probes(self) -> list[int]:
+        """The rows of the asks that a surrogate should not learn from."""
+        flags = [ask.probe for ask in self._asks.values() for _ in range(len(ask.u))]
+        return [row for row, probe in enumerate(flags) if probe]
+
+    def tell(self, points: Points) -> Points:
+        """A round's points, with the asks first. Returns the others."""
+        for steps, ask in list(self._asks.items()):
+            own, points = points[: len(ask.u)], points[len(ask.u) :]
+            try:
+                self._asks[steps] = steps.send(own)
+            except StopIteration:
+                del self._asks[steps]
+        return points

@@ -47,10 +47,18 @@ def wide_points(
     unordered = draws.normal(generator, *spread.shape) * ~(slopes.inputs | slopes.free)
     spread += unordered
     clear = margin(spread) > _CLEAR
-    flanks = _drawn_in(spread[~clear][: n // 4 if clear.sum() > n else n], margin, generator)
+    count, flanks = (
+        n // 4 if clear.sum() > n else n,
+        _drawn_in(spread[~clear][: 2 * n], margin, generator),
+    )
     if few:
-        return torch.cat([spread[clear][: n - len(flanks)], flanks])
-    wide = _covering(spread[clear], n - len(flanks), horizon, slopes.inputs, generator)
+        return torch.cat([spread[clear][: n - len(flanks[:count])], flanks[:count]])
+    flanks = flanks[
+        _covering(flanks - flanks.mean(0), count + 2, horizon / 2, slopes.inputs, generator)
+    ]
+    wide = spread[clear][
+        _covering(spread[clear], n - len(flanks), horizon, slopes.inputs, generator)
+    ]
     extremes = _extremes(horizon, slopes, margin, torch.cat([tried, wide]))
     return torch.cat([wide, flanks, extremes])
 
@@ -97,8 +105,8 @@ def _drawn_in(u: Tensor, margin: Margin, generator: Generator) -> Tensor:
     return (u * low * (0.85 + 0.15 * draws.uniform(generator, len(u), 1)))[low[:, 0] > 0]
 
 
-def _covering(u: Tensor, n: int, horizon: float, inputs: Tensor, generator: Generator) -> Tensor:
-    """Some of the points, each chosen to test the planes that the others have tested least."""
+def _covering(u: Tensor, n: int, horizon: float, inputs: Tensor, generator: Generator) -> list[int]:
+    """Some rows, each chosen to test the planes that the others have tested least."""
     beyond = (
         u[:, inputs] @ draws.directions(generator, _PLANES, int(inputs.sum())).T >= horizon
     ).to(u)
@@ -108,7 +116,7 @@ def _covering(u: Tensor, n: int, horizon: float, inputs: Tensor, generator: Gene
         gains[rows] = -1
         rows.append(int(gains.argmax()))
         needs = needs * (1 - 0.8 * beyond[rows[-1]])
-    return u[rows]
+    return rows
 
 
 def _extremes(horizon: float, slopes: Slopes, margin: Margin, tried: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Fit
+from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.loop import Loop
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.numerics import draws

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Fit, Guess
 from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.cover import spanning
+from torchrel.estimators.surrogate.fit import Fit, Guess
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.niching.wide import what_may_be_missed
 from torchrel.numerics import draws

@@ -9,19 +9,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.candidates import (
-    MOST_APART,
-    Candidate,
-    Fit,
-    Guess,
-    OfOutputs,
-    OutputModel,
-    Process,
-    remoteness,
-    thinned,
-)
 from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
+from torchrel.estimators.surrogate.fit import Candidate, Fit, Guess, remoteness, thinned
 from torchrel.estimators.surrogate.members import Regression, distinct
+from torchrel.estimators.surrogate.outputs import MOST_APART, OfOutputs, OutputModel, Process
 from torchrel.models.surrogates.process import Sites, WarpedProcess
 from torchrel.numerics import draws
 from torchrel.runtime.guide import Guide

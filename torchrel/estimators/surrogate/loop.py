@@ -9,10 +9,11 @@ from torchrel.errors import InputError
 from torchrel.estimators.audit import LOST_REGION, exceeds
 from torchrel.estimators.surrogate import evidence
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chains import chains
+from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.opening import Opening
-from torchrel.estimators.surrogate.target import FIRST_HORIZON, Target
+from torchrel.estimators.surrogate.search import FIRST_HORIZON
+from torchrel.estimators.surrogate.target import Target
 from torchrel.runtime.estimate import Estimate
 
 

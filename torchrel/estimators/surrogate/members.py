@@ -8,14 +8,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.candidates import (
-    Fit,
-    OfOutputs,
-    OutputModel,
-    remoteness,
-    thinned,
-)
 from torchrel.estimators.surrogate.features import Features
+from torchrel.estimators.surrogate.fit import Fit, remoteness, thinned
+from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
 
 _POINTS, _NUMBERS_AT_ONCE = 600, 2_000_000
 # So many of an output's inputs get a full quadratic, if they hold this share of its slope.

@@ -7,7 +7,6 @@ one, if it is moved a little into failure, and it varies far less from call to c
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from torchrel.numerics.special import ndtr
@@ -15,7 +14,7 @@ from torchrel.numerics.special import ndtr
 
 @dataclass(frozen=True)
 class SoftLabels:
-    """A normal step of some ``width``, which is ``shift`` inside failure, for errors of a ``std``."""
+    """A normal step of some ``width``, ``shift`` inside failure, for errors of some ``std``."""
 
     width: float
     shift: float

@@ -9,18 +9,12 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.candidates import (
-    MOST_APART,
-    Candidate,
-    Kinks,
-    Labels,
-    OfOutputs,
-    Process,
-    WithGaps,
-)
 from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
+from torchrel.estimators.surrogate.fit import Candidate
 from torchrel.estimators.surrogate.guided import Guidance, Outputs
+from torchrel.estimators.surrogate.margins import Kinks, Labels, WithGaps
 from torchrel.estimators.surrogate.members import Members
+from torchrel.estimators.surrogate.outputs import MOST_APART, OfOutputs, Process
 from torchrel.estimators.surrogate.own import Own
 from torchrel.estimators.surrogate.target import Target
 from torchrel.models.user import UserModule

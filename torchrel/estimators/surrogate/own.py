@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from torchrel.errors import InputError
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.candidates import OfOutputs, OutputModel, remoteness, thinned
+from torchrel.estimators.surrogate.fit import remoteness, thinned
+from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.models.user import UserModule
 from torchrel.numerics import draws

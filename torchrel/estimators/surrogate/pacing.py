@@ -19,7 +19,8 @@ _CHEAP, _HOPELESS = 60, 30_000
 # The round from which chains may take over, from which no search starts, and the last.
 _FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 36, 57
 _EARLY_TRIAL, _MOST_BLIND = 12, 6
-_LEADS_ALONE = 3
+# The rounds that leads may have to themselves, and that they wait for a blurred surrogate.
+_LEADS_ALONE, _HEAD_START = 3, 3
 _HUNDREDS = 200
 
 
@@ -66,10 +67,16 @@ class State:
     probed: bool = False
     searching: bool = False
     search_due: bool = False
+    search_age: int = 0
 
     @property
     def unchecked(self) -> float:
         return _LEAST_CHECKED * (1 + 2 * self.rough) - self.checked
+
+    @property
+    def finished(self) -> bool:
+        """Whether the checks are."""
+        return self.lacking <= 0 and self.unchecked <= 0
 
 
 class Round(NamedTuple):
@@ -82,7 +89,6 @@ class Round(NamedTuple):
     challenge: bool = False
     differentiate: bool = False
     follow: bool = False
-    pursue: bool = False
     grope: bool = False
     chains: bool = False
 
@@ -95,11 +101,9 @@ def next_round(state: State) -> Round:
         return Round(chains=True)
     if state.blind:
         groping = not (due or state.searching) and state.blind <= _MOST_BLIND
-        return Round(search=due, grope=groping, pursue=True)
-    if state.lacking <= 0 and state.unchecked <= 0:
-        return Round(
-            search=due, pursue=True, probe=_least(state) * (state.suspect and not state.probed)
-        )
+        return Round(search=due, grope=groping)
+    if state.finished:
+        return Round(search=due, probe=_least(state) * (state.suspect and not state.probed))
     expensive, stalled = needs[-1] > _CHEAP, len(needs) > 3 and needs[-1] > needs[-3] / 2
     # The search should know the surrogate's own region, so as to avoid it.
     ready = (
@@ -115,14 +119,23 @@ def next_round(state: State) -> Round:
         search=due and ready,
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
-        pursue=not expensive if state.informed else len(needs) > 3 + 4 * state.noisy,
-        challenge=expensive and len(needs) > 1,
+        challenge=expensive and len(needs) > 2 - (state.inputs > MANY),
         differentiate=(
             (state.inputs > MANY and needs[-1] > state.inputs + 100)
             or (stalled and min(needs[-2:]) > 2 * state.inputs + 200)
         )
         and state.rounds < _LAST_SEARCH,
     )
+
+
+def pursues(state: State) -> bool:
+    """Whether to take up leads. A surrogate that is still learning may yet explain them."""
+    if state.blind or state.finished:
+        return not (state.informed and state.search_due and state.searching)
+    if not state.informed:
+        return len(state.needs) > 3 + 4 * state.noisy
+    sharp = state.needs[-1] <= _CHEAP or state.search_age > _HEAD_START
+    return sharp and not (state.search_due and state.searching)
 
 
 def waits(state: State) -> bool:
@@ -158,7 +171,9 @@ def _check_size(state: State) -> int:
     # A check may lead nowhere, or be outdated by the search.
     unsettled = state.search_due or not state.found
     most = max(least, (0.1 if unsettled else _GROWTH) * state.paid)
-    if state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
+    if state.needs[-1] > 20 * min(state.needs[-2:]) > _CHEAP:  # the next fit may well recover
+        most = least
+    elif state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
         most = max(most, min(3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3), state.paid))
     size = max(1.1 * state.lacking, state.unchecked, 12, most / 10)
     size = size if size < 1.5 * most else most

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchrel.estimators.surrogate.candidates import Fit
+from torchrel.estimators.surrogate.fit import Fit
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import nearest
@@ -19,7 +19,7 @@ _NUMBERS_AT_ONCE = 300_000
 # Calls go anywhere in the pool for this share of the doubt, and this share of pf however sure.
 # Where surrogates have missed failures before, one that is sure is the more suspect.
 _ANYWHERE, _IF_SURE, _IF_ROUGH = 0.1, 0.04, 0.25
-#: A mode that is sampled with no surrogate needs as many calls as a doubt of so many times its mass.
+#: A mode that is sampled with no surrogate costs as much as a doubt of so many times its mass.
 UNAIDED = 2.2
 
 

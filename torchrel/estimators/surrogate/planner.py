@@ -4,13 +4,12 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS
 from torchrel.estimators.surrogate.check import SURE, Tally
 from torchrel.estimators.surrogate.cover import Cover, spanning
+from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
 from torchrel.models.densities.mixture import Blend
 from torchrel.niching.leads import Band
@@ -50,10 +49,12 @@ class Planner:
         self._kept: Covered | None = None
         self._bands = bands
 
-    def plans(self, fit: Fit | None, tips: Weighed, cov: float) -> tuple[Plan | None, Plan | None]:
-        """The latest surrogate's, and the best: that one, the last that served, or one with none."""
+    def plans(
+        self, fit: Fit | None, tips: Weighed, cov: float, *, rough: bool
+    ) -> tuple[Plan | None, Plan | None]:
+        """The latest surrogate's, and the best: that, the last that served, or one with none."""
         tally, known = self._tally, self._tally.failures + tips
-        self.rough |= bool(tally.missed.any()) or len(tips.u) > 0
+        self.rough |= rough or bool(tally.missed.any())
         scale = float(known.masses.sum())
         covered, latest = self._latest(fit, known, tips) if fit else (None, None)
         best, least = latest, math.inf

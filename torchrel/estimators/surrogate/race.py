@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Candidate, Fit
 from torchrel.estimators.surrogate.chances import RESTRAINTS, Chances, Trial
+from torchrel.estimators.surrogate.fit import Candidate, Fit
 from torchrel.estimators.surrogate.plan import Weighed
 from torchrel.sampling.points import Points
 
@@ -145,4 +145,4 @@ class Race:
 
         self._entrants.sort(key=handicapped)
         for entrant in self._entrants:
-            entrant.close = entrant.cost < _OUTCLASSED * self._entrants[0].cost
+            entrant.close = entrant is leader or entrant.cost < _OUTCLASSED * self._entrants[0].cost

@@ -7,20 +7,18 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate import findings, pacing
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.candidates import Candidate, Fit
 from torchrel.estimators.surrogate.check import Tally
+from torchrel.estimators.surrogate.fit import Candidate, Fit
 from torchrel.estimators.surrogate.plan import Plan, Weighed
 from torchrel.estimators.surrogate.planner import Planner
 from torchrel.estimators.surrogate.race import Race
-from torchrel.estimators.surrogate.search import Search
+from torchrel.estimators.surrogate.search import FIRST_HORIZON, Search
 from torchrel.niching.wide import horizon_for
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr
 from torchrel.problem.response import Response
 from torchrel.runtime.estimate import Estimate
 
-# Until a first estimate, the search reaches out to a probability of about 1e-9.
-FIRST_HORIZON = 6.5
 # A pool grows beyond this only for a sharp surrogate, or a check that may be the last.
 _MODEST_POOL = 15_000
 
@@ -29,66 +27,48 @@ class Target:
     """``ask`` for a round's points, and ``tell`` what came of them, until it is ``done``.
 
     Attributes:
+        plan: The best for the next check, and ``fit`` its surrogate.
         hopeless: Whether it ended because no surrogate and no mixture would serve.
     """
+
+    plan: Plan | None = None
+    _latest: Plan | None = None
+    fit: Fit | None = None
+    done = hopeless = False
 
     def __init__(
         self, event: Event, candidates: list[Candidate], target_cov: float, decisions: list[str]
     ) -> None:
         self.event, self.target_cov, self._run = event, target_cov, event.run
-        self._race, self._search = (
-            Race(event, candidates, decisions),
-            Search(event, decisions, FIRST_HORIZON),
-        )
-        self._none, self._pf, self._cov = event.calls.u[:0], 0.0, 1.0
-        self._tally = Tally(pacing.FLOOR * target_cov, self._none)
-        self._planner, self._checks = (
-            Planner(event, self._tally, self._search.bands),
-            list[tuple[Plan, int]](),
-        )
+        self._race, self._search = Race(event, candidates, decisions), Search(event, decisions)
+        self._tally = Tally(pacing.FLOOR * target_cov, event.calls.u[:0])
+        self._planner = Planner(event, self._tally, self._search.pursuit.bands)
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
-        self.plan: Plan | None = None
-        self._latest: Plan | None = None
-        self.fit: Fit | None = None
-        self.estimate, self.done, self.hopeless = Estimate(0.0), False, False
+        self._checks, self._pf, self._cov = list[tuple[Plan, int]](), 0.0, 1.0
+        self.estimate = Estimate(0.0)
 
     def ask(self) -> Tensor:
-        search, run, slopes = self._search, self._run, self.event.calls.slopes
-        self._note(directions=0 if slopes.exact else len(slopes.axes), remaining=run.remaining)
+        search, slopes, none = self._search, self.event.calls.slopes, self.event.calls.u[:0]
+        self._note(
+            directions=0 if slopes.exact else len(slopes.axes), remaining=self._run.remaining
+        )
         self._note(rounds=self._state.rounds + 1, searching=bool(search.asks()))
-        planned = not pacing.waits(self._state)
-        self._asked = asked = self._next_round() if planned else pacing.Round()
+        self._asked = asked = pacing.Round() if pacing.waits(self._state) else self._next_round()
         if asked.noise:
             search.measure_noise()
         if asked.search:
             search.start()
-        if planned:
-            search.pursue(now=asked.pursue)
-        parts, self._checks = search.asks(), []
+        parts = search.asks()
         finished = not (parts or asked.check or asked.probe or asked.grope or asked.search)
         if finished or pacing.out_of_rounds(self._state) or asked.chains:
             self.done, self.hopeless = True, asked.chains
-            self.estimate = replace(
-                self._estimate(),
-                converged=finished and not (asked.chains or self._state.blind or search.cut_short),
-            )
-            return self._none
-        spent = sum(map(len, parts))
-        probe = int(min(asked.probe, max(run.remaining - spent, 0) / 2))
-        size = asked.check + -(asked.check + spent + probe) % run.batch
-        size = int(min(size, max(run.remaining - spent - probe, not spent)))
+            doubtful = asked.chains or self._state.blind or search.pursuit.cut_short
+            self.estimate = replace(self._estimate(), converged=finished and not doubtful)
+            return none
         if asked.challenge:
             self._race.challenge(search.horizon)
-        for plan, count in ((self.plan, size), (self._latest, probe)):
-            if plan is not None and count:
-                variance = max(plan.call_variance / count, self._wanted)
-                most = _MODEST_POOL * (4 if plan.doubt + plan.missed < 0.1 * plan.pf else 1)
-                plan.sharpen(variance / (9 + count / 4), most * (plan is self.plan))
-                if plan is self.plan and not (self._state.search_due or search.open):
-                    plan.sharpen(variance / 2)
-                self._checks.append((plan, count))
-                parts.append(plan.pick(count))
-        return torch.cat([self._none, *parts, self._groping() if asked.grope else self._none])
+        picks = self._picks(sum(map(len, parts)))
+        return torch.cat([none, *parts, *picks, self._groping() if asked.grope else none])
 
     def sketch(self) -> Plan | None:
         """Fit and cover, at no cost in calls. The ``estimate`` is then the surrogate's own."""
@@ -97,8 +77,9 @@ class Target:
 
     def tell(self, u: Tensor, response: Response) -> None:
         search, known, asked = self._search, self._discoveries, self._asked
-        kept = search.kept(len(u))
-        rest = points = search.tell(self.event.take(u, response, kept))
+        kept = torch.ones_like(u[:, 0], dtype=torch.bool)
+        kept[search.steppers.probes()] = False
+        rest = points = search.steppers.tell(self.event.take(u, response, kept))
         self._note(paid=self._state.paid + int(kept.sum()))
         for plan, count in self._checks:
             own, rest = rest[:count], rest[count:]
@@ -106,7 +87,7 @@ class Target:
                 sizes = self._tally.add(plan, own)
                 if plan is self.plan:
                     self._race.judge(own, sizes, plan.sample(), relapsed=plan is not self._latest)
-        if len(points := points[~points.g.isnan()]) and search.fit is not None:
+        if len(points := points[~points.g.isnan()]):
             if asked.grope or asked.follow:
                 search.follow(points)
             if asked.differentiate and not self._race.close:
@@ -117,7 +98,7 @@ class Target:
     @property
     def _discoveries(self) -> int:
         slopes = self.event.calls.slopes
-        return len(self._search.tips) + len(slopes.axes) + slopes.exact
+        return len(self._search.pursuit.tips) + len(slopes.axes) + slopes.exact
 
     @property
     def _wanted(self) -> float:
@@ -128,40 +109,39 @@ class Target:
         self._state = replace(self._state, **changes)  # type: ignore[arg-type]
 
     def _next_round(self) -> pacing.Round:
-        search, tally = self._search, self._tally
-        self._note(planned=self._state.rounds)
-        search.fit = self.fit = self._race.leader(search.horizon)
-        self._planner.rough |= search.rough
-        tips = tally.supposed(*self._tips())
-        self._latest, self.plan = self._planner.plans(self.fit, tips, self._cov)
+        search, state, tally = self._search, self._state, self._tally
+        self.fit, tips = self._race.leader(search.horizon), tally.supposed(*self._tips())
+        # Many a smooth surrogate is far out at first, but it is soon sharp.
+        rough = search.pursuit.modes > 0 or (search.rough and len(state.needs) > 4)
+        self._latest, self.plan = self._planner.plans(self.fit, tips, self._cov, rough=rough)
+        search.believe(self.fit, self._bearing_out())
         if (plan := self.plan) is None:
-            search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (self._state.blind > 2))
-            self._note(blind=self._state.blind + 1)
+            search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (state.blind > 2))
+            self._note(blind=state.blind + 1)
         else:
             self._take_stock(plan, tips)
-            self.fit, search.failures = plan.fit or self.fit, self._none
-            latest, failures = self._latest, tally.failures
-            if (
-                latest
-                and len(failures.u) > 3
-                and 2 * latest.missed < latest.claim < 4 * failures.masses.sum()
-            ):
-                rows = draws.resample(self._run.generator, failures.masses.sqrt(), 60)
-                search.failures = failures.u[rows.unique()]
-            if len(search.failures) or self._state.checked:
+            if search.explanation.informed or self._state.checked:
                 search.horizon = horizon_for(self._pf)
+            self.fit = plan.fit or self.fit
             self.estimate = self._estimate()
-        self._note(search_due=search.due, informed=len(search.failures) > 0, sloped=search.sloped)
+        self._note(planned=state.rounds, search_due=search.due, sloped=search.pursuit.sloped)
+        self._note(informed=search.explanation.informed, noisy=self.event.calls.noisy)
+        self._note(search_age=search.age)
+        search.eager = pacing.pursues(self._state)
         return pacing.next_round(self._state)
+
+    def _bearing_out(self) -> Tensor:
+        """Some of the checks' failures, if the latest surrogate sees those and not far more."""
+        (u, masses), plan = self._tally.failures, self._latest
+        if plan and len(u) > 3 and 2 * plan.missed < plan.claim < 4 * masses.sum():
+            return u[draws.resample(self._run.generator, masses.sqrt(), 60).unique()]
+        return u[:0]
 
     def _tips(self) -> tuple[Tensor, Tensor]:
         """The search's. If it has none and the checks go astray, the nearest failures of all."""
-        if (
-            len(self._search.tips)
-            or self._tally.found
-            or len(self._state.needs) + self._state.blind < 5
-        ):
-            return self._search.tips, self._search.masses
+        pursuit, tried = self._search.pursuit, len(self._state.needs) + self._state.blind
+        if len(pursuit.tips) or self._tally.found or tried < 5:
+            return pursuit.tips, pursuit.masses
         known, slopes = self.event.known(), self.event.calls.slopes
         u = known.u[known.failed]
         u = u - slopes.across(u) if slopes.exact else u
@@ -170,30 +150,42 @@ class Target:
 
     def _take_stock(self, plan: Plan, tips: Weighed) -> None:
         """Weigh the checks by all that is known, and see what is lacking."""
-        state, tally, found, latest = self._state, self._tally, self._tally.found, self._latest
-        own = plan.claim
-        tally.assess(found or own, tips, plan)
-        self._cov = tally.cov
-        self._pf = tally.pf if (checked := tally.cov < 0.3 and found > 0) else own
-        variance = (
-            self._planner.unaided_variance(plan.missed) if plan.fit is None else plan.call_variance
-        )
+        tally, found, latest = self._tally, self._tally.found, self._latest
+        tally.assess(found or plan.claim, tips, plan)
+        self._cov, checked = tally.cov, tally.cov < 0.3 and found > 0
+        self._pf = tally.pf if checked else plan.claim
+        variance = plan.call_variance if plan.fit else self._planner.unaided_variance(plan.missed)
         lacking = 1 / self._wanted - 1 / tally.variance
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
-        rival = latest is not None and latest is not plan
+        relapsed = latest is not None and latest is not plan
         self._note(
-            needs=(*state.needs, needs),
+            needs=(*self._state.needs, needs),
             # However sure a plan is, its check allows for one miss.
             lacking=max(lacking * variance, 1.2 * self._pf * max(lacking, 0) ** 0.5),
             checked=tally.size * checked,
             found=found > 0,
             rough=plan.rough,
-            noisy=self.event.calls.noisy,
             blind=0,
-            relapsed=rival,
-            suspect=bool(latest and rival and latest.above(0.9) > 1.2 * self._pf),
+            relapsed=relapsed,
+            suspect=bool(latest and relapsed and latest.above(0.9) > 1.2 * self._pf),
             probed=self._asked.probe > 0,
         )
+
+    def _picks(self, spent: int) -> list[Tensor]:
+        """The checks', in a round that the search has ``spent`` so many calls of."""
+        asked, room, self._checks = self._asked, self._run.remaining - spent, []
+        probe = int(min(asked.probe, max(room, 0) / 2))
+        size = asked.check + -(asked.check + spent + probe) % self._run.batch
+        if (plan := self.plan) and (size := int(min(size, max(room - probe, not spent)))):
+            variance = max(plan.call_variance / size, self._wanted)
+            sharp = plan.doubt + plan.missed < 0.1 * plan.pf
+            plan.sharpen(variance / (9 + size / 4), _MODEST_POOL * (1 + 3 * sharp))
+            if not (self._state.search_due or spent):
+                plan.sharpen(variance / 2)
+            self._checks.append((plan, size))
+        if self._latest and probe:
+            self._checks.append((self._latest, probe))
+        return [plan.pick(count) for plan, count in self._checks]
 
     def _groping(self) -> Tensor:
         """With no failure in sight, try where the surrogate is lowest, and ever further out."""

@@ -1,0 +1,87 @@
+"""What a candidate surrogate is, and what it gives once it is fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.chances import Chances
+from torchrel.estimators.surrogate.noise import SoftLabels
+
+_GOLDEN = 0.618034  # its multiples fall evenly between whole numbers
+
+
+class Guess(NamedTuple):
+    """A margin ``(n,)`` and its score: the margin over its ``std``, as the surrogate has that.
+
+    A surrogate of labels has no ``std``, and only one of outputs has components' ``margins``.
+    """
+
+    margin: Tensor
+    score: Tensor
+    std: Tensor | None = None
+    margins: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A surrogate as it stood after one round. Its modes may lie along its ``directions``."""
+
+    guess: Callable[[Tensor], Guess]
+    directions: Tensor
+    chances: Chances = field(default_factory=Chances)
+    soft: SoftLabels | None = None
+
+    def margin(self, u: Tensor) -> Tensor:
+        return self.guess(u).margin
+
+    def restrained(self, restraint: int) -> "Fit":
+        return replace(self, chances=replace(self.chances, restraint=restraint))
+
+    def softened(self, u: Tensor, weights: Tensor, widest: float) -> "Fit":
+        """With soft labels, which are fitted to some samples of failure."""
+        margins, _, stds, _ = self.guess(u)
+        if stds is None or not (margins + stds).isfinite().all() or not (margins < stds).any():
+            return self
+        soft = SoftLabels.fitted(margins, self.chances.doubt * stds, weights, widest)
+        return replace(self, chances=self.chances.smoothed(soft.share, soft=True), soft=soft)
+
+    def outlook(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """0 where failure is plausible and elsewhere the margin, and the chance of failure."""
+        width = max(u.shape[1], len(self.directions))  # many outputs must fit in the cache
+        guesses = (self.guess(part)[:2] for part in u.split(max(100, 150_000 // width)))
+        margin, score = map(torch.cat, zip(*guesses, strict=True))
+        if self.soft is not None:
+            doubt = self.chances.doubt
+            score = doubt * self.soft.scores(margin, (doubt * margin / score).nan_to_num())
+        chances = self.chances(score)
+        return margin.clamp(min=1e-12).where(chances < 0.15, 0.0), chances
+
+
+class Candidate(Protocol):
+    name: str
+
+    def fit(self, event: Event, horizon: float) -> Fit | None:
+        """None if it has nothing to say yet. Calls far beyond the horizon count for less."""
+
+
+def remoteness(calls: Calls, horizon: float) -> Tensor:
+    """How far each call lies beyond those that a failure at the horizon would."""
+    radius: float = (horizon**2 + calls.rank) ** 0.5 + 0.5
+    distances: Tensor = calls.u[:, calls.expensive].norm(dim=1)
+    return (distances - radius).clamp(min=0)
+
+
+def thinned(rows: Tensor, excess: Tensor, most: int, kept: Tensor | None = None) -> Tensor:
+    """The latest rows, which lie nearest the limit state, and a sample of the older ones.
+
+    The sample favours the first calls, which hold the trend, and those that are not remote.
+    """
+    older, latest = rows.tensor_split([max(0, len(rows) - most // 3)])
+    ages = torch.arange(len(older), dtype=excess.dtype, device=excess.device)
+    lots = (ages * _GOLDEN).frac() * (ages + 100) * (1 + 4 * excess[older])
+    lots = lots if kept is None else lots.masked_fill(torch.isin(older, kept), -1)
+    return torch.cat([older[lots.argsort(stable=True)[: most - len(latest)]].sort().values, latest])

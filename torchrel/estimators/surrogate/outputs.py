@@ -1,0 +1,140 @@
+"""Surrogates of the solver's outputs. They know of no event, so a question's events share them."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.features import FeatureMap
+from torchrel.estimators.surrogate.fit import Fit, Guess, remoteness, thinned
+from torchrel.models.surrogates.pole import Pole
+from torchrel.models.surrogates.process import Sites, WarpedProcess
+
+#: More outputs than this are a history or a field, and share a covariance.
+MOST_APART = 6
+_PROCESS_POINTS = 400  # a fit grows with their cube
+# How many standard deviations an output is moved by, to see what that does to the margins.
+_REACH = 3.0
+
+#: The outputs ``(n, m)`` at an event's points, by the standard deviations to move them by.
+OutputModel = Callable[[Event, Tensor], Callable[[float], Tensor]]
+
+
+@dataclass
+class OfOutputs:
+    """Guesses the outputs, and puts them through the limit state."""
+
+    name: str
+    _fitted: tuple[int, OutputModel | None] = field(default=(0, None), init=False)
+    _directions: Tensor | None = field(default=None, init=False)
+
+    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel | None:
+        """From the ``rows`` that have a result."""
+        raise NotImplementedError
+
+    def fit(self, event: Event, horizon: float) -> Fit | None:
+        calls = event.calls
+        if self._fitted[0] != len(calls):
+            rows = calls.outputs.isfinite().all(1).nonzero()[:, 0]
+            self._fitted = len(calls), self.learn(calls, rows, horizon) if len(rows) > 2 else None
+        if (model := self._fitted[1]) is None:
+            return None
+        directions = calls.slopes.axes if self._directions is None else self._directions
+        return Fit(lambda u: _through_limit_state(event, u, model(event, u)), directions)
+
+
+@dataclass
+class Process(OfOutputs):
+    """A Gaussian process for each output, on the features that ``view`` gives, if it gives any."""
+
+    view: Callable[[], FeatureMap | None]
+    over_pole: bool = False
+    _kept: Tensor | None = field(default=None, init=False)
+    _pole: Pole | None = field(default=None, init=False)
+    _processes: list[WarpedProcess] = field(default_factory=list, init=False)
+    _tuned: tuple[int, list[int]] = field(default=(0, []), init=False)
+
+    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel | None:
+        if (features := self.view()) is None:
+            return None
+        excess = remoteness(calls, horizon)
+        rows = thinned(rows, excess, _PROCESS_POINTS, self._telling(calls, rows))
+        sites = features(calls.u[rows], calls.x[rows], calls.settings[rows])
+        width = calls.outputs.shape[1]
+        columns = calls.outputs[rows].split(1 if width <= MOST_APART else width, 1)
+        shape = [
+            calls.pole is None,
+            calls.noisy,
+            *(part.shape[1] for part in (sites.coordinates, *sites.groups)),
+        ]
+        if shape != self._tuned[1]:
+            self._processes, self._tuned = (
+                [WarpedProcess(noisy=calls.noisy) for _ in columns],
+                (0, shape),
+            )
+        # The covariance settles as points mount, and tuning it is the expensive part.
+        if tune := len(calls) > 1.15 * self._tuned[0]:
+            self._tuned = len(calls), shape
+        self._processes = processes = [copy.copy(process) for process in self._processes]
+        divisor = self._divisor(calls, features, sites, columns[0])
+        for process, values in zip(processes, columns, strict=True):
+            process.fit_to_cap(sites, values * divisor(sites), (excess[rows] / 2) ** 3, tune=tune)
+
+        def model(event: Event, u: Tensor) -> Callable[[float], Tensor]:
+            sites = features(u, event.physical(u), event.setting.expand(len(u), -1))
+            parts = [(process, *process.predict(sites)) for process in processes]
+            divisors = divisor(sites)
+            return lambda r: (
+                torch.cat([p.unwarp(m + r * s).clamp(*p.limits) for p, m, s in parts], 1) / divisors
+            )
+
+        return model
+
+    def _telling(self, calls: Calls, rows: Tensor) -> Tensor:
+        """The rows that the last fits have guessed worst, which must not be thinned out."""
+        if len(rows) > _PROCESS_POINTS and (last := self._fitted[1]) is not None:
+            event, rows = Event(calls, calls.run.problem, calls.settings[-1]), rows[-3000:]
+            rows = rows[(calls.settings[rows] == event.setting).all(1)]
+            u, outputs = calls.u[rows], calls.outputs[rows]
+            g, guessed = event.margin(u, outputs), event.margin(u, last(event, u)(0.0))
+            wrong = ((g <= 0) != (guessed <= 0)) & (remoteness(calls, 6.0)[rows] == 0)
+            errors = ((g - guessed).abs() * wrong).nan_to_num(0.0, 0.0)
+            worst = rows[errors.topk(min(_PROCESS_POINTS // 16, int(wrong.sum()))).indices]
+            self._kept = torch.cat([rows[:0] if self._kept is None else self._kept, worst])[
+                -_PROCESS_POINTS // 4 :
+            ]
+        return rows[:0] if self._kept is None else self._kept
+
+    def _divisor(
+        self, calls: Calls, features: FeatureMap, sites: Sites, values: Tensor
+    ) -> Callable[[Sites], Tensor | float]:
+        """Values times their distance from a pole are smooth."""
+        if not self.over_pole or calls.pole is None:
+            return lambda _: 1.0
+        if self._pole is None:
+            u, distances = calls.pole
+            x, settings = calls.run.problem.to_physical(u), calls.settings[-1:].expand(len(u), -1)
+            self._pole = Pole(features(u, x, settings).coordinates, distances)
+        self._pole = copy.copy(self._pole)
+        self._pole.fit(sites, values)
+        return self._pole
+
+
+def _through_limit_state(event: Event, u: Tensor, outputs: Callable[[float], Tensor]) -> Guess:
+    centre, sides = outputs(0.0), (outputs(-_REACH), outputs(_REACH))
+    margins, variances = event.margins(u, centre).clamp(-1e100, 1e100), u.new_zeros(())
+    # A limit state may take one of a solver's outputs from another, so they move in turn.
+    turns = 1 if event.problem.solver is None else min(centre.shape[1], MOST_APART)
+    places = torch.arange(centre.shape[1], device=u.device) % turns
+    for turn in range(turns):
+        moved = (side if turns == 1 else side.where(places == turn, centre) for side in sides)
+        below, above = ((margins - event.margins(u, side)) * margins.sign() for side in moved)
+        # Only a move towards the limit state can change the label. If neither is, both overshot.
+        variances = variances + below.maximum(above).clamp(-1e100, 1e100).square()
+    stds = (variances.sqrt() / _REACH).clamp(min=1e-9)
+    score = event.combine(scores := margins / stds)
+    governing = (scores == score[:, None]).byte().argmax(1, keepdim=True)
+    return Guess(event.combine(margins), score, stds.gather(1, governing)[:, 0], margins)
