@@ -105,6 +105,8 @@ class DesignQuestion(Question):
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         family, size = Family(run, self.space), len(self.bounds)
+        if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
+            family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
         listed = all(own.listed for own in self.bounds.values())
         scan = self.space.scan(_SCANNED + 4 * (size - 1))
         # Steps along the targets in several parameters learn as they go, and need no survey.

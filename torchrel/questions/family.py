@@ -63,6 +63,7 @@ class Family:
 
     Attributes:
         smooth: Whether the surrogate foretold the calls of a survey, so that sketches can lead.
+        negligible: For some parts, a pf under which it need not be known closely.
         surprises: The points at which it was most wrong.
         watch: Is told of the latest readings, finished or not, to keep an answer up to date.
     """
@@ -72,7 +73,8 @@ class Family:
         self._reaching = [name for name in space.ranges if self._reaches_solver(name)]
         self.calls = Calls(run, len(self._reaching))
         self.smooth, self.surprises = False, list[Point]()
-        self._lessons = 1 + min(self.calls.rank // 4, 2)
+        self.negligible: dict[Part, float] = {}
+        self._lessons = 1 + min(self.calls.rank // 4 + (len(self._reaching) > 1), 2)
         self.watch: Callable[[list[Reading]], object] = lambda readings: None
         if method is not None:
             return
@@ -94,7 +96,9 @@ class Family:
         problem = self.run.problem.varied(point) if point else self.run.problem
         shares = [self.space.ranges[n].share(problem.inputs.parameter(n)) for n in self._reaching]
         setting = _HALF_RANGE * (2 * self.calls.u.new_tensor(shares) - 1)
-        return Event(self.calls, problem, setting, part, units=self._units)
+        return Event(
+            self.calls, problem, setting, part, False, self._units, self.negligible.get(part, 0.0)
+        )
 
     def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> Sketch:
         return Sketch.of(self._loop, self.event(point, part), sharp=sharp)

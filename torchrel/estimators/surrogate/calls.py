@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchrel.niching.slopes import Slopes
+from torchrel.niching.slopes import MANY, Slopes
 from torchrel.numerics.regression import typical_size
 from torchrel.numerics.special import log_ndtr
 from torchrel.problem.evidence import Measured
@@ -27,6 +27,7 @@ class Calls:
         expensive: The coordinates that the solver depends on. A move in the others costs no call.
         settings: For each point, the parameters of a question that reach the solver.
         wide: Which were spread to search for modes, or come from earlier runs.
+        looked: The parts of the system that have been searched for a pole.
         searches: When, and at which setting, each search started.
         collapsed: Which have no result and have failed, whatever ``on_error`` says.
         pole: If the output has one, some points beside it and about their signed distances.
@@ -41,7 +42,7 @@ class Calls:
         self.u = torch.empty(0, len(self.expensive), dtype=torch.float64, device=run.device)
         self.x, self.outputs, self.settings = self.u, self.u[:, :0], self.u.new_empty(0, settings)
         self.collapsed = self.wide = self.expensive[:0]
-        self.pole, self.searches = None, list[object]()
+        self.pole, self.searches, self.looked = None, list[object](), set[str | None]()
         ordered = torch.cat([run.problem.inputs.ordered.to(run.device), ~self.expensive[run.dim :]])
         self.slopes = Slopes(self.expensive & ordered, ~self.expensive & ordered, self.u)
 
@@ -65,10 +66,9 @@ class Calls:
 
     @property
     def softest(self) -> float:
-        """How wide a soft label may be. Outputs that tie, as counts do, allow none."""
-        latest = self.outputs[-100:].sum(1)
-        if len(latest.unique()) < 0.6 * len(latest):
-            return 0.0
+        """How wide a soft label may be. What a guide leaves of many inputs acts as noise does."""
+        if self.run.guide is not None and self.rank > MANY:
+            return math.inf
         return 2 * (self.slopes.noise or 0.0)
 
     def mark_wide(self, u: Tensor) -> None:
@@ -100,6 +100,7 @@ class Event:
         setting: This problem's values of the parameters that reach the solver.
         evidence_alone: Whether failure is left out.
         units: Holds the components' sizes once they are known. Events may share it.
+        negligible: A probability under which it need not be known closely.
     """
 
     calls: Calls
@@ -108,6 +109,7 @@ class Event:
     part: str | None = None
     evidence_alone: bool = False
     units: list[Tensor] = field(default_factory=list)
+    negligible: float = 0.0
 
     @property
     def run(self) -> Run:

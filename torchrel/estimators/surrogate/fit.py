@@ -41,12 +41,15 @@ class Fit:
     def restrained(self, restraint: int) -> "Fit":
         return replace(self, chances=replace(self.chances, restraint=restraint))
 
-    def softened(self, u: Tensor, weights: Tensor, widest: float) -> "Fit":
-        """With soft labels, which are fitted to some samples of failure."""
+    def softened(self, u: Tensor, weights: Tensor, widest: float, seen: Tensor) -> "Fit":
+        """With soft labels, fitted to some samples of failure, if the margins ``seen`` allow them."""
         margins, _, stds, _ = self.guess(u)
         if stds is None or not (margins + stds).isfinite().all() or not (margins < stds).any():
             return self
         soft = SoftLabels.fitted(margins, self.chances.doubt * stds, weights, widest)
+        # Margins that tie, as counts do, or that jump over 0, have no smooth distribution.
+        if len((near := seen[seen.abs() < soft.width]).unique()) < max(0.8 * len(near), 5):
+            return self
         return replace(self, chances=self.chances.smoothed(soft.share, soft=True), soft=soft)
 
     def outlook(self, u: Tensor) -> tuple[Tensor, Tensor]:

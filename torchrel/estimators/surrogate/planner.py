@@ -85,7 +85,8 @@ class Planner:
     ) -> tuple[Covered | None, Plan | None]:
         """A blurred surrogate is restrained, and one that has sharpened is let go again."""
         calls, generator = self._event.known(), self._generator
-        noisy = len(known.u) > 0 and self._event.calls.noisy
+        widest = self._event.calls.softest if len(known.u) else 0.0
+        noisy = len(known.u) > 0 and (self._event.calls.noisy or widest > 0)
         starts = [calls.u[calls.failed], self.walkers]
         starts = [u[draws.permutation(generator, len(u))[: _STARTS // 2]] for u in starts]
         if len(known.u):
@@ -101,9 +102,9 @@ class Planner:
             )
             if density is None:
                 break
-            if noisy and restraint == 0 and (widest := self._event.calls.softest):
+            if widest and restraint == 0:
                 u = density.sample(_SOFTENING, generator)
-                own = own.softened(u, Cover.weights(density, u), widest)
+                own = own.softened(u, Cover.weights(density, u), widest, calls.g[-100:])
             if (plan := self._mixed(covered := Covered(own, density), tips)) is None:
                 break
             scale = max(self._tally.found, 2 * plan.above(0.5), plan.missed, 1e-300)

@@ -147,7 +147,9 @@ class Search:
         guessed = said.guess(points.u)
         errors = ((points.g - guessed) / guessed.clamp(min=1)).abs().nan_to_num(0.0, 0.0)
         wrong = (errors > _POOR + said.noise) & (points.g.minimum(guessed) < 1)
-        if said.fit and self._searches == 1 and stand_ins < size and event.run.remaining > 100:
+        first = event.part not in event.calls.looked and stand_ins < size
+        if said.fit and first and event.run.remaining > 100:
+            event.calls.looked.add(event.part)
             self.steppers.begin(poles.look(event, points, errors, self.pursuit.found))
         points, poor = Points.cat([points, earlier]), bool(wrong.double().mean() > 0.1)
         suspect = said.too_low(points, 2.5) | said.unforeseen(points)

@@ -103,7 +103,11 @@ class Target:
     @property
     def _wanted(self) -> float:
         """The variance at which to stop."""
-        return ((pacing.AIM * self.target_cov) ** 2 - self._tally.floor**2) * self._pf**2
+        return ((pacing.AIM * self.target_cov) ** 2 - self._tally.floor**2) * self._scale**2
+
+    @property
+    def _scale(self) -> float:
+        return max(self._pf, self.event.negligible)
 
     def _note(self, **changes: object) -> None:
         self._state = replace(self._state, **changes)  # type: ignore[arg-type]
@@ -121,7 +125,7 @@ class Target:
         else:
             self._take_stock(plan, tips)
             if search.explanation.informed or self._state.checked:
-                search.horizon = horizon_for(self._pf)
+                search.horizon = horizon_for(self._scale)
             self.fit = plan.fit or self.fit
             self.estimate = self._estimate()
         self._note(planned=state.rounds, search_due=search.due, sloped=search.pursuit.sloped)
