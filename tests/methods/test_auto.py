@@ -12,6 +12,7 @@ import torchrel as tr
 from tests.support import assert_covers, assert_mean, assert_rate, half_space, missed, tensor
 from torchrel.estimators.audit import audited
 from torchrel.estimators.surrogate.check import Tally
+from torchrel.estimators.surrogate.fit import Fit, Guess
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.sampling.points import Points
@@ -72,14 +73,13 @@ def test_it_says_what_it_chose_and_finds_both_modes():
 @pytest.mark.parametrize("believed", [2.9, 3.0, 3.2])
 def test_pooled_checks_are_unbiased_and_know_their_error(generator, believed):
     density, tallies = Blend([ShiftedNormals.at(tensor([[3.0, 0]]))], tensor([1])), []
+    fit = Fit(lambda u: Guess(believed - u[:, 0], 15 * (believed - u[:, 0])), tensor([[1.0, 0]]))
     for _ in range(60):
         tallies.append(tally := Tally(0.0, torch.empty(0, 2, dtype=torch.float64)))
         for size in (100, 200):
-            plan = Plan(
-                density, lambda u: torch.special.ndtr(10 * (u[:, 0] - believed)), 0.0, generator
-            )
+            plan = Plan(density, fit, 0.0, generator)
             tally.add(plan, Points.at(plan.pick(size), lambda u: 3 - u[:, 0]))
-        tally.assess(sf(3), tally.supposed(plan.pool.u[:0]), plan)
+        tally.assess(sf(3), tally.supposed(plan.pool.u[:0], plan.pool.weights[:0]), plan)
     assert_mean([tally.pf for tally in tallies], sf(3), within=0.1)
     assert_rate([abs(t.pf - sf(3)) > 1.96 * t.variance**0.5 for t in tallies], 0.05)
 

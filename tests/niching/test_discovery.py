@@ -7,7 +7,6 @@ from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.models.densities.subspace import Subspace, SubspaceDensity
 from torchrel.niching.leads import Lead
 from torchrel.niching.slopes import Slopes
-from torchrel.niching.steppers import Stepper
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 from torchrel.sampling.points import Points
@@ -34,11 +33,13 @@ def test_a_subspace_density_integrates_to_one(generator):
 
 def drive(steps, margin):
     """Run a stepper to its end. Returns its result, and the calls that it took."""
-    stepper, calls = Stepper(steps), 0
-    while stepper.ask is not None:
-        calls += len(stepper.ask.u)
-        stepper.tell(Points.at(stepper.ask.u, margin))
-    return stepper.result, calls
+    points, calls = None, 0
+    try:
+        while True:
+            points = Points.at(steps.send(points).u, margin)
+            calls += len(points)
+    except StopIteration as end:
+        return end.value, calls
 
 
 def slopes_of(dim):
@@ -78,7 +79,43 @@ def test_noise_is_not_taken_for_a_direction(generator):
     for point in draws.normal(generator, 6, 1, 20):
         noisy = lambda u: 4 - u[:, 0] + (1e6 * u.square().sum(1)).sin()  # noqa: E731
         drive(slopes.gradient(Points.at(point, noisy), generator), noisy)
-    assert slopes.noisy > 0
+    assert len(slopes.axes) <= 1
+
+
+@pytest.mark.parametrize(
+    ("roughness", "noise"),
+    [
+        (lambda u: 0.1 * (1e6 * u.square().sum(1)).sin(), 0.1 / 2**0.5),
+        (lambda u: u[:, 1].abs() + u.square().sum(1) / 10, 0),
+        (lambda u: (4 * u[:, 1]).floor(), 0),
+    ],
+    ids=["noise", "kinks and bends", "steps"],
+)
+def test_noise_is_told_from_other_roughness(generator, roughness, noise):
+    slopes, points = slopes_of(5), Points.at(draws.normal(generator, 400, 5), roughness)
+    drive(slopes.measure_noise(points, [], generator), roughness)
+    assert slopes.noise == pytest.approx(noise, rel=0.35)
+
+
+def test_a_lead_measures_a_thin_band_under_a_jump(generator):
+    def margin(u):
+        return (g := (u[:, 0] - 4).abs() - 0.03) + g.sign()
+
+    start = Points.at(tensor([[5.1, 3, -4, 2, 6]]), margin)
+    lead = Lead(start, lambda u: 1 + 0 * u[:, 0], slopes_of(5), 6.0, generator)
+    assert drive(lead.follow(), margin)[0].norm() == pytest.approx(4, abs=0.03)
+    band = drive(lead.band(), margin)[0]
+    assert (band.heights * band.normal[0, 0]).sort().values.tolist() == pytest.approx(
+        [3.97, 4.03], abs=0.09
+    )
+
+
+def test_a_breakdown_is_traced_to_the_few_inputs_that_cause_it(generator):
+    def margin(u):
+        return torch.where(u[:, 0] + u[:, 1] > 6, -torch.inf, 1.0).double()
+
+    start = torch.cat([tensor([[5, 4]]), 4 * draws.normal(generator, 1, 38)], 1)
+    assert follow(margin, start, generator).norm() < 1.3 * 18**0.5
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import normalize
 
-from torchrel.niching.slopes import STEP, Slopes
+from torchrel.niching.slopes import FEW, STEP, Slopes
 from torchrel.niching.steppers import Ask, Steps
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
@@ -67,7 +67,7 @@ class Lead:
                 return None
             if settled or (self.sloped and self.best.u.norm() < self.horizon + 0.7):
                 return self.best.u
-        if not (self.best.failed and self.sure):
+        if not (self.best.failed and self.sure and self.margin(self.best.u) > 0):
             return None
         centre = yield from self._shrink()
         # Nearer in, slopes that were hidden or misleading may show the way.
@@ -113,16 +113,16 @@ class Lead:
         return tip.renorm(2, 0, self.horizon)
 
     def _descend(self, slope: Tensor | None) -> Steps[bool]:
-        """Whether lines down the slopes reach a failure that is of no known mode."""
+        """Whether lines down the slopes reach a failure."""
         for step in range(_DESCENT_STEPS):
             if (point := self.best).failed:
                 break
             if (slope := (yield from self._tangent(point)) if step else slope) is None:
                 return False
             self.best = yield from self._line_search(point, float(slope.norm()))
-            if self.margin(self.best.u) <= 0 or not self.best.g < point.g - 0.3 * slope.norm():
+            if not self.best.g < point.g - 0.3 * slope.norm():
                 break
-        return bool(self.best.failed and self.margin(self.best.u) > 0)
+        return bool(self.best.failed)
 
     def _line_search(self, point: Points, steepness: float) -> Steps[Points]:
         """The first failure or else the lowest point, down the last plane's normal.
@@ -203,15 +203,29 @@ class Lead:
                 return True
         return False
 
+    def _causes(self) -> Steps[Tensor]:
+        """The inputs to search in. A solver mostly breaks down for a few, and the others can go."""
+        every, shares = self.slopes.every, self.best.u.new_tensor(range(6, 20, 2))[:, None] / 20
+        self._nearer((yield self._ask(shares * self.best.u)))
+        parts = every * self.best.u
+        needed = ~(yield self._ask(self.best.u - parts)._replace(probe=True)).failed
+        # Of the rest, some that each help a little may be needed together.
+        kept = parts[needed].sum(0) + self.best.u * ~self.slopes.inputs
+        tried = yield self._ask(kept * kept.new_tensor([[1.0], [1.2], [1.5]]))
+        return every[needed] if self._nearer(tried) and 3 * needed.sum() <= len(every) else every
+
     def _shrink(self) -> Steps[Tensor]:
         """With no slope, draw a cloud around a point further in, and go to its failures' mean."""
-        centre, axes, pull = self.best.u, self.slopes.axes, 0.4
+        axes, pull = self.slopes.axes, 0.4
+        # A cloud costs two calls an axis, so the known ones are tried first.
+        if len(axes) and (across := self.slopes.across(self.best.u)).norm() > 0.1:
+            along = yield self._ask(self.best.u - across)
+            self.best, axes = (along, axes) if along.failed else (self.best, axes[:0])
         if not len(axes):
-            axes = self.slopes.every
-        elif (across := self.slopes.across(centre)).norm() > 0.1:
-            # A cloud costs two calls an axis, so the known ones are tried first.
-            along = yield self._ask(centre - across)
-            centre, axes = (along.u, axes) if along.failed else (centre, self.slopes.every)
+            axes = (
+                (yield from self._causes()) if self.slopes.inputs.sum() > FEW else self.slopes.every
+            )
+        centre = self.best.u
         axes = torch.cat([axes, self.slopes.axes_of(self.slopes.free)])
         for _ in range(_CLOUD_STEPS):
             if pull < 0.1 or (len(axes) < 5 and centre.norm() < self.horizon - 1.5):

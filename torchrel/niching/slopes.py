@@ -126,7 +126,8 @@ class Slopes:
         moved = yield Ask(torch.cat([points.u + moves, points.u - moves]), probe=True)
         bends = (moved.g.view(2, -1).sum(0) - 2 * points.g).abs().nan_to_num(0.0, 0.0)
         noise = float(bends.median()) / (0.675 * 6**0.5)
-        self.noise = noise * (noise > _LEAST_NOISE)
+        everywhere = (bends > noise / 20).double().mean() > 0.7  # a jump is not
+        self.noise = noise if noise > _LEAST_NOISE and everywhere else 0.0
 
     def _rises(self, point: Points, moves: Tensor) -> Steps[Tensor]:
         """A margin that is infinite, or lost, has no slope. A noisy one needs a longer step."""

@@ -111,7 +111,10 @@ class Tally:
         n, (densities, chances) = len(points), plan.treatment(points.u)
         sizes, errors = 1 / (n * densities), plan.labels(points.g) - chances
         # With few calls, finding no miss does not show that there is none: allow for one.
-        expected = plan.call_variance / n + min(float(sizes.quantile(0.3)), plan.pf / n) ** 2
+        expected = min(float(sizes.quantile(0.3)), plan.pf / n) ** 2
+        expected += (
+            plan.call_variance / n * (plan.fit.overconfidence(points) if plan.fit else 1) ** 2
+        )
         own = plan.pf, plan.pool_variance, points, sizes, errors, expected, sizes[:0], sizes[:0]
         self.checks.append(Check(plan.retired(), *own))
         counts = (n / _WITNESSES / (1 + 30 * (errors.abs() > 1 - SURE))).clamp(min=1)
@@ -155,15 +158,13 @@ class Tally:
             masses = 1 / (1 / masses + len(check.sizes) * check.plan.treatment(tips)[0] / 3)
         return Weighed(tips, masses)
 
-    def assess(self, pf: float, tips: Weighed, plan: Plan | None) -> None:
+    def assess(self, pf: float, tips: Weighed, plan: Plan) -> None:
         """Weigh the checks anew: by the true calls, a search's failures, and the latest plan's."""
-        masses, supposed = self.masses, tips + plan.sure_failures() if plan and plan.pf else tips
+        masses, supposed = self.masses, tips + plan.sure_failures() if plan.pf else tips
         # A check whose surrogate claimed more than the latest allows was wrong about that much.
-        most = (
-            plan.pf + plan.doubt + plan.missed + 3 * plan.pool_variance**0.5 if plan else math.inf
-        )
+        most = plan.pf + plan.doubt / 2 + plan.missed + 2 * plan.pool_variance**0.5
         for check in self.checks:
-            excess = max(check.integral - check.plan.doubt - most, 0.0)
+            excess = max(check.integral - most, 0.0)
             check.assess(self.witnesses, masses, supposed, _LARGEST_SHARE * pf, excess)
         for share, check in list(zip(self.shares, self.checks, strict=True)):
             check.idle_rounds = check.idle_rounds + 1 if share < _IDLE_SHARE else 0

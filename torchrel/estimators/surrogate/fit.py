@@ -10,7 +10,10 @@ from torch import Tensor
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.chances import Chances
 from torchrel.estimators.surrogate.noise import SoftLabels
+from torchrel.sampling.points import Points
 
+#: As a share of the margin's size: an error that is no cause for doubt, however sure a surrogate.
+HARMLESS = 1e-3
 _GOLDEN = 0.618034  # its multiples fall evenly between whole numbers
 
 
@@ -37,6 +40,16 @@ class Fit:
 
     def margin(self, u: Tensor) -> Tensor:
         return self.guess(u).margin
+
+    def errors(self, points: Points) -> Tensor:
+        """In its own standard deviations, or NaN where it has none."""
+        margin, _, std, _ = self.guess(points.u)
+        return (points.g - margin) / (torch.nan if std is None else std.clamp(min=HARMLESS))
+
+    def overconfidence(self, points: Points) -> float:
+        """How many times larger its usual error is than its chances allow for, or else 1."""
+        usual = self.errors(points).abs().nanmedian() / (0.675 * self.chances.doubt)
+        return float(usual.nan_to_num(1.0, 1.0).clamp(min=1.3) / 1.3)
 
     def restrained(self, restraint: int) -> "Fit":
         return replace(self, chances=replace(self.chances, restraint=restraint))

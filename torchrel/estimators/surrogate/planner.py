@@ -21,9 +21,9 @@ _BLURRED, _NOISY = 4.0, 20.0
 # A failure that was once missed keeps this share of its mass, since a surrogate may have learnt
 # only its very spot.
 _REMEMBERED = 0.3
-# The latest surrogate knows the most. It gives way only to a plan that needs this share of its
-# calls, and never while one call of its own has less than this relative variance.
-_RELAPSE, _FAIR = 0.5, 0.6
+# The latest surrogate knows the most. It gives way only to a plan that has this share of its
+# relative variance or that much less, and never while its own is under the third value.
+_RELAPSE, _HEAD_START, _FAIR = 0.5, 3.0, 0.6
 # It takes so many calls to show that a plan serves.
 _PROOF = 70
 _STARTS, _SOFTENING = 32, 4000
@@ -60,8 +60,9 @@ class Planner:
         best, least = latest, math.inf
         if latest is not None and scale:
             # Until the checks are sharp, it may be right to claim more than they have found.
-            claim = min(max(latest.claim, scale), (1 + 10 * min(cov, 0.4)) * scale)
-            least = _RELAPSE * tally.call_variance(latest) * (scale / claim) ** 2
+            claim = min(max(latest.claim, scale), (0.5 + 10 * min(max(cov, 0.05), 0.4)) * scale)
+            variance = tally.call_variance(latest) * (scale / claim) ** 2
+            least = max(_RELAPSE * variance, variance - _HEAD_START * scale**2)
         if scale and least > _RELAPSE * _FAIR * scale**2:
             proven = self._kept if len(tally.witnesses) >= _PROOF else None
             kept = proven and self._mixed(proven, tips)

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.chances import RESTRAINTS, Chances, Trial
-from torchrel.estimators.surrogate.fit import Candidate, Fit
+from torchrel.estimators.surrogate.fit import HARMLESS, Candidate, Fit
 from torchrel.estimators.surrogate.plan import Weighed
 from torchrel.sampling.points import Points
 
-# As shares of the margin's size: an error that is no cause for doubt, however sure the surrogate,
-# a median error that shows a close guess, and the values that are near enough to count in full.
-_HARMLESS, _CLOSE, _NEAR = 1e-3, 0.03, 0.3
+# As shares of the margin's size: a median error that shows a close guess, and the values that are
+# near enough to count in full.
+_CLOSE, _NEAR = 0.03, 0.3
 # A candidate that would need this many times the leader's calls waits until the calls have doubled.
 # Of the others, so many are refitted each round.
 _OUTCLASSED, _RIVALS = 4.0, 2
@@ -54,8 +54,7 @@ class Entrant:
         odds against a label has twice that mean if p is right, and more if not.
         """
         assert self.fit is not None
-        margin, score, std, _ = self.fit.guess(points.u)
-        errors = (points.g - margin) / (math.nan if std is None else std.clamp(min=_HARMLESS))
+        (margin, score), errors = self.fit.guess(points.u)[:2], self.fit.errors(points)
         self.trials.append(Trial(score, errors, points.failed, masses))
         chances, trials = Chances.after(self.trials[-8:]), self.trials[-len(_MEMORY) :]
         shown = min(
@@ -66,7 +65,7 @@ class Entrant:
         doubt = float(pool.masses @ (free * (1 - free)).sqrt())
         self.cost = (float(shown) + doubt + _UNSHOWN / sum(len(t.scores) for t in trials)) ** 2
         sizes = (points.g - margin).abs() / (1 + (points.g / _NEAR).abs())
-        return _HARMLESS + float(sizes.where(errors.isfinite(), math.nan).clamp(max=1).nanmean())
+        return HARMLESS + float(sizes.where(errors.isfinite(), math.nan).clamp(max=1).nanmean())
 
 
 def _loss(trial: Trial, of_scores: Chances) -> float:

@@ -117,7 +117,9 @@ class Search:
     def measure_noise(self) -> None:
         event = self._event
         if self._slopes.noise is None and not event.run.labelled:
-            points, seeds = event.known()[-5:], event.problem.inputs.seeds
+            known, seeds = event.known(), event.problem.inputs.seeds
+            # Far out, a model may be erratic for other reasons.
+            points = known[known.u.square().sum(1) < self.horizon**2 + 1.5 * event.dim][-5:]
             self.steppers.begin(self._slopes.measure_noise(points, seeds, event.run.generator))
 
     @property
