@@ -76,16 +76,21 @@ def test_a_gradient_along_known_axes_costs_a_few_calls(generator):
 
 def test_noise_is_not_taken_for_a_direction(generator):
     slopes = slopes_of(20)
-    for point in draws.normal(generator, 6, 1, 20):
-        noisy = lambda u: 4 - u[:, 0] + (1e6 * u.square().sum(1)).sin()  # noqa: E731
-        drive(slopes.gradient(Points.at(point, noisy), generator), noisy)
-    assert len(slopes.axes) <= 1
+
+    def noisy(u):
+        return 4 - u[:, 0] + (1e6 * u.square().sum(1)).sin()
+
+    points = Points.at(draws.normal(generator, 20, 20), noisy)
+    drive(slopes.measure_noise(points, [], generator), noisy)
+    drive(slopes.gradient(points[:1], generator), noisy)
+    assert slopes.noise > 0
+    assert not len(slopes.axes)
 
 
 @pytest.mark.parametrize(
     ("roughness", "noise"),
     [
-        (lambda u: 0.1 * (1e6 * u.square().sum(1)).sin(), 0.1 / 2**0.5),
+        (lambda u: 0.1 * torch.special.ndtri((1e6 * u.square().sum(1)).frac()), 0.1),
         (lambda u: u[:, 1].abs() + u.square().sum(1) / 10, 0),
         (lambda u: (4 * u[:, 1]).floor(), 0),
     ],
@@ -94,7 +99,7 @@ def test_noise_is_not_taken_for_a_direction(generator):
 def test_noise_is_told_from_other_roughness(generator, roughness, noise):
     slopes, points = slopes_of(5), Points.at(draws.normal(generator, 400, 5), roughness)
     drive(slopes.measure_noise(points, [], generator), roughness)
-    assert slopes.noise == pytest.approx(noise, rel=0.35)
+    assert slopes.noise == pytest.approx(noise, rel=0.25)
 
 
 def test_a_lead_measures_a_thin_band_under_a_jump(generator):

@@ -156,7 +156,7 @@ class Lead:
             if crawling and (self._normals[:-1] @ self._normals[-1] > 0.9).any():
                 break
             before = float(self.best.u.norm())
-            if min(self._heights.max(), before) > self.horizon + 1:  # too far out to matter
+            if min(float(self._heights.max()), before) > self.horizon + 1:  # too far to matter
                 return None
             tip = self._tip()
             tried = self.best if self._near(tip) else (yield self._ask(self._trials(tip)))
@@ -256,7 +256,6 @@ def _floor(t: Tensor, g: Tensor, steepness: float) -> Tensor:
     if not (0.02 * left < right < torch.inf and 0.3 * steepness < max(left, right) < torch.inf):
         return t[:0]
     # The steeper side has both its points on one arm.
-    floor = (
-        t[1:].mean() - rises[1] / left / 2 if left > right else t[:2].mean() + rises[0] / right / 2
-    )
+    ahead, behind = t[1:].mean() - rises[1] / left / 2, t[:2].mean() + rises[0] / right / 2
+    floor: Tensor = ahead if left > right else behind
     return floor + (floor - t[1]).abs().clamp(min=0.02) / 3 * t.new_tensor([-1, 0, 1])

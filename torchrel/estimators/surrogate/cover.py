@@ -21,7 +21,7 @@ _WALKERS, _STEPS, _STARTS = 128, 18, 800
 # A density is adapted until one sample's relative variance is about this, or for so many trials.
 _TRIAL_SIZE, _FAIR_VARIANCE, _MOST_TRIALS = 1200, 10.0, 6
 # A density's cost grows with its parts, and few regions have more.
-_MOST_GROUPS = 12
+_MOST_GROUPS, _APART = 12, 4.0
 # The most inputs that get full shapes, a product of marginals, and a ray each.
 _MOST_SHAPED, _MOST_MARGINALS, _MOST_RAYS = 30, 64, 250
 _MOST_DIFFERENCES = 12_000
@@ -177,10 +177,15 @@ class Cover:
         parts: list[Density] = [ShiftedNormals.at(normals.centres + moves, shares), *given]
         if count > 4 + self._subspace.rank:
             groups = min(max(int(count / (8 * self._subspace.rank + 10)), 1), _MOST_GROUPS)
-            drawn = self._subspace(self._some(u, 400, weights))
-            centres = group_means(drawn, k_means(drawn, groups, self._generator, 5))
-            labels = compact(nearest(self._subspace(u), centres))
-            parts.append(self._shaped(u, one_hot(labels) * weights[:, None]))
+            if len(centres := _apart(normals.centres + moves, totals)) < groups:
+                drawn = self._some(u, 400, weights)
+                centres = group_means(
+                    drawn, k_means(self._subspace(drawn), groups, self._generator, 5)
+                )
+            members = one_hot(compact(nearest(self._subspace(u), self._subspace(centres))))
+            # A shape needs more samples than a centre does, so its weights are more even still.
+            evened = members * weights[:, None].sqrt()
+            parts.append(self._shaped(u, evened * (weights @ members.to(u)) / evened.sum(0)))
         if count > 20 and 2 < u.shape[1] <= _MOST_MARGINALS:
             parts.append(Tabulated.around(u, weights))
         shares = weights @ Blend(parts, u.new_ones(len(parts))).responsibilities(u) + 0.05
@@ -206,13 +211,25 @@ class Cover:
 
     def _shaped(self, u: Tensor, masses: Tensor, worth: float = 1.0) -> SubspaceDensity:
         """A normal for each column of masses. A sample is ``worth`` so many independent ones."""
-        z, masses = self._subspace(u), masses[:, masses.sum(0) > 1e-100]
-        return SubspaceDensity(self._subspace, Ellipsoids.around(z, masses, worth))
+        masses, subspace = masses[:, masses.sum(0) > 1e-100], self._subspace
+        if subspace.left_out:  # a mode may lie off the known axes
+            shares = masses / masses.sum(0)
+            means = self._believed(shares.T @ u, worth / shares.square().sum(0))
+            rows = torch.cat([self._axes, means[subspace.across(means).norm(dim=1) > 1]])
+            subspace = Subspace(_orthonormal(rows).T, radial=len(rows) < u.shape[1])
+        return SubspaceDensity(subspace, Ellipsoids.around(subspace(u), masses, worth))
 
     def _some(self, u: Tensor, n: int, weights: Tensor | None = None) -> Tensor:
         if weights is None:
             return u[draws.permutation(self._generator, len(u))[:n]]
         return u[draws.resample(self._generator, weights, n)]
+
+
+def _apart(centres: Tensor, masses: Tensor) -> Tensor:
+    """The heaviest centre of each mode. One shape cannot serve two that lie far apart."""
+    masses, rows = masses.sort(descending=True)
+    centres = centres[rows[masses > 0.01 * masses[0]][: 4 * _MOST_GROUPS]]
+    return centres[~(torch.cdist(centres, centres) < _APART).tril(-1).any(1)][:_MOST_GROUPS]
 
 
 def _around(band: Band) -> Density:
@@ -227,5 +244,9 @@ def spanning(directions: Tensor, cheap: Tensor) -> Tensor:
     rows = directions if len(directions) <= 2 * _MOST_GROUPS else directions[:0]
     if 0 < cheap.sum() <= _MOST_GROUPS:
         rows = torch.cat([rows, one_hot(cheap.nonzero()[:, 0], len(cheap)).to(rows)])
+    return _orthonormal(rows)
+
+
+def _orthonormal(rows: Tensor) -> Tensor:
     _, sizes, axes = torch.linalg.svd(normalize(rows), full_matrices=False)
     return axes[sizes > 0.05]  # type: ignore[no-any-return]

@@ -55,9 +55,14 @@ class Fit:
         return replace(self, chances=replace(self.chances, restraint=restraint))
 
     def softened(self, u: Tensor, weights: Tensor, widest: float, seen: Tensor) -> "Fit":
-        """With soft labels, fitted to some samples of failure, if the margins ``seen`` allow them."""
+        """With soft labels for some samples of failure, if the margins ``seen`` allow them."""
         margins, _, stds, _ = self.guess(u)
-        if stds is None or not (margins + stds).isfinite().all() or not (margins < stds).any():
+        # A surrogate that is in doubt about hardly any has nothing to gain.
+        if (
+            stds is None
+            or not (margins + stds).isfinite().all()
+            or (margins.abs() < stds).sum() < 100
+        ):
             return self
         soft = SoftLabels.fitted(margins, self.chances.doubt * stds, weights, widest)
         # Margins that tie, as counts do, or that jump over 0, have no smooth distribution.

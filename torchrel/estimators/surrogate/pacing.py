@@ -36,7 +36,7 @@ class State:
         checked: The calls of checks that count.
         found: Whether checks have met enough true failures to give pf's size.
         informed: Whether true failures bear out the latest surrogate.
-        rough: Whether any true failure has been missed by a surrogate.
+        rough: Whether a sharp surrogate has missed a failure, or the search a mode.
         sloped: Whether the margin has a slope that chains could follow.
         directions: How many the gradients have shown, unless those have held a further one.
         blind: The rounds in a row with no failure in sight.
@@ -115,7 +115,8 @@ def next_round(state: State) -> Round:
     return Round(
         check=_check_size(state),
         probe=_least(state) * state.relapsed,
-        noise=(len(needs) > 1 or state.inputs > MANY) and min(needs[-2:]) > 4 * _CHEAP,
+        noise=(len(needs) > 1 or state.inputs > MANY)
+        and min(*needs[-2:], state.remaining) > 4 * _CHEAP,
         search=due and ready,
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
         follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,

@@ -63,7 +63,10 @@ class Planner:
             claim = min(max(latest.claim, scale), (0.5 + 10 * min(max(cov, 0.05), 0.4)) * scale)
             variance = tally.call_variance(latest) * (scale / claim) ** 2
             least = max(_RELAPSE * variance, variance - _HEAD_START * scale**2)
-        if scale and least > _RELAPSE * _FAIR * scale**2:
+        # A surrogate's first few plans are often wild, and a small budget allows nothing else.
+        tried = len(tips.u) or len(tally.witnesses) >= _PROOF / 2
+        free = latest is None or (tried and self._event.run.remaining > 3 * _PROOF)
+        if scale and free and least > _RELAPSE * _FAIR * scale**2:
             proven = self._kept if len(tally.witnesses) >= _PROOF else None
             kept = proven and self._mixed(proven, tips)
             # A blurred one would only go on missing what the later ones are learning.

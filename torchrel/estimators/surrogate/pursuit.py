@@ -83,6 +83,8 @@ class Pursuit:
             return known.margin(u).masked_fill(behind.any(1), 0.0)
 
         slopes, generator = self._event.calls.slopes, self._event.run.generator
+        if self._event.run.labelled:  # a label has no slope to pay for
+            start = Points(start.u, start.g.masked_fill(start.failed, -torch.inf))
         lead = Lead(
             start, margin, slopes, horizon, generator, explanation.rules_out(start), self._feet
         )
@@ -113,7 +115,7 @@ class Pursuit:
         return self._beyond(u, 1.0).any(1) | (normalize(u) @ normalize(self._starts).T > 0.9).any(1)
 
     def _beyond(self, u: Tensor, slack: float) -> Tensor:
-        return u @ normalize(self.tips).T > self.tips.norm(dim=1) - slack
+        return (u @ normalize(self.tips).T).gt(self.tips.norm(dim=1) - slack)
 
 
 def _split(points: Points, row: Tensor) -> tuple[Points, Points]:

@@ -160,7 +160,9 @@ class Search:
         self._informed |= not self.rough
         self.eager &= not (poor and said.informed)
         self.believe(said.fit, said.failures)
-        self.pursuit.queue(points[suspect | (poor & (points.g < _LOW))])
+        # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
+        thin = len(slopes.filled) > 0 or not said.informed
+        self.pursuit.queue(points[suspect | self._low(points, _LOW if poor else _LOW / 4 * thin)])
         if self.rough and not self._filled and stand_ins < 3 * size:
             yield from self._fill(points[errors.argmax(0, True)])
 
@@ -180,7 +182,10 @@ class Search:
         event.calls.mark_wide(points.u)
         self._filled, self.eager = True, self.eager and not self.explanation.informed
         near = u.norm(dim=1) < self.horizon + 2
-        self.pursuit.queue(points[points.failed | (near & (points.g < _LOW))])
+        self.pursuit.queue(points[points.failed | (near & self._low(points, _LOW))])
+
+    def _low(self, points: Points, level: float) -> Tensor:
+        return (points.failed if self._event.run.labelled else points.g < level) & (level > 0)
 
     def _affordable(self, size: int) -> int:
         return int(max(1, min(size, _BUDGET_SHARE * self._event.run.remaining)))

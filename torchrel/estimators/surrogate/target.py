@@ -165,7 +165,7 @@ class Target:
         self._note(
             needs=(*self._state.needs, needs),
             # However sure a plan is, its check allows for one miss.
-            lacking=max(lacking * variance, 1.2 * self._pf * max(lacking, 0) ** 0.5),
+            lacking=max(lacking * variance, self._pf * max(lacking, 0) ** 0.5),
             checked=tally.size * checked,
             found=found > 0,
             rough=plan.rough,
