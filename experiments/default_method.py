@@ -1,6 +1,6 @@
 """Measures the default method on black boxes. It resumes, and prints what it has so far.
 
-python experiments/default_method.py catalogue|rough|traps|budget|generated RUNS [CASE...]
+python experiments/default_method.py catalogue|rough|traps|budget|labels|rugged|generated RUNS [CASE...]
 """
 
 import json
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import torchrel as tr
-from torchrel.benchmarks import rough
+from torchrel.benchmarks import rough, structures
 
 # Neither took any part in development.
 FIRST_SEED, FIRST_GENERATED = 30_000, 12_000_000
@@ -24,6 +24,8 @@ ROUGH = "noisy_truss records field_mean collapse stack losses ageing chain"
 ROUGH += " ageing:any_of chain:any_of pushover pipe_network truss:batch"
 TRAPS = "hidden_corner switch tube generated:7000147 generated:7000180"
 KINDS = {"catalogue": CATALOGUE, "rough": ROUGH, "traps": TRAPS, "budget": SMOOTH}
+KINDS["labels"] = " ".join(f"{name}:labels" for name in THESIS.split())
+KINDS["rugged"] = "rugged:auto rugged:subset rugged:ice"
 MEMBERS = {
     "lifetime": lambda resistance, load: resistance[:, None] - load,
     "ageing": rough.yearly_margins,
@@ -38,21 +40,39 @@ class BlackBox(tr.Callback):
         run.gradient = lambda u, column=None: None
 
 
-def measure(case, seed, tight):
-    name, _, variant = case.partition(":")
+def rugged(dim=20, pf=1e-5):
+    """A sum whose every term has ripples that are as large as its slope. No surrogate follows."""
+    terms = np.tile(structures.GRID + np.sin(5 * structures.GRID), (dim, 1))
+    values, tail = structures.tail_of_sum(terms, pf)
+    limit = np.interp(-np.log(pf), -tail, values)
+    return tr.Problem(lambda u: limit - (u + (5 * u).sin()).sum(1), dim), pf
+
+
+def problem_of(name, variant, seed):
+    if name == "rugged":
+        return rugged()
     if name == "generated":
-        benchmark = tr.benchmarks.get(
-            name, seed=int(variant or FIRST_GENERATED + seed - FIRST_SEED)
-        )
+        settings = {"seed": int(variant or FIRST_GENERATED + seed - FIRST_SEED)}
     else:
-        benchmark = tr.benchmarks.get(name, int(variant) if variant.isdigit() else None)
-    problem, truth = benchmark.problem, benchmark.reference
+        settings = {"dim": int(variant)} if variant.isdigit() else {"labels": variant == "labels"}
+    problem = (benchmark := tr.benchmarks.get(name, **settings)).problem
     if variant == "any_of":
         problem = tr.Problem(tr.any_of(MEMBERS[name]), problem.inputs.given)
+    return problem, benchmark.reference
+
+
+def measure(case, seed, tight):
+    name, _, variant = case.partition(":")
+    (problem, truth), method = (
+        problem_of(name, variant, seed),
+        variant if name == "rugged" else "auto",
+    )
     callbacks, start = [] if variant == "traced" else [BlackBox()], time.process_time()
     budget = 40 + 3 * problem.dim if tight else None
     batch = 128 if variant == "batch" else None
-    result = tr.estimate(problem, seed=seed, max_calls=budget, callbacks=callbacks, batch=batch)
+    result = tr.estimate(
+        problem, method, seed=seed, max_calls=budget, callbacks=callbacks, batch=batch
+    )
     low, high = result.interval(0.99 if case in TRAPS.split() else 0.95)
     found = [result.pf / truth, low <= truth <= high, bool(result.warnings)]
     cost = [result.n_calls, result.n_rounds, time.process_time() - start]

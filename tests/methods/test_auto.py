@@ -13,6 +13,7 @@ from tests.support import assert_covers, assert_mean, assert_rate, half_space, m
 from torchrel.estimators.audit import audited
 from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.fit import Fit, Guess
+from torchrel.estimators.surrogate.noise import SoftLabels
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.sampling.points import Points
@@ -154,12 +155,13 @@ def test_a_mode_that_is_easily_lost_is_kept_or_warned_of(trap):
 @pytest.mark.parametrize(
     ("name", "most_calls"),
     [
-        ("noisy_truss", 2500),
+        ("noisy_truss", 1600),
         ("records", 1000),
         ("field_mean", 1000),
         ("collapse", 1500),
         ("losses", 2500),
         ("stack", 4000),
+        ("ageing", 4000),
     ],
 )
 def test_a_rough_model_stays_cheap(name, most_calls):
@@ -168,6 +170,32 @@ def test_a_rough_model_stays_cheap(name, most_calls):
     assert_covers(result, benchmark.reference)
     assert result.n_calls < most_calls
     assert result.n_rounds <= 45
+
+
+def test_soft_labels_keep_the_mean_and_vary_less(generator):
+    u = 3 + torch.randn(40_000, generator=generator, dtype=torch.float64)
+    weights, noise = (4.5 - 3 * u).exp() / len(u), 0.4 * torch.randn(len(u), generator=generator)
+    soft = SoftLabels.fitted(3.5 - u, torch.full_like(u, 0.4), weights, math.inf)
+    terms = len(u) * weights * soft(3.5 - u + noise)
+    assert_mean(terms, sf(3.5 / math.hypot(1, 0.4)))
+    assert terms.var() < 0.7 * (len(u) * weights * (3.5 - u + noise <= 0)).var()
+
+
+def test_a_noisy_count_keeps_its_sharp_labels():
+    def count(x, seed):
+        return 6 - math.floor(2 * x + np.random.default_rng(seed).normal())
+
+    problem = tr.Problem(count, {"x": tr.Normal(mean=0, std=1), "seed": tr.Seed()}, call="scalar")
+    assert_covers(tr.estimate(problem, seed=0), sf(6 / 5**0.5))
+
+
+def test_an_output_that_is_held_at_a_cap_stays_cheap():
+    def depth(u):
+        return (1.5 * mean(u)).exp().clamp(max=201)
+
+    result = tr.estimate(tr.Problem(depth, 4, threshold=200, failure="above"), seed=0)
+    assert_covers(result, sf(math.log(200) / 1.5))
+    assert result.n_calls < 600
 
 
 def test_a_batch_fills_each_round():

@@ -17,7 +17,13 @@ from torchrel.runtime.run import Run
 
 # Beyond this many inputs, a gradient's points alone would take gigabytes.
 _MOST_LEARNT = 5000
-_COV, _SEEDED_COV = 0.05, 0.1
+
+
+class _Default(float):
+    """A number that the user has not chosen."""
+
+
+_COV, _SEEDED_COV = _Default(0.05), 0.1
 
 
 class Auto(Estimator):
@@ -35,10 +41,10 @@ class Auto(Estimator):
     name = "auto"
     serves_evidence = True
 
-    def __init__(self, target_cov: float | None = None, surrogate: nn.Module | None = None) -> None:
+    def __init__(self, target_cov: float = _COV, surrogate: nn.Module | None = None) -> None:
         super().__init__()
-        self._chosen = target_cov is not None
-        self.target_cov = _COV if target_cov is None else options.positive("target_cov", target_cov)
+        self.target_cov = options.positive("target_cov", target_cov)
+        self._chosen = not isinstance(target_cov, _Default)
         self.surrogate = None if surrogate is None else as_surrogate(surrogate)
 
     def forward(self, run: Run) -> Iterator[Estimate]:

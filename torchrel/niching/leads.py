@@ -147,17 +147,14 @@ class Lead:
 
     def _close_in(self) -> Steps[bool | None]:
         """Whether tangent planes have led to the tip, or None if that is of no matter."""
-        point, before = self.best, 0.0
+        point, short = self.best, False
         for step in range(_DESCENT_STEPS + 1):
             if step and (yield from self._tangent(point)) is None:
                 break
             # A short step is worth taking only to meet another face.
-            crawling = step and point.failed and self.best.u.norm() > _SHORT * before
-            if crawling and (self._normals[:-1] @ self._normals[-1] > 0.9).any():
+            if short and point.failed and (self._normals[:-1] @ self._normals[-1] > 0.9).any():
                 break
             before = float(self.best.u.norm())
-            if min(float(self._heights.max()), before) > self.horizon + 1:  # too far to matter
-                return None
             tip = self._tip()
             tried = self.best if self._near(tip) else (yield self._ask(self._trials(tip)))
             if point is self.best and (inside := tried[:1]).failed and self.margin(inside.u) <= 0:
@@ -167,9 +164,12 @@ class Lead:
             self.sloped |= nearer or self._near(tip)
             if self._near(tip):
                 return True
+            short = bool((distance := self.best.u.norm()) > _SHORT * before)
+            if short and self._heights.max().minimum(distance) > self.horizon + 1:
+                return None
             # A face may bar the way. It shows at a safe point that is lower than the known modes'.
             barred = tried[~tried.failed & (tried.g < self.margin(tried.u) / 2)]
-            if len(barred) and point.failed and self.best.u.norm() > _SHORT * before:
+            if len(barred) and point.failed and short:
                 point = barred[barred.g.argmin(0, True)]
             elif nearer:
                 point = self.best

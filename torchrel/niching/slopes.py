@@ -94,8 +94,10 @@ class Slopes:
         witnesses = draws.directions(generator, 2, len(self.inputs)) * self.inputs
         axes = self.axes_of(self.inputs | self.free)
         self.busy = True
-        rises = yield from self._rises(point, torch.cat([axes, witnesses]))
-        self.busy = False
+        try:
+            rises = yield from self._rises(point, torch.cat([axes, witnesses]))
+        finally:
+            self.busy = False
         gradient = rises[:-2] @ axes
         errors = rises[-2:] - witnesses @ gradient
         # Across a kink or a step it may still lead downhill, but it is no direction to keep.

@@ -36,7 +36,8 @@ class Steppers:
             self._asks[steps] = next(steps)
 
     def clear(self) -> None:
-        self._asks.clear()
+        while self._asks:
+            self._asks.popitem()[0].close()
 
     def asks(self) -> list[Tensor]:
         return [ask.u for ask in self._asks.values()]

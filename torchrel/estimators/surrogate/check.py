@@ -59,7 +59,7 @@ class Check:
     def assess(
         self, witnesses: Points, masses: Tensor, supposed: Weighed, largest: float, excess: float
     ) -> None:
-        """By all the true calls, and by ``supposed`` failures. Its outcome does not set its weight.
+        """By all the true calls, and by ``supposed`` failures. Its sum does not set its weight.
 
         Where one of its calls would change it by more than ``largest``, it has in effect not
         looked, and borrows the correction of all.

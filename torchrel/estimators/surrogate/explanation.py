@@ -53,11 +53,11 @@ class Explanation:
         low |= (falls > size / 5) & (falls > 6 * std)
         # Far out a surrogate is wrong everywhere, and only what stands out from that is news.
         low &= falls > 5 * falls.abs().nanmedian() * (len(points) > 10)
-        return low & (guess.margin > -_SAFE)
+        return low & (guess.margin > -_SAFE) & (points.g < 1)
 
     def unforeseen(self, points: Points) -> Tensor:
         """Which are failures that it takes as clearly safe."""
-        if self.fit is None:
+        if self.fit is None or not len(points):
             return points.failed
         margin, score = self.fit.guess(points.u)[:2]
         sure = score > 3 * self.fit.chances.doubt

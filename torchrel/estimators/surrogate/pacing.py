@@ -16,8 +16,8 @@ _LEAST_CHECKED = 24
 _GROWTH = 0.35
 # Calls needed, for a CoV of 5%: so few that nothing could do better, and so many that chains would.
 _CHEAP, _HOPELESS = 60, 30_000
-# The round from which chains may take over, from which no search starts, and the last.
-_FAIR_TRIAL, _LAST_SEARCH, _LAST_ROUND = 18, 36, 57
+# The round from which chains may take over, by which it should be done, and the last.
+_FAIR_TRIAL, _LATE, _LAST_ROUND = 18, 36, 57
 _EARLY_TRIAL, _MOST_BLIND = 12, 6
 # The rounds that leads may have to themselves, and that they wait for a blurred surrogate.
 _LEADS_ALONE, _HEAD_START = 3, 3
@@ -96,7 +96,7 @@ class Round(NamedTuple):
 def next_round(state: State) -> Round:
     """An empty one, with no search open, is the end."""
     needs = state.needs
-    due = state.search_due and not state.searching and state.rounds < _LAST_SEARCH
+    due = state.search_due and not state.searching and state.rounds < _LAST_ROUND - 7
     if _adrift(state):
         return Round(chains=True)
     if state.blind:
@@ -119,13 +119,13 @@ def next_round(state: State) -> Round:
         and min(*needs[-2:], state.remaining) > 4 * _CHEAP,
         search=due and ready,
         # A blurred surrogate's misses are no news, and the next check draws around them anyway.
-        follow=needs[-1] < 8 * _CHEAP and state.rounds < _LAST_SEARCH,
+        follow=needs[-1] < 8 * _CHEAP and state.rounds < _LATE,
         challenge=expensive and len(needs) > 2 - (state.inputs > MANY),
         differentiate=(
             (state.inputs > MANY and needs[-1] > state.inputs + 100)
             or (stalled and min(needs[-2:]) > 2 * state.inputs + 200)
         )
-        and state.rounds < _LAST_SEARCH,
+        and state.rounds < _LATE,
     )
 
 
@@ -143,8 +143,9 @@ def waits(state: State) -> bool:
     """Whether the open leads should have the round alone, since they may outdate any check."""
     wanted = state.lacking > 0 or not state.checked
     steady = state.checked and state.needs[-1] > 4 * _CHEAP
+    last = state.remaining < 100  # the estimate must be up to date when the budget ends
     due = wanted and (steady or state.rounds - state.planned >= _LEADS_ALONE)
-    return state.searching and not due and state.batch == 1 and not _adrift(state)
+    return state.searching and not due and state.batch == 1 and not (last or _adrift(state))
 
 
 def _adrift(state: State) -> bool:
@@ -175,7 +176,7 @@ def _check_size(state: State) -> int:
     if state.needs[-1] > 20 * min(state.needs[-2:]) > _CHEAP:  # the next fit may well recover
         most = least
     elif state.rounds > _FAIR_TRIAL and state.lacking < _HOPELESS:
-        most = max(most, min(3 * state.lacking / max(_LAST_SEARCH - state.rounds, 3), state.paid))
+        most = max(most, min(3 * state.lacking / max(_LATE - state.rounds, 3), state.paid))
     size = max(1.1 * state.lacking, state.unchecked, 12, most / 10)
     size = size if size < 1.5 * most else most
     # A small budget is spread over several rounds, since each learns from the last.

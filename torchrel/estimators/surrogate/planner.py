@@ -43,11 +43,11 @@ class Planner:
         walkers: Where the last free chains on the surrogate ended, the lowest first.
     """
 
-    def __init__(self, event: Event, tally: Tally, bands: list[Band]) -> None:
+    def __init__(self, event: Event, tally: Tally, bands: list[Band], *, soft: bool) -> None:
         self._event, self._tally, self._generator = event, tally, event.run.generator
         self.walkers, self._restraint, self.rough = event.calls.u[:0], 2, False
         self._kept: Covered | None = None
-        self._bands = bands
+        self._bands, self._soft = bands, soft
 
     def plans(
         self, fit: Fit | None, tips: Weighed, cov: float, *, rough: bool
@@ -89,7 +89,7 @@ class Planner:
     ) -> tuple[Covered | None, Plan | None]:
         """A blurred surrogate is restrained, and one that has sharpened is let go again."""
         calls, generator = self._event.known(), self._generator
-        widest = self._event.calls.softest if len(known.u) else 0.0
+        widest = self._event.calls.softest if len(known.u) and self._soft else 0.0
         noisy = len(known.u) > 0 and (self._event.calls.noisy or widest > 0)
         starts = [calls.u[calls.failed], self.walkers]
         starts = [u[draws.permutation(generator, len(u))[: _STARTS // 2]] for u in starts]

@@ -32,8 +32,8 @@ class Pursuit:
 
     def __init__(self, event: Event, steppers: Steppers, decisions: list[str]) -> None:
         self._event, self._steppers, self._decisions = event, steppers, decisions
-        self.tips = self._starts = event.calls.u[:0]
-        self.strays = self._waiting = Points(self.tips, self.tips[:, 0])
+        self.tips = event.calls.u[:0]
+        self.strays = self._waiting = self._starts = Points(self.tips, self.tips[:, 0])
         self.masses, self.bands, self._feet = self.tips[:, 0], list[Band](), list[Tensor]()
         self.modes = self.running = self._spent = 0
         self.explanation = Explanation(None, self.tips)
@@ -51,20 +51,21 @@ class Pursuit:
             return
         waiting = waiting[explanation.unexplained(waiting)]
         # A tip stands for all that lies behind it or just in front, and a lead for its direction.
-        while len(waiting := waiting[~self._taken(waiting.u)]) and self.running < room:
+        while len(waiting := waiting[~self._taken(waiting)]) and self.running < room:
             spent = self._spent > (0 if late else _PATIENCE + calls.rank)
-            if poor := calls.run.remaining <= 4 * (calls.rank + 6):
-                self.cut_short |= bool(explanation.unforeseen(waiting).any())
+            if poor := self._poor:
+                self.cut_short |= bool(waiting.failed.any())
             if poor or spent or len(self._starts) >= _MOST_LEADS:
                 # Far failures are mostly poor extrapolation, unless some mode has been hidden.
-                self._stray(waiting[waiting.failed & (self.modes > 0)])
+                near = waiting.u.norm(dim=1) < horizon + 1
+                self._stray(waiting[waiting.failed & (near | (self.modes > 0))])
                 waiting = waiting[:0]
                 break
             # Failures and low values take turns, since either kind of mode may hide the other.
             order = waiting.u.norm(dim=1).where(waiting.failed, waiting.g)
             turn = waiting.failed == len(self._starts) % 2
             start, waiting = _split(waiting, (order + 1e9 * turn).argmin(0, True))
-            self._starts, self.running = torch.cat([self._starts, start.u]), self.running + 1
+            self._starts, self.running = Points.cat([self._starts, start]), self.running + 1
             self._steppers.begin(self._follow(start, explanation, horizon))
         self._waiting = waiting
 
@@ -102,6 +103,16 @@ class Pursuit:
                     self.masses[place] = ndtr(-band.heights.abs()).diff().abs()[0]
         self.running -= 1
 
+    @property
+    def unaffordable(self) -> bool:
+        """Whether the budget has left a failure unfollowed, or is about to."""
+        unmet = self.running > 0 or self.explanation.unforeseen(self._waiting).any()
+        return self.cut_short or bool(self._poor and unmet)
+
+    @property
+    def _poor(self) -> bool:
+        return self._event.run.remaining <= 4 * (self._event.calls.rank + 6)
+
     def _stray(self, points: Points) -> None:
         self.strays = Points.cat([self.strays, points])
 
@@ -111,8 +122,11 @@ class Pursuit:
         strays = self.strays[~self._beyond(self.strays.u, 1.0).any(1)]
         return bool(self.explanation.unexplained(strays).any())
 
-    def _taken(self, u: Tensor) -> Tensor:
-        return self._beyond(u, 1.0).any(1) | (normalize(u) @ normalize(self._starts).T > 0.9).any(1)
+    def _taken(self, points: Points) -> Tensor:
+        """A lead from a safe point may have come to nothing, so it stands for no failure."""
+        alike = normalize(points.u) @ normalize(self._starts.u).T > 0.9
+        alike &= self._starts.failed | ~points.failed[:, None]
+        return self._beyond(points.u, 1.0).any(1) | alike.any(1)
 
     def _beyond(self, u: Tensor, slack: float) -> Tensor:
         return (u @ normalize(self.tips).T).gt(self.tips.norm(dim=1) - slack)

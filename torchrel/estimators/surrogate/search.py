@@ -48,7 +48,7 @@ class Search:
         self._event, self._slopes, self.steppers = event, event.calls.slopes, Steppers()
         self.pursuit = Pursuit(event, self.steppers, decisions)
         self.horizon = FIRST_HORIZON
-        self._searches = self._began = self._modes = 0
+        self._searches, self._modes, self._began = 0, 0, event.run.n_rounds
         self._reached, self._needs_at_gradients = 0.0, list[float]()
         self.rough = self.eager = self._filled = self._informed = self._foretold = False
 
@@ -67,7 +67,7 @@ class Search:
     def warnings(self) -> tuple[str, ...]:
         pursuit = self.pursuit
         untraced = pursuit.modes > self._modes or pursuit.untraced
-        return (_NO_BUDGET,) * pursuit.cut_short + (_UNTRACED,) * untraced
+        return (_NO_BUDGET,) * pursuit.unaffordable + (_UNTRACED,) * untraced
 
     def believe(self, fit: Fit | None, failures: Tensor) -> None:
         """A surrogate that has foretold a search is borne out by every failure that it sees."""
@@ -94,7 +94,7 @@ class Search:
         if sum(map(len, self.steppers.asks())) > self._event.run.remaining > 0:
             self.pursuit.cut_short |= self.pursuit.running > 0
             self.steppers.clear()
-            self.pursuit.running, self._slopes.busy = 0, False
+            self.pursuit.running = 0
         return self.steppers.asks()
 
     def follow(self, points: Points) -> None:
@@ -156,12 +156,13 @@ class Search:
         points, poor = Points.cat([points, earlier]), bool(wrong.double().mean() > 0.1)
         suspect = said.too_low(points, 2.5) | said.unforeseen(points)
         self._foretold = not (poor or suspect.any())
-        self.rough |= not (self._foretold and known.failed.any())
+        sighted = event.known().failed.any()
+        self.rough |= not (self._foretold and sighted)
         self._informed |= not self.rough
         self.eager &= not (poor and said.informed)
         self.believe(said.fit, said.failures)
         # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
-        thin = len(slopes.filled) > 0 or not said.informed
+        thin = len(slopes.filled) > 0 or not sighted
         self.pursuit.queue(points[suspect | self._low(points, _LOW if poor else _LOW / 4 * thin)])
         if self.rough and not self._filled and stand_ins < 3 * size:
             yield from self._fill(points[errors.argmax(0, True)])

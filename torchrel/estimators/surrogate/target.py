@@ -21,6 +21,8 @@ from torchrel.runtime.estimate import Estimate
 
 # A pool grows beyond this only for a sharp surrogate, or a check that may be the last.
 _MODEST_POOL = 15_000
+# Beside a smaller CoV, the slight bias of soft labels would show.
+_SOFTEST_COV = 0.025
 
 
 class Target:
@@ -42,7 +44,9 @@ class Target:
         self.event, self.target_cov, self._run = event, target_cov, event.run
         self._race, self._search = Race(event, candidates, decisions), Search(event, decisions)
         self._tally = Tally(pacing.FLOOR * target_cov, event.calls.u[:0])
-        self._planner = Planner(event, self._tally, self._search.pursuit.bands)
+        self._planner = Planner(
+            event, self._tally, self._search.pursuit.bands, soft=target_cov >= _SOFTEST_COV
+        )
         self._state, self._asked = pacing.State(event.calls.rank, event.run.batch), pacing.Round()
         self._checks, self._pf, self._cov = list[tuple[Plan, int]](), 0.0, 1.0
         self.estimate = Estimate(0.0)
@@ -62,7 +66,8 @@ class Target:
         finished = not (parts or asked.check or asked.probe or asked.grope or asked.search)
         if finished or pacing.out_of_rounds(self._state) or asked.chains:
             self.done, self.hopeless = True, asked.chains
-            doubtful = asked.chains or self._state.blind or search.pursuit.cut_short
+            doubtful = asked.chains or self._state.blind or search.pursuit.cut_short or search.due
+            search.steppers.clear()
             self.estimate = replace(self._estimate(), converged=finished and not doubtful)
             return none
         if asked.challenge:
