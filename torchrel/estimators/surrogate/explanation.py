@@ -75,6 +75,8 @@ class Explanation:
             return torch.ones_like(points.failed)
         margin = self.guess(points.u)
         parted = self._hills(points.u) > 1.1 * margin.clamp(min=0) + _HILL + self.noise
+        # A safe point with failure straight behind it lies before a mode that the cover can find.
+        parted &= points.failed | (self.guess(1.3 * points.u) > 0)
         low = margin - points.g > margin.clamp(min=_LEAST_SIZE) / 3 + self.noise
         return parted | self.unforeseen(points) | (low & (margin > 0))
 

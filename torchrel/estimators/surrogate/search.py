@@ -76,7 +76,7 @@ class Search:
             failures = torch.cat([failures, known.u[known.failed & known.g.isfinite()][-1000:]])
         self.pursuit.explanation = Explanation(fit, failures, 3 * (self._slopes.noise or 0.0))
 
-    def start(self) -> None:
+    def start(self, *, informed: bool) -> None:
         """Unless another event's starts now, whose points may then stand in for its own."""
         calls = self._event.calls
         start = calls.run.n_rounds, len(calls), self._event.setting.tolist()
@@ -84,7 +84,7 @@ class Search:
             calls.searches.append(start)
             self._reached, self._modes = self.horizon, self.pursuit.modes
             self._searches, self._began = self._searches + 1, calls.run.n_rounds
-            self._informed = self.explanation.informed
+            self._informed = informed
             self.steppers.begin(self._search())
 
     def asks(self) -> list[Tensor]:

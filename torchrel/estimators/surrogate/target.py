@@ -61,7 +61,9 @@ class Target:
         if asked.noise:
             search.measure_noise()
         if asked.search:
-            search.start()
+            # With a batch, the first check goes beside the search and not before it.
+            beside = self._run.batch > 1 and self.plan and self.plan.doubt < self.plan.pf / 4
+            search.start(informed=search.explanation.informed or bool(beside))
         parts = search.asks()
         finished = not (parts or asked.check or asked.probe or asked.grope or asked.search)
         if finished or pacing.out_of_rounds(self._state) or asked.chains:
