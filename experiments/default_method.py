@@ -1,6 +1,8 @@
 """Measures the default method on black boxes. It resumes, and prints what it has so far.
 
-python experiments/default_method.py catalogue|rough|traps|budget|labels|rugged|generated RUNS [CASE...]
+python experiments/default_method.py KIND RUNS [CASE...]
+
+KIND is catalogue, rough, traps, budget, labels, rugged or generated.
 """
 
 import json

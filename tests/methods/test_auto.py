@@ -322,6 +322,14 @@ def test_a_modes_point_is_its_most_probable():
     assert list(point.values()) == pytest.approx([2] * 4, abs=0.1)
 
 
+def test_overlapping_modes_each_keep_their_own_point():
+    normals, betas = tensor([[0.8, 0, -0.6], [12 / 13, -5 / 13, 0]]), tensor([3.5, 3.72])
+    problem = tr.Problem(lambda u: (betas - u @ normals.T).amin(1), 3)
+    for seed in range(3):
+        points = tensor([[*mode.point.values()] for mode in tr.estimate(problem, seed=seed).modes])
+        assert torch.cdist(points, betas[:, None] * normals).diagonal().max() < 0.3
+
+
 @pytest.mark.parametrize(("dim", "budget"), [(2, 300), (8, 1200), (100, 1500), (100, 2500)])
 def test_a_small_budget_is_shared_out(dim, budget):
     result = tr.estimate(half_space(3, dim), seed=0, max_calls=budget)

@@ -117,12 +117,12 @@ class Quantile(Answer):
         return self.value + float(shifts.min()), self.value + float(shifts.max())
 
     def rows(self) -> list[tuple[str, str]]:
-        low, high = self.interval()
+        (low, high), of, target = self.interval(), self._found.get("of"), self._found["target"]
+        meaning = (
+            f"exceeded with a probability of {target:.2e}" if of else f"for {in_words(target)}"
+        )
         return [
-            (
-                self._found.get("of") or "threshold",
-                f"{_shown(self.value)}  for {in_words(self._found['target'])}",
-            ),
+            (of or "threshold", f"{_shown(self.value)}  {meaning}"),
             ("95% interval", f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "none"),
         ]
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.check import Tally
@@ -30,6 +31,8 @@ _NUMBERS_KEPT, _MOST_COMPONENTS = 1_000_000, 24
 _LEAST_UNCHECKED_COV = 0.04
 # A surrogate in doubt over more than this share of pf says less of the failures than true calls do.
 _BLURRED = 0.5
+# How much nearer than a mode's own tip a neighbour's failures may come, within its sector.
+_OVERLAP = 0.2
 
 
 def estimate(event: Event, fit: Fit | None, plan: Plan, tally: Tally, *, final: bool) -> Estimate:
@@ -75,8 +78,11 @@ def _failures(
     if final and fit is not None and not blurred:
         modes = group_modes(u, weights)
         means = group_means(u, modes, weights)
-        tips = [_likeliest(event, fit, mean, u[modes == i]) for i, mean in enumerate(means)]
-        labels = modes.unique().tolist()
+        tips = [_likeliest(event, fit, mean, u[modes == i], means) for i, mean in enumerate(means)]
+        labels, planes = modes.unique().tolist(), torch.stack(tips)
+        # Where modes overlap, a sample in front of one's tip is another's.
+        depths = u @ normalize(planes).T - planes.norm(dim=1)
+        modes = depths.argmax(1).where(u.norm(dim=1) < planes.norm(dim=1)[modes], modes)
         for tip, rows in _of_components(event, fit, u, weights):
             tips.append(tip)
             labels.append(int(modes[rows].bincount(weights[rows]).argmax()))
@@ -105,13 +111,16 @@ def _of_components(
 
         if (rows := part.combine(margins) <= 0).any():
             mean = weights[rows] @ u[rows] / weights[rows].sum()
-            tip = _likeliest(event, replace(fit, guess=guess), mean, u[rows])
+            tip = _likeliest(event, replace(fit, guess=guess), mean, u[rows], mean[None])
             if tip.norm() < u[rows].norm(dim=1).min() - 1e-9:
                 yield tip, rows
 
 
-def _likeliest(event: Event, fit: Fit, mean: Tensor, samples: Tensor) -> Tensor:
-    """The surrogate's most probable failure in a mode, or else the best of the mode's samples."""
+def _likeliest(event: Event, fit: Fit, mean: Tensor, samples: Tensor, means: Tensor) -> Tensor:
+    """The surrogate's most probable failure in a mode, or else the best of the mode's samples.
+
+    It stays on its own side of the other modes' ``means``, since one of them may lie nearer.
+    """
     from scipy import optimize
 
     best, axes = samples[samples.norm(dim=1).argmin()], torch.ones_like(mean).diag()
@@ -120,6 +129,9 @@ def _likeliest(event: Event, fit: Fit, mean: Tensor, samples: Tensor) -> Tensor:
         axes = spanning(torch.cat([few, mean[None]]), event.calls.slopes.free)
     steps = 1e-4 * torch.cat([axes, -axes])
 
+    sides = ((normalize(mean[None]) - normalize(means)) @ axes.T).numpy(force=True)
+    apart = {"type": "ineq", "fun": lambda z: sides @ z + 1e-9, "jac": lambda _: sides}
+
     def margin(z: Any) -> Any:
         return -fit.margin(mean.new_tensor(z)[None] @ axes).numpy(force=True)
 
@@ -127,15 +139,21 @@ def _likeliest(event: Event, fit: Fit, mean: Tensor, samples: Tensor) -> Tensor:
         ahead, behind = fit.margin(mean.new_tensor(z) @ axes + steps).chunk(2)
         return ((behind - ahead) / 2e-4).numpy(force=True)
 
-    with np.errstate(all="ignore"):
-        found = optimize.minimize(
-            lambda z: (z @ z / 2, z),
-            (axes @ (best if event.dim <= 4 else mean)).numpy(force=True),
-            jac=True,
-            method="SLSQP",
-            constraints={"type": "ineq", "fun": margin, "jac": slope},
-            options={"maxiter": 20, "ftol": 1e-4},
+    # The best sample may be on another mode's flank, and the mean of a ring is no failure.
+    for start, slack in ((mean, _OVERLAP * (len(means) > 1)), (best, 0.0))[: 1 + (event.dim <= 4)]:
+        with np.errstate(all="ignore"):
+            found = optimize.minimize(
+                lambda z: (z @ z / 2, z),
+                (axes @ start).numpy(force=True),
+                jac=True,
+                method="SLSQP",
+                constraints=[{"type": "ineq", "fun": margin, "jac": slope}, apart],
+                options={"maxiter": 20, "ftol": 1e-4},
+            )
+        point = 1.0005 * mean.new_tensor(found.x).nan_to_num() @ axes
+        near = (
+            point.norm() < best.norm() + slack and torch.cosine_similarity(point, mean, dim=0) > 0.7
         )
-    point = 1.0005 * mean.new_tensor(found.x).nan_to_num() @ axes
-    nearer = point.norm() < best.norm() and torch.cosine_similarity(point, mean, dim=0) > 0.7
-    return point if nearer and fit.margin(point[None]) < 1e-3 else best
+        if near and fit.margin(point[None]) < 1e-3:
+            return point
+    return best

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.chances import RESTRAINTS
@@ -88,27 +89,19 @@ class Planner:
         self, fit: Fit, known: Weighed, tips: Weighed
     ) -> tuple[Covered | None, Plan | None]:
         """A blurred surrogate is restrained, and one that has sharpened is let go again."""
-        calls, generator = self._event.known(), self._generator
-        widest = self._event.calls.softest if len(known.u) and self._soft else 0.0
-        noisy = len(known.u) > 0 and (self._event.calls.noisy or widest > 0)
-        starts = [calls.u[calls.failed], self.walkers]
-        starts = [u[draws.permutation(generator, len(u))[: _STARTS // 2]] for u in starts]
-        if len(known.u):
-            starts += [tips.u, known.u[draws.resample(generator, known.masses.sqrt(), _STARTS)]]
-        # A mode's mirror image is often one too.
-        starts, covered, plan = [*starts, -self.walkers[: _STARTS // 4]], None, None
-        for restraint in range(self._restraint * (not noisy), len(RESTRAINTS))[
-            : 4 - 2 * bool(len(known.u))
-        ]:
+        calls, anchored = self._event.calls, len(known.u) > 0
+        widest = calls.softest if anchored and self._soft else 0.0
+        noisy, starts = anchored and (calls.noisy or widest > 0), self._starts(known, tips)
+        covered, plan, first = None, None, 0 if noisy else self._restraint
+        # With true failures to fall back on, it gets fewer tries.
+        for restraint in range(first, len(RESTRAINTS))[: 2 if anchored else None]:
             own, cover = fit.restrained(restraint), self._cover(fit)
-            density, self.walkers = cover.of_surrogate(
-                own.outlook, torch.cat(starts), fit.directions
-            )
+            density, self.walkers = cover.of_surrogate(own.outlook, starts, fit.directions)
             if density is None:
                 break
             if widest and restraint == 0:
-                u = density.sample(_SOFTENING, generator)
-                own = own.softened(u, Cover.weights(density, u), widest, calls.g[-100:])
+                u, seen = density.sample(_SOFTENING, self._generator), self._event.known().g[-100:]
+                own = own.softened(u, Cover.weights(density, u), widest, seen)
             if (plan := self._mixed(covered := Covered(own, density), tips)) is None:
                 break
             scale = max(self._tally.found, 2 * plan.above(0.5), plan.missed, 1e-300)
@@ -118,6 +111,15 @@ class Planner:
             if calm:
                 break
         return covered, plan
+
+    def _starts(self, known: Weighed, tips: Weighed) -> Tensor:
+        """For the walkers: true failures, their own last points, and mirror images of those."""
+        calls, generator = self._event.known(), self._generator
+        starts = [calls.u[calls.failed], self.walkers]
+        starts = [u[draws.permutation(generator, len(u))[: _STARTS // 2]] for u in starts]
+        if len(known.u):
+            starts += [tips.u, known.u[draws.resample(generator, known.masses.sqrt(), _STARTS)]]
+        return torch.cat([*starts, -self.walkers[: _STARTS // 4]])
 
     def _mixed(self, covered: Covered | None, tips: Weighed) -> Plan | None:
         misses, parts, fit = self._tally.failures + tips, [], None

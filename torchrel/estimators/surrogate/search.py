@@ -159,7 +159,8 @@ class Search:
         sighted = event.known().failed.any()
         self.rough |= not (self._foretold and sighted)
         self._informed |= not self.rough
-        self.eager &= not (poor and said.informed)
+        # A lead takes several rounds, and with a batch each costs as much as a whole search.
+        self.eager &= not (poor and said.informed) and event.run.batch == 1
         self.believe(said.fit, said.failures)
         # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
         thin = len(slopes.filled) > 0 or not sighted
