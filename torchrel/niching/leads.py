@@ -39,6 +39,7 @@ class Lead:
         sure: Whether the call is so unlike the surrogate's guess that it is worth clouds.
         feet: The nearest point of each lead's first tangent plane. One lead a plane is enough.
         sloped: Whether a slope has led anywhere.
+        remote: Whether its mode has proved too far out to matter.
         calls: About how many it has made.
     """
 
@@ -50,6 +51,7 @@ class Lead:
     sure: bool = True
     feet: list[Tensor] = field(default_factory=list)
     sloped: bool = False
+    remote: bool = False
     calls: int = 0
 
     def follow(self) -> Steps[Tensor | None]:
@@ -57,7 +59,8 @@ class Lead:
         self._normals, self._heights = self.best.u[:0], self.best.g[:0]
         if (slope := (yield from self._tangent(self.best))) is not None:
             foot = self._tip()
-            if any((foot - other).norm() < 0.5 for other in self.feet):
+            known = not self.best.failed and foot.norm() > 1 and self.margin(PAST * foot) <= 0
+            if known or any((foot - other).norm() < 0.5 for other in self.feet):
                 return None
             self.feet.append(foot)
             if not (yield from self._descend(slope)):
@@ -166,6 +169,7 @@ class Lead:
                 return True
             short = bool((distance := self.best.u.norm()) > _SHORT * before)
             if short and self._heights.max().minimum(distance) > self.horizon + 1:
+                self.remote = True
                 return None
             # A face may bar the way. It shows at a safe point that is lower than the known modes'.
             barred = tried[~tried.failed & (tried.g < self.margin(tried.u) / 2)]

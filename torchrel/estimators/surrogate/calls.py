@@ -27,7 +27,7 @@ class Calls:
         expensive: The coordinates that the solver depends on. A move in the others costs no call.
         settings: For each point, the parameters of a question that reach the solver.
         wide: Which were spread to search for modes, or come from earlier runs.
-        looked: The parts of the system that have been searched for a pole.
+        looks: For each part that has been searched for a pole, whether the surrogate was poor then.
         searches: When, and at which setting, each search started.
         collapsed: Which have no result and have failed, whatever ``on_error`` says.
         pole: If the output has one, some points beside it and about their signed distances.
@@ -42,7 +42,7 @@ class Calls:
         self.u = torch.empty(0, len(self.expensive), dtype=torch.float64, device=run.device)
         self.x, self.outputs, self.settings = self.u, self.u[:, :0], self.u.new_empty(0, settings)
         self.collapsed = self.wide = self.expensive[:0]
-        self.pole, self.searches, self.looked = None, list[object](), set[str | None]()
+        self.pole, self.searches, self.looks = None, list[object](), dict[str | None, bool]()
         ordered = torch.cat([run.problem.inputs.ordered.to(run.device), ~self.expensive[run.dim :]])
         self.slopes = Slopes(self.expensive & ordered, ~self.expensive & ordered, self.u)
 

@@ -20,11 +20,13 @@ class Explanation:
 
     Attributes:
         failures: True ones that bear it out. Without any, it knows of no mode.
+        others: All the true failures that have a value.
         noise: The most that the solver's noise can explain.
     """
 
     fit: Fit | None
     failures: Tensor
+    others: Tensor
     noise: float = 0.0
 
     @property
@@ -36,12 +38,10 @@ class Explanation:
 
     def margin(self, u: Tensor) -> Tensor:
         """It is 0 or less where failure would be no surprise, and would be of a known mode."""
-        if self.fit is None or not self.informed:
+        if not self.informed:
             return u.new_ones(len(u))
-        margin, score = self.fit.guess(u)[:2]
-        errors = (2 * self.fit.chances.doubt * margin / score).nan_to_num()
-        own = margin - errors.clamp(0, _SAFE + self.noise)
-        return own.maximum(self._hills(u) - 2 * _HILL - self.noise)
+        own = self.guess(u) - self._errors(u).clamp(0, _SAFE + self.noise)
+        return own.maximum(self._hills(u, self.failures) - 2 * _HILL - self.noise)
 
     def too_low(self, points: Points, deviations: float) -> Tensor:
         """Which values cannot be put down to its error."""
@@ -74,14 +74,23 @@ class Explanation:
         if not (self.informed and len(points)):
             return torch.ones_like(points.failed)
         margin = self.guess(points.u)
-        parted = self._hills(points.u) > 1.1 * margin.clamp(min=0) + _HILL + self.noise
-        # A safe point with failure straight behind it lies before a mode that the cover can find.
-        parted &= points.failed | (self.guess(1.3 * points.u) > 0)
+        level = 1.1 * margin.clamp(min=0) + _HILL + self.noise
+        # A safe point says no more than a failure beside it does, or one straight behind it.
+        alone = self._hills(points.u, torch.cat([self.failures, self.others])) > level
+        alone &= self.guess(1.3 * points.u) > 0
+        parted = (self._hills(points.u, self.failures) > level) & (points.failed | alone)
         low = margin - points.g > margin.clamp(min=_LEAST_SIZE) / 3 + self.noise
+        low &= (points.g < _SAFE) | (margin - points.g > self._errors(points.u))
         return parted | self.unforeseen(points) | (low & (margin > 0))
 
-    def _hills(self, u: Tensor) -> Tensor:
-        """The margin that each point must rise to, on a straight way to one of the failures."""
-        ends = self.failures[torch.cdist(u, self.failures).argsort(1)[:, :_NEIGHBOURS]]
+    def _errors(self, u: Tensor) -> Tensor:
+        """Two of its standard deviations."""
+        assert self.fit is not None
+        margin, score = self.fit.guess(u)[:2]
+        return (2 * self.fit.chances.doubt * margin / score).nan_to_num()
+
+    def _hills(self, u: Tensor, failures: Tensor) -> Tensor:
+        """The margin that each point must rise to, on a straight way to one of some failures."""
+        ends = failures[torch.cdist(u, failures).argsort(1)[:, :_NEIGHBOURS]]
         ways = torch.stack([u[:, None].lerp(ends, share) for share in (0.15, 0.35, 0.6)], 2)
         return self.guess(ways.flatten(0, 2)).view(ways.shape[:3]).amax(2).amin(1)

@@ -16,6 +16,11 @@ from torchrel.estimators.surrogate.search import FIRST_HORIZON
 from torchrel.estimators.surrogate.target import Target
 from torchrel.runtime.estimate import Estimate
 
+_ONE_SLOPE = (
+    "No surrogate would serve, and subset simulation follows only the margin's slope. If there are "
+    "several failure modes, pf may be too low: give them as a system, or give a guide."
+)
+
 
 class Loop:
     """One set of calls and surrogates, for any number of events. It makes its first calls at once.
@@ -84,9 +89,11 @@ class Loop:
         def margin(u: Tensor) -> Tensor:
             return event.margin_of(u, *self.calls.solve([(event, u)]))
 
+        strays = bool(event.every_call().failed[self.calls.wide].any())
         pf = min(max(before.pf, 1e-9), 1e-3) if before.pf else 1e-6
         for estimate in chains(run, margin, event.dim, pf, target.target_cov):
             if (failures := estimate.failures) is not None:
                 estimate = replace(estimate, failures=failures._replace(u=failures.u[:, : run.dim]))
             if estimate.pf or not before.pf:
-                yield replace(estimate, warnings=(LOST_REGION,) * exceeds(before, estimate))
+                lost = (LOST_REGION,) * exceeds(before, estimate)
+                yield replace(estimate, warnings=lost or (_ONE_SLOPE,) * strays)

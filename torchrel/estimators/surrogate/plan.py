@@ -15,6 +15,8 @@ from torchrel.numerics.clusters import nearest
 from torchrel.numerics.special import normal_log_prob
 
 _FIRST_POOL, _LARGEST_POOL, _POOL_NUMBERS = 2500, 150_000, 20_000_000
+#: Its square is still a number.
+LEAST_PF = 1e-100
 _NUMBERS_AT_ONCE = 300_000
 # Calls go anywhere in the pool for this share of the doubt, and this share of pf however sure.
 # Where surrogates have missed failures before, one that is sure is the more suspect.
@@ -85,7 +87,8 @@ class Plan:
     def claim(self) -> float:
         """What it takes pf to be. Slight chances add up to much, which only noise makes real."""
         soft = self.fit and self.fit.soft
-        return (self.pf if soft else min(self.pf, 3 * self.above(0.5) or self.pf)) + self.missed
+        own = self.pf if soft else min(self.pf, 3 * self.above(0.5) or self.pf)
+        return max(own + self.missed, LEAST_PF)
 
     def above(self, chance: float) -> float:
         """The probability of the points whose chance of failure is over this."""

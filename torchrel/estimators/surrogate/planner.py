@@ -11,7 +11,7 @@ from torchrel.estimators.surrogate.chances import RESTRAINTS
 from torchrel.estimators.surrogate.check import SURE, Tally
 from torchrel.estimators.surrogate.cover import Cover, spanning
 from torchrel.estimators.surrogate.fit import Fit
-from torchrel.estimators.surrogate.plan import UNAIDED, Plan, Weighed
+from torchrel.estimators.surrogate.plan import LEAST_PF, UNAIDED, Plan, Weighed
 from torchrel.models.densities.mixture import Blend
 from torchrel.niching.leads import Band
 from torchrel.numerics import draws
@@ -136,7 +136,7 @@ class Planner:
             return None
         density = Blend(parts, misses.u.new_tensor([3.0, 1.0][: len(parts)]))
         plan = Plan(density, fit, missed, self._generator, self.rough)
-        return plan if plan.pf + missed > 1e-100 else None
+        return plan if plan.pf + missed > LEAST_PF else None
 
     def _cover(self, fit: Fit | None) -> Cover:
         slopes = self._event.calls.slopes

@@ -36,7 +36,7 @@ class Pursuit:
         self.strays = self._waiting = self._starts = Points(self.tips, self.tips[:, 0])
         self.masses, self.bands, self._feet = self.tips[:, 0], list[Band](), list[Tensor]()
         self.modes = self.running = self._spent = 0
-        self.explanation = Explanation(None, self.tips)
+        self.explanation = Explanation(None, self.tips, self.tips)
         self.cut_short, self.sloped = False, not event.run.labelled
 
     def queue(self, suspects: Points) -> None:
@@ -86,18 +86,20 @@ class Pursuit:
         slopes, generator = self._event.calls.slopes, self._event.run.generator
         if self._event.run.labelled:  # a label has no slope to pay for
             start = Points(start.u, start.g.masked_fill(start.failed, -torch.inf))
-        lead = Lead(
-            start, margin, slopes, horizon, generator, explanation.rules_out(start), self._feet
-        )
+        feet = self._feet if self.sloped else []  # slopes that mislead are alike for any mode
+        lead = Lead(start, margin, slopes, horizon, generator, explanation.rules_out(start), feet)
         tip = yield from lead.follow()
         self._spent += lead.calls
-        if tip is not None and not (explanation.noise and margin(tip) <= 0):
+        if tip is None:
+            if lead.best.failed and not lead.remote and (self.modes or lead.sure):
+                self._stray(lead.best)
+        elif not (explanation.noise and margin(tip) <= 0):
             self.sloped &= lead.sloped or bool(explanation.noise)
             apart, place = margin(torch.cat([tip, 1.15 * tip])).min() > 0, len(self.tips)
             if tip.norm() >= horizon + 2:
                 self._stray(lead.best)
             else:
-                self.found(tip, new=bool(apart and tip.norm() < 1.15 * horizon))
+                self.found(tip, new=bool(apart and tip.norm() < 1.1 * horizon))
                 if apart and (band := (yield from lead.band())):
                     self.bands.append(band)
                     self.masses[place] = ndtr(-band.heights.abs()).diff().abs()[0]

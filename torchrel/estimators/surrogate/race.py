@@ -86,11 +86,14 @@ class Race:
         self._event, self._entrants = event, [Entrant(candidate) for candidate in candidates]
         self._decisions, self._running, self.close = decisions, list[Entrant](), False
 
-        self._error = math.inf
+        self._error, self._noisy, self._first = math.inf, event.calls.noisy, self._entrants[:1]
 
     def leader(self, horizon: float) -> Fit | None:
         """Refitted to all the calls."""
         last, event = self._running[:1], self._event
+        if event.calls.noisy > self._noisy:  # the first had taken noise for signal
+            self._entrants.sort(key=lambda entrant: entrant not in self._first)
+            self._noisy = True
         leader = next((one for one in self._entrants if one.refit(event, horizon)), None)
         self._running = [] if leader is None else [leader]
         if leader is None:

@@ -71,10 +71,10 @@ class Search:
 
     def believe(self, fit: Fit | None, failures: Tensor) -> None:
         """A surrogate that has foretold a search is borne out by every failure that it sees."""
-        if self._foretold and len(failures):
-            known = self._event.known()
-            failures = torch.cat([failures, known.u[known.failed & known.g.isfinite()][-1000:]])
-        self.pursuit.explanation = Explanation(fit, failures, 3 * (self._slopes.noise or 0.0))
+        known = self._event.known()
+        others = known.u[known.failed & known.g.isfinite()][-1000:]
+        failures = torch.cat([failures, others]) if self._foretold and len(failures) else failures
+        self.pursuit.explanation = Explanation(fit, failures, others, 3 * (self._slopes.noise or 0))
 
     def start(self, *, informed: bool) -> None:
         """Unless another event's starts now, whose points may then stand in for its own."""
@@ -149,18 +149,20 @@ class Search:
         guessed = said.guess(points.u)
         errors = ((points.g - guessed) / guessed.clamp(min=1)).abs().nan_to_num(0.0, 0.0)
         wrong = (errors > _POOR + said.noise) & (points.g.minimum(guessed) < 1)
-        first = event.part not in event.calls.looked and stand_ins < size
+        poor, looks = bool(wrong.double().mean() > 0.1), event.calls.looks
+        # A poor surrogate's errors may hide a pole's, so a good one's get a look as well.
+        blurred = poor or not self._informed
+        first = (event.part not in looks or looks[event.part] > blurred) and stand_ins < size
         if said.fit and first and event.run.remaining > 100:
-            event.calls.looked.add(event.part)
+            looks[event.part] = blurred
             self.steppers.begin(poles.look(event, points, errors, self.pursuit.found))
-        points, poor = Points.cat([points, earlier]), bool(wrong.double().mean() > 0.1)
+        points = Points.cat([points, earlier])
         suspect = said.too_low(points, 2.5) | said.unforeseen(points)
         self._foretold = not (poor or suspect.any())
         sighted = event.known().failed.any()
         self.rough |= not (self._foretold and sighted)
         self._informed |= not self.rough
-        # A lead takes several rounds, and with a batch each costs as much as a whole search.
-        self.eager &= not (poor and said.informed) and event.run.batch == 1
+        self.eager &= not (poor and said.informed)
         self.believe(said.fit, said.failures)
         # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
         thin = len(slopes.filled) > 0 or not sighted

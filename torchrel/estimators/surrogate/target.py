@@ -9,7 +9,7 @@ from torchrel.estimators.surrogate import findings, pacing
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.fit import Candidate, Fit
-from torchrel.estimators.surrogate.plan import Plan, Weighed
+from torchrel.estimators.surrogate.plan import LEAST_PF, Plan, Weighed
 from torchrel.estimators.surrogate.planner import Planner
 from torchrel.estimators.surrogate.race import Race
 from torchrel.estimators.surrogate.search import FIRST_HORIZON, Search
@@ -164,7 +164,7 @@ class Target:
         tally, found, latest = self._tally, self._tally.found, self._latest
         tally.assess(found or plan.claim, tips, plan)
         self._cov, checked = tally.cov, tally.cov < 0.3 and found > 0
-        self._pf = tally.pf if checked else plan.claim
+        self._pf = max(tally.pf, LEAST_PF) if checked else plan.claim
         variance = plan.call_variance if plan.fit else self._planner.unaided_variance(plan.missed)
         lacking = 1 / self._wanted - 1 / tally.variance
         self._run.log(calls_needed=(needs := variance / (0.05 * self._pf) ** 2))
