@@ -186,6 +186,8 @@ class Cover:
             # A shape needs more samples than a centre does, so its weights are more even still.
             evened = members * weights[:, None].sqrt()
             parts.append(self._shaped(u, evened * (weights @ members.to(u)) / evened.sum(0)))
+            if members.shape[1] > 2:  # they may be patches of one region that lies all around
+                parts.append(self._shaped(u, weights[:, None].sqrt()))
         if count > 20 and 2 < u.shape[1] <= _MOST_MARGINALS:
             parts.append(Tabulated.around(u, weights))
         shares = weights @ Blend(parts, u.new_ones(len(parts))).responsibilities(u) + 0.05

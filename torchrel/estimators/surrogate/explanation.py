@@ -63,6 +63,10 @@ class Explanation:
         sure = score > 3 * self.fit.chances.doubt
         return points.failed & (sure | (margin > _SAFE + self.noise))
 
+    def lucky(self, u: Tensor) -> bool:
+        """Whether noise could have failed there. A lead is chosen for its luck, and keeps it."""
+        return bool(self.noise and self.informed and self.guess(u) < 2 * self._errors(u))
+
     def rules_out(self, point: Points) -> bool:
         """Whether no blur of its own could have a failure there."""
         if self.fit is None or not self.informed or (guess := self.fit.guess(point.u)).std is None:

@@ -70,10 +70,13 @@ class Planner:
         if scale and free and least > _RELAPSE * _FAIR * scale**2:
             proven = self._kept if len(tally.witnesses) >= _PROOF else None
             kept = proven and self._mixed(proven, tips)
-            # A blurred one would only go on missing what the later ones are learning.
-            if kept and (variance := tally.call_variance(kept)) < min(least, _FAIR * kept.pf**2):
+            # A blurred one would only go on missing what the later ones are learning. Noise
+            # is no such blur, and costs a plan with no surrogate even more.
+            noisy = bool(self._kept and self._kept.fit.soft)
+            most = least if noisy or not kept else min(least, _FAIR * kept.pf**2)
+            if kept and (variance := tally.call_variance(kept)) < most:
                 covered, best, least = self._kept, kept, variance
-            if self.unaided_variance(scale) < least:
+            if self.unaided_variance(scale) < least and not (noisy and best):
                 covered, best = self._kept, self._mixed(None, tips)
         self._kept = covered
         return latest, best

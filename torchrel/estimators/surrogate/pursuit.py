@@ -43,6 +43,12 @@ class Pursuit:
         if len(suspects):
             self._waiting, self._spent = Points.cat([self._waiting, suspects]), 0
 
+    def descend(self, starts: Points, horizon: float) -> None:
+        """From these points, whatever the surrogate says of them."""
+        for row in range(len(starts) * (not self._poor)):
+            self.running += 1
+            self._steppers.begin(self._follow(starts[row : row + 1], self.explanation, horizon))
+
     def take_up(self, horizon: float, *, late: bool) -> None:
         """A gradient costs a call an input, so with many inputs few are followed at once."""
         calls, waiting, explanation = self._event.calls, self._waiting, self.explanation
@@ -93,7 +99,7 @@ class Pursuit:
         if tip is None:
             if lead.best.failed and not lead.remote and (self.modes or lead.sure):
                 self._stray(lead.best)
-        elif not (explanation.noise and margin(tip) <= 0):
+        elif not self.explanation.lucky(tip):
             self.sloped &= lead.sloped or bool(explanation.noise)
             apart, place = margin(torch.cat([tip, 1.15 * tip])).min() > 0, len(self.tips)
             if tip.norm() >= horizon + 2:

@@ -25,6 +25,8 @@ _LAST_LEAD = 16
 _POOR, _LOW = 0.25, 0.6
 # The most of what is left of a budget that one round of the search may take.
 _BUDGET_SHARE = 0.25
+# Twice this is the least share of pf that a search looks for.
+_UNSEEN = 0.05
 _UNTRACED = (
     "The search met a failure that it could not trace to any failure mode, so pf may be too low. "
     "Give the modes as a system, or compare nis."
@@ -50,7 +52,9 @@ class Search:
         self.horizon = FIRST_HORIZON
         self._searches, self._modes, self._began = 0, 0, event.run.n_rounds
         self._reached, self._needs_at_gradients = 0.0, list[float]()
-        self.rough = self.eager = self._filled = self._informed = self._foretold = False
+        self.rough = self.eager = self._filled = self._informed = self._foretold = (
+            self._descended
+        ) = False
 
     @property
     def explanation(self) -> Explanation:
@@ -68,6 +72,11 @@ class Search:
         pursuit = self.pursuit
         untraced = pursuit.modes > self._modes or pursuit.untraced
         return (_NO_BUDGET,) * pursuit.unaffordable + (_UNTRACED,) * untraced
+
+    @property
+    def unseen(self) -> float:
+        """A CoV for what it may have missed. Where modes have been hidden, smaller ones may be."""
+        return _UNSEEN * (self.pursuit.modes > 0 and not self._foretold)
 
     def believe(self, fit: Fit | None, failures: Tensor) -> None:
         """A surrogate that has foretold a search is borne out by every failure that it sees."""
@@ -167,6 +176,11 @@ class Search:
         # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
         thin = len(slopes.filled) > 0 or not sighted
         self.pursuit.queue(points[suspect | self._low(points, _LOW if poor else _LOW / 4 * thin)])
+        if self._modes and not (few or self._descended or event.run.labelled):
+            # Spread hides an island. The margin is most its own at the medians, or opposite a mode.
+            self._descended, nearest = True, known[known.u.norm(dim=1).argmin(0, True)]
+            opposite = points[(points.u @ self.pursuit.tips.T).amax(1).argmin(0, True)]
+            self.pursuit.descend(Points.cat([nearest, opposite]), self.horizon)
         if self.rough and not self._filled and stand_ins < 3 * size:
             yield from self._fill(points[errors.argmax(0, True)])
 

@@ -1,5 +1,6 @@
 """The estimation of one event's probability, a round at a time: fit, cover, spend, correct."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -18,6 +19,7 @@ from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr
 from torchrel.problem.response import Response
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.error_bars import Spread
 
 # A pool grows beyond this only for a sharp surrogate, or a check that may be the last.
 _MODEST_POOL = 15_000
@@ -209,4 +211,8 @@ class Target:
             return Estimate(0.0)
         final = self.done or self._run.remaining < 10
         estimate = findings.estimate(self.event, self.fit, self.plan, self._tally, final=final)
-        return replace(estimate, warnings=estimate.warnings + self._search.warnings)
+        if isinstance(spread := estimate.error_bar, Spread):
+            spread = replace(spread, above=math.hypot(spread.above, self._search.unseen))
+        return replace(
+            estimate, error_bar=spread, warnings=estimate.warnings + self._search.warnings
+        )
