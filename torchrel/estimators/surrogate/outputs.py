@@ -94,8 +94,12 @@ class Process(OfOutputs):
         return model
 
     def _telling(self, calls: Calls, rows: Tensor) -> Tensor:
-        """The rows that the last fits have guessed worst, which must not be thinned out."""
-        if len(rows) > _PROCESS_POINTS and (last := self._fitted[1]) is not None:
+        """The rows that the last fits have guessed worst, which must not be thinned out.
+
+        With noise those are only the unluckiest, and would make it look larger than it is.
+        """
+        last = self._fitted[1]
+        if len(rows) > _PROCESS_POINTS and last is not None and not calls.noisy:
             event, rows = Event(calls, calls.run.problem, calls.settings[-1]), rows[-3000:]
             rows = rows[(calls.settings[rows] == event.setting).all(1)]
             u, outputs = calls.u[rows], calls.outputs[rows]
