@@ -394,3 +394,24 @@ def test_a_seed_alone_is_counted():
         lambda s: 1 + np.random.default_rng(s).normal(), {"s": tr.Seed()}, call="scalar"
     )
     assert_covers(tr.estimate(problem, seed=0, target_cov=0.15), sf(1))
+
+
+def test_a_count_of_like_members_stays_cheap():
+    """Six of 20 wires break, under a shared load that has the same distribution as their flaws."""
+
+    def spare_wires(u):
+        return 5.5 - (u[:, 1:] + 0.6 * u[:, :1] > 2.6).sum(1)
+
+    load = np.linspace(-8, 8, 4001)
+    truth = stats.binom.sf(5, 20, sf(2.6 - 0.6 * load)) @ stats.norm.pdf(load) * 0.004
+    results = [tr.estimate(tr.Problem(spare_wires, 21), seed=seed) for seed in range(4)]
+    assert_rate([missed(result, truth) for result in results], 0.05)
+    assert np.median([result.n_calls for result in results]) < 1500
+
+
+def test_a_warning_of_a_failure_that_was_not_followed_widens_the_interval():
+    problem = tr.Problem(lambda x: np.minimum(4.5 - x[:, 0], 8 * (3.7 - x[:, 1])), 40, call="numpy")
+    results = [tr.estimate(problem, seed=seed, max_calls=150) for seed in range(4)]
+    warned = [result for result in results if any("search met" in w for w in result.warnings)]
+    assert warned
+    assert all(result.interval()[1] > 1.9 * result.pf for result in warned)

@@ -32,13 +32,14 @@ class Sketch:
     fit: Fit | None
     plan: Plan | None
     estimate: Estimate
+    sharp: bool
 
     @staticmethod
     def of(loop: Loop, event: Event, *, sharp: bool = False) -> "Sketch":
         target = loop.target(event, 0.05)
         if (plan := target.sketch()) and sharp:
             plan.sharpen((_SHARP_COV * plan.pf) ** 2, _LARGEST_POOL)
-        return Sketch(loop, event, target.fit, plan, target.estimate)
+        return Sketch(loop, event, target.fit, plan, target.estimate, sharp)
 
     @property
     def pf(self) -> float:
@@ -51,8 +52,11 @@ class Sketch:
 
     @property
     def doubtful(self) -> bool:
-        plan = self.plan if self.telling else None
-        return plan is not None and plan.call_variance > _FEW_CALLS * (0.05 * plan.pf) ** 2
+        """A sharp one aims a whole estimate, which costs far more than a few calls to learn."""
+        if (plan := self.plan) is None or not self.telling:
+            return False
+        blurred = self.sharp and plan.doubt > 2 * _SHARP_COV * plan.pf
+        return blurred or plan.call_variance > _FEW_CALLS * (0.05 * plan.pf) ** 2
 
     @property
     def beta(self) -> float:

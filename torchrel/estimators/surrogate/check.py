@@ -5,12 +5,12 @@ unbiased whatever the surrogate guessed, and the better the guess, the less it v
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchrel.estimators.surrogate.plan import Plan, Weighed
+from torchrel.estimators.surrogate.plan import LEAST_PF, Plan, Weighed
 from torchrel.numerics import draws
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.sampling.points import Points
@@ -39,6 +39,7 @@ class Check:
         expected: The variance of the correction, by what the plan believed.
         densities: Its calls for a unit of probability, at each of the tally's witnesses.
         chances: Its chance of failure at each of those.
+        outliers: The sum of its terms that were too large to count.
     """
 
     plan: Plan
@@ -51,6 +52,7 @@ class Check:
     densities: Tensor
     chances: Tensor
     pf: float = 0.0
+    outliers: float = 0.0
     weight: float = 0.0
     variance: float = math.inf
     call_variance: float = math.inf
@@ -65,6 +67,7 @@ class Check:
         looked, and borrows the correction of all.
         """
         errors, terms = self.plan.labels(witnesses.g) - self.chances, self.sizes * self.errors
+        self.outliers = float(terms[terms >= largest].sum())
         terms, seen = terms[terms.abs() < largest], self.densities * largest > errors.abs()
         self.pf = self.integral + float(terms.sum() + (masses * errors)[~seen].sum())
         densities, chances = self.plan.treatment(supposed.u)
@@ -210,4 +213,10 @@ class Tally:
 
     @property
     def spread(self) -> Spread:
-        return Spread.from_cov(self.cov, self.size)
+        """Later plans may have covered an outlier's very spot, and no others like it."""
+        spread, pairs = (
+            Spread.from_cov(self.cov, self.size),
+            zip(self.shares, self.checks, strict=True),
+        )
+        left_out = sum(share * check.outliers for share, check in pairs) / max(self.pf, LEAST_PF)
+        return replace(spread, above=math.hypot(spread.above, min(left_out, _LARGEST_SHARE) / 2))

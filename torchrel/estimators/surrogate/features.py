@@ -5,7 +5,7 @@ or are nearly a sum of squares. So each of those is a group of features.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Generator, Tensor
@@ -105,10 +105,11 @@ class Features:
         bends = (physical - u)[:, self._curved & inputs]
         return torch.cat([physical[:, inputs], bends, *self._one_hot(x)], 1)
 
-    def members(self, u: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def members(self, u: Tensor, x: Tensor, shared: Collection[int] = ()) -> tuple[Tensor, Tensor]:
         """``(n, k, j)``, and the others' features. One of each largest group makes a member."""
-        size, others = max(map(len, self.alike)), self.inputs.clone()
-        columns = [group for group in self.alike if len(group) == size][:_MOST_A_MEMBER]
+        groups = [[column for column in group if column not in shared] for group in self.alike]
+        size, others = max(map(len, groups)), self.inputs.clone()
+        columns = [group for group in groups if len(group) == size][:_MOST_A_MEMBER]
         others[torch.tensor(columns, device=u.device)] = False
         own = self.standardised(x).where(self._curved, u)[:, columns].unbind(1)
         products = [a * b / 8 for i, a in enumerate(own) for b in own[: i + 1]]

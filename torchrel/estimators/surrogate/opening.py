@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.counts import Counts
 from torchrel.estimators.surrogate.features import MOST_COORDINATES, FeatureMap, Features
 from torchrel.estimators.surrogate.fit import Candidate
 from torchrel.estimators.surrogate.guided import Guidance, Outputs
@@ -79,6 +80,7 @@ class Opening:
                 candidates.append(Kinks("planes between labels", features, labels=True))
             if features.alike and self.calls.rank > FEW:
                 candidates.append(Kinks("the worst of many like members", features, alike=True))
+                candidates.append(Counts("a count of like members", features))
         return candidates
 
     def _of_outputs(self, many: bool) -> list[Candidate]:

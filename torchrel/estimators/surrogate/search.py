@@ -23,10 +23,15 @@ _LAST_LEAD = 16
 # A surrogate is poor if it is this far out at a tenth of the points. Any margin under the second
 # value may then be near a mode.
 _POOR, _LOW = 0.25, 0.6
+# A failure that lies a whole margin under its guess is followed, whatever is learnt of it.
+_DEEP = 1.0
 # The most of what is left of a budget that one round of the search may take.
 _BUDGET_SHARE = 0.25
-# Twice this is the least share of pf that a search looks for.
-_UNSEEN = 0.05
+# Twice the first is the least share of pf that a search looks for. A warning allows for as much
+# again as is known.
+_UNSEEN, _LOST = 0.05, 0.35
+# Shares of a search's points that failed unforeseen: enough to search again, and to warn.
+_DOUBTFUL, _REFUTED = 0.1, 0.25
 _UNTRACED = (
     "The search met a failure that it could not trace to any failure mode, so pf may be too low. "
     "Give the modes as a system, or compare nis."
@@ -51,10 +56,9 @@ class Search:
         self.pursuit = Pursuit(event, self.steppers, decisions)
         self.horizon = FIRST_HORIZON
         self._searches, self._modes, self._began = 0, 0, event.run.n_rounds
-        self._reached, self._needs_at_gradients = 0.0, list[float]()
-        self.rough = self.eager = self._filled = self._informed = self._foretold = (
-            self._descended
-        ) = False
+        self._reached, self._surprises, self._needs_at_gradients = 0.0, 0.0, list[float]()
+        self.rough = self.eager = self._filled = self._informed = False
+        self._foretold = self._descended = self._retried = False
 
     @property
     def explanation(self) -> Explanation:
@@ -67,16 +71,29 @@ class Search:
         stale = self.horizon > self._reached + 0.6 or self.pursuit.modes > self._modes
         return (stale or blind) and self._searches < _MOST_SEARCHES
 
+    def wants_retrial(self) -> bool:
+        """At the end, in place of a doubt. A surrogate is cleared by foretelling new points."""
+        room = self._searches < _MOST_SEARCHES and not self._retried
+        return room and self.explanation.informed and (self._surprises > _DOUBTFUL or self.untraced)
+
+    @property
+    def untraced(self) -> bool:
+        pursuit = self.pursuit
+        return pursuit.modes > self._modes or self._surprises > _REFUTED or pursuit.untraced
+
     @property
     def warnings(self) -> tuple[str, ...]:
-        pursuit = self.pursuit
-        untraced = pursuit.modes > self._modes or pursuit.untraced
-        return (_NO_BUDGET,) * pursuit.unaffordable + (_UNTRACED,) * untraced
+        return (_NO_BUDGET,) * self.pursuit.unaffordable + (_UNTRACED,) * self.untraced
 
     @property
     def unseen(self) -> float:
         """A CoV for what it may have missed. Where modes have been hidden, smaller ones may be."""
-        return _UNSEEN * (self.pursuit.modes > 0 and not self._foretold)
+        hidden = self.pursuit.modes > 0 and not self._foretold
+        return max(
+            _UNSEEN * hidden,
+            self._surprises * (self._surprises > _DOUBTFUL),
+            _LOST * bool(self.warnings),
+        )
 
     def believe(self, fit: Fit | None, failures: Tensor) -> None:
         """A surrogate that has foretold a search is borne out by every failure that it sees."""
@@ -87,7 +104,7 @@ class Search:
 
     def start(self, *, informed: bool) -> None:
         """Unless another event's starts now, whose points may then stand in for its own."""
-        calls = self._event.calls
+        calls, self._retried = self._event.calls, self._retried or not self.due
         start = calls.run.n_rounds, len(calls), self._event.setting.tolist()
         if start not in calls.searches:
             calls.searches.append(start)
@@ -166,7 +183,9 @@ class Search:
             looks[event.part] = blurred
             self.steppers.begin(poles.look(event, points, errors, self.pursuit.found))
         points = Points.cat([points, earlier])
-        suspect = said.too_low(points, 2.5) | said.unforeseen(points)
+        suspect = said.too_low(points, 2.5) | (unforeseen := said.unforeseen(points))
+        self._surprises = float(unforeseen.double().mean())
+        falls = (said.guess(points.u) - points.g).nan_to_num(0.0, 0.0) * unforeseen
         self._foretold = not (poor or suspect.any())
         sighted = event.known().failed.any()
         self.rough |= not (self._foretold and sighted)
@@ -181,6 +200,9 @@ class Search:
             self._descended, nearest = True, known[known.u.norm(dim=1).argmin(0, True)]
             opposite = points[(points.u @ self.pursuit.tips.T).amax(1).argmin(0, True)]
             self.pursuit.descend(Points.cat([nearest, opposite]), self.horizon)
+        elif falls.max() > _DEEP and poor and slopes.exact and not few:
+            # A surrogate can learn its very spot, and so seem to explain it.
+            self.pursuit.descend(points[falls.argmax(0, True)], self.horizon)
         if self.rough and not self._filled and stand_ins < 3 * size:
             yield from self._fill(points[errors.argmax(0, True)])
 

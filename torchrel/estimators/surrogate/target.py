@@ -137,7 +137,8 @@ class Target:
                 search.horizon = horizon_for(self._scale)
             self.fit = plan.fit or self.fit
             self.estimate = self._estimate()
-        self._note(planned=state.rounds, search_due=search.due, sloped=search.pursuit.sloped)
+        due = search.due or (self._state.finished and search.wants_retrial())
+        self._note(planned=state.rounds, search_due=due, sloped=search.pursuit.sloped)
         self._note(informed=search.explanation.informed, noisy=self.event.calls.noisy)
         self._note(search_age=search.age)
         search.eager = pacing.pursues(self._state)

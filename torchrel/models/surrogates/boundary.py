@@ -9,7 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchrel.models.surrogates.process import Covariance, Posterior, Sites, whitener
+from torchrel.models.surrogates.kernel import whitener
+from torchrel.models.surrogates.process import Covariance, Posterior, Sites
 from torchrel.numerics.special import LOG_2PI, log_ndtr
 
 _LENGTHS = (1.5, 5.0)  # one that can turn a corner, and one that keeps a plane flat

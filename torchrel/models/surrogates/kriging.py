@@ -9,13 +9,13 @@ from torch import Tensor
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.models.base import Model
+from torchrel.models.surrogates import kernel
 from torchrel.numerics.special import LOG_2PI
 
 # Length scales, as multiples of the range of the points along each axis.
 _SHORTEST, _LONGEST = 0.01, 100.0
 # Noise variances, as shares of the process's. The least is there to keep the Cholesky factor sound.
 _LEAST_NUGGET, _FIRST_NUGGET, _MOST_NUGGET = 1e-13, 1e-4, 1.0
-_PAIRS_AT_ONCE = 2**16  # so that a chunk stays in the processor's cache
 _ITERATIONS = 40
 
 
@@ -70,9 +70,11 @@ class Kriging(Model):
         self._check_points(x, self.length_scales)
         self.x, self.y = _checked(x, y)
         z = _scaled(self.x, self.x, self.length_scales)
-        solved = _solve(_matern(_distances(z, z)), self.y, self.nugget)
-        self.trend, self.variance, self.coefficients = solved[1:4]
-        self.whitener = torch.linalg.solve_triangular(solved.factor, _eye(z), upper=False)
+        correlations = kernel.matern(kernel.distances(z, z))
+        self.trend, self.variance, self.coefficients = _solve(correlations, self.y, self.nugget)[
+            1:4
+        ]
+        self.whitener = kernel.whitener(correlations, self.nugget)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
@@ -119,10 +121,10 @@ class Kriging(Model):
     def _chunks(self, x: Tensor) -> tuple[Tensor, ...]:
         self._check_points(x, self.x)
         z = _scaled(x.to(self.x.dtype), self.x, self.length_scales)
-        return z.split(max(64, _PAIRS_AT_ONCE // self.y.numel()), -2)  # type: ignore[no-any-return]
+        return z.split(max(64, kernel.PAIRS_AT_ONCE // self.y.numel()), -2)  # type: ignore[no-any-return]
 
     def _correlations(self, z: Tensor) -> Tensor:
-        return _matern(_distances(z, _scaled(self.x, self.x, self.length_scales)))
+        return kernel.matern(kernel.distances(z, _scaled(self.x, self.x, self.length_scales)))
 
     def _mean(self, correlations: Tensor) -> Tensor:
         return (correlations @ self.coefficients[..., None])[..., 0] + self.trend[..., None]
@@ -132,8 +134,8 @@ class Kriging(Model):
         multiples = torch.logspace(-1.25, 1.25, steps, dtype=x.dtype, device=x.device)
         self.nugget = x.new_full(x.shape[:-2], _FIRST_NUGGET if self.noise else _LEAST_NUGGET)
         z = _scaled(x, x, extent)
-        distances = _distances(z, z)
-        losses = [_solve(_matern(distances / m), y, self.nugget).loss for m in multiples]
+        distances = kernel.distances(z, z)
+        losses = [_solve(kernel.matern(distances / m), y, self.nugget).loss for m in multiples]
         self.length_scales = extent * multiples[torch.stack(losses).argmin(0)][..., None]
 
     def _climb(self, x: Tensor, y: Tensor, extent: Tensor) -> None:
@@ -141,7 +143,6 @@ class Kriging(Model):
         from scipy import optimize
 
         def pack(scales: Tensor, nugget: Tensor | float) -> Any:
-
             last = torch.as_tensor(nugget, dtype=x.dtype, device=x.device).expand(x.shape[:-2])
             return torch.cat([scales.to(x), last[..., None]], -1).log().flatten().numpy(force=True)
 
@@ -186,39 +187,14 @@ def _checked(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x.detach().double(), y.detach().double()
 
 
-def _eye(z: Tensor) -> Tensor:
-    return torch.eye(z.shape[-2], dtype=z.dtype, device=z.device)
-
-
 def _scaled(x: Tensor, design: Tensor, length_scales: Tensor) -> Tensor:
     """Coordinates in the kernel's units. Centring them saves digits in the distances."""
     return (x - design[..., :1, :]) * (math.sqrt(5) / length_scales[..., None, :])
 
 
-def _distances(a: Tensor, b: Tensor) -> Tensor:
-    # The floor keeps the square root's derivative finite, for users' autograd.
-    squares = (a @ (-2 * b.mT)).add_(a.square().sum(-1)[..., None])
-    return squares.add_(b.square().sum(-1)[..., None, :]).clamp_(min=1e-300).sqrt_()
-
-
-def _matern(r: Tensor) -> Tensor:
-    return torch.addcmul(r, r, r, value=1 / 3).add_(1).mul_(r.neg().exp_())
-
-
-def _factor(correlations: Tensor, nugget: Tensor) -> Tensor:
-    """The Cholesky factor, with a larger nugget for any model that rounding leaves without one."""
-    while True:
-        padded = correlations.clone()
-        padded.diagonal(dim1=-2, dim2=-1).add_(nugget[..., None])
-        factor, failed = torch.linalg.cholesky_ex(padded)
-        if not failed.any() or nugget.max() > _MOST_NUGGET:
-            return factor  # type: ignore[no-any-return]
-        nugget = nugget.where(failed == 0, nugget * 100)
-
-
 def _solve(correlations: Tensor, y: Tensor, nugget: Tensor) -> _Solved:
     """The trend and variance of greatest likelihood, which have closed forms."""
-    factor, offset = _factor(correlations, nugget), y.mean(-1, keepdim=True)
+    factor, offset = kernel.cholesky(correlations, nugget), y.mean(-1, keepdim=True)
     scale = (y - offset).abs().amax(-1, keepdim=True).clamp(min=1e-150)
     sides = torch.stack([torch.ones_like(y), (y - offset) / scale], -1)
     ones, white = torch.linalg.solve_triangular(factor, sides, upper=False).unbind(-1)
@@ -236,11 +212,10 @@ def _loss_and_gradient(
 ) -> tuple[Tensor, Tensor]:
     """The loss, and its slopes in the log length scales and log nugget (their Eq. 5.9)."""
     z = _scaled(x, x, length_scales)
-    r = _distances(z, z)
-    solved = _solve(_matern(r), y, nugget)
+    r = kernel.distances(z, z)
+    solved = _solve(kernel.matern(r), y, nugget)
     unit = solved.coefficients / solved.variance[..., None].sqrt()
     weights = torch.cholesky_inverse(solved.factor) - unit[..., :, None] * unit[..., None, :]
     by_nugget = weights.diagonal(dim1=-2, dim2=-1).sum(-1) * nugget
-    weights *= (1 + r) * r.neg().exp_()
-    by_scale = 2 / 3 * (z * (weights.sum(-1, keepdim=True) * z - weights @ z)).sum(-2)
+    by_scale = -(z * kernel.by_coordinates(weights, z, r)).sum(-2)
     return solved.loss, torch.cat([by_scale, by_nugget[..., None]], -1) / y.shape[-1]

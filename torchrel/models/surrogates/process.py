@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_PAIRS_AT_ONCE = 2**17  # so that a chunk stays in the processor's cache
+from torchrel.models.surrogates import kernel
+
 _STRIP = 80
 _ITERATIONS = 45
 _MOST_TUNED = 220  # points enough to settle the parameters, whose every trial costs their cube
@@ -59,14 +60,12 @@ class Covariance:
     def __call__(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The covariances ``(m, n)`` with the design, and the points' own variances ``(m,)``."""
         features, design = self._features(self._standardised(sites)), self._features(self.groups)
-        near = matern(self.distances(sites.coordinates))
+        near = kernel.matern(self.distances(sites.coordinates))
         across = torch.addmm(near, features, design.T, beta=float(self.variances[0]))
         return across, features.square().sum(1) + self.variances[0]
 
     def distances(self, coordinates: Tensor) -> Tensor:
-        a, b = self.scaled(coordinates), self.scaled(self.coordinates)
-        squares = torch.addmm(b.square().sum(1), a, b.T, alpha=-2).add_(a.square().sum(1)[:, None])
-        return squares.clamp_(min=0).sqrt_()
+        return kernel.distances(self.scaled(coordinates), self.scaled(self.coordinates))
 
     def scaled(self, coordinates: Tensor) -> Tensor:
         return math.sqrt(5) * torch.cat([coordinates / self.lengths, coordinates @ self.ridges], 1)
@@ -91,7 +90,7 @@ class Posterior:
 
     def __call__(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The means ``(m, k)`` and the variances ``(m,)``."""
-        size, means, variances = max(64, _PAIRS_AT_ONCE // len(self.whitener)), [], []
+        size, means, variances = max(64, kernel.PAIRS_AT_ONCE // len(self.whitener)), [], []
         for start in range(0, len(sites.coordinates) or 1, size):
             across, own = self.covariance(sites.rows(slice(start, start + size)))
             means.append(across @ self.coefficients)
@@ -105,31 +104,6 @@ class Posterior:
             strip = self.whitener[max(0, end - _STRIP) : end, :end]
             total += (across[:, :end] @ strip.T).square_().sum(1)
         return total
-
-
-def matern(r: Tensor) -> Tensor:
-    """The Matern 5/2 correlation at ``sqrt(5)`` times the scaled distance. It uses ``r`` up."""
-    return torch.addcmul(r, r, r, value=1 / 3).add_(1).mul_(r.neg_().exp_())
-
-
-def whitener(covariances: Tensor) -> Tensor:
-    """The inverse of the Cholesky factor."""
-    eye = torch.eye(len(covariances), dtype=covariances.dtype, device=covariances.device)
-    white: Tensor = torch.linalg.solve_triangular(_factor(covariances), eye, upper=False)
-    return white
-
-
-def _factor(covariances: Tensor) -> Tensor:
-    """The Cholesky factor, with a larger diagonal if rounding leaves none."""
-    jitter = torch.full_like(covariances[0], _LEAST_VARIANCE)
-    factor: Tensor
-    factor, failed = torch.linalg.cholesky_ex(covariances)
-    while failed:
-        if not jitter.isfinite().all():
-            raise FloatingPointError("A surrogate's covariances are not finite.")
-        jitter *= 30
-        factor, failed = torch.linalg.cholesky_ex(covariances + jitter.diag())
-    return factor
 
 
 class WarpedProcess:
@@ -159,7 +133,7 @@ class WarpedProcess:
                 self._restarted_at = len(values)
             self._parameters = min(map(self._tuned, starts), key=lambda fit: fit[0])[1]
         self._take(sites, values, remoteness)
-        white = whitener(self._covariances(self._parameters)[0])
+        white = kernel.whitener(self._covariances(self._parameters)[0])
         warped = white @ self._warp(self._parameters)[0]
         self._posterior = Posterior(self._covariance, white, white.T @ warped)
         self._amplitudes = warped.square().mean(0).sqrt()
@@ -232,7 +206,7 @@ class WarpedProcess:
         covariance.variances, covariance.lengths = values[4:first], values[first : first + dim]
         covariance.ridges = _RIDGE_DOUBT * parameters[first + dim :].view(dim, _RIDGES)
         distances = covariance.distances(covariance.coordinates)
-        near = matern(distances.clone())
+        near = kernel.matern(distances)
         total = near * covariance.variances[0] + 1
         for gram, variance in zip(self._grams, covariance.variances[1:].tolist(), strict=True):
             total.add_(gram, alpha=variance)
@@ -246,7 +220,7 @@ class WarpedProcess:
             loss, gradient = self._loss_and_gradient(start.new_tensor(flat))
             return float(loss), gradient.numpy(force=True)
 
-        white, start = whitener(self._covariances(start)[0]), start.clone()
+        white, start = kernel.whitener(self._covariances(start)[0]), start.clone()
         warps = [start[:2].clone(), *(start.new_tensor([c, math.log(w)]) for c, w in _WARPS)]
         start[:2] = min(warps, key=lambda warp: self._misfit_of(warp, white))
         # A variance that the last fit switched off has no slope by which to come back.
@@ -277,7 +251,7 @@ class WarpedProcess:
         """Twice the negative log posterior of a value, and its slopes."""
         (n, k), values, covariance = self._y.shape, parameters.exp(), self._covariance
         total, near, distances = self._covariances(parameters)
-        factor, (warped, squares) = _factor(total), self._warp(parameters)
+        factor, (warped, squares) = kernel.cholesky(total), self._warp(parameters)
         precision, pulls = torch.cholesky_inverse(factor), torch.cholesky_solve(warped, factor)
         variances = (pulls * warped).mean(0).clamp(min=1e-30)
         loss = _misfit(variances, squares) + 2 * factor.diagonal().log().mean()
@@ -293,9 +267,8 @@ class WarpedProcess:
         by_noise = [weights.trace(), weights.diagonal() @ self._remoteness]
         by_kernel = [weights.flatten() @ part.flatten() for part in (near, *self._grams)]
         by_variance = torch.stack(by_noise + by_kernel) * values[2 : 5 + len(self._grams)]
-        weights *= (1 + distances).mul_(distances.neg_().exp_())
         z, dim = covariance.scaled(covariance.coordinates), len(covariance.lengths)
-        by_z = 2 / 3 * covariance.variances[0] * (weights @ z - weights.sum(1, keepdim=True) * z)
+        by_z = covariance.variances[0] * kernel.by_coordinates(weights, z, distances)
         by_length = -(z * by_z).sum(0)[:dim]
         ridges = covariance.ridges / _RIDGE_DOUBT
         by_ridge = math.sqrt(5) * _RIDGE_DOUBT * covariance.coordinates.T @ by_z[:, dim:]
