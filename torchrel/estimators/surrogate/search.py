@@ -23,15 +23,13 @@ _LAST_LEAD = 16
 # A surrogate is poor if it is this far out at a tenth of the points. Any margin under the second
 # value may then be near a mode.
 _POOR, _LOW = 0.25, 0.6
-# A failure that lies a whole margin under its guess is followed, whatever is learnt of it.
-_DEEP = 1.0
 # The most of what is left of a budget that one round of the search may take.
 _BUDGET_SHARE = 0.25
 # Twice the first is the least share of pf that a search looks for. A warning allows for as much
 # again as is known.
 _UNSEEN, _LOST = 0.05, 0.35
 # Shares of a search's points that failed unforeseen: enough to search again, and to warn.
-_DOUBTFUL, _REFUTED = 0.1, 0.25
+_DOUBTFUL, _REFUTED = 0.15, 0.25
 _UNTRACED = (
     "The search met a failure that it could not trace to any failure mode, so pf may be too low. "
     "Give the modes as a system, or compare nis."
@@ -185,7 +183,6 @@ class Search:
         points = Points.cat([points, earlier])
         suspect = said.too_low(points, 2.5) | (unforeseen := said.unforeseen(points))
         self._surprises = float(unforeseen.double().mean())
-        falls = (said.guess(points.u) - points.g).nan_to_num(0.0, 0.0) * unforeseen
         self._foretold = not (poor or suspect.any())
         sighted = event.known().failed.any()
         self.rough |= not (self._foretold and sighted)
@@ -200,8 +197,9 @@ class Search:
             self._descended, nearest = True, known[known.u.norm(dim=1).argmin(0, True)]
             opposite = points[(points.u @ self.pursuit.tips.T).amax(1).argmin(0, True)]
             self.pursuit.descend(Points.cat([nearest, opposite]), self.horizon)
-        elif falls.max() > _DEEP and poor and slopes.exact and not few:
-            # A surrogate can learn its very spot, and so seem to explain it.
+        elif self._surprises > _REFUTED and not few:
+            # A surrogate can learn the very spots of such failures, and so seem to explain them.
+            falls = (said.guess(points.u) - points.g).nan_to_num(0.0, 0.0) * unforeseen
             self.pursuit.descend(points[falls.argmax(0, True)], self.horizon)
         if self.rough and not self._filled and stand_ins < 3 * size:
             yield from self._fill(points[errors.argmax(0, True)])
