@@ -1,4 +1,4 @@
-"""Looks for what the surrogate would miss: modes, directions, and noise."""
+"""Looks for the failure modes that the surrogate would miss."""
 
 import torch
 from torch import Tensor
@@ -54,7 +54,7 @@ class Search:
         self.pursuit = Pursuit(event, self.steppers, decisions)
         self.horizon = FIRST_HORIZON
         self._searches, self._modes, self._began = 0, 0, event.run.n_rounds
-        self._reached, self._surprises, self._needs_at_gradients = 0.0, 0.0, list[float]()
+        self._reached, self._surprises, self._few = 0.0, 0.0, event.calls.rank <= FEW
         self.rough = self.eager = self._filled = self._informed = False
         self._foretold = self._descended = self._retried = False
 
@@ -125,84 +125,79 @@ class Search:
         """Take up a check's calls that are far too low. The next draws around its other misses."""
         self.pursuit.queue(points[self.explanation.too_low(points, 4.0)])
 
-    def find_direction(self, points: Points, needs: float) -> None:
-        """Take a gradient where the surrogate is most wrong, for as long as that pays."""
-        slopes, earlier, fit = self._slopes, self._needs_at_gradients, self.explanation.fit
-        # One more adds nothing to a guide's many.
-        if fit is None or len(fit.directions) > 30 + len(slopes.axes) or self.steppers:
-            return
-        pays = len(earlier) < 3 - slopes.exact or needs < min(earlier[:-1]) / 2
-        able = slopes.inputs.sum() > FEW and not (slopes.full or slopes.noise or slopes.flat > 1)
-        if pays and able and (guess := fit.guess(points.u)).std is not None:
-            earlier.append(needs)
-            worst = (points.g - guess.margin).abs().nan_to_num(0.0, 0.0).argmax(0, True)
-            self.steppers.begin(slopes.gradient(points[worst], self._event.run.generator))
-
-    def measure_noise(self) -> None:
-        event = self._event
-        if self._slopes.noise is None and not event.run.labelled:
-            known, seeds = event.known(), event.problem.inputs.seeds
-            # Far out, a model may be erratic for other reasons.
-            points = known[known.u.square().sum(1) < self.horizon**2 + 1.5 * event.dim][-5:]
-            self.steppers.begin(self._slopes.measure_noise(points, seeds, event.run.generator))
-
     @property
     def age(self) -> int:
         """The rounds since the latest one started."""
         return self._event.run.n_rounds - self._began
 
     def _search(self) -> Steps[None]:
-        event, slopes, said = self._event, self._slopes, self.explanation
-        known, size = event.known(), _WIDE_POINTS + _WIDE_POINTS // 2 * (self._modes > 0)
-        if few := slopes.inputs.sum() <= FEW:
-            size = min(8 + 16 * len(slopes.filled), _WIDE_POINTS + 12) // (1 + self._filled)
-        # Other runs and events may have been out there. Their leads were judged by another limit.
-        wide = event.calls.wide[(event.calls.settings == event.setting).all(1)]
-        far = (known.u * slopes.inputs).abs().amax(1) > 0.8 * self.horizon
-        earlier = known[wide & far & (self._searches == 1)]
-        stand_ins = int((earlier.g > 0.1).sum())
+        event, said = self._event, self.explanation
+        known, earlier = event.known(), self._earlier()
+        stand_ins, size = int((earlier.g > 0.1).sum()), self._size()
         size = self._affordable(max(size - stand_ins, size // 4))
-        u = wide_points(
-            size, self.horizon, slopes, said.guess, known.u[~known.failed], event.run.generator
-        )
+        safe, generator = known.u[~known.failed], event.run.generator
+        u = wide_points(size, self.horizon, self._slopes, said.guess, safe, generator)
         # Much that can be too large can also be too small.
-        if not len(u := torch.cat([u, -1.1 * said.failures[: 0 if few else 2]])):
+        if not len(u := torch.cat([u, -1.1 * said.failures[: 0 if self._few else 2]])):
             return
         points = yield Ask(u[: self._affordable(len(u))])
         event.calls.mark_wide(points.u)
         guessed = said.guess(points.u)
         errors = ((points.g - guessed) / guessed.clamp(min=1)).abs().nan_to_num(0.0, 0.0)
         wrong = (errors > _POOR + said.noise) & (points.g.minimum(guessed) < 1)
-        poor, looks = bool(wrong.double().mean() > 0.1), event.calls.looks
-        # A poor surrogate's errors may hide a pole's, so a good one's get a look as well.
-        blurred = poor or not self._informed
-        first = (event.part not in looks or looks[event.part] > blurred) and stand_ins < size
-        if said.fit and first and event.run.remaining > 100:
+        poor = bool(wrong.double().mean() > 0.1)
+        if said.fit and stand_ins < size:
+            self._look_for_a_pole(points, errors, blurred=poor or not self._informed)
+        self._judge(said, every := Points.cat([points, earlier]), poor=poor)
+        if not self._few:
+            self._descend(said, every, known[known.u.norm(dim=1).argmin(0, True)])
+        if self.rough and not self._filled and stand_ins < 3 * size:
+            yield from self._fill(points[errors.argmax(0, True)])
+
+    def _size(self) -> int:
+        if self._few:
+            return min(8 + 16 * len(self._slopes.filled), _WIDE_POINTS + 12) // (1 + self._filled)
+        return _WIDE_POINTS + _WIDE_POINTS // 2 * (self._modes > 0)
+
+    def _earlier(self) -> Points:
+        """The wide points of other runs and events. Their leads were judged by another limit."""
+        calls, known = self._event.calls, self._event.known()
+        wide = calls.wide[(calls.settings == self._event.setting).all(1)]
+        far = (known.u * self._slopes.inputs).abs().amax(1) > 0.8 * self.horizon
+        return known[wide & far & (self._searches == 1)]
+
+    def _look_for_a_pole(self, points: Points, errors: Tensor, *, blurred: bool) -> None:
+        """A blurred surrogate's errors may hide a pole's, so a sharp one's get a look as well."""
+        event, looks = self._event, self._event.calls.looks
+        if (event.part not in looks or looks[event.part] > blurred) and event.run.remaining > 100:
             looks[event.part] = blurred
             self.steppers.begin(poles.look(event, points, errors, self.pursuit.found))
-        points = Points.cat([points, earlier])
+
+    def _judge(self, said: Explanation, points: Points, *, poor: bool) -> None:
+        """The surrogate as it was before it saw the points. Those that contradict it are queued."""
         suspect = said.too_low(points, 2.5) | (unforeseen := said.unforeseen(points))
-        self._surprises = float(unforeseen.double().mean())
+        self._surprises = int(unforeseen.sum()) / max(len(points), _WIDE_POINTS)
         self._foretold = not (poor or suspect.any())
-        sighted = event.known().failed.any()
+        sighted = self._event.known().failed.any()
         self.rough |= not (self._foretold and sighted)
         self._informed |= not self.rough
         self.eager &= not (poor and said.informed)
         self.believe(said.fit, said.failures)
         # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
-        thin = len(slopes.filled) > 0 or not sighted
+        thin = len(self._slopes.filled) > 0 or not sighted
         self.pursuit.queue(points[suspect | self._low(points, _LOW if poor else _LOW / 4 * thin)])
-        if self._modes and not (few or self._descended or event.run.labelled):
+
+    def _descend(self, said: Explanation, points: Points, medians: Points) -> None:
+        """Leads that no surrogate may explain away."""
+        if self._modes and not (self._descended or self._event.run.labelled):
             # Spread hides an island. The margin is most its own at the medians, or opposite a mode.
-            self._descended, nearest = True, known[known.u.norm(dim=1).argmin(0, True)]
             opposite = points[(points.u @ self.pursuit.tips.T).amax(1).argmin(0, True)]
-            self.pursuit.descend(Points.cat([nearest, opposite]), self.horizon)
-        elif self._surprises > _REFUTED and not few:
+            self.pursuit.descend(Points.cat([medians, opposite]), self.horizon)
+            self._descended = True
+        elif self._surprises > _REFUTED:
             # A surrogate can learn the very spots of such failures, and so seem to explain them.
-            falls = (said.guess(points.u) - points.g).nan_to_num(0.0, 0.0) * unforeseen
+            falls = (said.guess(points.u) - points.g).nan_to_num(0.0, 0.0) * said.unforeseen(points)
             self.pursuit.descend(points[falls.argmax(0, True)], self.horizon)
-        if self.rough and not self._filled and stand_ins < 3 * size:
-            yield from self._fill(points[errors.argmax(0, True)])
 
     def _fill(self, worst: Points) -> Steps[None]:
         """Points all over a space of few inputs, or of the few directions that matter."""

@@ -12,6 +12,7 @@ from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.fit import Candidate, Fit
 from torchrel.estimators.surrogate.plan import LEAST_PF, Plan, Weighed
 from torchrel.estimators.surrogate.planner import Planner
+from torchrel.estimators.surrogate.probes import Probes
 from torchrel.estimators.surrogate.race import Race
 from torchrel.estimators.surrogate.search import FIRST_HORIZON, Search
 from torchrel.niching.wide import horizon_for
@@ -45,6 +46,7 @@ class Target:
     ) -> None:
         self.event, self.target_cov, self._run = event, target_cov, event.run
         self._race, self._search = Race(event, candidates, decisions), Search(event, decisions)
+        self._probes = Probes(event, self._search.steppers)
         self._tally = Tally(pacing.FLOOR * target_cov, event.calls.u[:0])
         self._planner = Planner(
             event, self._tally, self._search.pursuit.bands, soft=target_cov >= _SOFTEST_COV
@@ -61,7 +63,7 @@ class Target:
         self._note(rounds=self._state.rounds + 1, searching=bool(search.asks()))
         self._asked = asked = pacing.Round() if pacing.waits(self._state) else self._next_round()
         if asked.noise:
-            search.measure_noise()
+            self._probes.measure_noise(search.horizon)
         if asked.search:
             # With a batch, the first check goes beside the search and not before it.
             beside = self._run.batch > 1 and self.plan and self.plan.doubt < self.plan.pf / 4
@@ -100,7 +102,7 @@ class Target:
             if asked.grope or asked.follow:
                 search.follow(points)
             if asked.differentiate and not self._race.close:
-                search.find_direction(points, self._state.needs[-1])
+                self._probes.find_direction(search.explanation.fit, points, self._state.needs[-1])
         if self._discoveries > known:
             self._race.reopen()
 
