@@ -415,3 +415,21 @@ def test_a_warning_of_a_failure_that_was_not_followed_widens_the_interval():
     warned = [result for result in results if any("search met" in w for w in result.warnings)]
     assert warned
     assert all(result.interval()[1] > 1.9 * result.pf for result in warned)
+
+
+def test_a_count_with_evidence_at_one_of_its_levels():
+    def broken(x):
+        return (x > 1.5).sum(1).double()
+
+    problem = tr.Problem(lambda x: 4 - broken(x), 12, given=[tr.survived(lambda x: 5 - broken(x))])
+    count = stats.binom(12, sf(1.5))
+    assert_covers(tr.estimate(problem, seed=0, target_cov=0.15), count.pmf(4) / count.cdf(4))
+
+
+def test_a_graded_output_of_few_like_inputs():
+    inputs = [tr.Normal(mean=0, std=1)] * 3 + [
+        tr.LogNormal(mean=1, std=0.1),
+        tr.Gumbel(mean=1, std=0.1),
+    ] * 2
+    problem = tr.Problem(lambda x: (5.5 - x[:, :3].sum(1).round()).clamp(-1.5, 5.5), inputs)
+    assert_covers(tr.estimate(problem, seed=0, target_cov=0.15), sf(5.5 / 3**0.5))

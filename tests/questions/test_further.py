@@ -102,3 +102,16 @@ def test_an_answer_of_version_2_opens_whole(folder):
     answer = getattr(tr, folder.name.title()).load(folder)
     assert {key: getattr(answer, key) for key in expected} == expected
     assert "converged" in str(answer)
+
+
+@pytest.mark.parametrize(("most", "leanest"), [(10, 2.0), (1.5, 1.5)])
+def test_a_constraint_moves_a_design_with_no_cost_only_as_far_as_it_must(most, leanest):
+    problem = tr.Problem(lambda x, a: 5 - a - x, {"x": tr.Normal(mean=0, std=1), "a": 1.0})
+    answer = tr.design(problem, {"a": (0, 4)}, beta=3, constraints=[lambda a: most - a], seed=0)
+    assert leanest - 0.1 < answer.values["a"] <= leanest
+
+
+def test_the_values_of_a_curve_share_a_small_budget():
+    inputs = {"x": tr.Normal(mean=0, std=1), "y": tr.Normal(mean=0, std=1), "a": 1.0}
+    problem = tr.Problem(lambda x, y, a: 2 + a - x - 0.1 * y * y, inputs)
+    assert 90 <= tr.curve(problem, "a", [1, 1.2, 1.4, 1.6], seed=0, max_calls=100).n_calls <= 100

@@ -101,7 +101,7 @@ class Lead:
         slope = yield from self.slopes.gradient(point, self.generator)
         cheap = self.slopes.exact and rank == len(self.slopes.axes)
         self.calls += min(rank + 3 if cheap else len(slope), int(self.slopes.inputs.sum()) + 2)
-        if not slope.any():
+        if not 1e-100 < slope.norm() < 1e100:
             return None
         normal, kept = -normalize(slope[None], eps=1e-300), -3 if self.best.failed else 99
         self._normals = torch.cat([self._normals[kept:], normal])

@@ -122,8 +122,11 @@ class DesignQuestion(Question):
         )
         if listed:
             best, doubt = yield from self._listed(family, optimum)
-        elif self._cost is None and not self.space.constraints:
+        elif self._cost is None:
             best, doubt = yield from self._crossing(family, aim)
+            if not self.space.allows(best.point):
+                nearest = Optimum(family, self._distance_from(best.point), aim, weighed=False)
+                best, doubt = (yield from self._cheapest(family, nearest, scan, sharp)), ""
         else:
             best, doubt = (yield from self._cheapest(family, optimum, scan, sharp)), ""
         family.watch = lambda readings: None
@@ -145,6 +148,10 @@ class DesignQuestion(Question):
         costs = [cost(point) for point in self.space.scan(32)]
         least, scale = min(costs), float(np.ptp(costs)) or self.failure_cost or 1.0
         return lambda reading: (cost(reading.point) - least + self._risk(reading)) / scale
+
+    def _distance_from(self, point: Point) -> Callable[[Reading], float]:
+        place = self.space.place(point)
+        return lambda reading: float(abs(self.space.place(reading.point) - place).sum())
 
     def _risk(self, reading: Reading) -> float:
         beta = reading.betas.get(None, math.inf)

@@ -26,13 +26,16 @@ class Counts:
     def fit(self, event: Event, horizon: float) -> Fit | None:
         calls, g = event.calls, event.every_call().g
         rows, excess = g.isfinite().nonzero()[:, 0], remoteness(calls, horizon)
-        if not 4 < len(levels := g[rows].unique()) <= min(calls.rank + 1, len(rows) / 2):
+        if not 4 < len(levels := g[rows].round(decimals=9).unique()) <= len(rows) / 2:
             return None
-        rows, step = thinned(rows, excess, _POINTS), levels.diff().min()
+        members, step = max(map(len, self.features.alike)), levels.diff().min()
+        if levels[-1] - levels[0] > (members + 0.5) * step:
+            return None
+        rows = thinned(rows, excess, _POINTS)
         points, counts = (calls.u[rows], calls.x[rows], calls.settings[rows]), -g[rows] / step
         weights, shared, fits = 1 / (1 + excess[rows]), list[int](), []
         # An input that all members share may be distributed like theirs, but the errors follow it.
-        for _ in range(min(_MOST_SHARED + 1, calls.rank - 3)):
+        for _ in range(min(_MOST_SHARED + 1, members - 2)):
             errors, offset, plane = _fitted(self._terms(*points, shared), counts, weights)
             fits.append((float(errors.abs().sum() / weights.sum()), offset, plane, shared))
             likeness = (errors @ normalize(weights[:, None] * points[0], dim=0)).abs()

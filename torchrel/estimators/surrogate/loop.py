@@ -56,7 +56,10 @@ class Loop:
     def settle(self, targets: Sequence[Target]) -> Generator[list[Estimate], None, list[Estimate]]:
         """Work until all are done, with their estimates before each round and at the end."""
         while not all(target.done for target in targets):
-            batches = [(target, target.ask()) for target in targets if not target.done]
+            working, batches = [t for t in targets if not t.done], list[tuple[Target, Tensor]]()
+            for place, target in enumerate(working):
+                taken = sum(len(u) for _, u in batches)
+                batches.append((target, target.ask(taken, len(working) - place)))
             yield [target.estimate for target in targets]
             self.spend(batches)
         for target in (target for target in targets if target.hopeless and not self.run.labelled):

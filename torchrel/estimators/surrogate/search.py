@@ -111,11 +111,11 @@ class Search:
             self._informed = informed
             self.steppers.begin(self._search())
 
-    def asks(self) -> list[Tensor]:
-        """None, if the budget has no room for them all."""
+    def asks(self, room: float) -> list[Tensor]:
+        """None, if the budget has no ``room`` for them all."""
         if self.eager and self.age:
             self.pursuit.take_up(self.horizon, late=self.age > _LAST_LEAD)
-        if sum(map(len, self.steppers.asks())) > self._event.run.remaining > 0:
+        if sum(map(len, self.steppers.asks())) > room and self._event.run.remaining > 0:
             self.pursuit.cut_short |= self.pursuit.running > 0
             self.steppers.clear()
             self.pursuit.running = 0
@@ -196,8 +196,9 @@ class Search:
             self._descended = True
         elif self._surprises > _REFUTED:
             # A surrogate can learn the very spots of such failures, and so seem to explain them.
-            falls = (said.guess(points.u) - points.g).nan_to_num(0.0, 0.0) * said.unforeseen(points)
-            self.pursuit.descend(points[falls.argmax(0, True)], self.horizon)
+            points = points[said.unforeseen(points)]
+            deepest = (points.g - said.guess(points.u)).nan_to_num(0.0).argmin(0, True)
+            self.pursuit.descend(points[deepest], self.horizon)
 
     def _fill(self, worst: Points) -> Steps[None]:
         """Points all over a space of few inputs, or of the few directions that matter."""

@@ -55,12 +55,14 @@ class Target:
         self._checks, self._pf, self._cov = list[tuple[Plan, int]](), 0.0, 1.0
         self.estimate = Estimate(0.0)
 
-    def ask(self) -> Tensor:
+    def ask(self, taken: int = 0, sharers: int = 1) -> Tensor:
+        """Other events have ``taken`` some of the budget this round, and so many share the rest."""
+        room = self._run.remaining - taken
         search, slopes, none = self._search, self.event.calls.slopes, self.event.calls.u[:0]
         self._note(
             directions=0 if slopes.exact else len(slopes.axes), remaining=self._run.remaining
         )
-        self._note(rounds=self._state.rounds + 1, searching=bool(search.asks()))
+        self._note(rounds=self._state.rounds + 1, searching=bool(search.asks(room)))
         self._asked = asked = pacing.Round() if pacing.waits(self._state) else self._next_round()
         if asked.noise:
             self._probes.measure_noise(search.horizon)
@@ -68,7 +70,7 @@ class Target:
             # With a batch, the first check goes beside the search and not before it.
             beside = self._run.batch > 1 and self.plan and self.plan.doubt < self.plan.pf / 4
             search.start(informed=search.explanation.informed or bool(beside))
-        parts = search.asks()
+        parts = search.asks(room)
         finished = not (parts or asked.check or asked.probe or asked.grope or asked.search)
         if finished or pacing.out_of_rounds(self._state) or asked.chains:
             self.done, self.hopeless = True, asked.chains
@@ -78,7 +80,8 @@ class Target:
             return none
         if asked.challenge:
             self._race.challenge(search.horizon)
-        picks = self._picks(sum(map(len, parts)))
+        spent = sum(map(len, parts))
+        picks = self._picks(spent, (room - spent) / sharers, first=not (spent or taken))
         return torch.cat([none, *parts, *picks, self._groping() if asked.grope else none])
 
     def sketch(self) -> Plan | None:
@@ -187,12 +190,12 @@ class Target:
             probed=self._asked.probe > 0,
         )
 
-    def _picks(self, spent: int) -> list[Tensor]:
-        """The checks', in a round that the search has ``spent`` so many calls of."""
-        asked, room, self._checks = self._asked, self._run.remaining - spent, []
+    def _picks(self, spent: int, room: float, *, first: bool) -> list[Tensor]:
+        """The checks', after the search has ``spent`` its own. A round's ``first`` has some."""
+        asked, self._checks = self._asked, []
         probe = int(min(asked.probe, max(room, 0) / 2))
         size = asked.check + -(asked.check + spent + probe) % self._run.batch
-        if (plan := self.plan) and (size := int(min(size, max(room - probe, not spent)))):
+        if (plan := self.plan) and (size := int(min(size, max(room - probe, first)))):
             variance = max(plan.call_variance / size, self._wanted)
             sharp = plan.doubt + plan.missed < 0.1 * plan.pf
             plan.sharpen(variance / (9 + size / 4), _MODEST_POOL * (1 + 3 * sharp))
