@@ -115,3 +115,10 @@ def test_the_values_of_a_curve_share_a_small_budget():
     inputs = {"x": tr.Normal(mean=0, std=1), "y": tr.Normal(mean=0, std=1), "a": 1.0}
     problem = tr.Problem(lambda x, y, a: 2 + a - x - 0.1 * y * y, inputs)
     assert 90 <= tr.curve(problem, "a", [1, 1.2, 1.4, 1.6], seed=0, max_calls=100).n_calls <= 100
+
+
+def test_a_design_with_a_batch_searches_where_it_has_no_calls_yet():
+    inputs = {"x": tr.Vector(tr.Normal(mean=0, std=1), 5), "p": 1.0}
+    problem = tr.Problem(lambda x, p: p - x.sum(1) / 5**0.5, inputs)
+    answer = tr.design(problem, {"p": (1.5, 6)}, beta=2.5, seed=0, batch=16)
+    assert 2.48 < answer.values["p"] < 2.65

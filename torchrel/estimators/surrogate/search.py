@@ -150,7 +150,7 @@ class Search:
             self._look_for_a_pole(points, errors, blurred=poor or not self._informed)
         self._judge(said, every := Points.cat([points, earlier]), poor=poor)
         if not self._few:
-            self._descend(said, every, known[known.u.norm(dim=1).argmin(0, True)])
+            self._descend(said, every)
         if self.rough and not self._filled and stand_ins < 3 * size:
             yield from self._fill(points[errors.argmax(0, True)])
 
@@ -187,10 +187,12 @@ class Search:
         thin = len(self._slopes.filled) > 0 or not sighted
         self.pursuit.queue(points[suspect | self._low(points, _LOW if poor else _LOW / 4 * thin)])
 
-    def _descend(self, said: Explanation, points: Points, medians: Points) -> None:
+    def _descend(self, said: Explanation, points: Points) -> None:
         """Leads that no surrogate may explain away."""
         if self._modes and not (self._descended or self._event.run.labelled):
             # Spread hides an island. The margin is most its own at the medians, or opposite a mode.
+            known = self._event.known()
+            medians = known[known.u.norm(dim=1).argmin(0, True)]
             opposite = points[(points.u @ self.pursuit.tips.T).amax(1).argmin(0, True)]
             self.pursuit.descend(Points.cat([medians, opposite]), self.horizon)
             self._descended = True
