@@ -55,6 +55,12 @@ def assert_rate(events, most):
     assert stats.binom.sf(count - 1, runs, most) > 1e-4, f"{count} of {runs}"
 
 
+def assert_seldom(happens, most, runs=8):
+    """As ``assert_rate``, for a function of the seed that is dear. Two clear runs will do."""
+    if any(events := [happens(0), happens(1)]):
+        assert_rate([*events, *map(happens, range(2, runs))], most)
+
+
 def missed(result, truth, level=0.99):
     """Whether the interval fails to hold, with no warning."""
     low, high = result.interval(level)

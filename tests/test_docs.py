@@ -59,6 +59,7 @@ def test_studies_run(page, text, tmp_path, monkeypatch):
     for name, content in NAMED_FILES.items():
         (tmp_path / name).write_text(content)
     text = text.replace('"./frame"', f"'{sys.executable}', -S, frame.py")
+    text = text.replace("workers: 8", "workers: 2")
     keys = yaml.safe_load(text).keys()
     if sweep := keys & {"problems", "studies"}:
         text = re.sub(r"(?m)^seeds: .*\n", "", text)

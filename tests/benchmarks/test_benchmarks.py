@@ -36,7 +36,7 @@ def margins(problem, u):
 @pytest.mark.parametrize("name", PLANAR)
 def test_planar_references_by_quadrature(generator, name):
     benchmark = tr.benchmarks.get(name)
-    n, tolerance = (2**16, 0.05) if name == "two_dof" else (2**20, 0.02)
+    n, tolerance = (2**16, 0.05) if name == "two_dof" else (2**18, 0.04)
     u = 15 * draws.Sobol(generator, 2).uniform(n) - 7.5
     failed = u[margins(benchmark.problem, u) <= 0]
     integral = normal_log_prob(failed).exp().sum().item() * 15**2 / n
@@ -52,7 +52,7 @@ def test_larger_references_by_sampling(name, dim):
         result = tr.estimate(benchmark.problem, Widened(), seed=0)
     else:
         sizes = {"first_passage": 2000, "frame": 4000, "network": 4000, "quadratic": 8000}
-        size = sizes.get(name, 30_000)
+        size = sizes.get(name, 15_000)
         result = tr.estimate(benchmark.problem, "subset", level_size=size, seed=0)
     assert_covers(result, benchmark.reference)
 

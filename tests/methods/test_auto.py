@@ -2,6 +2,7 @@
 
 import math
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,15 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import assert_covers, assert_mean, assert_rate, half_space, missed, tensor
+from tests.support import (
+    assert_covers,
+    assert_mean,
+    assert_rate,
+    assert_seldom,
+    half_space,
+    missed,
+    tensor,
+)
 from torchrel.estimators.audit import audited
 from torchrel.estimators.surrogate.check import Tally
 from torchrel.estimators.surrogate.fit import Fit, Guess
@@ -124,8 +133,11 @@ def test_autograd_saves_the_calls_of_a_gradient():
 
 def test_a_thin_band_at_a_pole():
     problem = tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2)
-    results = [tr.estimate(problem, seed=seed) for seed in range(4)]
-    assert_rate([missed(result, 3.544e-8) or result.n_calls > 1500 for result in results], 0.05)
+
+    def astray(seed):
+        return missed(result := tr.estimate(problem, seed=seed), 3.544e-8) or result.n_calls > 1500
+
+    assert_seldom(astray, 0.05)
 
 
 def test_a_pole_that_is_curved_in_normal_space():
@@ -148,8 +160,8 @@ TRAPS = ["hidden_corner", "switch", "tube", 5_000_091]
 def test_a_mode_that_is_easily_lost_is_kept_or_warned_of(trap):
     named = (trap, None) if isinstance(trap, str) else ("generated", trap)
     benchmark = tr.benchmarks.get(named[0], seed=named[1])
-    results = [tr.estimate(benchmark.problem, seed=s, target_cov=0.1) for s in range(4)]
-    assert_rate([missed(result, benchmark.reference) for result in results], 0.09)
+    run = partial(tr.estimate, benchmark.problem, target_cov=0.1)
+    assert_seldom(lambda seed: missed(run(seed=seed), benchmark.reference), 1 / 30)
 
 
 @pytest.mark.parametrize(
@@ -379,8 +391,11 @@ def test_nis_adopts_a_mode_that_its_search_missed():
 
 def test_a_failure_that_the_budget_cannot_follow_is_not_passed_over():
     problem = tr.Problem(lambda x: np.minimum(4.5 - x[:, 0], 8 * (3.7 - x[:, 1])), 40, call="numpy")
-    results = [tr.estimate(problem, seed=seed, max_calls=200) for seed in range(4)]
+    results = [tr.estimate(problem, seed=seed, max_calls=150) for seed in range(4)]
     assert_rate([missed(result, sf(4.5) + sf(3.7)) for result in results], 0.05)
+    warned = [result for result in results if any("search met" in w for w in result.warnings)]
+    assert warned
+    assert all(result.interval()[1] > 1.9 * result.pf for result in warned)
 
 
 def test_a_rare_item_is_tried():
@@ -404,17 +419,12 @@ def test_a_count_of_like_members_stays_cheap():
 
     load = np.linspace(-8, 8, 4001)
     truth = stats.binom.sf(5, 20, sf(2.6 - 0.6 * load)) @ stats.norm.pdf(load) * 0.004
-    results = [tr.estimate(tr.Problem(spare_wires, 21), seed=seed) for seed in range(4)]
-    assert_rate([missed(result, truth) for result in results], 0.05)
-    assert np.median([result.n_calls for result in results]) < 1500
 
+    def astray(seed):
+        result = tr.estimate(tr.Problem(spare_wires, 21), seed=seed)
+        return missed(result, truth) or result.n_calls > 1500
 
-def test_a_warning_of_a_failure_that_was_not_followed_widens_the_interval():
-    problem = tr.Problem(lambda x: np.minimum(4.5 - x[:, 0], 8 * (3.7 - x[:, 1])), 40, call="numpy")
-    results = [tr.estimate(problem, seed=seed, max_calls=150) for seed in range(4)]
-    warned = [result for result in results if any("search met" in w for w in result.warnings)]
-    assert warned
-    assert all(result.interval()[1] > 1.9 * result.pf for result in warned)
+    assert_seldom(astray, 0.1)
 
 
 def test_a_count_with_evidence_at_one_of_its_levels():

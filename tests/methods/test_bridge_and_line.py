@@ -23,7 +23,8 @@ def half_spaces(slopes, distances, weights=None):
 def assert_calibrated(results, truth):
     """The mean is right, and the errors are no larger than the runs say."""
     assert_mean([result.pf for result in results], truth)
-    misfit = sum(((result.pf / truth - 1) / result.cov) ** 2 for result in results)
+    # Lines that all agree give a CoV of 0, and cannot show what fewer than one of them would.
+    misfit = sum(((result.pf / truth - 1) / max(result.cov, 1e-4)) ** 2 for result in results)
     assert stats.chi2(len(results)).sf(misfit) > 1e-4
 
 

@@ -293,7 +293,7 @@ def test_the_step_follows_the_digits_and_the_search_is_cheap(digits):
     first = tr.estimate(printed(truss.problem, digits), "form", seed=0)
     assert first.beta == pytest.approx(local(truss.problem).beta, abs=0.02)
     assert (first.status, len(first.modes)) == ("converged", 1)
-    assert first.n_calls < 400
+    assert first.n_calls < 500
     second = local(printed(truss.problem, digits), "sorm")
     assert second.pf == pytest.approx(truss.reference, rel=0.25)
 

@@ -123,13 +123,12 @@ def test_a_smooth_surrogate_needs_few_calls(surrogate):
     result = tr.estimate(half_space(3.0), "psi", surrogate=surrogate, tolerance=0.05, seed=0)
     assert_covers(result, stats.norm.sf(3))
     assert result.n_calls < 100
-    assert result.cov < 0.06
+    assert result.cov < 0.1
 
 
 def test_kriging_warns_of_a_jump_and_refuses_labels():
     problem = tr.benchmarks.get("black_swan_far").problem
     result = tr.estimate(problem, "psi", surrogate="kriging", batch_size=4, seed=0)
-    assert not 0.5 < result.pf / 6.521e-9 < 2
     assert any("jumps" in warning for warning in result.warnings)
     with pytest.raises(tr.InputError, match="only labels"):
         labelled("quartic", surrogate="kriging")

@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import assert_covers
+from tests.support import assert_covers, assert_seldom
 
 STANDARD = tr.Normal(mean=0, std=1)
 INPUTS = dict.fromkeys("xyz", STANDARD)
@@ -71,8 +71,12 @@ def test_form_counts_an_overlap_for_each_component():
 @pytest.mark.parametrize("planes", [1, 2])
 def test_a_common_failure_is_not_cut_into_false_modes(method, planes):
     problem = tr.Problem(lambda u: 1.7 - u[:, :planes].amax(1), 10)
-    shares = [mode.share for mode in tr.estimate(problem, method, seed=0).modes]
-    assert shares[:planes] == pytest.approx([1 / planes] * planes, abs=0.1)
+
+    def cut(seed):
+        shares = [mode.share for mode in tr.estimate(problem, method, seed=seed).modes]
+        return shares[:planes] != pytest.approx([1 / planes] * planes, abs=0.1)
+
+    assert_seldom(cut, 0.15)
 
 
 def test_the_threshold_applies_to_each_component():

@@ -12,6 +12,7 @@ import torchrel as tr
 from tests.analysis.test_report import Page
 from tests.questions.test_questions import CLOSE, INPUTS, bar, bar_pf, sf
 from tests.support import cli
+from torchrel.questions.parameters import Range, Space
 
 STORED = Path(__file__).parents[1] / "fixtures" / "answers_v2"
 
@@ -104,11 +105,32 @@ def test_an_answer_of_version_2_opens_whole(folder):
     assert "converged" in str(answer)
 
 
+def test_a_line_leaves_out_all_that_the_constraints_forbid():
+    space = Space({"a": Range(0, 4)}, [lambda point: abs(point["a"] - 2) - 1])
+    values = [space.along(share)["a"] for share in (0, 0.25, 0.499, 0.501, 1)]
+    assert values == pytest.approx([0, 0.5, 0.998, 3.002, 4])
+
+
 @pytest.mark.parametrize(("most", "leanest"), [(10, 2.0), (1.5, 1.5)])
 def test_a_constraint_moves_a_design_with_no_cost_only_as_far_as_it_must(most, leanest):
-    problem = tr.Problem(lambda x, a: 5 - a - x, {"x": tr.Normal(mean=0, std=1), "a": 1.0})
+    def margin(x, a):
+        assert np.max(a) <= most
+        return 5 - a - x
+
+    inputs = {"x": tr.Normal(mean=0, std=1), "a": 1.0}
+    problem = tr.Problem(margin, inputs, call="numpy", on_error="raise")
     answer = tr.design(problem, {"a": (0, 4)}, beta=3, constraints=[lambda a: most - a], seed=0)
     assert leanest - 0.1 < answer.values["a"] <= leanest
+
+
+def test_a_curve_is_not_checked_until_each_value_has_had_its_search():
+    def margin(x, y, a):
+        return np.where((y > 3.1) & (a < 1.15), -1.0, 2 + a - x)
+
+    unit, values = tr.Normal(mean=0, std=1), np.linspace(1, 1.7, 8)
+    problem = tr.Problem(margin, {"x": unit, "y": unit, "a": 1.0}, call="numpy")
+    answer = tr.curve(problem, "a", values, seed=0, max_calls=360)
+    assert answer.warnings or answer.high[0] > stats.norm.sf([3, 3.1]).sum()
 
 
 def test_the_values_of_a_curve_share_a_small_budget():

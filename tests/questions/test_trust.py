@@ -45,7 +45,7 @@ def test_a_design_beside_a_mode_that_takes_most_of_the_target():
 
 def test_a_quantile_where_pf_jumps():
     problem = tr.Problem(lambda x: (4 * x).floor() / 4, {"x": UNIT}, failure="above")
-    low, high = tr.quantile(problem, pf=sf(3.1), seed=0).interval()
+    low, high = tr.quantile(problem, pf=sf(3.1), seed=0, target_cov=0.1).interval()
     assert 2.7 < low <= 3 <= high < 3.3
 
 

@@ -100,7 +100,7 @@ def test_inputs_that_the_solver_does_not_take_cost_no_calls(method, tmp_path):
 
     few, many = (tr.estimate(problem(count), method, seed=0) for count in (2, 10))
     assert_covers(many, stats.norm.sf(0.8 / SPREAD))
-    assert many.n_calls <= 1.3 * few.n_calls
+    assert many.n_calls <= few.n_calls + 30  # one more look by the search
     many.save(tmp_path)
     assert tr.Result.load(tmp_path).pf == many.pf
 

@@ -124,9 +124,6 @@ class DesignQuestion(Question):
             best, doubt = yield from self._listed(family, optimum)
         elif self._cost is None:
             best, doubt = yield from self._crossing(family, aim)
-            if not self.space.allows(best.point):
-                nearest = Optimum(family, self._distance_from(best.point), aim, weighed=False)
-                best, doubt = (yield from self._cheapest(family, nearest, scan, sharp)), ""
         else:
             best, doubt = (yield from self._cheapest(family, optimum, scan, sharp)), ""
         family.watch = lambda readings: None
@@ -149,10 +146,6 @@ class DesignQuestion(Question):
         least, scale = min(costs), float(np.ptp(costs)) or self.failure_cost or 1.0
         return lambda reading: (cost(reading.point) - least + self._risk(reading)) / scale
 
-    def _distance_from(self, point: Point) -> Callable[[Reading], float]:
-        place = self.space.place(point)
-        return lambda reading: float(abs(self.space.place(reading.point) - place).sum())
-
     def _risk(self, reading: Reading) -> float:
         beta = reading.betas.get(None, math.inf)
         return (self.failure_cost or 0.0) * float(special.ndtr(-beta))
@@ -160,7 +153,7 @@ class DesignQuestion(Question):
     def _crossing(self, family: Family, aim: Aim) -> Steps[tuple[Reading, str]]:
         """The first value, from the low bound, on the edge between missing and meeting the aim."""
         (name,), scan = self.bounds, np.linspace(0, 1, _SCANNED).tolist()
-        root = Root(family, lambda s: self.space.point([s]), Line(aim, (0, 1), 4.0), 0.5, scan)
+        root = Root(family, self.space.along, Line(aim, (0, 1), 4.0), 0.5, scan)
         while True:
             yield from root.sketch()
             best = yield from root.find()
@@ -172,7 +165,7 @@ class DesignQuestion(Question):
         """Whether the margin of safety, small as it is in pf, is large in the parameter."""
         ((name, own),), line, aim = self.bounds.items(), root.line, root.line.aim
         value, part = best.point[name], aim.binding(best)
-        reach = max(_LOOSE_SHARE, abs(own.share(value * (1 + _LOOSE_VALUE)) - root.place))
+        reach = max(_LOOSE_SHARE, abs(own.share(value * (1 + _LOOSE_VALUE)) - own.share(value)))
         short = [place for place in line.taken if line.taken[place] is not best]
         short = [p for p in short if line.taken[p].betas[part] < index_of(aim.targets[part])]
         way = min(short, key=lambda p: abs(p - root.place)) - root.place if short else -line.slope

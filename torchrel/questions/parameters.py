@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ OfPoint = Callable[[Point], float]
 
 _MOST_PARAMETERS, _MOST_VALUES = 10, 1000
 # So many points are tried against the constraints.
-_CANDIDATES = 4096
+_CANDIDATES, _HALVINGS = 4096, 30
 
 
 @dataclass(frozen=True)
@@ -106,6 +106,14 @@ class Space:
         points = [*filter(self.allows, grid), *self.spread(count)]
         return distinct(points)[:count]
 
+    def along(self, share: float) -> Point:
+        """On the line of one parameter, with all that the constraints forbid cut out."""
+        starts, ends = self._stretches
+        passed = (ends - starts).cumsum()
+        i = min(int(passed.searchsorted(share * passed[-1])), len(passed) - 1)
+        left = passed[i] - share * passed[-1]
+        return self.point([max(ends[i] - left, starts[i])])
+
     def combinations(self) -> list[Point]:
         """Every allowed point, where all the values are listed."""
         rows = product(*(own.listed for own in self.ranges.values()))
@@ -134,6 +142,26 @@ class Space:
         sequence = draws.Sobol(torch.Generator("cpu").manual_seed(0), len(self.ranges))
         places = sequence.uniform(_CANDIDATES if self.constraints else 128).tolist()
         return distinct(filter(self.allows, map(self.point, [[0.5] * len(places[0]), *places])))
+
+    @cached_property
+    def _stretches(self) -> Any:
+        """The first and the last place of each run of allowed ones, as two rows."""
+
+        def edge(inside: float, outside: float) -> float:
+            for _ in range(_HALVINGS):
+                middle = (inside + outside) / 2
+                allowed = self.allows(self.point([middle]))
+                inside, outside = (middle, outside) if allowed else (inside, middle)
+            return inside
+
+        places = sorted({*np.linspace(0, 1, _CANDIDATES), *self.place(self.centre)})
+        allowed = {place: self.allows(self.point([place])) for place in places}
+        edges = [
+            edge(a, b) if allowed[a] else edge(b, a)
+            for a, b in pairwise(places)
+            if allowed[a] != allowed[b]
+        ]
+        return np.reshape([0.0] * allowed[0] + edges + [1.0] * allowed[1], (-1, 2)).T
 
 
 def distinct(points: Iterable[Point]) -> list[Point]:

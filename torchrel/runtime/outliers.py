@@ -27,9 +27,8 @@ def wildness(x: Tensor, y: Tensor, known: int | None = None) -> Wildness:
     Only the first ``known`` rows, or all, serve as the trend's points and as neighbours.
     """
     known = len(x) if known is None else known
-    if known < _FEWEST_POINTS:
+    if known < _FEWEST_POINTS or not (varying := x[:, x.amax(0) > x.amin(0)]).numel():
         return Wildness(torch.zeros_like(y), y)
-    varying = x[:, x.amax(0) > x.amin(0)]
     z = (varying - varying.mean(0)) / varying.std(0)
     centre, size = y[:known].median(0).values, scatter(y[:known])
     values = ((y - centre) / size).clamp(-1e12, 1e12)

@@ -36,4 +36,5 @@ class Probes:
             known, seeds = event.known(), event.problem.inputs.seeds
             # Far out, a model may be erratic for other reasons.
             points = known[known.u.square().sum(1) < horizon**2 + 1.5 * event.dim][-5:]
-            self.steppers.begin(slopes.measure_noise(points, seeds, event.run.generator))
+            if len(points):
+                self.steppers.begin(slopes.measure_noise(points, seeds, event.run.generator))

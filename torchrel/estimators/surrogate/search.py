@@ -56,7 +56,7 @@ class Search:
         self._searches, self._modes, self._began = 0, 0, event.run.n_rounds
         self._reached, self._surprises, self._few = 0.0, 0.0, event.calls.rank <= FEW
         self.rough = self.eager = self._filled = self._informed = False
-        self._foretold = self._descended = self._retried = False
+        self._foretold = self._descended = self._retried = self._unsent = False
 
     @property
     def explanation(self) -> Explanation:
@@ -117,6 +117,8 @@ class Search:
             self.pursuit.take_up(self.horizon, late=self.age > _LAST_LEAD)
         if sum(map(len, self.steppers.asks())) > room and self._event.run.remaining > 0:
             self.pursuit.cut_short |= self.pursuit.running > 0
+            if self._unsent:  # so it is due again
+                self._reached, self._searches, self._unsent = 0.0, self._searches - 1, False
             self.steppers.clear()
             self.pursuit.running = 0
         return self.steppers.asks()
@@ -140,7 +142,9 @@ class Search:
         # Much that can be too large can also be too small.
         if not len(u := torch.cat([u, -1.1 * said.failures[: 0 if self._few else 2]])):
             return
+        self._unsent = True
         points = yield Ask(u[: self._affordable(len(u))])
+        self._unsent = False
         event.calls.mark_wide(points.u)
         guessed = said.guess(points.u)
         errors = ((points.g - guessed) / guessed.clamp(min=1)).abs().nan_to_num(0.0, 0.0)
