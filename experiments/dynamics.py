@@ -17,7 +17,7 @@ from torchrel.benchmarks import dynamics, rough
 from torchrel.runtime.results.summary import figures
 
 # These took no part in development.
-FIRST_SEED = 50_000
+FIRST_SEED = 60_000
 
 
 def named(name):

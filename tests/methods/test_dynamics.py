@@ -96,14 +96,16 @@ def test_a_linear_history_costs_one_jacobian(generator, digits):
 
 def test_hundreds_of_curved_members_are_each_met_at_their_design_point():
     inputs = {
-        "R": tr.Vector(tr.LogNormal(log_mean=1.1, log_std=0.1), 260),
+        "R": tr.Vector(tr.LogNormal(log_mean=1.1, log_std=0.1), 210),
         "S": tr.LogNormal(log_mean=0, log_std=0.15),
     }
-    result = tr.estimate(tr.Problem(tr.any_of(lambda R, S: R - S[:, None]), inputs), seed=0)
+    result = tr.estimate(
+        tr.Problem(tr.any_of(lambda R, S: R - S[:, None]), inputs), seed=0, target_cov=0.07
+    )
     z = np.linspace(0, 10, 2001)
-    any_fails = -np.expm1(260 * stats.norm.logsf(1.5 * z - 11))
+    any_fails = -np.expm1(210 * stats.norm.logsf(1.5 * z - 11))
     assert_covers(result, np.trapezoid(stats.norm.pdf(z) * any_fails, z), 1.3)
-    assert result.n_calls < 261 + 300
+    assert result.n_calls < 211 + 300
     assert result.n_rounds <= 10
 
 

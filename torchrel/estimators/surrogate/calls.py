@@ -30,11 +30,11 @@ class Calls:
         looks: For each part that has been searched for a pole, whether the surrogate was poor then.
         searches: When, and at which setting, each search started.
         collapsed: Which have no result and have failed, whatever ``on_error`` says.
-        pole: If the output has one, some points beside it and about their signed distances.
+        pole: If the output has one, points beside it, as u and as x, and about their distances.
     """
 
     logic: Logic
-    pole: tuple[Tensor, Tensor] | None
+    pole: tuple[Tensor, Tensor, Tensor] | None
 
     def __init__(self, run: Run, settings: int = 0) -> None:
         errors = sum(isinstance(evidence, Measured) for evidence in run.problem.given)

@@ -119,8 +119,8 @@ class Process(OfOutputs):
         if not self.over_pole or calls.pole is None:
             return lambda _: 1.0
         if self._pole is None:
-            u, distances = calls.pole
-            x, settings = calls.run.problem.to_physical(u), calls.settings[-1:].expand(len(u), -1)
+            u, x, distances = calls.pole
+            settings = calls.settings[-1:].expand(len(u), -1)
             self._pole = Pole(features(u, x, settings).coordinates, distances)
         self._pole = copy.copy(self._pole)
         self._pole.fit(sites, values)

@@ -36,8 +36,8 @@ def look(
         size, generator = _POINTS_A_COORDINATE * (calls.rank + 1), event.run.generator
         along = 1.3 * draws.normal(generator, size, event.dim)
         along += (0.15 * draws.normal(generator, size, 1) - along @ normal.T) * normal
-        yield Ask(tip.u + along)
-        calls.pole = tip.u + along, along @ normal.T
+        yield Ask(u := tip.u + along)
+        calls.pole = u, event.physical(u), along @ normal.T
     found(tip.u)
 
 

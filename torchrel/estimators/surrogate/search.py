@@ -64,7 +64,10 @@ class Search:
 
     @property
     def due(self) -> bool:
-        """A plane a little further out is found nearly as often. A known mode hides less."""
+        """A plane a little further out is found nearly as often. A known mode hides less.
+
+        A search avoids what its surrogate takes as failing, so true failures must bear that out.
+        """
         blind = self.explanation.informed and not (self._informed or self._filled)
         stale = self.horizon > self._reached + 0.6 or self.pursuit.modes > self._modes
         return (stale or blind) and self._searches < _MOST_SEARCHES
@@ -184,7 +187,6 @@ class Search:
         self._foretold = not (poor or suspect.any())
         sighted = self._event.known().failed.any()
         self.rough |= not (self._foretold and sighted)
-        self._informed |= not self.rough
         self.eager &= not (poor and said.informed)
         self.believe(said.fit, said.failures)
         # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
