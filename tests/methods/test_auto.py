@@ -26,6 +26,7 @@ from torchrel.estimators.surrogate.noise import SoftLabels
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.estimators.surrogate.search import Search
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
+from torchrel.niching.slopes import Slopes
 from torchrel.sampling.points import Points
 
 sf = stats.norm.sf
@@ -92,6 +93,16 @@ def test_pooled_checks_are_unbiased_and_know_their_error(generator, believed):
         tally.assess(sf(3), tally.supposed(plan.pool.u[:0], plan.pool.weights[:0]), plan)
     assert_mean([tally.pf for tally in tallies], sf(3), within=0.1)
     assert_rate([abs(t.pf - sf(3)) > 1.96 * t.variance**0.5 for t in tallies], 0.05)
+
+
+def test_a_tip_counts_as_sampled_only_where_usual_points_of_its_mode_are(generator):
+    """A density that is a little narrow in 200 idle inputs is vast at 0, where a tip has them."""
+    axes = torch.eye(200, dtype=torch.float64)[:2]
+    slopes = Slopes(torch.ones(200, dtype=torch.bool), torch.zeros(200, dtype=torch.bool), axes)
+    tips = (3 * axes).repeat(50, 1)
+    typical = slopes.typical(tips, generator)
+    assert torch.allclose(typical[:, :2], tips[:, :2])
+    assert_mean(typical[:, 2:].square().sum(1), 198, within=0.1)
 
 
 def test_intervals_hold_over_seeds():

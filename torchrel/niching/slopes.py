@@ -69,6 +69,21 @@ class Slopes:
     def across(self, u: Tensor) -> Tensor:
         return (u - u @ self.axes.T @ self.axes) * self.inputs
 
+    def typical(self, tips: Tensor, generator: Generator) -> Tensor:
+        """A point of each tip's mode that has usual values in the directions that do not matter.
+
+        A tip has 0 in all of them. Where they are many no sample is like that, so a density's value
+        at the tip itself says nothing of how well the mode is sampled.
+        """
+        idle = int(self.inputs.sum()) - len(self.axes)
+        if not len(tips) or idle <= (FEW if self.exact else MANY):
+            return tips
+        noise, own = self.across(draws.normal(generator, *tips.shape)), self.across(tips)
+        room = (1 - own.square().sum(1, keepdim=True) / idle).clamp(min=0).sqrt()
+        return tips + room * (
+            noise - (noise * normalize(own)).sum(1, keepdim=True) * normalize(own)
+        )
+
     def add(self, gradient: Tensor) -> None:
         self.flat = 0 if gradient.any() else self.flat + 1
         novel = self.across(normalize(gradient * self.inputs, dim=0, eps=1e-300))

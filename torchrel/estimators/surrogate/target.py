@@ -128,16 +128,20 @@ class Target:
 
     def _next_round(self) -> pacing.Round:
         search, state, tally = self._search, self._state, self._tally
-        self.fit, tips = self._race.leader(search.horizon), tally.supposed(*self._tips())
+        self.fit, (u, masses) = self._race.leader(search.horizon), self._tips()
+        typical = self.event.calls.slopes.typical(u, self._run.generator)
+        masses = tally.supposed(typical, masses).masses
         # Many a smooth surrogate is far out at first, but it is soon sharp.
         rough = search.pursuit.modes > 0 or (search.rough and len(state.needs) > 4)
-        self._latest, self.plan = self._planner.plans(self.fit, tips, self._cov, rough=rough)
+        self._latest, self.plan = self._planner.plans(
+            self.fit, Weighed(u, masses), self._cov, rough=rough
+        )
         search.believe(self.fit, self._bearing_out())
         if (plan := self.plan) is None:
             search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (state.blind > 2))
             self._note(blind=state.blind + 1)
         else:
-            self._take_stock(plan, tips)
+            self._take_stock(plan, Weighed(typical, masses))
             if search.explanation.informed or self._state.checked:
                 search.horizon = horizon_for(self._scale)
             self.fit = plan.fit or self.fit
