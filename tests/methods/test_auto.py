@@ -244,9 +244,9 @@ def test_a_batch_fills_each_round():
     problem = tr.Problem(sag, truss.problem.inputs.given, threshold=0.14, failure="above")
     result = tr.estimate(problem, seed=0, batch=128)
     assert_covers(result, truss.reference)
-    # The door's own few repeats ride along.
-    assert all(size % 128 <= 6 for size in sizes)
-    assert result.n_rounds <= 7
+    assert sum(sizes) == result.n_calls
+    assert result.n_calls % 128 == 0
+    assert result.n_rounds <= 6
 
 
 class Plane(tr.Surrogate):

@@ -139,9 +139,11 @@ def test_a_network_as_it_comes():
     torch.testing.assert_close(network.state_dict(), before, rtol=0, atol=0)
 
 
-def test_a_model_that_mixes_its_rows():
+@pytest.mark.parametrize("batch", [None, 64])
+def test_a_model_that_mixes_its_rows(batch):
+    problem = tr.Problem(lambda u: 4 + u[:, 0] - u[:, 1].max(), 2)
     with pytest.raises(tr.ModelError, match="mixes the rows"):
-        tr.estimate(tr.Problem(lambda u: 4 + u[:, 0] - u[:, 1].max(), 2), "subset", seed=0)
+        tr.estimate(problem, "subset", seed=0, batch=batch)
 
 
 def test_a_random_model():

@@ -38,14 +38,13 @@ class Payer(Protocol):
 
 
 def check_rows(
-    run: Payer, journal: Journal | None, table: Tensor, solved: Solved, first: int
+    run: Payer, journal: Journal | None, point: Tensor, solved: Solved, first: int
 ) -> str | None:
-    """Ask one point of a batch again, alone: its answer must not depend on the others.
+    """Ask a batch's typical ``point`` again, alone: its answer must not depend on the others.
 
     ``first`` is the number of the batch's first call. Returns a warning if the model is random.
     """
     row, answers, doubt = typical_row(solved.values), list[Any](), None
-    point = table[row : row + 1]
     known = journal.remembered("alone", point) if journal else []
     # A version 1 journal's calls are numbered without this one.
     while run.remaining >= 1 and not (journal and journal.resumes_version_1):

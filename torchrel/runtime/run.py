@@ -30,7 +30,7 @@ from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
 from torchrel.runtime.retries import tried_again
-from torchrel.runtime.screening import Screen
+from torchrel.runtime.screening import Check, Screen
 from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
 
@@ -123,6 +123,10 @@ class Run:
         """``n``, or what is left of the budget, but at least 1: a spent budget ends the run."""
         reserve = _RESERVE if self.problem.expects_losses else 0
         return int(max(1, min(n, (1 - reserve) * self.remaining)))
+
+    def vacancies(self, n: int) -> int:
+        """The places that a round of ``n`` points would leave idle in its last ``batch``."""
+        return -(n + self._screen.waiting) % self.batch
 
     def evaluate(self, u: Tensor) -> Tensor:
         """The margins ``(n,)`` at standard normal points ``(n, dim)``, in one round.
@@ -324,12 +328,28 @@ class Run:
                     self._journal.forget(first, errors_only=True)
                 raise
         if not self._rows_tested and sum(sizes) > 2 and not first_try.blank:
-            self._rows_tested, table = True, torch.cat([self.caller.table.of(i) for i in inputs])
-            self._screen.random = repeats.check_rows(self, self._journal, table, first_try, first)
+            owners = [problem for problem, u in batches for _ in range(len(u))]
+            self._test_rows(owners, torch.cat(points), first_try, first)
         self._look()
         for callback in self._callbacks:
             callback.on_evaluate(self)
         return responses
+
+    def _test_rows(self, owners: list[Problem], x: Tensor, solved: Solved, first: int) -> None:
+        """Ask one point again, alone. With a ``batch`` rounds are dear, so it joins the next."""
+        self._rows_tested, row = True, repeats.typical_row(solved.values)
+        problem, x = owners[row], x[row : row + 1]
+
+        def test(alone: Solved | None = None) -> None:
+            if alone is None or repeats.disagreement(alone.values, solved.values, row):
+                point = self.caller.table.of(problem.expensive_inputs(x))
+                self._screen.random = repeats.check_rows(self, self._journal, point, solved, first)
+
+        if self.batch == 1:
+            test()
+        else:
+            self._look()
+            self._screen.carry(Check(problem, x, test))
 
     def _look(self, *, last: bool = False) -> None:
         if not _is_pointwise(self.problem.expensive):

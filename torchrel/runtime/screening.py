@@ -71,6 +71,14 @@ class Screen:
         self._checked: list[Tensor] = []
         self._usual_margin: float | None = None
 
+    @property
+    def waiting(self) -> int:
+        """The calls that the next round will carry."""
+        return sum(len(check.x) for check in self._checks)
+
+    def carry(self, check: Check) -> None:
+        self._checks.append(check)
+
     def look(self, pf: float, *, labelled: bool, last: bool = False) -> None:
         """Look for suspects, if it is time to. ``pf`` is the estimate so far."""
         n = self._recent.n_seen
@@ -104,8 +112,8 @@ class Screen:
         return self._with_checks([], 0, budget) is not None
 
     def _with_checks(self, inputs: list[Inputs], n: int, budget: float) -> Solved | None:
-        checks, self._checks = self._checks, []
-        if not 0 < (extra := sum(len(check.x) for check in checks)) <= budget - n:
+        extra, checks, self._checks = self.waiting, self._checks, []
+        if not 0 < extra <= budget - n:
             return None
         repeated = [check.problem.expensive_inputs(check.x) for check in checks]
         solved, start = self._caller.solve(inputs + repeated, repeats=extra, singly=not n), n

@@ -131,7 +131,7 @@ class Opening:
             ends[(event.physical(ends) != event.physical(0 * ends)).any(1)] if len(ends) else ends
         )
         ends = torch.cat([ends, *self._items(event)])
-        size += -(1 + size + len(ends)) % run.batch
+        size += run.vacancies(1 + size + len(ends))
         spread = torch.linspace(1, 2.2, size, dtype=torch.float64, device=run.device)[:, None]
         if rank <= MOST_COORDINATES:
             spread = spread * 0 + min(max(5 / max(rank, 1) ** 0.5, 1.0), 2.5)

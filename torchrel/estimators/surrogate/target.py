@@ -198,7 +198,7 @@ class Target:
         """The checks', after the search has ``spent`` its own. A round's ``first`` has some."""
         asked, self._checks = self._asked, []
         probe = int(min(asked.probe, max(room, 0) / 2))
-        size = asked.check + -(asked.check + spent + probe) % self._run.batch
+        size = asked.check + self._run.vacancies(asked.check + spent + probe)
         if (plan := self.plan) and (size := int(min(size, max(room - probe, first)))):
             variance = max(plan.call_variance / size, self._wanted)
             sharp = plan.doubt + plan.missed < 0.1 * plan.pf
