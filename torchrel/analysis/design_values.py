@@ -12,6 +12,7 @@ from torchrel.analysis.likeliest import Likeliest, design_point
 from torchrel.analysis.origin import check_origin
 from torchrel.inputs.unordered import Choice
 from torchrel.problem.problem import Problem
+from torchrel.questions.answers import Answer
 from torchrel.runtime.results.result import Result
 
 
@@ -42,14 +43,16 @@ class DesignValues:
     doubt: str = ""
 
 
-def design_values(result: Result, problem: Problem) -> dict[str, DesignValues]:
+def design_values(result: Result | Answer, problem: Problem) -> dict[str, DesignValues]:
     """Those of each mode, and then of each component that was seen to fail. It makes no call.
 
     It warns of a component whose point is in doubt.
 
     Args:
+        result: A result, or a question's answer.
         problem: The result's own. For a question's result, the problem that was asked.
     """
+    result = result.result if isinstance(result, Answer) else result
     found = ways_to_fail(result, problem)
     for way in found:
         if way.doubt and way.name in result.components:

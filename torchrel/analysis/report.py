@@ -23,7 +23,7 @@ from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
-from torchrel.questions.answers import Answer, Bounds, answer_in
+from torchrel.questions.answers import Answer, Bounds, Curve, Quantile, answer_in
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
 from torchrel.runtime.results.target import in_words, judgement, read_target
@@ -129,15 +129,19 @@ def _verdicts(
     result: Result, answer: Answer | None, target: float | None
 ) -> list[tuple[str, bool | None, str]]:
     """For each target: a sentence that states it, whether it is met, and why."""
-    if answer is not None and (checks := result.details["answer"].get("checks")):
-        return [
-            (f"The target of {c['part'] or 'the system'} is {in_words(c['target'])}.", *own)
-            for c, own in zip(checks, answer._verdicts().values(), strict=True)
-        ]
-    if not target or not (answer is None or isinstance(answer, Bounds)):
-        return []
-    whose = " for the greatest pf" * (answer is not None)
-    return [(f"The target{whose} is {in_words(target)}.", *judgement(result, target))]
+    checks = [] if answer is None else result.details["answer"].get("checks", [])
+    own = {} if answer is None else answer._verdicts()
+    verdicts = [
+        (f"The target of {check['part'] or 'the system'} is {in_words(check['target'])}.", *verdict)
+        for check, verdict in zip(checks, own.values(), strict=True)
+    ]
+    # A curve's result and a quantile's are of a problem that nobody proposes to build.
+    if not target or isinstance(answer, Curve | Quantile) or any(not c["part"] for c in checks):
+        return verdicts
+    whose = (
+        " for the greatest pf" if isinstance(answer, Bounds) else " of the system" * bool(checks)
+    )
+    return [*verdicts, (f"The target{whose} is {in_words(target)}.", *judgement(result, target))]
 
 
 def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:

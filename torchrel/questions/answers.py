@@ -11,7 +11,7 @@ from scipy import special
 
 from torchrel.driver import Result
 from torchrel.errors import InputError
-from torchrel.questions.fragility import Fragility, lognormal_through
+from torchrel.questions.fragility import NO_FIT, Fragility, lognormal_through
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.summary import as_html, as_text, run_rows
@@ -19,7 +19,7 @@ from torchrel.runtime.results.target import in_words, judged
 
 #: Of an answer as a result stores it. The first had no number, and only lacks some keys.
 VERSION = 2
-_UNKNOWN = "not yet estimated"
+_UNKNOWN, _NO_FAILURE = "not yet estimated", "no failure was found"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,27 +59,34 @@ class Answer:
     def _found(self) -> dict[str, Any]:
         return dict(self.result.details["answer"])
 
+    def _pf(self, pf: float | None, interval: Any) -> float:
+        """In an unfinished answer, a 0 with no interval stands for an estimate not yet begun."""
+        begun = pf or _is_interval(interval) or self._found.get("finished", True)
+        return _number(pf) if begun else math.nan
+
     def _verdicts(self) -> dict[str, tuple[bool | None, str]]:
         """For each target, whether it is met, and why."""
-        return {
-            check["part"] or "system": judged(
-                check.get("pf") or 0.0,
-                check.get("interval") or (0, 1),
-                check["target"],
-                clean=check.get("clean", self.status == Status.CONVERGED),
+        found, verdicts = self._found, {}
+        # An estimate's doubts are its own. The run's, as about lost jobs, bear on every part.
+        of_run = {*self.warnings} - {*found.get("doubts", self.warnings)}
+        sound = found.get("finished", True) and not of_run
+        for check in found.get("checks", ()):
+            pf, interval = self._pf(check.get("pf"), check.get("interval")), check.get("interval")
+            clean = sound and check.get("clean", self.status == Status.CONVERGED)
+            verdicts[check["part"] or "system"] = (
+                judged(pf, interval or (0, 1), check["target"], clean=clean)
+                if pf > 0 or interval
+                else (None, f"Undecided: {_pf_in_words(pf, None)}, so there is no interval.")
             )
-            for check in self._found.get("checks", ())
-        }
+        return verdicts
 
     def _check_rows(self) -> list[tuple[str, str]]:
         rows = []
         for check, (name, (_, verdict)) in zip(
             self._found["checks"], self._verdicts().items(), strict=True
         ):
-            reached = _UNKNOWN if check.get("pf") is None else in_words(check["pf"])
-            if check.get("interval"):
-                reached += ", within {:.2e} to {:.2e}".format(*check["interval"])
-            word = verdict.partition(":")[0].lower()
+            interval, word = check.get("interval"), verdict.partition(":")[0].lower()
+            reached = _pf_in_words(self._pf(check.get("pf"), interval), interval)
             rows.append((name, f"{word}: {reached}; target {in_words(check['target'])}"))
         return rows
 
@@ -142,7 +149,8 @@ class Curve(Answer):
 
     @property
     def pf(self) -> list[float]:
-        return self._column("pf")
+        columns = zip(self._found["pf"], self.low, self.high, strict=True)
+        return [self._pf(pf, band) for pf, *band in columns]
 
     @property
     def low(self) -> list[float]:
@@ -160,10 +168,7 @@ class Curve(Answer):
     def fragility(self) -> Fragility:
         """The lognormal that best fits the curve's body. It warns if that strays from the curve."""
         if (fitted := lognormal_through(self._found)) is None:
-            raise InputError(
-                "A fragility curve needs positive values, and two with different pf between 0 and "
-                "0.99."
-            )
+            raise InputError(NO_FIT)
         if fitted[1]:
             warnings.warn(fitted[1], stacklevel=2)
         return fitted[0]
@@ -172,19 +177,16 @@ class Curve(Answer):
         return [_number(value) for value in self._found[name]]
 
     def rows(self) -> list[tuple[str, str]]:
-        points = zip(self.values, self.pf, self.low, self.high, strict=True)
+        bands = [*zip(self.low, self.high, strict=True)]
         checked = self._found.get("checked") or [True] * len(self.values)
-        rows = [("curve", f"pf against {self.parameter}, with a 95% band")]
-        rows += [
-            (
-                f"{value:.6g}",
-                _UNKNOWN
-                if math.isnan(pf)
-                else f"{pf:.3e}  ({low:.3e} to {high:.3e})  beta {-special.ndtri(pf):.3f}"
-                + "  (not checked)" * (not own),
+        banded = ", with a 95% band" * any(map(_is_interval, bands))
+        rows = [("curve", f"pf against {self.parameter}{banded}")]
+        for value, pf, band, own in zip(self.values, self.pf, bands, checked, strict=True):
+            within = "({:.3e} to {:.3e})  ".format(*band) * _is_interval(band)
+            text = f"{pf:.3e}  {within}beta {-special.ndtri(pf):.3f}" + "  (not checked)" * (
+                not own
             )
-            for (value, pf, low, high), own in zip(points, checked, strict=True)
-        ]
+            rows.append((f"{value:.6g}", text if pf > 0 else _pf_in_words(pf, band)))
         if self._found.get("fragility") and (fitted := lognormal_through(self._found)):
             rows.append(("fragility", "median {:.5g}, dispersion {:.4g}".format(*fitted[0])))
         return rows
@@ -235,7 +237,10 @@ class Verification(Answer):
 
     @property
     def pf(self) -> dict[str, float]:
-        return {c["part"] or "system": _number(c.get("pf")) for c in self._found["checks"]}
+        return {
+            check["part"] or "system": self._pf(check.get("pf"), check.get("interval"))
+            for check in self._found["checks"]
+        }
 
     def rows(self) -> list[tuple[str, str]]:
         return self._check_rows()
@@ -270,15 +275,11 @@ class Bounds(Answer):
         return self._found[end] or {"pf": None, "at": {}, "interval": (0.0, 1.0)}
 
     def rows(self) -> list[tuple[str, str]]:
-        form = "{}, within {:.2e} to {:.2e}, at {}"
         ends = {"greatest": self._found["high"], "least": self._found["low"]}
         return [
-            (
-                label,
-                form.format(in_words(e["pf"]), *e["interval"], describe(e["at"]))
-                if e
-                else _UNKNOWN,
-            )
+            (label, f"{_pf_in_words(e['pf'], e['interval'])}, at {describe(e['at'])}")
+            if e
+            else (label, _UNKNOWN)
             for label, e in ends.items()
         ]
 
@@ -310,6 +311,16 @@ def answer_in(result: Result) -> Answer | None:
         raise InputError("This answer was saved by a newer torchrel. Upgrade to open it.")
     kinds = {kind._kind: kind for kind in (Quantile, Curve, Design, Verification, Bounds, Slope)}
     return kinds[found["kind"]](result) if found.get("kind") in kinds else None
+
+
+def _is_interval(interval: Any) -> bool:
+    return interval is not None and tuple(interval) != (0, 1)
+
+
+def _pf_in_words(pf: float, interval: Any) -> str:
+    if not _is_interval(interval):
+        return in_words(pf) if pf > 0 else _NO_FAILURE if pf == 0 else _UNKNOWN
+    return "{}, within {:.2e} to {:.2e}".format(in_words(pf), *interval)
 
 
 def _shown(value: float) -> str:

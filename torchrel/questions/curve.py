@@ -11,8 +11,8 @@ from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Curve
 from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up, warned
-from torchrel.questions.fragility import lognormal_through
-from torchrel.questions.parameters import Range, Space, read_values
+from torchrel.questions.fragility import NO_FIT, lognormal_through
+from torchrel.questions.parameters import Range, Space, read_name, read_values
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -54,11 +54,11 @@ class CurveQuestion(Question):
         *,
         fragility: bool = False,
     ) -> None:
-        values = read_values("values", values)
+        parameter, values = read_name(parameter), read_values("values", values)
         super().__init__(Space({parameter: Range.among(values)}), target_cov, method)
         self.parameter, self.values, self.fragility = parameter, values, fragility
-        if fragility and min(values) <= 0:
-            raise InputError("A fragility curve needs values above 0.")
+        if fragility and not 0 < min(values) < max(values):
+            raise InputError("A fragility curve needs two values or more, and all above 0.")
         listed = sorted(set(values))
         places = np.linspace(0, len(listed) - 1, min(len(listed), _MOST_CHECKED)).round()
         self._checked = [listed[int(place)] for place in places]
@@ -86,21 +86,25 @@ class CurveQuestion(Question):
                 f"checked. Ask for at most {_MOST_CHECKED} at a time."
             )
             whole = warned(whole, doubt)
-        fitted = self.fragility and lognormal_through(answer)
-        return warned(whole, fitted[1]) if fitted and fitted[1] else whole
+        if not self.fragility:
+            return whole
+        doubt = fitted[1] if (fitted := lognormal_through(answer)) else NO_FIT
+        return warned(whole, doubt) if doubt else whole
 
     def _columns(self, readings: list[Reading]) -> dict[str, list[Any]]:
         # Each value may miss on its own, so each interval is wider than the band's 95%.
         level = 0.95 ** (1 / len(self._checked))
         found = {reading.point[self.parameter]: reading.estimates[None] for reading in readings}
         rows = {value: (e.pf, *interval_of(e, level)) for value, e in sorted(found.items())}
-        known = [value for value, row in rows.items() if row[1] > 0]
+        banded = [value for value, row in rows.items() if row[1] > 0]
+        known = banded or [value for value, row in rows.items() if row[0] > 0]
         if len(known) > 1:
-            scores = special.ndtri(np.clip([rows[value] for value in known], 0, 1 - 1e-12))
+            columns = [rows[value][: 3 if banded else 1] for value in known]
+            scores = special.ndtri(np.clip(columns, 0, 1 - 1e-12))
             between = interpolate.PchipInterpolator(known, scores, extrapolate=False)
             for value in {*self.values} - rows.keys():
                 if not math.isnan((row := special.ndtr(between(value)))[0]):
-                    rows[value] = tuple(row.tolist())
+                    rows[value] = tuple(row.tolist()) if banded else (row.item(), 0.0, 1.0)
         pf, low, high = zip(*(rows.get(v, (None, 0.0, 1.0)) for v in self.values), strict=True)
         checked = [value in found and found[value].converged for value in self.values]
         return {"pf": [*pf], "low": [*low], "high": [*high], "checked": checked}

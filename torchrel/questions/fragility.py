@@ -12,6 +12,12 @@ _BODY, _DECADES = 0.01, 3
 # A fit follows a point if it is within this factor of its band, and within this much.
 _FACTOR, _DIFFERENCE = 2.0, 0.05
 
+NO_FIT = "A fragility curve needs positive values, and two with different pf between 0 and 0.99."
+_LEVEL = (
+    "pf changes by less than its own error over the values that were fitted, so the fit means "
+    "little. Give values that lie further apart."
+)
+
 
 class Fragility(NamedTuple):
     """``pf = Phi(log(value / median) / dispersion)``. A falling curve's dispersion is negative."""
@@ -36,6 +42,12 @@ def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility, str] | None:
     slope, intercept = np.polyfit(np.log(values[rows]), scores, 1, w=weights)
     if abs(intercept) >= 700 * abs(slope):  # it is level
         return None
+    fit = Fragility(math.exp(-intercept / slope), float(1 / slope))
+    # A value with no band, as from form, stands for itself. One with no failure is below the body.
+    bare = (low == 0) & (high == 1) & ~np.isnan(pf) & (curve.get("finished", True) | (pf > 0))
+    low, high = np.where(bare, pf, low), np.where(bare, np.where(pf > 0, pf, _BODY), high)
+    if low[rows].max() <= high[rows].min():
+        return fit, _LEVEL
     fitted = special.ndtr(intercept + slope * np.log(values))
     off = (fitted < np.maximum(low / _FACTOR, low - _DIFFERENCE)) | (
         fitted > np.minimum(high * _FACTOR, high + _DIFFERENCE)
@@ -45,4 +57,4 @@ def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility, str] | None:
         f"No lognormal follows this curve: at {values[worst]:g} the fit gives {fitted[worst]:.2g}, "
         f"and the curve {pf[worst]:.2g}. Use the curve's own values there."
     )
-    return Fragility(math.exp(-intercept / slope), float(1 / slope)), doubt if off.any() else ""
+    return fit, doubt if off.any() else ""

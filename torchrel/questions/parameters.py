@@ -39,9 +39,9 @@ class Range:
 
     @staticmethod
     def between(name: str, bounds: Any) -> "Range":
-        if not (isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2):
+        if not (isinstance(pair := _plain(bounds), tuple | list) and len(pair) == 2):
             raise InputError(f"The bounds of {name} are two numbers, (low, high), not {bounds!r}.")
-        low, high = (options.number(f"A bound of {name}", bound) for bound in bounds)
+        low, high = (options.number(f"A bound of {name}", bound) for bound in pair)
         if low >= high:
             raise InputError(
                 f"The low bound of {name} ({low:g}) must be less than its high ({high:g})."
@@ -127,13 +127,19 @@ class Space:
         for name, own in self.ranges.items():
             if is_threshold(problem, name) and isinstance(problem.limit_state, Interval):
                 raise InputError("between has no threshold to vary. Use a plain limit state.")
+            own_value(problem, name)
+            if name.endswith(".std") and (cov := name.removesuffix("std") + "cov") in self.ranges:
+                raise InputError(f"{name} and {cov} both set the same spread. Leave one out.")
             for value in (own.low, own.high):
-                problem.varied({name: value})
+                _check_point(problem, {name: value})
         if not self._filling:
             raise InputError(
                 "No values within the bounds were found that meet the constraints. Each must be at "
                 "least 0, and leave some room: write an equality into the model."
             )
+        # At the corners a constraint may have no value, or two moments may not go together.
+        for point in self.scan(2 ** min(len(self.ranges), 5)) if self.ranges else ():
+            _check_point(problem, point)
 
     @cached_property
     def _filling(self) -> list[Point]:
@@ -176,8 +182,40 @@ def is_threshold(problem: Problem, name: str) -> bool:
     return name == "threshold" and name not in problem.inputs.constants
 
 
+def own_value(problem: Problem, name: str) -> float:
+    """A parameter's value in the problem as it was given."""
+    if is_threshold(problem, name):
+        return problem.threshold
+    if name in problem.inputs.given and name not in problem.inputs.constants:
+        raise InputError(
+            f"{name} is random, and a parameter is a number. Name a constant, or a moment such as "
+            f"{name}.mean."
+        )
+    return problem.inputs.parameter(name)
+
+
+def _check_point(problem: Problem, point: Point) -> None:
+    try:
+        problem.varied(point)
+    except InputError as error:
+        raise InputError(f"The problem cannot take {describe(point)}. {error}") from None
+
+
+def _plain(values: Any) -> Any:
+    return values.tolist() if isinstance(values, np.ndarray | torch.Tensor) else values
+
+
+def read_name(name: Any) -> str:
+    if not isinstance(name, str):
+        raise InputError(f'A parameter is one name, such as "size" or "load.mean", not {name!r}.')
+    return name
+
+
 def read_values(what: str, values: Any) -> list[float]:
-    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
+    values = _plain(values)
+    listed = (
+        values if isinstance(values, Iterable) and not isinstance(values, str | Mapping) else ()
+    )
     numbers = [options.number(f"Each of {what}", value) for value in listed]
     if not 0 < len(numbers) <= _MOST_VALUES:
         raise InputError(f"{what} must list 1 to {_MOST_VALUES} numbers, not {values!r}.")
@@ -191,8 +229,11 @@ def read_ranges(bounds: Any, choices: Any = None) -> dict[str, Range]:
         raise InputError(f'choices is a dict, such as {{"size": [10, 12, 16]}}, not {choices!r}.')
     if not isinstance(bounds, Mapping) or not 0 < len(bounds) + len(choices) <= _MOST_PARAMETERS:
         raise InputError(
-            f'bounds must hold 1 to {_MOST_PARAMETERS} parameters, as {{"size": (1, 4)}}.'
+            f'bounds must hold 1 to {_MOST_PARAMETERS} parameters, as {{"size": (1, 4)}}. A design '
+            'may also list the values of some, as choices={"size": [1, 2, 4]}.'
         )
+    for name in (*bounds, *choices):
+        read_name(name)
     for name in bounds.keys() & choices.keys():
         raise InputError(f"{name} has both bounds and choices. Leave one out.")
     return {name: Range.between(name, own) for name, own in bounds.items()} | {
@@ -206,27 +247,16 @@ def of_point(what: str, function: Any, ranges: Mapping[str, Range]) -> OfPoint:
 
     It takes them by name, or else in order, or else as one dict.
     """
-    try:
-        taken = inspect.signature(function).parameters
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{what} must be a function of the parameters, not {function!r}."
-        ) from None
-    takes_any = isinstance(function, Model) or any(p.kind is p.VAR_KEYWORD for p in taken.values())
-    named = ranges.keys() if takes_any else ranges.keys() & taken.keys()
-    ways: list[Callable[[Point], Any]] = [lambda point: function(*point.values())]
-    if takes_any or all(name in ranges or p.default is not p.empty for name, p in taken.items()):
-        ways = [lambda point: function(**{name: point[name] for name in named})]
-    if len(taken) == 1:
-        ways.append(lambda point: function(dict(point)))
+    ways = _ways_to_call(what, function, [*ranges])
 
     def at(point: Point) -> float:
+        errors = []
         for way in ways:
             try:
                 value = way(point)
                 number = options.number(f"The value of {what}", float(value))
             except Exception as error:
-                cause = error
+                errors.append(error)
                 continue
             if "bool" in str(getattr(value, "dtype", type(value))):  # False would pass for 0
                 raise InputError(
@@ -234,6 +264,8 @@ def of_point(what: str, function: Any, ranges: Mapping[str, Range]) -> OfPoint:
                     "with one comparison to a constraint."
                 )
             return number
+        # A dict in place of a number, or the reverse, raises a TypeError that hides the cause.
+        cause = next((error for error in errors if not isinstance(error, TypeError)), errors[0])
         raise InputError(
             f"{what} must take {', '.join(ranges)} and give a number, but at {describe(point)} it "
             f"raised {cause!r}."
@@ -241,3 +273,42 @@ def of_point(what: str, function: Any, ranges: Mapping[str, Range]) -> OfPoint:
 
     at({name: own.value(0.5) for name, own in ranges.items()})
     return at
+
+
+def _ways_to_call(what: str, function: Any, names: list[str]) -> list[Callable[[Point], Any]]:
+    """By name, ``load_mean`` may stand for ``load.mean``."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{what} must be a function of the parameters, not {function!r}."
+        ) from None
+
+    def takes(*values: Any, **keywords: Any) -> bool:
+        try:
+            return bool(signature.bind(*values, **keywords))
+        except TypeError:
+            return False
+
+    taken = signature.parameters
+    if isinstance(function, Model) or any(p.kind is p.VAR_KEYWORD for p in taken.values()):
+        return [lambda point: function(**point)]
+    spelt = {name.replace(".", "_"): name for name in names} | {name: name for name in names}
+    named = {key: spelt[key] for key in taken if key in spelt}
+    as_dict: list[Callable[[Point], Any]] = [lambda point: function(dict(point))] * (
+        len(taken) == 1
+    )
+    if (named or not taken) and takes(**named):
+        return [
+            lambda point: function(**{key: point[name] for key, name in named.items()}),
+            *as_dict,
+        ]
+    in_order = all(named.get(key, name) == name for key, name in zip(taken, names, strict=False))
+    if in_order and takes(*names):
+        return [lambda point: function(*(point[name] for name in names)), *as_dict]
+    if as_dict:
+        return as_dict
+    raise InputError(
+        f"{what} takes ({', '.join(taken)}), but the parameters are {', '.join(names)}. Take them "
+        "by those names, with _ for a dot, or all in that order, or as one dict."
+    )

@@ -1,5 +1,6 @@
 """What the questions have in common: each runs as a method does."""
 
+import inspect
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -27,6 +28,8 @@ class Question(Estimator):
     """
 
     serves_evidence = True
+    #: The function beside it that asks it, if that has another name.
+    asked_by = ""
 
     def __init__(self, space: Space, target_cov: float, method: str | Estimator = "auto") -> None:
         super().__init__()
@@ -60,17 +63,20 @@ class Question(Estimator):
         steps, latest = self.solve(run, answer), Estimate(0.0)
         try:
             while True:
-                details = latest.details | {"answer": dict(answer)}
+                details = latest.details | {"answer": answer | {"finished": False}}
                 yield replace(latest, converged=False, details=details)
                 latest = next(steps)
         except StopIteration as end:
+            answer["doubts"] = [*end.value.warnings]
             final = replace(end.value, details=end.value.details | {"answer": answer})
         run.try_medians(problem_of(final, run.problem))
         yield final
 
     def ask(self, problem: Problem, run_arguments: dict[str, Any]) -> Result:
-        for key in run_arguments:
-            options.one_of(f"argument of {self.name}:", key, [*RUN_ARGUMENTS, "target_cov"])
+        for key in (key for key in run_arguments if key not in RUN_ARGUMENTS):
+            function = getattr(inspect.getmodule(type(self)), self.asked_by or self.name)
+            own = [*inspect.signature(function).parameters][1:-1]
+            raise options.unknown(f"argument of {function.__name__}:", key, [*own, *RUN_ARGUMENTS])
         self.check(problem := self.posed(problem))
         return estimate(problem, self, **run_arguments)
 

@@ -4,11 +4,12 @@ import math
 from typing import Any
 
 from torchrel import options
+from torchrel.errors import InputError
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Slope
 from torchrel.questions.family import Family, Reading, Steps, summed_up, warned
-from torchrel.questions.parameters import Range, Space, describe, is_threshold
+from torchrel.questions.parameters import Range, Space, describe, own_value, read_name
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
@@ -18,6 +19,8 @@ _FIRST_STEP, _LONGEST_STEP = 0.05, 0.25
 # The index should change by about this either way: far more than its error, and yet little.
 _RISE = 0.2
 _MOST_TRIES = 3
+# A slope is in doubt under so many standard errors.
+_CLEAR = 3
 
 
 def slope(
@@ -43,12 +46,17 @@ class SlopeQuestion(Question):
 
     def __init__(self, parameter: str, target_cov: float, step: float | None = None) -> None:
         super().__init__(Space({}), target_cov)
-        self.parameter = parameter
+        self.parameter = read_name(parameter)
         self.step = None if step is None else options.positive("step", step)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        self._around(problem)[2].check(problem)
+        value, longest, space = self._around(problem)
+        Space({self.parameter: Range(value, value)}).check(problem)
+        try:
+            space.check(problem)
+        except InputError as error:
+            raise InputError(f"{error} The slope needs a step shorter than {longest:g}.") from None
 
     def blank(self) -> dict[str, Any]:
         return {"parameter": self.parameter, "value": None, "error": None}
@@ -76,13 +84,24 @@ class SlopeQuestion(Question):
         whole = summed_up(
             own.estimates[None], {describe(r.point): r.estimates[None] for r in readings}
         )
-        doubt = "The slope differs on the two sides, and this is their mean. Give a shorter step."
-        return warned(whole, doubt) if _bends(*readings) else whole
+        if not all(reading.estimates[None].pf for reading in readings):
+            answer.update(value=answer["value"] or 0.0, error=None)
+        elif _bends(*readings):
+            doubt = (
+                "The slope differs on the two sides, and this is their mean. Give a shorter step."
+            )
+            return warned(whole, doubt)
+        elif abs(rise) < _CLEAR * error:
+            doubt = (
+                f"pf hardly changes within {answer['step']:g} to either side, so the slope is lost "
+                "in its error. Give a longer step, or lower target_cov."
+            )
+            return warned(whole, doubt)
+        return whole
 
     def _around(self, problem: Problem) -> tuple[float, float, Space]:
         """The parameter's value, the longest step, and the range that this spans."""
-        name = self.parameter
-        value = problem.threshold if is_threshold(problem, name) else problem.inputs.parameter(name)
+        name, value = self.parameter, own_value(problem, self.parameter)
         longest = self.step or _LONGEST_STEP * (abs(value) or 1.0)
         return value, longest, Space({name: Range(value - longest, value + longest)})
 

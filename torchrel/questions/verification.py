@@ -37,6 +37,7 @@ def verify(
 
 class VerifyQuestion(Question):
     name = "verification"
+    asked_by = "verify"
 
     def __init__(
         self, targets: dict[Part, float], target_cov: float, method: str | Estimator = "auto"

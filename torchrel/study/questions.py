@@ -1,6 +1,8 @@
 """Builds the question that a study asks, if it asks for more than a probability."""
 
 import re
+from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 from torchrel.errors import InputError
@@ -20,6 +22,12 @@ from torchrel.study.config import Schema, checked, number
 
 #: The keys of a study that ask a question.
 QUESTIONS = ("quantile", "curve", "design", "bounds", "slope")
+_COMPARISON = re.compile(r"[<>]=?|[≤≥]")
+_OTHER_LOGIC = re.compile(r"\b(and|or|not|if|AND|OR)\b|[&|≠]|[=!]=|<>")
+# A strict comparison must hold by this share of its sides, and another may miss by as much.
+_ROUNDING = 1e-12
+
+_Function = Callable[..., Any]
 
 
 class _Target(Schema):
@@ -67,16 +75,29 @@ def build_target(config: Any) -> float | None:
 
 
 def build_question(
-    asked: dict[str, Any], targets: dict[Part, float], method: Estimator
+    asked: dict[str, Any],
+    targets: dict[Part, float],
+    method: Estimator,
+    constants: Mapping[str, float] | None = None,
 ) -> Question | None:
-    """``asked`` has the study's keys among ``QUESTIONS``. ``targets`` are the default."""
+    """``asked`` has the study's keys among ``QUESTIONS``. ``targets`` are the default.
+
+    A cost or a constraint may use the problem's ``constants``.
+    """
     if len(asked) > 1:
         raise InputError(f"A study asks one question, not {' and '.join(asked)}. Write two.")
     target_cov = method.target_cov if isinstance(method, Auto) else 0.05
     if not asked:
         return VerifyQuestion(targets, target_cov, method) if targets.keys() - {None} else None
     ((kind, config),) = asked.items()
+    if kind in ("curve", "bounds", "slope") and targets.keys() - {None}:
+        raise InputError(
+            f"The question {kind} is about the whole problem, so it cannot check a target for each "
+            "component. Give one target, and check the components in a study with no question."
+        )
     if kind == "curve":
+        if isinstance(config, dict) and "method" in config:
+            raise InputError("A curve takes the study's method. Move method out of curve.")
         curve = checked(_Curve, config, kind)
         values = [number(value, "A value") for value in curve.values]
         return CurveQuestion(curve.parameter, values, target_cov, method, fragility=curve.fragility)
@@ -93,20 +114,23 @@ def build_question(
         slope = checked(_Slope, config, kind)
         step = None if slope.step is None else number(slope.step, "step")
         return SlopeQuestion(slope.parameter, target_cov, step)
-    return _design(checked(_Design, config, kind), targets, target_cov)
+    return _design(checked(_Design, config, kind), targets, target_cov, constants or {})
 
 
-def _design(design: _Design, targets: dict[Part, float], target_cov: float) -> Question:
+def _design(
+    design: _Design, targets: dict[Part, float], target_cov: float, constants: Mapping[str, float]
+) -> Question:
     names, penalty = [*design.bounds, *design.choices], design.failure_cost
+    fixed = {name: value for name, value in constants.items() if name not in names}
     free = penalty is not None and not targets and design.pf is None and design.beta is None
     texts = [design.constraints] if isinstance(design.constraints, str) else design.constraints
     return DesignQuestion(
         _lists(design.bounds, "A bound"),
         {} if free else design.read(targets),
-        None if design.cost is None else Formula(str(design.cost), names),
+        None if design.cost is None else _formula(str(design.cost), names, fixed),
         target_cov,
         _lists(design.choices, "A choice"),
-        [Formula(_as_margin(text), names) for text in texts],
+        [margin for text in texts for margin in _margins(text, names, fixed)],
         None if penalty is None else number(penalty, "failure_cost"),
     )
 
@@ -121,12 +145,34 @@ def _lists(config: Any, what: str) -> Any:
     }
 
 
-def _as_margin(constraint: str) -> str:
-    """``a <= b`` as ``b - a``, which says how near it is to breaking."""
-    match re.split(r"(<=?|>=?)", constraint):
-        case [left, sign, right] if left.count("(") == left.count(")"):
-            return f"({left}) - ({right})" if ">" in sign else f"({right}) - ({left})"
-    return constraint
+def _formula(text: str, names: list[str], fixed: Mapping[str, float]) -> _Function:
+    """A function of the parameters, which may also name the constants that stay fixed."""
+    formula = Formula(text, [*names, *fixed])
+    return lambda **point: formula(**point, **fixed)
+
+
+def _margins(constraint: str, names: list[str], fixed: Mapping[str, float]) -> list[_Function]:
+    """``a <= b <= c`` as ``b - a`` and ``c - b``, which say how near they are to breaking."""
+    whole = _formula(constraint, names, fixed)
+    depths = accumulate((letter == "(") - (letter == ")") for letter in constraint)
+    outer = "".join(" " if depth else c for c, depth in zip(constraint, depths, strict=True))
+    if not (signs := [*_COMPARISON.finditer(outer)]) or _OTHER_LOGIC.search(outer):
+        return [whole]
+    cuts = [0, *(end for sign in signs for end in sign.span()), len(constraint)]
+    sides = [_formula(constraint[a:b], names, fixed) for a, b in [*pairwise(cuts)][::2]]
+    return [
+        _margin(*(pair if sign[0][0] in "<≤" else pair[::-1]), strict=sign[0] in ("<", ">"))
+        for sign, pair in zip(signs, pairwise(sides), strict=True)
+    ]
+
+
+def _margin(less: _Function, more: _Function, *, strict: bool) -> _Function:
+    def margin(**point: float) -> float:
+        low, high = float(less(**point)), float(more(**point))
+        rounding = _ROUNDING * max(abs(low), abs(high), 1e-200)
+        return high - low + (-rounding if strict else rounding)
+
+    return margin
 
 
 def _numbers(targets: Any) -> Any:

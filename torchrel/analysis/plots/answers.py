@@ -60,8 +60,9 @@ def _curve(found: Curve, target: float | None, ax: Axes) -> Figure:
     if not len(values):
         raise InputError("The curve has no pf above 0 to plot.")
     ax.plot(values, pf, "o-", ms=4, color=canvas.colour(0), label="estimate")
-    band = low.clip(pf / 1e3), high.clip(max=pf * 1e3)
-    ax.fill_between(values, *band, color=canvas.colour(0), alpha=0.2, lw=0, label="95% band")
+    if (known := (low > 0) | (high < 1)).any():
+        band = low.clip(pf / 1e3), high.clip(max=pf * 1e3), known
+        ax.fill_between(values, *band, color=canvas.colour(0), alpha=0.2, lw=0, label="95% band")
     ax.set_xlabel(canvas.text(found.parameter, 60))
     canvas.probability_axis(ax, target)
     return canvas.figure(ax)
