@@ -48,7 +48,7 @@ class Process(Expansion):
         if not callable(spectrum):
             raise InputError(f"spectrum must be a function of angular frequency, not {spectrum!r}.")
         scale = _values_of(1.0 if envelope is None else envelope, times, "envelope")
-        if not scale.any():
+        if not (scale := _checked(scale, times, "envelope")).any():
             raise InputError("The envelope is 0 at every time.")
         covariance = _covariance(*_lines(spectrum, times), times)
         self.std = math.sqrt(covariance[0, 0])
@@ -101,10 +101,26 @@ def _values_of(given: Any, at: Any, name: str) -> Any:
     except (TypeError, ValueError):
         each = "frequency" if name == "spectrum" else f"of the {len(at):,} times"
         raise InputError(f"The {name} must give one number for each {each}.") from None
-    for i in np.flatnonzero(~((values >= 0) & np.isfinite(values)))[:1]:
+    return values
+
+
+def _checked(values: Any, at: Any, name: str) -> Any:
+    finite = np.isfinite(values)
+    rounding = 1e-12 * values[finite].max(initial=0.0)
+    for i in np.flatnonzero(~(finite & (values >= -rounding)))[:1]:
         raise InputError(
             f"The {name} is {values[i]:g} at {at[i]:g}. It must be finite, and not below 0."
         )
+    return values.clip(0)
+
+
+def _without_overflow(values: Any, frequencies: Any, widths: Any) -> Any:
+    """A formula with cosh or exp overflows far out, where it has long since died away."""
+    for i in np.flatnonzero(~np.isfinite(values))[:1]:
+        variances = values[:i] * widths[:i]
+        last_octave = variances[frequencies[:i] > frequencies[i] / 2].sum()
+        if last_octave < variances.sum() / 100 and not np.nan_to_num(values[i:], posinf=0).any():
+            return np.where(frequencies < frequencies[i], values, 0.0)
     return values
 
 
@@ -114,9 +130,16 @@ def _called(function: Callable[[Any], Any], at: Any, name: str) -> Any:
         with suppress(Exception):
             return function(argument)
     try:
-        return [function(one) for one in at.tolist()]
+        return [_or_nan(function, one) for one in at.tolist()]
     except Exception as error:
         raise InputError(f"The {name} raised {type(error).__name__}: {error}") from error
+
+
+def _or_nan(function: Callable[[Any], Any], at: float) -> Any:
+    try:
+        return function(at)
+    except OverflowError:
+        return math.nan
 
 
 def _lines(spectrum: Callable[[Any], Any], times: Any) -> tuple[Any, Any]:
@@ -128,8 +151,9 @@ def _lines(spectrum: Callable[[Any], Any], times: Any) -> tuple[Any, Any]:
         np.logspace(low, high, int(_CELLS_A_DECADE * (high - low))),
         np.linspace(0, 4 * nyquist, 128 * round(duration / step) + 1),
     )
-    frequencies = (edges[1:] + edges[:-1]) / 2
-    variances = _values_of(spectrum, frequencies, "spectrum") * np.diff(edges)
+    frequencies, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    values = _without_overflow(_values_of(spectrum, frequencies, "spectrum"), frequencies, widths)
+    variances = _checked(values, frequencies, "spectrum") * widths
     if not (total := variances.sum()) > 0:
         raise InputError("The spectrum is 0 at every frequency.")
     if variances[frequencies < 1e-7 / duration].sum() > total / 100:

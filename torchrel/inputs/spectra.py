@@ -12,14 +12,12 @@ from torchrel.errors import InputError
 Curve = Callable[[Any], Any]
 
 
-def white(*, intensity: float | None = None) -> Curve:
+def white(*, intensity: float) -> Curve:
     level = options.positive("intensity", intensity)
     return lambda w: level
 
 
-def kanai_tajimi(
-    *, intensity: float | None = None, frequency: float | None = None, damping: float | None = None
-) -> Curve:
+def kanai_tajimi(*, intensity: float, frequency: float, damping: float) -> Curve:
     """White noise of that intensity, through a soil layer of that angular frequency and damping."""
     level, own = options.positive("intensity", intensity), options.positive("frequency", frequency)
     zeta = options.positive("damping", damping)
@@ -31,7 +29,7 @@ def kanai_tajimi(
     return spectrum
 
 
-def jonswap(*, hs: float | None = None, tp: float | None = None, gamma: float = 3.3) -> Curve:
+def jonswap(*, hs: float, tp: float, gamma: float = 3.3) -> Curve:
     """A sea of significant height ``hs`` (four standard deviations) and peak period ``tp``."""
     peak, gamma = 2 * math.pi / options.positive("tp", tp), options.positive("gamma", gamma)
 
@@ -44,18 +42,14 @@ def jonswap(*, hs: float | None = None, tp: float | None = None, gamma: float = 
     return lambda w: level * shape(w / peak)
 
 
-def kaimal(
-    *, std: float | None = None, length: float | None = None, speed: float | None = None
-) -> Curve:
+def kaimal(*, std: float, length: float, speed: float) -> Curve:
     """Turbulence with that integral scale, in a wind of that mean speed."""
     variance = options.positive("std", std) ** 2
     time = options.positive("length", length) / options.positive("speed", speed)
     return lambda w: variance * (2 * time / math.pi) / (1 + 3 * time * w / math.pi) ** (5 / 3)
 
 
-def jennings(
-    *, rise: float | None = None, until: float | None = None, decay: float | None = None
-) -> Curve:
+def jennings(*, rise: float, until: float, decay: float) -> Curve:
     """An envelope that grows as a parabola to 1 at ``rise``, and falls off after ``until``."""
     start, end = options.positive("rise", rise), options.positive("until", until)
     rate = options.positive("decay", decay)

@@ -6,10 +6,10 @@ physical points and in journals it is a float, its code.
 
 import math
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from os import PathLike, fspath
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import numpy as np
 import torch
@@ -54,7 +54,7 @@ class Choice(Unordered):
     """One of some items that have no order, such as the names of records.
 
     A scalar model gets the item, and a NumPy model an array of items. A torch model gets a tensor
-    of the items if they are numbers, and otherwise of their indices.
+    of the items if they are numbers, and otherwise of their indices, in which ``==`` finds a name.
 
     Args:
         weights: In proportion to the items' probabilities. Equal if None.
@@ -102,6 +102,9 @@ class Choice(Unordered):
     def label(self, code: float) -> str:
         return self.labels[int(self.index(self.codes.new_tensor([code])))]
 
+    def tensor(self, codes: Tensor) -> Tensor:
+        return super().tensor(codes) if self.numeric else _Indices.of(codes.long(), self.labels)
+
     def array(self, codes: Tensor) -> Any:
         if self.numeric:
             return super().array(codes)
@@ -115,6 +118,47 @@ class Choice(Unordered):
             shown = [f"{a} ({w:.3g})" for a, w in zip(shown, self.weights.tolist(), strict=True)]
         more = f", and {len(shown) - 12:,} more" * (len(shown) > 12)
         return f"Choice({', '.join(shown[:12])}{more})"
+
+
+class _Indices(Tensor):
+    """Those of a Choice's items. In a plain tensor, ``record == "north"`` is just ``False``."""
+
+    labels: list[str]
+    # What is computed from it is a plain tensor.
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __hash__ = Tensor.__hash__
+
+    @staticmethod
+    def of(indices: Tensor, labels: list[str]) -> Tensor:
+        own = indices.as_subclass(_Indices)
+        own.labels = labels
+        return own
+
+    def __eq__(self, other: Any) -> Tensor:  # type: ignore[override]
+        return cast(Tensor, super().__eq__(self._index(other)))
+
+    def __ne__(self, other: Any) -> Tensor:  # type: ignore[override]
+        return cast(Tensor, super().__ne__(self._index(other)))
+
+    def __getitem__(self, rows: Any) -> Tensor:
+        return self.of(super().__getitem__(rows), self.labels)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self[i] for i in range(len(self)))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Tensor:
+        return self.clone()
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return repr(self.as_subclass(Tensor))
+
+    def clone(self, **keywords: Any) -> Tensor:
+        return self.of(super().clone(**keywords), self.labels)
+
+    def _index(self, item: Any) -> Any:
+        if isinstance(item, str | PathLike):
+            return self.labels.index(options.one_of("item", label_of(item), self.labels))
+        return item
 
 
 class Seed(Unordered):

@@ -1,6 +1,7 @@
 """The one boundary between the library and a user's module."""
 
 import copy
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
@@ -27,9 +28,13 @@ class UserModule(Model):
     def call(self, method: str, *arguments: Any) -> Any:
         """What one of the module's methods returns, as it is."""
         function = self.module if method == "forward" else getattr(self.module, method)
-        failures = []
-        # A module of mixed precision may be written for float64, whatever its first tensor.
-        for dtype in dict.fromkeys([self._dtype(), torch.float64]):
+        failures: list[tuple[str, Exception]] = []
+        # A module of mixed precision may be written for float64, whatever its first tensor. One
+        # that makes its layers as it goes makes them in torch's default.
+        likely = (self._dtype(), torch.float64)
+        for dtype in dict.fromkeys([*likely, torch.get_default_dtype()]):
+            if dtype not in likely and not _about_precision(failures[-1][1]):
+                break
             own = [_cast(a, dtype) if isinstance(a, Tensor) else a for a in arguments]
             try:
                 return function(*own)
@@ -37,7 +42,8 @@ class UserModule(Model):
                 failures.append((", ".join(map(_described, own)), error))
                 if not isinstance(error, RuntimeError):
                     break
-        given, first = failures[0]
+        # A complaint about precision would hide what is wrong in the precision that suits it.
+        given, first = min(failures, key=lambda failure: _about_precision(failure[1]))
         raise InputError(
             f"{self.label(method)}({given}) raised {type(first).__name__}: {first}"
         ) from first
@@ -129,6 +135,10 @@ def own_randomness(device: torch.device, seed: int = 0) -> Iterator[None]:
             with torch.cuda.device(card):
                 torch.cuda.manual_seed(seed)
         yield
+
+
+def _about_precision(error: Exception) -> bool:
+    return bool(re.search(r"(?i)dtype|scalar type|\bdouble\b", str(error)))
 
 
 def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:

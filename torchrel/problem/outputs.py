@@ -156,9 +156,12 @@ def _read_values(output: Any, n: int, device: torch.device, safe: frozenset[str]
     values = output if isinstance(output, Tensor) else _as_array(output)
     if tuple(values.shape) not in {(n,), (n, 1)} and (n > 1 or values.shape != ()):
         got = "None" if output is None else f"shape {tuple(values.shape)}"
+        mend = 'If it takes one point at a time, use call="scalar".'
+        if values.shape[:-1] == (n,) or (n == 1 and values.ndim == 1):
+            mend = f"If it fails when any of several margins does, put it in any_of. {mend}"
         raise ModelError(
             f"The model returned {got} for {n} points. It must return one value a point, shape "
-            f'({n},). If it takes one point at a time, use call="scalar".'
+            f"({n},). {mend}"
         )
     values = values.reshape(n)
     if not isinstance(values, Tensor):

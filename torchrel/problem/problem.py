@@ -20,6 +20,7 @@ from torchrel.problem.formula import Formula
 from torchrel.problem.model import Model, check_model, invoke, named_by, only, read_by
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
+from torchrel.problem.solvers.command import Command
 from torchrel.problem.systems import Composite, Interval, in_place_of
 
 OnError = Literal["report", "raise", "fail", "safe", "skip"]
@@ -91,7 +92,8 @@ class Problem:
         offered = self.inputs.offered
         own = offered if isinstance(offered, int) else only(self._wanted, offered)
         check_model(self.expensive, offered if isinstance(self.expensive, Model) else own)
-        _check_formulas(whole, self.inputs)
+        _check_values(whole, self.inputs)
+        _check_values(solver, self.inputs)
         self._cheap = None if solver is None else Cheap(whole, solver, offered)
         self.guide = guide
         self._guiding = None if guide is None else _Guiding.of(self, guide, call)
@@ -245,7 +247,10 @@ class _Guiding(Problem):
         return read_by(self.expensive) or None
 
 
-def _check_formulas(model: Any, inputs: Inputs) -> None:
+def _check_values(model: Any, inputs: Inputs) -> None:
+    """Refuse a formula or a placeholder that cannot take the kind of value that it would get."""
+    if isinstance(model, Command):
+        model.check_formats(_examples(inputs))
     for name in model.names or () if isinstance(model, Formula) else ():
         if isinstance(own := inputs.unordered.get(name), Choice) and not own.numeric:
             raise InputError(
@@ -253,7 +258,14 @@ def _check_formulas(model: Any, inputs: Inputs) -> None:
                 "a solver, or make its items numbers."
             )
     for function in model.functions if isinstance(model, Composite) else ():
-        _check_formulas(function, inputs)
+        _check_values(function, inputs)
+
+
+def _examples(inputs: Inputs) -> dict[str, Sequence[Any]]:
+    sizes = {"x": inputs.offered} if isinstance(inputs.offered, int) else inputs.offered
+    numbers = {name: [0.0 if size is None else [0.0] * size] for name, size in sizes.items()}
+    unordered = inputs.unordered.items()
+    return numbers | {n: own.items if isinstance(own, Choice) else [1] for n, own in unordered}
 
 
 def _safe_states(names: Any) -> frozenset[str]:

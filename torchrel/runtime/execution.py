@@ -42,6 +42,8 @@ RUN_ARGUMENTS = (
 )
 Callbacks = Iterable[Callback | Callable[[Step], object]]
 
+_MOST_SIDE_BY_SIDE = 100_000
+
 
 class Execution:
     """A checked run. Going through ``work()`` leaves ``result``."""
@@ -71,6 +73,8 @@ class Execution:
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)
         batch = 1 if batch is None else count("batch", batch)
+        most = min(_MOST_SIDE_BY_SIDE, limits.numbers_in_a_batch(problem.dim) // problem.dim)
+        limits.check("batch", batch, most, "It is how many solves run side by side. Lower it.")
         device, fresh = _usable(device), secrets.randbits(32)
         earlier = None if data is None else read_data(problem, data)
         self._workers = None if executor is None else Workers(executor)

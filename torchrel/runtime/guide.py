@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 
 from torchrel.errors import ModelError
 from torchrel.numerics import draws
+from torchrel.problem.logic import SINGLE
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Caller
@@ -21,11 +22,13 @@ class Guide:
     """Attributes:
     problem: The one in which the guide takes the solver's place.
     workers: They serve only a guide that takes one point at a time.
+    true_logic: What the true model's columns are, once it has answered.
     """
 
     def __init__(self, problem: Problem, device: torch.device, workers: Workers | None) -> None:
         self.problem, self.workers, self._device = problem, workers, device
-        self.n_calls, self._verdict = 0, "It was not used."
+        self.n_calls, self._n_lost, self._verdict = 0, 0, "It was not used."
+        self.true_logic = SINGLE
         self._caller = Caller(problem, self._count, lambda: self.n_calls, None, None)
 
     @cached_property
@@ -61,6 +64,12 @@ class Guide:
                 f"The guide gives {own:,} numbers for a point, and the model {true:,}. Give the "
                 "same outputs, in the same order."
             )
+        ours, theirs = [*self.tried.logic.named()], [*self.true_logic.named()]
+        if ours != theirs and sorted(ours) == sorted(theirs):
+            raise ModelError(
+                f"The guide gives {', '.join(ours)}, and the model {', '.join(theirs)}. Give them "
+                "in the same order."
+            )
 
     def outputs(self, problem: Problem, u: Tensor) -> Tensor:
         """``(n, m)``, for a problem that differs from the run's only in parameters."""
@@ -77,7 +86,8 @@ class Guide:
     def compare(self, guessed: Tensor, true: Tensor) -> None:
         """Note how its margins stand to the true ones."""
         both = torch.stack([guessed, true])
-        correlation = both[:, both.isfinite().all(0)].corrcoef()[0, 1].nan_to_num(0.0)
+        finite = both[:, both.isfinite().all(0)]
+        correlation = finite.corrcoef()[0, 1].nan_to_num(0.0) if finite.shape[1] > 1 else 0.0
         self._verdict = (
             f"Over {len(true):,} true calls, its margin had a correlation of {correlation:.3f} "
             f"with the true one. It foresaw {int((both <= 0).all(0).sum()):,} of their "
@@ -87,12 +97,16 @@ class Guide:
 
     @property
     def details(self) -> dict[str, object]:
-        return {"guide_calls": self.n_calls, "guide": f"{self.n_calls:,} calls. {self._verdict}"}
+        lost = f", of which {self._n_lost:,} gave no result" if self._n_lost else ""
+        account = f"{self.n_calls:,} calls{lost}. {self._verdict}"
+        return {"guide_calls": self.n_calls, "guide": account}
 
     def _solve(self, problem: Problem, u: Tensor) -> Solved:
         inputs = problem.expensive_inputs(problem.to_physical(u))
         solved = None if problem.call == "scalar" else self._caller.direct(inputs)
-        return solved or self._caller.solve([inputs], repeats=len(u), singly=True)
+        solved = solved or self._caller.solve([inputs], repeats=len(u), singly=True)
+        self._n_lost += int(solved.unanswered.sum())
+        return solved
 
     def _count(self, paid: int, free: int) -> None:
         self.n_calls += paid

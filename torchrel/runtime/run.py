@@ -318,6 +318,8 @@ class Run:
         self._recovered += recovered
         responses, start = [], 0
         self._like = solved if self._like is None or self._like.blank else self._like
+        if self.guide is not None:
+            self.guide.true_logic = self._like.logic
         for (problem, u), x in zip(batches, points, strict=True):
             own = solved if len(batches) == 1 else solved[start : start + len(u)]
             start += len(u)

@@ -68,6 +68,7 @@ def check(problem: Problem) -> Iterator[str]:
         guide = Guide(problem.guiding(), x.device, None)
         outputs = guide.outputs(problem, torch.zeros_like(x))
         yield f"\nThe guide gives {_numbers(outputs)}"
+        guide.true_logic = solved.only(problem.outputs).logic
         guide.check_against(solved.only(problem.outputs).values)
 
 

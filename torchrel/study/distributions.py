@@ -226,6 +226,11 @@ def _scipy_marginal(name: str, given: Spec) -> Any:
     return marginal
 
 
+def check_family(name: Any) -> None:
+    if not scipy_keys(name):
+        _family(name, {})
+
+
 def _family(name: Any, parameters: Mapping[str, Any]) -> str:
     if name is None and set(parameters) in ({"mean"}, {"mu"}):
         return "constant"
@@ -235,7 +240,8 @@ def _family(name: Any, parameters: Mapping[str, Any]) -> str:
         return family
     if fold(name) in ("process", "choice", "seed"):
         raise BadParameter(f"A {fold(name)} is an input of its own, in the study file.", "dist")
-    unknown = options.unknown("dist", name, [*MARGINALS, "mixture", "tabulated", "constant"])
+    others = ["mixture", "tabulated", "constant", "process", "choice", "seed"]
+    unknown = options.unknown("dist", name, [*MARGINALS, *others])
     raise BadParameter(f"{unknown} Any family of scipy.stats will do too.", "dist")
 
 

@@ -29,6 +29,7 @@ from torchrel.study.distributions import (
     Spec,
     build_input,
     check_covs,
+    check_family,
     check_percentages,
     scipy_keys,
 )
@@ -189,6 +190,9 @@ def _parameters(config: dict[str, Any], dist: str | None) -> Spec:
         if fold(key) in ("note", "comment") or (name in NOTES and value is None):
             continue
         if name is None:
+            # The key may be right, and the kind of input misspelt.
+            if (family := _dist(config, dist)) is not None:
+                check_family(family)
             raise options.unknown("key", key, [*own, *dict.fromkeys(PARAMETERS.values())])
         if name in spec and name not in NOTES:
             raise InputError(f"{name} is given twice. Keep one.")

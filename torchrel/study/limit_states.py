@@ -17,7 +17,7 @@ from torchrel.problem.model import Offered
 from torchrel.problem.solvers.by_hand import ByHand
 from torchrel.problem.solvers.command import Command
 from torchrel.study.config import Schema, checked, path_in
-from torchrel.study.pymodel import python_object
+from torchrel.study.pymodel import python_object, refuse_bare_python
 
 
 class _Formula(Schema):
@@ -173,6 +173,7 @@ def build_limit_state(
 
 def _kind(config: Any) -> Schema:
     if type(config) in (str, int, float):
+        refuse_bare_python(str(config))
         return _Formula(formula=str(config))
     if not isinstance(config, dict) or not config:
         raise InputError(

@@ -1,5 +1,6 @@
 """Builds the processes, choices and seeds that a study describes."""
 
+import inspect
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -16,7 +17,7 @@ from torchrel.inputs import spectra
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Seed
 from torchrel.study.config import Schema, checked, is_table, number, path_in
-from torchrel.study.pymodel import python_object
+from torchrel.study.pymodel import python_object, refuse_bare_python
 
 
 class _Described(Schema):
@@ -116,7 +117,9 @@ def _curve(
     """From a name with its parameters, from a table, or from the user's own function."""
     names = {fold(name): name for name in named}
     if isinstance(config, str):
-        config = {"name" if fold(config) in names else "table": config}
+        refuse_bare_python(config)
+        is_file = "." in config or path_in(folder, config).is_file()
+        config = {"table" if is_file and fold(config) not in names else "name": config}
     given = {fold(k): v for k, v in config.items()} if isinstance(config, dict) else {}
     if is_table(given):
         return _from_table(kind, checked(_Curve, config, f"the {kind}"), folder)
@@ -127,6 +130,13 @@ def _curve(
             f"The {kind} needs a name ({', '.join(named)}) with its parameters, a table, or python."
         )
     name = options.one_of(kind, names.get(fold(name := given.pop("name")), name), named)
+    keys = inspect.signature(named[name]).parameters
+    missing = [key for key in keys if key not in given and keys[key].default is keys[key].empty]
+    if missing and given.keys() <= keys.keys():
+        raise InputError(
+            f"The {kind} {name} needs {' and '.join(missing)}, as in "
+            f"{{name: {name}, {missing[0]}: ...}}."
+        )
     return options.construct(named[name], name, {k: number(v, k) for k, v in given.items()})
 
 
@@ -135,6 +145,11 @@ def _from_table(kind: str, keys: _Curve, folder: Path) -> spectra.Curve:
     reading = keys.model_dump(include={"sheet", "encoding", "decimal"})
     path, columns = path_in(folder, keys.table), [keys.column] if keys.column else headings
     curve = read_curve(path, columns, keys.against, **reading)
+    if kind == "spectrum" and min(curve.x, default=0) < 0:
+        raise InputError(
+            f"{path} has frequencies below 0, but a spectrum is one-sided. Leave those rows out, "
+            "and double the densities."
+        )
     if kind == "envelope" or _is_angular(curve.against, path):
         return spectra.through(curve.x, curve.y)
     return spectra.through([2 * math.pi * f for f in curve.x], [s / (2 * math.pi) for s in curve.y])
@@ -146,4 +161,6 @@ def _is_angular(heading: str, path: Path) -> bool:
     angular = any(word in fold(heading) for word in ("rad", "omega", "ω", "angular"))
     if in_hertz == (angular or fold(heading) == "w"):
         raise InputError(f"In {path}, head the column {heading!r} with its unit: rad/s or Hz.")
+    if re.search(r"(?<![a-z])(k|m|g|kilo|milli|mega)(hz|rad)", heading.lower()):
+        raise InputError(f"In {path}, convert the column {heading!r} to rad/s or Hz.")
     return not in_hertz

@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Callable
 from functools import update_wrapper
@@ -75,3 +76,9 @@ def _load_file(path: Path) -> ModuleType:
     # No worker could import it under this name, so the objects that it defines travel whole.
     cloudpickle.register_pickle_by_value(module)
     return module
+
+
+def refuse_bare_python(text: str) -> None:
+    """``model.py:margin`` would be taken for a formula, or for a table's path."""
+    if re.search(r"\.py\s*:", text):
+        raise InputError(f'Write a Python function as {{python: "{text}"}}.')

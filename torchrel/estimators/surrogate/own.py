@@ -1,10 +1,14 @@
 """A user's own surrogate, as a candidate."""
 
 import copy
-from collections.abc import Callable
+import inspect
+import random
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,8 +16,9 @@ from torchrel.errors import InputError
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.fit import remoteness, thinned
 from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
+from torchrel.models.surrogates.base import Surrogate
 from torchrel.models.surrogates.kriging import Kriging
-from torchrel.models.user import UserModule
+from torchrel.models.user import UserModule, own_randomness
 from torchrel.numerics import draws
 
 _MOST_POINTS, _KRIGING_POINTS = 5000, 300
@@ -26,7 +31,47 @@ def as_surrogate(surrogate: object) -> nn.Module:
             "surrogate must be a torch module with fit(u, outputs), such as a tr.Surrogate or "
             f"tr.Kriging(), not {surrogate!r}.{mend}"
         )
+    if not isinstance(surrogate, Kriging):
+        _check_usable(surrogate)
     return surrogate
+
+
+def _check_usable(surrogate: nn.Module) -> None:
+    """What can be seen before any call is paid for."""
+    name = type(surrogate).__name__
+    if "_modules" not in vars(surrogate):
+        raise InputError(f"{name}.__init__ must start with super().__init__().")
+    called = "forward" if type(surrogate).__call__ is nn.Module.__call__ else "__call__"
+    for method, arguments in {"fit": ("u", "outputs"), called: ("u",)}.items():
+        own, usage = getattr(surrogate, method), f"{method}({', '.join(arguments)})"
+        if getattr(own, "__func__", own) in (Surrogate.fit, Surrogate.forward, nn.Module.forward):
+            raise InputError(f"{name} has no {method} of its own. Write {usage}.")
+        try:
+            with suppress(ValueError):  # compiled code has no signature
+                inspect.signature(own).bind(*arguments)
+        except TypeError as error:
+            raise InputError(f"{name}.{method} is called as {usage}: {error}.") from None
+    try:
+        copy.deepcopy(UserModule(surrogate))
+    except Exception as error:
+        raise InputError(
+            f"A copy of {name} is fitted each round, but it cannot be copied ({error}). Keep open "
+            "files, loggers and locks outside it."
+        ) from error
+
+
+@contextmanager
+def _seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """A run that is resumed, as by each ``ask``, must choose the same points again."""
+    pythons, numpys = random.getstate(), np.random.get_state()
+    try:
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        with own_randomness(device, seed):
+            yield
+    finally:
+        random.setstate(pythons)
+        np.random.set_state(numpys)
 
 
 @dataclass
@@ -42,15 +87,16 @@ class Own(OfOutputs):
         )
         self.module = module = copy.deepcopy(self.module)
         u, outputs = calls.u[rows, :dim], calls.outputs[rows]
-        width = outputs.shape[1]
-        with module.training_on(u, draws.seed(calls.run.generator)):
+        width, seed = outputs.shape[1], draws.seed(calls.run.generator)
+        with _seeded(u.device, seed), module.training_on(u, seed):
             module.call("fit", *((u.expand(width, -1, -1), outputs.T) if kriging else (u, outputs)))
 
         def predicted(u: Tensor) -> list[Tensor]:
             with torch.no_grad():
                 if kriging:
                     return [part.T for part in module.call("predict", u.expand(width, -1, -1))]
-                return _checked(module, module.call("forward", u), u, width)
+                with _seeded(u.device, seed):  # dropout may stay on, to give the std
+                    return _checked(module, module.call("forward", u), u, width)
 
         # A surrogate cannot be surer than it is right about the points that it has seen.
         least = (predicted(u)[0] - outputs).abs().nanmedian(0).values.nan_to_num(0.0)
@@ -67,13 +113,24 @@ class Own(OfOutputs):
 
 
 def _checked(module: UserModule, given: object, u: Tensor, width: int) -> list[Tensor]:
+    """Tensors or arrays. One std may stand for all points."""
     parts: list[Any] = [*given] if isinstance(given, tuple | list) else [given]
     found = [
-        tuple(part.shape) if isinstance(part, Tensor) else type(part).__name__ for part in parts
+        tuple(np.shape(part))
+        if isinstance(part, Tensor | np.ndarray | np.floating | float | int)
+        else type(part).__name__
+        for part in parts
     ]
-    if len(parts) != 2 or not {*found} <= {(len(u), width), *[(len(u),)] * (width == 1)}:
+    shapes = {(len(u), width), *[(len(u),)] * (width == 1)}
+    if (
+        len(parts) != 2
+        or found[0] not in shapes
+        or found[1] not in {*shapes, (), (width,), (1, width)}
+    ):
         raise InputError(
             f"{module.label('forward')} must return (mean, std), each of shape {(len(u), width)}, "
-            f"not {', '.join(map(str, found))}."
+            f"not {'only ' * (len(parts) == 1)}{', '.join(map(str, found))}."
         )
-    return [part.detach().to(u).view(len(u), width) for part in parts]
+    tensors = (part if isinstance(part, Tensor) else torch.tensor(np.array(part)) for part in parts)
+    columns = (part.detach().to(u).reshape(-1, width if part.ndim else 1) for part in tensors)
+    return [part.expand(len(u), width) for part in columns]

@@ -114,7 +114,7 @@ class Command(Model):
 
     def __call__(self, /, *array: Any, **inputs: Any) -> Any:
         given = {"x": array[0]} if array else inputs
-        values = {name: v.tolist() if hasattr(v, "tolist") else v for name, v in given.items()}
+        values = {name: _plain(value) for name, value in given.items()}
         # Named for the point, so that a message is the same in every run that meets it.
         prefix = f"torchrel-{hashlib.sha256(repr(values).encode()).hexdigest()[:8]}-"
         folder, keep = self._prepare(prefix, values), False
@@ -149,6 +149,12 @@ class Command(Model):
                         f"{{{name}}} in {template.source} would stay as it is. A placeholder has "
                         f"double braces: {{{{{name}}}}}."
                     )
+
+    def check_formats(self, examples: Mapping[str, Sequence[Any]]) -> None:
+        """Raise an ``InputError`` unless each placeholder can hold these values of its input."""
+        plain = {name: [*map(_plain, values)] for name, values in examples.items()}
+        for template in (*self._arguments, *self._templates.values()):
+            template.check_formats(plain)
 
     def identity(self) -> Any:
         read = [*self._scripts.values(), *self._files]
@@ -274,6 +280,10 @@ def _last_words(folder: Path) -> str:
     ]
     said = " | ".join(end[-200:] for end in ends if end)
     return f": {said}" if said else ""
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _words(command: Any) -> list[str]:

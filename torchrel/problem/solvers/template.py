@@ -2,7 +2,8 @@
 
 import codecs
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -43,16 +44,21 @@ class Template:
         """The names of the vectors whose files it refers to."""
         return {m["name"] for m in _PLACEHOLDER.finditer(self.text) if m["format"] == "file"}
 
-    def check(self, sizes: Mapping[str, int | None]) -> None:
-        example = {name: 0.0 if size is None else [0.0] * size for name, size in sizes.items()}
+    def check(self, names: Collection[str]) -> None:
         for match in _PLACEHOLDER.finditer(self.text):
-            options.one_of(f"input in {self.source}:", match["name"], sizes)
+            options.one_of(f"input in {self.source}:", match["name"], names)
+
+    def check_formats(self, examples: Mapping[str, Sequence[Any]]) -> None:
+        """``examples`` has each kind of value that an input takes."""
+        for match in _PLACEHOLDER.finditer(self.text):
             try:
-                _written(match, example)
-            except (IndexError, TypeError, ValueError) as error:
+                for value in examples.get(match["name"], ()):
+                    _written(match, {match["name"]: value})
+            except (LookupError, TypeError, ValueError) as error:
                 raise InputError(
                     f"{match[0]} in {self.source} cannot be filled ({error}). Only a vector takes "
-                    "an index, which starts at 0, and a format looks like {{E:10.3e}}."
+                    "an index, which starts at 0, and a format looks like {{E:10.3e}}, or for a "
+                    "name or a seed, {{record:10}}."
                 ) from None
 
     def fill(self, values: Mapping[str, Any]) -> str:
@@ -71,7 +77,14 @@ def _written(match: re.Match[str], values: Mapping[str, Any]) -> str:
             raise ValueError("only a vector with a plain name has a file")
         return file
     parts = value if isinstance(value, list) else [value]
-    return " ".join(format(p, match["format"]) if match["format"] else as_text(p) for p in parts)
+    return " ".join(
+        _formatted(p, match["format"]) if match["format"] else as_text(p) for p in parts
+    )
+
+
+def _formatted(value: Any, style: str) -> str:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return format(value if is_number else str(value), style)
 
 
 def file_of(name: str, value: Any) -> str | None:

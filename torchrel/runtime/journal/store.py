@@ -94,7 +94,11 @@ class Journal:
         cheap = {} if problem.solver is None else digests_of({"": problem.limit_state}).firm
         seen = [(getattr(e, "value", 0), getattr(e, "std", 0)) for e in problem.given]
         described = (self.seed, method, [f"{x:.6g}" for x in places], self._limit, cheap, seen)
-        analysis = sha256(repr(described).encode()).hexdigest()[:16]
+        # Three places miss most changes to a choice's weights.
+        steps = [f"{x:.6g}" for edges in problem.inputs.choices.values() for x in edges.tolist()]
+        analysis = sha256(repr((described, steps) if steps else described).encode()).hexdigest()[
+            :16
+        ]
         with database.transaction():
             find = "SELECT id, began FROM runs WHERE analysis = ? AND budget = ?"
             if not database.query(find, analysis, repr(budget)):
