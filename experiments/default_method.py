@@ -16,7 +16,7 @@ import torchrel as tr
 from torchrel.benchmarks import rough, structures
 
 # Neither took any part in development.
-FIRST_SEED, FIRST_GENERATED = 60_000, 15_000_000
+FIRST_SEED, FIRST_GENERATED = 70_000, 16_000_000
 SMOOTH = "linear cubic cantilever oscillator borehole truss tie_rod diffusion log_sum:100"
 THESIS = "piecewise_linear meatball black_swan gaussian_mixture two_dof vehicle"
 LIFTED = " ".join(f"{name}:{99 if name == 'vehicle' else 100}" for name in THESIS.split())

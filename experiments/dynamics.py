@@ -17,7 +17,7 @@ from torchrel.benchmarks import dynamics, rough
 from torchrel.runtime.results.summary import figures
 
 # These took no part in development.
-FIRST_SEED = 60_000
+FIRST_SEED = 70_000
 
 
 def named(name):
@@ -61,6 +61,7 @@ CASES = {
     "passage_2.4_guided": partial(passage, 2.4, True),
     "damper_guided": guided_damper,
     "damper": partial(named, "damper"),
+    "damper_subset": partial(named, "damper"),
     "random_beam": partial(named, "random_beam"),
     "records": records,
     "narrow_band": partial(named, "narrow_band"),
@@ -77,7 +78,8 @@ class BlackBox(tr.Callback):
 
 def measure(case, seed):
     (problem, truth), start = CASES[case](), time.process_time()
-    result = tr.estimate(problem, seed=seed, callbacks=[BlackBox()])
+    method = "subset" if case.endswith("subset") else "auto"
+    result = tr.estimate(problem, method, seed=seed, callbacks=[BlackBox()])
     own = {"case": case, "truth": truth, "guide_calls": result.details.get("guide_calls", 0)}
     return figures(result) | own | {"seconds": time.process_time() - start}
 
