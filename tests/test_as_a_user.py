@@ -205,3 +205,16 @@ def test_so_is_one_that_cannot_be_copied():
     surrogate.lock = threading.Lock()
     with pytest.raises(tr.InputError, match="cannot be copied"):
         tr.Auto(surrogate=surrogate)
+
+
+def test_a_batch_beyond_the_budget_leaves_calls_for_a_check():
+    result = tr.estimate(tr.Problem(lambda u: 3 - u[:, 0], 2), seed=0, batch=512, max_calls=300)
+    assert result.n_rounds > 1
+    assert result.pf == pytest.approx(1.35e-3, rel=0.25)
+
+
+def test_the_account_of_a_poor_guide_is_of_all_the_calls():
+    inputs = {"a": STANDARD, "b": STANDARD}
+    problem = tr.Problem(lambda a, b: 3 - (a + b) / 2**0.5, inputs, guide=lambda a: 3 - a)
+    result = tr.estimate(problem, seed=0, target_cov=0.2)
+    assert int(result.details["guide"].split("Over ")[1].split()[0]) > result.n_calls / 2

@@ -110,7 +110,7 @@ def _read(study: Path, overrides: list[str] | None, batch: int | None = None) ->
 
 def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result, bool], None]":
     """What saves and prints a result. A folder that cannot be made shows now, before any call."""
-    from torchrel.questions.answers import answer_in
+    from torchrel.questions.answers import Bounds, Slope, answer_in
     from torchrel.runtime.results import summary, target
     from torchrel.sweeps import records
 
@@ -126,7 +126,8 @@ def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result
             typer.echo(
                 json.dumps(summary.scalars(result)) if as_json else answer_in(result) or result
             )
-        if study.target and not (as_json or study.question):
+        # The other answers give their own verdicts, or are of no structure to be judged.
+        if study.target and not as_json and isinstance(answer_in(result), Bounds | Slope | None):
             verdict = (
                 f"{target.in_words(study.target)}. {target.judgement(result, study.target)[1]}"
             )

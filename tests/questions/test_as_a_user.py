@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 import torchrel as tr
+from tests.support import cli
 from torchrel.methods.auto import Auto
 from torchrel.questions.fragility import lognormal_through
 from torchrel.questions.parameters import Range, of_point
 from torchrel.study.questions import build_question
+from torchrel.study.study import Study
 
 UNIT = tr.Normal(mean=0, std=1)
 SIZE = {"size": (1, 2)}
@@ -34,6 +36,7 @@ PAIR = tr.Problem(tr.series(a=lambda x: 1 - x, b=lambda y: 1.5 - y), {"x": UNIT,
         (lambda p: tr.bounds(p, {"S.std": (1, 2), "S.cov": (1, 2)}), "same spread"),
         (lambda p: tr.bounds(p, {"B.mean": (0.1, 0.5), "B.std": (0.1, 0.4)}), "B.mean = 0.1, B"),
         (lambda p: tr.design(p, SIZE, beta=3, cost=lambda size: math.log(-size)), "ValueError"),
+        (lambda p: tr.design(p, SIZE, beta=3, cost=lambda s: math.log(s - 1.2)), "ValueError"),
         (lambda p: tr.design(p, SIZE, beta=3, cost=lambda given: given["sise"]), "sise"),
         (lambda p: tr.design(p, SIZE, beta=3, constraints=[lambda s: 1 / (s - 1)]), "size = 1 "),
         (
@@ -97,7 +100,7 @@ def test_comparisons_that_are_joined_are_refused():
 )
 def test_a_study_refuses_what_it_would_ignore(asked, targets, cause):
     with pytest.raises(tr.InputError, match=cause):
-        build_question(asked, targets, Auto())
+        build_question(asked, targets, Auto(), {})
 
 
 def test_a_curve_with_no_band_is_whole_and_still_doubts_its_fragility():
@@ -141,3 +144,30 @@ def test_verdicts_lead_the_report_and_share_the_doubts_of_the_run(tmp_path):
 def test_a_slope_that_is_lost_in_its_error_warns():
     answer = tr.slope(PLANE, "p", step=1e-4, target_cov=0.2, seed=0)
     assert "longer step" in answer.warnings[-1]
+
+
+def test_a_constant_in_a_cost_is_the_problems_own(tmp_path):
+    inputs = {"x": {"dist": "normal", "mean": 0, "std": 1}, "a": 1, "e": 100}
+    design = {"choices": {"a": [1, 4]}, "cost": "a + e", "beta": 2}
+    config = {"problem": {"limit_state": "a - x + 0 * e", "inputs": inputs}, "design": design}
+    assert Study.from_config(config, tmp_path).question._cost({"a": 4}) == 104
+
+
+def test_the_whole_may_have_a_target_beside_its_components():
+    checked = tr.verify(PAIR, beta={"a": 0.5, "system": 1.5}, method="mc", target_cov=0.2, seed=0)
+    assert checked.met == {"a": True, "system": False}
+
+
+def test_a_component_is_not_taken_for_an_output():
+    system = tr.series(yields=lambda stress: 3 - stress)
+    problem = tr.Problem(system, {"x": UNIT}, solver=lambda x: pytest.fail("It was called."))
+    with pytest.raises(tr.InputError, match="is a component"):
+        tr.quantile(problem, pf=1e-3, of="yields")
+
+
+def test_the_command_judges_a_slope_by_the_studys_target(tmp_path):
+    (study := tmp_path / "study.yaml").write_text(
+        "problem: {limit_state: p - x, inputs: {x: {dist: normal, mean: 0, std: 1}, p: 2}}\n"
+        "slope: {parameter: p}\ntarget: {beta: 3}\nseed: 0\n"
+    )
+    assert "Not met" in cli("run", study).stdout

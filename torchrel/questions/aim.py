@@ -23,11 +23,10 @@ _TIGHTENING = 3
 
 
 def read_targets(pf: Targets, beta: Targets) -> dict[Part, float]:
-    """Each component's pf, or the whole's under None."""
-    if isinstance(pf, Mapping) and pf and beta is None:
-        return {part: target_pf(pf=value) for part, value in pf.items()}
-    if isinstance(beta, Mapping) and beta and pf is None:
-        return {part: target_pf(beta=value) for part, value in beta.items()}
+    """Each component's pf, and under None the whole's, which a user calls the system."""
+    for key, own, other in (("pf", pf, beta), ("beta", beta, pf)):
+        if isinstance(own, Mapping) and own and other is None:
+            return {None if p == "system" else p: target_pf(**{key: own[p]}) for p in own}
     return {None: target_pf(pf, beta)}
 
 

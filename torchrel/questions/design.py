@@ -98,6 +98,7 @@ class DesignQuestion(Question):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         check_parts(problem, self.targets)
+        self._objective()  # it tries the cost all over the range
 
     def blank(self) -> dict[str, Any]:
         values = dict.fromkeys(self.bounds, math.nan)
@@ -241,11 +242,11 @@ class DesignQuestion(Question):
 def _no_design(aim: Aim, nearest: Reading) -> str:
     part = aim.binding(nearest)
     mend = (
-        "Widen the bounds."
+        "Widen the bounds or the choices."
         if aim.missed(nearest)
         else "That is too near to tell. Lower target_cov."
     )
     return (
-        "No design that meets the target was found within the bounds. This is the nearest: "
+        "No design that meets the target was found among those allowed. This is the nearest: "
         f"{part or 'it'} has {in_words(nearest.estimates[part].pf)}. {mend}"
     )

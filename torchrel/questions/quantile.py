@@ -11,6 +11,7 @@ from torchrel.numerics.regression import typical_size
 from torchrel.numerics.special import hazard
 from torchrel.problem.formula import Formula
 from torchrel.problem.problem import Problem
+from torchrel.problem.systems import System
 from torchrel.questions.aim import Aim, check_parts
 from torchrel.questions.answers import Quantile
 from torchrel.questions.family import Family, Part, Reading, Steps, index_of, interval_of, warned
@@ -58,9 +59,21 @@ def exceeding(problem: Problem, output: str) -> Problem:
         raise InputError(f"of must name an output of the solver, not {output!r}.")
     if (declared := getattr(problem.solver, "outputs", None)) and isinstance(declared, dict):
         options.one_of("output of the solver:", output, declared)
+    elif output in _components_alone(problem):
+        raise InputError(
+            f"{output} is a component, and with a solver `of` names one of its outputs. For the "
+            "component's quantile, make it the whole limit state and leave `of` out."
+        )
     kept = ("call", "on_error", "solver", "given", "retries", "guide")
     settings = {key: getattr(problem, key) for key in kept if hasattr(problem, key)}
     return Problem(Formula(output, [output]), problem.inputs, failure="above", **settings)
+
+
+def _components_alone(problem: Problem) -> set[str]:
+    """The names of components that are not known to be outputs too."""
+    if not isinstance(system := problem.limit_state, System) or problem.outputs is None:
+        return set()
+    return {name for name, _ in system.named()} - {*problem.outputs}
 
 
 @dataclass

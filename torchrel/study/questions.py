@@ -78,7 +78,7 @@ def build_question(
     asked: dict[str, Any],
     targets: dict[Part, float],
     method: Estimator,
-    constants: Mapping[str, float] | None = None,
+    constants: Mapping[str, float],
 ) -> Question | None:
     """``asked`` has the study's keys among ``QUESTIONS``. ``targets`` are the default.
 
@@ -114,7 +114,7 @@ def build_question(
         slope = checked(_Slope, config, kind)
         step = None if slope.step is None else number(slope.step, "step")
         return SlopeQuestion(slope.parameter, target_cov, step)
-    return _design(checked(_Design, config, kind), targets, target_cov, constants or {})
+    return _design(checked(_Design, config, kind), targets, target_cov, constants)
 
 
 def _design(

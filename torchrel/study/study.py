@@ -68,7 +68,7 @@ class Study:
         problem, reference = build_problem(settings.problem, folder)
         targets = build_targets(settings.target)
         asked = settings.model_dump(include={*QUESTIONS}, exclude_none=True)
-        if question := build_question(asked, targets, estimator):
+        if question := build_question(asked, targets, estimator, problem.inputs.constants):
             question.check(problem := question.posed(problem))
         return Study(
             problem,

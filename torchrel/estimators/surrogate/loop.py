@@ -62,6 +62,8 @@ class Loop:
                 batches.append((target, target.ask(taken, len(working) - place)))
             yield [target.estimate for target in targets]
             self.spend(batches)
+        if guidance := self._opening.guidance:  # also one that was set aside early
+            guidance.compare(targets[0].event)
         for target in (target for target in targets if target.hopeless and not self.run.labelled):
             self.decisions.append("Turned to subset simulation, since no surrogate would serve.")
             for estimate in self._chains(target):

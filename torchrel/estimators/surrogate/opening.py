@@ -45,6 +45,7 @@ class Opening:
         guide = self.run.guide if surrogate is None else None
         said = None if guide is None else _outputs_of(guide, self.run)
         guidance = Guidance(guide, event, self._features, said) if guide and said else None
+        self.guidance = guidance
         calls, (u, outputs) = self.calls, self.run.earlier()
         if inherited := len(u):
             u = torch.nn.functional.pad(u, (0, event.dim - self.run.dim))
@@ -126,12 +127,9 @@ class Opening:
             _FAR_END
             * calls.slopes.every[self._features.stepped[calls.slopes.inputs]][:MOST_COORDINATES]
         )
-        ends = torch.cat([ends, -ends])
-        ends = (
-            ends[(event.physical(ends) != event.physical(0 * ends)).any(1)] if len(ends) else ends
-        )
-        ends = torch.cat([ends, *self._items(event)])
-        size += run.vacancies(1 + size + len(ends))
+        if len(ends := torch.cat([ends, -ends, *self._items(event)])):
+            ends = ends[(event.physical(ends) != event.physical(0 * ends)).any(1)]
+        size += int(min(run.vacancies(1 + size + len(ends)), max(run.remaining / 2 - size, 0)))
         spread = torch.linspace(1, 2.2, size, dtype=torch.float64, device=run.device)[:, None]
         if rank <= MOST_COORDINATES:
             spread = spread * 0 + min(max(5 / max(rank, 1) ** 0.5, 1.0), 2.5)
