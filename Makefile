@@ -3,9 +3,10 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Python compiles the few modules that are used, once, in far less time than pip takes for all.
 INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest lint
+.PHONY: demo test pytest slow lint
 
 demo: .venv/.installed
 	$(BIN)/torchrel run configs/rough.yaml
@@ -15,7 +16,10 @@ demo: .venv/.installed
 test: lint pytest
 
 pytest: .venv/.installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+slow: .venv/.installed
+	$(PYTEST) -m slow
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

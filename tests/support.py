@@ -4,6 +4,7 @@ import math
 import subprocess
 import sys
 
+import pytest
 import torch
 from scipy import stats
 from typer.testing import CliRunner
@@ -14,6 +15,11 @@ from torchrel.cli import app
 BEAM_PF = 0.0291982
 #: The call that shows whether a batched model mixes its rows.
 PROBE = 1
+
+
+def slow(*values):
+    """One case of a test, which only ``make slow`` runs."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def tensor(values):

@@ -52,6 +52,7 @@ def truss_pf(areas):
     return weights @ -np.expm1(stats.norm.logcdf(margins / area**0.5).sum(1)) / weights.sum()
 
 
+@pytest.mark.slow
 def test_the_design_meets_its_target_with_the_least_mass(script):
     done = script("optimise_design")
     areas = done["areas"].numpy()
@@ -75,6 +76,7 @@ def test_own_failure_model(script):
     assert len(list(Path("runs/failure_models").iterdir())) == 4
 
 
+@pytest.mark.slow
 def test_digits(script):
     with torch.random.fork_rng(devices=[]):
         done = script("digits")

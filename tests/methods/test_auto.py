@@ -17,6 +17,7 @@ from tests.support import (
     assert_seldom,
     half_space,
     missed,
+    slow,
     tensor,
 )
 from torchrel.estimators.audit import audited
@@ -59,7 +60,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [slow(kind) if "no direction" in kind else kind for kind in KINDS])
 def test_each_kind_of_problem(kind):
     model, dim, truth = KINDS[kind]
     result = tr.estimate(tr.Problem(model, dim), seed=0, target_cov=0.1)
@@ -155,6 +156,7 @@ def test_a_search_that_no_failure_bore_out_is_made_again(monkeypatch):
     assert len(started) == 2
 
 
+@pytest.mark.slow
 def test_a_thin_band_at_a_pole():
     problem = tr.Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2)
 
@@ -164,6 +166,7 @@ def test_a_thin_band_at_a_pole():
     assert_seldom(astray, 0.05)
 
 
+@pytest.mark.slow
 def test_a_pole_that_is_curved_in_normal_space():
     load, critical = stats.gumbel_r(100, 8), stats.lognorm(0.06, scale=230)
     z, gaps = np.linspace(-8, 8, 801), np.geomspace(1e-7, 1, 2000)
@@ -177,7 +180,7 @@ def test_a_pole_that_is_curved_in_normal_space():
 
 
 #: Problems with a mode that is easily lost. A number is the seed of a generated one.
-TRAPS = ["hidden_corner", "switch", "tube", 5_000_091]
+TRAPS = ["hidden_corner", "switch", slow("tube"), slow(5_000_091)]
 
 
 @pytest.mark.parametrize("trap", TRAPS)
@@ -192,12 +195,12 @@ def test_a_mode_that_is_easily_lost_is_kept_or_warned_of(trap):
     ("name", "most_calls"),
     [
         ("noisy_truss", 1600),
-        ("records", 1000),
+        slow("records", 1000),
         ("field_mean", 1000),
         ("collapse", 1500),
         ("losses", 2500),
-        ("stack", 4000),
-        ("ageing", 4000),
+        slow("stack", 4000),
+        slow("ageing", 4000),
     ],
 )
 def test_a_rough_model_stays_cheap(name, most_calls):
@@ -217,6 +220,7 @@ def test_soft_labels_keep_the_mean_and_vary_less(generator):
     assert terms.var() < 0.7 * (len(u) * weights * (3.5 - u + noise <= 0)).var()
 
 
+@pytest.mark.slow
 def test_a_noisy_count_keeps_its_sharp_labels():
     def count(x, seed):
         return 6 - math.floor(2 * x + np.random.default_rng(seed).normal())
@@ -289,12 +293,14 @@ def test_a_wrong_surrogate_is_named():
         tr.estimate(half_space(3.5, 3), surrogate=NoStd(), seed=0)
 
 
+@pytest.mark.slow
 def test_a_search_with_no_room_says_how_little_it_saw():
     result = tr.estimate(tr.Problem(lambda u: u.norm(dim=1) > 9, 30), seed=0, target_cov=0.1)
     assert_covers(result, stats.chi.sf(9, 30))
     assert int(re.search(r"(\d+)% at most", result.details["search"])[1]) > 30
 
 
+@pytest.mark.slow
 def test_earlier_runs_near_the_medians_do_not_stand_in_for_the_search(generator):
     def margin(a, b, c):
         return (4 - a).minimum(6 * (4 - (b + c) / math.sqrt(2)))
@@ -324,6 +330,7 @@ def test_on_off_inputs():
     assert_covers(tr.estimate(problem, seed=0), 3e-10, factor=1.25)
 
 
+@pytest.mark.slow
 def test_any_three_of_eight_rare_events_stay_cheap():
     problem = tr.Problem(lambda x: 2.5 - x.sum(1), [stats.bernoulli(3e-4)] * 8)
     result = tr.estimate(problem, seed=0)
@@ -360,6 +367,7 @@ def test_a_modes_point_is_its_most_probable():
     assert list(point.values()) == pytest.approx([2] * 4, abs=0.1)
 
 
+@pytest.mark.slow
 def test_overlapping_modes_each_keep_their_own_point():
     normals, betas = tensor([[0.8, 0, -0.6], [12 / 13, -5 / 13, 0]]), tensor([3.5, 3.72])
     problem = tr.Problem(lambda u: (betas - u @ normals.T).amin(1), 3)
@@ -374,6 +382,7 @@ def test_a_small_budget_is_shared_out(dim, budget):
     assert_covers(result, sf(3))
 
 
+@pytest.mark.slow
 def test_a_tight_target():
     result = tr.estimate(half_space(), seed=0, target_cov=0.015)
     assert_covers(result, sf(3.5))
@@ -415,6 +424,7 @@ def test_nis_adopts_a_mode_that_its_search_missed():
     assert any("mode_weight/2" in step.metrics for step in result.history)
 
 
+@pytest.mark.slow
 def test_a_failure_that_the_budget_cannot_follow_is_not_passed_over():
     problem = tr.Problem(lambda x: np.minimum(4.5 - x[:, 0], 8 * (3.7 - x[:, 1])), 40, call="numpy")
     results = [tr.estimate(problem, seed=seed, max_calls=150) for seed in range(4)]
@@ -437,6 +447,7 @@ def test_a_seed_alone_is_counted():
     assert_covers(tr.estimate(problem, seed=0, target_cov=0.15), sf(1))
 
 
+@pytest.mark.slow
 def test_a_count_of_like_members_stays_cheap():
     """Six of 20 wires break, under a shared load that has the same distribution as their flaws."""
 
@@ -453,6 +464,7 @@ def test_a_count_of_like_members_stays_cheap():
     assert_seldom(astray, 0.1)
 
 
+@pytest.mark.slow
 def test_a_count_with_evidence_at_one_of_its_levels():
     def broken(x):
         return (x > 1.5).sum(1).double()
@@ -462,6 +474,7 @@ def test_a_count_with_evidence_at_one_of_its_levels():
     assert_covers(tr.estimate(problem, seed=0, target_cov=0.2), count.pmf(4) / count.cdf(4))
 
 
+@pytest.mark.slow
 def test_a_graded_output_of_few_like_inputs():
     inputs = [tr.Normal(mean=0, std=1)] * 3 + [
         tr.LogNormal(mean=1, std=0.1),

@@ -304,6 +304,7 @@ def test_sorm_warns_where_its_paraboloid_is_far_too_wide(search):
     assert "disagree" in tr.estimate(problem, "sorm", search=search, seed=0).warnings[0]
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_inputs_need_no_square_matrix():
     problem = tr.Problem(lambda u: 3 - u[:, 0], 100_000, call="numpy")
     assert tr.estimate(problem, "form", seed=0, max_calls=300).status == "budget_exhausted"

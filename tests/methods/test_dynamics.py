@@ -9,7 +9,7 @@ import torch
 from scipy import integrate, stats
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, cli
+from tests.support import Counted, assert_covers, cli, slow
 from torchrel.benchmarks import dynamics
 from torchrel.numerics import draws
 from torchrel.study.study import Study
@@ -94,6 +94,7 @@ def test_a_linear_history_costs_one_jacobian(generator, digits):
     assert result.n_calls < 150 + 500
 
 
+@pytest.mark.slow
 def test_hundreds_of_curved_members_are_each_met_at_their_design_point():
     inputs = {
         "R": tr.Vector(tr.LogNormal(log_mean=1.1, log_std=0.1), 210),
@@ -109,7 +110,7 @@ def test_hundreds_of_curved_members_are_each_met_at_their_design_point():
     assert result.n_rounds <= 10
 
 
-@pytest.mark.parametrize("worst", [False, True], ids=["each instant", "the worst"])
+@pytest.mark.parametrize("worst", [False, slow(True)], ids=["each instant", "the worst"])
 def test_a_biased_guide_saves_the_jacobian(generator, worst):
     def margins(u, level=1.4, gain=1.0):
         each = level - gain * dynamics.displacements(u)

@@ -102,6 +102,7 @@ def test_a_model_may_change_its_argument_and_a_seed_gives_one_result(method):
 
 @pytest.mark.parametrize("level_size", [20, 333])
 @pytest.mark.parametrize("name", LEVEL_METHODS)
+@pytest.mark.slow
 def test_awkward_level_sizes(name, level_size):
     found = [tr.estimate(half_space(2.0), name, level_size=level_size, seed=s).pf for s in range(9)]
     assert stats.norm.sf(2) / 3 < np.median(found) < stats.norm.sf(2) * 3

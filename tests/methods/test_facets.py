@@ -44,6 +44,7 @@ def test_lines_through_a_wedge_are_unbiased_and_agree():
 
 
 @pytest.mark.parametrize("method", ["nis", "nbs", "nls"])
+@pytest.mark.slow
 def test_the_network(method):
     def sound(seed):
         result = tr.estimate(NETWORK.problem, method, seed=seed)

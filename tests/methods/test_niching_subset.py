@@ -54,6 +54,7 @@ def test_smoothing_leads_the_levels_past_a_trap(name):
 
 
 @pytest.mark.parametrize("method", ["ndsus", "nsus"])
+@pytest.mark.slow
 def test_unbiased_with_an_honest_cov_where_modes_overlap(method):
     problem = tr.Problem(lambda u: 2.8 - u.amax(1), 2)
     results = [tr.estimate(problem, method, seed=seed, level_size=20_000) for seed in range(10)]

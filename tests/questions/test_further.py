@@ -112,6 +112,7 @@ def test_a_line_leaves_out_all_that_the_constraints_forbid():
 
 
 @pytest.mark.parametrize(("most", "leanest"), [(10, 2.0), (1.5, 1.5)])
+@pytest.mark.slow
 def test_a_constraint_moves_a_design_with_no_cost_only_as_far_as_it_must(most, leanest):
     def margin(x, a):
         assert np.max(a) <= most
@@ -123,6 +124,7 @@ def test_a_constraint_moves_a_design_with_no_cost_only_as_far_as_it_must(most, l
     assert leanest - 0.1 < answer.values["a"] <= leanest
 
 
+@pytest.mark.slow
 def test_a_curve_is_not_checked_until_each_value_has_had_its_search():
     def margin(x, y, a):
         return np.where((y > 3.1) & (a < 1.15), -1.0, 2 + a - x)
@@ -139,6 +141,7 @@ def test_the_values_of_a_curve_share_a_small_budget():
     assert 90 <= tr.curve(problem, "a", [1, 1.2, 1.4, 1.6], seed=0, max_calls=100).n_calls <= 100
 
 
+@pytest.mark.slow
 def test_a_design_with_a_batch_searches_where_it_has_no_calls_yet():
     inputs = {"x": tr.Vector(tr.Normal(mean=0, std=1), 5), "p": 1.0}
     problem = tr.Problem(lambda x, p: p - x.sum(1) / 5**0.5, inputs)

@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import torchrel as tr
-from tests.support import assert_covers, cli
+from tests.support import assert_covers, cli, slow
 
 sf = stats.norm.sf
 INPUTS = {"R": tr.LogNormal(log_mean=1, log_std=0.12), "S": tr.LogNormal(log_mean=0, log_std=0.16)}
@@ -61,6 +61,7 @@ def test_an_answers_result_is_of_one_problem_alone():
     assert result._at_medians == {"g": 6}
 
 
+@pytest.mark.slow
 def test_a_design_whose_governing_mode_changes():
     def margin(a, b, size):
         return (3 * size - a).minimum(2.5 + size - b)
@@ -74,6 +75,7 @@ def test_a_design_whose_governing_mode_changes():
     assert_covers(answer.result, truth)
 
 
+@pytest.mark.slow
 def test_a_design_out_of_reach_says_so_and_gives_the_nearest():
     answer = tr.design(bar(), {"size": (0.5, 0.7)}, beta=5, seed=0)
     assert answer.values == pytest.approx({"size": 0.7})
@@ -95,7 +97,7 @@ def test_the_cheapest_design():
     [
         lambda problem, **run: tr.quantile(problem, pf=1e-4, **run),
         lambda problem, **run: tr.curve(problem, "size", [0.7, 0.9], **run),
-        lambda problem, **run: tr.design(problem, {"size": (0.5, 2)}, beta=3, **run),
+        slow(lambda problem, **run: tr.design(problem, {"size": (0.5, 2)}, beta=3, **run)),
     ],
     ids=["quantile", "curve", "design"],
 )

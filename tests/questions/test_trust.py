@@ -38,11 +38,13 @@ def test_a_design_within_a_narrow_window():
     assert 2.33 < tr.design(problem, {"p": (0, 6)}, beta=3.8, seed=0).values["p"] < 2.67
 
 
+@pytest.mark.slow
 def test_a_design_beside_a_mode_that_takes_most_of_the_target():
     problem = on_p(lambda x, y, p: np.minimum(p - x, 3.9 - y))
     assert 4.05 < tr.design(problem, {"p": (1, 30)}, beta=3.8, seed=0).values["p"] < 4.4
 
 
+@pytest.mark.slow
 def test_a_quantile_where_pf_jumps():
     problem = tr.Problem(lambda x: (4 * x).floor() / 4, {"x": UNIT}, failure="above")
     low, high = tr.quantile(problem, pf=sf(3.1), seed=0, target_cov=0.1).interval()

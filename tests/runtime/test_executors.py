@@ -52,6 +52,7 @@ def test_a_standard_process_pool_takes_a_closure_and_is_replaced_when_broken(tmp
         assert_survives_a_death(pool, tmp_path / "died")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_killed_equals_the_serial_run(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -136,6 +137,7 @@ def test_bad_executors_are_refused_before_any_call():
     assert model.points == 0
 
 
+@pytest.mark.slow
 def test_dask_runs_an_edited_file_and_a_lost_scheduler_says_how_to_go_on(tmp_path):
     from distributed import Client, LocalCluster
 
