@@ -19,13 +19,13 @@ pytest: .venv/.installed
 	$(PYTEST) -m "not slow"
 
 slow: .venv/.installed
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(PYTEST) -m slow
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports
 
 # torch goes in first and alone, so that nothing else chooses its build.

@@ -69,6 +69,7 @@ def test_the_readme_picture(script):
     assert Path("docs/modes.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_own_failure_model(script):
     done = script("own_failure_model")
     for result in done["results"]["wide"]:

@@ -317,6 +317,7 @@ def test_a_margin_that_is_flat_wherever_it_is_tried():
     assert (result.pf, bool(result.warnings)) == (0, True)
 
 
+@pytest.mark.slow
 def test_the_default_device_changes_nothing():
     with torch.device("meta"):
         elsewhere = tr.estimate(half_space(2.5, 6), seed=0, device="cpu")

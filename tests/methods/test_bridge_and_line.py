@@ -28,6 +28,7 @@ def assert_calibrated(results, truth):
     assert stats.chi2(len(results)).sf(misfit) > 1e-4
 
 
+@pytest.mark.slow
 def test_a_bridge_recovers_what_its_density_leaves_out_of_each_mode():
     problem = tr.Problem(lambda u: (3.5 - u[:, 0]).minimum(3.9 + u[:, 0]), 2)
     # It holds about half of either mode, and has their weights the wrong way round.

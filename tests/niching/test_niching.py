@@ -51,6 +51,7 @@ def test_the_weight_correction_undoes_equal_chains():
 
 @pytest.mark.parametrize("dim", [2, 100])
 @pytest.mark.parametrize("name", ["piecewise_linear", "meatball", "black_swan", "gaussian_mixture"])
+@pytest.mark.slow
 def test_nis_on_misleading_problems(name, dim):
     benchmark = tr.benchmarks.get(name, dim)
     assert_covers(tr.estimate(benchmark.problem, "nis", seed=0), benchmark.reference)

@@ -120,6 +120,7 @@ def test_an_interrupted_question_answers_and_resumes_on_workers(ask, tmp_path, c
     assert str(resumed) == str(ask(bar(), seed=0))
 
 
+@pytest.mark.slow
 def test_a_budget_leaves_an_answer():
     answer = tr.design(bar(), {"size": (0.5, 2)}, beta=4, seed=0, max_calls=45)
     assert answer.n_calls <= 45

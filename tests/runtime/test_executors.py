@@ -172,6 +172,7 @@ def test_dask_gets_a_large_model_once():
     assert 0 < sum(sizes) < table.nbytes / 10
 
 
+@pytest.mark.slow
 def test_a_forking_pool_after_torch_has_used_two_threads():
     script = """
 import multiprocessing, torch, torchrel as tr

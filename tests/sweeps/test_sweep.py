@@ -201,6 +201,7 @@ def test_a_run_that_kills_its_worker_fails_alone():
     assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "1"), ("1", "0")]
 
 
+@pytest.mark.slow
 def test_workers_and_dask_give_the_same_table():
     cli("sweep", "loads.yaml", "--out", "alone")
     assert cli("sweep", "loads.yaml", "workers=2").exit_code == 0
