@@ -96,6 +96,16 @@ def test_pooled_checks_are_unbiased_and_know_their_error(generator, believed):
     assert_rate([abs(t.pf - sf(3)) > 1.96 * t.variance**0.5 for t in tallies], 0.05)
 
 
+@pytest.mark.parametrize("rough", [False, True])
+def test_on_a_rough_model_the_upper_end_allows_for_twice_the_variance(generator, rough):
+    density = Blend([ShiftedNormals.at(tensor([[3.0, 0]]))], tensor([1]))
+    fit = Fit(lambda u: Guess(3 - u[:, 0], 15 * (3 - u[:, 0])), tensor([[1.0, 0]]))
+    plan, tally = Plan(density, fit, 0.0, generator, rough), Tally(0.02, fit.directions[:0])
+    tally.add(plan, Points.at(plan.pick(100), lambda u: 3 - u[:, 0]))
+    tally.assess(sf(3), tally.supposed(plan.pool.u[:0], plan.pool.weights[:0]), plan)
+    assert tally.spread.above**2 == pytest.approx((1 + rough) * tally.spread.below**2)
+
+
 def test_a_tip_counts_as_sampled_only_where_usual_points_of_its_mode_are(generator):
     """A density that is a little narrow in 200 idle inputs is vast at 0, where a tip has them."""
     axes = torch.eye(200, dtype=torch.float64)[:2]

@@ -19,7 +19,7 @@ _AIMED, _WASTEFUL = 3.2, 4.2
 _SLACK = 0.14
 # An estimate ends with about this share of the CoV that was asked for.
 _USUAL_SHARE = 0.9
-_TIGHTENING = 3
+_TIGHTENING, _ONE_SIGMA = 3, 0.6827
 
 
 def read_targets(pf: Targets, beta: Targets) -> dict[Part, float]:
@@ -85,10 +85,11 @@ class Aim:
         return self.met(reading) and not self.wasteful(reading, self.binding(reading))
 
     def note(self, reading: Reading) -> None:
-        """Learn the CoV that estimates near the targets come out with."""
+        """Learn the CoV that estimates near the targets come out with, as their intervals show."""
         for part in self.targets if self.precise(reading) else ():
             if abs(reading.betas[part] - self.wanted(part)) < 0.5:
-                cov = reading.estimates[part].cov or self._covs[part]
+                low, high = interval_of(reading.estimates[part], _ONE_SIGMA)
+                cov = math.log(high / low) / 2 if 0 < low < high else self._covs[part]
                 self._covs[part] = min(cov, 2 * self.target_cov)
 
     def tighten(self) -> bool:

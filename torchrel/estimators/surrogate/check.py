@@ -178,11 +178,15 @@ class Tally:
     @property
     def floor(self) -> float:
         """A CoV that is allowed for errors too rare for so few calls to show."""
-        size, rough = self.size, bool(self.checks) and self.checks[-1].plan.rough
+        size = self.size
         return math.hypot(
             self._floor / math.sqrt(1 + size / _WITNESSES),
-            self._floor * rough * _ROUGH / max(size, 60),
+            self._floor * self._rough * _ROUGH / max(size, 60),
         )
+
+    @property
+    def _rough(self) -> bool:
+        return bool(self.checks) and self.checks[-1].plan.rough
 
     @property
     def shares(self) -> list[float]:
@@ -213,10 +217,15 @@ class Tally:
 
     @property
     def spread(self) -> Spread:
-        """Later plans may have covered an outlier's very spot, and no others like it."""
+        """Later plans may have covered an outlier's very spot, and no others like it.
+
+        On a rough model, checks that by chance meet no missed failure read low and look sharp.
+        So there the upper end allows for twice their variance.
+        """
         spread, pairs = (
             Spread.from_cov(self.cov, self.size),
             zip(self.shares, self.checks, strict=True),
         )
         left_out = sum(share * check.outliers for share, check in pairs) / max(self.pf, LEAST_PF)
-        return replace(spread, above=math.hypot(spread.above, min(left_out, _LARGEST_SHARE) / 2))
+        unmet = self._rough * spread.above, min(left_out, _LARGEST_SHARE) / 2
+        return replace(spread, above=math.hypot(spread.above, *unmet))
