@@ -103,6 +103,10 @@ def test_a_study_refuses_what_it_would_ignore(asked, targets, cause):
         build_question(asked, targets, Auto(), {})
 
 
+def test_a_curves_values_may_be_the_keys_of_a_dict():
+    assert tr.curve(PLANE, "p", {2: "low", 3: "high"}, method="form").values == [2, 3]
+
+
 def test_a_curve_with_no_band_is_whole_and_still_doubts_its_fragility():
     values = np.linspace(0.1, 4, 52)
     curve = tr.curve(PLANE, "p", values, method="form")

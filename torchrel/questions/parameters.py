@@ -213,9 +213,7 @@ def read_name(name: Any) -> str:
 
 def read_values(what: str, values: Any) -> list[float]:
     values = _plain(values)
-    listed = (
-        values if isinstance(values, Iterable) and not isinstance(values, str | Mapping) else ()
-    )
+    listed = values if isinstance(values, Iterable) and not isinstance(values, str) else ()
     numbers = [options.number(f"Each of {what}", value) for value in listed]
     if not 0 < len(numbers) <= _MOST_VALUES:
         raise InputError(f"{what} must list 1 to {_MOST_VALUES} numbers, not {values!r}.")
@@ -227,6 +225,9 @@ def read_ranges(bounds: Any, choices: Any = None) -> dict[str, Range]:
     bounds, choices = ({} if given is None else given for given in (bounds, choices))
     if not isinstance(choices, Mapping):
         raise InputError(f'choices is a dict, such as {{"size": [10, 12, 16]}}, not {choices!r}.')
+    for name, own in choices.items():
+        if isinstance(own, Mapping):  # its values, such as prices, would be dropped in silence
+            raise InputError(f"The choices of {name} must list numbers, not {own!r}.")
     if not isinstance(bounds, Mapping) or not 0 < len(bounds) + len(choices) <= _MOST_PARAMETERS:
         raise InputError(
             f'bounds must hold 1 to {_MOST_PARAMETERS} parameters, as {{"size": (1, 4)}}. A design '
