@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import torchrel as tr
+from tests.support import assert_covers
 from torchrel.benchmarks.parametric import KINDS, parametric
 from torchrel.questions import curve
 from torchrel.questions.fragility import lognormal_through
@@ -89,3 +90,18 @@ def test_a_generated_family_has_the_pf_that_it_says(seed):
     level = 1 - 2 * sf(4)
     low, high = tr.estimate(family.problem.varied(at), "mc", seed=0).interval(level)
     assert low < family.pf(**at) < high
+
+
+@pytest.mark.slow
+def test_a_crack_that_was_measured():
+    def depth(a0, S, c, years):
+        left = a0**-0.75 - 0.75e6 * years * np.exp(c) * (S.clip(0) * math.pi**0.5) ** 3.5
+        return left.clip(20.1**-0.75) ** (-4 / 3)
+
+    inputs = {"a0": tr.Exponential(mean=1), "S": tr.Normal(mean=70, std=10)}
+    inputs["c"] = tr.Normal(mean=-35.2, std=0.5)
+    given = [tr.measured(lambda a0, S, c: depth(a0, S, c, 10), value=3, std=0.3)]
+    model = {"call": "numpy", "given": given}
+    problem = tr.Problem(lambda a0, S, c: 20 - depth(a0, S, c, 15), inputs, **model)
+    assert_covers(result := tr.estimate(problem, seed=0), 5.70e-4, factor=1.25)
+    assert result.n_calls < 1500

@@ -10,8 +10,9 @@ from torch import Tensor
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.features import FeatureMap
 from torchrel.estimators.surrogate.fit import Fit, Guess, remoteness, thinned
+from torchrel.models.surrogates.capped import CappedProcess, at_cap
 from torchrel.models.surrogates.pole import Pole
-from torchrel.models.surrogates.process import Sites, WarpedProcess
+from torchrel.models.surrogates.process import Sites
 
 #: More outputs than this are a history or a field, and share a covariance.
 MOST_APART = 6
@@ -54,17 +55,21 @@ class Process(OfOutputs):
     over_pole: bool = False
     _kept: Tensor | None = field(default=None, init=False)
     _pole: Pole | None = field(default=None, init=False)
-    _processes: list[WarpedProcess] = field(default_factory=list, init=False)
+    _processes: list[CappedProcess] = field(default_factory=list, init=False)
     _tuned: tuple[int, list[int]] = field(default=(0, []), init=False)
 
     def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel | None:
         if (features := self.view()) is None:
             return None
         excess = remoteness(calls, horizon)
-        rows = thinned(rows, excess, _PROCESS_POINTS, self._telling(calls, rows))
+        width, telling = calls.outputs.shape[1], self._telling(calls, rows)
+        size = 1 if width <= MOST_APART else width
+        # A value at a cap says little, and must not crowd out the others.
+        held = torch.stack([at_cap(own) for own in calls.outputs[rows].split(size, 1)]).any(0)
+        parts = (rows[~held], _PROCESS_POINTS), (rows[held], _PROCESS_POINTS // 2)
+        rows = torch.cat([thinned(own, excess, most, telling) for own, most in parts]).sort().values
         sites = features(calls.u[rows], calls.x[rows], calls.settings[rows])
-        width = calls.outputs.shape[1]
-        columns = calls.outputs[rows].split(1 if width <= MOST_APART else width, 1)
+        columns = calls.outputs[rows].split(size, 1)
         shape = [
             calls.pole is None,
             calls.noisy,
@@ -72,24 +77,23 @@ class Process(OfOutputs):
         ]
         if shape != self._tuned[1]:
             self._processes, self._tuned = (
-                [WarpedProcess(noisy=calls.noisy) for _ in columns],
+                [CappedProcess(noisy=calls.noisy) for _ in columns],
                 (0, shape),
             )
         # The covariance settles as points mount, and tuning it is the expensive part.
         if tune := len(calls) > 1.15 * self._tuned[0]:
             self._tuned = len(calls), shape
-        self._processes = processes = [copy.copy(process) for process in self._processes]
         divisor = self._divisor(calls, features, sites, columns[0])
-        for process, values in zip(processes, columns, strict=True):
-            process.fit_to_cap(sites, values * divisor(sites), (excess[rows] / 2) ** 3, tune=tune)
+        self._processes = processes = [
+            process.fitted(sites, values * divisor(sites), (excess[rows] / 2) ** 3, tune=tune)
+            for process, values in zip(self._processes, columns, strict=True)
+        ]
 
         def model(event: Event, u: Tensor) -> Callable[[float], Tensor]:
             sites = features(u, event.physical(u), event.setting.expand(len(u), -1))
             parts = [(process, *process.predict(sites)) for process in processes]
             divisors = divisor(sites)
-            return lambda r: (
-                torch.cat([p.unwarp(m + r * s).clamp(*p.limits) for p, m, s in parts], 1) / divisors
-            )
+            return lambda r: torch.cat([p.unwarp(m + r * s) for p, m, s in parts], 1) / divisors
 
         return model
 

@@ -92,7 +92,7 @@ class Race:
         """Refitted to all the calls."""
         last, event = self._running[:1], self._event
         if event.calls.noisy > self._noisy:  # the first had taken noise for signal
-            self._entrants.sort(key=lambda entrant: entrant not in self._first)
+            self.restore_first()
             self._noisy = True
         leader = next((one for one in self._entrants if one.refit(event, horizon)), None)
         self._running = [] if leader is None else [leader]
@@ -102,6 +102,10 @@ class Race:
             calls, name = event.run.n_calls, leader.candidate.name
             self._decisions.append(f"From call {calls}, the surrogate was {name}.")
         return leader.fit
+
+    def restore_first(self) -> None:
+        """For when the checks that unseated it have turned out to mislead."""
+        self._entrants.sort(key=lambda entrant: entrant not in self._first)
 
     def challenge(self, horizon: float) -> None:
         """Refit the others that may do better, so that the next check judges them too."""

@@ -140,6 +140,7 @@ class Target:
         if (plan := self.plan) is None:
             search.horizon = max(search.horizon, FIRST_HORIZON + 1.5 * (state.blind > 2))
             self._note(blind=state.blind + 1)
+            self._race.restore_first()  # with no check to come, no rival could win the lead back
         else:
             self._take_stock(plan, Weighed(typical, masses))
             if search.explanation.informed or self._state.checked:

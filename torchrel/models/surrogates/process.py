@@ -107,12 +107,16 @@ class Posterior:
 
 
 class WarpedProcess:
-    """Fits columns of values ``(n, k)`` that share a covariance. A refit starts from the last."""
+    """Fits columns of values ``(n, k)`` that share a covariance. A refit starts from the last.
+
+    Attributes:
+        misfit: Twice the negative log posterior of a value, at the last tuning.
+    """
 
     def __init__(self, *, noisy: bool = False) -> None:
         self._starts = _NOISY_START if noisy else _SMOOTH_START
         self._parameters: Tensor | None = None
-        self._restarted_at, self._misses, self.limits = 0, 0.0, (-math.inf, math.inf)
+        self._restarted_at, self._misses, self.misfit = 0, 0.0, math.inf
 
     def fit(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool = True) -> None:
         """``remoteness`` ``(n,)`` scales a second noise, so that far points may count for less."""
@@ -131,7 +135,8 @@ class WarpedProcess:
             if last is not None and len(values) > 1.7 * self._restarted_at and self._misses > 0.03:
                 starts.append(self._first_parameters(values, *_NOISY_START))
                 self._restarted_at = len(values)
-            self._parameters = min(map(self._tuned, starts), key=lambda fit: fit[0])[1]
+            loss, self._parameters = min(map(self._tuned, starts), key=lambda fit: fit[0])
+            self.misfit = loss + 2 * float(self._scale.log().mean())
         self._take(sites, values, remoteness)
         white = kernel.whitener(self._covariances(self._parameters)[0])
         warped = white @ self._warp(self._parameters)[0]
@@ -139,26 +144,6 @@ class WarpedProcess:
         self._amplitudes = warped.square().mean(0).sqrt()
         self._noise = self._parameters[2].exp()
         self._misses = float(((self.held_out() - values).abs().mean(0) / self._scale).max())
-
-    def fit_to_cap(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool) -> None:
-        """As ``fit``, but an output that is held at a cap would have gone further.
-
-        Such a value is only a bound. It is left out, unless the fit to the others falls short.
-        """
-        ends = torch.stack([values == values.min(), values == values.max()]).all(2)
-        side = int(ends.sum(1).argmax())
-        kept, free, self.limits = ~ends[side], values[~ends[side]], (-math.inf, math.inf)
-        capped = 0.3 * len(values) <= len(free) < len(values) - 1
-        if not (capped and len(free.unique()) > max(0.8 * len(free), 8)):
-            return self.fit(sites, values, remoteness, tune=tune)
-        for _ in range(3):
-            self.fit(sites.rows(kept), values[kept], remoteness[kept], tune=tune)
-            short = (self.unwarp(self.predict(sites)[0]) - values)[:, 0] * (1 - 2 * side) * ~kept
-            if not (short > 0).any():
-                break
-            kept[short.topk(min(int((short > 0).sum()), 4)).indices], tune = True, False
-        self.limits = (-math.inf, float(values.max())) if side else (float(values.min()), math.inf)
-        return None
 
     def predict(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The means and standard deviations ``(m, k)`` of the warped values, noise included."""
