@@ -17,7 +17,7 @@ from torchrel.benchmarks import dynamics, rough
 from torchrel.runtime.results.summary import figures
 
 # These took no part in development.
-FIRST_SEED = 70_000
+FIRST_SEED = 80_000
 
 
 def named(name):

@@ -231,3 +231,12 @@ def test_a_question_is_guided_too():
     answer = tr.quantile(rod(lambda load, area: 0.8 * load / area), pf=1e-4, seed=0)
     assert answer.value == pytest.approx(math.exp(0.17 * stats.norm.isf(1e-4)), 0.01)
     assert answer.result.details["guide_calls"] > 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_the_first_calls_teach_a_guides_error(seed):
+    problem = tr.Problem(dynamics.damper, 1000, guide=dynamics.linear_damper)
+    first = next(step for step in tr.steps(problem, seed=seed) if step.pf)
+    assert first.n_calls < 60
+    assert 1 / 8 < first.pf / tr.benchmarks.get("damper").reference < 8

@@ -14,6 +14,7 @@ from torchrel.sampling.points import Points
 
 #: As a share of the margin's size: an error that is no cause for doubt, however sure a surrogate.
 HARMLESS = 1e-3
+_ENOUGH_NEAR = 20
 _GOLDEN = 0.618034  # its multiples fall evenly between whole numbers
 
 
@@ -93,7 +94,9 @@ def remoteness(calls: Calls, horizon: float) -> Tensor:
     """How far each call lies beyond those that a failure at the horizon would."""
     radius: float = (horizon**2 + calls.rank) ** 0.5 + 0.5
     distances: Tensor = calls.u[:, calls.expensive].norm(dim=1)
-    return (distances - radius).clamp(min=0)
+    excess = (distances - radius).clamp(min=0)
+    # What a guide leaves acts as noise. A fit to a few near calls would be exact, and far too sure.
+    return excess * (calls.run.guide is None or int((excess < 1).sum()) >= _ENOUGH_NEAR)
 
 
 def thinned(rows: Tensor, excess: Tensor, most: int, kept: Tensor | None = None) -> Tensor:

@@ -154,7 +154,7 @@ def _adrift(state: State) -> bool:
         return False
     # With hundreds of inputs, gradients that keep finding new directions will never end.
     if state.inputs > _HUNDREDS and _EARLY_TRIAL <= state.rounds <= _EARLY_TRIAL + 4:
-        return state.directions >= FEW or not state.checked
+        return (state.directions >= FEW and state.lacking > state.inputs) or not state.checked
     tried = len(state.needs) >= _FAIR_TRIAL - 4 and state.rounds < _FAIR_TRIAL + 8
     idle = not (state.searching or state.blind or state.checked)
     return tried and idle and (min(state.needs[-4:]) > _HOPELESS or not state.found)
