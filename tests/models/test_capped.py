@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchrel.models.surrogates.capped import CappedProcess, at_cap
+from torchrel.models.surrogates.capped import CappedProcess, Scale, at_cap
 from torchrel.models.surrogates.process import Sites
 
 
@@ -27,7 +27,7 @@ def test_it_places_the_cap_of_an_output_that_runs_away(sign):
 
     guess, u = fitted(u := points(80, 0), amplified(u)), points(4000, 1)
     guessed, true = sign * guess(u), sign * amplified(u)
-    assert guessed.max() == pytest.approx(20)
+    assert guessed.max() == 20
     assert ((guessed > 19) != (true > 19)).sum() < 0.03 * (true > 19).sum()
 
 
@@ -36,7 +36,19 @@ def test_an_output_with_no_cap_is_not_held():
     assert guess(u.new_full((1, 2), 5)).item() == pytest.approx(10, rel=0.01)
 
 
-def test_steps_are_no_cap():
-    values = points(100, 0)[:, :1]
-    assert not at_cap(values.round().clamp(-1, 1)).any()
-    assert at_cap(values.clamp(max=1)).tolist() == (values[:, 0] >= 1).tolist()
+def test_steps_and_repeated_points_are_no_cap():
+    values = (u := points(100, 0))[:, :1]
+    assert at_cap(u, values.clamp(max=1)).tolist() == (values[:, 0] >= 1).tolist()
+    assert not at_cap(u, values.round().clamp(-1, 1)).any()
+    rows = [*range(100), int(values.argmax())]
+    assert not at_cap(u[rows], values[rows]).any()
+
+
+@pytest.mark.parametrize("far", [3.0, 1e17])
+@pytest.mark.parametrize("bend", [0, 30])
+def test_a_scale_keeps_the_digits_near_its_cap(far, bend):
+    values = torch.linspace(0.1, 5, 40, dtype=torch.float64, requires_grad=True)
+    bent, slopes = (scale := Scale(far, 0.1, bend))(values)
+    assert scale.inverse(bent).tolist() == pytest.approx(values.tolist(), rel=1e-12)
+    (traced,) = torch.autograd.grad(bent.sum(), values)
+    assert (slopes.exp() / (far - 0.1)).tolist() == pytest.approx(traced.tolist(), abs=0, rel=1e-9)

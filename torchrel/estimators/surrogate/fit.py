@@ -91,11 +91,14 @@ class Candidate(Protocol):
 
 
 def remoteness(calls: Calls, horizon: float) -> Tensor:
-    """How far each call lies beyond those that a failure at the horizon would."""
+    """How far each call lies beyond those that a failure at the horizon would.
+
+    With a guide, none is remote until enough are near. What it leaves acts as noise, and a fit to
+    a few calls would be exact and far too sure.
+    """
     radius: float = (horizon**2 + calls.rank) ** 0.5 + 0.5
     distances: Tensor = calls.u[:, calls.expensive].norm(dim=1)
     excess = (distances - radius).clamp(min=0)
-    # What a guide leaves acts as noise. A fit to a few near calls would be exact, and far too sure.
     return excess * (calls.run.guide is None or int((excess < 1).sum()) >= _ENOUGH_NEAR)
 
 

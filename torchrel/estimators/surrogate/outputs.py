@@ -63,13 +63,10 @@ class Process(OfOutputs):
             return None
         excess = remoteness(calls, horizon)
         width, telling = calls.outputs.shape[1], self._telling(calls, rows)
-        size = 1 if width <= MOST_APART else width
-        # A value at a cap says little, and must not crowd out the others.
-        held = torch.stack([at_cap(own) for own in calls.outputs[rows].split(size, 1)]).any(0)
-        parts = (rows[~held], _PROCESS_POINTS), (rows[held], _PROCESS_POINTS // 2)
-        rows = torch.cat([thinned(own, excess, most, telling) for own, most in parts]).sort().values
-        sites = features(calls.u[rows], calls.x[rows], calls.settings[rows])
-        columns = calls.outputs[rows].split(size, 1)
+        columns = calls.outputs.split(1 if width <= MOST_APART else width, 1)
+        own = [_chosen(calls, rows, values, excess, telling) for values in columns]
+        designs = [features(calls.u[rows], calls.x[rows], calls.settings[rows]) for rows in own]
+        sites = designs[0]
         shape = [
             calls.pole is None,
             calls.noisy,
@@ -83,10 +80,12 @@ class Process(OfOutputs):
         # The covariance settles as points mount, and tuning it is the expensive part.
         if tune := len(calls) > 1.15 * self._tuned[0]:
             self._tuned = len(calls), shape
-        divisor = self._divisor(calls, features, sites, columns[0])
+        divisor = self._divisor(calls, features, sites, columns[0][own[0]])
         self._processes = processes = [
-            process.fitted(sites, values * divisor(sites), (excess[rows] / 2) ** 3, tune=tune)
-            for process, values in zip(self._processes, columns, strict=True)
+            process.fitted(at, values[rows] * divisor(at), (excess[rows] / 2) ** 3, tune=tune)
+            for process, values, rows, at in zip(
+                self._processes, columns, own, designs, strict=True
+            )
         ]
 
         def model(event: Event, u: Tensor) -> Callable[[float], Tensor]:
@@ -129,6 +128,13 @@ class Process(OfOutputs):
         self._pole = copy.copy(self._pole)
         self._pole.fit(sites, values)
         return self._pole
+
+
+def _chosen(calls: Calls, rows: Tensor, values: Tensor, excess: Tensor, kept: Tensor) -> Tensor:
+    """One output's rows. A value at a cap says little, and must not crowd out the others."""
+    held = at_cap(calls.u[rows], values[rows])
+    parts = (rows[~held], _PROCESS_POINTS), (rows[held], _PROCESS_POINTS // 2)
+    return torch.cat([thinned(own, excess, most, kept) for own, most in parts]).sort().values
 
 
 def _through_limit_state(event: Event, u: Tensor, outputs: Callable[[float], Tensor]) -> Guess:

@@ -153,6 +153,7 @@ def _adrift(state: State) -> bool:
     if not state.sloped or state.inputs <= MANY:
         return False
     # With hundreds of inputs, gradients that keep finding new directions will never end.
+    # But checks that lack less than one gradient's calls are nearly done.
     if state.inputs > _HUNDREDS and _EARLY_TRIAL <= state.rounds <= _EARLY_TRIAL + 4:
         return (state.directions >= FEW and state.lacking > state.inputs) or not state.checked
     tried = len(state.needs) >= _FAIR_TRIAL - 4 and state.rounds < _FAIR_TRIAL + 8

@@ -16,30 +16,32 @@ _BENDS = (0.0, 4.0, 30.0)
 _PASSES, _BOUNDS_A_PASS = 3, 4
 
 
-def at_cap(values: Tensor) -> Tensor:
-    """The rows that tie at the least or the greatest value, unless the others tie as well."""
+def at_cap(points: Tensor, values: Tensor) -> Tensor:
+    """The rows of different points that tie at either end, unless the other values tie as well."""
     ends = torch.stack([values == values.min(), values == values.max()]).all(2)
     held: Tensor = ends[ends.sum(1).argmax()]
-    free = values[~held]
-    return held & (len(free) < len(values) - 1 and len(free.unique()) > max(0.8 * len(free), 8))
+    tied, free = bool((points[held] != points[held][:1]).any()), values[~held]
+    return held & (tied and len(free.unique()) > max(0.8 * len(free), 8))
 
 
 class Scale(NamedTuple):
-    """From 0 at the ``far`` end of the values, ever more slowly towards the ``cap``."""
+    """From 0 at the ``cap`` to 1 at the ``far`` end of the values, and flattest at the cap."""
 
     far: float
     cap: float
     bend: float
 
     def __call__(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The values on this scale, and the logarithms of its slopes."""
-        shares = (values - self.far) / (self.cap - self.far)
-        divisors = 1 + self.bend * shares.clamp(min=0)
-        return shares / divisors, -2 * divisors.log()
+        """The values on this scale, and the logarithms of its slopes, but for a constant."""
+        gaps = (values - self.cap) / (self.far - self.cap)
+        divisors = 1 + self.bend * (1 - gaps).clamp(min=0)
+        bent = gaps / divisors + self.bend * (gaps - 1).clamp(min=0)
+        return bent, ((1 + self.bend) / divisors.square()).log()
 
     def inverse(self, bent: Tensor) -> Tensor:
-        bent = bent.clamp(max=1 / (1 + self.bend))
-        return self.far + (self.cap - self.far) * bent / (1 - self.bend * bent.clamp(min=0))
+        inside, beyond = bent.clamp(0, 1), (bent - 1).clamp(min=0)
+        gaps = inside * (1 + self.bend) / (1 + self.bend * inside) + beyond / (1 + self.bend)
+        return self.cap + (self.far - self.cap) * gaps
 
 
 class CappedProcess:
@@ -53,8 +55,11 @@ class CappedProcess:
     def fitted(
         self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool
     ) -> "CappedProcess":
-        """A copy. A bound is left out, unless the fit to the other values falls short of it."""
-        new, kept = copy.copy(self), ~at_cap(values)
+        """A copy. A bound is left out, unless the fit to the other values falls short of it.
+
+        Where most values are at the cap, the others show too little, so all are fitted as they are.
+        """
+        new, kept = copy.copy(self), ~at_cap(sites.coordinates, values)
         if kept.all() or kept.sum() < 0.3 * len(kept):
             new._plain = new._process = copy.copy(self._plain)
             new._process.fit(sites, values, remoteness, tune=tune or self._scale is not None)
@@ -77,7 +82,7 @@ class CappedProcess:
         new._scale, new._process = scale, new._bent[scale.bend]
         for _ in range(_PASSES):
             short = (cap - new.unwarp(new.predict(sites)[0])[:, 0]).abs() * ~kept
-            if not (count := int((short > 1e-9 * abs(cap - scale.far)).sum())):
+            if not (count := int(short.count_nonzero())):
                 break
             kept[short.topk(min(count, _BOUNDS_A_PASS)).indices] = True
             misfit(scale, tune=False)
