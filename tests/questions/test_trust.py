@@ -11,6 +11,7 @@ from tests.support import assert_covers
 from torchrel.benchmarks.parametric import KINDS, parametric
 from torchrel.questions import curve
 from torchrel.questions.fragility import lognormal_through
+from torchrel.questions.sketch import Sketch
 
 sf, UNIT = stats.norm.sf, tr.Normal(mean=0, std=1)
 
@@ -105,3 +106,10 @@ def test_a_crack_that_was_measured():
     problem = tr.Problem(lambda a0, S, c: 20 - depth(a0, S, c, 15), inputs, **model)
     assert_covers(result := tr.estimate(problem, seed=0), 5.70e-4, factor=1.25)
     assert result.n_calls < 1500
+
+
+def test_bounds_keep_the_best_of_their_scan_when_slopes_mislead(monkeypatch):
+    rise = Sketch.rise
+    monkeypatch.setattr(Sketch, "rise", lambda sketch, moved: -rise(sketch, moved))
+    answer = tr.bounds(on_p(lambda x, y, p: p - x), {"p": (2, 4)}, seed=0)
+    assert [answer.low, answer.high] == pytest.approx(sf([4, 2]), rel=0.2)

@@ -24,6 +24,8 @@ _MOST_STEPS, _MOST_CORRECTIONS, _MOST_STARTS, _MOST_LESSONS = 30, 6, 8, 10
 _CLEAR = 1.0
 # Of a unit of beta that is missed, in units of the objective's scale: far more than it can save.
 _PENALTY = 30.0
+# A sketch's own error does not explain a rise of this much in the objective.
+_WORSE = 0.1
 # With no surrogate, slopes come from coarse estimates this far apart.
 _ROUGH_STEP, _MOST_ROUGH_STEPS = 0.08, 6
 _FIRST_POLL, _LAST_POLL, _MOST_POLLS = 1 / 8, 1 / 64, 7
@@ -67,7 +69,9 @@ class Optimum:
             starts.setdefault((*np.delete([*reading.point.values()], self._free),), reading)
         ends = []
         for start in [*starts.values()][:_MOST_STARTS]:
-            ends.append((yield from self._descend(start, _FIRST_REACH)))
+            end = yield from self._descend(start, _FIRST_REACH)
+            # A sketch's slope may lead into a worse valley. A true estimate then tries the start.
+            ends.append(start if self.merit(end) > self.merit(start) + _WORSE else end)
         expected = min(ends, key=self.merit)
         for _ in range(_MOST_CORRECTIONS):
             (found,) = yield from self._read([expected.point], 0)
