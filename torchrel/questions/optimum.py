@@ -71,7 +71,9 @@ class Optimum:
         for start in [*starts.values()][:_MOST_STARTS]:
             end = yield from self._descend(start, _FIRST_REACH)
             # A sketch's slope may lead into a worse valley. A true estimate then tries the start.
-            ends.append(start if self.merit(end) > self.merit(start) + _WORSE else end)
+            # An end that only misses a target is left to the corrections.
+            astray = not self.aim.targets and self.merit(end) > self.merit(start) + _WORSE
+            ends.append(start if astray else end)
         expected = min(ends, key=self.merit)
         for _ in range(_MOST_CORRECTIONS):
             (found,) = yield from self._read([expected.point], 0)
