@@ -64,9 +64,11 @@ class Process(OfOutputs):
         excess = remoteness(calls, horizon)
         width, telling = calls.outputs.shape[1], self._telling(calls, rows)
         columns = calls.outputs.split(1 if width <= MOST_APART else width, 1)
-        own = [_chosen(calls, rows, values, excess, telling) for values in columns]
-        designs = [features(calls.u[rows], calls.x[rows], calls.settings[rows]) for rows in own]
-        sites = designs[0]
+        chosen = [_chosen(calls, rows, values, excess, telling) for values in columns]
+        # Features may cost calls of a guide, so the outputs share them.
+        rows = torch.cat(chosen).unique()
+        sites = features(calls.u[rows], calls.x[rows], calls.settings[rows])
+        designs = [sites.rows(torch.isin(rows, own)) for own in chosen]
         shape = [
             calls.pole is None,
             calls.noisy,
@@ -80,11 +82,11 @@ class Process(OfOutputs):
         # The covariance settles as points mount, and tuning it is the expensive part.
         if tune := len(calls) > 1.15 * self._tuned[0]:
             self._tuned = len(calls), shape
-        divisor = self._divisor(calls, features, sites, columns[0][own[0]])
+        divisor = self._divisor(calls, features, designs[0], columns[0][chosen[0]])
         self._processes = processes = [
-            process.fitted(at, values[rows] * divisor(at), (excess[rows] / 2) ** 3, tune=tune)
-            for process, values, rows, at in zip(
-                self._processes, columns, own, designs, strict=True
+            process.fitted(at, values[own] * divisor(at), (excess[own] / 2) ** 3, tune=tune)
+            for process, values, own, at in zip(
+                self._processes, columns, chosen, designs, strict=True
             )
         ]
 
