@@ -7,14 +7,17 @@ from scipy import integrate, stats
 
 import torchrel as tr
 from tests.support import assert_covers, tensor
+from torchrel.benchmarks import awkward, simulators
 from torchrel.benchmarks.kinnear import two_dof
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 
-PLANAR = [n for n in tr.benchmarks.names() if tr.benchmarks.get(n).problem.dim == 2]
+# test_cheap.py holds these against closed forms and quadrature.
+NAMES = [n for n in tr.benchmarks.names() if n not in awkward.ENTRIES | simulators.ENTRIES]
+PLANAR = [n for n in NAMES if tr.benchmarks.get(n).problem.dim == 2]
 # tests/methods/test_dynamics.py holds these against closed forms and SciPy.
 DYNAMICS = ["linear_passage", "damper", "narrow_band"]
-LARGER = [n for n in tr.benchmarks.names() if n not in PLANAR + DYNAMICS]
+LARGER = [n for n in NAMES if n not in PLANAR + DYNAMICS]
 
 
 class Widened(tr.Estimator):

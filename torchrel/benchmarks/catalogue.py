@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.benchmarks import (
+    awkward,
     cheng,
     dynamics,
     engineering,
@@ -15,13 +16,26 @@ from torchrel.benchmarks import (
     rashki,
     razaaly,
     rough,
+    simulators,
     vorechovsky,
 )
 from torchrel.benchmarks.generated import generate
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 
-_SOURCES = (kinnear, cheng, razaaly, rashki, vorechovsky, engineering, network, rough, dynamics)
+_SOURCES = (
+    kinnear,
+    cheng,
+    razaaly,
+    rashki,
+    vorechovsky,
+    engineering,
+    network,
+    rough,
+    dynamics,
+    awkward,
+    simulators,
+)
 _ENTRIES = {name: entry for source in _SOURCES for name, entry in source.ENTRIES.items()}
 
 
