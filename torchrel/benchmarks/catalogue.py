@@ -1,5 +1,6 @@
 """The benchmark problems by name."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -54,13 +55,23 @@ def names() -> list[str]:
 
 
 def get(
-    name: str, dim: int | None = None, *, labels: bool = False, seed: int | None = None
+    name: str,
+    dim: int | None = None,
+    *,
+    labels: bool = False,
+    seed: int | None = None,
+    expensive: bool | None = None,
 ) -> Benchmark:
     """A benchmark. ``dim`` sets its size if that is free, or lifts it to a multiple of its own.
 
     With ``labels``, the model says only whether each point has failed. The name ``"generated"``
-    gives the random problem that ``seed`` picks.
+    gives the random problem that ``seed`` picks. ``expensive`` is that of its ``Problem``.
     """
+    if expensive is not None:
+        benchmark = get(name, dim, labels=labels, seed=seed)
+        problem = copy.copy(benchmark.problem)
+        problem.expensive = options.flag("expensive", expensive)
+        return replace(benchmark, problem=problem)
     if labels:
         valued = get(name, dim, seed=seed)
         failed = Problem(lambda u: _margin(valued.problem, u) <= 0, valued.problem.dim)

@@ -45,6 +45,11 @@ def invoke(model: Callable[..., Any], arguments: Any) -> Any:
     return call_with_networks(model, (arguments,), {})
 
 
+def is_pointwise(model: object) -> bool:
+    """Whether it is a formula, or a system of them."""
+    return isinstance(model, Model) and model.pointwise
+
+
 def check_model(model: Any, offered: Offered) -> None:
     if isinstance(model, Model):
         return model.check(offered)

@@ -52,6 +52,9 @@ class Problem:
         retries: How many more times a point with no result is tried, before ``on_error`` applies.
         guide: A cheap model, called as the solver is (or the limit state, if there is none), with
             the same outputs. It shows the default method where to look, and cannot bias it.
+        expensive: Whether calls must be saved. The default method samples a cheap model directly,
+            up to a million times, and learns a surrogate of an expensive one. If None, it decides
+            from the kind of model, the run's settings and, failing those, a few timed batches.
     """
 
     def __init__(
@@ -70,6 +73,7 @@ class Problem:
         given: Sequence[Evidence] = (),
         retries: int = 0,
         guide: Callable[..., Any] | None = None,
+        expensive: bool | None = None,
     ) -> None:
         self.limit_state, self.solver, self.given = limit_state, solver, as_evidence(given)
         self.inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, correlation, copulas)
@@ -78,6 +82,7 @@ class Problem:
         self.call = options.one_of("call", call, ("torch", "numpy", "scalar"))
         self.on_error = options.one_of("on_error", on_error, get_args(OnError))
         self.retries = options.count("retries", retries, 0)
+        self.expensive = None if expensive is None else options.flag("expensive", expensive)
         self.safe_states = _safe_states(safe_states)
         if isinstance(limit_state, Interval) and (threshold != 0 or failure != "below"):
             raise InputError("between sets its own bounds. Leave threshold and failure out.")
@@ -85,13 +90,13 @@ class Problem:
             raise InputError(f"limit_state must be a function, not {limit_state!r}.")
         whole = Observing(limit_state, self.given) if self.given else limit_state
         #: What a call is paid for, and the inputs that it is given if not all.
-        self.expensive = whole if solver is None else solver
+        self.paid_model = whole if solver is None else solver
         self._wanted = self._taken()
-        if isinstance(self.expensive, Model) and self.expensive.scalar:
+        if isinstance(self.paid_model, Model) and self.paid_model.scalar:
             self.call = "scalar"
         offered = self.inputs.offered
         own = offered if isinstance(offered, int) else only(self._wanted, offered)
-        check_model(self.expensive, offered if isinstance(self.expensive, Model) else own)
+        check_model(self.paid_model, offered if isinstance(self.paid_model, Model) else own)
         _check_values(whole, self.inputs)
         _check_values(solver, self.inputs)
         self._cheap = None if solver is None else Cheap(whole, solver, offered)
@@ -163,7 +168,7 @@ class Problem:
 
     def invoke(self, x: Tensor) -> Any:
         """Call the expensive part on physical points: a batch, or one row for a scalar model."""
-        return invoke(self.expensive, self.arguments(self.expensive_inputs(x)))
+        return invoke(self.paid_model, self.arguments(self.paid_model_inputs(x)))
 
     def parse(self, output: Any, n: int, device: torch.device) -> Solved:
         """What the expensive part returned for ``n`` points, as numbers."""
@@ -196,7 +201,7 @@ class Problem:
     def _taken(self) -> Collection[str] | None:
         if self.solver is None:
             # A hierarchy has sites, such as a population's mean, that the model has no use for.
-            return named_by(self.expensive) if self.inputs.hierarchy else None
+            return named_by(self.paid_model) if self.inputs.hierarchy else None
         if not callable(self.solver):
             raise InputError(f"solver must be a function or a Command, not {self.solver!r}.")
         return read_by(self.solver) or None
@@ -244,7 +249,7 @@ class _Guiding(Problem):
 
     def _taken(self) -> Collection[str] | None:
         """A guide may leave inputs out."""
-        return read_by(self.expensive) or None
+        return read_by(self.paid_model) or None
 
 
 def _check_values(model: Any, inputs: Inputs) -> None:

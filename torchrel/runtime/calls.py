@@ -70,7 +70,7 @@ class Caller:
     ) -> None:
         self._problem, self._charge, self._spent = problem, charge, spent
         self._workers, self._journal, self.table = workers, journal, Table(problem)
-        self._attempt = Parcel(partial(attempt, problem.expensive))
+        self._attempt = Parcel(partial(attempt, problem.paid_model))
         self._differentiate = Parcel(partial(_slopes, problem))
         self.expensive = problem.inputs.coordinates_of(self.table.names)
         self._memory = None if self.expensive.all() else OrderedDict[bytes, tuple[Solved, int]]()
@@ -108,6 +108,13 @@ class Caller:
         answers = self._outputs(table, [[i] for i in range(len(table))])
         parts = [(piece, self._read(output, 1, table.device)) for piece, output, _ in answers]
         return self.joined(parts, len(table))
+
+    def timed(self, inputs: Inputs) -> float | None:
+        """The seconds that one batch takes, or None if it raises. Its answers are dropped."""
+        table = self.table.of(inputs)
+        self._charge(len(table), 0)
+        ((_, output, seconds),) = self._outputs(table, [[*range(len(table))]])
+        return None if isinstance(output, Raised) else seconds
 
     def count(self, solved: Solved) -> None:
         """Note how some paid calls ended."""

@@ -72,9 +72,9 @@ class Execution:
             self._callbacks.append(Progress())
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)
-        batch = 1 if batch is None else count("batch", batch)
+        batch = None if batch is None else count("batch", batch)
         most = min(_MOST_SIDE_BY_SIDE, limits.numbers_in_a_batch(problem.dim) // problem.dim)
-        limits.check("batch", batch, most, "It is how many solves run side by side. Lower it.")
+        limits.check("batch", batch or 1, most, "It is how many solves run side by side. Lower it.")
         device, fresh = _usable(device), secrets.randbits(32)
         earlier = None if data is None else read_data(problem, data)
         self._workers = None if executor is None else Workers(executor)
@@ -94,7 +94,7 @@ class Execution:
         )
         # These change which points a method may choose, or learn from.
         self._budget: tuple[object, ...] = (max_calls, earlier and _sums(earlier))
-        self._budget += (batch,) if batch > 1 else ()
+        self._budget += (batch,) if self.run.batch > 1 else ()
         self._budget += ((problem.retries, problem.on_error),) if problem.expects_losses else ()
 
     def work(self) -> Generator[Run, None, None]:

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.numerics import draws
 from torchrel.numerics.regression import typical_size
-from torchrel.problem.model import Model
+from torchrel.problem.model import is_pointwise
 from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
@@ -30,6 +31,7 @@ from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
 from torchrel.runtime.retries import tried_again
+from torchrel.runtime.route import SAMPLER_BUDGET, Route
 from torchrel.runtime.screening import Check, Screen
 from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
@@ -69,7 +71,7 @@ class Run:
         seed: int,
         device: torch.device,
         max_calls: int | None = None,
-        batch: int = 1,
+        batch: int | None = None,
         callbacks: Sequence[Watcher] = (),
         needs_values: bool = False,
         workers: Workers | None = None,
@@ -79,7 +81,7 @@ class Run:
         self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
         self.dim, self.device = problem.dim, device
         #: How many solves run side by side, so that a round of that many takes no longer than one.
-        self.batch = batch
+        self.batch = batch or 1
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
         self.n_calls = self.n_rounds = self._free_points = self._confirmations = self._recovered = 0
         self.labelled = False
@@ -94,8 +96,8 @@ class Run:
         self._like: Solved | None = None
         self._system, self._earlier = False, Earlier(problem, self.caller, device)
         self._inherited: tuple[Tensor, Tensor] | None = None
-        self._rows_tested = problem.call == "scalar" or _is_pointwise(problem.expensive)
-        self._cheap_rows_tested = problem.solver is None or _is_pointwise(problem.limit_state)
+        self._rows_tested = problem.call == "scalar" or is_pointwise(problem.paid_model)
+        self._cheap_rows_tested = problem.solver is None or is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
@@ -108,6 +110,19 @@ class Run:
         self.guide = None if problem.guide is None else Guide(problem.guiding(), device, workers)
         if journal is not None:
             journal.guide = self.guide
+        self._timing_generator = torch.Generator(device).manual_seed(0)
+        self.route = Route(problem, self._time_batch)
+        self.route.note_sign("it has a journal", journal is not None)
+        self.route.note_sign("it has data", data is not None)
+        self.route.note_sign("batch is set", batch is not None)
+        self.route.note_sign(
+            f"max_calls is under {SAMPLER_BUDGET:,}", self.remaining < SAMPLER_BUDGET
+        )
+
+    @property
+    def cheap(self) -> bool:
+        """Whether the model may be called a million times. The first reading may time it."""
+        return self.route.cheap
 
     @property
     def n_errors(self) -> int:
@@ -251,6 +266,7 @@ class Run:
         notes: dict[str, object] = {
             "repeated_calls": self._confirmations,
             "data": self._earlier.note,
+            **self.route.details,
         }
         notes |= {} if self.guide is None else self.guide.details
         return Result(
@@ -306,6 +322,11 @@ class Run:
         self.n_calls += paid
         self.n_rounds += paid > 0
 
+    def _time_batch(self, n: int) -> float | None:
+        """Only the count of calls shows a timing batch, so a seed gives the same result."""
+        u = draws.normal(self._timing_generator, n, self.dim)
+        return self.caller.timed(self.problem.expensive_inputs(self.problem.to_physical(u)))
+
     def _round(self, batches: Sequence[tuple[Problem, Tensor]], stand_ins: bool) -> list[Response]:
         if not (sizes := [len(u) for _, u in batches if len(u)]):
             return [self.problem.criterion.apply(Solved(u[:, :1])) for _, u in batches]
@@ -354,7 +375,7 @@ class Run:
             self._screen.carry(Check(problem, x, test))
 
     def _look(self, *, last: bool = False) -> None:
-        if not _is_pointwise(self.problem.expensive):
+        if not is_pointwise(self.problem.paid_model):
             labelled = self._like is not None and self._like.logic.labelled
             self._screen.look(self._estimate.pf, labelled=labelled, last=last)
 
@@ -398,10 +419,6 @@ class Run:
 def _all_bits(seed: int) -> int:
     """torch reads only a seed's low 32 bits, so the high ones are mixed into those."""
     return seed if seed < 2**32 else int(np.random.SeedSequence(seed).generate_state(1)[0])
-
-
-def _is_pointwise(model: object) -> bool:
-    return isinstance(model, Model) and model.pointwise
 
 
 def _scales(response: Response) -> Tensor | None:

@@ -36,7 +36,7 @@ def check(problem: Problem) -> Iterator[str]:
         own = problem.unordered.get(name)
         yield f"  {name} = {own.label(point[name]) if own else _numbers(values[0])}"
     point |= {name: own.item(point[name]) for name, own in problem.unordered.items()}
-    for command in _commands(problem.expensive):
+    for command in _commands(problem.paid_model):
         for name, text in command.filled(point).items():
             yield f"\n{name[0].upper()}{name[1:]}" if name == "the command" else f"\n{name}"
             yield from (f"  | {line}" for line in _shortened(text.splitlines()))

@@ -20,6 +20,7 @@ class _Benchmark(Schema):
     dim: int | None = None
     labels: bool = False
     seed: int | None = None
+    expensive: bool | None = None
 
 
 class _OwnProblem(InputKeys):
@@ -33,6 +34,7 @@ class _OwnProblem(InputKeys):
     on_error: OnError = "report"
     retries: int = 0
     safe_states: str | list[str] = Field(default_factory=lambda: list(SAFE_STATES))
+    expensive: bool | None = None
     reference: float | None = None
 
 
@@ -41,9 +43,8 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
     if isinstance(config, dict) and "benchmark" in map(fold, config):
         named = checked(_Benchmark, config, "problem")
         limits.check_dimension(named.dim or 1)
-        benchmark = benchmarks.get(
-            named.benchmark.lower(), named.dim, labels=named.labels, seed=named.seed
-        )
+        settings = named.model_dump(exclude={"benchmark"})
+        benchmark = benchmarks.get(named.benchmark.lower(), **settings)
         return benchmark.problem, benchmark.reference
     own = checked(_OwnProblem, config, "problem")
     reference = None if own.reference is None else options.fraction("reference", own.reference)

@@ -54,7 +54,7 @@ def fingerprint(problem: Problem) -> Digests:
         for name, own in problem.unordered.items()
         if isinstance(own, Choice) and not own.numeric
     }
-    return digests_of({"model": problem.expensive, **states, **items})
+    return digests_of({"model": problem.paid_model, **states, **items})
 
 
 def digests_of(parts: Mapping[str, Any]) -> Digests:

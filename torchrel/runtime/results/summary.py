@@ -95,7 +95,10 @@ def run_rows(result: Record) -> list[tuple[str, str]]:
     errors = "".join(f", {count:,} {what}" for what, count in counts.items() if count)
     return [
         ("status", f"{result.status}  ({result.method}, seed {result.seed})"),
-        ("model calls", f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}"),
+        (
+            "model calls",
+            f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}{_route(result)}",
+        ),
         *(
             (key, result.details[key])
             for key in ("guide", "data", "note", "search")
@@ -103,6 +106,14 @@ def run_rows(result: Record) -> list[tuple[str, str]]:
         ),
         *(("warning", warning) for warning in result.warnings),
     ]
+
+
+def _route(result: Record) -> str:
+    route = result.details.get("route")
+    if route is None:
+        return ""
+    text = f". The model counts as {route}, since {result.details['route_reason']}"
+    return f"{text} To save calls, set expensive=True." if route == "cheap" else text
 
 
 def mode_shifts(result: Record) -> Tensor:
