@@ -8,11 +8,11 @@ from typing import Any
 from scipy import special
 from torch import Tensor
 
-from torchrel.analysis.likeliest import Likeliest, design_point
 from torchrel.analysis.origin import check_origin
 from torchrel.inputs.unordered import Choice
 from torchrel.problem.problem import Problem
-from torchrel.questions.answers import Answer
+from torchrel.questions.answers import Answer, answer_in
+from torchrel.runtime.results.likeliest import Likeliest, design_point
 from torchrel.runtime.results.result import Result
 
 
@@ -23,7 +23,8 @@ class DesignValues:
     Attributes:
         name: ``"mode 1"`` and so on, or a component's.
         share: Of the failure probability.
-        beta: The reliability index of that share, or by ``form`` and ``sorm``, a component's own.
+        beta: The index of a component's own estimate, which ``verify``, ``design``, ``form`` and
+            ``sorm`` make. Where there is none, it is the index of that share.
         values: The most probable point, in physical units.
         alphas: The unit normal there. An input that fails when high, as a load does, is positive.
         factors: The value over the characteristic value, for the inputs that have one. A
@@ -55,28 +56,50 @@ def design_values(result: Result | Answer, problem: Problem) -> dict[str, Design
     result = result.result if isinstance(result, Answer) else result
     found = ways_to_fail(result, problem)
     for way in found:
-        if way.doubt and way.name in result.components:
+        if way.doubt and not way.name.startswith("mode "):
             warnings.warn(f"{way.name}: {way.doubt}", stacklevel=2)
     return {way.name: way for way in found}
 
 
+def own_betas(result: Result) -> dict[str, float]:
+    """The reliability index of each component that has an estimate of its own."""
+    betas = {name: own["beta"] for name, own in result.details.get("components", {}).items()}
+    answer = answer_in(result)
+    for check in answer._checks() if answer else ():
+        if check.pf > 0 and check.name != "system":
+            betas[check.name] = -float(special.ndtri(check.pf))
+    return betas
+
+
 def ways_to_fail(result: Result, problem: Problem) -> list[DesignValues]:
-    problem, samples = check_origin(result, problem), result.samples
+    problem = check_origin(result, problem)
+    samples = result.samples
+    betas = own_betas(result)
 
     def sampled(name: str, share: float, rows: Tensor) -> DesignValues:
-        beta = -float(special.ndtri(result.pf * share))
+        beta = betas.get(name, -float(special.ndtri(result.pf * share)))
         point = design_point(result, rows, max(beta, -8), given=bool(problem.given))
         return _described(problem, name, share, beta, point)
 
     modes = enumerate(result.modes)
     found = [sampled(f"mode {i + 1}", mode.share, samples.mode == i) for i, mode in modes]
-    own: dict[str, Any] = result.details.get("components", {})
-    for column, (name, share) in enumerate(result.components.items()):
-        if "u" in own.get(name, {}):
-            u, beta = samples.u.new_tensor(own[name]["u"]), own[name]["beta"]
-            point = Likeliest(u, math.copysign(1, beta) * u)
-            found.append(_described(problem, name, share, beta, point))
-        elif samples._failed is not None and (rows := samples._failed[:, column]).any():
+    solved: dict[str, Any] = result.details.get("components", {})
+    for column, name in enumerate(result.components | solved):
+        share, own = result.components.get(name, 0.0), solved.get(name, {})
+        if "u" in own:
+            u = samples.u.new_tensor(own["u"])
+            direction = (
+                u.new_tensor(own["direction"])
+                if "direction" in own
+                else math.copysign(1, betas[name]) * u
+            )
+            point = Likeliest(u, direction, own.get("doubt", ""))
+            found.append(_described(problem, name, share, betas[name], point))
+        elif (
+            name in result.components
+            and samples._failed is not None
+            and (rows := samples._failed[:, column]).any()
+        ):
             heaviest = samples.mode[rows].bincount(samples.weights[rows]).argmax()
             found.append(sampled(name, share, rows & (samples.mode == heaviest)))
     return found

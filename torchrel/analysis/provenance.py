@@ -11,7 +11,7 @@ from typing import Any
 
 import torchrel
 from torchrel.analysis.design_values import DesignValues, ways_to_fail
-from torchrel.analysis.likeliest import likeliest_histories
+from torchrel.analysis.histories import likeliest_histories
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.wording import as_written
 from torchrel.errors import InputError

@@ -129,14 +129,18 @@ def _verdicts(
     result: Result, answer: Answer | None, target: float | None
 ) -> list[tuple[str, bool | None, str]]:
     """For each target: a sentence that states it, whether it is met, and why."""
-    checks = [] if answer is None else result.details["answer"].get("checks", [])
-    own = {} if answer is None else answer._verdicts()
+    checks = [] if answer is None else answer._checks()
     verdicts = [
-        (f"The target of {check['part'] or 'the system'} is {in_words(check['target'])}.", *verdict)
-        for check, verdict in zip(checks, own.values(), strict=True)
+        (f"The target of {check.name} is {in_words(check.target)}.", check.met, check.reason)
+        for check in checks
+        if check.target
     ]
     # A curve's result and a quantile's are of a problem that nobody proposes to build.
-    if not target or isinstance(answer, Curve | Quantile) or any(not c["part"] for c in checks):
+    if (
+        not target
+        or isinstance(answer, Curve | Quantile)
+        or any(c.name == "system" for c in checks)
+    ):
         return verdicts
     whose = (
         " for the greatest pf" if isinstance(answer, Bounds) else " of the system" * bool(checks)

@@ -12,6 +12,7 @@ from torchrel.questions.family import Part, Reading, index_of, interval_of
 from torchrel.runtime.results.target import target_pf
 
 Targets = float | Mapping[str, float] | None
+Labels = str | Mapping[str, str]
 
 # In CoVs under the target. At about 2, the whole 95% interval is under it.
 _AIMED, _WASTEFUL = 3.2, 4.2
@@ -22,12 +23,19 @@ _USUAL_SHARE = 0.9
 _TIGHTENING, _ONE_SIGMA = 3, 0.6827
 
 
-def read_targets(pf: Targets, beta: Targets) -> dict[Part, float]:
+def read_targets(pf: Targets, beta: Targets, label: Labels = "") -> dict[Part, float]:
     """Each component's pf, and under None the whole's, which a user calls the system."""
+    given = {"system": {"pf": pf, "beta": beta}}
     for key, own, other in (("pf", pf, beta), ("beta", beta, pf)):
         if isinstance(own, Mapping) and own and other is None:
-            return {None if p == "system" else p: target_pf(**{key: own[p]}) for p in own}
-    return {None: target_pf(pf, beta)}
+            given = {name: {key: own[name]} for name in own}
+    labels = label if isinstance(label, Mapping) else dict.fromkeys(given, label)
+    for name in labels:
+        options.one_of("target to label:", name, given)
+    return {
+        None if name == "system" else name: target_pf(**given[name], label=labels.get(name, ""))
+        for name in given
+    }
 
 
 def check_parts(problem: Problem, parts: Any) -> None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 from scipy import special
 
@@ -15,11 +15,50 @@ from torchrel.questions.fragility import NO_FIT, Fragility, lognormal_through
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.summary import as_html, as_text, run_rows
-from torchrel.runtime.results.target import in_words, judged
+from torchrel.runtime.results.target import in_words, judged, labelled
 
-#: Of an answer as a result stores it. The first had no number, and only lacks some keys.
-VERSION = 2
-_UNKNOWN, _NO_FAILURE = "not yet estimated", "no failure was found"
+#: The version of an answer as a result stores it. Earlier versions only lack some keys.
+VERSION = 3
+_UNKNOWN = "not yet estimated"
+_NO_FAILURE = "no failure was found"
+# A printed design shows this many alternatives on either side of itself.
+_NEIGHBOURS_SHOWN = 3
+
+
+class Check(NamedTuple):
+    """An estimate beside its target, with the verdict and the reason for it."""
+
+    name: str
+    target: float | None
+    pf: float
+    interval: tuple[float, float]
+    met: bool | None
+    reason: str
+
+    @property
+    def verdict(self) -> str:
+        return self.reason.partition(":")[0].lower()
+
+    def __str__(self) -> str:
+        reached = _pf_in_words(self.pf, self.interval)
+        return f"{self.verdict}: {reached}" if self.target else reached
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A design that was tried. Its ``pf`` and 95% ``interval`` are those of ``component``.
+
+    Attributes:
+        met: Whether it meets every target. It is None if that is undecided, or there is no target.
+        component: The component that governs the verdict, or ``"system"``.
+    """
+
+    values: dict[str, float]
+    pf: float
+    interval: tuple[float, float]
+    met: bool | None
+    component: str
+    cost: float | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,41 +103,39 @@ class Answer:
         begun = pf or _is_interval(interval) or self._found.get("finished", True)
         return _number(pf) if begun else math.nan
 
-    def _verdicts(self) -> dict[str, tuple[bool | None, str]]:
-        """For each target, whether it is met, and why."""
-        found, verdicts = self._found, {}
+    def _checks(self, entry: dict[str, Any] | None = None) -> list[Check]:
+        """The verdict on each target, for the answer itself or for one of its alternatives."""
+        found = self._found
         # An estimate's doubts are its own. The run's, as about lost jobs, bear on every part.
         of_run = {*self.warnings} - {*found.get("doubts", self.warnings)}
         sound = found.get("finished", True) and not of_run
-        for check in found.get("checks", ()):
-            pf, interval = self._pf(check.get("pf"), check.get("interval")), check.get("interval")
-            clean = sound and check.get("clean", self.status == Status.CONVERGED)
-            verdicts[check["part"] or "system"] = (
-                judged(pf, interval or (0, 1), check["target"], clean=clean)
-                if pf > 0 or interval
-                else (None, f"Undecided: {_pf_in_words(pf, None)}, so there is no interval.")
-            )
-        return verdicts
+        checks = []
+        for check in (entry or found).get("checks", ()):
+            low, high = interval = check.get("interval") or (0.0, 1.0)
+            pf = self._pf(check.get("pf"), interval)
+            target = check["target"] and labelled(check["target"], check.get("label", ""))
+            verdict: tuple[bool | None, str] = None, f"Undecided: {_pf_in_words(pf, None)}."
+            if target and (pf > 0 or _is_interval(interval)):
+                clean = sound and check.get("clean", self.status == Status.CONVERGED)
+                verdict = judged(pf, interval, target, clean=clean)
+            checks.append(Check(check["part"] or "system", target, pf, (low, high), *verdict))
+        return checks
 
     def _check_rows(self) -> list[tuple[str, str]]:
-        rows = []
-        for check, (name, (_, verdict)) in zip(
-            self._found["checks"], self._verdicts().items(), strict=True
-        ):
-            interval, word = check.get("interval"), verdict.partition(":")[0].lower()
-            reached = _pf_in_words(self._pf(check.get("pf"), interval), interval)
-            rows.append((name, f"{word}: {reached}; target {in_words(check['target'])}"))
-        return rows
+        return [(c.name, f"{c}; target {in_words(c.target)}") for c in self._checks() if c.target]
 
     def rows(self) -> list[tuple[str, str]]:
         """The answer itself, as labels and texts."""
         raise NotImplementedError
 
+    def _printed(self) -> list[tuple[str, str]]:
+        return self.rows() + run_rows(self.result)
+
     def __str__(self) -> str:
-        return as_text(self.rows() + run_rows(self.result))
+        return as_text(self._printed())
 
     def _repr_html_(self) -> str:
-        return as_html(self.result, self.rows() + run_rows(self.result))
+        return as_html(self.result, self._printed())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({': '.join(self.rows()[0])}, status='{self.status}')"
@@ -124,10 +161,10 @@ class Quantile(Answer):
         return self.value + float(shifts.min()), self.value + float(shifts.max())
 
     def rows(self) -> list[tuple[str, str]]:
-        (low, high), of, target = self.interval(), self._found.get("of"), self._found["target"]
-        meaning = (
-            f"exceeded with a probability of {target:.2e}" if of else f"for {in_words(target)}"
-        )
+        low, high = self.interval()
+        of = self._found.get("of")
+        target = labelled(self._found["target"], self._found.get("label", ""))
+        meaning = f"exceeded with {in_words(target)}" if of else f"for {in_words(target)}"
         return [
             (of or "threshold", f"{_shown(self.value)}  {meaning}"),
             ("95% interval", f"{low:.6g} to {high:.6g}" if math.isfinite(low) else "none"),
@@ -210,19 +247,44 @@ class Design(Answer):
         """``cost + failure_cost * pf``, if there was a cost of failure."""
         return self._found.get("expected_cost")
 
-    def rows(self) -> list[tuple[str, str]]:
-        rows = [
-            (
-                "design",
-                ", ".join(f"{name} = {_shown(value)}" for name, value in self.values.items()),
-            )
+    @property
+    def alternatives(self) -> list[Alternative]:
+        """Each design that had an estimate of its own, this one included, the cheapest first."""
+        return [
+            Alternative(entry["values"], c.pf, c.interval, c.met, c.name, entry["cost"])
+            for entry, c in self._tried()
         ]
-        rows += [] if self.cost is None else [("cost", f"{self.cost:.6g}")]
+
+    def _tried(self) -> list[tuple[dict[str, Any], Check]]:
+        """The stored alternatives, each with the check that governs its verdict."""
+
+        def severity(check: Check) -> tuple[int, float]:
+            return (True, None, False).index(check.met), check.pf / (check.target or 1)
+
+        entries = self._found.get("alternatives", [])
+        entries = sorted(entries, key=lambda entry: (entry["cost"] or 0, *entry["values"].values()))
+        return [(entry, max(self._checks(entry), key=severity)) for entry in entries]
+
+    def rows(self) -> list[tuple[str, str]]:
+        values = ", ".join(f"{name} = {_shown(value)}" for name, value in self.values.items())
+        rows = [("design" if self._found.get("finished", True) else "best so far", values)]
+        if self.cost is not None:
+            rows.append(("cost", f"{self.cost:.6g}"))
         if self.expected_cost is not None:
-            rows.append(
-                ("expected cost", f"{self.expected_cost:.6g}  at {in_words(self.result.pf)}")
-            )
+            reached = in_words(self.result.pf)
+            rows.append(("expected cost", f"{self.expected_cost:.6g}  at {reached}"))
         return rows + self._check_rows()
+
+    def _printed(self) -> list[tuple[str, str]]:
+        tried = self._tried()
+        own = next((i for i, (e, _) in enumerate(tried) if e["values"] == self.values), 0)
+        near = tried[max(own - _NEIGHBOURS_SHOWN, 0) : own + _NEIGHBOURS_SHOWN + 1]
+        others = [
+            ("also tried", f"{describe(entry['values'])}, {check.name} {check}")
+            for entry, check in near
+            if entry["values"] != self.values
+        ]
+        return self.rows() + others + run_rows(self.result)
 
 
 class Verification(Answer):
@@ -233,14 +295,11 @@ class Verification(Answer):
     @property
     def met(self) -> dict[str, bool | None]:
         """By component. It is None where the interval holds the target, or there are doubts."""
-        return {name: met for name, (met, _) in self._verdicts().items()}
+        return {check.name: check.met for check in self._checks()}
 
     @property
     def pf(self) -> dict[str, float]:
-        return {
-            check["part"] or "system": self._pf(check.get("pf"), check.get("interval"))
-            for check in self._found["checks"]
-        }
+        return {check.name: check.pf for check in self._checks()}
 
     def rows(self) -> list[tuple[str, str]]:
         return self._check_rows()

@@ -11,9 +11,18 @@ from scipy import special
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
-from torchrel.questions.aim import Aim, Targets, check_parts, read_targets
+from torchrel.questions.aim import Aim, Labels, Targets, check_parts, read_targets
 from torchrel.questions.answers import Design
-from torchrel.questions.family import COARSE, Family, Part, Reading, Steps, index_of, warned
+from torchrel.questions.family import (
+    COARSE,
+    Family,
+    Part,
+    Reading,
+    Steps,
+    index_of,
+    interval_of,
+    warned,
+)
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import OfPoint, Point, Space, describe, of_point, read_ranges
 from torchrel.questions.question import Question
@@ -22,6 +31,9 @@ from torchrel.questions.verification import checks_of, whole_of
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import in_words
 from torchrel.runtime.run import Run
+
+#: The latest reading at each point, and its entry among the answer's alternatives.
+_Tried = dict[tuple[float, ...], tuple[Reading, dict[str, Any]]]
 
 _MOST_COMBINATIONS = 300
 _SCANNED, _SURVEY_CALLS, _SHARPER = 9, 18, 0.6
@@ -40,6 +52,7 @@ def design(
     choices: Mapping[str, Iterable[float]] | None = None,
     pf: Targets = None,
     beta: Targets = None,
+    label: Labels = "",
     cost: Callable[..., float] | None = None,
     constraints: Sequence[Callable[..., float]] = (),
     failure_cost: float | None = None,
@@ -53,6 +66,7 @@ def design(
             moment such as ``"load.mean"``, or ``"threshold"``.
         choices: For other parameters, the only values that each may take.
         pf: The target, or a dict with one for each component. Or else ``beta``, likewise.
+        label: Text to show beside the targets, such as ``"50 years"``, or a dict by component.
         cost: A function of the parameters: by their names, or in their order, or as one dict.
         constraints: More such functions, none of which may be negative.
         failure_cost: With this it minimises ``cost + failure_cost * pf``, and needs no target.
@@ -60,7 +74,7 @@ def design(
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
     free = failure_cost is not None and pf is None and beta is None
-    targets = {} if free else read_targets(pf, beta)
+    targets = {} if free else read_targets(pf, beta, label)
     question = DesignQuestion(bounds, targets, cost, target_cov, choices, constraints, failure_cost)
     return Design(question.ask(problem, run))
 
@@ -118,9 +132,8 @@ class DesignQuestion(Question):
         sharp = family.smooth or (stepping and family.sketchable)
         aim = Aim(self.targets, self.target_cov * (_SHARPER if sharp else 1))
         optimum = Optimum(family, self._objective(), aim, weighed=self.failure_cost is not None)
-        family.watch = lambda readings: answer.update(
-            self._answer(min(readings, key=optimum.merit) if readings[1:] else readings[0])
-        )
+        tried: _Tried = {}
+        family.watch = lambda readings: self._best_so_far(readings, tried, optimum, answer)
         if listed:
             best, doubt = yield from self._listed(family, optimum)
         elif self._cost is None:
@@ -128,11 +141,12 @@ class DesignQuestion(Question):
         else:
             best, doubt = (yield from self._cheapest(family, optimum, scan, sharp)), ""
         family.watch = lambda readings: None
+        self._best_so_far([best], tried, optimum, answer)
         answer.update(self._answer(best))
         if None not in best.estimates:
             (system,) = yield from family.read([best.point], [None], self.target_cov)
             best = Reading.of(best.point, best.estimates | system.estimates, best.target_cov)
-        whole = whole_of(best)
+        whole = whole_of(best, run)
         if not aim.met(best):
             return warned(whole, _no_design(aim, best), converged=False)
         if self._cost is None and aim.wasteful(best, aim.binding(best)):
@@ -227,6 +241,27 @@ class DesignQuestion(Question):
             elif not (unsure and aim.tighten()):
                 doubt = "{} is too near the target to tell, and may meet it. Lower target_cov."
                 return best, doubt.format(describe(unsure[-1].point)) if unsure else ""
+
+    def _best_so_far(
+        self, readings: list[Reading], tried: _Tried, optimum: Optimum, answer: dict[str, Any]
+    ) -> Estimate:
+        """Make the best design so far the answer, and return the estimate at that design."""
+        for reading in readings:
+            key = tuple(reading.point.values())
+            begun = any(estimate.pf for estimate in reading.estimates.values())
+            if math.isfinite(reading.target_cov) and (begun or key not in tried):
+                checks = checks_of(self.targets or {None: None}, reading.estimates)
+                tried[key] = reading, self._answer(reading) | {"checks": checks}
+
+        def rank(reading: Reading) -> tuple[bool, float]:
+            found = reading.estimates
+            doubtful = any(interval_of(found[part])[1] > pf for part, pf in self.targets.items())
+            return doubtful, optimum.merit(reading)
+
+        known = [r for r, _ in tried.values() if any(e.pf for e in r.estimates.values())]
+        best = min(known, key=rank, default=readings[0])
+        answer.update(self._answer(best), alternatives=[entry for _, entry in tried.values()])
+        return best.estimates.get(None) or max(best.estimates.values(), key=lambda own: own.pf)
 
     def _answer(self, reading: Reading) -> dict[str, Any]:
         cost = self._cost and self._cost(reading.point)

@@ -65,7 +65,8 @@ class Family:
         smooth: Whether the surrogate foretold the calls of a survey, so that sketches can lead.
         negligible: For some parts, a pf under which it need not be known closely.
         surprises: The points at which it was most wrong.
-        watch: Is told of the latest readings, finished or not, to keep an answer up to date.
+        watch: Is told of the latest readings, finished or not, to keep an answer up to date. It
+            may return the estimate that goes with that answer.
     """
 
     def __init__(self, run: Run, space: Space, method: Estimator | None = None) -> None:
@@ -75,7 +76,7 @@ class Family:
         self.smooth, self.surprises = False, list[Point]()
         self.negligible: dict[Part, float] = {}
         self._lessons = 1 + min(self.calls.rank // 4 + (len(self._reaching) > 1), 2)
-        self.watch: Callable[[list[Reading]], object] = lambda readings: None
+        self.watch: Callable[[list[Reading]], Estimate | None] = lambda readings: None
         if method is not None:
             return
         # Earlier runs are of the problem as it was given.
@@ -145,8 +146,8 @@ class Family:
         """Give a sketch as the answer so far. Its estimate says that no call has checked it."""
         if sketch.telling:
             estimate = at(point, sketch.estimate)
-            self.watch([Reading.of(point, {sketch.event.part: estimate}, math.inf)])
-            yield estimate
+            reading = Reading.of(point, {sketch.event.part: estimate}, math.inf)
+            yield self.watch([reading]) or estimate
 
     def read(
         self, points: Sequence[Point], parts: Iterable[Part], target_cov: float
@@ -160,9 +161,8 @@ class Family:
                 Reading.of(point, {part: at(point, next(rest)) for part in parts}, target_cov)
                 for point in points
             ]
-            self.watch(readings)
             own = [estimate for reading in readings for estimate in reading.estimates.values()]
-            yield next((estimate for estimate in own if estimate.pf), own[0])
+            yield self.watch(readings) or next((e for e in own if e.pf), own[0])
         return readings
 
     def _estimates(self, events: list[Event], target_cov: float) -> Iterable[list[Estimate]]:

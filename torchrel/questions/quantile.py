@@ -19,7 +19,7 @@ from torchrel.questions.parameters import Range, Space, is_threshold
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Line, Root
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.results.target import target_pf
+from torchrel.runtime.results.target import label_of, target_pf
 from torchrel.runtime.run import Run
 
 # An estimate whose pf is within this share of the target is near enough to follow the slope.
@@ -109,7 +109,7 @@ class QuantileQuestion(Question):
             raise InputError("An input is called threshold, which hides the problem's. Rename it.")
 
     def blank(self) -> dict[str, Any]:
-        return {"value": None, "target": self.pf, "of": self.of}
+        return {"value": None, "target": self.pf, "label": label_of(self.pf), "of": self.of}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         family, part = Family(run, self.space), self._part(run.problem)

@@ -5,13 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from torchrel.problem.problem import Problem
-from torchrel.questions.aim import Targets, check_parts, read_targets
+from torchrel.questions.aim import Labels, Targets, check_parts, read_targets
 from torchrel.questions.answers import Verification
 from torchrel.questions.family import Family, Part, Reading, Steps, interval_of
 from torchrel.questions.parameters import Space
 from torchrel.questions.question import Question
-from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimate import Estimate, samples_of
 from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.results.likeliest import design_point
+from torchrel.runtime.results.target import label_of
 from torchrel.runtime.run import Run
 
 
@@ -20,6 +22,7 @@ def verify(
     *,
     pf: Targets = None,
     beta: Targets = None,
+    label: Labels = "",
     method: str | Estimator = "auto",
     target_cov: float = 0.05,
     **run: Any,
@@ -28,10 +31,11 @@ def verify(
 
     Args:
         beta: The targets, such as ``{"collapse": 3.8, "drift": 1.5}``. Or else ``pf``, likewise.
+        label: Text to show beside the targets, such as ``"50 years"``, or a dict by component.
         method: A name or an estimator, which then makes each estimate on its own.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    question = VerifyQuestion(read_targets(pf, beta), target_cov, method)
+    question = VerifyQuestion(read_targets(pf, beta, label), target_cov, method)
     return Verification(question.ask(problem, run))
 
 
@@ -60,14 +64,16 @@ class VerifyQuestion(Question):
         parts = dict.fromkeys([*sorted(self.targets, key=self.targets.__getitem__), None])
         family.prepare([{}], self.targets)
         (reading,) = yield from family.read([{}], parts, self.target_cov)
-        return whole_of(reading)
+        return whole_of(reading, run)
 
 
 def checks_of(
-    targets: Mapping[Part, float], found: Mapping[Part, Estimate]
+    targets: Mapping[Part, float | None], found: Mapping[Part, Estimate]
 ) -> list[dict[str, Any]]:
     """Each target beside its estimate, as an answer keeps them."""
-    checks: list[dict[str, Any]] = [{"part": part, "target": pf} for part, pf in targets.items()]
+    checks: list[dict[str, Any]] = [
+        {"part": part, "target": pf, "label": label_of(pf)} for part, pf in targets.items()
+    ]
     for check in checks:
         if (estimate := found.get(check["part"])) is not None:
             interval, clean = interval_of(estimate), estimate.converged and not estimate.warnings
@@ -77,9 +83,24 @@ def checks_of(
     return checks
 
 
-def whole_of(reading: Reading) -> Estimate:
-    """The whole's estimate, with its components' doubts."""
-    whole, found = reading.estimates[None], reading.estimates
+def whole_of(reading: Reading, run: Run) -> Estimate:
+    """The system's estimate, with the doubts and the design points of its components' own."""
+    found = reading.estimates
+    whole = found[None]
     doubts = [f"{part}: {doubt}" for part in found if part for doubt in found[part].warnings]
     converged = all(estimate.converged or not estimate.pf for estimate in found.values())
-    return replace(whole, converged=converged, warnings=(*whole.warnings, *doubts))
+    sampled = [part for part, own in found.items() if part and own.failures and len(own.failures.u)]
+    points = {part: _design_point(reading, part, run) for part in sampled}
+    # FORM and SORM have solved for each component's point already.
+    points |= whole.details.get("components", {})
+    details = whole.details | {"components": points} if points else whole.details
+    return replace(whole, converged=converged, warnings=(*whole.warnings, *doubts), details=details)
+
+
+def _design_point(reading: Reading, part: Part, run: Run) -> dict[str, Any]:
+    """The point of a component's largest mode, which the system's samples may hardly reach."""
+    estimate, beta = reading.estimates[part], reading.betas[part]
+    samples = samples_of(estimate, run.problem.varied(reading.point), run.device)
+    own = replace(run.result(), samples=samples, cov=estimate.cov, details=estimate.details)
+    point = design_point(own, samples.mode == 0, beta, given=bool(run.problem.given))
+    return {"beta": beta, **point._asdict()}

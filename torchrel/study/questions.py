@@ -33,11 +33,12 @@ _Function = Callable[..., Any]
 class _Target(Schema):
     pf: Any = None
     beta: Any = None
+    label: Any = ""
 
     def read(self, default: dict[Part, float]) -> dict[Part, float]:
-        if self.pf is None and self.beta is None and default:
+        if self.pf is None and self.beta is None and not self.label and default:
             return default
-        return read_targets(_numbers(self.pf), _numbers(self.beta))
+        return read_targets(_numbers(self.pf), _numbers(self.beta), self.label)
 
 
 class _Quantile(_Target):

@@ -87,34 +87,17 @@ def _quantile(found: Quantile, ax: Axes) -> Figure:
 
 
 def _design(found: Design | Verification, ax: Axes) -> Figure:
-    checks = [check for check in found.result.details["answer"]["checks"] if check.get("pf")]
+    checks = [check for check in found._checks() if check.pf > 0]
     if not checks:
         raise InputError("The design has no estimate to plot.")
-    # A component that does not bind may be safer by many decades, and would flatten the rest.
-    floor = min(check["target"] for check in checks) / 100
-    names = [
-        canvas.text(c["part"] or "system", 16) + "\n(far below)" * (c["pf"] < floor) for c in checks
-    ]
-    bounds = np.array([[c["pf"], *(c["interval"] or [c["pf"]] * 2)] for c in checks]).clip(floor).T
+    names = [canvas.text(check.name, 16) for check in checks]
+    pf = np.array([check.pf for check in checks])
+    ends = np.array([check.interval for check in checks]).T
+    bars = np.where(ends[0] > 0, abs(ends - pf), 0)
     label = "estimate, 95% interval"
-    ax.errorbar(
-        names,
-        bounds[0],
-        abs(bounds[1:] - bounds[0]),
-        fmt="o",
-        capsize=4,
-        color=canvas.colour(0),
-        label=label,
-    )
-    ax.plot(
-        names,
-        [c["target"] for c in checks],
-        "_",
-        ms=18,
-        mew=2,
-        color=canvas.colour(1),
-        label="target",
-    )
+    ax.errorbar(names, pf, bars, fmt="o", capsize=4, color=canvas.colour(0), label=label)
+    targets = np.array([check.target for check in checks])
+    ax.plot(names, targets, "_", ms=18, mew=2, color=canvas.colour(1), label="target")
     ax.set_xlim(-0.6, len(checks) - 0.4)
     canvas.probability_axis(ax, None)
     return canvas.figure(ax)

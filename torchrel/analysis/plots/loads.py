@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchrel import options
-from torchrel.analysis.likeliest import likeliest_histories
+from torchrel.analysis.histories import likeliest_histories
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.plots import canvas
 from torchrel.errors import InputError

@@ -10,28 +10,49 @@ from torchrel.errors import InputError
 from torchrel.runtime.results.record import Record, Status
 
 
-def target_pf(pf: Any = None, beta: Any = None) -> float:
+class Target(float):
+    """A pf that must not be exceeded, with a label such as its reference period."""
+
+    label = ""
+
+
+def labelled(pf: float, label: Any) -> Target:
+    if not isinstance(label, str):
+        raise InputError(f'The label of a target is text, such as "50 years", not {label!r}.')
+    target = Target(pf)
+    target.label = label
+    return target
+
+
+def label_of(pf: float | None) -> str:
+    return pf.label if isinstance(pf, Target) else ""
+
+
+def target_pf(pf: Any = None, beta: Any = None, label: Any = "") -> Target:
     if (pf is None) == (beta is None):
         raise InputError("Give the target as one of pf and beta, such as beta=3.8.")
     if pf is None and not -8 < options.number("beta", beta) < 30:
         raise InputError(f"beta must lie between -8 and 30, not {beta!r}.")
-    return float(special.ndtr(-beta)) if pf is None else options.fraction("pf", pf)
+    return labelled(special.ndtr(-beta) if pf is None else options.fraction("pf", pf), label)
 
 
 def read_target(target: Any) -> float | None:
-    """From ``{"pf": ...}`` or ``{"beta": ...}``, or None for no target."""
-    if target is not None and not (isinstance(target, Mapping) and {*target} <= {"pf", "beta"}):
+    """Read ``{"pf": ...}`` or ``{"beta": ...}``, which may also hold a ``"label"``."""
+    if target is None:
+        return None
+    if not (isinstance(target, Mapping) and {*target} <= {"pf", "beta", "label"}):
         raise InputError(f"A target is {{pf: 1e-5}} or {{beta: 3.8}}, not {target!r}.")
-    if target and any(isinstance(value, Mapping) for value in target.values()):
+    if any(isinstance(value, Mapping) for value in target.values()):
         raise InputError(
             "Each component needs an estimate of its own, which one run does not give. Ask "
             "torchrel.verify with these targets, and report its answer."
         )
-    return None if target is None else target_pf(**target)
+    return target_pf(**target)
 
 
 def in_words(pf: float) -> str:
-    return f"pf {pf:.2e} (beta {-special.ndtri(pf):.2f})"
+    label = f", {label_of(pf)}" if label_of(pf) else ""
+    return f"pf {pf:.2e} (beta {-special.ndtri(pf):.2f}{label})"
 
 
 def meets(interval: tuple[float, float], target: float) -> bool | None:

@@ -1,4 +1,4 @@
-"""The likeliest way to fail: its point in standard normal space, and its processes' histories."""
+"""The design point of some of a result's failure samples, in standard normal space."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.inputs.process import Process
-from torchrel.numerics.clusters import group_means, tip_of
-from torchrel.problem.problem import Problem
+from torchrel.numerics.clusters import tip_of
 from torchrel.runtime.results.result import Result
 
 # A method that knows a mode's most probable point adds it to the samples with no weight.
@@ -30,7 +28,7 @@ class Likeliest(NamedTuple):
 
 
 def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> Likeliest:
-    """That of some samples, with the items that are commonest among them.
+    """The design point of some samples, with the items that are commonest among them.
 
     Args:
         beta: The reliability index of those samples.
@@ -86,27 +84,3 @@ def _fall_of_margin(result: Result, point: Tensor, guess: Tensor) -> Tensor:
     plane = torch.linalg.pinv(weights * design) @ (weights[:, 0] * g)
     direction = -normalize(plane[:-1], dim=0)
     return direction if direction @ guess > 0.9 else guess
-
-
-def likeliest_histories(result: Result, problem: Problem) -> dict[str, dict[str, Any]]:
-    """For each process: its times, its history in the most probable failure, and that mode's mean.
-
-    The mean is smoother, but need not fail: histories that fail at other instants cancel in it.
-    """
-    processes = {n: own for n, own in problem.inputs.given.items() if isinstance(own, Process)}
-    if not processes or not len(samples := result.samples):
-        return {}
-    row = samples._placed().norm(dim=1).argmin()
-    means = group_means(samples.u, samples.mode, samples.weights)
-    u = torch.stack([samples.u[row], means[samples.mode[row]]])
-    given = problem.inputs.arguments(problem.to_physical(u))
-    assert isinstance(given, dict)
-    return {
-        name: {
-            "times": process.times.tolist(),
-            "likeliest": given[name][0].tolist(),
-            "mean": given[name][1].tolist(),
-            "unit": process.marginal.notes.unit,
-        }
-        for name, process in processes.items()
-    }
