@@ -11,7 +11,7 @@ from tests.support import assert_covers
 from torchrel.benchmarks.parametric import KINDS, parametric
 from torchrel.questions import curve
 from torchrel.questions.fragility import lognormal_through
-from torchrel.questions.sketch import Sketch
+from torchrel.questions.sketch import SurrogateSketch
 
 sf, UNIT = stats.norm.sf, tr.Normal(mean=0, std=1)
 
@@ -109,7 +109,7 @@ def test_a_crack_that_was_measured():
 
 
 def test_bounds_keep_the_best_of_their_scan_when_slopes_mislead(monkeypatch):
-    rise = Sketch.rise
-    monkeypatch.setattr(Sketch, "rise", lambda sketch, moved: -rise(sketch, moved))
+    rise = SurrogateSketch.rise
+    monkeypatch.setattr(SurrogateSketch, "rise", lambda sketch, moved: -rise(sketch, moved))
     answer = tr.bounds(on_p(lambda x, y, p: p - x), {"p": (2, 4)}, seed=0)
     assert [answer.low, answer.high] == pytest.approx(sf([4, 2]), rel=0.2)

@@ -1,23 +1,26 @@
 """Lets any method estimate one event of a run: at other parameters, or given some evidence."""
 
 import copy
-from collections.abc import Generator, Iterator
-from dataclasses import replace
+import math
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.estimators.surrogate import evidence
-from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators import evidence
 from torchrel.numerics import draws
-from torchrel.problem.logic import SINGLE
+from torchrel.numerics.regression import typical_size
+from torchrel.numerics.special import log_ndtr
+from torchrel.problem.evidence import Measured
+from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
+from torchrel.runtime.archive import Archive
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.results.record import Evaluations
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
 
@@ -25,7 +28,170 @@ from torchrel.runtime.run import Run
 _SIZING_POINTS = 16
 # Planes at a design point cannot follow the thin band that agrees with a measurement.
 _WITHOUT_SAMPLES = ("form", "sorm")
-_NUMBERS_KEPT = 3_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """That a problem, or one ``part`` of its system, fails and that its evidence is seen.
+
+    Its points have the problem's coordinates, and then one for the error of each measurement.
+
+    Attributes:
+        evidence_alone: Whether failure is left out.
+        units: Holds the usual size of each column, once it is known. Events may share it.
+    """
+
+    problem: Problem
+    _: KW_ONLY
+    part: str | None = None
+    evidence_alone: bool = False
+    units: list[Tensor] = field(default_factory=list)
+
+    @property
+    def dim(self) -> int:
+        return self.problem.dim + sum(isinstance(seen, Measured) for seen in self.problem.given)
+
+    @property
+    def whole(self) -> bool:
+        """Whether the event is just the failure of its problem."""
+        return self.part is None and not self.problem.given
+
+    def columns(self, u: Tensor, response: Response) -> Tensor:
+        """A margin for each component and then for each piece of evidence, in their own units."""
+        errors = iter(u[:, self.problem.dim :].T)
+        columns = [response.margins]
+        for given, seen in zip(self.problem.given, response.observed.T, strict=True):
+            if isinstance(given, Measured):
+                # It is seen with a chance in proportion to its likelihood (Straub 2011).
+                allowed = (-2 * log_ndtr(next(errors))).sqrt()
+                columns.append((seen - given.value).abs() / given.std - allowed)
+            else:
+                columns.append(-seen.where(seen != 0, -1e-300))
+        no_result = math.inf if self.problem.on_error == "safe" else -math.inf
+        return torch.column_stack(columns).nan_to_num(no_result, math.inf, -math.inf)
+
+    def learn_units(self, u: Tensor, columns: Tensor) -> None:
+        """Take each column's usual size from some points."""
+        central = columns[u.norm(dim=1).argmin()].abs().nan_to_num(posinf=0.0)
+        self.units.append(torch.stack([typical_size(g) for g in columns.T]).maximum(central))
+
+    def join(self, columns: Tensor, logic: Logic) -> Tensor:
+        """The event's one margin, from columns that have been divided by their units."""
+        components, seen = columns.tensor_split([logic.width], 1)
+        if self.evidence_alone:
+            return seen.amax(1)
+        failure = (logic if self.part is None else logic.part(self.part)).combine(components)
+        return seen.amax(1).maximum(failure) if self.problem.given else failure
+
+
+class EventRun:
+    """A run as a method sees it, when its failure is an event's. Calls go through the true run."""
+
+    def __init__(self, run: Run, event: Event) -> None:
+        self._run = run
+        self._event = event
+        self._archive = Archive(event.dim, run.device)
+        self.dim = event.dim
+        self.problem = event.problem if event.dim == run.dim else Problem(abs, event.dim)
+        if event.whole:
+            return
+        self.expensive = run.expensive.new_ones(event.dim)
+        if not event.units:
+            u = draws.normal(run.generator, run.affordable(_SIZING_POINTS), event.dim)
+            event.learn_units(u, event.columns(u, self._solve(u)))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._run, name)
+
+    def margin(self, u: Tensor, response: Response) -> Tensor:
+        """The event's margin. A point with no result is on the side that the run has put it."""
+        event = self._event
+        if event.whole or not len(u):
+            return response.g
+        joined = event.join(event.columns(u, response) / event.units[0], response.logic)
+        return response.g.where(response.outputs.isnan().any(1), joined)
+
+    def evaluate(self, u: Tensor) -> Tensor:
+        return self.respond(u).g
+
+    def respond(self, u: Tensor) -> Response:
+        response = self._solve(u)
+        single = _single(self.margin(u, response))
+        self._archive.add(self.problem, u, single)
+        return response if self._event.whole else single
+
+    def judge(self, u: Tensor, outputs: Tensor) -> Response:
+        if self._event.whole:
+            return self._run.judge(u, outputs, self.problem)
+        return _single(outputs[:, 0])
+
+    def gradient(self, u: Tensor, column: int | None = None) -> None:
+        """Autograd would trace the run's own problem."""
+
+    def earlier(self) -> tuple[Tensor, Tensor]:
+        none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
+        return none, none[:, :0]
+
+    def result(self) -> Result:
+        return replace(self._run.result(), evaluations=self._archive.evaluations())
+
+    def _solve(self, u: Tensor) -> Response:
+        return self._run._round([(self._event.problem, u[:, : self._run.dim])], stand_ins=True)[0]
+
+
+def _single(g: Tensor) -> Response:
+    return Response(g[:, None], SINGLE, g[:, None][:, :0], g[:, None], {})
+
+
+def view(run: Run, event: Event) -> Run:
+    """The run whose failure is the event, to give to a method."""
+    return cast(Run, EventRun(run, event))
+
+
+#: Gives ever better estimates of an event, to a share of the CoV that is wanted in the end.
+Estimates = Callable[[Event, float], Iterator[Estimate]]
+
+
+def given_evidence(estimates: Estimates, event: Event) -> Generator[Estimate, None, Estimate]:
+    """The estimates of an event, conditional on its problem's evidence. It returns the last."""
+    estimate = seen = Estimate(0.0)
+    if not event.problem.given:
+        for estimate in _shown(event, estimates(event, 1.0)):
+            yield estimate
+        return estimate
+    alone = replace(event, part=None, evidence_alone=True)
+    for seen in _shown(alone, estimates(alone, evidence.OF_EVIDENCE)):  # noqa: B007
+        yield Estimate(0.0)
+    if seen.pf == 0:
+        raise InputError(evidence.RULED_OUT)
+    for both in _shown(event, estimates(event, evidence.OF_BOTH)):
+        estimate = evidence.ratio(both, seen)
+        yield estimate
+    return estimate
+
+
+def _shown(event: Event, estimates: Iterator[Estimate]) -> Iterator[Estimate]:
+    """Leaves out what is in terms of a margin that the user never wrote."""
+    for estimate in estimates:
+        if not event.whole:
+            failures = estimate.failures
+            failures = failures and failures._replace(u=failures.u[:, : event.problem.dim])
+            estimate = replace(estimate, failures=failures, model=None, details={})
+        yield estimate
+
+
+def estimates_by(method: Estimator, run: Run, event: Event) -> Generator[Estimate, None, Estimate]:
+    """A method's estimates of an event, given its evidence. It returns the last."""
+
+    def estimates(own: Event, share: float) -> Iterator[Estimate]:
+        aimed = method
+        target_cov = getattr(method, "target_cov", None)
+        if share != 1 and isinstance(target_cov, float):
+            aimed = copy.copy(method)
+            aimed.target_cov = share * target_cov  # type: ignore[assignment]
+        yield from aimed(view(run, own))
+
+    return (yield from given_evidence(estimates, event))
 
 
 class Conditional(Estimator):
@@ -35,14 +201,14 @@ class Conditional(Estimator):
 
     def __init__(self, method: Estimator) -> None:
         super().__init__()
-        self.method, self.name = method, method.name or type(method).__name__  # type: ignore[misc]
+        self.method = method
+        self.name = method.name or type(method).__name__  # type: ignore[misc]
 
     def _underlying(self) -> Estimator:
         return self.method
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        calls = Calls(run)
-        yield from estimates_by(self.method, Event(calls, run.problem, calls.u.new_empty(0)))
+        yield from estimates_by(self.method, run, Event(run.problem))
 
 
 def serving(problem: Problem, method: Estimator) -> Estimator:
@@ -55,87 +221,3 @@ def serving(problem: Problem, method: Estimator) -> Estimator:
             "such as auto or subset."
         )
     return Conditional(method)
-
-
-def estimates_by(method: Estimator, event: Event) -> Generator[Estimate, None, Estimate]:
-    """A method's estimates of an event, given its evidence. It returns the last."""
-    estimate = seen = Estimate(0.0)
-    if not event.problem.given:
-        for estimate in _alone(method, event):
-            yield estimate
-        return estimate
-    for seen in _alone(_aiming(method, evidence.OF_EVIDENCE), replace(event, evidence_alone=True)):  # noqa: B007
-        yield Estimate(0.0)
-    if seen.pf == 0:
-        raise InputError(f"{evidence.RULED_OUT} If it is only rare, use auto.")
-    for both in _alone(_aiming(method, evidence.OF_BOTH), event):
-        yield (estimate := evidence.ratio(both, seen))
-    return estimate
-
-
-def _aiming(method: Estimator, share: float) -> Estimator:
-    if isinstance(target_cov := getattr(method, "target_cov", None), float):
-        method = copy.copy(method)
-        method.target_cov = share * target_cov  # type: ignore[assignment]
-    return method
-
-
-def _alone(method: Estimator, event: Event) -> Iterator[Estimate]:
-    view = _EventRun(event)
-    for estimate in method(cast(Run, view)):
-        if not view.whole:  # the rest is in terms of a margin that the user never wrote
-            failures = estimate.failures
-            failures = failures and failures._replace(u=failures.u[:, : event.run.dim])
-            estimate = replace(estimate, failures=failures, model=None, details={})
-        yield estimate
-
-
-class _EventRun:
-    """A run as a method sees it, when its failure is an event's. Calls go through the true run.
-
-    Attributes:
-        whole: Whether the event is just the failure of its problem.
-    """
-
-    def __init__(self, event: Event) -> None:
-        self._event, self._run, self.dim = event, event.run, event.dim
-        self.whole, self.problem = event.part is None and not event.problem.given, event.problem
-        self._seen = list[tuple[Tensor, Tensor]]()
-        if not self.whole:
-            self.expensive = torch.ones_like(event.calls.expensive)
-            self.problem = self.problem if self.dim == event.run.dim else Problem(abs, self.dim)
-        if not (self.whole or len(event.calls)):
-            u = draws.normal(self.generator, self.affordable(_SIZING_POINTS), self.dim)
-            event.take(u, event.calls.solve([(event, u)])[0])
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._run, name)
-
-    def evaluate(self, u: Tensor) -> Tensor:
-        return self.respond(u).g
-
-    def respond(self, u: Tensor) -> Response:
-        event, run = self._event, self._run
-        (response,) = run._round([(event.problem, u[:, : run.dim])], stand_ins=True)
-        response = response if self.whole else _single(event.margin_of(u, response))
-        if sum(seen.numel() for seen, _ in self._seen[-1000:]) > _NUMBERS_KEPT:
-            del self._seen[: len(self._seen) // 2]
-        self._seen.append((u, response.g))
-        return response
-
-    def judge(self, u: Tensor, outputs: Tensor) -> Response:
-        return self._run.judge(u, outputs, self.problem) if self.whole else _single(outputs[:, 0])
-
-    def gradient(self, u: Tensor, column: int | None = None) -> None:
-        """Autograd would trace the run's own problem."""
-
-    def earlier(self) -> tuple[Tensor, Tensor]:
-        return self._event.calls.u[:0], self._event.calls.outputs[:0]
-
-    def result(self) -> Result:
-        evaluations = Evaluations(*map(torch.cat, zip(*self._seen, strict=True)))
-        return replace(self._run.result(), evaluations=evaluations)
-
-
-def _single(g: Tensor) -> Response:
-    return Response(g[:, None], SINGLE, g[:, None][:, :0], g[:, None], {})

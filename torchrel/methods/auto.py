@@ -56,7 +56,7 @@ class Auto(Estimator):
             yield from monte_carlo(run, self.target_cov)
             return
         calls = Calls(run)
-        loop = Loop(event := Event(calls, run.problem, calls.u.new_empty(0)), self.surrogate)
+        loop = Loop(event := Event(run.problem, calls, calls.u.new_empty(0)), self.surrogate)
         certain = event.known().failed.all() and not run.problem.given
         if certain and not (yield from check_rarity(run, self.target_cov)):
             return

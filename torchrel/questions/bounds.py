@@ -6,7 +6,7 @@ from typing import Any
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Aim
 from torchrel.questions.answers import Bounds
-from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up
+from torchrel.questions.family import Reading, Steps, interval_of, summed_up
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import Space, read_ranges
 from torchrel.questions.question import Question
@@ -47,7 +47,7 @@ class BoundsQuestion(Question):
         return {"low": None, "high": None}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, aim, taken = Family(run, self.space), Aim({}, self.target_cov), list[Reading]()
+        family, aim, taken = self.family(run), Aim({}, self.target_cov), list[Reading]()
         ends = {
             "high": Optimum(family, lambda reading: reading.betas[None], aim, True, taken),
             "low": Optimum(family, lambda reading: -reading.betas[None], aim, True, taken),

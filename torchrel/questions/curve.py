@@ -10,7 +10,7 @@ from scipy import interpolate, special
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Curve
-from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up, warned
+from torchrel.questions.family import Reading, Steps, interval_of, summed_up, warned
 from torchrel.questions.fragility import NO_FIT, lognormal_through
 from torchrel.questions.parameters import Range, Space, read_name, read_values
 from torchrel.questions.question import Question
@@ -68,7 +68,7 @@ class CurveQuestion(Question):
         return own | self._columns([])
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, name = Family(run, self.space, self.method), self.parameter
+        family, name = self.family(run), self.parameter
         family.watch = lambda readings: answer.update(self._columns(readings))
         points = [{name: value} for value in self._checked]
         if family.sketchable:  # the rarest leads, since its search reaches the furthest

@@ -119,7 +119,7 @@ class DesignQuestion(Question):
         return {"values": values, "cost": None, "checks": checks_of(self.targets, {})}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, size = Family(run, self.space), len(self.bounds)
+        family, size = self.family(run), len(self.bounds)
         if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
             family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
         listed = all(own.listed for own in self.bounds.values())

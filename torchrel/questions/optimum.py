@@ -170,18 +170,19 @@ class Optimum:
     def _sketched(
         self, last: Reading, near: bool, learning: bool
     ) -> Steps[tuple[Reading, Slopes, bool]]:
-        family, point, betas, slopes, telling = self.family, last.point, {}, {}, []
+        family, point, betas, slopes, telling = self.family, last.point, {}, {}, {}
         for part in self.parts:
             wanted = self.aim.wanted(part) if part in self.aim.targets else math.nan
             matters = abs(last.betas[part] - wanted) < _CLEAR
             sketch = family.sketch(point, part, sharp=near and matters)
             betas[part], slopes[part] = sketch.beta + self._offsets[part], np.zeros(len(point))
             for i, step, moved in self._moves(point, _STEP):
-                slopes[part][i] = sketch.rise(family.event(moved, part)) / step
-            telling += [sketch] * (not abs(betas[part] - wanted) > 2 * _CLEAR)
-        for sketch in telling[:1] if learning else ():
-            yield from family.preview(point, sketch)
-        return Reading(point, betas), slopes, not learning or family.learn(telling)
+                slopes[part][i] = sketch.rise(moved) / step
+            if not abs(betas[part] - wanted) > 2 * _CLEAR:
+                telling[part] = sketch
+        for part in [*telling][:1] if learning else ():
+            yield from family.preview(point, part, telling[part])
+        return Reading(point, betas), slopes, not learning or family.learn(telling.values())
 
     def _estimated(self, last: Reading) -> Steps[tuple[Reading, Slopes]]:
         moves = self._moves(last.point, _ROUGH_STEP)

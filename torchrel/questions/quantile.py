@@ -112,7 +112,7 @@ class QuantileQuestion(Question):
         return {"value": None, "target": self.pf, "label": label_of(self.pf), "of": self.of}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, part = Family(run, self.space), self._part(run.problem)
+        family, part = self.family(run), self._part(run.problem)
         aim, (centre, spread) = _Exactly({part: self.pf}, self.target_cov), _response(family, part)
         line = Line(
             aim, (-math.inf, math.inf), (1 if run.problem.failure == "above" else -1) / spread
@@ -175,11 +175,10 @@ class QuantileQuestion(Question):
 
 def _response(family: Family, part: Part) -> tuple[float, float]:
     """The median of the limit state's own value, and about its standard deviation."""
-    calls, event = family.calls, family.event({})
-    margins = event.own_margins(calls.u, calls.outputs)[:, : calls.logic.width]
-    logic = calls.logic if part is None else calls.logic.part(part)
+    u, margins, logic = family.sample()
+    logic = logic if part is None else logic.part(part)
     values = family.run.problem.to_response(logic.combine(margins))
-    radii = calls.u.norm(dim=1)
+    radii = u.norm(dim=1)
     centre = values[radii.argmin()] if values[radii.argmin()].isfinite() else values.median()
-    spread = typical_size((values - centre) / (radii / calls.u.shape[1] ** 0.5)) * 1.5
+    spread = typical_size((values - centre) / (radii / u.shape[1] ** 0.5)) * 1.5
     return float(centre.nan_to_num(0.0, 0.0, 0.0)), float(spread)

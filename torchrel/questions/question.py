@@ -11,8 +11,9 @@ from torchrel.estimators.events import serving
 from torchrel.methods.auto import Auto
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import VERSION
-from torchrel.questions.family import Steps
+from torchrel.questions.family import Family, MethodFamily, Steps
 from torchrel.questions.parameters import Space
+from torchrel.questions.surrogate import SurrogateFamily
 from torchrel.registry import as_estimator
 from torchrel.runtime.estimate import Estimate, problem_of
 from torchrel.runtime.estimator import Estimator
@@ -49,6 +50,13 @@ class Question(Estimator):
         """Refuse what cannot be asked of a problem, before any call."""
         self.space.check(problem)
         serving(problem, self._underlying())
+
+    def family(self, run: Run, space: Space | None = None) -> Family:
+        """The problems of its own space, or of another, by the route that the run takes."""
+        space = space or self.space
+        if self.method is not None:
+            return MethodFamily(run, space, self.method)
+        return SurrogateFamily(run, space)
 
     def blank(self) -> dict[str, Any]:
         """The answer before anything is known."""

@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 from torchrel.questions.aim import Aim
-from torchrel.questions.family import COARSE, Family, Reading, Steps
+from torchrel.questions.family import COARSE, SAFEST, Family, Reading, Steps
 from torchrel.questions.parameters import Point
-from torchrel.questions.sketch import SAFEST
 
 _MOST_LEARNING_ROUNDS, _MOST_SKETCHES, _MOST_ESTIMATES, _MOST_ZOOMS = 8, 10, 16, 3
 # In beta. The first is for a surrogate that is still being learnt.
@@ -131,7 +130,7 @@ class Root:
         for rounds in range(_MOST_LEARNING_ROUNDS if family.sketchable else 0):
             part = aim.binding(self._on_surrogate(_ROUGHLY, self.scan if rounds < 2 else ()))
             sketch = family.sketch(self.point(self.place), part)
-            yield from family.preview(self.point(self.place), sketch)
+            yield from family.preview(self.point(self.place), part, sketch)
             if family.learn([sketch]) or (rounds > 2 and not family.smooth):
                 break
         if family.sketchable:
@@ -139,7 +138,7 @@ class Root:
             step = 1e-3 / abs(self.line.slope)
             step = step if self.place + step < self.line.bounds[1] else -step
             sketch = family.sketch(self.point(self.place), part, sharp=True)
-            rise = sketch.rise(family.event(self.point(self.place + step), part))
+            rise = sketch.rise(self.point(self.place + step))
             self.line.slope = rise / step if sketch.telling and rise else self.line.slope
 
     def find(self) -> Steps[Reading]:

@@ -1,6 +1,7 @@
 """What the surrogate alone says of an event. It costs no call, and only chooses where to look."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -13,10 +14,10 @@ from torchrel.estimators.surrogate.loop import Loop
 from torchrel.estimators.surrogate.plan import Plan
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
+from torchrel.questions.family import SAFEST, Part
+from torchrel.questions.parameters import Point
 from torchrel.runtime.estimate import Estimate
 
-#: Stands for the index of a problem that never fails.
-SAFEST = 12.0
 # A surrogate is worth checking once a CoV of 5% would take fewer calls than this.
 _FEW_CALLS = 40
 _SHARP_COV, _LARGEST_POOL = 0.012, 40_000
@@ -26,20 +27,23 @@ _SURVEY_RADIUS = 5.0
 
 
 @dataclass(frozen=True)
-class Sketch:
+class SurrogateSketch:
     loop: Loop
     event: Event
     fit: Fit | None
     plan: Plan | None
     estimate: Estimate
     sharp: bool
+    event_at: Callable[[Point, Part], Event]
 
     @staticmethod
-    def of(loop: Loop, event: Event, *, sharp: bool = False) -> "Sketch":
+    def of(
+        loop: Loop, event: Event, event_at: Callable[[Point, Part], Event], *, sharp: bool = False
+    ) -> "SurrogateSketch":
         target = loop.target(event, 0.05)
         if (plan := target.sketch()) and sharp:
             plan.sharpen((_SHARP_COV * plan.pf) ** 2, _LARGEST_POOL)
-        return Sketch(loop, event, target.fit, plan, target.estimate, sharp)
+        return SurrogateSketch(loop, event, target.fit, plan, target.estimate, sharp, event_at)
 
     @property
     def pf(self) -> float:
@@ -65,9 +69,8 @@ class Sketch:
         cornell = self._cornell(self.fit)
         return min(cornell, -1.3) if self.pf > 0.5 else max(cornell, SAFEST)
 
-    def rise(self, moved: Event) -> float:
-        """How much the index would rise on a small move to another event, by the same samples."""
-        fit = self.loop.fit(moved)
+    def rise(self, point: Point) -> float:
+        fit = self.loop.fit(self.event_at(point, self.event.part))
         if not (self.plan and self.fit and fit and self.telling):
             return self._cornell(fit) - self._cornell(self.fit)
         u, weights = self.plan.pool.u[:6000], self.plan.pool.weights[:6000]

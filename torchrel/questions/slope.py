@@ -8,7 +8,7 @@ from torchrel.errors import InputError
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Slope
-from torchrel.questions.family import Family, Reading, Steps, summed_up, warned
+from torchrel.questions.family import Reading, Steps, summed_up, warned
 from torchrel.questions.parameters import Range, Space, describe, own_value, read_name
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate
@@ -63,10 +63,10 @@ class SlopeQuestion(Question):
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         name, (value, longest, space) = self.parameter, self._around(run.problem)
-        family, step = Family(run, space), self.step or longest * _FIRST_STEP / _LONGEST_STEP
+        family, step = self.family(run, space), self.step or longest * _FIRST_STEP / _LONGEST_STEP
         if family.sketchable and not self.step:
             family.learn([family.sketch({name: value})])
-            moved = family.event({name: value + 1e-3 * step})
+            moved = {name: value + 1e-3 * step}
             step = _rescaled(step, 1e3 * family.sketch({name: value}).rise(moved), longest)
         for _ in range(_MOST_TRIES):
             points = [{name: value + way * step} for way in (0, -1, 1)]

@@ -7,7 +7,7 @@ from typing import Any
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Labels, Targets, check_parts, read_targets
 from torchrel.questions.answers import Verification
-from torchrel.questions.family import Family, Part, Reading, Steps, interval_of
+from torchrel.questions.family import Part, Reading, Steps, interval_of
 from torchrel.questions.parameters import Space
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate, samples_of
@@ -57,7 +57,7 @@ class VerifyQuestion(Question):
         return {"checks": checks_of(self.targets, {})}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family = Family(run, self.space, self.method)
+        family = self.family(run)
         family.watch = lambda found: answer.update(
             checks=checks_of(self.targets, found[0].estimates)
         )

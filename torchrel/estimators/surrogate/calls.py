@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchrel.estimators import events
 from torchrel.niching.slopes import MANY, Slopes
-from torchrel.numerics.regression import typical_size
-from torchrel.numerics.special import log_ndtr
 from torchrel.problem.evidence import Measured
 from torchrel.problem.logic import Logic
-from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Points
@@ -91,33 +89,21 @@ class Calls:
 
 
 @dataclass(frozen=True, eq=False)
-class Event:
-    """That a problem, or one ``part`` of its system, fails and that its evidence is seen.
-
-    Its margins are in units of each component's own usual size.
+class Event(events.Event):
+    """An event with the calls that its surrogates learn from.
 
     Attributes:
         setting: This problem's values of the parameters that reach the solver.
-        evidence_alone: Whether failure is left out.
-        units: Holds the components' sizes once they are known. Events may share it.
         negligible: A probability under which it need not be known closely.
     """
 
     calls: Calls
-    problem: Problem
     setting: Tensor
-    part: str | None = None
-    evidence_alone: bool = False
-    units: list[Tensor] = field(default_factory=list)
     negligible: float = 0.0
 
     @property
     def run(self) -> Run:
         return self.calls.run
-
-    @property
-    def dim(self) -> int:
-        return len(self.calls.expensive)
 
     def take(self, u: Tensor, response: Response, kept: Tensor | None = None) -> Points:
         """Keep some calls to learn from, or all. A lost job's margin is NaN, and is not kept."""
@@ -152,30 +138,12 @@ class Event:
     def margins(self, u: Tensor, outputs: Tensor) -> Tensor:
         """A column for each component, and then one for each piece of evidence."""
         if not self.units:
-            own = self.own_margins(self.calls.u, self.calls.outputs)
-            central = own[self.calls.u.norm(dim=1).argmin()].abs().nan_to_num(posinf=0.0)
-            self.units.append(torch.stack([typical_size(g) for g in own.T]).maximum(central))
+            self.learn_units(self.calls.u, self.own_margins(self.calls.u, self.calls.outputs))
         return self.own_margins(u, outputs) / self.units[0]
 
     def combine(self, margins: Tensor) -> Tensor:
-        logic = self.calls.logic
-        own, evidence = margins.tensor_split([logic.width], 1)
-        failure = (logic if self.part is None else logic.part(self.part)).combine(own)
-        if not self.problem.given:
-            return failure
-        return evidence.amax(1) if self.evidence_alone else evidence.amax(1).maximum(failure)
+        return self.join(margins, self.calls.logic)
 
     def own_margins(self, u: Tensor, outputs: Tensor) -> Tensor:
         """``margins``, each in its own units."""
-        response = self.run.judge(u[:, : self.run.dim], outputs, self.problem)
-        errors = iter(u[:, self.run.dim :].T)
-        columns = [response.margins]
-        for evidence, seen in zip(self.problem.given, response.observed.T, strict=True):
-            if isinstance(evidence, Measured):
-                # It is seen with a chance in proportion to its likelihood (Straub 2011).
-                allowed = (-2 * log_ndtr(next(errors))).sqrt()
-                columns.append((seen - evidence.value).abs() / evidence.std - allowed)
-            else:
-                columns.append(-seen.where(seen != 0, -1e-300))
-        no_result = math.inf if self.problem.on_error == "safe" else -math.inf
-        return torch.column_stack(columns).nan_to_num(no_result, math.inf, -math.inf)
+        return self.columns(u, self.run.judge(u[:, : self.run.dim], outputs, self.problem))

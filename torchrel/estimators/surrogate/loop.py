@@ -6,8 +6,8 @@ from dataclasses import replace
 from torch import Tensor, nn
 
 from torchrel.errors import InputError
+from torchrel.estimators import evidence
 from torchrel.estimators.audit import LOST_REGION, exceeds
-from torchrel.estimators.surrogate import evidence
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.chains import chains
 from torchrel.estimators.surrogate.fit import Fit

@@ -211,7 +211,7 @@ def _outputs_of(guide: Guide, run: Run) -> Outputs | None:
         return lambda event, u: guide.outputs(event.problem, u[:, : run.dim])
     own = partial(Run, seed=run.seed + 1, device=run.device, workers=guide.workers)
     calls = Calls(own(guide.problem, "", max_calls=_GUIDE_CALLS + 2 * run.dim))
-    event, learners = Event(calls, guide.problem, calls.u.new_empty(0)), list[Candidate]()
+    event, learners = Event(guide.problem, calls, calls.u.new_empty(0)), list[Candidate]()
     with suppress(BudgetExhausted, Unreliable):
         opening = Opening(event, None)
         target, learners = Target(event, opening.candidates(), 0.05, []), opening.shared

@@ -105,7 +105,7 @@ class Process(OfOutputs):
         """
         last = self._fitted[1]
         if len(rows) > _PROCESS_POINTS and last is not None and not calls.noisy:
-            event, rows = Event(calls, calls.run.problem, calls.settings[-1]), rows[-3000:]
+            event, rows = Event(calls.run.problem, calls, calls.settings[-1]), rows[-3000:]
             rows = rows[(calls.settings[rows] == event.setting).all(1)]
             u, outputs = calls.u[rows], calls.outputs[rows]
             g, guessed = event.margin(u, outputs), event.margin(u, last(event, u)(0.0))
