@@ -168,7 +168,7 @@ class Problem:
 
     def invoke(self, x: Tensor) -> Any:
         """Call the expensive part on physical points: a batch, or one row for a scalar model."""
-        return invoke(self.paid_model, self.arguments(self.paid_model_inputs(x)))
+        return invoke(self.paid_model, self.arguments(self.expensive_inputs(x)))
 
     def parse(self, output: Any, n: int, device: torch.device) -> Solved:
         """What the expensive part returned for ``n`` points, as numbers."""
