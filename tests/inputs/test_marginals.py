@@ -12,6 +12,7 @@ from torch import distributions as td
 import torchrel as tr
 from tests.support import tensor
 from torchrel.inputs.marginals.adapters import as_marginal
+from torchrel.numerics import draws
 
 UNBOUNDED = [
     (tr.Normal(mean=3.3, std=2), stats.norm(3.3, 2)),
@@ -93,6 +94,30 @@ def test_moments_are_met(marginal, mean, cov):
 def test_foreign_distributions_keep_their_tails(foreign, truth):
     u = np.linspace(-10, 10, 21)
     assert as_marginal(foreign).from_normal(tensor(u)).numpy() == pytest.approx(quantiles(truth, u))
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [stats.beta(0.3, 0.5), stats.gamma(0.2), stats.pareto(2.5), stats.cauchy(), stats.triang(0.25)],
+    ids=lambda truth: truth.dist.name,
+)
+def test_a_scipy_marginal_keeps_ten_digits_whatever_its_batch_and_history(generator, truth):
+    u = 2 * draws.normal(generator, 3000)
+    x = as_marginal(truth).from_normal(u)
+    assert x.numpy() == pytest.approx(quantiles(truth, u.numpy()), 5e-10, 0)
+    assert (x[u.argsort()].diff() >= 0).all()
+    other = as_marginal(truth)
+    assert torch.cat([other.from_normal(one) for one in u[:20].split(1)]).equal(x[:20])
+    assert other.from_normal(u.flip(0)).equal(x.flip(0))
+
+
+def test_unlike_marginals_in_one_problem_are_as_they_are_alone(generator):
+    marginals = [m.with_moments(2 + i / 10, 0.3) for i in range(5) for m, _ in UNBOUNDED + BOUNDED]
+    problem = tr.Problem(min, marginals)
+    u = draws.normal(generator, 50, len(marginals))
+    alone = torch.stack([m.from_normal(z) for m, z in zip(marginals, u.T, strict=True)], 1)
+    assert torch.allclose(problem.to_physical(u), alone, rtol=1e-14, atol=0)
+    assert torch.allclose(problem.to_standard(alone), u)
 
 
 def test_a_torch_distribution_with_only_a_cdf():

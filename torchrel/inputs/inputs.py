@@ -19,6 +19,7 @@ from torchrel.inputs.field import Field, linked_factor
 from torchrel.inputs.hierarchical import Hierarchical, Site
 from torchrel.inputs.marginals.adapters import as_marginal
 from torchrel.inputs.marginals.base import MOMENTS, Marginal
+from torchrel.inputs.marginals.batch import Batch
 from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.inputs.marginals.exceedance import beyond_table
 from torchrel.inputs.process import Process
@@ -45,6 +46,7 @@ class Inputs:
         choices: For each Choice's coordinate, the edges between its items in standard normal
             space: ``torch.bucketize(u[:, j], edges)`` is the item's index.
         seeds: The Seeds' coordinates.
+        ordered: A mask of the coordinates that are neither a Choice's nor a Seed's.
         hierarchy: The Pyro model that the inputs come from, if they do.
         changes: The parameters that ``varied`` has set, with their values.
     """
@@ -94,10 +96,9 @@ class Inputs:
         self.choices = {j: value.edges for j, value in placed.items() if isinstance(value, Choice)}
         self.seeds = [j for j in placed if j not in self.choices]
 
-        # Inputs that share a marginal are transformed together.
-        self._groups: dict[Marginal, list[int]] = {}
-        for column, marginal in enumerate(self.marginals):
-            self._groups.setdefault(marginal, []).append(column)
+        self._batch = Batch(self.marginals)
+        self._standard = all(marginal is _STANDARD for marginal in self.marginals)
+        self.ordered = torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
 
         if (correlation is not None or copulas) and self.hierarchy:
             raise InputError(
@@ -114,11 +115,6 @@ class Inputs:
     @property
     def dependent(self) -> bool:
         return bool(self.copulas or self.joined or self.hierarchy)
-
-    @property
-    def ordered(self) -> Tensor:
-        """A mask of the coordinates that are neither a Choice's nor a Seed's."""
-        return torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
 
     @property
     def items(self) -> dict[str, dict[str, float]]:
@@ -147,22 +143,13 @@ class Inputs:
             z[:, columns] = u[:, columns] @ factor.to(u).T
         for copula, columns in self.joined:
             z[:, columns] = copula.joined(u[:, columns].clamp(-20, 20))
-        if len(self._groups) == 1:
-            (marginal,) = self._groups
-            return z.clone() if marginal is _STANDARD else marginal.finite_from_normal(z)
-        x = torch.empty_like(z)
-        for marginal, columns in self._groups.items():
-            index = columns if len(columns) > 1 else columns[0]
-            x[:, index] = marginal.finite_from_normal(z[:, index])
-        return x
+        return z.clone() if self._standard else self._batch.finite_from_normal(z)
 
     def to_standard(self, x: Tensor) -> Tensor:
         """The inverse of ``to_physical``."""
         if self.hierarchy:
             return self.hierarchy.to_standard(x)
-        z = torch.empty_like(x)
-        for marginal, columns in self._groups.items():
-            z[:, columns] = marginal.to_normal(x[:, columns])
+        z = self._batch.to_normal(x)
         for columns, factor, _ in self.copulas:
             if factor.diagonal().min() > 1e-7:
                 solved = torch.linalg.solve_triangular(factor.to(z), z[:, columns].T, upper=False)

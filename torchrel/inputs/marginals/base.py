@@ -32,6 +32,8 @@ class Marginal(ABC):
     parameters: dict[str, float]
     #: The parameters, such as bounds, that stay as they are when the moments change.
     fixed: ClassVar[tuple[str, ...]] = ()
+    #: Whether its transforms are torch formulas in the attributes that ``parameters`` names.
+    closed_form: ClassVar[bool] = False
     #: Whether it has no variance, whatever ``std`` says.
     heavy: ClassVar[bool] = False
     #: The keywords as the user wrote them.

@@ -14,7 +14,11 @@ from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
 _EULER = 0.5772156649015329
 
 
-class Normal(Marginal):
+class _ClosedForm(Marginal):
+    closed_form = True
+
+
+class Normal(_ClosedForm):
     """The normal distribution, from ``mean`` with ``std`` or ``cov``."""
 
     def __init__(
@@ -37,7 +41,7 @@ class Normal(Marginal):
         return (x - self.mean) / self.std
 
 
-class LogNormal(Marginal):
+class LogNormal(_ClosedForm):
     """``shift + exp(N(log_mean, log_std))``. ``mean`` and ``cov`` are of the shifted variable."""
 
     fixed = ("shift",)
@@ -76,7 +80,7 @@ class LogNormal(Marginal):
         return ((x - self.shift).log() - self.log_mean) / self.log_std
 
 
-class Gumbel(Marginal):
+class Gumbel(_ClosedForm):
     """The Gumbel distribution of maxima: ``F(x) = exp(-exp(-(x - loc) / scale))``."""
 
     _sign = 1
@@ -112,7 +116,7 @@ class GumbelMin(Gumbel):
     _sign = -1
 
 
-class _PowerOfExponential(Marginal):
+class _PowerOfExponential(_ClosedForm):
     """``shift + scale * E**(sign / shape)``, where ``E`` is a unit exponential variable."""
 
     fixed = ("shift",)
@@ -178,7 +182,7 @@ class Frechet(_PowerOfExponential):
     _sign = -1
 
 
-class Exponential(Marginal):
+class Exponential(_ClosedForm):
     """``1 - F(x) = exp(-rate * (x - shift))``. With ``std`` or ``cov``, the shift follows."""
 
     def __init__(
@@ -209,7 +213,7 @@ class Exponential(Marginal):
         return -ndtri_exp(self.rate * (self.shift - x))
 
 
-class Uniform(Marginal):
+class Uniform(_ClosedForm):
     """The uniform distribution between ``low`` and ``high``."""
 
     def __init__(
@@ -229,8 +233,9 @@ class Uniform(Marginal):
         self.parameters = {"low": self.low, "high": self.high}
 
     def from_normal(self, u: Tensor) -> Tensor:
-        width = self.high - self.low
-        return (self.low + width * ndtr(u)).where(u < 0, self.high - width * ndtr(-u))
+        lower = u < 0
+        inwards = (self.high - self.low) * ndtr(u.where(lower, -u))
+        return (self.low + inwards).where(lower, self.high - inwards)
 
     def to_normal(self, x: Tensor) -> Tensor:
         width = self.high - self.low

@@ -13,6 +13,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.marginals.anchors import Anchor
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.far_tails import SOUND_TO, Tail, far_tail
+from torchrel.inputs.marginals.piecewise import Piecewise
 from torchrel.numerics.special import (
     LOG_2PI,
     cut_normal,
@@ -41,6 +42,7 @@ class SciPyMarginal(Marginal):
                 "A SciPy distribution must have one valid number for each parameter. "
                 "Check them, and give each variable its own distribution."
             )
+        self._support = [float(bound) for bound in distribution.support()]
         self.discrete = _is_discrete(distribution)
         self.mean = float(distribution.mean())
         self.std = float(distribution.std() if frozen else distribution.standard_deviation())
@@ -51,8 +53,8 @@ class SciPyMarginal(Marginal):
             values, edges = (part.to(u) for part in self._steps)
             return values[torch.searchsorted(edges, u.detach().contiguous())]
         if self.discrete:
-            u = u.detach().clamp(-DISCRETE_REACH, DISCRETE_REACH)
-        x = through_numpy(self._quantile, u)
+            return through_numpy(self._quantile, u.clamp(-DISCRETE_REACH, DISCRETE_REACH))
+        x = self._piecewise(u).clamp(*self._support)
         return with_slope(x, u, self._log_slope(u, x)) if u.requires_grad else x
 
     def to_normal(self, x: Tensor) -> Tensor:
@@ -90,13 +92,17 @@ class SciPyMarginal(Marginal):
         x[upper], x[lower] = self._isf(special.ndtr(-u[upper])), self._ppf(special.ndtr(u[lower]))
         # Within a rounding error of a bound, some families give NaN.
         lost = np.isnan(x) & (np.abs(u) > SOUND_TO)
-        return np.where(lost, np.where(u > 0, *self.distribution.support()[::-1]), x)
+        return np.where(lost, np.where(u > 0, *self._support[::-1]), x)
 
     def with_upper_tail_of(self, mirror: "SciPyMarginal") -> "SciPyMarginal":
         """``mirror`` is that of ``-x``, whose lower tail keeps the digits that ``1 - q`` loses."""
         self._isf = lambda q: -mirror.distribution.ppf(q)
         self._sf = lambda x: mirror.distribution.cdf(-x)
         return self
+
+    @cached_property
+    def _piecewise(self) -> Piecewise:
+        return Piecewise(self._quantile)
 
     @cached_property
     def _steps(self) -> tuple[Tensor, Tensor] | None:
@@ -106,7 +112,7 @@ class SciPyMarginal(Marginal):
             getattr(self.distribution, "dist", self.distribution), "xk"
         ):
             return None
-        first, last = self.distribution.support()
+        first, last = self._support
         spare = high - low + 8  # which reaches well past where SciPy's quantiles end
         values = torch.from_numpy(np.arange(max(low - spare, first), min(high + spare, last) + 1.0))
         tails = (through_numpy(tail, values[:-1]) for tail in (self.distribution.cdf, self._sf))
@@ -115,7 +121,7 @@ class SciPyMarginal(Marginal):
     @cached_property
     def _tails(self) -> dict[int, Tail]:
         """Stand-ins for the unbounded tails that SciPy cannot follow, by their side."""
-        sides = zip((-1, 1), (self._ppf, self._isf), self.distribution.support(), strict=True)
+        sides = zip((-1, 1), (self._ppf, self._isf), self._support, strict=True)
         tails = {
             sign: far_tail(quantile, self.distribution.logpdf, sign, repr(self))
             for sign, quantile, bound in sides

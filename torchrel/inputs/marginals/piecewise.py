@@ -1,0 +1,83 @@
+"""A slow quantile function as polynomials on short cells of standard normal space."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.numerics.special import through_numpy
+
+_REACH = 16
+_CELLS_A_UNIT = 64
+_DEGREE = 5
+# The error allowed: a share of the cell's rise, which is 2e-11 in normal space, and rounding.
+_TOLERANCE = 1e-9
+_ROUNDING = 2e-15
+# Chebyshev points from 0 to 1. A polynomial passes through every other one, and the rest test it.
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
+_POWERS = np.vander(_NODES, _DEGREE + 1)
+
+
+class Piecewise:
+    """Stands in for ``exact``, an increasing NumPy function of a standard normal value.
+
+    A cell is fitted when a point first falls in it, and from its own nodes alone, so that a value
+    never depends on what was asked before. Far out, and at a kink or a jump, ``exact`` answers.
+    """
+
+    def __init__(self, exact: Callable[[Any], Any]) -> None:
+        self._exact = exact
+        size = 2 * _REACH * _CELLS_A_UNIT
+        # A cell that has no polynomial gives NaN. The two outermost never get one.
+        self._coefficients = np.full((_DEGREE + 1, size), np.nan)
+        self._tried = np.isin(np.arange(size), (0, size - 1))
+
+    def __call__(self, u: Tensor) -> Tensor:
+        flat = u.detach().double().flatten()
+        x = self._polynomials(flat)
+        if x.sum().isnan():
+            missing = x.isnan()
+            x[missing] = self._completed(flat[missing])
+        return x.view(u.shape)
+
+    def _polynomials(self, u: Tensor) -> Tensor:
+        cells, within = _located(u)
+        first, *others = torch.from_numpy(self._coefficients).to(u.device)
+        x = first.index_select(0, cells)
+        for coefficients in others:
+            x.mul_(within).add_(coefficients.index_select(0, cells))
+        return x
+
+    def _completed(self, u: Tensor) -> Tensor:
+        cells = np.unique(_located(u)[0].numpy(force=True))
+        if not self._tried[cells].all():
+            self._fit(cells[~self._tried[cells]])
+        x = self._polynomials(u)
+        missing = x.isnan()
+        if missing.any():
+            x[missing] = through_numpy(self._exact, u[missing])
+        return x
+
+    def _fit(self, cells: Any) -> None:
+        x = self._exact((cells + _NODES[:, None]) / _CELLS_A_UNIT - _REACH)
+        with np.errstate(all="ignore"):
+            rises = x - x[0]
+            # Plain sums, since the rounding of a matrix product depends on the number of cells.
+            solution = np.linalg.inv(_POWERS[::2])
+            fitted = sum(map(np.multiply.outer, solution.T, rises[::2]))
+            errors = np.abs(np.polyval(fitted, _NODES[:, None]) - rises).max(0)
+            sound = errors < _TOLERANCE * rises[-1] + _ROUNDING * np.abs(x[0])
+        coefficients = np.array(fitted)
+        coefficients[-1] = x[0]
+        self._coefficients[:, cells[sound]] = coefficients[:, sound]
+        self._tried[cells] = True
+
+
+def _located(u: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's cell, and its place in the cell from 0 to 1."""
+    middle = _REACH * _CELLS_A_UNIT
+    scaled = u * _CELLS_A_UNIT
+    starts = scaled.floor().nan_to_num_(0.0).clamp_(-middle, middle - 1)
+    return starts.long().add_(middle), scaled.sub_(starts)
