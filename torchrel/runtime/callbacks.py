@@ -1,6 +1,11 @@
 """Hooks into a run, and the progress display that uses them."""
 
-from collections.abc import Callable
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
 
 from torchrel.errors import InputError
 from torchrel.runtime.results.record import Step
@@ -8,24 +13,35 @@ from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import figure
 from torchrel.runtime.run import Run
 
+# The seconds between the lines of a log double from the first to the longest.
+_FIRST_PAUSE = 10.0
+_LONGEST_PAUSE = 300.0
+
 
 class Callback:
-    """Override any of these. A plain function of a ``Step`` also serves as a callback."""
+    """Watches a run. Override any of its methods, or pass a plain function of a ``Step``.
+
+    Example:
+        >>> class Cost(tr.Callback):
+        ...     def on_end(self, run, result):
+        ...         print(result.n_calls)
+        >>> tr.estimate(problem, callbacks=[Cost()])
+    """
 
     def on_start(self, run: Run) -> None:
-        """Before the first model call."""
+        """Runs before the first model call."""
 
     def on_evaluate(self, run: Run) -> None:
-        """After each batch of model calls."""
+        """Runs after each batch of model calls."""
 
     def on_step(self, run: Run, step: Step) -> None:
-        """After each new estimate. ``run.result()`` gives it in full."""
+        """Runs after each new estimate. ``run.result()`` gives it in full."""
 
     def on_end(self, run: Run, result: Result) -> None:
-        """Once the result is final."""
+        """Runs once the result is final."""
 
     def close(self) -> None:
-        """Last of all, even after an error."""
+        """Runs last of all, even after an error."""
 
 
 class _EachStep(Callback):
@@ -45,31 +61,56 @@ def as_callback(callback: Callback | Callable[[Step], object]) -> Callback:
 
 
 class Progress(Callback):
-    """One live line on standard error, which is gone when the run ends."""
+    """Shows the calls and the estimate on standard error: live on a terminal, or else in lines."""
 
     def __init__(self) -> None:
-        from rich import console, progress
-
-        self._display = progress.Progress(
-            progress.SpinnerColumn(),
-            progress.TextColumn("{task.description}", markup=False),
-            progress.TimeElapsedColumn(),
-            console=console.Console(stderr=True),
-            transient=True,
-            redirect_stdout=False,
-        )
-        self._task = self._display.add_task("starting", total=None)
+        self._shown = ExitStack()
 
     def on_start(self, run: Run) -> None:
-        self._display.start()
-
-    def on_evaluate(self, run: Run) -> None:
-        text = f"{run.method}: {run.n_calls:,} calls"
-        if run.history and (step := run.history[-1]).pf > 0:
-            text += f", pf {step.pf:.3e}" + (
-                "" if step.cov is None else f", CoV {figure(step.cov)}"
-            )
-        self._display.update(self._task, description=text)
+        self._shown.enter_context(showing(lambda: _state(run)))
 
     def close(self) -> None:
-        self._display.stop()
+        self._shown.close()
+
+
+@contextmanager
+def showing(state: Callable[[], str]) -> Iterator[None]:
+    """Show a state from a thread of its own, since one round of calls may take hours."""
+    start = time.monotonic()
+
+    def line() -> str:
+        return f"{state()} ({timedelta(seconds=round(time.monotonic() - start))})"
+
+    if sys.stderr is not None and sys.stderr.isatty():
+        from rich import console, live, text
+
+        with live.Live(
+            console=console.Console(stderr=True),
+            get_renderable=lambda: text.Text(line()),
+            transient=True,
+            redirect_stdout=False,
+        ):
+            yield
+        return
+    finished = threading.Event()
+
+    def log() -> None:
+        pause = _FIRST_PAUSE
+        while not finished.wait(pause) and sys.stderr is not None:
+            print(f"torchrel {line()}", file=sys.stderr, flush=True)
+            pause = min(2 * pause, _LONGEST_PAUSE)
+
+    threading.Thread(target=log, daemon=True).start()
+    try:
+        yield
+    finally:
+        finished.set()
+
+
+def _state(run: Run) -> str:
+    text = f"{run.method}: {run.n_calls:,} calls"
+    step = run.history[-1] if run.history else None
+    if step and step.pf > 0:
+        text += f", pf {step.pf:.3e}"
+        text += "" if step.cov is None else f", CoV {figure(step.cov)}"
+    return text

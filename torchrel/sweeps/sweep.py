@@ -7,12 +7,11 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from rich import console, progress
-
 from torchrel.analysis.provenance import Provenance, today, versions
 from torchrel.analysis.sweep_table import SweepTable, row_name
 from torchrel.analysis.tensorboard import folder_name
 from torchrel.errors import InputError
+from torchrel.runtime.callbacks import showing
 from torchrel.runtime.results.summary import figures
 from torchrel.study.config import checked
 from torchrel.study.executor import check_executor
@@ -127,15 +126,16 @@ class Sweep:
         waiting = [job for job in every.values() if job.path not in self._done]
         for directory in {job.board.directory for job in waiting if job.board}:
             remove_aborted(directory, self._runs, {job.path for job in waiting})
-        with _progress_bar() as bar, closing(self._outcomes(waiting)) as finished:
-            task = bar.add_task(self._name, total=len(every), completed=len(self._done))
+        with (
+            showing(lambda: f"{self._name}: {len(self._done)} of {len(every)} runs done"),
+            closing(self._outcomes(waiting)) as finished,
+        ):
             for job, outcome in finished:
                 if isinstance(outcome, BaseException):
                     self._errors[job.path] = f"{type(outcome).__name__}: {outcome}"
                 else:
                     records.save(outcome, job.path)
                     self._done[job.path] = outcome
-                bar.advance(task)
         table = self._table()
         table.save(self.out)
         return table
@@ -178,16 +178,3 @@ class Sweep:
         problem = None if "problem" in self._differing else asdict(Provenance.of(first))
         rest = (errors, warnings, self._target, today(), problem)
         return SweepTable(self._name, config, used, labels, rows, pooled, *rest)
-
-
-def _progress_bar() -> progress.Progress:
-    stderr = console.Console(stderr=True)
-    return progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
-        progress.BarColumn(),
-        progress.MofNCompleteColumn(),
-        progress.TimeRemainingColumn(),
-        console=stderr,
-        transient=True,
-        disable=not stderr.is_terminal,
-    )
