@@ -6,6 +6,7 @@ from .analysis.landscape import basins_of_attraction as basins_of_attraction
 from .analysis.landscape import hill_valley_graph as hill_valley_graph
 from .analysis.report import report as report
 from .analysis.retention import retention as retention
+from .analysis.scenarios import scenarios as scenarios
 from .analysis.sensitivity import sensitivity as sensitivity
 from .analysis.tensorboard import TensorBoard as TensorBoard
 from .driver import Result as Result

@@ -9,11 +9,15 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.analysis.origin import check_origin
+from torchrel.inputs.on_off import usual_states
 from torchrel.inputs.unordered import Choice
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, answer_in
 from torchrel.runtime.results.likeliest import Likeliest, design_point
 from torchrel.runtime.results.result import Result
+
+# An input whose alpha is smaller than this has no effect that samples could show.
+_LEAST_ALPHA = 0.04
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,13 @@ class DesignValues:
             ``sorm`` make. Where there is none, it is the index of that share.
         values: The most probable point, in physical units.
         alphas: The unit normal there. An input that fails when high, as a load does, is positive.
-        factors: The value over the characteristic value, for the inputs that have one. A
-            resistance's partial factor is usually quoted as the inverse.
+            EN 1990 uses the opposite sign.
+        factors: The value over the characteristic value, for the inputs that have one and that have
+            an effect. A resistance's partial factor is usually quoted as the inverse.
         choices: For each Choice, the item with which this way most often fails. The other values
-            are for that item. A Choice or a Seed is in none of the other dicts.
+            are for that item. A Choice, a Seed or an on/off input is in none of the other dicts.
         doubt: Why the point may be off, if it may. It then has no factors.
+        scenario: The on/off inputs that are out of their usual state at the point.
     """
 
     name: str
@@ -42,16 +48,21 @@ class DesignValues:
     factors: dict[str, float]
     choices: dict[str, str] = field(default_factory=dict)
     doubt: str = ""
+    scenario: tuple[str, ...] = ()
 
 
 def design_values(result: Result | Answer, problem: Problem) -> dict[str, DesignValues]:
-    """Those of each mode, and then of each component that was seen to fail. It makes no call.
+    """Find the design point of each mode and each component, with its alphas and partial factors.
 
-    It warns of a component whose point is in doubt.
+    It makes no model call, and warns of a component whose point is in doubt.
 
     Args:
         result: A result, or a question's answer.
         problem: The result's own. For a question's result, the problem that was asked.
+
+    Example:
+        >>> tr.design_values(result, rod)["mode 1"].factors
+        {'fy': 0.95, 'load': 1.42}
     """
     result = result.result if isinstance(result, Answer) else result
     found = ways_to_fail(result, problem)
@@ -63,11 +74,11 @@ def design_values(result: Result | Answer, problem: Problem) -> dict[str, Design
 
 def own_betas(result: Result) -> dict[str, float]:
     """The reliability index of each component that has an estimate of its own."""
-    betas = {name: own["beta"] for name, own in result.details.get("components", {}).items()}
     answer = answer_in(result)
-    for check in answer._checks() if answer else ():
-        if check.pf > 0 and check.name != "system":
-            betas[check.name] = -float(special.ndtri(check.pf))
+    checks = [c for c in answer._checks() if c.pf > 0 and c.name != "system"] if answer else []
+    betas = {check.name: -float(special.ndtri(check.pf)) for check in checks}
+    for name, own in result.details.get("components", {}).items():
+        betas.setdefault(name, own["beta"])
     return betas
 
 
@@ -108,12 +119,21 @@ def ways_to_fail(result: Result, problem: Problem) -> list[DesignValues]:
 def _described(
     problem: Problem, name: str, share: float, beta: float, point: Likeliest
 ) -> DesignValues:
-    inputs, (u, towards_failure, doubt) = problem.inputs, point
+    inputs = problem.inputs
+    u, direction, doubt = point
     values = dict(zip(inputs.names, problem.to_physical(u[None])[0].tolist(), strict=True))
-    alphas = dict(zip(inputs.names, inputs.sensitivities(u, towards_failure).tolist(), strict=True))
-    codes = {n: (own, values.pop(n)) for n, own in inputs.unordered.items()}
-    choices = {n: own.label(code) for n, (own, code) in codes.items() if isinstance(own, Choice)}
-    alphas = {n: alphas[n] for n in values}
-    usual = {n: value for n, value in inputs.characteristic_values().items() if value}
-    factors = {n: values[n] / usual[n] for n in usual if n in values and not doubt}
-    return DesignValues(name, share, beta, values, alphas, factors, choices, doubt)
+    usual = usual_states(inputs)
+    scenario = tuple(n for n in usual if values[n] != usual[n])
+    choices = {
+        n: own.label(values[n]) for n, own in inputs.unordered.items() if isinstance(own, Choice)
+    }
+    values = {n: value for n, value in values.items() if not (n in usual or n in inputs.unordered)}
+    direction = direction * u.new_tensor([n in values for n in inputs.names])
+    every = zip(inputs.names, inputs.sensitivities(u, direction).tolist(), strict=True)
+    alphas = {n: alpha for n, alpha in every if n in values}
+    factors = {
+        n: values[n] / characteristic
+        for n, characteristic in inputs.characteristic_values().items()
+        if characteristic and abs(alphas.get(n, 0)) > _LEAST_ALPHA and not doubt
+    }
+    return DesignValues(name, share, beta, values, alphas, factors, choices, doubt, scenario)

@@ -88,9 +88,8 @@ def what_may_be_missed(tried: Points, inputs: Tensor, pf: float) -> str:
     tested = torch.stack([(rows @ directions.T >= horizon).any(0) for rows in u.split(1000)]).any(0)
     missed = math.ceil(100 * (1 + int((~tested).sum())) / (1 + len(tested)))
     return (
-        f"A further flat failure mode with a tenth of pf, facing in a random direction, would have "
-        f"escaped the points tried with a chance of {missed}% at most; an island or a thin band "
-        "that no slope leads to escapes more easily."
+        f"The search may have missed a way to fail. For one with a flat limit state and a tenth of "
+        f"pf, the chance of that is {missed}% at most. A small, isolated region is easier to miss."
     )
 
 

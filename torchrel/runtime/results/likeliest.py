@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.numerics.clusters import tip_of
+from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.result import Result
 
 # A method that knows a mode's most probable point adds it to the samples with no weight.
@@ -15,7 +16,10 @@ _WEIGHTLESS = 1e-20
 # Under this index a mode's failures reach about to the origin.
 _LIKELY = 0.5
 _ENOUGH = 40
-_FEW = "It rests on few samples, so its values are rough. Run form, or estimate it on its own."
+_STANDARD_ERRORS = 3.5
+# Failures whose mean lies nearer than this include the inputs' medians.
+_MEAN_OF_A_HALF_SPACE = math.sqrt(2 / math.pi)
+_FEW = "It rests on few samples, so its values are rough. Estimate it on its own, or more closely."
 _PRIOR = "Its alphas are measured from the inputs as they were before the evidence."
 
 
@@ -28,7 +32,7 @@ class Likeliest(NamedTuple):
 
 
 def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> Likeliest:
-    """The design point of some samples, with the items that are commonest among them.
+    """The design point of some samples, with the items and the scenario that are commonest.
 
     Args:
         beta: The reliability index of those samples.
@@ -38,10 +42,17 @@ def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> L
     for name in filter(result._items.get, result._items):
         items = result._items_of(name, samples.u)
         rows = rows & (items == items[rows].bincount(samples.weights[rows] + 1e-300).argmax())
-    u, weights = samples._placed()[rows], samples.weights[rows]
+    u = samples._placed()
+    if result._on_off:
+        states = scenarios.switched(result, result._on_off).unique(dim=0, return_inverse=True)[1]
+        rows = rows & (states == states[rows].bincount(samples.weights[rows] + 1e-300).argmax())
+        u = u * u.new_tensor([name not in result._on_off for name in result.names])
+    u, weights = u[rows], samples.weights[rows]
     nearest = u.norm(dim=1).argmin()
     unplaced, known = samples.u[rows][nearest] - u[nearest], weights[nearest] < _WEIGHTLESS
     few = "" if result.cov is None or _effective(u, weights) >= _ENOUGH else _FEW
+    if result._on_off:
+        return _in_scenario(u, weights, unplaced, _PRIOR if given else few)
     if posterior := result.details.get("posterior"):
         point, direction = _given(result, u, weights, beta, **posterior)
         return Likeliest(point + unplaced, direction, few)
@@ -52,6 +63,19 @@ def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> L
     point = u[nearest] if known or len(u) < 3 else tip_of(u, weights)
     doubt = _PRIOR if given else "" if known else few
     return Likeliest(point + unplaced, math.copysign(1, beta) * (point + unplaced), doubt)
+
+
+def _in_scenario(u: Tensor, weights: Tensor, unplaced: Tensor, doubt: str) -> Likeliest:
+    """The design point of the other inputs, once some outages are given."""
+    mean = weights @ u / weights.sum()
+    # An outage may fail whatever the other inputs are, and their mean is then only noise.
+    mean = mean.where(mean.abs() > _STANDARD_ERRORS / math.sqrt(_effective(u, weights)), 0.0)
+    direction = normalize(mean, dim=0)
+    if mean.norm() < _MEAN_OF_A_HALF_SPACE:
+        return Likeliest(unplaced, direction, doubt)
+    return Likeliest(
+        tip_of(u @ direction[:, None], weights) * direction + unplaced, direction, doubt
+    )
 
 
 def _effective(u: Tensor, weights: Tensor) -> float:

@@ -157,6 +157,11 @@ class Record:
         return self._error_bar.interval(self.pf, options.fraction("level", level))
 
     @property
+    def _on_off(self) -> dict[str, float]:
+        """The usual value of each on/off input."""
+        return dict(self.details.get("on_off", {}))
+
+    @property
     def _ways_to_fail(self) -> list[str]:
         """The names of the columns of ``samples._failed``."""
         return list(self.components) or list(self.states)[1:]

@@ -3,11 +3,13 @@
 import html
 import math
 import textwrap
+from itertools import islice
 from typing import Any
 
 from torch import Tensor
 
 from torchrel.numerics.clusters import group_means
+from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.record import Record, Status
 
 _MODES_SHOWN = 6
@@ -72,12 +74,14 @@ def as_html(result: Record, rows: list[tuple[str, str]]) -> str:
 def _rows(result: Record) -> list[tuple[str, str]]:
     low, high = result.interval()
     cov = "" if result.cov is None else f"  (CoV {figure(result.cov)})"
+    likeliest = islice(scenarios.shares(result, result._on_off).items(), _MODES_SHOWN)
     rows = [
         ("pf", f"{result.pf:.3e}  (beta {result.beta:.3f})"),
         ("95% interval", "none" if (low, high) == (0, 1) else f"{low:.3e} to {high:.3e}{cov}"),
         *run_rows(result)[:2],
         *(("state", f"{name}: {p:.3e}") for name, p in result.states.items()),
         *(("component", f"{name}: {s:.1%} of failures") for name, s in result.components.items()),
+        *(("scenario", f"{s:6.1%} {scenarios.describe(names)}") for names, s in likeliest),
         *((f"mode {i + 1}", _mode(result, i)) for i in range(len(result.modes))[:_MODES_SHOWN]),
     ]
     if len(result.modes) > _MODES_SHOWN:
@@ -99,11 +103,7 @@ def run_rows(result: Record) -> list[tuple[str, str]]:
             "model calls",
             f"{result.n_calls:,} in {result.n_rounds:,} rounds{errors}{_route(result)}",
         ),
-        *(
-            (key, result.details[key])
-            for key in ("guide", "data", "note", "search")
-            if key in result.details
-        ),
+        *((key, result.details[key]) for key in ("guide", "data", "note") if key in result.details),
         *(("warning", warning) for warning in result.warnings),
     ]
 
@@ -123,16 +123,22 @@ def mode_shifts(result: Record) -> Tensor:
 
 def _mode(result: Record, index: int) -> str:
     """A mode's share, and the inputs that it moves furthest."""
-    mode, shift = result.modes[index], mode_shifts(result)[index]
-    samples, ranked = result.samples, shift.abs().argsort(descending=True).tolist()
-    columns = sorted([i for i in ranked if i not in samples._unordered][:_INPUTS_SHOWN])
-    values = [f"{result.names[i]} = {mode.point[result.names[i]]:.4g}" for i in columns]
+    mode = result.modes[index]
+    rows = result.samples.mode == index
+    ranked = mode_shifts(result)[index].abs().argsort(descending=True).tolist()
+    unordered = {*result._items, *result._on_off}
+    ordered = [j for j in ranked if result.names[j] not in unordered]
+    shown = [result.names[j] for j in sorted(ordered[:_INPUTS_SHOWN])]
+    texts = [f"{name} = {mode.point[name]:.4g}" for name in shown]
+    if len(ordered) > _INPUTS_SHOWN:
+        texts.append("...")
     for name in filter(result._items.get, result._items):
-        shares = result._item_shares(name, samples.weights * (samples.mode == index))
+        shares = result._item_shares(name, result.samples.weights * rows)
         label = max(shares, key=shares.__getitem__)
-        values.append(f"{name} = {label} in {shares[label]:.0%}")
-    more = ", ..." if len(result.names) - len(result._items) > _INPUTS_SHOWN else ""
-    return f"{mode.share:6.1%} near {', '.join(values)}{more}"
+        texts.append(f"{name} = {label} in {shares[label]:.0%}")
+    for names, share in islice(scenarios.shares(result, result._on_off, rows).items(), 1):
+        texts.append(f"{scenarios.describe(names)} in {share:.0%}")
+    return f"{mode.share:6.1%} {'near' if shown else 'with'} {', '.join(texts)}"
 
 
 def scalars(result: Record) -> dict[str, Any]:
