@@ -11,17 +11,20 @@ from typing import Any
 
 import torchrel
 from torchrel.analysis.design_values import DesignValues, ways_to_fail
+from torchrel.analysis.discretion import without_code
 from torchrel.analysis.histories import likeliest_histories
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.wording import as_written
 from torchrel.errors import InputError
 from torchrel.inputs.listing import list_dependence, list_inputs
+from torchrel.inputs.on_off import usual_states
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
+from torchrel.runtime.results.target import label_of, labelled
 
-_FILE, _KIND, _VERSION = "study.json", "study", 2
+_FILE, _KIND, _VERSION = "study.json", "study", 3
 # Of so many modes and components, the design values of so many inputs are kept.
 _WAYS_KEPT, _INPUTS_KEPT = 24, 200
 
@@ -66,8 +69,12 @@ class Provenance:
         problem = problem if result is None else check_origin(result, problem)
         histories = {} if result is None else likeliest_histories(result, problem)
         rows = list_inputs(problem.inputs)
+        on_off = usual_states(problem.inputs)
         for row in (row for row in rows if row["name"] in histories):
             row["history"] = histories[row["name"]]
+        for row in rows:
+            if row["name"] in on_off or f"{row['name']}[0]" in on_off:
+                row |= {"std": None, "cov": None}
         ways = ways[:modes][:_WAYS_KEPT] + ways[modes:][:_WAYS_KEPT]
         return Provenance(
             plain(rows),
@@ -81,7 +88,8 @@ class Provenance:
         )
 
     def save(self, directory: Path) -> None:
-        write_document(directory / _FILE, _KIND, _VERSION, asdict(self))
+        label = {"label": label_of(self.target)}
+        write_document(directory / _FILE, _KIND, _VERSION, asdict(self) | label)
 
     @staticmethod
     def load(directory: Path) -> "Provenance | None":
@@ -110,7 +118,12 @@ def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
 
 
 def _current(stored: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 had the random inputs by name, and the constants apart."""
+    """Read any version. The first had the random inputs by name, and the constants apart."""
+    if "label" not in stored:  # The first two quoted the model's code.
+        stored["limit_state"] = without_code(stored.get("limit_state", ""))
+    label = stored.pop("label", "")
+    if stored.get("target"):
+        stored["target"] = labelled(stored["target"], label)
     if (constants := stored.pop("constants", None)) is not None:
         fixed = {name: {"distribution": "constant", "mean": v} for name, v in constants.items()}
         stored["inputs"] = [

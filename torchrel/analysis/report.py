@@ -4,6 +4,7 @@ import base64
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from itertools import groupby
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 import jinja2
 import yaml
 from matplotlib.figure import Figure
+from scipy import special
 
-from torchrel.analysis import plots, sweep_table
+from torchrel.analysis import discretion, plots, sweep_table
+from torchrel.analysis.design_values import own_betas
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.plots.answers import fit_against_data
 from torchrel.analysis.plots.canvas import png
@@ -23,13 +26,17 @@ from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
-from torchrel.questions.answers import Answer, Bounds, Curve, Quantile, answer_in
+from torchrel.questions.answers import Answer, Bounds, Curve, Design, Quantile, answer_in
+from torchrel.questions.parameters import describe
+from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
-from torchrel.runtime.results.target import in_words, judgement, read_target
+from torchrel.runtime.results.target import in_words, judgement, labelled, read_target
 
 _MODES_SHOWN = 8
+_SCENARIOS_SHOWN = 15
 _INPUTS_SHOWN = 12
+_ALIKE_LISTED = 4
 # A mode drives an input if it moves its mean this far in standard normal space.
 _DRIVEN = 1.0
 
@@ -39,18 +46,24 @@ def report(
     path: str | PathLike[str] | None = None,
     *,
     problem: Problem | None = None,
-    target: Mapping[str, float] | None = None,
+    target: Mapping[str, Any] | None = None,
     description: str = "",
 ) -> Path:
-    """Write the page, and return its path. It makes no model call.
+    """Write a report as one HTML file, and return its path. It makes no model call.
+
+    The page can be passed on: it quotes no code, no command's arguments and no solver's output.
 
     Args:
         source: A result, a question's answer, or the folder of a saved result or of a sweep.
         path: The file to write. By default ``report.html``, in that folder or the current one.
         problem: The result's problem, so that the page can list its inputs. A folder from
             ``torchrel run --out`` has them already.
-        target: ``{"beta": 3.8}`` or ``{"pf": 1e-5}``, for a verdict at the top.
+        target: ``{"beta": 3.8}`` or ``{"pf": 1e-5}``, for a verdict at the top. It may also hold
+            a ``"label"``, such as the reference period.
         description: What the analysis is of.
+
+    Example:
+        >>> tr.report(result, "rod.html", problem=rod, target={"beta": 3.8, "label": "50 years"})
     """
     source, wanted = source.result if isinstance(source, Answer) else source, read_target(target)
     if not isinstance(source, Result | str | PathLike):
@@ -80,12 +93,18 @@ def _run_page(
         origin = origin or Provenance.of(problem, result)
     origin = origin or Provenance([], "")
     origin = replace(
-        origin, target=target or origin.target, description=description or origin.description
+        origin,
+        target=target or origin.target,
+        description=description or origin.description,
+        config=discretion.without_commands(origin.config),
     )
-    answer, sampled = (
-        answer_in(result),
-        len(result.samples) > len(result.modes) and result.cov is not None,
-    )
+    answer = answer_in(result)
+    checks = answer._checks() if answer else []
+    sampled = len(result.samples) > len(result.modes) and result.cov is not None
+    ranked = [*scenarios.shares(result, result._on_off).items()][:_SCENARIOS_SHOWN]
+    # With a target for each component, plots of the whole system would show only the likeliest.
+    by_component = any(check.name != "system" for check in checks)
+    sampled = sampled and not (by_component and origin.ways)
     indices = sensitivity(result) if sampled else None
     fits = {row["name"]: row["fit"] for row in origin.inputs if "fit" in row}
     return _render(
@@ -93,6 +112,10 @@ def _run_page(
         result=result,
         origin=origin,
         answer=answer and answer.rows(),
+        checks=checks if by_component else [],
+        tried=answer._tried() if isinstance(answer, Design) else [],
+        scenarios={scenarios.describe(names): share for names, share in ranked},
+        warnings=[discretion.without_output(warning) for warning in result.warnings],
         verdicts=_verdicts(result, answer, origin.target),
         verdict=verdict(result),
         clean=is_clean(result),
@@ -115,7 +138,7 @@ def _run_page(
         pictures={
             "answer": answer and _picture(plots.answer, answer, target=origin.target),
             "cumulative": _picture(plots.cumulative, result, target=origin.target),
-            "modes": sampled and _picture(plots.modes, result),
+            "modes": sampled and not ranked and _picture(plots.modes, result),
             "sensitivities": indices and _picture(plots.sensitivities, indices),
             "convergence": sampled
             and not answer
@@ -130,11 +153,11 @@ def _verdicts(
 ) -> list[tuple[str, bool | None, str]]:
     """For each target: a sentence that states it, whether it is met, and why."""
     checks = [] if answer is None else answer._checks()
-    verdicts = [
-        (f"The target of {check.name} is {in_words(check.target)}.", check.met, check.reason)
-        for check in checks
-        if check.target
-    ]
+    verdicts = []
+    for check in checks:
+        name = "the system" if check.name == "system" else check.name
+        stated = f"The target of {name} is {in_words(check.target or 0)}."
+        verdicts.append((stated, check.met, check.reason))
     # A curve's result and a quantile's are of a problem that nobody proposes to build.
     if (
         not target
@@ -150,7 +173,9 @@ def _verdicts(
 
 def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:
     """The components of a system, or else the modes, each with the inputs that count most."""
-    named = [way for way in origin.ways if way["name"] in result.components]
+    betas = own_betas(result)
+    ways = {way["name"]: way for way in origin.ways}
+    named = [ways[n] | {"beta": betas.get(n)} for n in betas | result.components if n in ways]
     shown = []
     for way in (named or origin.ways)[:_MODES_SHOWN]:
         ranked = sorted(way["alphas"], key=lambda name: -abs(way["alphas"][name] or 0))
@@ -174,24 +199,26 @@ def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
         values = group_means(samples.x, samples.mode, samples.weights)
         columns = (shares @ shifts).argsort(descending=True).tolist()
         shifts -= 2 * (samples.mode.bincount(samples.weights.square()).sqrt() / shares)[:, None]
+    on_off = result._on_off
     cells, driven = (t[:_MODES_SHOWN].T.tolist() for t in (values, shifts > _DRIVEN))
     return [
         (result.names[i], list(zip(cells[i], driven[i], strict=True)))
         for i in columns
-        if i not in samples._unordered
+        if i not in samples._unordered and result.names[i] not in on_off
     ]
 
 
 def _sweep_page(folder: Path) -> str:
-    table = SweepTable.load(folder)
+    table = discretion.discreet(SweepTable.load(folder))
+    target = table.config.get("target") or {}
     scored = any(row.get("reference") for row in table.rows)
     swept = [key for key in table.labels[2:] if len({row[key] for row in table.rows}) > 1]
-    curves = {key: _picture(plots.pf_against, folder, key) for key in swept if not scored}
-    errors = _picture(plots.error_against_calls, folder)
+    curves = {key: _picture(plots.pf_against, table, key) for key in swept if not scored}
+    errors = _picture(plots.error_against_calls, table)
     return _render(
         "sweep.html",
         table=table,
-        target=table.target and in_words(table.target),
+        target=table.target and in_words(labelled(table.target, target.get("label", ""))),
         curves=curves,
         error_picture=errors,
     )
@@ -212,7 +239,15 @@ def _render(template: str, **values: Any) -> str:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"number": _number, "odds": _odds, "yaml": _yaml}
+    environment.filters |= {
+        "beta": _beta,
+        "point": describe,
+        "share": _share,
+        "merged": _merged,
+        "number": _number,
+        "odds": _odds,
+        "yaml": _yaml,
+    }
     return environment.get_template(template).render(values).lstrip()
 
 
@@ -225,6 +260,24 @@ def _number(value: Any, form: str = "") -> str:
     if form.endswith(("f", "%")) and abs(value) >= 1000:
         form = ".2g"
     return format(value, form or (",.0f" if 1e3 <= abs(value) < 1e7 else ".4g"))
+
+
+def _beta(pf: float) -> str:
+    return _number(-float(special.ndtri(pf)), ".2f")
+
+
+def _share(share: float) -> str:
+    return "under 0.1%" if share < 0.001 else f"{share:.1%}"
+
+
+def _merged(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The table of inputs, with one row for a long run of them that differ only in name."""
+    merged = []
+    for _, group in groupby(rows, lambda row: row | {"name": ""}):
+        alike = list(group)
+        names = ", ".join(row["name"] for row in alike)
+        merged += [alike[0] | {"name": names}] if len(alike) > _ALIKE_LISTED else alike
+    return merged
 
 
 def _odds(pf: float) -> str:

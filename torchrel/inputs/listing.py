@@ -76,7 +76,7 @@ def _row(name: str, given: Any) -> dict[str, Any]:
 
 
 def _notes(notes: Notes) -> dict[str, Any]:
-    return {"unit": notes.unit, "description": notes.description, "fractile": notes.fractile}
+    return {key: getattr(notes, key) for key in ("unit", "description", "fractile", "remarks")}
 
 
 def _fit(marginal: Predictive) -> dict[str, Any]:

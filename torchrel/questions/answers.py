@@ -96,19 +96,21 @@ class Answer:
 
     @property
     def _found(self) -> dict[str, Any]:
-        return dict(self.result.details["answer"])
+        """The stored answer, with the keys that an earlier version or a finished answer lacks."""
+        lacking = {"finished": True, "doubts": self.warnings, "label": "", "alternatives": []}
+        return lacking | dict(self.result.details["answer"])
 
     def _pf(self, pf: float | None, interval: Any) -> float:
         """In an unfinished answer, a 0 with no interval stands for an estimate not yet begun."""
-        begun = pf or _is_interval(interval) or self._found.get("finished", True)
+        begun = pf or _is_interval(interval) or self._found["finished"]
         return _number(pf) if begun else math.nan
 
     def _checks(self, entry: dict[str, Any] | None = None) -> list[Check]:
         """The verdict on each target, for the answer itself or for one of its alternatives."""
         found = self._found
         # An estimate's doubts are its own. The run's, as about lost jobs, bear on every part.
-        of_run = {*self.warnings} - {*found.get("doubts", self.warnings)}
-        sound = found.get("finished", True) and not of_run
+        of_run = {*self.warnings} - {*found["doubts"]}
+        sound = found["finished"] and not of_run
         checks = []
         for check in (entry or found).get("checks", ()):
             low, high = interval = check.get("interval") or (0.0, 1.0)
@@ -163,7 +165,7 @@ class Quantile(Answer):
     def rows(self) -> list[tuple[str, str]]:
         low, high = self.interval()
         of = self._found.get("of")
-        target = labelled(self._found["target"], self._found.get("label", ""))
+        target = labelled(self._found["target"], self._found["label"])
         meaning = f"exceeded with {in_words(target)}" if of else f"for {in_words(target)}"
         return [
             (of or "threshold", f"{_shown(self.value)}  {meaning}"),
@@ -261,13 +263,13 @@ class Design(Answer):
         def severity(check: Check) -> tuple[int, float]:
             return (True, None, False).index(check.met), check.pf / (check.target or 1)
 
-        entries = self._found.get("alternatives", [])
+        entries = self._found["alternatives"]
         entries = sorted(entries, key=lambda entry: (entry["cost"] or 0, *entry["values"].values()))
         return [(entry, max(self._checks(entry), key=severity)) for entry in entries]
 
     def rows(self) -> list[tuple[str, str]]:
         values = ", ".join(f"{name} = {_shown(value)}" for name, value in self.values.items())
-        rows = [("design" if self._found.get("finished", True) else "best so far", values)]
+        rows = [("design" if self._found["finished"] else "best so far", values)]
         if self.cost is not None:
             rows.append(("cost", f"{self.cost:.6g}"))
         if self.expected_cost is not None:

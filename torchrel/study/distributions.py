@@ -21,7 +21,7 @@ from torchrel.inputs.vector import Vector
 
 #: An input's keys, each among ``PARAMETERS`` or a keyword of its SciPy family.
 Spec = dict[str, Any]
-NOTES = ("unit", "description", "characteristic", "fractile")
+NOTES = ("unit", "description", "characteristic", "fractile", "remarks")
 #: How to read the table that an input names.
 READING = ("sheet", "encoding", "decimal")
 
@@ -90,7 +90,7 @@ PARAMETERS = spellings(
         "characteristic": "characteristicvalue charvalue",
         "fractile": "characteristicfractile",
         **dict.fromkeys(
-            ["weight", "parts", "data", "column", "points", "length", "kernel", "nu"], ""
+            ["weight", "parts", "data", "column", "points", "length", "kernel", "nu", "remarks"], ""
         ),
         **dict.fromkeys(["variance_kept", "median", "values", "exceedance", "cdf", *READING], ""),
     }

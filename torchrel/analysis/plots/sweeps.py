@@ -14,15 +14,17 @@ from torchrel.analysis.plots import canvas
 from torchrel.analysis.sweep_table import Row, SweepTable, row_name
 from torchrel.errors import InputError
 
+Sweep = str | PathLike[str] | SweepTable
+
 _MARKERS = "osD^vP<X>"
 
 
-def error_against_calls(sweep: str | PathLike[str], *, ax: Axes | None = None) -> Figure:
+def error_against_calls(sweep: Sweep, *, ax: Axes | None = None) -> Figure:
     """Each case's NRMSE against its mean model calls. Down and to the left is better.
 
     Colour tells the methods apart, and shape the problems. A line joins a method's settings.
     """
-    table = SweepTable.load(Path(sweep))
+    table = _table(sweep)
     rows = [row for row in table.rows if row.get("nrmse")]
     if not rows:
         raise InputError("The sweep has no errors to plot: only a benchmark has a reference.")
@@ -48,9 +50,9 @@ def error_against_calls(sweep: str | PathLike[str], *, ax: Axes | None = None) -
     return canvas.figure(ax)
 
 
-def pf_against(sweep: str | PathLike[str], key: str, *, ax: Axes | None = None) -> Figure:
+def pf_against(sweep: Sweep, key: str, *, ax: Axes | None = None) -> Figure:
     """The failure probability and its 95% interval against one key of the sweep's grid."""
-    table = SweepTable.load(Path(sweep))
+    table = _table(sweep)
     options.one_of("swept key", key, table.labels)
     rows = [row for row in table.rows if row.get("mean_pf") and row[key] is not None]
     if not rows:
@@ -68,6 +70,10 @@ def pf_against(sweep: str | PathLike[str], key: str, *, ax: Axes | None = None) 
     ax.set_xlabel(canvas.text(key, 60))
     canvas.probability_axis(ax, table.target)
     return canvas.figure(ax)
+
+
+def _table(sweep: Sweep) -> SweepTable:
+    return sweep if isinstance(sweep, SweepTable) else SweepTable.load(Path(sweep))
 
 
 def _grouped(

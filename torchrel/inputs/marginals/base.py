@@ -125,15 +125,17 @@ class Marginal(ABC):
         *,
         characteristic: float | None = None,
         fractile: float | None = None,
+        remarks: dict[str, str] | None = None,
     ) -> Self:
         """The same marginal, with notes for the report.
 
         Its characteristic value, which partial factors refer to, is a value or a ``fractile``.
+        ``remarks`` are further texts by heading, such as ``{"Source": "JCSS"}``.
         """
         described = copy.copy(self)
         if characteristic is fractile is None and "characteristic" in self.given:
             characteristic, fractile = self.notes.characteristic, self.notes.fractile
-        described.notes = Notes(unit, description, characteristic, fractile)
+        described.notes = Notes(unit, description, characteristic, fractile, remarks or {})
         return described
 
     @property

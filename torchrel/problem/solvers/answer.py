@@ -75,8 +75,8 @@ class Answer:
         pieces = " ".join(texts[-max(taken, 2 if self.pattern else 1) :]).replace(";", " ").split()
         if len(pieces) > 1 and any(_DECIMAL_COMMA.fullmatch(piece) for piece in pieces):
             raise SolverError(
-                f"its answer {' '.join(pieces)[:80]!r} seems to have decimal commas: have it write "
-                "points, as LC_ALL=C may"
+                "its answer seems to have decimal commas, which LC_ALL=C may mend: "
+                f"{' '.join(pieces)[:80]!r}"
             )
         if total < size or (self.key and sum(widths) > size):
             raise SolverError(f"it gave {sum(widths)} numbers, and not {size}")
@@ -86,7 +86,7 @@ class Answer:
             wrapped = widths[-taken:] == sorted(widths[-taken:], reverse=True)
             cut = total > size or not widths[-1] or not (wrapped or taken == len(rows))
         if cut:
-            raise SolverError(f"its last line, {texts[-1][:80]!r}, seems to be cut off")
+            raise SolverError(f"its last line seems to be cut off: {texts[-1][:80]!r}")
         return [word for row in rows[-taken:] for word in row][-size:]
 
     def _single(self, found: Any) -> Any:
@@ -100,7 +100,7 @@ class Answer:
             number = float(_FORTRAN_EXPONENT.sub("e", text))
         except ValueError:
             raise SolverError(
-                f"its answer {text[:80]!r} is neither a number nor one of the Command's states"
+                f"its answer is neither a number nor one of the Command's states: {text[:80]!r}"
             ) from None
         if math.isnan(number):
             raise SolverError("its answer is NaN")
@@ -127,5 +127,5 @@ def _at(document: Any, key: str) -> Any:
         for step in key.split("."):
             document = document[int(step) if isinstance(document, list) else step]
     except (LookupError, TypeError, ValueError):
-        raise SolverError(f"its JSON has no {key!r}") from None
+        raise SolverError(f"its JSON has no key {key}") from None
     return document
