@@ -16,6 +16,7 @@ import typer
 from torchrel.errors import InputError, ModelError
 from torchrel.problem.platforms import system
 from torchrel.runtime.interruption import dismiss_sigterm
+from torchrel.runtime.results.folders import RUN_FILES, SWEEP_FILES, check_folder, write_file
 
 if TYPE_CHECKING:
     from torchrel.runtime.results.result import Result
@@ -109,14 +110,14 @@ def _read(study: Path, overrides: list[str] | None, batch: int | None = None) ->
 
 
 def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result, bool], None]":
-    """What saves and prints a result. A folder that cannot be made shows now, before any call."""
+    """What saves and prints a result. A folder that cannot serve shows now, before any call."""
     from torchrel.questions.answers import Bounds, Slope, answer_in
     from torchrel.runtime.results import summary, target
     from torchrel.sweeps import records
 
     resolved, name = records.resolved(study), str(study.settings.name or file.stem)
     if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
+        check_folder(out, RUN_FILES)
 
     def finish(result: "Result", as_json: bool) -> None:
         try:
@@ -231,11 +232,12 @@ def export(
     from torchrel.runtime.journal.export import export as write_calls
 
     with _plain_errors():
-        write_calls(journal, table := io.StringIO())
+        table = io.StringIO()
+        start = write_calls(journal, table)
         if out is None:
             typer.echo(table.getvalue(), nl=False)
         else:
-            out.write_text(table.getvalue(), encoding="utf-8")
+            write_file(out, table.getvalue(), start)
 
 
 @app.command()
@@ -271,6 +273,7 @@ def sweep(
                 for f, folder in folders.items()
             ]
         for checked in sweeps:
+            check_folder(checked.out, SWEEP_FILES)
             try:
                 with _stdout_to_stderr():
                     table = checked.run()

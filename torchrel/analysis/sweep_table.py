@@ -8,6 +8,7 @@ from typing import Any
 from torchrel.errors import InputError
 from torchrel.files.columns import write_table
 from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.summary import plain
 
 FILE = "sweep.json"
@@ -126,12 +127,11 @@ class SweepTable:
         return {cell: f"{cell.partition(' ')[0][:20]} [{i}]" for i, cell in enumerate(long, 1)}
 
     def save(self, directory: Path) -> None:
-        write_document(directory / FILE, _KIND, _VERSION, plain(asdict(self)))
-        for name, rows in (("table.csv", self.rows), ("pooled.csv", self.pooled)):
-            if rows:
-                _write_csv(directory / name, rows)
-            else:
-                (directory / name).unlink(missing_ok=True)
+        with replacing(directory) as new:
+            write_document(new / FILE, _KIND, _VERSION, plain(asdict(self)))
+            _write_csv(new / "table.csv", self.rows)
+            if self.pooled:
+                _write_csv(new / "pooled.csv", self.pooled)
 
     @staticmethod
     def load(directory: Path) -> "SweepTable":

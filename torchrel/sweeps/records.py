@@ -13,6 +13,7 @@ from torchrel.analysis.provenance import Provenance, versions
 from torchrel.errors import InputError
 from torchrel.files.text import fold
 from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.result import Result
 from torchrel.study.config import path_in
 from torchrel.study.method import own_parts
@@ -75,8 +76,9 @@ def save_whole(
     """Save a result, and beside it what a report says of its origin."""
     known = {"name": name, "config": config, "reference": study.reference, "versions": versions()}
     known |= {"target": study.target, "description": str(study.settings.description or "")}
-    result.save(directory)
-    Provenance.of(study.problem, result, **known).save(directory)
+    with replacing(directory) as new:
+        result.save(new)
+        Provenance.of(study.problem, result, **known).save(new)
 
 
 def save(record: Record, path: Path) -> None:

@@ -1,5 +1,6 @@
 """Jobs that are submitted by hand: the points that are wanted, and the results that come back."""
 
+import io
 import math
 from collections import defaultdict
 from contextlib import closing
@@ -20,6 +21,7 @@ from torchrel.runtime.journal.database import Row
 from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, is_result, read_notes
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.outliers import few_columns, wildness
+from torchrel.runtime.results.folders import set_aside
 from torchrel.runtime.table import Table, as_written
 
 # A deck or a spreadsheet may keep only five digits of a number, and it is still that number. One
@@ -58,14 +60,20 @@ def write_points(wanted: Unanswered, problem: Problem, journal: Path, path: Path
         desk = _Desk(opened, problem)
         if path.is_file() and desk.holds_untold(path):
             raise InputError(
-                f"{path} holds results that were never told. Tell them, or move the file."
+                f"{path} holds results that were never told, or is no table of points. Tell them, "
+                "or move the file."
             )
         again = [own for own in points if desk.stored(desk.asked[own])]
     columns, labels = (table := Table(problem)).columns, table.labels
     blanks = [""] * len(outputs)
     rows = ([own, *as_written(point, columns, labels), *blanks] for own, point in points.items())
-    with path.open("w", newline="", encoding="utf-8") as stream:
-        write_table(stream, [ID, *columns, *outputs], rows)
+    stream = io.StringIO()
+    write_table(stream, [ID, *columns, *outputs], rows)
+    data = stream.getvalue().encode()
+    # The journal has its results, but not any column that the user has added.
+    if path.is_file() and path.read_bytes().splitlines()[:1] != data.splitlines()[:1]:
+        set_aside(path.parent, [path.name])
+    path.write_bytes(data)
     return again
 
 
@@ -93,11 +101,10 @@ class _Desk:
             for own, seed, number, point, run in asked
         }
         self._points = from_bytes([row.point for row in self.asked.values()]) if asked else None
-        # An older journal does not say which were asked last, beyond their run.
+        self._wanted = defaultdict[bytes, list[Row]](list)
         latest = [
             (own, number, "value") for own, _, number, _, run in asked if run == asked[-1][-1]
         ]
-        self._wanted = defaultdict[bytes, list[Row]](list)
         for own, number, kind in self._database.get("wanted", latest):
             self._wanted[self.asked[own].point].append(
                 self.asked[own]._replace(number=number, kind=kind)

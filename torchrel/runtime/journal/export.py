@@ -1,6 +1,7 @@
 """A journal's calls as a table that ``data`` reads."""
 
-from os import PathLike
+import io
+import re
 from pathlib import Path
 from typing import TextIO
 
@@ -13,8 +14,8 @@ from torchrel.runtime.journal.rows import from_bytes, is_result, read_notes
 from torchrel.runtime.table import as_written
 
 
-def export(path: str | PathLike[str], stream: TextIO) -> int:
-    """Write each call's inputs and outputs as CSV, as ``data`` reads them. Returns the count."""
+def export(path: Path, stream: TextIO) -> bytes:
+    """Write each call's inputs and outputs as CSV. Returns a pattern for how such tables begin."""
     if not Path(path).is_file():
         raise InputError(f"There is no journal {path}.")
     database = Database(path)
@@ -41,7 +42,9 @@ def export(path: str | PathLike[str], stream: TextIO) -> int:
         for point, case in zip(rows, cases, strict=True)
     )
     write_table(stream, [*inputs, *outputs], lines)
-    return len(rows)
+    heading = io.StringIO()
+    write_table(heading, inputs, [])
+    return re.escape(heading.getvalue().rstrip().encode()) + rb"\W"
 
 
 def _outputs(row: Row, version: int) -> dict[str, object]:

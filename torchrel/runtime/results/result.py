@@ -14,7 +14,10 @@ class Result(Record):
     """A failure probability, how far to trust it, and what it cost. ``Record`` lists its parts."""
 
     def save(self, directory: str | PathLike[str]) -> None:
-        """Write the result into a folder, as versioned JSON and arrays."""
+        """Write the result into a folder, as versioned JSON and arrays.
+
+        A run that is there already moves to the subfolder ``replaced``. Other files stay.
+        """
         storage.save(self, Path(directory))
 
     @staticmethod

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.models import persistence
-from torchrel.problem.platforms import system
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.error_bars import Count, Spread
+from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.record import Evaluations, Record, Samples, Status, Step
 from torchrel.runtime.results.summary import plain, scalars
 
@@ -26,9 +26,8 @@ _ERROR_BARS = {"spread": Spread, "count": Count}
 _AS_THEY_ARE = (
     *("pf", "cov", "n_calls", "n_errors", "n_rounds", "warnings", "method", "seed"),
     *("names", "dependent", "states", "components", "details"),
+    *("cumulative", "_no_result", "_at_medians", "_items", "n_lost", "n_collapses"),
 )
-# An older file may lack these, and they then keep their defaults.
-_OPTIONAL = ("cumulative", "_no_result", "_at_medians", "_items", "n_lost", "n_collapses")
 
 
 def save(result: Record, directory: Path) -> None:
@@ -46,24 +45,20 @@ def save(result: Record, directory: Path) -> None:
     }
     record = {
         **scalars(result),
-        **{key: plain(getattr(result, key)) for key in _AS_THEY_ARE},
-        **{key.strip("_"): plain(getattr(result, key)) for key in _OPTIONAL},
+        **{key.strip("_"): plain(getattr(result, key)) for key in _AS_THEY_ARE},
         "error_bar": {"kind": type(error_bar).__name__.lower(), **asdict(error_bar)},
         "history": [asdict(step) for step in result.history],
         "model": model,
     }
     arrays: dict[str, Any] = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
-
-    # Both files are written in full before either replaces an older one.
-    directory.mkdir(parents=True, exist_ok=True)
-    np.savez(new_arrays := directory / "arrays.new.npz", **arrays)
-    write_document(directory / "result.json", _KIND, VERSION, record)
-    system.replace(new_arrays, directory / "arrays.npz")
+    with replacing(directory) as new:
+        np.savez(new / "arrays.npz", **arrays)
+        write_document(new / "result.json", _KIND, VERSION, record)
 
 
 def load(kind: type[R], directory: Path, classes: Iterable[Any] = ()) -> R:
     try:
-        record = read_document(directory / "result.json", _KIND, VERSION)
+        record = _migrated(read_document(directory / "result.json", _KIND, VERSION))
         with np.load(directory / "arrays.npz", allow_pickle=False) as arrays:
             tensors = {key: torch.from_numpy(arrays[key]) for key in arrays}
         return _result(kind, record, tensors, classes)
@@ -77,6 +72,12 @@ def load(kind: type[R], directory: Path, classes: Iterable[Any] = ()) -> R:
         raise InputError(message) from error
 
 
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """A record of any version in today's form. Earlier ones only lack some keys."""
+    counts = {"no_result": 0.0, "n_lost": 0, "n_collapses": 0}
+    return {"cumulative": [], "at_medians": {}, "items": {}} | counts | record
+
+
 def _result(
     kind: type[R], record: dict[str, Any], tensors: dict[str, Tensor], classes: Iterable[Any]
 ) -> R:
@@ -84,8 +85,7 @@ def _result(
     state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
     model = record["model"] and persistence.restore(record["model"], state, classes)
     return kind(
-        **{key: record[key] for key in _AS_THEY_ARE},
-        **{key: record[key.strip("_")] for key in _OPTIONAL if key.strip("_") in record},
+        **{key: record[key.strip("_")] for key in _AS_THEY_ARE},
         status=Status(record["status"]),
         history=[Step(**step) for step in record["history"]],
         samples=Samples(
@@ -94,7 +94,7 @@ def _result(
             tensors["samples.weights"],
             tensors["samples.mode"],
             tensors.get("samples.failed"),
-            [record["names"].index(name) for name in record.get("items", ())],
+            [record["names"].index(name) for name in record["items"]],
         ),
         evaluations=Evaluations(tensors["evaluations.u"], tensors["evaluations.g"]),
         model=model,
