@@ -35,7 +35,9 @@ def contents(folder="."):
 
 
 @pytest.mark.parametrize("target", INPUTS)
-@pytest.mark.parametrize("line", ["export run.db --out", "ask study.yaml seed=1 --points"])
+@pytest.mark.parametrize(
+    "line", ["export run.db --out", "report out --out", "ask study.yaml seed=1 --points"]
+)
 def test_no_file_is_written_over_an_input(line, target):
     assert cli("run", "study.yaml", "--out", "out").exit_code == 0
     before, calls = contents(), cli("export", "run.db").stdout
@@ -124,6 +126,7 @@ def test_a_sweep_and_a_run_each_replace_the_other_with_its_report():
     assert "report.html" not in contents("out")
     cli("run", "study.yaml", "--out", "out")
     assert contents("out").keys() == {"result.json", "arrays.npz", "study.json"}
+    assert "variables" in tr.report("out").read_text()
 
 
 def test_a_script_saves_over_any_file_and_keeps_it():

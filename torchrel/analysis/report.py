@@ -29,6 +29,7 @@ from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, Bounds, Curve, Design, Quantile, answer_in
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results import scenarios
+from torchrel.runtime.results.folders import REPORT, write_file
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
 from torchrel.runtime.results.target import in_words, judgement, labelled, read_target
@@ -71,14 +72,17 @@ def report(
     folder = Path() if isinstance(source, Result) else Path(source)
     if isinstance(source, Result):
         page = _run_page(source, None, problem, wanted, description)
-    elif (folder / sweep_table.FILE).exists() or (folder / "runs").is_dir():
+    elif (folder / sweep_table.FILE).exists() or _holds_an_unfinished_sweep(folder):
         page = _sweep_page(folder)
     else:
         page = _run_page(Result.load(folder), Provenance.load(folder), problem, wanted, description)
     file = folder / "report.html" if path is None else Path(path)
-    file.parent.mkdir(parents=True, exist_ok=True)
-    file.write_text(page, encoding="utf-8")
+    write_file(file, page, REPORT)
     return file
+
+
+def _holds_an_unfinished_sweep(folder: Path) -> bool:
+    return (folder / "runs").is_dir() and not (folder / "result.json").exists()
 
 
 def _run_page(
