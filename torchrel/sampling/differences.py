@@ -12,6 +12,10 @@ from torchrel.sampling.points import Margin, Points
 _AGREEMENT = 0.02
 # Autograd may be wrong once by chance, at a kink. Twice, and part of the model is hidden from it.
 _MOST_DOUBTS = 2
+# In float32, rounding swamps a short difference. Autograd is wrong only if these show it too.
+# They are the moves of a typical coordinate.
+_MOVES_PAST_ROUNDING = (0.001, 0.003, 0.01)
+_FLOAT32_STEP = 0.01
 _NUMBERS_A_BATCH = 4_000_000
 # Uneven, so that a rounded line does not look straight.
 _PROBE_PLACES = (0.0, 0.7, 1.9, 3.2, 4.9)
@@ -67,10 +71,19 @@ class Differentiator:
         if traced is None:
             return self._differences(points)
         probe = draws.directions(self.run.generator, *points.u.shape)
-        rise = (self.margin(points.u + self.step * probe) - points.g) / self.step
-        typical = traced.norm(dim=1) / self.run.dim**0.5
-        error = (rise - (traced * probe).sum(1)).abs()
-        wrong = ~((error <= _AGREEMENT * typical) & typical.isfinite())
+        foretold = (traced * probe).sum(1)
+        allowed = _AGREEMENT * traced.norm(dim=1) / self.run.dim**0.5
+        wrong = torch.ones_like(points.g, dtype=torch.bool)
+        wider = [move * self.run.dim**0.5 for move in _MOVES_PAST_ROUNDING]
+        for step in [self.step, *(wide for wide in wider if wide > self.step)]:
+            rows = (wrong & allowed.isfinite()).nonzero()[:, 0]
+            if not len(rows):
+                break
+            rise = (self.margin(points.u[rows] + step * probe[rows]) - points.g[rows]) / step
+            cleared = rows[(rise - foretold[rows]).abs() <= allowed[rows]]
+            wrong[cleared] = False
+            if step > self.step and 2 * len(cleared) > len(points):
+                self.step = max(self.step, _FLOAT32_STEP)
         self._doubts += bool(wrong.all())
         return traced.index_put((wrong,), self._differences(points[wrong]))
 
