@@ -26,6 +26,7 @@ def estimate(
     *,
     seed: int | None = None,
     max_calls: int | None = None,
+    max_seconds: float | None = None,
     device: str | torch.device | None = None,
     executor: Any = None,
     journal: str | PathLike[str] | None = None,
@@ -43,6 +44,7 @@ def estimate(
         method: A name, or an estimator object.
         seed: The same seed gives the same result. If None, one is drawn and kept in the result.
         max_calls: The most points that the model may evaluate.
+        max_seconds: The wall time after which no call starts. The result is the estimate so far.
         device: Where the tensors live. The CPU if None.
         executor: A ``concurrent.futures`` executor or a Dask client, to run the model on.
         journal: A file that keeps every evaluation. Running again with it resumes the run.
@@ -57,6 +59,7 @@ def estimate(
         serving(problem, as_estimator(method, options)),
         seed=seed,
         max_calls=max_calls,
+        max_seconds=max_seconds,
         device=device,
         executor=executor,
         journal=journal,

@@ -136,7 +136,7 @@ def test_scattered_losses_end_the_asking():
     result = finished(
         "method=mc", spoil=lambda row: row | {"sag": "failed"} if draws.random() < 0.1 else row
     )
-    assert "lie scattered" in result["warnings"][0]
+    assert "look like lost jobs" in result["warnings"][0]
 
 
 def test_a_collapse_is_told_by_its_word():

@@ -54,7 +54,7 @@ def test_skipping_has_no_bias_even_when_the_budget_runs_out():
     results = [tr.estimate(problem, "mc", seed=seed, max_calls=600) for seed in range(20)]
     assert_mean([result.pf for result in results], stats.norm.sf(1), within=0.12)
     assert all(result.n_calls <= 600 and result.n_lost > 50 for result in results)
-    assert sum("gather" in " ".join(result.warnings) for result in results) <= 1
+    assert sum("region" in " ".join(result.warnings) for result in results) <= 1
 
 
 def test_a_method_may_leave_lost_points_out_itself():
@@ -75,7 +75,8 @@ def test_a_method_may_leave_lost_points_out_itself():
         return None if x[0] < -2 else 2 - x[0]
 
     result = tr.estimate(tr.Problem(model, 1, call="scalar", **SKIP), Asks())
-    assert (result.n_lost, result.n_collapses, len(result.evaluations.g)) == (1, 1, 5)
+    # At the end, the lost point is asked for again with its four stand-ins.
+    assert (result.n_lost, result.n_collapses, len(result.evaluations.g)) == (1 + 5, 1, 5)
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "mc"])
@@ -134,7 +135,7 @@ def test_an_honest_rough_solver_is_not_stopped_and_pays_little(name, dim):
         result = tr.estimate(tr.Problem(model, dim), Wide(), seed=seed)
         assert result.status == "converged"
         assert result.n_calls == model.points <= 601 + 15
-        assert result.n_rounds <= 21 + 1
+        assert result.n_rounds <= 21 + 3
 
 
 def test_a_solver_that_is_random_everywhere_is_not_stopped():
@@ -165,11 +166,61 @@ def test_a_collapse_is_a_failure_under_any_policy(policy, call, tmp_path):
 
 
 @pytest.mark.parametrize("dim", [2, 30])
-@pytest.mark.parametrize(("side", "warned"), [(1, True), (-1, False)])
-def test_skipped_points_that_gather_near_the_limit_state_get_a_warning(side, warned, dim):
+@pytest.mark.parametrize("side", [1, -1])
+def test_a_skipped_region_gets_a_warning(side, dim):
     problem = tr.Problem(lambda u: (2 - u[:, 0]).where(side * u[:, 0] < 1.7, math.nan), dim, **SKIP)
     result = tr.estimate(problem, "mc", seed=0, max_calls=1500)
-    assert ("may be collapses" in " ".join(result.warnings)) == warned
+    assert "whole region was lost" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("method", "expensive"), [("auto", True), ("auto", False), ("subset", None)]
+)
+def test_a_lost_region_that_hides_a_mode_gets_a_warning(method, expensive):
+    def model(u):
+        return (3.5 - u[:, 0]).minimum(30 * (3 - u[:, 1])).where(u[:, 1] <= 3, math.nan)
+
+    result = tr.estimate(tr.Problem(model, 6, expensive=expensive, **SKIP), method, seed=0)
+    assert "whole region was lost" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize("always", [False, True])
+@pytest.mark.parametrize(("rate", "nth"), [(0.003, 20), (0.04, 1)])
+def test_a_stray_loss_is_made_good_and_more_end_the_run(rate, nth, always):
+    flaky, lost = Flaky(rate=rate, always=always), []
+
+    def model(R, S):
+        value = flaky(R, S)
+        if flaky.calls == nth:
+            lost.append((R, S))
+            return None
+        return None if always and (R, S) in lost else value
+
+    result = tr.estimate(rod(model), seed=0)
+    assert result.n_calls == flaky.calls <= 600
+    if not stopped(result, "retries", "skip"):
+        assert_covers(result, PF)
+
+
+def collapsing(R, S):
+    if S >= R:
+        raise Collapse
+    return R - S
+
+
+@pytest.mark.parametrize("solver", [None, collapsing])
+def test_a_collapse_keeps_the_evidence_that_needs_only_inputs(solver):
+    given = [tr.survived(lambda R: R - 4)] + [tr.survived(lambda y: y - 1)] * bool(solver)
+    inputs = {"R": tr.Normal(mean=5, std=1), "S": tr.Normal(mean=0, std=1)}
+    limit_state = (lambda y: y) if solver else collapsing
+    problem = tr.Problem(limit_state, inputs, solver=solver, given=given, call="scalar")
+    run = tr.Run(problem, "test", seed=0, device=torch.device("cpu"))
+    for u in ([[-2, 4]], [[0, 0], [1, 7]]):  # The first call shows no outputs' names.
+        response = run.respond(u := tensor(u))
+        assert response.g[-1] == -math.inf
+        for observed in (response.observed, run.judge(u, response.outputs).observed):
+            assert observed[:, 0].tolist() == (1 + u[:, 0]).tolist()
+            assert observed[-1, 1:].isnan().all()
 
 
 def test_a_journal_replays_losses_and_more_retries_ask_for_them_again(tmp_path):

@@ -34,7 +34,8 @@ def test_error_policies(model, call, policy):
     problem = tr.Problem(model, 1, call=call, on_error=policy)
     result = tr.estimate(problem, "mc", target_cov=0.15, seed=0)
     assert_covers(result, HIGH_TAIL if policy == "safe" else HIGH_TAIL + LOW_TAIL)
-    assert result.n_errors == (result.evaluations.u < -2).sum() > 0
+    probes = result.n_errors - (result.evaluations.u < -2).sum()
+    assert 0 <= probes < min(10, result.n_errors)
     assert bool(result.warnings) == (policy == "report")
     if policy == "report":
         assert ("diverged" if model is raises else "NaN") in result.warnings[0]
@@ -187,3 +188,18 @@ def test_an_earlier_count_is_judged_by_its_binomial_tail(failures, warned):
 def test_a_slip_in_the_arguments_gets_its_mend(arguments, hint):
     with pytest.raises(tr.InputError, match=hint):
         tr.estimate(tr.Problem(lambda u: u[:, 0], 1), **arguments)
+
+
+@pytest.mark.parametrize("method", ["auto", "mc", "subset"])
+@pytest.mark.parametrize("level", [0.5, 2.1, 6])
+def test_a_failure_that_is_marked_with_one_is_refused(method, level):
+    with pytest.raises(tr.ModelError, match=r"return a boolean.*threshold"):
+        tr.estimate(tr.Problem(lambda u: int(u[0] > level), 2, call="scalar"), method, seed=0)
+
+
+def test_zeros_and_ones_serve_with_a_threshold_or_as_a_true_margin():
+    for problem in (
+        tr.Problem(lambda u: (u[:, 0] > 2).int(), 2, threshold=0.5, failure="above"),
+        tr.Problem(lambda u: 1 - (u[:, 0] > 2).int(), 2),
+    ):
+        assert tr.estimate(problem, "mc", seed=0).pf == pytest.approx(0.02275, rel=0.25)

@@ -43,9 +43,9 @@ class Cheap:
     def only_output(self) -> str | None:
         return self.outputs[0] if self.outputs and len(self.outputs) == 1 else None
 
-    def __call__(self, inputs: Tensor | dict[str, Tensor], outputs: dict[str, Tensor]) -> Any:
+    def __call__(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> Any:
         try:
-            return self._part((), (inputs if isinstance(inputs, dict) else {"x": inputs}) | outputs)
+            return self._part((), inputs | outputs)
         except Exception as error:
             raise ModelError(
                 f"The limit state raised {type(error).__name__}: {error}. With a solver it gets "

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -49,9 +50,14 @@ class Solved:
         tags = {tag: mask[rows] for tag, mask in self.tags.items()}
         return replace(self, values=self.values[rows], tags=tags)
 
+    @cached_property
+    def complete(self) -> bool:
+        """Whether no number is missing."""
+        return not self.values.isnan().any()
+
     @property
     def blank(self) -> bool:
-        return bool(self.values.isnan().all())
+        return not self.complete and bool(self.values.isnan().all())
 
     @property
     def collapsed(self) -> Tensor:

@@ -21,7 +21,7 @@ from torchrel.problem.model import Model, check_model, invoke, named_by, only, r
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Criterion, Response
 from torchrel.problem.solvers.command import Command
-from torchrel.problem.systems import Composite, Interval, in_place_of
+from torchrel.problem.systems import Composite, Interval, Part, in_place_of
 
 OnError = Literal["report", "raise", "fail", "safe", "skip"]
 
@@ -155,8 +155,9 @@ class Problem:
         arguments = self.inputs.arguments(x)
         return only(self._wanted, arguments) if isinstance(arguments, dict) else arguments
 
-    def describe(self, x: Tensor) -> str:
-        """One physical point, for a message."""
+    def describe(self, u: Tensor) -> str:
+        """One point of standard normal space in physical units, for a message."""
+        x = self.to_physical(u[None])[0]
         point, own = zip(self.inputs.names, x[:8].tolist(), strict=False), self.inputs.unordered
         return ", ".join(f"{n} = {own[n].label(v) if n in own else f'{v:.6g}'}" for n, v in point)
 
@@ -180,15 +181,37 @@ class Problem:
         """What those numbers mean. ``x`` gives the physical points, which only a solver's need."""
         if self._cheap is None:
             return self.criterion.apply(solved)
-        values, device = solved.values, solved.values.device
-        if not solved.logic.parts:
-            return self.criterion.apply(solved)
-        given = self.inputs.arguments(x())
-        given = self.inputs.as_tensors(given) if isinstance(given, dict) else given
-        output = self._cheap(given, solved.named())
-        own = read_limit_state(output, len(values), device, self.safe_states)
-        own = replace(own, values=own.values.masked_fill(values.isnan().any(1, True), math.nan))
-        return replace(self.criterion.apply(own), outputs=values)
+        own = solved
+        if solved.logic.parts:
+            output = self._cheap(self._all_inputs(x()), solved.named())
+            own = read_limit_state(output, len(own.values), own.values.device, self.safe_states)
+        if not solved.complete:
+            missing = solved.values.isnan().any(1, keepdim=True)
+            own = replace(own, values=own.values.masked_fill(missing, math.nan))
+            own = self.with_evidence(x, own)
+        return replace(self.criterion.apply(own), outputs=solved.values)
+
+    def with_evidence(self, x: Callable[[], Tensor], solved: Solved) -> Solved:
+        """A limit state's numbers, with the evidence that inputs alone give where there are none.
+
+        A collapse says nothing of what was seen of the structure, so it must not be taken to agree.
+        """
+        if not self.given or solved.complete:
+            return solved
+        values, width = solved.values, solved.logic.width
+        missing = values.isnan().any(1)
+        filled = values.new_full((len(values), width + len(self.given)), math.nan)
+        filled[:, : values.shape[1]] = values
+        points = x()[missing]
+        alone = self.solver is None and self.call == "scalar"
+        for column, evidence in enumerate(self.given, width):
+            if not Part(evidence.function).scalar:  # A Command would be one more paid call.
+                seen = [
+                    self._observed(evidence, part)
+                    for part in points.split(1 if alone else len(points))
+                ]
+                filled[missing, column] = torch.cat(seen)
+        return replace(solved, values=filled)
 
     def read(self, output: Any, x: Tensor) -> Response:
         """What ``invoke(x)`` returned, as a margin that is at most 0 on failure."""
@@ -205,6 +228,21 @@ class Problem:
         if not callable(self.solver):
             raise InputError(f"solver must be a function or a Command, not {self.solver!r}.")
         return read_by(self.solver) or None
+
+    def _all_inputs(self, x: Tensor) -> dict[str, Tensor]:
+        """As a limit state that follows a solver gets them, with a list of inputs as ``x``."""
+        given = self.inputs.arguments(x)
+        return self.inputs.as_tensors(given) if isinstance(given, dict) else {"x": given}
+
+    def _observed(self, evidence: Evidence, x: Tensor) -> Tensor:
+        """Its values from the inputs alone, or NaN if it needs an output or has no result."""
+        part = Part(evidence.function)
+        given = self._all_inputs(x) if self.solver else self.arguments(self.expensive_inputs(x))
+        try:
+            output = part((), given) if isinstance(given, dict) else part((given,), {})
+            return read_limit_state(output, len(x), x.device, self.safe_states).values[:, 0]
+        except Exception:
+            return torch.full_like(x[:, 0], math.nan)
 
     def _converted(self, values: Tensor, name: str | None = None) -> Any:
         if name in self.inputs.unordered:

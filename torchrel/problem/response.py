@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -19,7 +20,7 @@ class Response:
 
     Attributes:
         margins: One for each column of ``logic``, in its own units.
-        observed: The value of each piece of evidence.
+        observed: The value of each piece of evidence, which a point with no result may still have.
         outputs: The raw numbers that were paid for, from which all the rest follows.
         states: For each state that was named, the points it applies to.
         scales: The size of each column, if their units are so unlike that ``g`` divides by it.
@@ -38,7 +39,7 @@ class Response:
         """The points ``(n,)`` whose job was lost and skipped. They say nothing of the structure."""
         return torch.zeros_like(self.margins[:, 0]).bool() if self._lost is None else self._lost
 
-    @property
+    @cached_property
     def g(self) -> Tensor:
         """The margin of the whole. It is just -1 or 1 if any component gives only labels."""
         if self.logic.width == 1:
@@ -65,10 +66,11 @@ class Criterion:
     safe_states: frozenset[str]
 
     def apply(self, solved: Solved) -> Response:
-        """A point has no result at all if any of its numbers is missing."""
+        """A point has no margins at all if any of its numbers is missing."""
         values, logic = solved.values, solved.logic
-        if values.shape[1] > 1:
-            values = values.masked_fill(values.isnan().any(1, keepdim=True), math.nan)
+        if values.shape[1] > 1 and not solved.complete:
+            values = values.clone()
+            values[values.isnan().any(1), : logic.width] = math.nan
         columns = [self._margins(leaf, values[:, leaf.columns]) for leaf in logic.leaves()]
         margins = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
         return Response(margins, logic, values[:, logic.width :], values, solved.tags)

@@ -54,10 +54,15 @@ class Archive:
             self._logic, self.knows_components = response.logic, True
         steps = response.logic.first_failure(response.margins) if response.logic.steps else None
         batch = _Batch(u, response.g, response.tags, steps, _variant(problem))
-        self._latest.push(batch.rows(~response.lost) if problem.on_error == "skip" else batch)
+        if problem.on_error == "skip":
+            batch = batch.rows(~response.lost)
+        if len(batch.g) > self._capacity:
+            batch = batch.rows(batch.g.argsort(stable=True)[: self._capacity].sort().values)
+        self._latest.push(batch)
         while self._latest.size > self._capacity and len(self._latest.batches) > 1:
             old = self._latest.pop()
-            if (failed := old.g <= 0).any():
+            failed = (old.g <= 0).nonzero()[: self._capacity // 2, 0]
+            if len(failed):
                 self._older_failures.push(old.rows(failed))
         while self._older_failures.size > self._capacity // 2:
             self._older_failures.pop()
@@ -77,8 +82,13 @@ class Archive:
         """
         logic, tags, steps = self._logic, {}, None
         batches = self._all(problem)
-        tagged = (batch for batch in batches if batch.tags or batch.steps is not None)
-        if len(samples) and any((batch.g <= 0).any() for batch in tagged):
+        from_margins = set() if margins is None else logic.named().keys()
+        wanted = (
+            batch
+            for batch in batches
+            if batch.tags.keys() - from_margins or (batch.steps is not None and margins is None)
+        )
+        if len(samples) and any((batch.g <= 0).any() for batch in wanted):
             failures = [batch.rows(batch.g <= 0) for batch in batches]
             sources = _sources(samples, torch.cat([batch.u for batch in failures]))
             for tag in sorted({tag for batch in failures for tag in batch.tags}):
@@ -90,13 +100,9 @@ class Archive:
             tags, steps = tags | logic.failed_parts(margins), logic.first_failure(margins)
         by_step = [0.0] * logic.steps
         if logic.steps and steps is not None:
-            totals = (
-                steps.nan_to_num(0.0)
-                .clamp(0, logic.steps - 1)
-                .long()
-                .bincount(weights, logic.steps)
-                .cumsum(0)
-            )
+            first = steps.nan_to_num(0.0).clamp(0, logic.steps - 1).long()
+            # On CUDA these sums would not repeat.
+            totals = first.cpu().bincount(weights.cpu(), logic.steps).cumsum(0)
             by_step = (totals / totals[-1]).tolist()
         return tags, by_step
 

@@ -2,12 +2,11 @@
 
 import re
 from collections import OrderedDict
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,11 +14,12 @@ from torch import Tensor
 from torchrel.errors import ModelError
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
+from torchrel.runtime.budget import Budget
 from torchrel.runtime.journal.database import Row
 from torchrel.runtime.journal.rows import as_bytes, solved_of
 from torchrel.runtime.journal.store import Call, Journal
+from torchrel.runtime.pieces import Piece, Pieces
 from torchrel.runtime.table import Table
-from torchrel.runtime.threads import users_threads
 from torchrel.runtime.workers.dispatch import Workers
 from torchrel.runtime.workers.parcels import Parcel, Raised, attempt
 
@@ -35,8 +35,10 @@ _PIECES = 64
 _POINTS_REMEMBERED = 20_000
 
 Inputs = Tensor | dict[str, Tensor]
+#: Points of standard normal space, and their problem, which a question varies.
+Batch = tuple[Problem, Tensor]
 #: Some places of a batch, and their numbers.
-_Part = tuple[list[int], Solved]
+_Part = tuple[Piece, Solved]
 
 
 class Unanswered(Exception):
@@ -47,14 +49,12 @@ class Unanswered(Exception):
 
 
 class Caller:
-    """Calls a problem's expensive part.
+    """Calls a problem's expensive part, and charges the calls to a budget.
 
     Args:
-        charge: Told how many calls a round pays for before it starts, and how many it gets free.
-        spent: The calls so far.
+        remembers: Whether a point that the solver has just seen is free, where it ignores inputs.
 
     Attributes:
-        in_flight: The calls of the latest round that have not finished.
         n_errors, n_collapses: The calls that gave no result, and those that raised ``Collapse``.
         before_calling: Runs before a round that the journal cannot answer in full.
         by_hand: Whether to raise ``Unanswered`` in place of calling.
@@ -63,90 +63,92 @@ class Caller:
     def __init__(
         self,
         problem: Problem,
-        charge: Callable[[int, int], None],
-        spent: Callable[[], int],
-        workers: Workers | None,
-        journal: Journal | None,
+        budget: Budget,
+        workers: Workers | None = None,
+        journal: Journal | None = None,
+        *,
+        remembers: bool = False,
     ) -> None:
-        self._problem, self._charge, self._spent = problem, charge, spent
-        self._workers, self._journal, self.table = workers, journal, Table(problem)
+        self._problem = problem
+        self._journal = journal
+        self._shares_out = workers is not None
+        self._pieces = Pieces(problem, workers)
         self._attempt = Parcel(partial(attempt, problem.paid_model))
-        self._differentiate = Parcel(partial(_slopes, problem))
+        self.budget = budget
+        self.table = Table(problem)
         self.expensive = problem.inputs.coordinates_of(self.table.names)
-        self._memory = None if self.expensive.all() else OrderedDict[bytes, tuple[Solved, int]]()
+        self._memory: OrderedDict[bytes, tuple[Solved, int]] | None = None
+        if remembers and not self.expensive.all():
+            self._memory = OrderedDict()
+        self._plain = problem.call != "scalar" and journal is None and self._memory is None
         self._like: Solved | None = None
-        self.in_flight, self.by_hand = 0, False
+        self.by_hand = False
         self.n_errors = self.n_collapses = 0
         self.before_calling: Callable[[], None] = lambda: None
 
-    def solve(self, inputs: Sequence[Inputs], *, repeats: int = 0, singly: bool = False) -> Solved:
+    def solve(self, batches: Sequence[Batch], *, repeats: int = 0, singly: bool = False) -> Solved:
         """Some batches, in one round. One that raises is asked again point by point.
 
         The last ``repeats`` points are each called alone, whatever is known of them.
         """
-        batched, journal = self._problem.call != "scalar" and not singly, self._journal
-        stored_or_shared = journal or self._workers or self._memory is not None
-        if batched and len(inputs) == 1 and not (stored_or_shared or repeats):
-            if (solved := self.direct(inputs[0])) is not None:
-                return solved
-            batched = False
-        table = torch.cat([self.table.of(batch) for batch in inputs])
-        if batched and journal and (raised := journal.remembered("raised", table)):
-            self._charge(raised[0], 0)
-        elif batched:
-            first = self._spent()
-            if (solved := self._round(table, repeats, singly=False)) is not None:
-                return solved
-            if journal:
-                journal.remember("raised", first, table, self._spent() - first)
-        solved = self._round(table, repeats, singly=True)
+        if self._plain and len(batches) == 1 and not (repeats or singly):
+            problem, u = batches[0]
+            solved = self._direct(u, partial(_inputs_at, problem))
+            return solved or self.solve(batches, singly=True)
+        table = torch.cat([self.table.at(u, problem) for problem, u in batches])
+        return self.solve_table(table, repeats=repeats, singly=singly)
+
+    def solve_table(self, table: Tensor, *, repeats: int = 0, singly: bool = False) -> Solved:
+        """As ``solve``, for rows of the solver's own inputs."""
+        journal, first, solved = self._journal, self.budget.n_calls, None
+        if singly or self._problem.call == "scalar":
+            pass
+        elif self._plain and not repeats:
+            solved = self._direct(table, self.table.inputs)
+        elif journal and (raised := journal.remembered("raised", table)):
+            self.budget.charge(raised[0])
+        else:
+            solved = self._round(table, repeats, singly=False)
+            if journal and solved is None:
+                journal.remember("raised", first, table, self.budget.n_calls - first)
+        solved = solved or self._round(table, repeats, singly=True)
         assert solved is not None
         return solved
 
-    def afresh(self, table: Tensor) -> Solved:
-        """Each row alone, with nothing stored or counted."""
-        answers = self._outputs(table, [[i] for i in range(len(table))])
-        parts = [(piece, self._read(output, 1, table.device)) for piece, output, _ in answers]
-        return self.joined(parts, len(table))
+    def afresh(self, table: Tensor, *, together: bool = False) -> Solved:
+        """Each row alone, or all ``together`` if the model takes batches. Nothing is counted."""
+        n = len(table)
+        size = n if together and self._problem.call != "scalar" else 1
+        answers = self._outputs(table, _split(n, size), self.table.inputs)
+        parts = [(rows, self._read(output, len(rows), table.device)) for rows, output, _ in answers]
+        return self.joined(parts, n)
 
-    def timed(self, inputs: Inputs) -> float | None:
+    def timed(self, u: Tensor) -> float | None:
         """The seconds that one batch takes, or None if it raises. Its answers are dropped."""
-        table = self.table.of(inputs)
-        self._charge(len(table), 0)
-        ((_, output, seconds),) = self._outputs(table, [[*range(len(table))]])
-        return None if isinstance(output, Raised) else seconds
+        self.budget.charge(len(u))
+        answers = list(self._outputs(u, [range(len(u))], partial(_inputs_at, self._problem)))
+        if any(isinstance(output, Raised) for _, output, _ in answers):
+            return None
+        return sum(seconds for _, _, seconds in answers)
 
     def count(self, solved: Solved) -> None:
         """Note how some paid calls ended."""
-        if solved.values.isnan().any():
+        if not solved.complete:
             self.n_errors += int(solved.unanswered.sum())
             self.n_collapses += int(solved.collapsed.sum())
-
-    def gradient(self, u: Tensor, column: int | None, scales: Tensor | None) -> Tensor | None:
-        number, u, journal = self._spent(), u.detach(), self._journal
-        kind = "gradient" if column is None else f"gradient {column}"
-        self._charge(len(u), 0)
-        if journal and (known := journal.remembered(kind, u)):
-            return None if known[0] is None else u.new_tensor(known[0])
-        ((_, found),) = self._map(self._differentiate, iter([(0, (u.clone(), column, scales))]))
-        if journal:
-            journal.remember(kind, number, u, None if found is None else found.tolist())
-        return found  # type: ignore[no-any-return]
 
     def joined(self, parts: Sequence[_Part], n: int) -> Solved:
         """Parts as one batch, with the columns of the first call that had a result."""
         own = [(places, solved.only(self._problem.outputs)) for places, solved in parts]
+        own.sort(key=lambda part: part[0][0])
         if self._like is None:
             self._like = next((solved for _, solved in own if not solved.blank), None)
         like = self._like or own[0][1]
-        if len(own) == 1 and own[0][1].logic == like.logic and own[0][0] == [*range(n)]:
-            return (
-                own[0][1]
-                if not own[0][1].blank
-                else replace(own[0][1], values=self._fitted(own[0][1], like))
-            )
-        own.sort(key=lambda part: part[0][0])
-        order = like.values.new_tensor([i for places, _ in own for i in places]).argsort()
+        order: Tensor | slice = slice(None)
+        if not all(isinstance(places, range) for places, _ in own):
+            order = like.values.new_tensor([i for places, _ in own for i in places]).argsort()
+        elif len(own) == 1 and own[0][1].logic == like.logic and own[0][1].complete:
+            return own[0][1]
         values = torch.cat([self._fitted(solved, like) for _, solved in own])[order]
         tags = {
             tag: torch.cat(
@@ -189,33 +191,30 @@ class Caller:
         fitted = columns.minimum(new)
         return fitted if like.logic.labelled else self._problem.to_response(fitted)
 
-    def direct(self, inputs: Inputs) -> Solved | None:
-        """A batch that nothing stores or shares out, or None if it raised."""
-        like = inputs if isinstance(inputs, Tensor) else next(iter(inputs.values()))
-        self._charge(n := len(like), 0)
-        self.in_flight = n
-        own = (
-            inputs.clone()
-            if isinstance(inputs, Tensor)
-            else {k: v.clone() for k, v in inputs.items()}
-        )
-        with users_threads():
-            output, _ = self._attempt.value(self._problem.arguments(own))
-        solved, self.in_flight = self._read(output, n, like.device), 0
-        if isinstance(output, Raised) and n > 1:
+    def _direct(self, points: Tensor, inputs_of: Callable[[Tensor], Inputs]) -> Solved | None:
+        """A batch of which nothing is stored, or None if it raised."""
+        n, parts, raised = len(points), [], False
+        self.budget.check_time()
+        self.budget.charge(n)
+        self.budget.in_flight = n
+        with closing(self._outputs(points, _split(n, self._piece_size(n)), inputs_of)) as answers:
+            for piece, output, _ in answers:
+                raised |= isinstance(output, Raised) and n > 1
+                parts.append((piece, self._read(output, len(piece), points.device)))
+                self.budget.note_finished(len(piece))
+        if raised:
             return None
-        self.count(solved := solved.only(self._problem.outputs))
-        if (
-            self._like is not None
-            and solved.logic == self._like.logic
-            and solved.values.shape[1] == self._like.values.shape[1]
-        ):
-            return solved
-        return self.joined([([*range(n)], solved)], n)
+        solved = self.joined(parts, n)
+        self.count(solved)
+        return solved
+
+    def _piece_size(self, n: int) -> int:
+        return -(-n // _PIECES) if self._shares_out else n
 
     def _round(self, table: Tensor, repeats: int, *, singly: bool) -> Solved | None:
         """None if a batch of several points raised."""
         journal, memory, n, own = self._journal, self._memory, len(table), len(table) - repeats
+        self.budget.check_time()
         points = as_bytes(table) if journal or memory is not None else []
         places = [*range(own)]
         if memory is not None:
@@ -225,29 +224,31 @@ class Caller:
         places += range(own, n)
         calls, stored = dict[int, Call](), dict[int, Row]()
         if journal:
-            calls, stored = journal.recall(self._spent(), points, places, own)
-        self._charge(paid := len(calls if journal else places), n - paid)
+            calls, stored = journal.recall(self.budget.n_calls, points, places, own)
+        paid = len(calls if journal else places)
+        self.budget.charge(paid, n - paid)
         found = [*stored]
-        parts = [
+        parts: list[_Part] = [
             ([found[i] for i in rows], s) for rows, s in solved_of([*stored.values()], table.device)
         ]
         missing = [i for i in places if i not in stored]
         if missing and self.by_hand:
             assert journal is not None
             raise Unanswered(journal.ask([calls[i] for i in missing]), table[missing])
-        self.in_flight, raised = len(missing), False
+        self.budget.in_flight = len(missing)
+        raised = False
         if missing:
             self.before_calling()
-        size = 1 if singly else own if self._workers is None else -(-own // _PIECES)
+        size = 1 if singly else self._piece_size(own)
         pieces = [[*piece] for _, piece in groupby(missing, lambda i: i // size if i < own else ~i)]
-        with closing(self._outputs(table, pieces)) as answers:
+        with closing(self._outputs(table, pieces, self.table.inputs)) as answers:
             for piece, output, seconds in answers:
                 if isinstance(output, Raised) and not singly and own > 1 and piece[0] < own:
                     raised = True
                 parts.append((piece, solved := self._read(output, len(piece), table.device)))
                 if journal and not (raised and isinstance(output, Raised)):
                     journal.record([calls[i] for i in piece], solved, seconds)
-                self.in_flight -= len(piece)
+                self.budget.note_finished(len(piece))
         if raised:
             return None
         if memory is None:
@@ -269,30 +270,20 @@ class Caller:
             _, places, rows = sources.setdefault(id(solved), (solved, [], []))
             places.append(place)
             rows.append(row)
-        for places, solved in parts if self._problem.expects_losses else ():
+        for piece, solved in parts if self._problem.expects_losses else ():
             for row in solved.only(self._problem.outputs).unanswered.nonzero()[:, 0].tolist():
-                memory.pop(points[places[row]], None)
+                memory.pop(points[piece[row]], None)
         while len(memory) > _POINTS_REMEMBERED:
             memory.popitem(last=False)
         return [(places, solved[rows]) for solved, places, rows in sources.values()]
 
     def _outputs(
-        self, table: Tensor, pieces: list[list[int]]
-    ) -> Generator[tuple[list[int], object, float], None, None]:
+        self, points: Tensor, pieces: Sequence[Piece], inputs_of: Callable[[Tensor], Inputs]
+    ) -> Generator[tuple[Piece, object, float], None, None]:
         """Each piece as it finishes, with what the model returned and the seconds that it took."""
-        arguments = (self._problem.arguments(self.table.inputs(table[piece])) for piece in pieces)
-        with closing(self._map(self._attempt, enumerate(arguments))) as outputs:
-            for index, (output, seconds) in outputs:
-                yield pieces[index], output, seconds
-
-    def _map(
-        self, function: Parcel, tasks: Iterator[tuple[int, Any]]
-    ) -> Generator[tuple[int, Any], None, None]:
-        with users_threads():
-            if self._workers is None:
-                yield from ((key, function.value(task)) for key, task in tasks)
-            else:
-                yield from self._workers.map(function, tasks)
+        return self._pieces.map(
+            self._attempt, points, [*pieces], lambda rows: self._problem.arguments(inputs_of(rows))
+        )
 
     def _read(self, output: object, n: int, device: torch.device) -> Solved:
         if not isinstance(output, Raised):
@@ -314,12 +305,13 @@ class Caller:
         return Solved.missing(n, device, output.reason)
 
 
-def _slopes(problem: Problem, task: tuple[Tensor, int | None, Tensor | None]) -> Tensor | None:
-    u, column, scales = task[0].detach().requires_grad_(), *task[1:]
-    # A model that cannot be traced raises in ways of its own. ``evaluate`` reports real faults.
-    with torch.enable_grad(), suppress(Exception):
-        x = problem.to_physical(u).clone()
-        response = replace(problem.read(problem.invoke(x), x), scales=scales)
-        margin = response.g if column is None else response.margins[:, column]
-        return torch.autograd.grad(margin.sum(), u)[0]
-    return None
+def _inputs_at(problem: Problem, u: Tensor) -> Inputs:
+    """In tensors of the model's own, which it may change in place."""
+    inputs = problem.expensive_inputs(problem.to_physical(u))
+    if isinstance(inputs, Tensor):
+        return inputs.detach()
+    return {name: values.detach().contiguous() for name, values in inputs.items()}
+
+
+def _split(n: int, size: int) -> list[range]:
+    return [range(start, min(start + size, n)) for start in range(0, n, size)]

@@ -148,5 +148,4 @@ class Earlier:
         raise ModelError(f"The model gave no result at the first runs in data ({answer.error}).")
 
     def _repeated(self, table: Tensor) -> Solved:
-        inputs = self._caller.table.inputs(table)
-        return self._caller.solve([inputs], repeats=len(table), singly=True)
+        return self._caller.solve_table(table, repeats=len(table), singly=True)

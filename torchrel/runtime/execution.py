@@ -14,8 +14,9 @@ import torch
 from torchrel import limits
 from torchrel.errors import InputError
 from torchrel.inputs.unordered import Seed
-from torchrel.options import count
+from torchrel.options import count, positive
 from torchrel.problem.problem import Problem
+from torchrel.runtime.budget import BudgetExhausted, OutOfTime
 from torchrel.runtime.callbacks import Callback, Progress, as_callback
 from torchrel.runtime.data import Runs, read_data
 from torchrel.runtime.estimator import Estimator
@@ -24,7 +25,7 @@ from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import Unreliable
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
-from torchrel.runtime.run import BudgetExhausted, Run
+from torchrel.runtime.run import Run
 from torchrel.runtime.threads import one_thread
 from torchrel.runtime.verdict import how_early
 from torchrel.runtime.workers.dispatch import Workers
@@ -32,6 +33,7 @@ from torchrel.runtime.workers.dispatch import Workers
 RUN_ARGUMENTS = (
     "seed",
     "max_calls",
+    "max_seconds",
     "device",
     "executor",
     "journal",
@@ -57,6 +59,7 @@ class Execution:
         *,
         seed: int | None = None,
         max_calls: int | None = None,
+        max_seconds: float | None = None,
         device: str | torch.device | None = None,
         executor: Any = None,
         journal: str | PathLike[str] | None = None,
@@ -72,10 +75,14 @@ class Execution:
             self._callbacks.append(Progress())
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)
+        max_seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
         batch = None if batch is None else count("batch", batch)
         most = min(_MOST_SIDE_BY_SIDE, limits.numbers_in_a_batch(problem.dim) // problem.dim)
         limits.check("batch", batch or 1, most, "It is how many solves run side by side. Lower it.")
         device, fresh = _usable(device), secrets.randbits(32)
+        for part in estimator._underlying().modules():
+            if check := getattr(part, "check_for", None):
+                check(problem.dim, device)
         earlier = None if data is None else read_data(problem, data)
         self._workers = None if executor is None else Workers(executor)
         self._journal = None if journal is None else Journal(journal, problem, seed, fresh)
@@ -85,6 +92,7 @@ class Execution:
             seed=self._journal.seed if self._journal else fresh if seed is None else seed,
             device=device,
             max_calls=max_calls,
+            max_seconds=max_seconds,
             batch=batch,
             callbacks=self._callbacks,
             needs_values=estimator._underlying().needs_values,
@@ -123,8 +131,8 @@ class Execution:
                 if stop.lost_jobs and self._journal is not None:
                     self._journal.forget(0, errors_only=True)
                 self.result = run.result(Status.NOT_CONVERGED, str(stop))
-            except BudgetExhausted:
-                self.result = run.result(Status.BUDGET_EXHAUSTED, _budget_warning(run))
+            except BudgetExhausted as stop:
+                self.result = run.result(Status.BUDGET_EXHAUSTED, _budget_warning(run, stop))
             except KeyboardInterrupt as stop:
                 if is_nested():
                     raise
@@ -179,7 +187,10 @@ def _usable(device: str | torch.device | None) -> torch.device:
         raise InputError(f'The device {device!r} cannot be used ({error}). Try "cpu".') from None
 
 
-def _budget_warning(run: Run) -> str:
-    return (
-        f"The budget of {run.max_calls:,} calls ran out {how_early(run.history)}. Raise max_calls."
-    )
+def _budget_warning(run: Run, stop: BudgetExhausted) -> str:
+    when = how_early(run.history)
+    if isinstance(stop, OutOfTime):
+        return (
+            f"The budget of {run.budget.max_seconds:g} seconds ran out {when}. Raise max_seconds."
+        )
+    return f"The budget of {run.max_calls:,} calls ran out {when}. Raise max_calls."

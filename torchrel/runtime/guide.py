@@ -10,10 +10,12 @@ from torchrel.numerics import draws
 from torchrel.problem.logic import SINGLE
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
+from torchrel.runtime.budget import Budget
 from torchrel.runtime.calls import Caller
+from torchrel.runtime.tracing import Tracer
 from torchrel.runtime.workers.dispatch import Workers
 
-_TRIED, _NUMBERS_AT_ONCE = 5, 1_000_000
+_TRIED = 5
 # As a share of the largest output: what rounding in single precision can explain.
 _SAME = 1e-4
 
@@ -21,23 +23,26 @@ _SAME = 1e-4
 class Guide:
     """Attributes:
     problem: The one in which the guide takes the solver's place.
+    n_calls: Those that were made by another door, such as a run on ``problem``.
     workers: They serve only a guide that takes one point at a time.
     true_logic: What the true model's columns are, once it has answered.
     """
 
     def __init__(self, problem: Problem, device: torch.device, workers: Workers | None) -> None:
         self.problem, self.workers, self._device = problem, workers, device
-        self.n_calls, self._n_lost, self._verdict = 0, 0, "It was not used."
+        self.n_calls = 0
+        self._verdict = "It was not used."
         self.true_logic = SINGLE
-        self._caller = Caller(problem, self._count, lambda: self.n_calls, None, None)
+        self._caller = Caller(problem, Budget())
+        self._tracer = Tracer(problem, self._caller, None, None)
 
     @cached_property
     def tried(self) -> Solved:
         """Its answers at a few fixed points, which show whether it can serve."""
         u = draws.normal(Generator(self._device).manual_seed(0), _TRIED, self.problem.dim)
         try:
-            solved = self._solve(self.problem, u)
-            again = self._solve(self.problem, u[1:3]).values
+            solved = self._caller.solve([(self.problem, u)])
+            again = self._caller.solve([(self.problem, u[1:3])]).values
         except ModelError as error:
             raise ModelError(f"The guide cannot serve. {error}") from error
         if solved.blank:
@@ -73,15 +78,14 @@ class Guide:
 
     def outputs(self, problem: Problem, u: Tensor) -> Tensor:
         """``(n, m)``, for a problem that differs from the run's only in parameters."""
-        width, own = self.tried.values.shape[1], problem.guiding()
+        width = self.tried.values.shape[1]
         if not len(u):
             return u.new_empty(0, width)
-        parts = u.split(max(16, _NUMBERS_AT_ONCE // max(width, own.dim)))
-        return torch.cat([self._solve(own, part).values.expand(-1, width) for part in parts])
+        return self._caller.solve([(problem.guiding(), u.detach())]).values
 
     def gradient(self, u: Tensor) -> Tensor | None:
         """Of its margin, if autograd can trace it."""
-        return self._caller.gradient(u, None, None) if self.problem.call == "torch" else None
+        return self._tracer.gradient(u.detach(), None, None)
 
     def compare(self, guessed: Tensor, true: Tensor) -> None:
         """Note how its margins stand to the true ones."""
@@ -97,16 +101,7 @@ class Guide:
 
     @property
     def details(self) -> dict[str, object]:
-        lost = f", of which {self._n_lost:,} gave no result" if self._n_lost else ""
-        account = f"{self.n_calls:,} calls{lost}. {self._verdict}"
-        return {"guide_calls": self.n_calls, "guide": account}
-
-    def _solve(self, problem: Problem, u: Tensor) -> Solved:
-        inputs = problem.expensive_inputs(problem.to_physical(u))
-        solved = None if problem.call == "scalar" else self._caller.direct(inputs)
-        solved = solved or self._caller.solve([inputs], repeats=len(u), singly=True)
-        self._n_lost += int(solved.unanswered.sum())
-        return solved
-
-    def _count(self, paid: int, free: int) -> None:
-        self.n_calls += paid
+        n_calls = self.n_calls + self._caller.budget.n_calls
+        n_lost = self._caller.n_errors
+        lost = f", of which {n_lost:,} gave no result" if n_lost else ""
+        return {"guide_calls": n_calls, "guide": f"{n_calls:,} calls{lost}. {self._verdict}"}

@@ -3,23 +3,23 @@
 import math
 from dataclasses import dataclass, field, replace
 
-import torch
 from scipy import special
 from torch import Tensor
 
 from torchrel.errors import ModelError
-from torchrel.numerics.clusters import nearest
-from torchrel.numerics.regression import rank_scores, slopes
 from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
-from torchrel.runtime.results.record import Evaluations
 
 NO_RESULT = "no result"
+#: The share of pf that may rest on points with no result before the user must hear of it.
+TOLERATED_SHARE = 0.01
 
-_TOLERATED_SHARE = 0.01
 _MOST_LOST_IN_A_ROW = 100
-_POINTS_COMPARED, _BY_CHANCE = 400, 1e-3
+_MOST_UNTESTED = 32
+# A point and its stand-ins count as so many independent tries, since a deck may round some alike.
+_INDEPENDENT_TRIES = 3
+_BY_CHANCE = 0.01
 
 
 class Unreliable(Exception):
@@ -37,62 +37,101 @@ class ErrorPolicy:
     Attributes:
         n_missing: The points that were left with no result, other than collapses.
         n_undefined: Those of them where the solver had one, and the cheap limit state none.
+        n_recovered: The lost calls that a retry or a stand-in made good.
         first: What went wrong first, and where.
+        untested: Some skipped points for which no stand-in was asked, each with its problem.
     """
 
     problem: Problem
     n_missing: int = 0
     n_undefined: int = 0
+    n_recovered: int = 0
     first: str | None = None
-    _skipped: list[Tensor] = field(default_factory=list)
+    untested: list[tuple[Problem, Tensor]] = field(default_factory=list)
     _lost_in_a_row: int = 0
+    _lost_with_stand_ins: int = 0
+    _in_region: str = ""
+    _unknown_evidence: bool = False
 
     def settle(
-        self, u: Tensor, x: Tensor, response: Response, solved: Solved, *, first: bool
+        self, problem: Problem, u: Tensor, response: Response, solved: Solved, *, first: bool
     ) -> Response:
         """With an infinite margin for each point that has none. ``first`` marks a first batch."""
-        if not (none := response.margins[:, 0].isnan()).any():
-            self._lost_in_a_row = 0
+        none = response.margins[:, 0].isnan()
+        if not none.any():
             return response
-        policy, collapsed = self.problem.on_error, solved.collapsed
-        if (missing := none & ~collapsed).any():
-            self._note(x, missing, solved, first=first)
+        policy, collapsed = problem.on_error, solved.collapsed
+        missing = none & ~collapsed
+        if missing.any():
+            self._note(problem, u, missing, solved, first=first)
         failed = collapsed if policy in ("safe", "skip") else none
+        self._unknown_evidence |= bool(response.observed[collapsed].isnan().any())
         margins = response.margins.masked_fill(none[:, None], math.inf)
         margins = margins.masked_fill(failed[:, None], -math.inf)
         states = response.states | ({COLLAPSE: collapsed} if collapsed.any() else {})
         if policy == "skip":
-            self._skip(u, missing)
             return replace(response, margins=margins, states=states, _lost=missing)
         return replace(response, margins=margins, states=states | {NO_RESULT: missing})
 
-    def could_mislead(self, expected_failures: float) -> bool:
-        """Whether enough points count as failures, with no word from the user, to move pf."""
-        unexplained = self.n_missing if self.problem.on_error == "report" else 0
-        return unexplained > max(1, _TOLERATED_SHARE * expected_failures)
+    def note_skipped(self, problem: Problem, u: Tensor, lost: Tensor, *, stand_ins: bool) -> None:
+        """Keep count under ``on_error="skip"``, so that a lost region or a dead solver shows."""
+        self._lost_in_a_row = self._lost_in_a_row + len(u) if lost.all() else 0
+        if self._lost_in_a_row >= _MOST_LOST_IN_A_ROW:
+            raise Unreliable(
+                f"The run was stopped, since {self._lost_in_a_row:,} jobs in a row were lost. The "
+                f"first loss: {self.first}. Mend the solver, or if these points are failures of "
+                "the structure, mark them with Collapse.",
+                lost_jobs=True,
+            )
+        if not lost.any():
+            return
+        if stand_ins:
+            self._lost_with_stand_ins += int(lost.sum())
+            self._in_region = self._in_region or problem.describe(u[lost][0])
+        else:
+            self.untested += [(problem, point[None]) for point in u[lost][:_MOST_UNTESTED]]
+            self.untested = self.untested[:: 1 + len(self.untested) // (2 * _MOST_UNTESTED)]
 
-    def warnings(self, share: float, answered: Evaluations) -> list[str]:
-        """``share`` is that of pf which rests on points with no result."""
-        if self._skipped and _gather_near_failure(torch.cat(self._skipped), answered):
-            return [
-                f"The {self.n_missing:,} points that were skipped as lost jobs gather near the "
-                "limit state, so they may be collapses, and pf may be too low. The first: "
-                f"{self.first}. Mark a true failure with Collapse, or use retries with "
-                'on_error="fail".'
-            ]
-        if self.problem.on_error != "report" or share <= _TOLERATED_SHARE:
-            return []
-        return [
-            f"{share:.0%} of pf rests on points where the model gave no result, which count as "
-            f"failures. The first: {self.first}. Mend the model, or say what such points mean with "
-            'on_error="fail" or "safe". If they are lost jobs, use retries or on_error="skip".'
-        ]
+    def warnings(self, shares: dict[str, float], n_calls: int) -> list[str]:
+        """``shares`` has those of pf that rest on collapses, and on other points with no result."""
+        warnings = []
+        if self._region_was_lost(n_calls):
+            warnings.append(
+                f"A whole region was lost: around {self._in_region}, every job gives no result. "
+                "Its points were skipped, but they may be collapses, and then pf is too low. Mend "
+                'the solver, mark a true failure with Collapse, or use on_error="fail" or "safe".'
+            )
+        if self._unknown_evidence and shares.get(COLLAPSE, 0.0) > TOLERATED_SHARE:
+            warnings.append(
+                f"{shares[COLLAPSE]:.0%} of pf rests on collapses, where some evidence cannot be "
+                "computed. They are taken to agree with it, so pf may be too high. Let the solver "
+                "give its outputs there, with a margin that fails, in place of raising Collapse."
+            )
+        share = shares.get(NO_RESULT, 0.0)
+        if self.problem.on_error == "report" and share > TOLERATED_SHARE:
+            warnings.append(
+                f"{share:.0%} of pf rests on points where the model gave no result, which count as "
+                f"failures. The first: {self.first}. Mend the model, or say what such points mean "
+                'with on_error="fail" or "safe". If they are lost jobs, use retries or '
+                'on_error="skip".'
+            )
+        return warnings
 
-    def _note(self, x: Tensor, missing: Tensor, solved: Solved, *, first: bool) -> None:
+    def _region_was_lost(self, n_calls: int) -> bool:
+        """Whether more points were lost with all their stand-ins than scattered losses explain."""
+        if not self._lost_with_stand_ins:
+            return False
+        rate = min(1.0, (self.n_missing + self.n_recovered) / max(n_calls, 1))
+        chance = special.bdtrc(self._lost_with_stand_ins - 1, n_calls, rate**_INDEPENDENT_TRIES)
+        return not chance >= _BY_CHANCE
+
+    def _note(
+        self, problem: Problem, u: Tensor, missing: Tensor, solved: Solved, *, first: bool
+    ) -> None:
         if self.first is None:
-            where = self.problem.describe(x[missing][0])
+            where = problem.describe(u[missing][0])
             self.first = f"{solved.error or 'it returned NaN or None'}, at {where}"
-        policy, call = self.problem.on_error, self.problem.call
+        policy, call = problem.on_error, problem.call
         if policy == "raise":
             raise ModelError(f"The model gave no result: {self.first}.")
         if policy in ("report", "skip") and first and missing.all():
@@ -104,38 +143,3 @@ class ErrorPolicy:
             )
         self.n_missing += int(missing.sum())
         self.n_undefined += int((missing & ~solved.unanswered).sum())
-
-    def _skip(self, u: Tensor, lost: Tensor) -> None:
-        if lost.any():
-            self._skipped.append(u[lost])
-        self._lost_in_a_row = self._lost_in_a_row + len(u) if lost.all() else 0
-        if self._lost_in_a_row >= _MOST_LOST_IN_A_ROW:
-            raise Unreliable(
-                f"The run was stopped, since {self._lost_in_a_row:,} jobs in a row were lost. The "
-                f"first loss: {self.first}. Mend the solver, or if these points are failures of "
-                "the structure, mark them with Collapse.",
-                lost_jobs=True,
-            )
-
-
-def _gather_near_failure(lost: Tensor, answered: Evaluations) -> bool:
-    """Whether the lost points are no random share of all, and lie on the side of failure.
-
-    Either they are each other's neighbours, or they lie low on the trend of the margins. Distances
-    show the first in a few dimensions, and the trend shows the second in any number.
-    """
-    stride = 1 + len(answered.g) // (4 * _POINTS_COMPARED)
-    u, g = answered.u[::stride], answered.g[::stride]
-    lost = lost[:: 1 + len(lost) // _POINTS_COMPARED]
-    if (m := len(lost)) < 3 or (n := len(u)) < 3:
-        return False
-    if g[nearest(lost, u)].median() > g[u.norm(dim=1).argsort()[: 1 + n // 20]].median():
-        return False
-    both = torch.cat([lost, u])
-    distances = torch.cdist(lost, both).fill_diagonal_(torch.inf)
-    together = int((distances.argmin(1) < m).sum())
-    # Halved, since two points are often each other's nearest.
-    by_distance = special.bdtrc(-(-together // 2) - 1, -(-m // 2), (m - 1) / (m + n - 1))
-    heights = rank_scores((both @ slopes(u, rank_scores(g)[:, None], 1.0))[:, 0])
-    by_trend = special.ndtr(float(heights[:m].mean()) * math.sqrt(m * (m + n) / n))
-    return bool(min(by_distance, by_trend) < _BY_CHANCE)

@@ -12,67 +12,66 @@ from torchrel.numerics.regression import slopes
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 
-_MOST_POINTS, _MOST_NUMBERS = 256, 3_000_000
+_MOST_POINTS = 256
 
 
-class Sample(NamedTuple):
-    """Points in both spaces, with the solver's values and their margins.
+class Calls(NamedTuple):
+    """Points of one problem, with the model's numbers and the margins there."""
 
-    Attributes:
-        missing: The points with no result, other than collapses.
-        problems: Each point's own, since a question varies it.
-    """
-
+    problem: Problem
     u: Tensor
-    x: Tensor
     values: Tensor
     g: Tensor
-    missing: Tensor
-    problems: list[Problem]
+
+    def rows(self, kept: Tensor | slice) -> "Calls":
+        return Calls(self.problem, self.u[kept], self.values[kept], self.g[kept])
 
 
 class Recent:
-    """A few hundred points. Of a large batch it keeps the lowest margins, and some of the rest."""
+    """A few hundred points."""
 
-    def __init__(self, dim: int) -> None:
-        self._most, self._size = max(16, min(_MOST_POINTS, _MOST_NUMBERS // dim)), 0
-        self._batches: deque[tuple[Problem, tuple[Tensor, ...]]] = deque()
-        self.n_seen = 0
+    def __init__(self) -> None:
+        self._batches: deque[Calls] = deque()
+        self._size = self.n_seen = 0
 
-    def add(self, problem: Problem, u: Tensor, x: Tensor, solved: Solved, g: Tensor) -> None:
-        batch: tuple[Tensor, ...] = (u, x, solved.values, g, solved.unanswered)
-        self.n_seen += (n := len(u))
-        if n > self._most:
-            lowest = g.topk(self._most // 4, largest=False).indices
-            spread = torch.arange(0, n, -(-4 * n // (3 * self._most)), device=g.device)
-            rows = torch.cat([lowest, spread]).unique()
-            batch = tuple(tensor[rows] for tensor in batch)
-        self._batches.append((problem, batch))
-        self._size += len(batch[0])
-        while self._size - len(self._batches[0][1][0]) >= self._most:
-            self._size -= len(self._batches.popleft()[1][0])
+    def add(self, calls: Calls) -> None:
+        if not len(calls.g):
+            return
+        self._batches.append(calls)
+        self.n_seen += len(calls.g)
+        self._size += len(calls.g)
+        while self._size - len(self._batches[0].g) >= _MOST_POINTS:
+            self._size -= len(self._batches.popleft().g)
 
-    def sample(self) -> Sample | None:
-        if not self._batches:
-            return None
-        # A batch with no result has one column, until some call has shown how many there are.
-        width = self._batches[-1][1][2].shape[1]
-        batches = [(problem, b) for problem, b in self._batches if b[2].shape[1] == width]
-        u, x, values, g, missing = map(torch.cat, zip(*(b for _, b in batches), strict=True))
-        return Sample(u, x, values, g, missing, [p for p, b in batches for _ in range(len(b[0]))])
+    @property
+    def latest(self) -> Calls:
+        return self._batches[-1]
+
+    def sample(self) -> list[Calls]:
+        """Those with a result. Of a large batch, the lowest margins and some of the rest."""
+        sample = []
+        for calls in self._batches:
+            own = calls.rows(~calls.values.isnan().any(1)) if calls.values.isnan().any() else calls
+            n = len(own.g)
+            if n > _MOST_POINTS:
+                lowest = own.g.topk(_MOST_POINTS // 4, largest=False).indices
+                spread = torch.linspace(0, n - 1, 3 * _MOST_POINTS // 4, device=own.g.device)
+                own = own.rows(torch.cat([lowest, spread.long()]).unique())
+            if n:
+                sample.append(own)
+        return sample
 
     def guessed(self, u: Tensor, solved: Solved, lost: Tensor) -> Solved:
-        """The batch with each lost row as the nearest one, moved along the trend of them all."""
-        values, stride = solved.values, 1 + len(u) // (8 * self._most)
-        points, known = u[::stride], values[::stride]
-        if (sample := self.sample()) is not None and sample.values.shape[1] == values.shape[1]:
-            points, known = torch.cat([points, sample.u]), torch.cat([known, sample.values])
-        if not (answered := ~known.isnan().any(1)).any():
+        """The latest batch with each lost row as the nearest other, moved along their trend."""
+        sample = self.sample()
+        if not sample or sample[0].values.shape[1] != solved.values.shape[1]:
             return solved
-        points, known = points[answered], known[answered]
-        guesses = known[sources := nearest(u[lost], points)]
-        if not solved.logic.labelled and (finite := known.isfinite().all(1)).any():
-            guesses = guesses + (u[lost] - points[sources]) @ slopes(
-                points[finite], known[finite], 1e-3
-            )
-        return replace(solved, values=values.index_put((lost,), guesses))
+        points = torch.cat([calls.u for calls in sample])
+        known = torch.cat([calls.values for calls in sample])
+        sources = nearest(u[lost], points)
+        guesses = known[sources]
+        finite = known.isfinite().all(1)
+        if finite.any() and not solved.logic.labelled:
+            trend = slopes(points[finite], known[finite], 1e-3)
+            guesses = guesses + (u[lost] - points[sources]) @ trend
+        return replace(solved, values=solved.values.index_put((lost,), guesses))

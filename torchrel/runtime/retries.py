@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from itertools import chain, repeat
 
 import torch
-from torch import Tensor
 
 from torchrel.problem.outputs import Solved
-from torchrel.problem.problem import Problem
-from torchrel.runtime.calls import Caller
+from torchrel.runtime.calls import Batch, Caller
 
 # How far the calls that stand in for a lost job are moved, in turn. The first leave even a finite
 # difference as it was, and the last get past a deck that has few digits.
@@ -16,7 +14,7 @@ _STAND_INS = (1e-10, -1e-10, 1e-4, -1e-2)
 
 
 def tried_again(
-    caller: Caller, batches: Sequence[tuple[Problem, Tensor]], solved: Solved, *, stand_ins: bool
+    caller: Caller, batches: Sequence[Batch], solved: Solved, *, stand_ins: bool
 ) -> tuple[Solved, int]:
     """A round's answers after its retries, and how many lost calls those made good."""
     problem, table, recovered = batches[0][0], caller.table, 0
@@ -25,8 +23,8 @@ def tried_again(
     for tries, move in enumerate(chain(repeat(0.0, problem.retries), beside), 1):
         if not len(rows := solved.unanswered.nonzero()[:, 0]):
             break
-        moved = [table.of(p.expensive_inputs(p.to_physical(u + move))) for p, u in batches]
-        again = caller.solve([table.inputs(asked := torch.cat(moved)[rows])], singly=singly)
+        asked = torch.cat([table.at(u + move, varied) for varied, u in batches])[rows]
+        again = caller.solve_table(asked, singly=singly)
         if len(answered := asked[~again.unanswered]):
             recovered += tries * len(answered.unique(dim=0))
         solved = caller.overlaid(solved, rows, again)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Protocol
@@ -19,33 +20,32 @@ from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime import repeats
 from torchrel.runtime.archive import Archive
-from torchrel.runtime.calls import Caller
+from torchrel.runtime.budget import Budget
+from torchrel.runtime.budget import BudgetExhausted as BudgetExhausted
+from torchrel.runtime.calls import Batch, Caller
 from torchrel.runtime.data import Runs
 from torchrel.runtime.earlier import Earlier
 from torchrel.runtime.estimate import Estimate, problem_of, samples_of
 from torchrel.runtime.guide import Guide
+from torchrel.runtime.indicators import Indicators
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
-from torchrel.runtime.recent import Recent
+from torchrel.runtime.recent import Calls, Recent
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
 from torchrel.runtime.retries import tried_again
 from torchrel.runtime.route import SAMPLER_BUDGET, Route
-from torchrel.runtime.screening import Check, Screen
+from torchrel.runtime.spot_checks import MixesRows, SpotChecks, check_limit_state
+from torchrel.runtime.threads import users_threads
+from torchrel.runtime.tracing import Margin, Tracer, traced
 from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
 
 # Components whose margins differ in size by less than this are left in their own units.
 _LIKE_SIZES = 4.0
-# Where the solver takes only discrete inputs every point may be free, and a budget must still end.
-_MOST_FREE_POINTS = 20_000_000
 # The share of what is left of the budget that a round leaves for trying its lost jobs again.
 _RESERVE = 0.3
-
-
-class BudgetExhausted(Exception):
-    """The next batch would exceed ``max_calls``. The run ends with its last estimate."""
 
 
 class LabelsOnly(Exception):
@@ -71,6 +71,7 @@ class Run:
         seed: int,
         device: torch.device,
         max_calls: int | None = None,
+        max_seconds: float | None = None,
         batch: int | None = None,
         callbacks: Sequence[Watcher] = (),
         needs_values: bool = False,
@@ -83,28 +84,33 @@ class Run:
         #: How many solves run side by side, so that a round of that many takes no longer than one.
         self.batch = batch or 1
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
-        self.n_calls = self.n_rounds = self._free_points = self._confirmations = self._recovered = 0
+        self.budget = Budget(max_calls, max_seconds)
+        self._confirmations = 0
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks, self._needs_values = callbacks, needs_values
-        self.caller = Caller(problem, self.charge, lambda: self.n_calls, workers, journal)
+        remembers = problem.expensive is not False
+        self.caller = Caller(problem, self.budget, workers, journal, remembers=remembers)
+        self._tracer = Tracer(problem, self.caller, workers, journal)
         #: The coordinates that the solver depends on. A move in the others costs no call.
         self.expensive = self.caller.expensive.to(device)
         #: What each component's margin is divided by, if they are too unlike to be compared.
         self.scales: Tensor | None = None
+        self._scales_are_set = False
         self._journal, self._data = journal, data
         self._like: Solved | None = None
         self._system, self._earlier = False, Earlier(problem, self.caller, device)
         self._inherited: tuple[Tensor, Tensor] | None = None
-        self._rows_tested = problem.call == "scalar" or is_pointwise(problem.paid_model)
         self._cheap_rows_tested = problem.solver is None or is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
         self._estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
         # The outputs at the inputs' medians, for each set of changes to those inputs.
         self._at_medians: dict[object, dict[str, float]] = {}
-        self._errors, self._recent = ErrorPolicy(problem), Recent(self.dim)
-        self._screen = Screen(self._recent, self.caller, self._errors)
+        self._errors = ErrorPolicy(problem)
+        self._indicators = Indicators(problem)
+        self._recent = Recent()
+        self._checks = SpotChecks(problem, self.caller, self._recent, side_by_side=self.batch > 1)
         self.caller.before_calling = partial(self._confirm_solver, before_paying=True)
         #: The problem's cheap model, if it has one.
         self.guide = None if problem.guide is None else Guide(problem.guiding(), device, workers)
@@ -125,6 +131,14 @@ class Run:
         return self.route.cheap
 
     @property
+    def n_calls(self) -> int:
+        return self.budget.n_calls
+
+    @property
+    def n_rounds(self) -> int:
+        return self.budget.n_rounds
+
+    @property
     def n_errors(self) -> int:
         """The calls that gave no result, other than collapses."""
         return self.caller.n_errors + self._errors.n_undefined
@@ -132,7 +146,7 @@ class Run:
     @property
     def remaining(self) -> float:
         """The calls left in the budget, which may be infinite."""
-        return math.inf if self.max_calls is None else self.max_calls - self.n_calls
+        return self.budget.remaining
 
     def affordable(self, n: int) -> int:
         """``n``, or what is left of the budget, but at least 1: a spent budget ends the run."""
@@ -141,7 +155,7 @@ class Run:
 
     def vacancies(self, n: int) -> int:
         """The places that a round of ``n`` points would leave idle in its last ``batch``."""
-        return -(n + self._screen.waiting) % self.batch
+        return -(n if self._checks.waiting is None else n + 1) % self.batch
 
     def evaluate(self, u: Tensor) -> Tensor:
         """The margins ``(n,)`` at standard normal points ``(n, dim)``, in one round.
@@ -160,7 +174,7 @@ class Run:
         """
         return self._round([(self.problem, u)], stand_ins=True)[0]
 
-    def respond_to(self, batches: Sequence[tuple[Problem, Tensor]]) -> list[Response]:
+    def respond_to(self, batches: Sequence[Batch]) -> list[Response]:
         """One round, for points of problems that differ from the run's only in parameters.
 
         No call stands in for a point that is ``lost``: its outputs are NaN, and its margins a
@@ -175,9 +189,11 @@ class Run:
 
     def finish(self) -> None:
         """Make the spot checks that no further round will carry."""
-        self._look(last=True)
-        while self._screen.settle(self.remaining):
-            self._look(last=True)
+        self.budget.deadline = math.inf
+        self._indicators.finish(self._estimate.pf)
+        self._checks.finish(labelled=self.labelled)
+        with suppress(BudgetExhausted):
+            self._round(self._errors.untested, stand_ins=True)
 
     def try_medians(self, problem: Problem) -> None:
         """Learn the outputs at a problem's medians for its report, if the budget has room."""
@@ -212,9 +228,41 @@ class Run:
         that was detached: check the answer against a finite difference before trusting it.
         With ``column``, they are those of one component's margin.
         """
-        if self.problem.call != "torch":
+        return self._tracer.gradient(u.detach(), column, self.scales)
+
+    def linearise(
+        self, u: Tensor, problem: Problem | None = None, margin: Margin | None = None
+    ) -> tuple[Response, Tensor] | None:
+        """``respond`` and ``gradient`` from one pass, at one call a point.
+
+        It gives None if autograd cannot trace the model, which costs at most four calls to find
+        out. The gradient at a point with no result is NaN.
+
+        Args:
+            u: Columns past ``dim`` do not reach the model, and are there for ``margin``.
+            problem: One that differs from the run's only in parameters.
+            margin: What to differentiate in place of ``response.g``, given ``u`` and the response.
+        """
+        problem = problem or self.problem
+        self._confirm_solver()
+        found = self._tracer.linearise(problem, u.detach(), margin, self.scales)
+        if found is None:
             return None
-        return self.caller.gradient(u, column, self.scales)
+        solved, gradients = found
+        self._scales_are_set = True  # The gradients are in the units that hold now.
+        (response,) = self._take_in([(problem, u.detach()[:, : self.dim])], solved, stand_ins=False)
+        if not solved.complete:
+            gradients[solved.values.isnan().any(1)] = math.nan
+        return response, gradients
+
+    def trace(self, u: Tensor, problem: Problem | None = None) -> Response:
+        """A counted pass in this process, with its graph to ``u`` and to every parameter.
+
+        Nothing is stored, and the model's errors are raised as they are.
+        """
+        self.budget.charge(len(u))
+        with torch.enable_grad(), users_threads():
+            return traced(problem or self.problem, u, self.scales)[1]
 
     def log(self, **metrics: float) -> None:
         """Add diagnostics to the next entry of the history."""
@@ -241,7 +289,7 @@ class Run:
         tags, by_step = self._archive.tagged(problem, samples.u, samples.weights, margins)
         shares = {tag: float(samples.weights[mask].sum()) for tag, mask in tags.items()}
         shares |= {tag: share for tag, share in estimate._shares.items() if tag in tags}
-        errors = self._errors.warnings(shares.get(NO_RESULT, 0.0), evaluations)
+        errors = self._errors.warnings(shares, self.n_calls)
         doubts = [*warnings, *estimate.warnings, *errors]
         if status is None:
             status, doubt = verdict(
@@ -249,7 +297,7 @@ class Run:
             )
             doubts = doubts or doubt
         doubts += problem.inputs.doubts(samples.x, samples.weights, estimate.pf)
-        doubts += [self._screen.random] if self._screen.random else []
+        doubts += self._checks.warnings
         doubts += self._earlier.warnings + (self._journal.warnings if self._journal else [])
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
         components = {
@@ -275,7 +323,9 @@ class Run:
             status=status,
             n_calls=self.n_calls,
             n_errors=self.n_errors,
-            n_lost=self.n_errors if self.problem.on_error == "skip" else self._recovered,
+            n_lost=self.n_errors
+            if self.problem.on_error == "skip"
+            else self._errors.n_recovered + self._checks.n_recovered,
             n_collapses=self.caller.n_collapses,
             n_rounds=self.n_rounds,
             warnings=doubts,
@@ -301,8 +351,7 @@ class Run:
 
     def interrupted(self, cause: str) -> Result:
         """The answer so far, when the run is stopped from outside."""
-        self.n_calls -= self.caller.in_flight
-        self.caller.in_flight = 0
+        self.budget.drop_unfinished()
         mend = (
             "With a journal, a run can resume."
             if self._journal is None
@@ -314,70 +363,48 @@ class Run:
         )
         return replace(result, details=result.details | {"interrupted": cause})
 
-    def charge(self, paid: int, free: int) -> None:
-        """Count a round of calls."""
-        self._free_points += free
-        if paid > self.remaining or (self.max_calls and self._free_points > _MOST_FREE_POINTS):
-            raise BudgetExhausted
-        self.n_calls += paid
-        self.n_rounds += paid > 0
-
     def _time_batch(self, n: int) -> float | None:
         """Only the count of calls shows a timing batch, so a seed gives the same result."""
-        u = draws.normal(self._timing_generator, n, self.dim)
-        return self.caller.timed(self.problem.expensive_inputs(self.problem.to_physical(u)))
+        return self.caller.timed(draws.normal(self._timing_generator, n, self.dim))
 
-    def _round(self, batches: Sequence[tuple[Problem, Tensor]], stand_ins: bool) -> list[Response]:
-        if not (sizes := [len(u) for _, u in batches if len(u)]):
+    def _round(self, batches: Sequence[Batch], stand_ins: bool) -> list[Response]:
+        if not any(len(u) for _, u in batches):
             return [self.problem.criterion.apply(Solved(u[:, :1])) for _, u in batches]
         self._confirm_solver()
         batches = [(problem, u.detach()) for problem, u in batches]
-        first, points = self.n_calls, [problem.to_physical(u) for problem, u in batches]
-        inputs = [p.expensive_inputs(x) for (p, _), x in zip(batches, points, strict=True)]
-        first_try = self._screen.solve(inputs, self.remaining)
-        solved, recovered = tried_again(self.caller, batches, first_try, stand_ins=stand_ins)
-        self._recovered += recovered
-        responses, start = [], 0
-        self._like = solved if self._like is None or self._like.blank else self._like
+        first = self.n_calls
+        try:
+            solved = self._checks.solve(batches)
+            solved, recovered = tried_again(self.caller, batches, solved, stand_ins=stand_ins)
+            self._errors.n_recovered += recovered
+            solved = self._checks.mended(batches, solved, self._estimate.pf)
+            return self._take_in(batches, solved, stand_ins=stand_ins)
+        except ModelError as error:
+            if self._journal is not None:
+                mixed = isinstance(error, MixesRows)
+                self._journal.forget(0 if mixed else first, errors_only=not mixed)
+            raise
+
+    def _take_in(
+        self, batches: Sequence[Batch], solved: Solved, *, stand_ins: bool
+    ) -> list[Response]:
+        if self._like is None or self._like.blank:
+            self._like = solved
         if self.guide is not None:
             self.guide.true_logic = self._like.logic
-        for (problem, u), x in zip(batches, points, strict=True):
+        responses, start = [], 0
+        for problem, u in batches:
             own = solved if len(batches) == 1 else solved[start : start + len(u)]
             start += len(u)
-            try:
-                responses.append(self._taken_in(problem, u, x, own))
-            except ModelError:
-                if self._journal is not None:
-                    self._journal.forget(first, errors_only=True)
-                raise
-        if not self._rows_tested and sum(sizes) > 2 and not first_try.blank:
-            owners = [problem for problem, u in batches for _ in range(len(u))]
-            self._test_rows(owners, torch.cat(points), first_try, first)
-        self._look()
+            response = self._response(problem, u, own)
+            if problem.on_error == "skip" and len(u):
+                self._errors.note_skipped(problem, u, response.lost, stand_ins=stand_ins)
+                response = self._with_guesses(problem, u, own, response)
+            responses.append(response)
+        self._checks.look(labelled=self._like.logic.labelled)
         for callback in self._callbacks:
             callback.on_evaluate(self)
         return responses
-
-    def _test_rows(self, owners: list[Problem], x: Tensor, solved: Solved, first: int) -> None:
-        """Ask one point again, alone. With a ``batch`` rounds are dear, so it joins the next."""
-        self._rows_tested, row = True, repeats.typical_row(solved.values)
-        problem, x = owners[row], x[row : row + 1]
-
-        def test(alone: Solved | None = None) -> None:
-            if alone is None or repeats.disagreement(alone.values, solved.values, row):
-                point = self.caller.table.of(problem.expensive_inputs(x))
-                self._screen.random = repeats.check_rows(self, self._journal, point, solved, first)
-
-        if self.batch == 1:
-            test()
-        else:
-            self._look()
-            self._screen.carry(Check(problem, x, test))
-
-    def _look(self, *, last: bool = False) -> None:
-        if not is_pointwise(self.problem.paid_model):
-            labelled = self._like is not None and self._like.logic.labelled
-            self._screen.look(self._estimate.pf, labelled=labelled, last=last)
 
     def _confirm_solver(self, *, before_paying: bool = False) -> None:
         journal = self._journal
@@ -386,31 +413,41 @@ class Run:
         if journal.doubts or (before_paying and journal.runs_a_program):
             self._confirmations += repeats.confirm_solver(journal, self.caller)
 
-    def _taken_in(self, problem: Problem, u: Tensor, x: Tensor, solved: Solved) -> Response:
+    def _response(self, problem: Problem, u: Tensor, solved: Solved) -> Response:
         """What a batch's numbers mean, once the run has noted it."""
-        response = problem.judge(lambda: x, solved)
+        x = partial(problem.to_physical, u)
+        response = problem.judge(x, solved if problem.solver else problem.with_evidence(x, solved))
         if not self._cheap_rows_tested and len(u) > 2 and not solved.blank:
-            self._cheap_rows_tested, row = True, repeats.typical_row(response.margins)
-            alone = problem.judge(lambda: x[row : row + 1], solved[row : row + 1])
-            if repeats.disagreement(alone.margins, response.margins, row):
-                raise ModelError(repeats.MIXES_ROWS.format("limit state"))
-        if not self._archive.knows_components and response.margins.isfinite().any():
+            self._cheap_rows_tested = True
+            check_limit_state(problem, u, solved, response.margins)
+        self._indicators.add(problem, response)
+        if not self._scales_are_set and response.margins.isfinite().any():
+            self._scales_are_set = True
             self.scales = _scales(response)
-        response = replace(response, scales=self.scales)
-        response = self._errors.settle(u, x, response, solved, first=self._archive.empty)
+        if self.scales is not None:
+            response = replace(response, scales=self.scales)
+        response = self._errors.settle(problem, u, response, solved, first=self._archive.empty)
         self._system |= (solved.system and problem.solver is None) or bool(response.logic.parts)
         self.labelled |= response.labelled
         if self.labelled and self._needs_values:
             raise LabelsOnly(self.method)
         self._archive.add(problem, u, response)
-        self._recent.add(problem, u, x, solved, response.g)
+        self._recent.add(Calls(problem, u, solved.values, response.g))
         if len(u) and not u[0].any() and not response.lost[0]:
             values = zip(solved.logic.names[:50], solved.values[0].tolist(), strict=False)
             outputs = {} if response.labelled else dict(values)
             self._at_medians.setdefault(problem.inputs.changes, outputs)
-        if problem.on_error != "skip" or not (lost := response.lost).any():
+        return response
+
+    def _with_guesses(
+        self, problem: Problem, u: Tensor, solved: Solved, response: Response
+    ) -> Response:
+        """With a guess from the neighbours for each point that is lost."""
+        lost = response.lost
+        if not lost.any():
             return response
-        guess = problem.judge(lambda: x, self._recent.guessed(u, solved, lost))
+        guessed = self._recent.guessed(u, replace(solved, values=response.outputs), lost)
+        guess = problem.judge(partial(problem.to_physical, u), guessed)
         margins = guess.margins.nan_to_num(math.inf, math.inf, -math.inf)
         margins = margins.where(lost[:, None], response.margins)
         return replace(response, margins=margins, outputs=guess.outputs, observed=guess.observed)

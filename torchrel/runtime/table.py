@@ -68,8 +68,10 @@ class Table:
             for block, (name, shape) in zip(blocks, self._shapes.items(), strict=True)
         }
 
-    def at(self, u: Tensor) -> Tensor:
-        return self.of(self._problem.expensive_inputs(self._problem.to_physical(u)))
+    def at(self, u: Tensor, varied: Problem | None = None) -> Tensor:
+        """The rows for points of standard normal space, of its problem or a varied one."""
+        problem = varied or self._problem
+        return self.of(problem.expensive_inputs(problem.to_physical(u))).detach()
 
     def to_standard(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Points of standard normal space, and which rows the problem's inputs can give at all."""

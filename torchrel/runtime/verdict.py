@@ -7,7 +7,7 @@ from torchrel.runtime.results.record import Status, Step
 
 NEVER_SAFE = (
     "The model failed at every point. If that is a surprise, check the sign of the limit state and "
-    "its threshold. As a label, True means failure; 0 and 1 are read as values."
+    "its threshold. As a label, True means failure."
 )
 
 

@@ -6,7 +6,7 @@ external solver then starts in a fraction of a second.
 
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -31,11 +31,12 @@ class Workers:
                 f"{executor!r}. For 8 local processes, pass ProcessPoolExecutor(8)."
             )
         self._executor = self._given = executor
+        self.share_memory = isinstance(executor, ThreadPoolExecutor)
         self._client, self._sent = cluster.client_of(executor), list[Parcel]()
 
     def map(
-        self, function: Parcel, tasks: Iterable[tuple[int, Any]]
-    ) -> Generator[tuple[int, Any], None, None]:
+        self, function: Parcel, tasks: Iterable[tuple[Any, Any]]
+    ) -> Generator[tuple[Any, Any], None, None]:
         """Each task's key with its outcome, in the order in which they finish."""
         cluster.check_connection(self._client)
         if self._client is not None and not function.sent:
@@ -43,7 +44,7 @@ class Workers:
             self._sent.append(function)
         fruitless = 0
         while True:
-            lost: list[tuple[int, Any]] = []
+            lost: list[tuple[Any, Any]] = []
             for outcome in self._pass(function, tasks, lost):
                 fruitless = 0
                 yield outcome
@@ -67,11 +68,11 @@ class Workers:
             self._executor.shutdown(kill_workers=True)
 
     def _pass(
-        self, function: Parcel, tasks: Iterable[tuple[int, Any]], lost: list[tuple[int, Any]]
-    ) -> Iterator[tuple[int, Any]]:
+        self, function: Parcel, tasks: Iterable[tuple[Any, Any]], lost: list[tuple[Any, Any]]
+    ) -> Iterator[tuple[Any, Any]]:
         """Offer each task once. Those whose worker died go to ``lost``."""
         waiting = deque(tasks)
-        in_flight: dict[Future[Parcel], tuple[int, Any]] = {}
+        in_flight: dict[Future[Parcel], tuple[Any, Any]] = {}
         finished: SimpleQueue[Future[Parcel]] = SimpleQueue()
         try:
             while waiting or in_flight:

@@ -1,6 +1,7 @@
 """What travels to a worker and back."""
 
 import multiprocessing
+import re
 import secrets
 import sys
 import threading
@@ -21,11 +22,20 @@ _opening = threading.Lock()
 class Raised:
     """What stands in for the output of a model that raised. The error stays in its process."""
 
-    def __init__(self, reason: str, collapse: bool, error: Exception | None = None) -> None:
-        self.reason, self.collapse, self.error = reason, collapse, error
+    def __init__(self, error: Exception) -> None:
+        kind = type(error).__name__
+        self.reason = f"{kind}: {error}"
+        self.collapse = isinstance(error, Collapse)
+        # On the CPU, torch raises a plain RuntimeError.
+        by_torch = kind == "RuntimeError" and re.search("DefaultCPUAllocator|bad_alloc", str(error))
+        self.out_of_memory = (
+            isinstance(error, MemoryError) or kind == "OutOfMemoryError" or bool(by_torch)
+        )
+        # The traceback would keep the tensors that filled the memory.
+        self.error = None if self.out_of_memory else error
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Raised, (self.reason, self.collapse)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"error": None}
 
 
 def attempt(model: Callable[..., Any], arguments: Any) -> tuple[Any, float]:
@@ -36,7 +46,7 @@ def attempt(model: Callable[..., Any], arguments: Any) -> tuple[Any, float]:
     except CannotCall:
         raise
     except Exception as error:
-        output = Raised(f"{type(error).__name__}: {error}", isinstance(error, Collapse), error)
+        output = Raised(error)
     return output, time.perf_counter() - start
 
 
