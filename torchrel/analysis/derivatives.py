@@ -44,10 +44,15 @@ class Derivative(NamedTuple):
 def derivatives(
     result: Result, problem: Problem, names: Iterable[str] | None = None
 ) -> dict[str, Derivative]:
-    """How pf changes with each input's mean and standard deviation. It makes no model call.
+    """Find how pf changes with each input's mean and standard deviation, with no model call.
 
     As one moment changes, the other stays as it is, and so do the input's family, its bounds and
     the correlations as they were given, Pearson's or Spearman's.
+
+    Example::
+
+        slopes = tr.derivatives(result, problem)
+        print(slopes["load"].by_mean, slopes["load"].by_std)
 
     Args:
         problem: The problem that gave the result.

@@ -56,13 +56,14 @@ def design_values(result: Result | Answer, problem: Problem) -> dict[str, Design
 
     It makes no model call, and warns of a component whose point is in doubt.
 
+    Example::
+
+        way = tr.design_values(result, problem)["mode 1"]
+        print(way.values, way.alphas, way.factors)
+
     Args:
         result: A result, or a question's answer.
         problem: The result's own. For a question's result, the problem that was asked.
-
-    Example:
-        >>> tr.design_values(result, rod)["mode 1"].factors
-        {'fy': 0.95, 'load': 1.42}
     """
     result = result.result if isinstance(result, Answer) else result
     found = ways_to_fail(result, problem)

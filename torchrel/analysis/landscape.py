@@ -40,10 +40,18 @@ def hill_valley_graph(
     device: str | torch.device | None = None,
     executor: Any = None,
 ) -> "nx.Graph":
-    """Points joined wherever no ridge parts them. Its communities are the problem's niches.
+    """Build a graph that joins two points unless a ridge of ``g`` lies between them.
+
+    Its communities are the problem's niches, the separate ways down to failure.
 
     Each node has ``u``, ``x``, its margin ``g``, and a ``community``, of which 0 is the largest.
     ``graph.graph["n_calls"]`` counts the model calls: one for each pair, and those for the nodes.
+
+    Source: Kinnear's thesis, section 4.3.1.
+
+    Example::
+
+        tr.plots.hill_valley(tr.hill_valley_graph(problem, seed=0))
 
     Args:
         points: The nodes ``(n, dim)`` in standard normal space. Or their number: they are then the
@@ -137,10 +145,17 @@ def basins_of_attraction(
     device: str | torch.device | None = None,
     executor: Any = None,
 ) -> Basins:
-    """Where a method that follows the slope of ``g`` is led from each point of a grid.
+    """Map where a method that follows the slope of ``g`` is led from each point of a grid.
 
     A problem with several basins misleads subset simulation and its kind. It serves at most three
     dimensions, and makes ``resolution**dim`` model calls.
+
+    Source: Kinnear's thesis, section 3.1.2.
+
+    Example::
+
+        for basin in tr.basins_of_attraction(problem, resolution=41).basins:
+            print(basin.attractor, basin.probability)
 
     Args:
         extent: The grid runs from ``-extent`` to ``extent`` standard deviations.

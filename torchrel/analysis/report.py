@@ -54,6 +54,10 @@ def report(
 
     The page can be passed on: it quotes no code, no command's arguments and no solver's output.
 
+    Example::
+
+        tr.report(result, "rod.html", problem=problem, target={"beta": 3.8, "label": "50 years"})
+
     Args:
         source: A result, a question's answer, or the folder of a saved result or of a sweep.
         path: The file to write. By default ``report.html``, in that folder or the current one.
@@ -62,9 +66,6 @@ def report(
         target: ``{"beta": 3.8}`` or ``{"pf": 1e-5}``, for a verdict at the top. It may also hold
             a ``"label"``, such as the reference period.
         description: What the analysis is of.
-
-    Example:
-        >>> tr.report(result, "rod.html", problem=rod, target={"beta": 3.8, "label": "50 years"})
     """
     source, wanted = source.result if isinstance(source, Answer) else source, read_target(target)
     if not isinstance(source, Result | str | PathLike):

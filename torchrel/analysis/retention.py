@@ -51,7 +51,13 @@ def retention(
     seed: int | None = None,
     executor: Any = None,
 ) -> Retention:
-    """Whether a kernel's chains can pass between the modes that a run has found.
+    """Measure whether a kernel's chains can pass between the modes that a run has found.
+
+    Source: Kinnear's thesis, section 3.1.1.
+
+    Example::
+
+        print(tr.retention(problem, result, seed=0).probabilities)
 
     Args:
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object. Its scale stays as it is given.

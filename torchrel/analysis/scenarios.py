@@ -15,9 +15,11 @@ def scenarios(result: Result | Answer, problem: Problem) -> dict[Scenario, float
     An on/off input has two values, as a Bernoulli variable does. Each key names those that are out
     of their usual state, which is the likelier one. No model call is made.
 
-    Example:
-        >>> tr.scenarios(result, grid)
-        {('line_3', 'line_7'): 0.62, ('line_1',): 0.35, (): 0.03}
+    Example::
+
+        outage = torch.distributions.Bernoulli(0.1)
+        grid = tr.Problem(lambda a, b: 1.5 - a - b, {"a": outage, "b": outage})
+        print(tr.scenarios(tr.estimate(grid, "mc"), grid))  # {("a", "b"): 1.0}
     """
     result = result.result if isinstance(result, Answer) else result
     if not (usual := usual_states(check_origin(result, problem).inputs)):

@@ -89,11 +89,15 @@ def _bars(shares: Mapping[str, float]) -> list[str]:
 
 
 def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
-    """How much of the failure probability each input accounts for. It makes no model call.
+    """Find the share of pf that each input accounts for, with no model call.
 
     An index is the mean over the failure region of ``alpha**2``, where ``alpha`` is the unit
     vector to the nearest safe point in standard normal space (Vorechovsky, Eq. 41 to 48). For a
     plane these are FORM's importance factors.
+
+    Example::
+
+        print(tr.sensitivity(result)["load"])
 
     Args:
         state: A name from ``result.states`` or ``result.components``, to take only its failures.

@@ -35,6 +35,14 @@ class ClassifierMixture(Blend):
         sum(weight_k * [logit_k(x) > 0] * f(x) / P_k)
 
     It is zero outside them, so it serves bridge sampling and not importance sampling.
+
+    Source: Kinnear's thesis, Eq. 5.39.
+
+    Example::
+
+        u = 2 * torch.randn(200, 2, dtype=torch.float64)
+        svm = tr.LinearSVM().fit(u, u[:, 0] > 2)
+        print(tr.ClassifierMixture.from_classifiers([svm], dim=2).sample(3))
     """
 
     @classmethod

@@ -10,10 +10,16 @@ from torchrel.runtime.run import Run
 
 
 class AKMCS(ActiveKriging):
-    """AK-MCS: a Kriging model, refined among samples of the inputs and integrated with them.
+    """AK-MCS refines a Kriging model among samples of the inputs, and integrates it with them.
 
     It serves smooth limit states in few dimensions, with ``pf`` above about 1e-4. The options are
     those of ``EAKMCS``, which serves smaller probabilities.
+
+    Source: Echard et al. (2011), as Razaaly and Congedo describe it.
+
+    Example::
+
+        tr.estimate(problem, tr.AKMCS(tolerance=0.1))
     """
 
     name = "akmcs"

@@ -8,10 +8,16 @@ from torchrel.sampling.weakening import Weakening
 
 
 class AsymptoticSubsetSimulation(SESC):
-    """A few levels of ``SESC``, and an extrapolation from them to the real system.
+    """Runs a few levels of ``SESC``, and extrapolates from them to the real system.
 
     Its cost does not grow as ``pf`` falls, but its error does. ``details["models"]`` has each
     extrapolation model's answer. The arguments are those of ``SESC``.
+
+    Source: Rashki, Faes, Wei and Song, *Asymptotic Subset Simulation*.
+
+    Example::
+
+        print(tr.estimate(problem, tr.AsymptoticSubsetSimulation()).interval())
     """
 
     name = "asus"

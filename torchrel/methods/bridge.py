@@ -36,6 +36,13 @@ class BridgeSampling(Estimator):
     Markov chains measure the part that the density leaves out. They start from its failed samples,
     so it must touch every failure mode.
 
+    Source: Meng and Wong (1996); Kinnear's thesis, section 5.2.2.
+
+    Example::
+
+        density = tr.GaussianMixture().fit(result.samples.u, result.samples.weights)
+        tr.estimate(problem, tr.BridgeSampling(density))
+
     Args:
         density: A fitted ``Density``, such as a ``ClassifierMixture``, or a torch distribution.
         target_cov: The coefficient of variation at which to stop.

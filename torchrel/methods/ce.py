@@ -12,7 +12,13 @@ from torchrel.sampling.levels import next_threshold
 
 
 class CrossEntropy(AdaptiveImportanceSampling):
-    """Cross entropy: fits a density to the samples with the lowest margins, level by level.
+    """The cross-entropy method fits a density to the lowest margins, level by level.
+
+    Source: Rubinstein (1997); Kinnear's thesis, section 2.3.3.
+
+    Example::
+
+        tr.estimate(problem, tr.CrossEntropy(density="gaussian"))
 
     Args:
         target_cov: The coefficient of variation at which to stop.

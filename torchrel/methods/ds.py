@@ -31,10 +31,16 @@ _ROOT_ERROR = 0.005
 
 
 class DirectionalSampling(Estimator):
-    """Directional sampling: the mean, over random rays, of the probability of failure on each.
+    """Directional sampling averages the probability of failure along random rays.
 
     A ray may cross the limit state several times, and the origin may fail. It suits few
     dimensions. It stops at ``max_calls``, or within about a million calls if there is no budget.
+
+    Source: Cheng, Papaioannou and Straub, Eq. 11 to 13.
+
+    Example::
+
+        tr.estimate(problem, tr.DirectionalSampling(target_cov=0.1))
 
     Args:
         target_cov: The coefficient of variation at which to stop.

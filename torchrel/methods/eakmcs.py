@@ -26,9 +26,16 @@ _SHARES = (0.55, 0.25, 0.2)
 
 
 class EAKMCS(ActiveKriging):
-    """eAK-MCS: a Kriging model, refined near the limit state and integrated by importance sampling.
+    """eAK-MCS refines a Kriging model near the limit state, and integrates it by sampling.
 
     For a smooth limit state in few dimensions it needs tens of calls, however small ``pf`` is.
+
+    Source: Razaaly and Congedo, *Extension of AK-MCS for the efficient computation of very small
+    failure probabilities*.
+
+    Example::
+
+        print(tr.estimate(problem, tr.EAKMCS(batch_size=4)).n_calls)
 
     Args:
         tolerance: The gap between the bounds on ``pf``, as a share of it, at which to stop.

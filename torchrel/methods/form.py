@@ -28,10 +28,16 @@ _TOLERATED_FACTOR = 1.3
 
 
 class FORM(Estimator):
-    """The first-order reliability method: a tangent plane at each design point. It has no CoV.
+    """The first-order reliability method lays a plane at each design point. It has no CoV.
 
     ``details["design_points"]`` lists the points, with their importance factors. A system has a
     search for each component, and ``details["components"]``.
+
+    Source: Kinnear's thesis, section 2.1.3.
+
+    Example::
+
+        print(tr.estimate(problem, tr.FORM(search=False)).details["importance_factors"])
 
     Args:
         search: Where further searches start. With None, at widely spread failures. With an initial

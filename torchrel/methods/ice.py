@@ -12,7 +12,13 @@ from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 
 
 class ImprovedCrossEntropy(AdaptiveImportanceSampling):
-    """Improved cross entropy: fits a density to ever sharper smoothings of the failure region.
+    """Improved cross entropy fits a density to ever sharper smoothings of the failure region.
+
+    Source: Papaioannou et al. (2019); Kinnear's thesis, section 2.3.3.
+
+    Example::
+
+        tr.estimate(problem, tr.ImprovedCrossEntropy(level_size=1000))
 
     Args:
         target_cov: The coefficient of variation at which to stop.

@@ -22,7 +22,13 @@ _FITS = 5
 
 
 class LineSampling(Estimator):
-    """Line sampling: few calls in any dimension, where the limit state is nearly a plane.
+    """Line sampling takes few calls in any dimension, where the limit state is nearly a plane.
+
+    Source: Koutsourelakis et al. (2004); Kinnear's thesis, section 2.2.5.
+
+    Example::
+
+        tr.estimate(problem, tr.LineSampling(direction=[-1, 1]))
 
     Args:
         direction: A vector of standard normal space that points to the failure region, such as a

@@ -14,9 +14,13 @@ from torchrel.runtime.run import Run
 
 
 class MonteCarlo(Estimator):
-    """Plain Monte Carlo: it assumes nothing, and needs about ``1 / (pf * target_cov**2)`` calls.
+    """Plain Monte Carlo assumes nothing, and needs about ``1 / (pf * target_cov**2)`` calls.
 
     It stops at ``max_calls``, or at ten million calls if there is no budget.
+
+    Example::
+
+        tr.estimate(problem, tr.MonteCarlo(target_cov=0.1, sampler="sobol"))
 
     Args:
         target_cov: The coefficient of variation at which to stop.

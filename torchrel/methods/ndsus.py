@@ -29,10 +29,16 @@ _LOOSEST_BOUND = 30
 
 
 class NichingDecomposition(SubsetSimulation):
-    """Finds every failure mode, then leads a run of subset simulation to each.
+    """Searches for the failure modes, and then leads a run of subset simulation to each.
 
     Where hill-valley tests cannot model the failure region, it falls back to plain subset
     simulation. It warns of any mode that it found and its levels did not reach.
+
+    Source: Kinnear's thesis, section 4.1.
+
+    Example::
+
+        print(tr.estimate(problem, tr.NichingDecomposition(level_size=500)).details["parts"])
 
     Args:
         level_size: The samples of each level on the way to the largest mode. Others get fewer.

@@ -51,6 +51,12 @@ class NichingSubsetSimulation(SubsetSimulation):
 
     It sees only the niches that its levels enter. ``ndsus`` searches further.
 
+    Source: Kinnear's thesis, section 4.3.
+
+    Example::
+
+        print(tr.estimate(problem, tr.NichingSubsetSimulation(level_size=500)).modes)
+
     Args:
         level_size: The samples of each level of each branch.
         graph_size: The nodes of each level's hill-valley graph, which costs a call a pair.

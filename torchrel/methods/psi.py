@@ -53,10 +53,16 @@ _DISPUTED = (
 
 
 class PsiSampling(Estimator):
-    """Psi sampling: a few hundred calls in a few dimensions, with no use of the model's values.
+    """Psi sampling needs only labels, and takes a few hundred calls in a few dimensions.
 
     Each call goes where it classifies the most probability, ``psi``: on a shell that explores, or
     on a boundary between two states. The probability is that of a surrogate of those calls.
+
+    Source: Vorechovsky (2022).
+
+    Example::
+
+        tr.estimate(problem, tr.PsiSampling(tolerance=0.05))
 
     Args:
         tolerance: It stops when ``psi`` falls below this share of ``pf``.

@@ -42,10 +42,17 @@ _ONE_ROOT = (
 
 
 class SequentialDirectionalSampling(Estimator):
-    """Enhanced SDIS: magnifies the inputs until failure is common, then shrinks them by steps.
+    """Enhanced SDIS magnifies the inputs until failure is common, and shrinks them by steps.
 
     Each step's ratio of probabilities comes from the roots on rays through failure samples. It
     does not follow the slope of ``g``, so it finds modes that subset simulation misses.
+
+    Source: Cheng, Papaioannou and Straub, *Enhanced sequential directional importance sampling for
+    structural reliability analysis*.
+
+    Example::
+
+        tr.estimate(problem, tr.SequentialDirectionalSampling(level_size=100))
 
     Args:
         level_size: The rays of each level.

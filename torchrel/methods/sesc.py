@@ -65,6 +65,12 @@ class SESC(Estimator):
 
     ``details["supports"]`` has the failure probability of each weakened system.
 
+    Source: Rashki, Faes, Wei and Song, *Asymptotic Subset Simulation*, Eq. 10.
+
+    Example::
+
+        tr.estimate(problem, tr.SESC(weakening="density"))
+
     Args:
         level_size: The samples of each level.
         level_probability: About the share of each level that seeds the next.

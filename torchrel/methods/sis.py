@@ -25,9 +25,15 @@ _TRAPPED = 1e-30
 
 
 class SequentialImportanceSampling(Estimator):
-    """Sequential importance sampling: subset simulation with soft thresholds, in any dimension.
+    """Sequential importance sampling is subset simulation with soft thresholds.
 
     It follows the slope of ``g``, so it misses a failure mode that the slope points away from.
+
+    Source: Papaioannou et al. (2016); Kinnear's thesis, section 2.3.2.
+
+    Example::
+
+        tr.estimate(problem, tr.SequentialImportanceSampling(level_size=1000))
 
     Args:
         level_size: The samples of each level.

@@ -20,10 +20,16 @@ _TOLERATED_GAP = 1.2
 
 
 class SORM(FORM):
-    """The second-order reliability method: a paraboloid at each design point. It has no CoV.
+    """The second-order reliability method fits a paraboloid at each design point. It has no CoV.
 
     Each entry of ``details["design_points"]`` also has the principal curvatures, and the
     probability beyond the point by both formulas.
+
+    Source: Breitung (1984); Hohenbichler and Rackwitz (1988).
+
+    Example::
+
+        print(tr.estimate(problem, tr.SORM(formula="breitung")).beta)
 
     Args:
         formula: ``"hohenbichler"``, or ``"breitung"``, which is less accurate at a small beta.

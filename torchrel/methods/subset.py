@@ -19,10 +19,16 @@ _CURVE_SHARES = np.logspace(0, -1, 11)
 
 
 class SubsetSimulation(Estimator):
-    """Subset simulation: the probability as a product of larger ones, in any dimension.
+    """Subset simulation writes pf as a product of larger probabilities, in any dimension.
 
     It follows the slope of ``g``, so it misses a failure mode that the slope points away from.
     ``details["exceedance"]`` has the probability of failure at other thresholds.
+
+    Source: Au and Beck (2001); Kinnear's thesis, section 2.3.1.
+
+    Example::
+
+        tr.estimate(problem, tr.SubsetSimulation(level_size=5000))
 
     Args:
         level_size: The samples of each level.

@@ -21,11 +21,14 @@ _LONGEST_PAUSE = 300.0
 class Callback:
     """Watches a run. Override any of its methods, or pass a plain function of a ``Step``.
 
-    Example:
-        >>> class Cost(tr.Callback):
-        ...     def on_end(self, run, result):
-        ...         print(result.n_calls)
-        >>> tr.estimate(problem, callbacks=[Cost()])
+    Example::
+
+        class Cost(tr.Callback):
+            def on_end(self, run, result):
+                print(result.n_calls)
+
+
+        tr.estimate(problem, "subset", callbacks=[Cost()])
     """
 
     def on_start(self, run: Run) -> None:

@@ -14,6 +14,20 @@ class Classifier(Model):
     """A model of a region of standard normal space, which learns from labelled points.
 
     The same data give the same fit. Methods fit copies, and leave the one they were given alone.
+
+    Example::
+
+        class Corner(tr.Classifier):
+            def fit(self, x, labels, weights=None):
+                self.register_buffer("edge", x[labels].amin(0))
+                return self
+
+            def forward(self, x):
+                return (x - self.edge).amin(1)
+
+
+        u = torch.randn(200, 2)
+        print(Corner().fit(u, u.amin(1) > 0)(u[:3]))
     """
 
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:

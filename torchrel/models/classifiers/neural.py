@@ -21,6 +21,11 @@ _DECAY = 0.02
 class NeuralClassifier(Network, Classifier):
     """A multilayer perceptron, for a region with corners or a curved boundary.
 
+    Example::
+
+        u = torch.randn(200, 2, dtype=torch.float64)
+        print(tr.NeuralClassifier(width=8).fit(u, u.amin(1) > 0)(u[:3]))
+
     Args:
         width: The units of each hidden layer.
         depth: The hidden layers.

@@ -12,10 +12,16 @@ from torchrel.numerics.special import through_numpy
 
 
 class SklearnClassifier(Classifier):
-    """A clone of any scikit-learn classifier or pipeline.
+    """Presents a clone of any scikit-learn classifier or pipeline as a ``Classifier``.
 
     One that takes no ``sample_weight`` is fitted to a resample. A ``random_state`` left as None is
     set to 0. ``Result.save`` cannot store the fitted estimator, since that would need pickle.
+
+    Example::
+
+        from sklearn.svm import SVC
+
+        tr.NichingBridgeSampling(classifier=tr.SklearnClassifier(SVC()))
     """
 
     def __init__(self, estimator: Any) -> None:

@@ -17,6 +17,13 @@ class LinearSVM(Classifier):
 
         |a|**2 / 2 + penalty * sum(w * max(0, 1 - y (a.x + b))**2)
 
+    Source: Kinnear's thesis, section 5.2.2.
+
+    Example::
+
+        u = torch.randn(200, 2, dtype=torch.float64)
+        print(tr.LinearSVM(penalty=10).fit(u, u[:, 0] > 1).slope)
+
     Args:
         penalty: The cost of the loss against the margin: the ``C`` of scikit-learn.
 

@@ -11,7 +11,15 @@ if TYPE_CHECKING:
 
 
 class Density(Model):
-    """A density over standard normal space, which can be fitted to weighted points."""
+    """A density over standard normal space, which can be fitted to weighted points.
+
+    A subclass writes ``fit``, ``sample`` and ``log_prob``, the last with every constant.
+
+    Example::
+
+        density = tr.GaussianMixture().fit(result.samples.u, result.samples.weights)
+        print(density.log_prob(density.sample(3)))
+    """
 
     if TYPE_CHECKING:  # a real property would forbid a subclass to set an attribute
 

@@ -20,10 +20,16 @@ _BLOCKS = 25
 
 
 class Flow(Network, Density):
-    """Spline couplings (Dolatabadi et al. 2020) that carry the points to a standard normal.
+    """A normalising flow, whose spline couplings carry the points to a standard normal.
 
     It follows curved regions and corners in a few dimensions, and is slow to fit. A fifth of the
     points are held out, and training stops when their likelihood does.
+
+    Source: Dolatabadi et al. (2020).
+
+    Example::
+
+        print(tr.Flow(max_iterations=5).fit(result.samples.u[:200]).sample(3))
 
     Args:
         width: The hidden units of the network that shapes each coupling's splines.

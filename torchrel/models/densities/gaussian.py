@@ -17,6 +17,10 @@ class GaussianMixture(EMMixture):
     ``(1 +- sqrt(d / n))**2`` (Marchenko and Pastur, 1967). A principal variance in that range is
     set to 1, that of the inputs, so that only the directions which matter are learnt.
 
+    Example::
+
+        print(tr.GaussianMixture(components=2).fit(result.samples.u).means)
+
     Attributes:
         means: ``(components, dim)``.
         axes: The principal axes as columns, ``(components, dim, dim)``.

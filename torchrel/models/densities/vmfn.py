@@ -25,6 +25,12 @@ class VMFNMixture(EMMixture):
     It has only ``d + 3`` parameters, and follows the thin shell where a standard normal vector
     lies, so it serves in high dimension.
 
+    Source: Kinnear's thesis, section 5.1.1.
+
+    Example::
+
+        print(tr.VMFNMixture().fit(result.samples.u, result.samples.weights).directions)
+
     Attributes:
         directions: The unit mean directions ``mu``, ``(components, dim)``.
         concentrations: ``kappa``.

@@ -30,6 +30,13 @@ class Kriging(Model):
     Points have shape ``(..., n, dim)`` and values ``(..., n)``. Leading axes hold independent
     models, which are fitted and evaluated together. Calling the module gives the mean alone.
 
+    Source: Rasmussen and Williams (2006).
+
+    Example::
+
+        x = torch.rand(30, 2, dtype=torch.float64)
+        mean, std = tr.Kriging().fit(x, x.sum(1).sin()).predict(x / 2)
+
     Args:
         noise: Whether to fit a noise term, for values that are rough or random. Without one the
             mean passes through every point.
