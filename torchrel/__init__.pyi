@@ -15,6 +15,7 @@ from .driver import steps as steps
 from .errors import Collapse as Collapse
 from .errors import InputError as InputError
 from .errors import ModelError as ModelError
+from .estimators.audited_model import AuditedModel as AuditedModel
 from .estimators.classifier_mixture import ClassifierMixture as ClassifierMixture
 from .estimators.failure_models import BridgeModel as BridgeModel
 from .estimators.failure_models import ImportanceModel as ImportanceModel
@@ -61,6 +62,7 @@ from .methods.ndsus import NichingDecomposition as NichingDecomposition
 from .methods.niching import NichingFramework as NichingFramework
 from .methods.nis import NichingImportanceSampling as NichingImportanceSampling
 from .methods.nls import NichingLineSampling as NichingLineSampling
+from .methods.nms import NichingMixtureSampling as NichingMixtureSampling
 from .methods.nsus import NichingSubsetSimulation as NichingSubsetSimulation
 from .methods.psi import PsiSampling as PsiSampling
 from .methods.sdis import SequentialDirectionalSampling as SequentialDirectionalSampling
@@ -75,10 +77,15 @@ from .models.classifiers.svm import LinearSVM as LinearSVM
 from .models.densities.base import Density as Density
 from .models.densities.flow import Flow as Flow
 from .models.densities.gaussian import GaussianMixture as GaussianMixture
+from .models.densities.low_rank import LowRankMixture as LowRankMixture
 from .models.densities.vmfn import VMFNMixture as VMFNMixture
 from .models.surrogates.base import Surrogate as Surrogate
 from .models.surrogates.kriging import Kriging as Kriging
+from .niching.chain_audit import ChainAudit as ChainAudit
 from .niching.initial import NichingInitialSampling as NichingInitialSampling
+from .niching.mixture_fit import MixtureFit as MixtureFit
+from .niching.wide_search import Found as Found
+from .niching.wide_search import WideSearch as WideSearch
 from .problem.evidence import measured as measured
 from .problem.evidence import survived as survived
 from .problem.problem import Problem as Problem

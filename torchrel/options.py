@@ -88,3 +88,14 @@ def part(kind: str, spec: Any, named: Mapping[str, Callable[..., T]]) -> T:
     options = dict(spec)
     name = one_of(kind, options.pop("name", None), named)
     return construct(named[name], name, options)
+
+
+def module(kind: str, spec: Any, factory: Callable[..., T], defaults: Any = ()) -> T:
+    """A part of an estimator, given as any torch module, or as the options of the usual one."""
+    if hasattr(spec, "named_modules"):
+        return spec  # type: ignore[no-any-return]
+    if not isinstance(spec, Mapping | None):
+        raise InputError(
+            f"{kind} must be a torch module or the options of a {factory.__name__}, not {spec!r}."
+        )
+    return construct(factory, kind, {**dict(defaults), **(spec or {})})

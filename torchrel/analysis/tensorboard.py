@@ -72,10 +72,12 @@ class TensorBoard(Callback):
             self._write(run, {})
 
     def on_step(self, run: Run, step: Step) -> None:
-        # TensorBoard's tables round a small pf to 0, but not its logarithm.
-        log_pf = math.log10(step.pf) if step.pf > 0 else None
-        estimate = {"pf": step.pf, "log10_pf": log_pf, "cov": step.cov, "beta": -ndtri(step.pf)}
-        scalars = {f"estimate/{name}": value for name, value in estimate.items()}
+        scalars: dict[str, float | None] = {}
+        if step.pf > 0:  # a pf of 0 only says that there is no estimate yet
+            # TensorBoard's tables round a small pf to 0, but not its logarithm.
+            log_pf = math.log10(step.pf)
+            estimate = {"pf": step.pf, "log10_pf": log_pf, "cov": step.cov, "beta": -ndtri(step.pf)}
+            scalars = {f"estimate/{name}": value for name, value in estimate.items()}
         if step.pf > 0 and (step.low, step.high) != (0, 1):
             scalars |= dict(zip(_INTERVAL, (step.pf, step.low, step.high), strict=True))
         # A name such as "mode_weight/2" has a group of its own.

@@ -1,42 +1,89 @@
 """Checks on an importance sampler's final estimate, against all else that its run has seen."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import wraps
-from typing import TypeVar
+
+import torch
 
 from torchrel.estimators.importance import log_weights
 from torchrel.models.densities.base import Density
-from torchrel.runtime.estimate import Estimate
+from torchrel.niching.chain_audit import ChainAudit
+from torchrel.numerics.weights import sums_by
+from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Count
 from torchrel.runtime.run import Run
-
-E = TypeVar("E")
-Forward = Callable[[E, Run], Iterator[Estimate]]
+from torchrel.sampling.genealogy import bred_estimate
 
 LOST_REGION = (
     "A part of the failure region was reached once but is hardly sampled, so pf may be too low. "
     "Allow more calls, or compare another method."
 )
+_MISSED = (
+    "An independent subset simulation puts about {:.0%} of pf where this method hardly samples, so "
+    "pf may be too low. Use nms."
+)
+# A weight of over this share of the sum turns up too seldom for the variance to show it.
+_RARE_WEIGHT = 0.02
 
 
-def audited(forward: Forward[E]) -> Forward[E]:
-    """Adds a warning to a converged estimate that lost a region, or is below an earlier stage."""
+def audited(
+    run: Run, estimates: Iterator[Estimate], *, weighted: bool = True
+) -> Iterator[Estimate]:
+    """Adds a warning to a converged estimate if anything else shows that it has lost a region.
 
-    @wraps(forward)
-    def checked(estimator: E, run: Run) -> Iterator[Estimate]:
-        earlier: list[Estimate] = []
-        for estimate in forward(estimator, run):
-            if estimate.converged:
-                doubts = _lost_region(run, estimate) + _disagreement(earlier, estimate)
-                yield replace(estimate, warnings=estimate.warnings + doubts)
-                continue
+    On a cheap model that includes a new subset simulation.
+
+    Args:
+        weighted: Whether the estimates come from importance weights under their ``model``.
+    """
+    cheap = run.cheap
+    earlier: list[Estimate] = []
+    for estimate in estimates:
+        if not estimate.converged:
             if estimate.cov is not None and not estimate.warnings:
                 earlier.append(Estimate(estimate.pf, estimate.cov, estimate.error_bar))
             yield estimate
+            continue
+        doubts = _lost_region(run, estimate) if weighted else ()
+        if weighted or cheap:
+            doubts += _disagreement(earlier, estimate)
+        if cheap and not doubts and not isinstance(estimate.error_bar, Count):
+            yield replace(estimate, converged=False)  # the budget may end during the audit
+            doubts = _missed(ChainAudit()(run), estimate, weighted)
+        yield replace(estimate, warnings=estimate.warnings + doubts)
 
-    return checked
+
+def _missed(chains: Estimate, estimate: Estimate, weighted: bool) -> tuple[str, ...]:
+    """Whether chains find more of pf under very large weights than the draws have found there."""
+    density = estimate.model
+    if not (weighted and isinstance(density, Density) and estimate.failures):
+        return (_MISSED.format(1 - estimate.pf / chains.pf),) if exceeds(chains, estimate) else ()
+    log_weights = estimate.failures.log_weights
+    assert log_weights is not None
+    bound = _RARE_WEIGHT * float(log_weights.exp().sum())
+    seen = float((log_weights.softmax(0) - _RARE_WEIGHT).clamp(min=0).sum())
+    missed = excess(chains, density, bound).pf / estimate.pf - seen
+    return (_MISSED.format(missed / (1 + missed)),) if missed > (estimate.cov or 0) else ()
+
+
+def excess(chains: Estimate, density: Density, bound: float) -> Estimate:
+    """The part of pf by which a density's weights exceed a bound, from the failures of chains."""
+    if not chains.pf or chains.failures is None:
+        return Estimate(0.0)
+    u, _, _, ancestors, _ = chains.failures
+    parts = (1 - (math.log(bound) - log_weights(density, u)).exp()).clamp(min=0)
+    share = float(parts.mean())
+    if not share:
+        return Estimate(0.0)
+    # Relatives err together, so their errors are summed before they are squared.
+    families = torch.arange(len(u), device=u.device) if ancestors is None else ancestors
+    count = int(families.max()) + 1
+    error = float(sums_by(families, parts - share, count).norm()) / (share * len(u))
+    survivors = 1 / float(sums_by(families, parts / parts.sum(), count).square().sum())
+    estimate = bred_estimate(share * chains.pf, math.hypot(error, chains.cov or 0), survivors)
+    failures = Failures(u[parts > 0], parts[parts > 0].log(), ancestors=families[parts > 0])
+    return replace(estimate, failures=failures, warnings=())
 
 
 def exceeds(first: Estimate, second: Estimate) -> bool:

@@ -80,8 +80,7 @@ class AdaptiveImportanceSampling(Estimator):
         model = None if self.last_stage is None else self.last_stage.failure_model
         if model is not None:
             model.check(run)
-        steps = AdaptiveImportanceSampling._levels
-        return (audited(steps) if model is None or model.weighted else steps)(self, run)
+        return audited(run, self._levels(run), weighted=model is None or model.weighted)
 
     def _levels(self, run: Run) -> Iterator[Estimate]:
         origin = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
@@ -152,7 +151,7 @@ def _handed_over(run: Run, estimate: Estimate, stage: NichingLoop) -> Iterator[E
     weights = _clipped(log_ratios, 10 + run.dim)
     rows = draws.resample(run.generator, weights, _HANDED_OVER)
     data = NicheData.of_failures(u[rows], compact(_modes(u, weights)[rows]))
-    return stage.estimates(run, stage.fitted(run, data))
+    return stage.from_proposal(run, stage.fitted(run, data))
 
 
 def _modes(u: Tensor, weights: Tensor) -> Tensor:

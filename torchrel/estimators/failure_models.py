@@ -11,12 +11,11 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.batches import Sampler
 from torchrel.estimators.bridge import Bridge
-from torchrel.estimators.facets import centres
 from torchrel.estimators.framework import FailureModel, check_parts
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.lines import Aims, LineSampler
 from torchrel.estimators.niche_classifiers import guarded, niche_classifiers
-from torchrel.estimators.niche_densities import defended, niche_densities
+from torchrel.estimators.niche_densities import centres, defended, niche_densities
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, ShiftedNormals

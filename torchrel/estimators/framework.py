@@ -12,36 +12,33 @@ from torch import nn
 from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import meets_target
-from torchrel.estimators.facets import Faceted, split_at_creases
 from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.estimators.wide_start import wide_start
 from torchrel.models.classifiers.base import Classifier
 from torchrel.models.densities.base import Density
+from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.models.densities.named import DensitySpec, as_density
 from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
+from torchrel.niching.mixture_fit import MixtureFit
 from torchrel.niching.proposal import NicheData, ProposalModel
+from torchrel.niching.wide_search import WideSearch
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker
+from torchrel.sampling.kernels import PCN, Kernel
 from torchrel.sampling.points import Points
 
+PartSpec = nn.Module | dict[str, Any] | None
+
+# A fit gets so many batches at the usual CoV. A tighter target needs more of even the best fit.
+_USUAL_BATCHES = 20
 _USUAL_COV = 0.04
-# Lines that meet known faces agree closely, and say nothing of a small face that is not known.
-_LEAST_FACETED_COV = 0.025
 _MANY_NICHES = 12  # the search stops at 16, some of which it may have found twice
 _MANY = (
     "The search found about as many failure modes as it can hold, so there may be more, and pf may "
-    "be too low. Compare subset, or give the modes as a system to auto."
+    "be too low. Compare nms, or give the modes as a system to auto."
 )
-
-
-class _Usual(int):
-    """A default, which can be told from the same number when a user gives it."""
-
-
-#: The batches that a fit gets at the usual CoV. A tighter target needs more of even the best fit.
-BATCHES = _Usual(20)
 
 
 def check_parts(run: Run, *parts: Density | Classifier | None) -> None:
@@ -56,6 +53,8 @@ class FailureModel(nn.Module):
 
     #: Whether its estimates come from importance weights under their ``model``, and nothing else.
     weighted = False
+    #: Whether it audits itself, so that the framework need not.
+    audits = False
 
     def check(self, run: Run) -> None:
         """Refuse a problem that it cannot serve, before any call."""
@@ -69,93 +68,138 @@ class FailureModel(nn.Module):
         """
         raise NotImplementedError
 
+    def estimates(
+        self, run: Run, proposal: ProposalModel, batch_size: int, target_cov: float
+    ) -> Iterator[Estimate]:
+        """What the framework calls. A model that sizes its own samples reads the target here."""
+        return self(run, proposal, batch_size)  # type: ignore[no-any-return]
+
 
 class NichingLoop(Estimator):
-    """Find the niches, sample them, fit a failure model, and refit it while it is too poor."""
+    """Find the niches, fit a proposal to them, and sample a failure model to the target.
+
+    There are two ways to a proposal. The thesis's saves calls: niching initial sampling, and then
+    Markov chains in each niche, which grow while the fit is too poor. The wide one saves time: a
+    ``WideSearch`` and a ``MixtureFit``. With no search given, the cost of a call decides.
+    """
 
     def __init__(
         self,
         failure_model: FailureModel,
         target_cov: float = 0.05,
-        search: NichingInitialSampling | dict[str, Any] | None = None,
+        search: PartSpec = None,
         chain_budget: int = 40,
         batch_size: int = 500,
-        max_batches: int = BATCHES,
+        max_batches: int | None = None,
         max_fits: int = 5,
         least_weight: float = 0.05,
         proposal: DensitySpec | None = None,
+        fit: PartSpec = None,
     ) -> None:
         super().__init__()
-        self.failure_model, self.search = failure_model, as_search(search)
+        self.failure_model = failure_model
+        self.search = (
+            search if search is None or isinstance(search, nn.Module) else as_search(search)
+        )
+        self.fit = None if fit is None else options.module("fit", fit, MixtureFit)
         self.target_cov = options.positive("target_cov", target_cov)
         self.chain_budget = options.count("chain_budget", chain_budget)
         self.batch_size = options.count("batch_size", batch_size, 10)
-        self.max_batches = options.count("max_batches", max_batches)
-        self._may_stretch = isinstance(max_batches, _Usual)
+        self.max_batches = (
+            None if max_batches is None else options.count("max_batches", max_batches)
+        )
         self.max_fits = options.count("max_fits", max_fits)
         self.least_weight = options.fraction("least_weight", least_weight)
         self.proposal = None if proposal is None else as_density(proposal)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        return self.estimates(run)
+
+    def estimates(self, run: Run, start: nn.Module | None = None) -> Iterator[Estimate]:
+        """Ever better estimates.
+
+        Args:
+            start: The ``model`` of an estimate of a region like this one. A wide fit builds on it.
+        """
         self.failure_model.check(run)
         check_parts(run, self.proposal)
-        steps = NichingLoop._from_the_start
-        return (audited(steps) if self.failure_model.weighted else steps)(self, run)
+        search = self.search
+        if search is None:
+            search = WideSearch() if run.cheap or self.fit else NichingInitialSampling()
+        if isinstance(search, NichingInitialSampling):
+            steps = self._by_chains(run, search)
+        else:
+            steps = self._by_wide_batches(run, search, start)
+        if self.failure_model.audits:
+            return steps
+        return audited(run, steps, weighted=self.failure_model.weighted)
 
-    def _from_the_start(self, run: Run) -> Iterator[Estimate]:
-        if (yield from check_rarity(run, self.target_cov)) and len(niches := self.search(run)):
+    def _by_wide_batches(
+        self, run: Run, search: nn.Module, start: nn.Module | None
+    ) -> Iterator[Estimate]:
+        mixture = start if isinstance(start, LowRankMixture) else None
+        fitted = yield from wide_start(
+            run, self.target_cov, search, self.fit or MixtureFit(), mixture
+        )
+        if fitted is None:
+            return
+        found, pilot = fitted
+        if len(pilot.log_weights):
+            proposal = pilot.proposal_model(self._kernel, run.generator)
+        else:  # no draw has failed, so the search's failures are all that is known
+            u = found.failures
+            proposal = self.fitted(run, NicheData.of_failures(u, torch.zeros_like(u[:, 0]).long()))
+        if self.proposal is not None:
+            proposal = self.fitted(run, proposal.data)
+        yield from self._batches(run, proposal, last=True)
+
+    def _by_chains(self, run: Run, search: NichingInitialSampling) -> Iterator[Estimate]:
+        if (yield from check_rarity(run, self.target_cov)) and len(niches := search(run)):
             proposal = self.fitted(run, NicheData.of(niches))
             yield Estimate(proposal.rough_pf, failures=Failures(proposal.data.states.u))
-            doubts = (_MANY,) * (len(proposal.shares) >= _MANY_NICHES)
-            for estimate in self.estimates(run, proposal, niches):
+            doubts = (_MANY,) if len(proposal.shares) >= _MANY_NICHES else ()
+            for estimate in self.from_proposal(run, proposal, (search, niches)):
                 yield replace(estimate, warnings=estimate.warnings + doubts)
+
+    @property
+    def _kernel(self) -> Kernel:
+        return getattr(self.search, "kernel", None) or PCN()
 
     def fitted(self, run: Run, data: NicheData) -> ProposalModel:
         return ProposalModel.fit(
-            data, self.least_weight, self.search.kernel, self.proposal, run.generator
+            data, self.least_weight, self._kernel, self.proposal, run.generator
         )
 
-    def estimates(
-        self, run: Run, proposal: ProposalModel, niches: Niches | None = None
+    def from_proposal(
+        self,
+        run: Run,
+        proposal: ProposalModel,
+        searched: tuple[NichingInitialSampling, Niches] | None = None,
     ) -> Iterator[Estimate]:
-        """From some niches' first samples on. With the search's ``niches``, it can add one."""
-        walker = Walker(run.evaluate, self.search.kernel, run.generator)
+        """From some niches' first samples on. Given a search and its niches, it can add one."""
+        walker = Walker(run.evaluate, self._kernel, run.generator)
         for fit in range(1, self.max_fits + 1):
             size = int(min(self.chain_budget * run.dim, run.remaining / 3))
             proposal = self.fitted(run, proposal.data.extended(walker, proposal.weights, size))
-            proposal = self._split(run, proposal)
-            run.log(em_log_likelihood=proposal.log_likelihood)
-            run.log(**{f"mode_weight/{k + 1}": s for k, s in enumerate(proposal.shares.tolist())})
             estimate = Estimate(0.0)
             for estimate in self._batches(run, proposal, last=fit == self.max_fits):
                 yield estimate
             if estimate.converged:
                 return
-            if niches and (chains := self._late_mode(run, niches, estimate)):
+            if searched and (chains := _late_mode(run, *searched, estimate)):
                 proposal = self.fitted(run, proposal.data.with_niche(chains))
-
-    def _split(self, run: Run, proposal: ProposalModel) -> ProposalModel:
-        split = split_at_creases(run, proposal, self.least_weight)
-        # A family that the user chose still weighs the niches.
-        return split if self.proposal is None or split is proposal else self.fitted(run, split.data)
-
-    def _late_mode(self, run: Run, niches: Niches, estimate: Estimate) -> Chains | None:
-        """Chains in a new niche, if a sample that dominates the estimate lies in no known one."""
-        failures = estimate.failures
-        if not estimate.warnings or failures is None or failures.log_weights is None:
-            return None
-        u = failures.u[failures.log_weights.argmax()][None]
-        return self.search.adopt(run, niches, Points(u, u.new_zeros(1)))
 
     def _batches(self, run: Run, proposal: ProposalModel, *, last: bool) -> Iterator[Estimate]:
         """Draw from one fit for as long as it promises to reach the target (Eq. 5.26)."""
-        start, allowed, most = run.n_calls, self.max_batches, self.max_batches
-        if self._may_stretch:
-            allowed *= math.ceil(max(1, (_USUAL_COV / self.target_cov) ** 2))
-            most = allowed * (self.max_fits if last else 1)
-        estimates = islice(self.failure_model(run, proposal, self.batch_size), most)
-        least_cov = min(_LEAST_FACETED_COV, self.target_cov / 2) * isinstance(proposal, Faceted)
-        for batch, estimate in enumerate((_no_sharper(e, least_cov) for e in estimates), 1):
+        run.log(em_log_likelihood=proposal.log_likelihood)
+        largest = proposal.shares[:_MANY_NICHES].tolist()
+        run.log(**{f"mode_weight/{k + 1}": share for k, share in enumerate(largest)})
+        start = run.n_calls
+        usual = _USUAL_BATCHES * math.ceil(max(1, (_USUAL_COV / self.target_cov) ** 2))
+        allowed = self.max_batches or usual
+        most = self.max_batches or usual * (self.max_fits if last else 1)
+        estimates = self.failure_model.estimates(run, proposal, self.batch_size, self.target_cov)
+        for batch, estimate in enumerate(islice(estimates, most), 1):
             cov = math.inf if estimate.cov is None else estimate.cov
             converged = meets_target(estimate, self.target_cov)
             notes = tuple(estimate.details.get("unused", ()))
@@ -167,9 +211,12 @@ class NichingLoop(Estimator):
                 return
 
 
-def _no_sharper(estimate: Estimate, least_cov: float) -> Estimate:
-    if estimate.cov is None or estimate.cov >= least_cov:
-        return estimate
-    bar = estimate.error_bar
-    dof = bar.dof if isinstance(bar, Spread) else math.inf
-    return replace(estimate, cov=least_cov, error_bar=Spread.from_cov(least_cov, dof))
+def _late_mode(
+    run: Run, search: NichingInitialSampling, niches: Niches, estimate: Estimate
+) -> Chains | None:
+    """Chains in a new niche, if a sample that dominates the estimate lies in no known one."""
+    failures = estimate.failures
+    if not estimate.warnings or failures is None or failures.log_weights is None:
+        return None
+    u = failures.u[failures.log_weights.argmax()][None]
+    return search.adopt(run, niches, Points(u, u.new_zeros(1)))

@@ -1,13 +1,14 @@
 """The importance sampling estimate, with the checks that every such method applies."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.restricted import mass_cov
+from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 from torchrel.numerics.weights import effective_size, mean_and_cov, variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
@@ -16,6 +17,9 @@ from torchrel.runtime.run import Run
 
 # With one weight above this share of the sum, the variance cannot be trusted.
 _LARGEST_SHARE = 0.1
+# Every failure's weight counts, but only the latest points are kept to show.
+_MOST_KEPT = 20_000
+_NUMBERS_KEPT = 2_000_000
 
 
 @dataclass
@@ -25,23 +29,28 @@ class ImportanceSampler:
     run: Run
     density: Density
     size: int = 0
-    _failures: list[Failures] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._mass_cov = mass_cov(self.density)
+        self._failed = draws.normal(self.run.generator, 0, self.run.dim)
+        self._log_weights = self._failed[:, 0]
 
     def draw(self, n: int) -> Estimate:
         """The estimate after ``n`` more model calls, or as many as the budget allows."""
         u = self.density.sample(self.run.affordable(n), self.run.generator)
         failed = u[self.run.evaluate(u) <= 0]
         self.size += len(u)
-        self._failures.append(Failures(failed, log_weights(self.density, failed)))
-        pooled = [
-            torch.cat(column) for column in zip(*(f[:2] for f in self._failures), strict=True)
-        ]
+        kept = max(min(_MOST_KEPT, _NUMBERS_KEPT // self.run.dim), _MOST_KEPT // 20)
+        self._failed = torch.cat([self._failed, failed[-kept:]])[-kept:]
+        self._log_weights = torch.cat([self._log_weights, log_weights(self.density, failed)])
+        return self.estimate()
+
+    def estimate(self, bound: float = math.inf) -> Estimate:
+        """The estimate from all the draws so far, with no weight counted as more than a bound."""
+        weights = self._log_weights.clamp(max=math.log(bound))
         # A region's mass that was itself estimated scales every weight in it alike.
-        doubt = (self._mass_cov * float(pooled[1].exp().sum())) ** 2
-        return importance_estimate(self.run, pooled[0], pooled[1], self.size, self.density, doubt)
+        doubt = (self._mass_cov * float(weights.exp().sum())) ** 2
+        return importance_estimate(self.run, self._failed, weights, self.size, self.density, doubt)
 
 
 def log_weights(density: Density, u: Tensor) -> Tensor:
@@ -58,11 +67,12 @@ def importance_estimate(
 ) -> Estimate:
     """The estimate from the points that failed among ``size`` drawn from a density.
 
+    ``failed`` may hold only the last of those points, but ``log_weights`` has a weight for each.
     ``added_variance`` is any variance of the weights' sum that their own scatter does not show.
     """
     if not len(failed):
         return Estimate(0.0, model=density)
-    padded = torch.cat([log_weights, log_weights.new_full((size - len(failed),), -math.inf)])
+    padded = torch.cat([log_weights, log_weights.new_full((size - len(log_weights),), -math.inf)])
     pf, cov = mean_and_cov(padded)
     if pf == 0:
         return Estimate(0.0, model=density)
@@ -77,4 +87,5 @@ def importance_estimate(
             "try another method."
         )
     spread = Spread.from_cov(cov, variance_dof(shares))
-    return Estimate(pf, cov, spread, False, Failures(failed, log_weights), density, (*warnings,))
+    failures = Failures(failed, log_weights[-len(failed) :])
+    return Estimate(pf, cov, spread, False, failures, density, (*warnings,))

@@ -2,28 +2,28 @@
 
 import math
 from dataclasses import replace
-
-import torch
+from statistics import fmean, variance
 
 from torchrel.numerics import draws
-from torchrel.runtime.estimate import Estimate, Failures
-from torchrel.runtime.results.error_bars import Count
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.error_bars import Count, Spread
 from torchrel.runtime.run import Run
 from torchrel.sampling.levels import Level
 from torchrel.sampling.points import Points
 
 
 def mean_of(estimates: list[Estimate]) -> Estimate:
-    """The mean of independent estimates, with the failures of the last few."""
-    total = sum(estimate.pf for estimate in estimates)
-    error = math.hypot(*(estimate.pf * (estimate.cov or 0) for estimate in estimates))
-    kept = [estimate.failures for estimate in estimates if estimate.failures is not None][-4:]
-    failures = Failures(torch.cat([part.u for part in kept]))
-    # Each run has ancestors of its own.
-    own = [len(kept) * f.ancestors + i for i, f in enumerate(kept) if f.ancestors is not None]
-    if len(own) == len(kept):
-        failures = failures._replace(ancestors=torch.cat(own))
-    return Estimate(total / len(estimates), error / total if total else None, failures=failures)
+    """The mean of independent estimates, with the failures of the last one that has any."""
+    pf = fmean(estimate.pf for estimate in estimates)
+    if not pf:
+        return Estimate(0.0)
+    # The scatter shows what the ancestry of each run cannot, such as a mode that only some reach.
+    own = fmean((estimate.pf * (estimate.cov or 0)) ** 2 for estimate in estimates)
+    scatter = variance(estimate.pf for estimate in estimates) if len(estimates) > 1 else 0.0
+    cov = math.sqrt(max(own, scatter) / len(estimates)) / pf
+    dof = sum(e.error_bar.dof for e in estimates if isinstance(e.error_bar, Spread)) or math.inf
+    failures = [estimate.failures for estimate in estimates if estimate.pf][-1]
+    return Estimate(pf, cov, Spread.from_cov(cov, dof), failures=failures)
 
 
 def first_level(run: Run, size: int) -> Level:

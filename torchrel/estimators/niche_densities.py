@@ -3,13 +3,18 @@
 import copy
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
-from torchrel.estimators.facets import Faceted, centres
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.proposal import ProposalModel
+
+
+def centres(proposal: ProposalModel) -> Tensor:
+    """The mean failure of each niche."""
+    niche = proposal.data.niche
+    return (niche / niche.sum(0)).T @ proposal.data.states.u
 
 
 def niche_densities(density: Density, proposal: ProposalModel, generator: Generator) -> Blend:
@@ -27,8 +32,6 @@ def defended(density: Density, proposal: ProposalModel) -> Blend:
     """
     states = proposal.data.states.u
     normals = ShiftedNormals.at(centres(proposal), proposal.weights)
-    # A face's direction is known far better than a fit to its few samples can show.
-    share = 1.0 if isinstance(proposal, Faceted) else 0.2
     shell = VMFNMixture().fit(torch.cat([states, -states]))
     # The shell thins out quickly with the dimension, and then only wastes calls.
-    return Blend([density, normals, shell], states.new_tensor([0.7, share, 0.3 / states.shape[1]]))
+    return Blend([density, normals, shell], states.new_tensor([0.7, 0.2, 0.3 / states.shape[1]]))

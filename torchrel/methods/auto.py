@@ -6,11 +6,12 @@ from dataclasses import replace
 from torch import nn
 
 from torchrel import options
-from torchrel.estimators.monte_carlo import check_rarity, monte_carlo
+from torchrel.estimators.events import serving
+from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.chains import chains
 from torchrel.estimators.surrogate.loop import Loop
 from torchrel.estimators.surrogate.own import as_surrogate
+from torchrel.methods.nms import NichingMixtureSampling
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
@@ -19,41 +20,43 @@ from torchrel.runtime.run import Run
 _MOST_LEARNT = 5000
 
 
-class _Default(float):
-    """A number that the user has not chosen."""
-
-
-_COV, _SEEDED_COV = _Default(0.05), 0.1
+_COV = 0.05
+# No surrogate can learn a solver's own noise, so the correction needs far more calls with a Seed.
+_SEEDED_COV = 0.1
 
 
 class Auto(Estimator):
-    """The default: learns a surrogate, searches for what it misses, and checks it with true calls.
+    """The default method, which chooses its route by what a model call costs.
 
-    ``details["decisions"]`` says what it chose and why, and ``details["search"]`` what it could
-    have missed.
+    A cheap model goes to the sampler, ``NichingMixtureSampling``. For an expensive one it learns a
+    surrogate, searches for what that misses, and corrects it with true calls. ``details["route"]``
+    says which it took, and ``Problem(..., expensive=)`` overrides the choice.
+
+    Example::
+
+        tr.estimate(problem, tr.Auto(target_cov=0.02))
 
     Args:
-        target_cov: The coefficient of variation at which to stop. If it is not given it is 0.05, or
-            0.1 for a solver that takes a ``Seed``, whose own noise no surrogate can learn.
+        target_cov: The coefficient of variation at which to stop. If None it is 0.05, or 0.1 for an
+            expensive solver that takes a ``Seed``.
         surrogate: A ``Surrogate`` or a ``Kriging``. A copy takes the place of the method's own.
     """
 
     name = "auto"
     serves_evidence = True
 
-    def __init__(self, target_cov: float = _COV, surrogate: nn.Module | None = None) -> None:
+    def __init__(self, target_cov: float | None = None, surrogate: nn.Module | None = None) -> None:
         super().__init__()
-        self.target_cov = options.positive("target_cov", target_cov)
-        self._chosen = not isinstance(target_cov, _Default)
+        self.target_cov = _COV if target_cov is None else options.positive("target_cov", target_cov)
+        self._chosen = target_cov is not None
         self.surrogate = None if surrogate is None else as_surrogate(surrogate)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        if run.dim > _MOST_LEARNT and not run.problem.given:
-            yield from chains(run, run.evaluate, run.dim, 1e-6, self.target_cov)
-            return
+        run.route.note_sign("a surrogate was given", self.surrogate is not None)
         inputs = run.problem.inputs
-        if inputs.seeds and not (inputs.ordered.any() or run.problem.given):  # nothing to learn
-            yield from monte_carlo(run, self.target_cov)
+        only_seeds = inputs.seeds and not inputs.ordered.any()
+        if run.cheap or (not run.problem.given and (run.dim > _MOST_LEARNT or only_seeds)):
+            yield from serving(run.problem, NichingMixtureSampling(self.target_cov))(run)
             return
         calls = Calls(run)
         loop = Loop(event := Event(run.problem, calls, calls.u.new_empty(0)), self.surrogate)

@@ -13,6 +13,7 @@ from torchrel.estimators.batches import draw_to_target
 from torchrel.estimators.classifier_mixture import ClassifierMixture
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.monte_carlo import check_rarity
+from torchrel.estimators.wide_start import wide_start
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.models.densities.named import as_fitted, placed
@@ -26,6 +27,8 @@ from torchrel.niching.design_points import (
     as_optional_search,
     find_design_points,
 )
+from torchrel.niching.mixture_fit import MixtureFit
+from torchrel.niching.wide_search import WideSearch
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
@@ -67,14 +70,14 @@ class ImportanceSampling(Estimator):
             raise InputError("search would go unused, since a density is given. Leave one out.")
         self.density = None if density is None else as_fitted(density)
         self.target_cov = options.positive("target_cov", target_cov)
-        self.search = as_optional_search(search) if density is None else None
+        self.search = None if search is None else as_optional_search(search)
         self.batch_size = options.count("batch_size", batch_size, 10)
         self.max_batches = options.count("max_batches", max_batches)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        return (replace(e, model=unwrapped(e.model)) for e in self._estimates(run))
+        estimates = audited(run, self._estimates(run))
+        return (replace(estimate, model=unwrapped(estimate.model)) for estimate in estimates)
 
-    @audited
     def _estimates(self, run: Run) -> Iterator[Estimate]:
         if self.density is None:
             density = yield from self._on_design_points(run)
@@ -90,9 +93,16 @@ class ImportanceSampling(Estimator):
 
     def _on_design_points(self, run: Run) -> Generator[Estimate, None, Density | None]:
         """The density, or None if there is nothing left to sample."""
+        if self.search is None and run.cheap:
+            fitted = yield from wide_start(run, self.target_cov, WideSearch(), MixtureFit())
+            if fitted is None:
+                return None
+            mixture = fitted[1].mixture
+            return ShiftedNormals.at(mixture.means, mixture.weights)
         if not (yield from check_rarity(run, self.target_cov)):
             return None
-        *_, found = find_design_points(Differentiator(run, STEP), self.search or False)
+        search = as_optional_search(None) if self.search is None else self.search
+        *_, found = find_design_points(Differentiator(run, STEP), search)
         if found.origin_fails:
             return ShiftedNormals.at(torch.zeros(1, run.dim, device=run.device).double())
         return _shifted_normals(found) if found.points else None

@@ -1,13 +1,10 @@
 """Niching bridge sampling (Kinnear 5.2.2)."""
 
-from typing import Any
-
 from torchrel.errors import InputError
-from torchrel.estimators.framework import BATCHES
+from torchrel.estimators.framework import PartSpec
 from torchrel.methods.niching import NichingFramework
 from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.named import DensitySpec
-from torchrel.niching.initial import NichingInitialSampling
 
 
 class NichingBridgeSampling(NichingFramework):
@@ -28,10 +25,10 @@ class NichingBridgeSampling(NichingFramework):
         target_cov: float = 0.05,
         classifier: ClassifierSpec | None = None,
         density: DensitySpec | None = None,
-        search: NichingInitialSampling | dict[str, Any] | None = None,
+        search: PartSpec = None,
         chain_budget: int = 40,
         batch_size: int = 500,
-        max_batches: int = BATCHES,
+        max_batches: int | None = None,
         max_fits: int = 5,
         least_weight: float = 0.05,
     ) -> None:

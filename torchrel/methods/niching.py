@@ -1,12 +1,9 @@
 """The niching model framework, with every part open (Kinnear 5.1.2)."""
 
-from typing import Any
-
 from torchrel.estimators.failure_models import FailureModelSpec, as_failure_model
-from torchrel.estimators.framework import BATCHES, NichingLoop
+from torchrel.estimators.framework import NichingLoop, PartSpec
 from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.named import DensitySpec
-from torchrel.niching.initial import NichingInitialSampling
 
 
 class NichingFramework(NichingLoop):
@@ -37,12 +34,13 @@ class NichingFramework(NichingLoop):
         density: DensitySpec | None = None,
         classifier: ClassifierSpec | None = None,
         proposal: DensitySpec | None = None,
-        search: NichingInitialSampling | dict[str, Any] | None = None,
+        search: PartSpec = None,
         chain_budget: int = 40,
         batch_size: int = 500,
-        max_batches: int = BATCHES,
+        max_batches: int | None = None,
         max_fits: int = 5,
         least_weight: float = 0.05,
+        fit: PartSpec = None,
     ) -> None:
         model = as_failure_model(failure_model, density, classifier)
         super().__init__(
@@ -55,4 +53,5 @@ class NichingFramework(NichingLoop):
             max_fits,
             least_weight,
             proposal,
+            fit,
         )

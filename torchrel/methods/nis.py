@@ -1,11 +1,8 @@
 """Niching importance sampling (Kinnear 5.2.1)."""
 
-from typing import Any
-
-from torchrel.estimators.framework import BATCHES
+from torchrel.estimators.framework import PartSpec
 from torchrel.methods.niching import NichingFramework
 from torchrel.models.densities.named import DensitySpec
-from torchrel.niching.initial import NichingInitialSampling
 
 
 class NichingImportanceSampling(NichingFramework):
@@ -23,10 +20,10 @@ class NichingImportanceSampling(NichingFramework):
         self,
         target_cov: float = 0.05,
         density: DensitySpec = "vmfn",
-        search: NichingInitialSampling | dict[str, Any] | None = None,
+        search: PartSpec = None,
         chain_budget: int = 40,
         batch_size: int = 500,
-        max_batches: int = BATCHES,
+        max_batches: int | None = None,
         max_fits: int = 5,
         least_weight: float = 0.05,
     ) -> None:

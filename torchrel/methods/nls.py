@@ -1,10 +1,7 @@
 """Niching line sampling (Kinnear 5.2.3)."""
 
-from typing import Any
-
-from torchrel.estimators.framework import BATCHES
+from torchrel.estimators.framework import PartSpec
 from torchrel.methods.niching import NichingFramework
-from torchrel.niching.initial import NichingInitialSampling
 
 
 class NichingLineSampling(NichingFramework):
@@ -19,10 +16,10 @@ class NichingLineSampling(NichingFramework):
     def __init__(
         self,
         target_cov: float = 0.05,
-        search: NichingInitialSampling | dict[str, Any] | None = None,
+        search: PartSpec = None,
         chain_budget: int = 20,
         batch_size: int = 1000,
-        max_batches: int = BATCHES,
+        max_batches: int | None = None,
         max_fits: int = 5,
         least_weight: float = 0.05,
     ) -> None:

@@ -56,7 +56,8 @@ def resample(generator: Generator, weights: Tensor, n: int) -> Tensor:
 
 
 def _invert(weights: Tensor, probabilities: Tensor) -> Tensor:
-    cumulative = weights.cumsum(0)
+    # Whole numbers, since a running sum of floats does not repeat on CUDA.
+    cumulative = (weights * (2.0**52 / weights.sum())).long().cumsum(0).double()
     found = torch.searchsorted(cumulative, probabilities * cumulative[-1], right=True)
     return found.clamp(max=len(weights) - 1)
 

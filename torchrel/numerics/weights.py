@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 
-def mean_and_cov(log_weights: Tensor) -> tuple[float, float]:
-    """The mean of independent weights, and that mean's coefficient of variation."""
-    n = len(log_weights)
+def mean_and_cov(log_weights: Tensor, n: int | None = None) -> tuple[float, float]:
+    """The mean of independent weights, and that mean's coefficient of variation.
+
+    If their number ``n`` is given, the weights that are not listed are zero.
+    """
+    n = n or len(log_weights)
     mean = math.exp(float(log_weights.logsumexp(0)) - math.log(n))
     if mean == 0 or n == 1:
         return mean, math.inf
@@ -36,3 +39,8 @@ def variance_dof(terms: Tensor) -> float:
 
 def weighted_mean(x: Tensor, weights: Tensor) -> Tensor:
     return torch.tensordot(weights, x, dims=1) / weights.sum()  # type: ignore[no-any-return]
+
+
+def sums_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
+    """The sum of the values that have each label. Unlike ``index_add``, it repeats on CUDA."""
+    return values.new_zeros(count).index_put_((labels,), values, accumulate=True)

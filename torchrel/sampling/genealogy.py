@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrel.numerics.weights import sums_by
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.error_bars import Spread
 
@@ -46,13 +47,14 @@ class Genealogy:
             return replace(self, probability=0.0)
         shares = ratios.double() / total
         errors = shares - 1 / len(shares)
+        founders = len(self.error_by_ancestor)
+        by_chain = sums_by(self.chain, errors, len(errors))
         return replace(
             self,
             probability=self.probability * total / len(shares),
-            error_by_ancestor=self.error_by_ancestor.index_add(0, self.ancestor, errors),
-            level_variances=self.level_variances
-            + float(self.chain.bincount(errors).square().sum()),
-            survivors=1 / float(self.ancestor.bincount(shares).square().sum()),
+            error_by_ancestor=self.error_by_ancestor + sums_by(self.ancestor, errors, founders),
+            level_variances=self.level_variances + float(by_chain.square().sum()),
+            survivors=1 / float(sums_by(self.ancestor, shares, founders).square().sum()),
         )
 
     def bred(self, seeds: Tensor, chain: Tensor) -> "Genealogy":

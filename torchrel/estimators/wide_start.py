@@ -1,0 +1,48 @@
+"""The first two steps on a cheap model: a wide search, and a mixture fitted to its failures."""
+
+from collections.abc import Generator
+from dataclasses import replace
+
+from torch import nn
+
+from torchrel.estimators.importance import importance_estimate
+from torchrel.estimators.monte_carlo import check_rarity, monte_carlo
+from torchrel.models.densities.low_rank import LowRankMixture
+from torchrel.niching.mixture_fit import Pilot
+from torchrel.niching.wide_search import Found
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+
+# Where failure is common and calls are cheap, a count aims at this part of the target CoV.
+_SHARPER = 0.2
+
+
+def wide_start(
+    run: Run,
+    target_cov: float,
+    search: nn.Module,
+    fit: nn.Module,
+    start: LowRankMixture | None = None,
+) -> Generator[Estimate, None, tuple[Found, Pilot] | None]:
+    """Yield rough estimates, and return the search's findings with the fit's last draws.
+
+    It returns None if the run is over: no failure was found, or Monte Carlo has served.
+    """
+    inputs = run.problem.inputs
+    if len(inputs.seeds) == run.dim:  # no point says anything of its neighbours
+        yield from monte_carlo(run, target_cov)
+        return None
+    if not (yield from check_rarity(run, target_cov * (_SHARPER if run.cheap else 1))):
+        return None
+    for found in search(run):
+        if found.estimate.pf:
+            yield replace(found.estimate, converged=False)
+    pilot = None
+    for pilot in fit(run, found, start):
+        failed = pilot.points.u[pilot.points.failed]
+        if len(failed):
+            size = len(pilot.points)
+            yield importance_estimate(run, failed, pilot.log_weights, size, pilot.mixture)
+    if pilot is None or not (len(found.failures) or len(pilot.log_weights)):
+        return None
+    return found, pilot

@@ -1,0 +1,56 @@
+"""Rough samples of the failure distribution, against which a proposal can be checked."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from torchrel import options
+from torchrel.models.base import describe_settings
+from torchrel.niching.widths import narrowed
+from torchrel.numerics import draws
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.levels import Level, subset_levels
+from torchrel.sampling.points import Points
+
+_LEVEL_PROBABILITY = 0.1
+_MOST_LEVELS = 20
+
+
+class ChainAudit(nn.Module):
+    """One subset simulation, which knows nothing of any proposal (Au and Beck, 2001).
+
+    Its failures follow the true failure distribution, if roughly. So the share of them that have a
+    very large importance weight is the share of pf that a proposal misses. An audit can reject a
+    proposal, but cannot prove one, since chains too can miss a mode.
+
+    Example::
+
+        tr.NichingMixtureSampling(audit=tr.ChainAudit(level_size=20_000))
+
+    Args:
+        level_size: The samples of each level.
+        kernel: The proposal of the chains.
+    """
+
+    def __init__(
+        self, level_size: int = 5000, kernel: Kernel | str | dict[str, Any] = "pcn"
+    ) -> None:
+        super().__init__()
+        self.level_size = options.count("level_size", level_size, 2)
+        self.kernel = as_kernel(kernel)
+
+    def forward(self, run: Run) -> Estimate:
+        """An estimate whose ``failures`` have equal weights, and name their ``ancestors``."""
+        u = draws.normal(run.generator, narrowed(run, self.level_size), run.dim)
+        first = Level.first(Points.at(u, run.evaluate))
+        walker = Walker.of(run, self.kernel)
+        for level in subset_levels(first, walker, _LEVEL_PROBABILITY, _MOST_LEVELS):
+            run.log(threshold=level.threshold, acceptance=level.acceptance)
+        return replace(level.to_failure().estimate(), failures=level.failures(), warnings=())
+
+    def extra_repr(self) -> str:
+        return describe_settings(self)

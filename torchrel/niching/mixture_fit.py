@@ -1,0 +1,290 @@
+"""Fits a mixture to the failure region, from a search's failures and then from its own draws."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor, nn
+from torch.nn.functional import normalize, one_hot
+
+from torchrel import options
+from torchrel.models.base import describe_settings
+from torchrel.models.densities.low_rank import LowRankMixture
+from torchrel.niching.chain_audit import ChainAudit
+from torchrel.niching.proposal import NicheData, ProposalModel
+from torchrel.niching.wide_search import Found, spaced
+from torchrel.niching.widths import narrowed
+from torchrel.numerics import draws
+from torchrel.numerics.clusters import compact, k_means
+from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.weights import mean_and_cov
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker, below
+from torchrel.sampling.kernels import PCN, Kernel
+from torchrel.sampling.points import Points
+
+# A failure is uncovered if its importance weight is over so many times pf.
+_UNCOVERED = 100.0
+# The share of the draws that is spread evenly over the components, so that no mode is starved.
+_FLOOR = 0.2
+# A fit is done once one draw has this relative variance, or a refit leaves this part of it.
+_GOOD_VARIANCE = 4.0
+_STALLED = 0.7
+_CLUSTER_COUNTS = (1, 3, 10, 30, 80)
+# More components must raise the held-out log-likelihood of a point by this much.
+_WORTHWHILE = 0.15
+_CHAINS = 500
+_LONGEST_CHAIN = 80
+_FEWEST_HITS = 8
+_LEAST_RESPONSIBILITY = 1e-3
+_NEGLIGIBLE_SHARE = 1e-6
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """One round of draws from a mixture.
+
+    Attributes:
+        components: The component that drew each point, in rising order.
+        log_weights: The importance weight of each point that failed.
+        responsibilities: The share of each component in each point that failed.
+    """
+
+    mixture: LowRankMixture
+    points: Points
+    components: Tensor
+    log_weights: Tensor
+    responsibilities: Tensor
+
+    @staticmethod
+    def drawn(run: Run, mixture: LowRankMixture, n: int) -> "Pilot":
+        components = draws.resample(run.generator, mixture.weights, n)
+        points = Points.at(mixture.sample_components(components, run.generator), run.evaluate)
+        failed = points.u[points.failed]
+        joint = mixture.component_log_probs(failed) + mixture.weights.log()
+        log_weights = normal_log_prob(failed) - joint.logsumexp(1)
+        return Pilot(mixture, points, components, log_weights, joint.softmax(1))
+
+    @cached_property
+    def pf_and_cov(self) -> tuple[float, float]:
+        return mean_and_cov(self.log_weights, len(self.points))
+
+    @property
+    def variance(self) -> float:
+        """The relative variance of one draw."""
+        return len(self.points) * self.pf_and_cov[1] ** 2
+
+    def covers(self, u: Tensor) -> Tensor:
+        """Whether the mixture draws points like each of these failures often enough."""
+        log_weights = normal_log_prob(u) - self.mixture.log_prob(u)
+        return log_weights.exp() < _UNCOVERED * self.pf_and_cov[0]
+
+    def refitted(self) -> LowRankMixture:
+        """The mixture after one step of weighted EM (Cappé et al., 2008)."""
+        old = self.mixture
+        members = self.responsibilities * (self.responsibilities > _LEAST_RESPONSIBILITY)
+        hits = members.sum(0)
+        active = hits >= _FEWEST_HITS
+        if not active.any():
+            return old
+        shares = _tempered(members[:, active], self.log_weights, old.dim)
+        new = LowRankMixture.at(old.means[active])
+        new.maximise(self.points.u[self.points.failed], shares)
+        new.means = _shrunk(new.means, old.means[active], 1 / shares.square().sum(0))
+        parts = [new] if active.all() else [new, old.select(~active)]
+        mixture = LowRankMixture.joined(parts)
+        # These shares of the draws would give the least variance, if the modes lay well apart.
+        moments = (2 * self.log_weights).softmax(0) @ self.responsibilities
+        best = normalize((old.weights * moments).sqrt(), p=1, dim=0)
+        mixture.weights = _floored(torch.cat([best[active], best[~active]]))
+        return mixture
+
+    def proposal_model(self, kernel: Kernel, generator: Generator) -> ProposalModel:
+        """What a failure model is given: the components that matter, and samples of each."""
+        failed = self.points.failed
+        members = one_hot(self.components[failed], len(self.mixture.weights))
+        shares = self.log_weights.softmax(0) @ self.responsibilities
+        kept = members.any(0) & (shares > _NEGLIGIBLE_SHARE)
+        # Each component's failures are resampled by weight, to as many as it drew in all.
+        within = self.log_weights[:, None].where(members[:, kept] > 0, -math.inf).softmax(0)
+        drawn = kept[self.components]
+        niche = one_hot(compact(self.components[drawn])).to(within)
+        rows = draws.resample(generator, within @ niche.sum(0), len(niche))
+        data = NicheData(self.points[failed.nonzero()[rows, 0]], self.points[drawn], niche)
+        mixture = self.mixture.select(kept)
+        likelihood = self.log_weights.softmax(0) @ (
+            normal_log_prob(self.points.u[failed]) - self.log_weights
+        )
+        pf = self.pf_and_cov[0]
+        return ProposalModel(
+            mixture, data, shares[kept], mixture.weights, pf, float(likelihood), kernel
+        )
+
+
+class MixtureFit(nn.Module):
+    """Fits a ``LowRankMixture`` to the failure region by weighted EM on its own draws.
+
+    It starts with components on the design points and on clusters of the search's failures. After
+    each round, known failures that the mixture does not cover start new components. If there were
+    any, the failures of a new subset simulation must be covered too.
+
+    Example::
+
+        tr.NichingMixtureSampling(fit=tr.MixtureFit(round_size=50_000))
+
+    Args:
+        round_size: The draws of a round. A large mixture in many dimensions gets up to four times
+            as many.
+        max_rounds: The most rounds.
+        max_components: The most components. Past that, those with the least weight are dropped.
+        audit: Gives the failures of a new subset simulation. If None, a ``ChainAudit``.
+    """
+
+    def __init__(
+        self,
+        round_size: int = 8000,
+        max_rounds: int = 10,
+        max_components: int = 300,
+        audit: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.round_size = options.count("round_size", round_size, 2)
+        self.max_rounds = options.count("max_rounds", max_rounds)
+        self.max_components = options.count("max_components", max_components)
+        self.audit = ChainAudit() if audit is None else audit
+
+    def forward(
+        self, run: Run, found: Found, start: LowRankMixture | None = None
+    ) -> Iterator[Pilot]:
+        """Yield each round's draws. The last round's mixture is the proposal.
+
+        Args:
+            start: A mixture for a region like this one, whose components are kept.
+        """
+        parts = [] if start is None else [start]
+        if found.design_points is not None:
+            parts.append(LowRankMixture.at(found.design_points))
+        if len(found.failures):
+            parts.append(clustered(found.failures, run.generator))
+        if not parts:
+            return
+        mixture = self._joined(parts)
+        known = found.failures
+        previous = math.inf
+        audit_due = False
+        for index in range(self.max_rounds):
+            size = min(max(self.round_size, 4 * mixture.means.numel()), 4 * self.round_size)
+            pilot = Pilot.drawn(run, mixture, narrowed(run, size))
+            run.log(components=len(mixture.weights), relative_variance=pilot.variance)
+            yield pilot
+            if index + 1 == self.max_rounds:
+                return
+            settled = pilot.variance < _GOOD_VARIANCE or (
+                _STALLED * previous < pilot.variance < previous / _STALLED
+            )
+            previous = pilot.variance
+            if settled and audit_due and pilot.covers(known).all():
+                audit_due = False
+                known = torch.cat([known, spaced(self.audit(run), narrowed(run, _CHAINS))])
+            covered = pilot.covers(known)
+            missed = known[~covered]
+            known = known[covered]
+            if len(missed):
+                missed = _stirred(run, missed, pilot, found)
+                missed = missed[~pilot.covers(missed)]
+            if settled and not len(missed):
+                return
+            mixture = pilot.refitted()
+            if len(missed):
+                audit_due = True
+                known = torch.cat([known, missed])
+                mixture = self._joined([mixture, clustered(missed, run.generator)])
+
+    def _joined(self, parts: list[LowRankMixture]) -> LowRankMixture:
+        mixture = LowRankMixture.joined(parts)
+        heaviest = mixture.weights.argsort(descending=True, stable=True)
+        mixture = mixture.select(heaviest[: self.max_components])
+        mixture.weights = _floored(mixture.weights)
+        return mixture
+
+    def extra_repr(self) -> str:
+        return describe_settings(self)
+
+
+def clustered(u: Tensor, generator: Generator) -> LowRankMixture:
+    """A mixture with as many components as held-out points bear out."""
+
+    def fitted(x: Tensor, labels: Tensor) -> LowRankMixture:
+        members = one_hot(compact(labels)).to(x)
+        mixture = LowRankMixture.at(members.T @ x)
+        mixture.maximise(x, members / members.sum(0))
+        mixture.weights = members.mean(0)
+        return mixture
+
+    # Whole blocks of rows are held out, so that few of them have a relative among the others.
+    held_out = torch.arange(len(u), device=u.device) * 12 // len(u) % 3 == 1
+    training = u[~held_out]
+    best = fitted(training, torch.zeros_like(held_out[~held_out]).long())
+    best_score = best.log_prob(u[held_out]).mean()
+    for count in _CLUSTER_COUNTS[1:]:
+        if len(training) < _FEWEST_HITS * count:
+            break
+        mixture = fitted(training, k_means(training, count, generator, iterations=6))
+        score = mixture.log_prob(u[held_out]).mean()
+        if score > best_score + _WORTHWHILE:
+            best, best_score = mixture, score
+    return fitted(u, best.responsibilities(u).argmax(1))
+
+
+def _stirred(run: Run, u: Tensor, pilot: Pilot, found: Found) -> Tensor:
+    """The ends of chains from copies of some failures.
+
+    In many dimensions one point is mostly noise, and says little of its mode's mean. A chain
+    forgets that noise by a factor of e in about ``beta**2`` steps.
+    """
+    n = max(len(u), narrowed(run, _CHAINS))
+    seeds = u[torch.arange(n, device=u.device) * len(u) // n]
+    beta_squared = -2 * math.log(max(pilot.pf_and_cov[0], found.estimate.pf, 1e-15))
+    steps = min(10 + 0.6 * beta_squared * math.log(max(run.dim / 4, 1)), _LONGEST_CHAIN)
+    states = Points(seeds, torch.zeros_like(seeds[:, 0]))
+    scales = torch.full_like(seeds[:, :1], 0.4)
+    kernel = PCN()
+    kernel.target_acceptance = 0.3
+    moves = Walker.of(run, kernel).moves(states, below(0.0), scales)
+    for _ in range(int(steps)):
+        states = next(moves).states
+    return states.u
+
+
+def _floored(weights: Tensor) -> Tensor:
+    return normalize(weights.clamp(min=_FLOOR / len(weights)), p=1, dim=0)
+
+
+def _tempered(members: Tensor, log_weights: Tensor, dim: int) -> Tensor:
+    """Each component's weights on the points, raised to a power that leaves enough of them in play.
+
+    A component that is far from its mode then moves towards it, and does not collapse on one point.
+    """
+    squares = members.square()
+    wanted = (members.sum(0).square() / squares.sum(0) / 3).clamp(max=3 * dim + 20)
+    powers = 2 ** -torch.arange(8).to(log_weights)
+    weights = (powers[:, None] * (log_weights - log_weights.max())).exp()
+    enough = (weights @ members).square() > wanted * (weights.square() @ squares)
+    enough[-1] = True
+    shares = members * weights[enough.long().argmax(0)].T
+    return shares / shares.sum(0)
+
+
+def _shrunk(means: Tensor, old: Tensor, sizes: Tensor) -> Tensor:
+    """New means, drawn back to the old by as much as noise explains (James and Stein, 1961).
+
+    Noise in a mean multiplies the weights' variance by ``exp(dim / size)``, so in many dimensions
+    an exact design point must not be traded for a sample's mean. Only its length is always updated.
+    """
+    direction = normalize(old, dim=1)
+    across = means - direction * (means * direction).sum(1, keepdim=True)
+    noise = max(means.shape[1] - 3, 0) / sizes
+    explained = (noise / across.square().sum(1).clamp(min=1e-300)).clamp(max=1)
+    return means - explained[:, None] * across

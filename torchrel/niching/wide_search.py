@@ -1,0 +1,182 @@
+"""A search for every failure mode of a cheap model, with a thousand points in each step."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchrel import options
+from torchrel.models.base import describe_settings
+from torchrel.niching.chain_audit import ChainAudit
+from torchrel.niching.widths import narrowed
+from torchrel.numerics import draws
+from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.run import Run
+from torchrel.sampling.chains import Walker, below
+from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.points import Points
+
+# A walker has so many steps to reach failure, and then so many to settle there.
+_DESCENT_STEPS = 60
+_SETTLING_STEPS = 40
+_SHRINKAGE = 0.93
+# A random walk moves fastest at about this acceptance rate (Roberts, Gelman and Gilks, 1997).
+_ACCEPTANCE = 0.25
+_HLRF_STEPS = 20
+# These three are distances in standard normal space.
+_LONGEST_STEP = 8.0
+_SETTLED = 0.05
+_DISTINCT = 1.0
+# A design point whose squared distance is so much more than the nearest one's cannot matter.
+_TOO_FAR = 30.0
+
+
+class Found(NamedTuple):
+    """What a search has found so far, in standard normal space.
+
+    Attributes:
+        failures: Points ``(n, dim)`` in every mode, in any proportions. Related points, such as
+            those of one chain, belong in consecutive rows.
+        design_points: The locally likeliest failures ``(m, dim)``, if any are known.
+        estimate: A first, rough estimate, if the search gives one.
+    """
+
+    failures: Tensor
+    design_points: Tensor | None = None
+    estimate: Estimate = Estimate(0.0)
+
+
+class WideSearch(nn.Module):
+    """Pools the failures of subset simulation, of independent walkers, and of gradient descents.
+
+    Subset simulation finds the modes that the margin's slope leads to. The walkers start further
+    out, and are never resampled, so a mode that one of them enters is kept. Where autograd can
+    trace the model, HL-RF finds design points, which are exact in any dimension.
+
+    Example::
+
+        tr.NichingMixtureSampling(search=tr.WideSearch(walkers=10_000))
+
+    Args:
+        level_size: The samples of each level of subset simulation.
+        walkers: The number of walkers.
+        spread: The walkers start with 1 to so many times the inputs' spread.
+        descents: The number of HL-RF descents. With 0, autograd is not used.
+        kernel: The proposal of the chains and the walkers.
+    """
+
+    def __init__(
+        self,
+        level_size: int = 5000,
+        walkers: int = 1000,
+        spread: float = 4.5,
+        descents: int = 200,
+        kernel: Kernel | str | dict[str, Any] = "pcn",
+    ) -> None:
+        super().__init__()
+        self.chains = ChainAudit(level_size, kernel)
+        self.walkers = options.count("walkers", walkers)
+        self.spread = options.positive("spread", spread)
+        self.descents = options.count("descents", descents, 0)
+        self.kernel = as_kernel(kernel)
+
+    def forward(self, run: Run) -> Iterator[Found]:
+        """Yield all that has been found, after each stage."""
+        rough = self.chains(run)
+        reached = spaced(rough, narrowed(run, self.walkers / 2))
+        yield Found(reached, estimate=rough)
+        failures = torch.cat([reached, self._walk(run)])
+        yield Found(failures, self._design_points(run, failures), rough)
+
+    def _starts(self, run: Run, n: int) -> tuple[Tensor, Tensor]:
+        """Standard normal points, and the spread ``(n, 1)`` by which each is to be multiplied."""
+        spreads = 1 + (self.spread - 1) * draws.uniform(run.generator, n, 1)
+        return draws.normal(run.generator, n, run.dim), spreads
+
+    def _walk(self, run: Run) -> Tensor:
+        """The failures in which the walkers end.
+
+        A walker takes any step that does not raise its margin. Once it has failed it stays in the
+        failure region, and its spread shrinks to the inputs' own. Its state is kept in units of its
+        spread, where the kernel applies as it is.
+        """
+        v, spreads = self._starts(run, narrowed(run, self.walkers))
+        states = Points(v, run.evaluate(v * spreads))
+        scales = torch.full_like(spreads, self.kernel.scale)
+        steps_left = torch.full_like(states.g, _SETTLING_STEPS)
+        walker = Walker.of(run, self.kernel)
+        ends = [v[:0]]
+        for step in range(_DESCENT_STEPS + _SETTLING_STEPS):
+            scaled = replace(walker, margin=lambda v, spreads=spreads: run.evaluate(v * spreads))  # type: ignore[misc]
+            move = scaled.step(states, below(states.g.clamp(min=0)), scales)
+            scales = scales * (move.accepted[:, None].double() - _ACCEPTANCE).div(2).exp()
+            scales = scales.clamp(max=self.kernel.largest_scale)
+            failed = move.states.failed
+            shrunk = (_SHRINKAGE * spreads).clamp(min=1).where(failed[:, None], spreads)
+            states = Points(move.states.u * (spreads / shrunk), move.states.g)
+            spreads = shrunk
+            steps_left = steps_left - failed.double()
+            walking = (steps_left > 0) & (failed | (step + 1 < _DESCENT_STEPS))
+            if step + 1 >= _SETTLING_STEPS:
+                ends.append((states.u * spreads)[steps_left == 0])
+                states = states[walking]
+                spreads, scales, steps_left = (t[walking] for t in (spreads, scales, steps_left))
+            if not len(states):
+                break
+        return torch.cat(ends)
+
+    def _design_points(self, run: Run, failures: Tensor) -> Tensor | None:
+        """The distinct ends of HL-RF descents from wide points and from known failures.
+
+        They only suggest where to sample, so a wrong gradient cannot bias the estimate.
+        """
+        if not self.descents or run.labelled:
+            return None
+        n = narrowed(run, self.descents)
+        known = failures[draws.permutation(run.generator, len(failures))[: n // 2]]
+        v, spreads = self._starts(run, n - len(known))
+        u = torch.cat([known, v * spreads])
+        rates = torch.ones_like(u[:, :1])
+        previous = torch.zeros_like(u)
+        ends = [u[:0]]
+        for _ in range(_HLRF_STEPS):
+            slopes = run.gradient(u) if len(u) else None
+            if slopes is None:
+                break
+            heights = (slopes * u).sum(1) - run.evaluate(u)
+            steps = slopes * (heights / slopes.square().sum(1))[:, None] - u
+            lengths = steps.norm(dim=1, keepdim=True)
+            # A descent that turns back is straddling a crease, or a strongly curved surface.
+            rates = rates.where((steps * previous).sum(1, keepdim=True) >= 0, rates / 2)
+            u = u + steps * rates * (_LONGEST_STEP / lengths).clamp(max=1)
+            settled = (rates * lengths)[:, 0] < _SETTLED
+            ends.append(u[settled])
+            going = ~settled & lengths[:, 0].isfinite()
+            u, rates, previous = (t[going] for t in (u, rates, steps))
+        return _distinct(torch.cat(ends))
+
+    def extra_repr(self) -> str:
+        return describe_settings(self)
+
+
+def spaced(chains: Estimate, n: int) -> Tensor:
+    """At most ``n`` of some chains' failures, evenly taken, with relatives in consecutive rows."""
+    assert chains.failures is not None
+    u = chains.failures.u
+    if chains.failures.ancestors is not None:
+        u = u[chains.failures.ancestors.argsort(stable=True)]
+    return u[:: len(u) // (n + 1) + 1].contiguous()
+
+
+def _distinct(points: Tensor) -> Tensor | None:
+    if not len(points):
+        return None
+    squares, order = points.square().sum(1).sort(stable=True)
+    points = points[order[squares < squares[0] + _TOO_FAR]]
+    kept: list[int] = []
+    for row, near in enumerate((torch.cdist(points, points) < _DISTINCT).tolist()):
+        if not any(near[other] for other in kept):
+            kept.append(row)
+    return points[kept]
