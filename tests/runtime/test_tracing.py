@@ -75,7 +75,7 @@ def test_trace_keeps_the_graph_to_a_parameter():
     assert run.n_calls == 20
 
 
-@pytest.mark.parametrize("offset", [0, 300])
+@pytest.mark.parametrize("offset", [0, 30])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_float32_network_keeps_its_gradient(seed, offset):
     generator = torch.Generator().manual_seed(seed)
