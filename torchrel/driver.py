@@ -49,7 +49,7 @@ def estimate(
         executor: A ``concurrent.futures`` executor or a Dask client, to run the model on.
         journal: A file that keeps every evaluation. Running again with it resumes the run.
         callbacks: ``Callback`` objects, or functions of each ``Step``.
-        progress: Whether to show a live line. If None, only on a terminal.
+        progress: Whether to show progress on standard error. If None, it does.
         data: Earlier runs to learn from: a table's path, or a mapping of columns.
         batch: How many solves run side by side. A method may fill its rounds, and so take fewer.
         options: For the named method's constructor.

@@ -2,7 +2,6 @@
 
 import re
 import secrets
-import sys
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack
@@ -71,7 +70,7 @@ class Execution:
         _check_fit(problem, estimator._underlying())
         self._estimator = estimator
         self._callbacks = [as_callback(callback) for callback in callbacks]
-        if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+        if progress or progress is None:
             self._callbacks.append(Progress())
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.inputs.on_off import usual_states
 from torchrel.numerics import draws
 from torchrel.numerics.regression import typical_size
 from torchrel.problem.model import is_pointwise
@@ -314,6 +315,7 @@ class Run:
         notes: dict[str, object] = {
             "repeated_calls": self._confirmations,
             "data": self._earlier.note,
+            "on_off": usual_states(problem.inputs),
             **self.route.details,
         }
         notes |= {} if self.guide is None else self.guide.details
