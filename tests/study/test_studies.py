@@ -64,7 +64,7 @@ def margin_at(study, *u):
     [
         (UNTIDY, "utf-8-sig"),
         (UNTIDY.replace("\n", "\r\n"), "utf-16"),
-        ("# Träger\n" + CLEAN.replace("  ", "\t"), "cp1252"),
+        ("# Träger\n" + CLEAN.replace("  ", "\t"), "utf-8"),
         ("---\n" + CLEAN.replace(" ", "\u00a0") + "---\n", "utf-8"),
     ],
 )

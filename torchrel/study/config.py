@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.files.text import decode, fold, read_bytes, readings
+from torchrel.files.text import fold, read_bytes, readings
 from torchrel.study.document import parse
 
 #: The version of the format of studies and sweeps.
@@ -33,8 +33,7 @@ S = TypeVar("S", bound=Schema)
 
 def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
     """The file's contents, with each ``dotted.key=value`` applied."""
-    text, _ = decode(read_bytes(path, limits.STUDY_BYTES), str(path))
-    config = parse(text, str(path))
+    config = parse(read_bytes(path, limits.STUDY_BYTES), str(path))
     if not isinstance(config, dict):
         raise InputError(f"{path} must hold keys and values, such as `problem:` and `method:`.")
     for override in overrides:

@@ -33,8 +33,11 @@ class _Loader(yaml.SafeLoader):
         None: [(_TAG + kind, re.compile(rf"(?:{text})\Z")) for kind, text in _PLAIN.items()]
     }
 
-    def __init__(self, text: str) -> None:
-        super().__init__(text)
+    def __init__(self, stream: str | bytes) -> None:
+        super().__init__(stream)
+        # The library has decoded the whole text by now, and has ended it with a NUL.
+        text = re.sub(r"\r\n?", "\n", self.buffer[:-1]).replace("\ufeff", "")
+        self.buffer = _spaced(_CURLY.sub(r"\1'\2'", text)) + "\0"
         self._depth = 0
         #: For each finished node, its size and height with every alias written out.
         self._extents: dict[int, tuple[int, int]] = {}
@@ -98,14 +101,18 @@ def _check_keys(node: yaml.MappingNode) -> None:
         seen.add(tidy(key.value))
 
 
-def parse(text: str, source: str) -> Any:
+def parse(stream: str | bytes, source: str) -> Any:
     try:
-        text = _CURLY.sub(r"\1'\2'", text)
-        documents = [d for d in yaml.load_all(_spaced(text), _Loader) if d is not None]
+        documents = [d for d in yaml.load_all(stream, _Loader) if d is not None]
+    except yaml.reader.ReaderError as error:
+        raise InputError(
+            f"{source} is not Unicode text at position {error.position} ({error.reason}). Save it "
+            "as UTF-8, which an editor offers under Save As, as the encoding."
+        ) from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     except (yaml.YAMLError, ValueError, KeyError, AttributeError, TypeError) as error:
-        said = str(error).replace('in "<unicode string>", ', "at ")
+        said = re.sub(r'in "<\w+ string>", ', "at ", str(error))
         raise InputError(f"{source} is not valid YAML: {said}") from None
     if len(documents) > 1:
         raise InputError(f"{source} holds {len(documents)} documents. Remove the --- between them.")
