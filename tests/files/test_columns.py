@@ -2,7 +2,6 @@
 
 import csv
 import io
-import warnings
 
 import numpy as np
 import pytest
@@ -10,8 +9,9 @@ from openpyxl.cell.rich_text import CellRichText, InlineFont, TextBlock
 
 import torchrel as tr
 from tests.files.saving import save as save
-from torchrel.files.columns import Columns, read_columns
+from torchrel.files.columns import Columns, read_columns, table_with
 from torchrel.files.delimited import write_table
+from torchrel.files.tables import read_sheets
 from torchrel.files.text import readings
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -38,6 +38,13 @@ def fitted(path, **options):
         labelled().replace("fc\n", "fc\nMean,31.03\n"),
         labelled("#{}") + "# all cured alike\n",
         labelled("# {}"),
+        labelled() + "#9,12.0\n",
+        labelled() + "Mean,29.9\n",
+        labelled() + "平均,31.0\n",
+        labelled() + ",31.03\n,2.53\n",
+        labelled().replace("5,33.3", ",31.18\n5,33.3") + ",30.88\n",
+        ALONE + "31.03\n2.53\n",
+        ALONE + "248.2\n",
         labelled().replace("fc\n", "fc\n,N/mm²\n") + "9,\n10,n/a\nTested by the lab.\n",
         labelled('"{}\nnorth"'),
         ALONE.replace("fc\n", "Cubes\n\nfc\nMPa\n") + "Source: the lab\nMean: 31.03\n",
@@ -61,39 +68,29 @@ def test_a_fit_says_what_it_left_out(save):
     )
 
 
-@pytest.mark.parametrize(
-    ("text", "words"),
-    [
-        (ALONE + "31.03\n2.53\n", "A10.*the mean of the rows above"),
-        (ALONE + "248.2\n", "A10.*the sum"),
-        (labelled() + "平均,31.0\n", "A10.*the mean"),
-        (labelled() + ",31.03\n,2.53\n", "B10.*the mean"),
-        (labelled() + "9,31.03\n10,2.53\n", "A10.*the mean"),
-        (labelled() + "Mean,29.9\n", "A10.*left out"),
-        (labelled() + "#9,12.0\n", "A10.*a comment"),
-        (labelled().replace("5,33.3", "cube,fc\n5,33.3"), "A6.*read as one table"),
-    ],
-)
-def test_a_guess_comes_with_a_warning(save, text, words):
-    with pytest.warns(UserWarning, match=words):
-        assert fitted(save(text)).data.tolist() == CUBES
+def test_a_subheading_among_results_is_pointed_out(save):
+    with pytest.warns(UserWarning, match="A7.*one sample"):
+        assert fitted(save(labelled().replace("5,", "28 days\n5,"))).data.tolist() == CUBES
 
 
-@pytest.mark.parametrize(
-    "text", [labelled() + "9,31.0\n", labelled() + "8b,31\n", ALONE + "31.0\n"]
-)
-def test_a_result_may_happen_to_be_the_mean(save, text):
+@pytest.mark.parametrize("text", [labelled() + "9,31.0\n", labelled() + "8b,31\n"])
+def test_a_numbered_result_may_happen_to_be_the_mean(save, text):
     assert fitted(save(text)).data.tolist() == [*CUBES, 31.0]
 
 
 def test_true_results_are_seldom_taken_for_summaries(save):
-    random, lost = np.random.default_rng(0), 0
+    random = np.random.default_rng(0)
+    lost = refused = 0
     for _ in range(300):
         values = random.lognormal(1, random.uniform(0.1, 1), random.integers(4, 12))
-        text = "fc\n" + "\n".join(map(str, values.round(random.integers(0, 3))))
-        with warnings.catch_warnings(action="ignore"):
-            lost += len(Columns(save(text), ["fc"], sample=True).rows) < len(values)
-    assert lost <= 2
+        path = save("fc\n" + "\n".join(map(str, values.round(random.integers(0, 3)))))
+        try:
+            found = Columns(table_with(read_sheets(path), ["fc"]), ["fc"], sample=True)
+            lost += len(found.rows) < len(values)
+        except tr.InputError:
+            refused += 1
+    assert lost <= 1
+    assert refused <= 15
 
 
 def test_a_centre_point_is_a_run_and_a_mean_is_not(save):
@@ -109,14 +106,17 @@ def test_a_centre_point_is_a_run_and_a_mean_is_not(save):
         ("fc\nrun-out\n31\n33\n35\n", "A2.*not a number"),
         ("fc\n31\n33\n35\nno failure\n", "A5.*not a number"),
         ("cube,fc\nS1,broken\nS2,31\nS3,33\nS4,35\n", "B2.*not a number"),
-        ("fc,end\n31,\n33,\n35,\n40,run-out\n", "A5.*>40"),
+        (ALONE + "31.0\n", "A10.*may be a summary"),
+        (labelled() + "9,31.03\n10,2.53\n", "A11.*may be a summary"),
+        (labelled() + "9,31.0\n10,2.5\n", "A10.*may be a summary"),
+        *((labelled("B{}") + f"{c},26.3\n", "A10.*may be a summary") for c in ("fck", "5%")),
         (labelled() + "\n" + labelled(), "A11.*second table"),
         (labelled() + "\n1,40\n2,41\n", "A11.*second table"),
         ("fc,cube\n31,a\n33,b\nrun-out\n35,c\n", "A4.*not a number"),
         (labelled() + labelled(), "A10.*second table"),
-        (labelled() + "\nbar,fy\n1,500\n", "A11.*second table"),
-        (labelled() + "28 days\n1,40\n2,41\n", "A10.*second table"),
-        (labelled() + "Mean,31.03\nfk,26.3\n", "A11.*follows a summary"),
+        (labelled() + "\nbar,fy\n1,500\n", "B11.*not a number"),
+        (labelled() + "28 days\n1,40\n2,41\n", "A11.*second table"),
+        (labelled() + "Mean,31.03\nfk,26.3\n", "A11.*may be a summary"),
         ("a,fc\n1.5,30\n1.5,2,500.5\n", "C3.*no heading"),
         ("a,fc\n1,1.5,31\n2,1.6,33\n3,1.7,35\n", "C2.*no heading"),
         ("a,fc,note\nx,30,\ny,31,2,\nz,33,\n", "C3.*no heading"),

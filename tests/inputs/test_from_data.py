@@ -179,14 +179,6 @@ def test_a_vectors_harmless_entries_may_lie_beyond_the_table(crest, sides):
     assert re.findall(r"failures lie (\w+)", doubts) == sides
 
 
-@pytest.mark.parametrize("label", ["fyk", "Required", "5%"])
-def test_a_row_that_is_not_numbered_like_the_specimens(label, tmp_path):
-    rows = [f"B{i},{x}" for i, x in enumerate([412.5, 398.1, 431.0, 405.7, 420.2])]
-    (path := tmp_path / "bars.csv").write_text("\n".join(["bar,fy", *rows, f"{label},385.2"]))
-    with pytest.warns(UserWarning, match=f"cell A7: '{label}' is not numbered"):
-        assert "6 values" in str(tr.fit(path, "normal", column="fy"))
-
-
 @pytest.mark.parametrize("spread", [{"cov": 0.15}, {"std": 4.0}])
 @pytest.mark.parametrize(
     "family", [tr.Normal, tr.LogNormal, tr.Gumbel, tr.Weibull, tr.Gamma, tr.Uniform, tr.Frechet]

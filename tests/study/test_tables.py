@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import torchrel as tr
 from tests.files.saving import save as save
+from tests.inputs.test_from_data import one
 from torchrel.files.text import readings
 
 CLEAN = "name,dist,mean,cov\nR,lognormal,300.5,0.1\nLänge,gumbel,75000,0.125\nA,constant,-2,\n"
@@ -38,7 +39,7 @@ Values from the 2019 survey.
         *((CLEAN, name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         (CLEAN.replace("\n", "\r").replace(",", ", "), "utf-8"),
-        (CLEAN.replace("ä", "a\u0308") + "stray \udcff", "utf-8"),
+        (CLEAN.replace("ä", "a\u0308") + "\x1a", "utf-8"),
         (CLEAN.replace("75000", "7.5×10⁴").replace("0.1\n", "10%\n"), "utf-8"),
         (GERMAN, "cp1252"),
         ("sep=;\n" + GERMAN.replace("75.000", "75\u00a0000"), "utf-8"),
@@ -53,6 +54,7 @@ Values from the 2019 survey.
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*read as 'Länge'")
 def test_inputs_from_text(save, text, encoding):
     assert repr(tr.read_inputs(save(text, encoding))) == repr(INPUTS)
 
@@ -67,11 +69,49 @@ def test_each_row_takes_the_columns_that_it_needs(save):
     assert repr(tr.read_inputs(save(text))) == repr(expected)
 
 
+def test_other_columns_of_words_are_kept_as_remarks(save):
+    path = save("No.,name,dist,mean,std,Remarks,Checked by,#old\n1,R,normal,3,1,JCSS,Eva,x")
+    remarks = {"Remarks": "JCSS", "Checked by": "Eva"}
+    assert tr.read_inputs(path)["R"].notes.remarks == remarks
+    assert one(f"{{dist: normal, mean: 3, std: 1, remarks: {remarks}}}").notes.remarks == remarks
+
+
 def test_options_settle_what_is_ambiguous(save):
     path = save("name;dist;mean;std\nСила;normal;1.250;1", "cp1251")
     assert tr.read_inputs(path, encoding="cp1251", decimal=",")["Сила"].mean == 1250
-    with pytest.raises(tr.InputError, match="cell A2.*code page"):
-        tr.read_inputs(path, decimal=".")
+
+
+def test_a_name_that_rests_on_a_guess_is_shown(save):
+    with pytest.warns(UserWarning, match="A2: the name is read as 'mìkká'.*encoding"):
+        tr.read_inputs(save("name,mean\nměkká,1", "cp1250"))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["½ f'c", "€", "σ°", "≥", "Ä±"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-32"])
+def test_unicode_is_never_taken_for_a_code_page(save, name, encoding):
+    assert tr.read_inputs(save(f"name,mean\r\n{name},1", encoding)) == {name: 1}
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        *((f"cov{scale}", "2") for scale in (" (percent)", " [per cent]", " in %", "_pct")),
+        ("cov (x10-2)", "2"),
+        ("cov (‰)", "20"),
+        ("cov (percent)", "2%"),
+        ("cov\n,,,percent", "2"),
+    ],
+)
+def test_a_scale_in_a_heading(save, heading, cell):
+    found = tr.read_inputs(save(f"name,dist,mean (x10^3),{heading}\nR,normal,0.3,{cell}"))["R"]
+    assert (found.mean, found.std) == pytest.approx((300, 6))
+
+
+def test_too_many_inputs_are_refused_before_any_is_built(save):
+    rows = "".join(f"x{i},misspelt,0\n" for i in range(100_001))
+    with pytest.raises(tr.InputError, match="random inputs is over the limit of 100,000"):
+        tr.read_inputs(save("name,dist,mean\n" + rows))
 
 
 @pytest.mark.parametrize(
@@ -208,8 +248,7 @@ def test_many_sheets_with_a_cell_in_the_last_row(tmp_path):
     for _ in range(100):
         book.create_sheet().cell(1_048_576, 1, "x")
     book.save(tmp_path / "v.xlsx")
-    with pytest.raises(tr.InputError, match="stray cells"):
-        tr.read_inputs(tmp_path / "v.xlsx")
+    assert list(tr.read_inputs(tmp_path / "v.xlsx")) == ["a"]
 
 
 LOADS = "name,dist,mean,std\nG,normal,300,30\nQ,gumbel,150,40\n"
@@ -238,7 +277,7 @@ def test_a_constant_may_be_called_total(save):
     ("text", "message"),
     [
         (LOADS + "Total,,440,\n", "A4.*may be a total"),
-        (LOADS + "合計,,450,\n", "C4.*may be a total"),
+        (LOADS + "合計,,450,\n", "A4.*may be a total"),
         (LOADS + "\nname,dist,mean,cov\nR,normal,5,0.1\n", "A5.*second table"),
         ("name,mean,std\nR,5,0\n\n" + LOADS, "A4.*second table"),
         (LOADS + "W;gumbel;20;4\n", "A4.*split by"),

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TextIO
 
+from torchrel import limits
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Sheet, rows_of
-from torchrel.files.text import decode, readings
+from torchrel.files.sheets import Cell, Sheet
+from torchrel.files.text import readings, tidy
 
-DELIMITERS = "\t;,|"
+DELIMITERS = ";,|\t"
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
 # Where a spreadsheet may see a formula begin, whichever delimiter it splits a line on.
 _FORMULA = r"""(?=[\s"']*[=+\-@])"""
 _UNGUARDED = re.compile(rf"(^|[;\t\r\n|]){_FORMULA}")
@@ -20,71 +22,69 @@ _GUARDED = re.compile(rf"(^|[;\t\r\n|])'{_FORMULA}")
 
 def read_delimited(data: bytes, path: Path, encoding: str | None) -> list[Sheet]:
     """The text as each of the delimiters that it may have would split it."""
-    text, guessed = decode(data, str(path), encoding)
+    from charset_normalizer import from_bytes
+
+    # The library's own ranking is for prose, and garbles short tables of symbols. Of the encodings
+    # that fit, UTF-8 is the surest. A NUL shows wide characters that were read byte by byte.
+    tried = [*_ENCODINGS[:2], encoding] if encoding else _ENCODINGS
+    found = min(
+        from_bytes(data, cp_isolation=tried, threshold=math.inf),
+        key=lambda one: ("\0" in str(one), one.encoding != "utf_8", one.encoding != "cp1252"),
+        default=None,
+    )
+    if found is None:
+        raise InputError(f"{path} cannot be decoded. Save it as UTF-8, or give its encoding.")
+    guessed = not encoding and found.encoding == "cp1252"
+    text = re.sub(r"\r\n?|\x1a", "\n", str(found))
     declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
-    delimiters = declared[1] if declared else [d for d in DELIMITERS if d in text] or ["\t"]
-    # A single column may hold decimal commas.
-    delimiters = [*delimiters, ";"] if delimiters == [","] else delimiters
+    # A tab leaves a single column whole, with any decimal commas in it.
+    delimiters = declared[1] if declared else [d for d in DELIMITERS if d in text + "\t"]
     lines = re.findall(r".*\n|.+", text)
-    return [_sheet(lines, delimiter, path, guessed) for delimiter in delimiters]
+    splits = [(lines, delimiter) for delimiter in delimiters]
+    if re.search(r"(?m)[^\s,;|] +[-+.]?\d|^ *[\d.]+ +\w", text):
+        # A comment's mark joins the word after it, and a unit in brackets the word before.
+        lines = [re.sub(r"^([#%])\s+| (?=[(\[])", r"\1", line.strip()) for line in lines]
+        # Where columns are aligned, a heading may hold single spaces.
+        aligned = (re.sub(r"(?<=\S) (?=\S)", "\xa0", line) for line in lines)
+        splits += [([line.expandtabs() for line in own], " ") for own in (lines, aligned)]
+    return [_sheet(*split, path, guessed) for split in splits]
 
 
 def _sheet(lines: list[str], delimiter: str, path: Path, guessed: bool) -> Sheet:
-    records: list[list[str]] = []
-    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
-    open_quote = None
-    try:
-        for record in reader:
-            if open_quote is None and any("\n" in field for field in record):
-                open_quote = _open_quote(lines[start : reader.line_num], delimiter, record, records)
-            records.append(record)
-            start = reader.line_num
-    except csv.Error as error:
-        raise InputError(
-            f"{path} is not a table from line {start + 1} on ({error}). Check its quotes."
-        ) from None
+    csv.field_size_limit(limits.TABLE_BYTES)  # the wrong delimiter makes one field of a line
+    records = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
+    # Such a cell may be a remark with line breaks, but then no number stands in it by itself.
+    open_quotes = (
+        Cell(i, j, field)
+        for i, record in enumerate(records)
+        for j, field in enumerate(record)
+        if "\n" in field and any(map(readings, re.split(r"[\n\t;,|]", field)[1:]))
+    )
     if _has_row_names(lines, records):
         records[0].insert(0, "")
-    fields = ([(_unguarded(field), None) for field in record] for record in records)
-    widths = dict(enumerate(map(len, records)))
-    return Sheet(str(path), rows_of(fields, path), delimiter, guessed, widths, open_quote)
-
-
-def _open_quote(
-    lines: list[str], delimiter: str, record: list[str], above: list[list[str]]
-) -> Cell | None:
-    """The cell of a record of several lines, unless it is a remark with line breaks in it."""
-    column = next(j for j, field in enumerate(record) if "\n" in field)
-    cell = Cell(len(above), column, record[column].partition("\n")[0])
-    try:
-        next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return cell
-    # Two stray quotes, such as ditto marks, close each other.
-    inner = (line.split(delimiter) for line in lines[1:])
-    rows = (parts for parts in inner if len(parts) >= len(record))
-    return cell if any(readings(part) for parts in rows for part in parts[: column + 1]) else None
+    widths = [*map(len, records)]
+    limits.check(f"The number of cells in {path}", sum(widths), limits.TABLE_CELLS, "Trim it.")
+    rows = (
+        {j: Cell(i, j, text) for j, text in enumerate(map(_content, record)) if text}
+        for i, record in enumerate(records)
+    )
+    return Sheet(
+        str(path), [*filter(None, rows)], delimiter, guessed, widths, next(open_quotes, None)
+    )
 
 
 def _has_row_names(lines: list[str], records: list[list[str]]) -> bool:
     """R writes a name in quotes before each row, and no heading above those."""
-    widths = {len(record) for record in records[1:] if record}
+    header, *rows = [*filter(None, records)] or [[]]
     quoted = all(line.startswith('"') for line in lines if line.strip())
-    names = [record[0] for record in records[1:] if record]
-    return (
-        quoted
-        and len(set(names)) == len(names) > 0
-        and widths == {len(records[0]) + 1}
-        and all(record[-1] for record in records if record)
-        and not readings(records[0][0] if records[0] else "0")
-    )
+    return quoted and {len(row) for row in rows if row[-1]} == {len(header) + 1}
 
 
-def _unguarded(field: str) -> str:
+def _content(field: str) -> str:
     """Without what tells a spreadsheet to keep a text as it is: ``="0.10"`` or ``'=a``."""
-    if "'" not in field and '"' not in field:
-        return field
-    return _GUARDED.sub(r"\1", re.sub(r'^="(.*)"$', r"\1", field))
+    if "'" in field or '"' in field:
+        field = _GUARDED.sub(r"\1", re.sub(r'^="(.*)"$', r"\1", field))
+    return tidy(field)
 
 
 def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

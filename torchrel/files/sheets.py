@@ -1,18 +1,18 @@
 """The cells of a CSV or xlsx file, which know their place and what number they hold."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
-from torchrel import limits, options
+from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.text import readings, tidy
+from torchrel.files.text import readings
 
 _BLANKS = {"", "-", "--", "n/a", "na", "n.a.", "nan", "null", "none", "\\n"}
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Cell:
     """``value`` is the number that a workbook stores in it, if any."""
 
@@ -42,11 +42,15 @@ Row = dict[int, Cell]
 
 
 def first(row: Row) -> Cell:
-    return row[min(row)]
+    return next(iter(row.values()))
 
 
 def texts(row: Row) -> list[str]:
     return [cell.text for cell in row.values()]
+
+
+def has_number(row: Row) -> bool:
+    return any(cell.readings for cell in row.values())
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,8 @@ class Sheet:
 
     Attributes:
         rows: Those that hold something.
-        guessed: Whether the text's encoding is a guess.
+        delimiter: A space stands for any run of them.
+        guessed: Whether the text is no Unicode, and was taken for Windows-1252.
         widths: In a text, each row's number of fields, the empty ones too.
         open_quote: The first cell whose quote takes in the rows below it.
     """
@@ -64,18 +69,20 @@ class Sheet:
     rows: list[Row]
     delimiter: str | None = None
     guessed: bool = False
-    widths: Mapping[int, int] = field(default_factory=dict)
+    widths: Sequence[int] = ()
     open_quote: Cell | None = None
 
     def error(self, cell: Cell, message: str) -> InputError:
         return InputError(f"{self.source}, cell {cell}: {message}")
 
     def name(self, cell: Cell) -> str:
-        """A variable's name. In an unknown code page, only a Latin word is safe to read."""
-        foreign = [letter for letter in cell.text if not letter.isascii() and letter != "µ"]
-        if self.guessed and (2 * len(foreign) > len(cell.text) or "\ufffd" in foreign):
-            mend = "Save the file as UTF-8, or give its encoding, such as cp1251."
-            raise self.error(cell, f"the name {cell.text!r} is in an unknown code page. {mend}")
+        """A variable's name, which another code page would have spelt otherwise."""
+        if self.guessed and not cell.text.isascii():
+            message = (
+                f"the name is read as {cell.text!r}, in Windows-1252. If that is wrong, save the "
+                "file as UTF-8, or give its encoding, such as cp1250."
+            )
+            warnings.warn(str(self.error(cell, message)), stacklevel=2)
         return cell.text
 
     def numbers(self, cells: Iterable[Cell], decimal: str | None) -> dict[Cell, float]:
@@ -88,9 +95,6 @@ class Sheet:
 
     def _number(self, cell: Cell, marks: set[str], *, strict: bool) -> float:
         found = {m: value for m, value in cell.readings.items() if m in marks or not strict}
-        if not found and cell.text.endswith("(not calculated)"):
-            mend = "Open the workbook in a spreadsheet and save it, or write the number."
-            raise self.error(cell, f"{cell.text!r} is not a number. {mend}")
         if not found:
             raise self.error(cell, f"{cell.text!r} is not a number. Write one, with no unit.")
         if not marks and self.delimiter == "," and "." in cell.text:
@@ -104,16 +108,3 @@ class Sheet:
             f"{cell.text} may be {found['.']:g} or {found[',']:g}. Write it with no thousands "
             'separator and other than three decimals, or give decimal as "." or ",".',
         )
-
-
-def rows_of(records: Iterable[Iterable[tuple[str, float | None]]], path: Path) -> list[Row]:
-    rows, seen = [], 0
-    for i, record in enumerate(records):
-        cells = list(record)
-        seen += len(cells) or 1
-        limits.check(f"The number of cells in {path}", seen, limits.TABLE_CELLS, "Trim it.")
-        filled = {j: Cell(i, j, tidy(text), value) for j, (text, value) in enumerate(cells) if text}
-        row = {j: cell for j, cell in filled.items() if cell.text}
-        if row:
-            rows.append(row)
-    return rows

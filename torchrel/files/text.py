@@ -1,6 +1,5 @@
-"""Text as people save and type it: encodings, names and numbers."""
+"""Text as people save and type it: names, numbers and the scales in headings."""
 
-import codecs
 import re
 import unicodedata
 from decimal import Decimal
@@ -14,24 +13,28 @@ TYPOGRAPHY = dict.fromkeys(map(ord, "−–—‐‑‒"), "-") | dict.fromkeys(
     map(ord, "\u200b\u200c\u200d\u2060\ufeff\u00ad"), ""
 )
 
-# UTF-32's little-endian mark begins with UTF-16's, so it goes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-# Byte by byte, so that one stray byte does not spoil a text that is otherwise UTF-8.
-_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 # Three decimals are left out, since the point may then separate thousands.
 _PLAIN = re.compile(r"-?[0-9]+(\.(?:[0-9]{1,2}|[0-9]{4,}))?(?:[eE][-+]?[0-9]{1,3})?")
+_WORD = re.compile("(?i)(?!inf)[a-z]")
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
 # 10^3 or 2 x 10^3. Only a sign shows an exponent that was raised before it was pasted: 2 x 10-3.
 _POWER_OF_TEN = re.compile(
     r"(?:(?P<factor>.*\d) ?[x×*·⋅] ?|(?P<sign>[-+]?))"
     r"10(?:\^|\*\*|(?<=[x×·⋅]10)(?=-)|(?<=[x×·⋅] 10)(?=-))[({]?(?P<power>[-+]?\d+)[)}]?"
 )
+#: A heading's words for hundredths and for thousandths. Those in "5% damping" are none.
+SHARE = re.compile(
+    r"(?i)(?:\bin *)?(?:(?<!\d)(?<!\d )(%|per ?cent(?:age)?\b|prozent|(?<![a-z])pct)"
+    r"|‰|per ?mill?e?\b)"
+)
+# (x10-3), [1e6] or (thousands), but not the index in load[1000]. Before a unit, as in
+# "strength (10^7 cycles)", a power of ten needs an x to be a scale.
+_SCALE = re.compile(
+    r"(?i)(?:(?!(?<=\w).\d+[)\]])[(\[]|(?<=[^\W\d]) (?=[x×*]))(?:in )?(?P<times>[x×*] ?)?"
+    r"(?P<factor>10(?:\^-?\d+|-\d\b|[⁻²³⁴-⁹]+)|1e[-+]?\d+|1(?:,?000)+|thousand|million)s?"
+    r"(?(times)(?!\w)|(?= ?(?:[)\]/]|per |of |\w+\^?[-⁻])))"
+)
+_FACTORS = {"thousand": "1e3", "million": "1e6"}
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -44,23 +47,6 @@ def read_bytes(path: Path, limit: int) -> bytes:
         f"The size of {path} in bytes", len(data), limit, "Check that it is the right file."
     )
     return data
-
-
-def decode(data: bytes, source: str, encoding: str | None = None) -> tuple[str, bool]:
-    """The text, and whether its encoding is a guess: Windows-1252, for what is not Unicode."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
-    if encoding is None and 4 * data[:200].count(0) > len(data[:200]):
-        encoding = "utf-16-le" if data.find(0) % 2 else "utf-16-be"
-    try:
-        text, guessed = data.decode(encoding or "utf-8"), False
-    except (UnicodeError, LookupError) as error:
-        if encoding is not None:
-            raise InputError(
-                f"{source} is not {encoding} text ({error}). Save it as UTF-8."
-            ) from None
-        text, guessed = data.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
-    # Old editors end a file with Ctrl-Z.
-    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a\0"), guessed
 
 
 def tidy(text: str) -> str:
@@ -79,6 +65,8 @@ def readings(text: str) -> dict[str, float]:
     """What a text is worth with each decimal mark, "." or ",", that makes a number of it."""
     if plain := _PLAIN.fullmatch(text):  # as programs write, and so as long tables are
         return {".": float(text)} if plain[1] else dict.fromkeys(".,", float(text))
+    if _WORD.match(text):
+        return {}
     text = _SUPERSCRIPT.sub(r"^\g<0>", tidy(text))
     if any(unicodedata.category(sign) == "No" for sign in _SUPERSCRIPT.sub("", text)):
         return {}  # a subscript, a fraction or a circled digit, which would pass for a digit
@@ -99,3 +87,19 @@ def readings(text: str) -> dict[str, float]:
             value = Decimal(f"{sign}0{before}.{after}e{exponent or 0}")
             found[mark] = float(value.scaleb(-2) if text.endswith("%") else value)
     return found
+
+
+def scaled(value: float, heading: str, *, share: bool) -> float:
+    """A value times the scale that its heading states.
+
+    Args:
+        share: Whether it is a probability or a ratio. Of anything else, percent is the unit.
+    """
+    factor = 1.0
+    if found := _SCALE.search(heading):
+        text = _FACTORS.get(found["factor"].lower(), found["factor"])
+        factor = readings(text.replace("10-", "10^-")).get(".", factor)
+    elif share and (found := SHARE.search(heading)):
+        factor = 0.01 if found[1] else 0.001
+    # In decimals, so that 7 percent is the same number as 0.07.
+    return float(Decimal(repr(value)) * Decimal(repr(factor))) if found else value

@@ -4,115 +4,77 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.files.sheets import Row, Sheet, first, rows_of
-
-# From a run of text that ends in a digit, to where the text of a raised one begins.
-_RAISED = re.compile(
-    rb"\d ?</(\w+:|)t>\s*</\1r>\s*<\1r>\s*<\1rPr>(?:(?!</\1rPr>).){0,999}?superscript"
-    rb".{0,999}?<\1t(?: [^>]*)?>",
-    re.DOTALL,
-)
+from torchrel.files.sheets import Cell, Row, Sheet, has_number
+from torchrel.files.text import tidy
 
 
 def read_workbook(data: bytes, path: Path, wanted: str | None) -> list[Sheet]:
-    import openpyxl
+    """The sheet that is wanted, or else all that are visible."""
+    from openpyxl import load_workbook
 
+    stream = io.BytesIO(data)
     try:
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        unpacked = sum(item.file_size for item in archive.infolist())
-        limits.check(
-            f"The unpacked size of {path}", unpacked, limits.UNPACKED_TABLE_BYTES, "Trim it."
-        )
-        data = _with_carets(archive) or data
+        size = sum(item.file_size for item in zipfile.ZipFile(stream).infolist())
+        limits.check(f"The unpacked size of {path}", size, limits.UNPACKED_TABLE_BYTES, "Trim it.")
         with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it skips
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-                for data_only in (True, False)
-            )
-            names = [s.title for s in values.worksheets if s.sheet_state == "visible"]
-            if wanted is not None:
-                names = [options.one_of(f"sheet in {path}:", str(wanted), values.sheetnames)]
-            texts = [archive.read(values[name]._worksheet_path) for name in names]
-            # Every row up to a sheet's last is gone through, empty or not.
-            last = (
-                max(map(int, re.findall(rb'row [^>]*?\br="(\d+)"', x)), default=0) for x in texts
-            )
-            mend = "Delete the stray cells far below the table, or name the sheet."
-            limits.check(f"The number of rows in {path}", sum(last), limits.TABLE_CELLS, mend)
-            calculated = _was_calculated(archive, texts)
-            rows = (rows_of(_stored(values[n], formulas[n], calculated), path) for n in names)
-            return [
-                Sheet(f"{path}, sheet {name}", _unmerged(own, text))
-                for name, own, text in zip(names, rows, texts, strict=True)
-            ]
+            book = load_workbook(stream, rich_text=True)
+            # Only _cells is sparse. The public rows fill every gap up to the furthest stray cell.
+            cells = (cell for sheet in book for cell in sheet._cells.values())
+            if formulas := [cell for cell in cells if cell.data_type == "f"]:
+                _put_results(formulas, load_workbook(stream, data_only=True))
     except InputError:
         raise
     except Exception as error:  # openpyxl has no error class for a damaged file
         raise InputError(f"{path} is not a sound xlsx file ({error!r}). Save it again.") from None
+    names = [sheet.title for sheet in book if sheet.sheet_state == "visible"]
+    if wanted is not None:
+        names = [options.one_of(f"sheet in {path}:", str(wanted), book.sheetnames)]
+    return [Sheet(f"{path}, sheet {name}", _rows(book[name], path)) for name in names]
 
 
-def _with_carets(archive: zipfile.ZipFile) -> bytes | None:
-    """The workbook with ``^`` between a digit and any raised text after it, if it has such text."""
-    parts = {name: archive.read(name) for name in archive.namelist() if name.endswith(".xml")}
-    marked = {
-        name: _RAISED.sub(rb"\g<0>^", xml) for name, xml in parts.items() if b"superscript" in xml
-    }
-    if not marked:
-        return None
-    with zipfile.ZipFile(stream := io.BytesIO(), "w") as copy:
-        for name in archive.namelist():
-            copy.writestr(name, marked.get(name) or archive.read(name))
-    return stream.getvalue()
-
-
-def _was_calculated(archive: zipfile.ZipFile, sheets: list[bytes]) -> bool:
-    """A program that writes a formula cannot work it out, and may store 0 as its value."""
-    if any(re.search(rb"</f><v>(?!0?</v>)", sheet) for sheet in sheets):
-        return not re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml"))
-    names = archive.namelist()
-    writer = archive.read("docProps/app.xml") if "docProps/app.xml" in names else b""
-    return "xl/calcChain.xml" in names or b"LibreOffice" in writer
-
-
-def _unmerged(rows: list[Row], sheet: bytes) -> list[Row]:
-    """With a cell that is merged down a column given to each row, unless it is a heading."""
-    from openpyxl.utils import range_boundaries
-
-    by_number = {first(row).row: row for row in rows}
-    for extent in re.findall(rb'mergeCell [^>]*?ref="([A-Z]+\d+:[A-Z]+\d+)"', sheet):
-        column, start, _, last = (edge - 1 for edge in range_boundaries(extent.decode()))
-        top = by_number.get(start, {})
-        if column in top and any(cell.readings for cell in top.values()):
-            for number in (n for n in range(start + 1, last + 1) if n in by_number):
-                by_number[number][column] = replace(top[column], row=number)
-    return [dict(sorted(row.items())) for row in rows]
-
-
-def _stored(
-    values: Any, formulas: Any, calculated: bool
-) -> Iterator[Iterator[tuple[str, float | None]]]:
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # which some programs write wrongly
-    for row, written in zip(values.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
-        yield (
-            _content(cell, formula, calculated) for cell, formula in zip(row, written, strict=True)
+def _put_results(formulas: list[Any], book: Any) -> None:
+    """A program that writes formulas cannot work them out, and stores nothing or 0 for each."""
+    results = [book[cell.parent.title][cell.coordinate] for cell in formulas]
+    calculated = any(result.value for result in results)
+    for cell, result in zip(formulas, results, strict=True):
+        cell.value = (
+            result.value if calculated else "=(not calculated: open the workbook and save it)"
         )
 
 
-def _content(cell: Any, formula: Any, calculated: bool) -> tuple[str, float | None]:
-    if cell.value is None:
-        never_calculated = formula is not None and cell.data_type == "n"
-        return f"{formula} (not calculated)" if never_calculated else "", None
-    if cell.value == 0 and formula != 0 and not calculated:
-        return f"{getattr(formula, 'text', formula)} (not calculated)", None
-    if type(cell.value) not in (int, float):
-        return str(cell.value), None
-    percent = "%" in re.sub(r'".*?"|\\.', "", cell.number_format or "")
-    return f"{100 * cell.value:g}%" if percent else str(cell.value), float(cell.value)
+def _rows(sheet: Any, path: Path) -> list[Row]:
+    limits.check(
+        f"The number of cells in {path}", len(sheet._cells), limits.TABLE_CELLS, "Trim it."
+    )
+    rows: dict[int, Row] = {}
+    for (i, j), cell in sorted(sheet._cells.items()):
+        text, value = _content(cell)
+        if text:
+            rows.setdefault(i, {})[j - 1] = Cell(i - 1, j - 1, text, value)
+    # A cell that is merged down a column belongs to each row, unless it is a heading.
+    for merged in sheet.merged_cells:
+        top, j = rows.get(merged.min_row, {}), merged.min_col - 1
+        if j in top and has_number(top):
+            for i in filter(rows.__contains__, range(merged.min_row, merged.max_row + 1)):
+                rows[i][j] = Cell(i - 1, j, top[j].text, top[j].value)
+    return [dict(sorted(row.items())) for row in rows.values()]
+
+
+def _content(cell: Any) -> tuple[str, float | None]:
+    """A cell's text as it is shown, and the number that it stores, if any."""
+    value = cell.value
+    if type(value) in (int, float):
+        percent = "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+        return f"{100 * value:g}%" if percent else str(value), float(value)
+    text = ""
+    # Rich text is a list of runs. Without a caret, a 10 with a raised 6 would be 106.
+    for run in value if isinstance(value, list) else [value]:
+        if hasattr(run, "font") and run.font.vertAlign == "superscript":
+            text = re.sub(r"(\d) ?$", r"\1^", text)
+        text += "" if run is None else str(run)
+    return tidy(text), None

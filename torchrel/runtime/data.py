@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.columns import Columns, read_columns
+from torchrel.files.columns import headers, read_columns, table_with
+from torchrel.files.tables import read_sheets
 from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.outputs import COLLAPSE, Solved, of_outputs
 from torchrel.problem.problem import Problem
@@ -27,7 +28,8 @@ ID, COLLAPSED = "call", "collapse"
 _GAVE_NONE, _COLLAPSE = -1.7e308, -1.6e308
 _WORDS = dict.fromkeys(["failed", "error", "diverged", "timeout", "lost", "#n/a"], _GAVE_NONE)
 _WORDS |= dict.fromkeys([COLLAPSED, "collapsed"], _COLLAPSE)
-_NOT_MARGINS = {ID, "error", "state", "failed"}
+# The last two are Dakota's.
+_NOT_MARGINS = {ID, "error", "state", "failed", "eval_id", "interface"}
 
 
 @dataclass(frozen=True)
@@ -122,8 +124,9 @@ def _may_name_its_margins(
     inputs = Table(problem).keywords
     if not isinstance(data, str | PathLike):
         return len({str(name).partition("[")[0] for name in data} - {*inputs, *_NOT_MARGINS}) > 1
-    found = Columns(Path(data), [*inputs, *_NOT_MARGINS])
-    return len(found.table.header) - len(found.headings) > 1
+    known = [*inputs, *_NOT_MARGINS]
+    header = table_with(read_sheets(Path(data)), known).header
+    return len(header) - len(headers(header, known)) > 1
 
 
 def _runs(

@@ -93,6 +93,7 @@ PARAMETERS = spellings(
             ["weight", "parts", "data", "column", "points", "length", "kernel", "nu", "remarks"], ""
         ),
         **dict.fromkeys(["variance_kept", "median", "values", "exceedance", "cdf", *READING], ""),
+        **dict.fromkeys(["censored", "count", "site"], ""),
     }
 )
 # Symbols that have one meaning for one family only.
@@ -172,7 +173,7 @@ def _plain_marginal(given: Spec) -> Any:
         given.setdefault("values", given.pop("data", None))
         return options.construct(Tabulated, "tabulated", given)
     if "data" in given:
-        if extra := sorted(given.keys() - {"data", "column", *READING}):
+        if extra := sorted(given.keys() - {"data", "column", "censored", "count", *READING}):
             raise BadParameter(
                 f"A fit takes its parameters from the data. Leave {extra[0]} out.", extra[0]
             )

@@ -8,12 +8,14 @@ from pydantic import Field
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.columns import Columns
+from torchrel.files.columns import Columns, table_with
+from torchrel.files.tables import read_sheets
 from torchrel.files.text import fold, readings
 from torchrel.inputs.copulas import Copula
 from torchrel.inputs.hierarchical import Hierarchical
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.config import (
+    SWITCHES,
     TABLE_KEYS,
     Schema,
     check_new_name,
@@ -38,6 +40,7 @@ from torchrel.study.pymodel import python_object
 from torchrel.study.tables.correlation import read_correlation
 from torchrel.study.tables.inputs import read_specs
 
+_AXES = ("x", "y", "z")
 _LISTS = ("points", "length", "values", "exceedance", "cdf")
 _TEXTS = ("dist", "unit", "description", "column", "kernel", "exceedance", "cdf")
 
@@ -151,8 +154,10 @@ def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec
             spec[key] = [_spec(part, folder) for part in value]
         elif key in ("data", "points") and isinstance(value, str):
             spec[key] = path_in(folder, value)
-        elif key == "data" and isinstance(value, list):
-            spec[key] = value  # which may hold bounds, such as ">750"
+        elif key in ("censored", "count") and isinstance(value, str):
+            spec[key] = SWITCHES.get(value.lower(), value)
+        elif key in ("censored", "count", "remarks") or (key == "data" and isinstance(value, list)):
+            spec[key] = value  # data may hold bounds, such as ">750"
         elif key in _LISTS and isinstance(value, list):
             spec[key] = _numbers(value, key)
         elif key in (*_TEXTS, *READING):
@@ -171,9 +176,9 @@ def _numbers(listed: list[Any], label: str) -> list[Any]:
 
 def _points(path: Path, reading: Spec) -> list[tuple[float, ...]]:
     decimal = reading.pop("decimal", None)
-    found = Columns(path, ["x", "y", "z"], **reading)
+    found = Columns(table_with(read_sheets(path, **reading), _AXES), _AXES)
     axes = [found.cells[axis] for axis in sorted(found.cells)]
-    numbers = found.table.sheet.numbers((cell for axis in axes for cell in axis), decimal)
+    numbers = found.numbers((cell for axis in axes for cell in axis), decimal)
     return [tuple(numbers[cell] for cell in point) for point in zip(*axes, strict=True)]
 
 

@@ -11,7 +11,9 @@ import numpy as np
 
 from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.files.columns import read_curve
+from torchrel.files.columns import table_with
+from torchrel.files.curves import curve_in
+from torchrel.files.tables import read_sheets
 from torchrel.files.text import fold, readings
 from torchrel.inputs import spectra
 from torchrel.inputs.process import Process
@@ -142,9 +144,12 @@ def _curve(
 
 def _from_table(kind: str, keys: _Curve, folder: Path) -> spectra.Curve:
     headings = ["spectrum", "density", "psd", "S"] if kind == "spectrum" else ["envelope"]
-    reading = keys.model_dump(include={"sheet", "encoding", "decimal"})
     path, columns = path_in(folder, keys.table), [keys.column] if keys.column else headings
-    curve = read_curve(path, columns, keys.against, **reading)
+    sheets = read_sheets(path, **keys.model_dump(include={"sheet", "encoding"}))
+    table = table_with(sheets, columns)
+    curve = curve_in(table, columns, keys.against, keys.decimal)
+    if not np.isfinite([curve.x, curve.y]).all():
+        raise InputError(f"{path} holds an infinite number. Write a finite one, or delete its row.")
     if kind == "spectrum" and min(curve.x, default=0) < 0:
         raise InputError(
             f"{path} has frequencies below 0, but a spectrum is one-sided. Leave those rows out, "

@@ -6,6 +6,7 @@ integral is closed any more, so the posterior is summed on a grid of places for 
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,26 +76,31 @@ class CensoredFit:
     """Each result lies between its ``low`` and its ``high``, which are equal where it is known.
 
     Attributes:
-        log_likelihood: The greatest that the family reaches.
-        mean, std: Those of the family's member that reaches it.
+        likeliest: SciPy's member of the family with the greatest likelihood.
+        log_likelihood: That member's.
     """
 
     def __init__(self, low: Any, high: Any, family: str) -> None:
-        self._noise, self._logged = _NOISES[family], family in POSITIVE
+        self._noise = _NOISES[family]
+        self._logged = family in POSITIVE
         with np.errstate(all="ignore"):
             bounds = self._y(np.stack([low, high], 1))
             self._bounds, self._counts = np.unique(bounds, axis=0, return_counts=True)
             known = bounds[np.isfinite(bounds)]
-            self._centre, self._size = known.mean(), known.std()
-            spreads = self._spreads()
-            places, widths = self._places(spreads)
-            spreads = np.broadcast_to(spreads[:, None], places.shape)
-            logs = self._log_likelihood(places, spreads)
-            weights = special.softmax(logs + self._noise.log_prior(spreads) + np.log(widths))
-            kept = weights > math.exp(-_DEPTH)
-            self._grid = places[kept], spreads[kept], weights[kept]
-            self._maximise(places.flat[logs.argmax()], spreads.flat[logs.argmax()], family)
+            self._centre = known.mean()
+            self._size = known.std()
+            self._maximise(self._centre, self._size, family)
         self.log_likelihood -= float(np.log(low[low == high]).sum()) if self._logged else 0.0
+
+    @cached_property
+    def _grid(self) -> tuple[Any, Any, Any]:
+        spreads = self._spreads()
+        places, widths = self._places(spreads)
+        spreads = np.broadcast_to(spreads[:, None], places.shape)
+        logs = self._log_likelihood(places, spreads) + self._noise.log_prior(spreads)
+        weights = special.softmax(logs + np.log(widths))
+        kept = weights > math.exp(-_DEPTH)
+        return places[kept], spreads[kept], weights[kept]
 
     def tails(self, x: Any) -> tuple[Any, Any]:
         """The probabilities below and above some values."""
@@ -171,7 +177,7 @@ class CensoredFit:
         def at(step: Any) -> tuple[Any, Any]:
             return np.array([place + spread * step[0]]), np.array([spread * np.exp(step[1])])
 
-        simplex = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-6}
+        simplex = {"initial_simplex": [[0, 0], [0.1, 0], [0, 0.1]], "xatol": 1e-6, "maxiter": 2000}
         found = optimize.minimize(
             lambda step: -self._log_likelihood(*at(step))[0],
             [0, 0],
@@ -187,4 +193,4 @@ class CensoredFit:
             "gamma": (stats.gamma, (s**-2, 0, np.exp(m) * s**2)),
         }[family]
         self.log_likelihood = -float(found.fun)
-        self.mean, self.std = float(member.mean(*arguments)), float(member.std(*arguments))
+        self.likeliest = member(*arguments)

@@ -1,6 +1,8 @@
 """A marginal from a table of exceedance, as water levels and hazard curves come."""
 
 import math
+import re
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -9,22 +11,33 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.columns import read_curve
+from torchrel.files.columns import Columns, headers, table_with
+from torchrel.files.curves import curve_in
+from torchrel.files.sheets import Row, Sheet, texts
+from torchrel.files.tables import Table, bare_table, find_table, read_sheets
+from torchrel.files.text import readings
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.numerics.special import log_ndtr, ndtri_exp
 
-_HEADINGS = {
-    "exceedance": "exceedance, exceedance probability, probability of exceedance, annual "
-    "exceedance, annual exceedance probability, annual probability of exceedance, aep, poe",
-    "cdf": "cdf, cumulative probability, non-exceedance, non-exceedance probability",
-}
+_EXCEEDANCE = (
+    "exceedance, exceedance probability, probability of exceedance, annual exceedance, "
+    "annual exceedance probability, annual probability of exceedance, aep, poe"
+)
+_CDF = "cdf, cumulative probability, non-exceedance, non-exceedance probability"
+_HEADINGS = dict.fromkeys(_EXCEEDANCE.split(", "), "exceedance")
+_HEADINGS |= dict.fromkeys(_CDF.split(", "), "cdf")
+# A curve along a row has each value in a heading, as in poe-0.4.
+_LEVEL = re.compile(r"(?i)(?:poe|aep)[-_ ](\d[\d.,e+-]*)")
+# An exceedance that rises by less than this share of itself has only been rounded.
+_SLIGHT_RISE = 0.01
 
 
 class Tabulated(Marginal):
     """The logarithm of the exceedance is straight between the values, and on beyond the last.
 
-    Below the first value, the exceedance goes on along its first segment until it is 1, but
+    Below the first value, the exceedance goes on along its first falling segment until it is 1, but
     values that are all positive stay so. With ``cdf``, the logarithm of that goes on instead.
 
     Args:
@@ -32,6 +45,7 @@ class Tabulated(Marginal):
         exceedance: The probability above each value, or in a table the heading of those.
         cdf: The probability at or below each, in place of ``exceedance``.
         column: The heading of the values, in a table with several other columns of numbers.
+        site: Which row to read, counted from 1, where each row of a table is a site's curve.
         sheet, encoding, decimal: As for ``read_inputs``.
     """
 
@@ -42,6 +56,7 @@ class Tabulated(Marginal):
         *,
         cdf: Any = None,
         column: str | None = None,
+        site: int | None = None,
         sheet: str | None = None,
         encoding: str | None = None,
         decimal: Literal[".", ","] | None = None,
@@ -51,15 +66,13 @@ class Tabulated(Marginal):
         if len(given) > 1 or not (given or from_file):
             raise InputError("Tabulated takes values, with one of exceedance and cdf.")
         if from_file:
-            kinds = {heading: kind for kind, heading in given.items() if isinstance(heading, str)}
-            if given and not kinds:
-                raise InputError(f"With a table's path, {min(given)} is a column's heading.")
-            kinds = kinds or {h: kind for kind, own in _HEADINGS.items() for h in own.split(", ")}
-            reading = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
-            heading, _, values, chances = read_curve(Path(values), kinds, column, **reading)
-            given = {kinds[heading]: chances}
-        ((self._kind, chances),) = given.items()
-        x, depths = _checked(values, chances, self._kind)
+            sheets = read_sheets(Path(values), sheet, encoding)
+            self._kind, values, chances = _read(sheets, given, column, site, decimal)
+        else:
+            ((self._kind, chances),) = given.items()
+        x, depths, self.doubts = _checked(values, chances, self._kind)
+        for doubt in self.doubts:
+            warnings.warn(doubt, stacklevel=3)
         self._size, self.parameters = len(x), {}
         self.tabulated = (x[0] if depths[0] else -math.inf, x[-1])
         # Where the exceedance ends at 0 it has no logarithm, so that last segment is straight.
@@ -72,11 +85,13 @@ class Tabulated(Marginal):
     def _start(self, x: Any, depths: Any) -> None:
         """Carry the table on below its first value."""
         self._lower: tuple[float, float, float] | None = None
+        i = int(np.argmax(depths > depths[0]))
+        step = x[i] - x[i - 1]
         if depths[0] > 0 and self._kind == "cdf":
-            logs = np.log(-np.expm1(-depths[:2]))
-            self._lower = (x[0], logs[0], (x[1] - x[0]) / (logs[1] - logs[0]))
+            logs = np.log(-np.expm1(-depths[[0, i]]))
+            self._lower = (x[0], logs[0], step / (logs[1] - logs[0]))
         elif depths[0] > 0:
-            least = x[0] - depths[0] * (x[1] - x[0]) / (depths[1] - depths[0])
+            least = x[0] - depths[0] * step / (depths[i] - depths[0])
             x, depths = np.append(max(least, 0) if x[0] > 0 else least, x), np.append(0, depths)
         self._x, self._depths = torch.from_numpy(x.copy()), torch.from_numpy(depths.copy())
 
@@ -104,7 +119,9 @@ class Tabulated(Marginal):
         return u
 
     def __repr__(self) -> str:
-        return f"Tabulated({self._size} values of {self._kind})"
+        return (
+            f"Tabulated({self._size} values of {self._kind}{', flattened' if self.doubts else ''})"
+        )
 
 
 def beyond_table(marginal: Marginal, values: Tensor, weights: Tensor, pf: float) -> list[str]:
@@ -135,11 +152,51 @@ def _along(at: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
         return values[0] + 0 * at
     i = torch.searchsorted(nodes, at.detach().contiguous()).clamp(1, len(nodes) - 1)
     slope = (values[i] - values[i - 1]) / (nodes[i] - nodes[i - 1])
-    return values[i - 1] + slope * (at - nodes[i - 1])
+    return values[i - 1] + slope.nan_to_num(posinf=0) * (at - nodes[i - 1])
 
 
-def _checked(values: Any, chances: Any, kind: str) -> tuple[Any, Any]:
-    """The values in rising order, and minus the logarithm of their exceedance."""
+def _read(
+    sheets: list[Sheet], given: dict[str, Any], column: str | None, site: Any, decimal: str | None
+) -> tuple[str, list[float], list[float]]:
+    """Whether a table holds an exceedance or a cdf, then its values and those probabilities."""
+    if not all(isinstance(heading, str) for heading in given.values()):
+        raise InputError(f"With a table's path, {min(given)} is a column's heading.")
+    if table := find_table(sheets, lambda rows, i: len(_levels(rows[i])) > 1):
+        return "exceedance", *_along_a_row(table, site, decimal)
+    if site is not None:
+        raise InputError("site is for a table with headings such as poe-0.4. Leave it out.")
+    kinds = {heading: kind for kind, heading in given.items()} or _HEADINGS
+    named = find_table(sheets, lambda rows, i: len(headers(rows[i], kinds)))
+    if given or named or not (bare := bare_table(sheets, 2)):
+        curve = curve_in(table_with(sheets, kinds), kinds, column, decimal)
+        return kinds[curve.name], curve.x, curve.y
+    curve = curve_in(bare, texts(bare.header)[1:], None, decimal)
+    if curve.x[-1] < curve.x[0] <= 1:
+        raise InputError(f"Either column of {bare.sheet.source} may be the exceedance. Head them.")
+    return "exceedance", curve.x, curve.y
+
+
+def _levels(row: Row) -> dict[str, float]:
+    found = filter(None, map(_LEVEL.fullmatch, texts(row)))
+    return {match[0]: min(readings(match[1]).values(), default=math.nan) for match in found}
+
+
+def _along_a_row(table: Table, site: Any, decimal: str | None) -> tuple[list[float], list[float]]:
+    levels = _levels(table.header)
+    found = Columns(table, levels)
+    sites = len(found.rows)
+    index = options.count("site", 1 if site is None else site) - 1
+    if index >= sites or (site is None and sites > 1):
+        raise InputError(
+            f"{table.sheet.source} has the curves of {sites} sites. Say which to read with site, "
+            "by its row among them, counted from 1."
+        )
+    cells = [found.cells[heading][index] for heading in levels]
+    return [*levels.values()], [*table.sheet.numbers(cells, decimal).values()]
+
+
+def _checked(values: Any, chances: Any, kind: str) -> tuple[Any, Any, tuple[str, ...]]:
+    """The values in rising order, minus the logarithm of their exceedance, and any doubts."""
     try:
         x, p = np.array([np.asarray(values, float), np.asarray(chances, float)])
     except (TypeError, ValueError):
@@ -154,17 +211,25 @@ def _checked(values: Any, chances: Any, kind: str) -> tuple[Any, Any]:
         )
     with np.errstate(divide="ignore"):
         depths = -np.log1p(-p) if kind == "cdf" else -np.log(p)
-    for i in np.flatnonzero((np.diff(x) == 0) | (depths[1:] < depths[:-1]))[:1]:
+    deepest = np.maximum.accumulate(depths)
+    slight = _SLIGHT_RISE * (depths.clip(max=1) if kind == "cdf" else 1)
+    for i in np.flatnonzero((np.diff(x) == 0) | (depths + slight < deepest)[1:])[:1]:
         raise InputError(
             f"Tabulated: the {kind} is {p[i]:g} at {x[i]:g} and {p[i + 1]:g} at {x[i + 1]:g}. List "
             "each value once. As values rise, exceedance must fall and cdf must rise."
         )
+    doubts = tuple(
+        f"Tabulated: the exceedance rises slightly at {value:g}, and is flattened there."
+        for value in x[depths < deepest][:1]
+    )
+    depths = deepest
     kept = slice(max((depths == 0).sum() - 1, 0), np.isfinite(depths).sum() + 1)
     x, depths = x[kept], depths[kept]
-    one_segment = len(x) == 2 and depths[0] > 0 and math.isinf(depths[1])
-    if len(x) < 2 or one_segment or depths[0] == depths[1] or depths[-2] == depths[-1]:
+    # Only a straight segment from an exceedance of 1 to one of 0 needs no slope for its tails.
+    unsloped = len({*depths} - {math.inf}) < 2 and depths[0] > 0
+    if len(x) < 2 or unsloped or depths[-2] == depths[-1]:
         raise InputError(
-            f"Tabulated: the {kind} must change between the first two values and between the last "
-            "two, which give the tails. Add a row, or give more digits."
+            f"Tabulated: the {kind} must change between the last two values that have any, which "
+            "give the tail. Add a row, or give more digits."
         )
-    return x, depths
+    return x, depths, doubts

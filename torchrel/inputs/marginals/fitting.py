@@ -1,13 +1,14 @@
 """Predictive distributions: what a next test result may be, given a few.
 
-Each averages its family over all that the data leave open, under the reference prior. For every
-family but the gamma, and with no censoring, a fractile of it is then undercut with exactly its
-stated probability.
+Each averages its family over all that the data leave open, under the reference prior. With no
+censoring, a fractile of it is then undercut with exactly its stated probability, except for the
+gamma and the GEV, where that is nearly so.
 """
 
 import math
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchrel.errors import InputError
 from torchrel.files.text import fold
 from torchrel.inputs.marginals.base import LARGEST, Marginal
 from torchrel.inputs.marginals.censored import POSITIVE, CensoredFit, gamma_information
+from torchrel.inputs.marginals.maxima import MaximaFit
 from torchrel.inputs.marginals.specimens import Specimens, specimens_of
 from torchrel.inputs.marginals.tabulated import QuantileTable
 from torchrel.numerics.special import through_numpy
@@ -41,25 +43,30 @@ class Predictive(Marginal):
         data: The results that are known exactly.
     """
 
-    heavy = True
-
     def __init__(self, specimens: Specimens, family: str) -> None:
-        self.specimens, self.family, self.parameters = specimens, family, {}
+        self.specimens = specimens
+        self.family = family
+        self.parameters = {}
         self.data = data = specimens.low[specimens.exact]
-        self._tails: _Tails
+        self._tails = _tails_of(specimens.low, specimens.high, family)
         if specimens.censored:
-            self.censored_fit = fitted = CensoredFit(specimens.low, specimens.high, family)
-            self.mean, self.std, self._tails = fitted.mean, fitted.std, fitted.tails
+            self.mean, variance = map(float, self.best_fit.likeliest.stats())
+            self.std = math.sqrt(np.nan_to_num(variance, nan=math.inf, posinf=math.inf))
         else:
-            self.mean, self.std = float(data.mean()), float(data.std(ddof=1))
-            self._tails = _FAMILIES[family](data)
-        y = np.concatenate([specimens.low, specimens.high]) if specimens.censored else data
+            self.mean = float(data.mean())
+            self.std = float(data.std(ddof=1))
+        y = np.concatenate([specimens.low, specimens.high])
         y = np.log(y[y > 0]) if family in POSITIVE else y
         y = y[np.isfinite(y)]
         nodes = y.mean() + y.std() * np.sinh(np.linspace(-45, 45, 901))
         if family in POSITIVE:
             nodes = np.exp(np.clip(nodes, -690, math.log(LARGEST)))
         self._table = QuantileTable(self._score, nodes)
+
+    @cached_property
+    def best_fit(self) -> CensoredFit | MaximaFit:
+        """Holds the family's ``likeliest`` member, and its ``log_likelihood``."""
+        return _posterior(self.specimens.low, self.specimens.high, self.family)
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self._table(u)
@@ -82,10 +89,12 @@ class Predictive(Marginal):
     def ranks(self) -> Any:
         """Of each exact result in rising order, counting a bound by its chance to lie below."""
         own = self.specimens
-        low, high = (special.ndtr(self._score(end[~own.exact])) for end in (own.low, own.high))
+        bounds = np.stack([own.low, own.high])[:, ~own.exact]
+        bounds, counts = np.unique(bounds, axis=1, return_counts=True)
+        low, high = special.ndtr(self._score(bounds))
         below = special.ndtr(self._score(np.sort(self.data)))[:, None]
         shares = ((below - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
-        return np.arange(1, len(self.data) + 1) + shares.sum(1)
+        return np.arange(1, len(self.data) + 1) + shares @ counts
 
     def _score(self, x: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -99,6 +108,8 @@ def fit(
     family: str | None = None,
     *,
     column: str | None = None,
+    censored: Any = None,
+    count: Any = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: Literal[".", ","] | None = None,
@@ -110,12 +121,17 @@ def fit(
     Args:
         data: The numbers, SciPy's ``CensoredData``, or the path of a table that holds them. A
             result that is only a bound is written ``">750"`` or ``"<25"``.
-        family: ``"normal"``, ``"lognormal"``, ``"gumbel"``, ``"weibull"`` or ``"gamma"``. With
-            none, the error compares them.
-        column: The heading of the numbers in a table.
+        family: ``"normal"``, ``"lognormal"``, ``"gumbel"``, ``"gev"``, ``"weibull"`` or
+            ``"gamma"``. With none, the error compares them.
+        column: The heading of the numbers, in a table with several columns.
+        censored: The heading of the column that marks run-outs, or a mark for each result. False
+            says that there are none. By default, a column whose meaning is plain is read.
+        count: Likewise, how many results each row stands for.
         sheet, encoding, decimal: As for ``read_inputs``.
     """
-    specimens = specimens_of(data, column, sheet=sheet, encoding=encoding, decimal=decimal)
+    specimens = specimens_of(
+        data, column, censored, count, sheet=sheet, encoding=encoding, decimal=decimal
+    )
     if not _enough(specimens.low, specimens.high):
         raise InputError(
             f"fit needs at least {_FEWEST} results besides any bounds, and not all the same."
@@ -150,11 +166,9 @@ def _out_of_line(specimens: Specimens, family: str) -> str | None:
         if not _enough(*(rest := np.delete([low, high], odd, axis=1))):
             break
         with np.errstate(all="ignore"):
-            censored = CensoredFit(rest[0], rest[1], family) if specimens.censored else None
-            tails = (censored.tails if censored else _FAMILIES[family](rest[0]))(low[odd])
+            tails = _tails_of(rest[0], rest[1], family)(low[odd])
         if 2 * np.minimum(*tails).max() * math.comb(len(low), len(odd)) < _FALSE_ALARMS:
-            places = specimens.places or [f"result {i + 1}" for i in range(len(low))]
-            listed = " and ".join(f"{low[i]:g} ({places[i]})" for i in odd)
+            listed = " and ".join(f"{low[i]:g} ({specimens.places[i]})" for i in odd)
             return (
                 f"The fit includes {listed}, far out of line with the others for a {family}. "
                 "Check for a slip, another unit, or a row that is no result."
@@ -166,8 +180,10 @@ def _comparison(specimens: Specimens) -> str:
     names = [name for name in _FAMILIES if specimens.high.min() > 0 or name not in POSITIVE]
     fits = [Predictive(specimens, name) for name in names]
     if specimens.censored:
-        misfits = np.array([-fitted.censored_fit.log_likelihood for fitted in fits])
-        misfits, kind = misfits - misfits.min(), "the log likelihood lost, bounds included"
+        # As in Akaike's criterion, the GEV's third parameter costs 1.
+        misfits = np.array([int(f.family == "gev") - f.best_fit.log_likelihood for f in fits])
+        misfits -= misfits.min()
+        kind = "the log likelihood lost, bounds included, with 1 added for gev's third parameter"
     else:
         misfits, kind = np.array([*map(_anderson_darling, fits)]), "Anderson and Darling's"
     lines = [
@@ -191,6 +207,16 @@ def _anderson_darling(fitted: Predictive) -> float:
     return float(-len(z) - (ranks * (special.log_ndtr(z) + special.log_ndtr(-z[::-1]))).mean())
 
 
+def _posterior(low: Any, high: Any, family: str) -> CensoredFit | MaximaFit:
+    return MaximaFit(low, high) if family == "gev" else CensoredFit(low, high, family)
+
+
+def _tails_of(low: Any, high: Any, family: str) -> _Tails:
+    if (low == high).all():
+        return _FAMILIES[family](low)
+    return _posterior(low, high, family).tails
+
+
 def _normal(data: Any) -> _Tails:
     n, scale = len(data), data.std(ddof=1) * math.sqrt(1 + 1 / len(data))
 
@@ -201,24 +227,10 @@ def _normal(data: Any) -> _Tails:
     return tails
 
 
-def _gumbel(data: Any) -> _Tails:
-    """Given the scale, the location integrates out, which leaves a sum over scales."""
-    n, centred = len(data), data - data.mean()
-    scales = data.std() * np.exp(_log_grid(n))
-    log_sums = np.array([special.logsumexp(-centred / scale) for scale in scales])
-    weights = special.softmax((1 - n) * np.log(scales) - n * log_sums)
-
-    def tails(x: Any) -> tuple[Any, Any]:
-        log_below = -n * np.logaddexp(0, (data.mean() - x[:, None]) / scales - log_sums)
-        return np.exp(log_below) @ weights, -np.expm1(log_below) @ weights
-
-    return tails
-
-
 def _gamma(data: Any) -> _Tails:
     """Given the shape, the next value's share of the new total has a beta distribution."""
     n, total = len(data), data.sum()
-    shapes = np.exp(-2 * _log_grid(n, widest=12)) / np.log(data).var()
+    shapes = np.exp(-2 * _log_grid(n)) / np.log(data).var()
     log_likelihoods = special.gammaln(n * shapes) - n * special.gammaln(shapes)
     log_likelihoods += shapes * np.log(data / total).sum()
     weights = special.softmax(log_likelihoods + np.log(shapes * gamma_information(shapes) ** 0.5))
@@ -232,10 +244,10 @@ def _gamma(data: Any) -> _Tails:
     return tails
 
 
-def _log_grid(n: int, widest: float = math.inf) -> Any:
+def _log_grid(n: int) -> Any:
     """Log spreads about the sample's, out to where the posterior has fallen by 1e-24."""
     doubt = (2 * (n - 1)) ** -0.5
-    low, high = min(14 * doubt + 0.5, 3), min(14 * doubt + 1 + 55 / (n - 1), widest)
+    low, high = min(14 * doubt + 0.5, 3), min(14 * doubt + 1 + 55 / (n - 1), 12)
     return np.arange(-low, high, min(doubt / 1.5, 0.1))
 
 
@@ -245,14 +257,15 @@ def _lognormal(data: Any) -> _Tails:
 
 
 def _weibull(data: Any) -> _Tails:
-    tails = _gumbel(-np.log(data))
+    tails = _FAMILIES["gumbel"](-np.log(data))
     return lambda x: tails(-np.log(x))[::-1]
 
 
 _FAMILIES: dict[str, Callable[[Any], _Tails]] = {
     "normal": _normal,
     "lognormal": _lognormal,
-    "gumbel": _gumbel,
+    "gumbel": lambda data: MaximaFit(data, data, gumbel=True).tails,
+    "gev": lambda data: MaximaFit(data, data).tails,
     "weibull": _weibull,
     "gamma": _gamma,
 }

@@ -2,22 +2,22 @@
 
 import math
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.columns import Columns
-from torchrel.files.sheets import Cell, Sheet
+from torchrel.files.columns import Columns, headers, table_with
+from torchrel.files.sheets import Cell, texts
+from torchrel.files.tables import bare_table, read_sheets
 from torchrel.files.text import readings, tidy
+from torchrel.inputs.marginals import run_outs
 
-_BOUND = re.compile(r"(?P<sign>[<>]=?|[≤≥⩽⩾＜＞]) ?(?P<number>.*\d.*)")
-_ABOVE = ">≥⩾＞"
-# What a table may say beside a number that is only a bound.
-_FLAG = re.compile(r"(?i)[<>≤≥]|run[- ]?out|(right[- ]|left[- ])?censored|suspended|durchläufer")
+_BOUND = re.compile(r"(?:(?P<above>>=?|[≥⩾＞])|<=?|[≤⩽＜]) ?(?P<number>.*\d.*)")
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Specimens:
 
     low: Any
     high: Any
-    places: list[str] = field(default_factory=list)
+    places: Any = None
     left_out: dict[int, str] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
 
@@ -47,41 +47,74 @@ class Specimens:
         return int((~self.exact).sum())
 
 
-def specimens_of(data: Any, column: str | None, **reading: str | None) -> Specimens:
-    """``reading`` has a table's ``sheet``, ``encoding`` and ``decimal``."""
+def specimens_of(
+    data: Any, column: str | None, censored: Any, count: Any, **reading: str | None
+) -> Specimens:
+    """The arguments are those of ``fit``."""
     if isinstance(data, str | PathLike):
-        if column is None:
-            raise InputError(f"Name the column of {data} that holds the results, with column.")
-        return _from_table(Path(data), column, **reading)
-    for key in (key for key, value in reading.items() if value is not None):
-        raise InputError(f"{key} is for a table's path. Leave it out.")
-    if type(data).__name__ == "CensoredData":
+        return _from_table(Path(data), column, censored, count, **reading)
+    from_scipy = type(data).__name__ == "CensoredData"
+    for key, value in (
+        reading | ({"censored": censored, "count": count} if from_scipy else {})
+    ).items():
+        if value is not None:
+            raise InputError(f"{key} does not apply to such data. Leave it out.")
+    if from_scipy:
         return _from_scipy(data)
+    framed = column is not None and not isinstance(data, list)
     try:
-        listed = data if column is None or isinstance(data, list) else data[column]
-        values = np.array(listed.tolist() if hasattr(listed, "tolist") else listed, object)
-        bounds = np.array([_bounds(value) for value in values], float).reshape(-1, 2)
+        values, sides = np.reshape([*map(_result, data[column] if framed else data)], (-1, 2)).T
+        beside = {str(k): [*map(str, data[k])] for k in data if k != column} if framed else {}
     except (TypeError, ValueError, KeyError, IndexError) as error:
         raise InputError(f"fit takes a list of numbers, or a table's path ({error}).") from None
-    if not np.isfinite(bounds).any(1).all() or np.isnan(bounds).any():
+    if not np.isfinite(values).all():
         raise InputError("fit takes one list of finite numbers. Leave out the missing ones.")
-    return Specimens(*bounds.T)
+    low, high, rows = _marked(values, sides, beside, censored, count)
+    return Specimens(low, high, [f"result {i + 1}" for i in rows])
 
 
-def _bounds(value: Any) -> tuple[float, float]:
+def _result(value: Any) -> tuple[float, int]:
+    """A number, and the side of it on which the result lies."""
     if not isinstance(value, str):
-        return (math.nan,) * 2 if value is None else (float(value),) * 2
-    bound = _BOUND.fullmatch(tidy(value))
-    found = readings(bound["number"] if bound else value)
+        return float(math.nan if value is None else value), 0
+    text, side = _split(tidy(value))
+    found = readings(text)
     if not found or ("," in value and len(set(found.values())) > 1):
         raise ValueError(f"write {value!r} as 1234.5, or as a bound such as '>750'")
-    return _around(found.get(".", found.get(",", 0.0)), bound)
+    return next(iter(found.values())), side
 
 
-def _around(number: float, bound: re.Match[str] | None) -> tuple[float, float]:
-    if bound is None:
-        return number, number
-    return (number, math.inf) if bound["sign"][0] in _ABOVE else (-math.inf, number)
+def _split(text: str) -> tuple[str, int]:
+    if bound := _BOUND.fullmatch(text):
+        return bound["number"], 1 if bound["above"] else -1
+    return text, 0
+
+
+def _marked(
+    values: Any, sides: Any, beside: run_outs.Beside, censored: Any, count: Any
+) -> tuple[Any, Any, Any]:
+    """Each result's bounds and its row, with what the columns beside the values say of them."""
+
+    def chosen(key: str, given: Any) -> run_outs.Beside:
+        if given is None or given is False:
+            return beside if given is None else {}
+        if isinstance(given, str):
+            row = {j: Cell(0, j, heading) for j, heading in enumerate(beside)}
+            for j in headers(row, [given]):
+                return {row[j].text: beside[row[j].text]}
+            raise options.unknown(f"column for {key}:", given, beside)
+        if np.shape(given) != values.shape:
+            raise InputError(f"{key} takes a column's heading, an entry for each result, or false.")
+        return {key: [*map(str, np.asarray(given))]}
+
+    marks = run_outs.sides(chosen("censored", censored), values, named=censored is not None)
+    counts = run_outs.counts(chosen("count", count), named=count is not None)
+    rows = np.arange(len(values)).repeat(1 if counts is None else counts)
+    sides = np.where(sides == 0, marks, sides)[rows]
+    values = values[rows]
+    if censored is None and not (sides > 0).any():
+        run_outs.check_ties(values)
+    return np.where(sides < 0, -math.inf, values), np.where(sides > 0, math.inf, values), rows
 
 
 def _from_scipy(data: Any) -> Specimens:
@@ -89,42 +122,33 @@ def _from_scipy(data: Any) -> Specimens:
     exact, left, right, between = data._uncensored, data._left, data._right, data._interval
     low = np.concatenate([exact, np.full(len(left), -math.inf), right, between[:, 0]])
     high = np.concatenate([exact, left, np.full(len(right), math.inf), between[:, 1]])
-    return Specimens(low, high)
+    return Specimens(low, high, [f"result {i + 1}" for i in range(len(low))])
 
 
 def _from_table(
-    path: Path,
-    column: str,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
+    path: Path, column: str | None, censored: Any, count: Any, **reading: str | None
 ) -> Specimens:
-    found = Columns(path, [column], words=_BOUND, sample=True, sheet=sheet, encoding=encoding)
-    table, (own, *_) = found.table, found.cells.values()
-    bounds: dict[Cell, re.Match[str] | None] = {}
-    for row, cell in zip(found.rows, own, strict=True):
-        if bound := _BOUND.fullmatch(cell.text):
-            cell = replace(cell, text=bound["number"])
-        _check_cell(table.sheet, cell, [] if bound else [*row.values()])
-        bounds[cell] = bound
-    numbers = table.sheet.numbers(bounds, decimal)
-    for cell in (cell for cell in bounds if math.isinf(numbers[cell])):
-        raise table.sheet.error(cell, f"{cell.text} is not finite. Write a bound, such as >750.")
-    low, high = np.array([_around(numbers[c], bounds[c]) for c in bounds]).reshape(-1, 2).T
-    places = [f"{table.sheet.source}, cell {cell}" for cell in bounds]
+    sheets = read_sheets(path, reading["sheet"], reading["encoding"])
+    table = bare_table(sheets, 1) if column is None else table_with(sheets, [column])
+    if table is None:
+        raise InputError(f"Name the column of {path} that holds the results, with column.")
+    found = Columns(table, [column] if column else texts(table.header), words=_BOUND, sample=True)
+    own, *_ = found.cells.values()
+    cells = [Cell(cell.row, cell.column, _split(cell.text)[0], cell.value) for cell in own]
+    for cell in cells:
+        if not any(map(math.isfinite, cell.readings.values())):
+            raise table.sheet.error(
+                cell,
+                f"{cell.text!r} is not a number. Write one with no unit, or a bound such as >750 "
+                "for a run-out, or leave it blank. Put a unit in brackets, and # before a note.",
+            )
+    values = np.array([*found.numbers(cells, reading["decimal"]).values()])
+    others = set(table.header).union(*found.rows) - {cell.column for cell in own}
+    beside = {
+        found.headings.get(j, f"column {j + 1}"): [cell.text for cell in found.column(j)]
+        for j in others
+    }
+    sides = np.array([_split(cell.text)[1] for cell in own])
+    low, high, rows = _marked(values, sides, beside, censored, count)
+    places = np.array([f"{table.sheet.source}, cell {cell}" for cell in own], object)[rows]
     return Specimens(low, high, places, dict(sorted(table.left_out.items())), (*table.doubts,))
-
-
-def _check_cell(sheet: Sheet, cell: Cell, row: list[Cell]) -> None:
-    if not cell.readings and not cell.text.endswith("(not calculated)"):
-        raise sheet.error(
-            cell,
-            f"{cell.text!r} is not a number. Write one with no unit, or a bound such as >750 for a "
-            "run-out, or leave it blank. A unit goes in brackets, and a note starts with #.",
-        )
-    for flag in (other for other in row if _FLAG.fullmatch(other.text)):
-        raise sheet.error(
-            cell,
-            f"{flag.text!r} beside it says that {cell.text} is only a bound. Write >{cell.text} or "
-            f"<{cell.text}.",
-        )

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Literal
 
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Row, Sheet
+from torchrel.files.sheets import Cell, Row, Sheet, first, has_number
 from torchrel.files.summaries import named_by
 from torchrel.files.tables import Table
-from torchrel.files.text import fold
+from torchrel.files.text import fold, scaled
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.tables.finder import (
     check_alignment,
@@ -25,7 +25,7 @@ _COEFFICIENT = re.compile(r"rho|ρ|r$|corr|coeff|value|pearson|spearman|rank")
 _RANKS = re.compile(r"spearman|\brank", re.IGNORECASE)
 
 # Papers print these below a matrix.
-_MOMENTS = ("mean", "standard deviation", "variance")
+_MOMENTS = ("mean", "spread")
 
 #: Two names, and the cell that holds their correlation.
 _Entry = tuple[str, str, Cell]
@@ -55,7 +55,10 @@ def read_correlation(
     numbers = table.numbers(cells, decimal) if decimal else _below_a_thousand(table, cells)
     pairs: dict[tuple[str, str], float] = {}
     for a, b, cell in entries:
-        rho, earlier = numbers[cell], pairs.get((a, b), pairs.get((b, a)))
+        rho = numbers[cell]
+        if side is None and "%" not in cell.text:
+            rho = scaled(rho, found.header[cell.column].text, share=True)
+        earlier = pairs.get((a, b), pairs.get((b, a)))
         if a == b and not math.isclose(rho, 1):
             raise table.error(cell, f"{a} with itself must be 1, not {cell.text}.")
         if a != b and not abs(rho) < 1:
@@ -75,10 +78,10 @@ def read_correlation(
 def _matrix_side(rows: list[Row], index: int) -> int | None:
     """The column of names, if this row heads a matrix: it has some of the same, over numbers."""
     header = rows[index]
-    if len(header) < 2 or any(cell.readings for cell in header.values()):
+    if len(header) < 2 or has_number(header):
         return None
     below = [row for row in rows[index + 1 : index + 5] if is_data(row)]
-    below = [row for row in below if not row[min(row)].text.startswith("#")]
+    below = [row for row in below if not first(row).text.startswith("#")]
     words = [cell.column for row in below[:1] for cell in row.values() if not cell.readings]
     for side in words[:1] + words[-1:]:
         labels = {row[side].text.casefold() for row in rows[index + 1 :] if side in row}
@@ -104,7 +107,7 @@ def _correlation_header(rows: list[Row], index: int) -> bool:
     return (
         _coefficient_column(rows[index]) is not None
         and not (index and _coefficient_column(rows[index - 1]) == max(rows[index]))
-        and not any(cell.readings for cell in cells)
+        and not has_number(rows[index])
         and not input_header(rows, index)
     )
 
@@ -125,9 +128,10 @@ def _matrix_entries(found: Table, side: int) -> Iterator[_Entry]:
     }
     for row in rows:
         if side not in row:
-            raise table.error(Cell(row[min(row)].row, side, ""), "the row needs a name.")
-        if row[side].text not in names.values() and named_by(row[side].text) in _MOMENTS:
-            found.leave_out(row, f"the summary {row[side].text!r}", sure=row is not rows[0])
+            raise table.error(Cell(first(row).row, side, ""), "the row needs a name.")
+        moments = named_by(row[side].text) in _MOMENTS
+        if row[side].text not in names.values() and moments and row is not rows[0]:
+            found.leave_out(row, f"the summary {row[side].text!r}")
             continue
         for column, cell in row.items():
             if column in names and fold(cell.text) not in ("", "sym", "symm", "symmetric"):
@@ -153,7 +157,7 @@ def _pair_entries(found: Table) -> Iterator[_Entry]:
     for row in rows:
         for column in (*sides[:2], value):
             if column not in row or len(sides) < 2:
-                raise table.error(row[min(row)], "the row needs two names and a correlation.")
+                raise table.error(first(row), "the row needs two names and a correlation.")
         yield table.name(row[sides[0]]), table.name(row[sides[1]]), row[value or 0]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from torchrel.errors import InputError
 from torchrel.files.sheets import Cell, Row
 from torchrel.files.tables import Likeness, Table, find_table, read_sheets
-from torchrel.files.text import fold
+from torchrel.files.text import SHARE, fold
 from torchrel.study.distributions import NOTES, PARAMETERS, spellings
 
 COLUMNS = PARAMETERS | spellings(
@@ -30,7 +30,7 @@ def table_in(
 
 def column_key(heading: Cell) -> str | None:
     """What a column holds. Its heading may carry a unit or a symbol: ``Mean μ [MPa]``."""
-    bare = re.sub(r"\(.*?\)|\[.*?\]|\bin *%", "", heading.text)
+    bare = re.sub(r"\(.*?\)|\[.*?\]", "", SHARE.sub("", heading.text))
     if re.search(r"[(\[] *(ln|log)\b", heading.text, re.IGNORECASE):
         bare = heading.text
     return COLUMNS.get(fold(bare)) or COLUMNS.get(fold(re.sub(r"[μµσδ]", "", bare)))

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from torchrel import options
+from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Row, Sheet, first
-from torchrel.files.summaries import matched_by, named_by
+from torchrel.files.sheets import Cell, Row, Sheet, first, has_number
+from torchrel.files.summaries import named_by, rounds_to
 from torchrel.files.tables import Table
-from torchrel.files.text import fold
+from torchrel.files.text import SHARE, fold, scaled
 from torchrel.study.distributions import (
     NOTES,
     BadParameter,
@@ -44,8 +43,15 @@ _ONLY_IN_STUDIES = (
     "cdf",
     "encoding",
     "decimal",
+    "censored",
+    "count",
+    "site",
 )
-_NEWER = ("mode", "df", "p", "weight", "data", "column", "sheet", "median")
+_TOTALS = ("total", "subtotal", "sum", "summe", "gesamt", "mean", "average")
+# Under a heading in percent, a smaller cov is more likely a fraction.
+_LEAST_PERCENTAGE = 0.5
+# People put remarks under these headings too.
+_OR_REMARKS = ("mode", "df", "p", "weight", "data", "column", "sheet", "median")
 
 
 def read_inputs(
@@ -73,39 +79,55 @@ def read_specs(
     """Each input's keys, and the input that they make."""
     needs = "a header with the columns name, dist, mean and std"
     found = table_in(Path(path), sheet, encoding, input_header, needs)
-    table, header, rows = found.sheet, found.header, found.body(in_parts=True)
+    table = found.sheet
+    header = found.header
+    limits.check_dimension(sum(map(has_number, table.rows[found.start :])))
+    rows = found.body(in_parts=True)
     _check_one_table(found)
     if rows and _is_units(rows[0], header):
         units = rows.pop(0)
-        percent = [j for j in header if j in units and "%" in units[j].text]
-        header = header | {j: replace(header[j], text=f"{header[j].text} (%)") for j in percent}
+        header = header | {
+            j: replace(header[j], text=f"{header[j].text} ({units[j].text})")
+            for j in header.keys() & units
+            if scaled(1.0, f"({units[j].text})", share=True) != 1
+        }
     rows = [row for row in rows if is_data(row)]
     columns = _columns(table, header, rows)
     check_alignment(found, header, rows)
     rows = _without_totals(found, rows, columns)
     named = columns.pop("name")
+    unread = {
+        j: heading.text
+        for j, heading in header.items()
+        if j not in (named, *columns.values()) and not heading.text.startswith("#")
+    }
     cells = [
         {k: row[j] for k, j in columns.items() if j in row and not row[j].blank} for row in rows
     ]
     numeric = (cell for spec in cells for key, cell in spec.items() if key not in (*_WORDS, *NOTES))
     numbers = table.numbers(numeric, decimal)
-    if "cov" in columns and "%" not in header[columns["cov"]].text:
+    if "cov" in columns and scaled(1.0, header[columns["cov"]].text, share=True) == 1:
         covs = {
             s["cov"]: (s["cov"].text, str(s.get("dist", s["cov"]).text))
             for s in cells
             if "cov" in s
         }
         check_covs(covs, table.error)
+    # One cell for each decimal mark that the table shows is enough to read the notes by.
+    marks = [*{tuple(cell.readings): cell for cell in numbers if len(cell.readings) == 1}.values()]
     specs: dict[str, Spec] = {}
     places: dict[str, dict[str, Cell]] = {}
     for row, own in zip(rows, cells, strict=True):
         if named not in row:
-            raise table.error(Cell(row[min(row)].row, named, ""), "the input needs a name.")
+            raise table.error(Cell(first(row).row, named, ""), "the input needs a name.")
         name = table.name(row[named])
         places.setdefault(name, own | {"": row[named]})
         with _blamed(table, name, own | {"": row[named]}):
-            notes = _notes(table, own, list(numbers), decimal, header)
+            notes = _notes(table, own, marks, decimal, header)
             spec = _values({k: c for k, c in own.items() if k not in NOTES}, numbers, header)
+        worded = [row[j] for j in unread if j in row and not (row[j].blank or row[j].readings)]
+        if worded:
+            notes["remarks"] = {unread[cell.column]: cell.text for cell in worded}
         if "data" in spec:
             spec["data"] = Path(path).parent / spec["data"].replace("\\", "/")
         else:
@@ -130,38 +152,40 @@ def _check_one_table(found: Table) -> None:
     """A table with other headings may stand above the one that was found, or below it."""
     rows, own = found.sheet.rows, [column_key(cell) for cell in found.header.values()]
     for i, row in enumerate(rows):
-        worded = not any(cell.readings for cell in row.values())
-        if worded and input_header(rows, i) > 2 and [*map(column_key, row.values())] != own:
+        if (
+            not has_number(row)
+            and input_header(rows, i) > 2
+            and [*map(column_key, row.values())] != own
+        ):
             raise found.second_table(first(rows[max(i, found.start)]))
 
 
 def _without_totals(found: Table, rows: list[Row], columns: dict[str, int]) -> list[Row]:
     """A row with no distribution would pass for a constant."""
     inputs: list[Row] = []
-    group, kind, mean = 0, columns.get("dist"), columns.get("mean", columns.get("mu"))
+    kind = columns.get("dist")
+    mean = columns.get("mean", columns.get("mu"))
+    # The sums of the means so far, and of those since the last total.
+    total = part = 0.0
     for row in rows:
-        if (kind in row and not row[kind].blank) or mean not in row:
-            inputs.append(row)
-            continue
-        above = ([r[mean] for r in part if mean in r] for part in (inputs, inputs[group:]))
-        matches = {name for cells in above for name in matched_by(row[mean], cells)}
-        labels = [c for j, c in row.items() if j == columns["name"] or columns["name"] not in row]
-        label = next((cell for cell in labels if named_by(cell.text) in ("sum", "mean")), None)
-        if (label and named_by(label.text) in matches) or (
-            "sum" in matches and columns["name"] not in row
-        ):
-            found.leave_out(row, "a total")
-            group = len(inputs)
-        elif fold(label and label.text) in ("total", "subtotal", "sum", "summe", "gesamt") or (
-            "sum" in matches and row is rows[-1] and all(kind in other for other in inputs)
-        ):
-            raise found.sheet.error(
-                label or row[mean],
-                "this row may be a total. If so, delete it. If it is an input, write constant "
-                "under dist.",
-            )
-        else:
-            inputs.append(row)
+        value = next(iter(row[mean].readings.values()), 0.0) if mean in row else 0.0
+        if value and (kind not in row or row[kind].blank):
+            name = row.get(columns["name"])
+            label = name or first(row)
+            adds_up = len(inputs) > 1 and (rounds_to(total, value) or rounds_to(part, value))
+            if adds_up and (name is None or named_by(label.text) == "sum"):
+                part = 0.0
+                continue
+            closes = adds_up and row is rows[-1] and all(kind in other for other in inputs)
+            if closes or fold(label.text) in _TOTALS:
+                raise found.sheet.error(
+                    label,
+                    "this row may be a total. If so, delete it. If it is an input, write constant "
+                    "under dist.",
+                )
+        inputs.append(row)
+        total += value
+        part += value
     return inputs
 
 
@@ -182,8 +206,9 @@ def _notes(
     for key in ("characteristic", "fractile"):
         with suppress(KeyError, InputError):
             value = table.numbers([cell := cells[key], *others], decimal)[cell]
-            value /= 100 if "%" in header[cell.column].text and "%" not in cell.text else 1
-            if key == "characteristic" and "%" not in cell.text + header[cell.column].text:
+            heading = header[cell.column].text
+            value = scaled(value, heading, share="%" not in cell.text)
+            if key == "characteristic" and not ("%" in cell.text or SHARE.search(heading)):
                 notes[key] = value
             elif key == "fractile" or 0 < value < 1:
                 notes["fractile"] = value
@@ -194,7 +219,7 @@ def _is_units(row: Row, header: Row) -> bool:
     """Whether a row holds units: it has no number, and nothing bare under name or dist."""
     worded = [j for j, cell in header.items() if column_key(cell) in ("name", "symbol", "dist")]
     named = any(j in row and not row[j].blank and row[j].text[0] not in "[(" for j in worded)
-    return not named and not any(cell.readings for cell in row.values())
+    return not named and not has_number(row)
 
 
 def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
@@ -212,7 +237,7 @@ def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
     for cell in sorted(header.values(), key=lambda cell: likeliest.get(fold(cell.text), 0)):
         key = "note" if cell.text.startswith("#") else column_key(cell)
         key = cell.text if key is None and cell.text in shapes else key
-        if key in _ONLY_IN_STUDIES or (key in _NEWER and not _in_use(key, cell, header, rows)):
+        if key in _ONLY_IN_STUDIES or (key in _OR_REMARKS and not _in_use(key, cell, header, rows)):
             key = None
         if key is None and any(row[cell.column].readings for row in rows if cell.column in row):
             if fold(cell.text) == "unnamed0":  # the row numbers that pandas writes
@@ -233,7 +258,7 @@ def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
 
 
 def _in_use(key: str, heading: Cell, header: Row, rows: list[Row]) -> bool:
-    """Whether a column holds what its heading suggests. People put remarks under such words too."""
+    """Whether a column holds what its heading suggests."""
     if key in ("column", "sheet"):
         return any(
             column_key(c) == "data" and _in_use("data", c, header, rows) for c in header.values()
@@ -245,13 +270,18 @@ def _in_use(key: str, heading: Cell, header: Row, rows: list[Row]) -> bool:
 
 
 def _values(spec: dict[str, Cell], numbers: dict[Cell, float], header: Row) -> dict[str, Any]:
-    values: dict[str, Any] = {key: numbers.get(cell, cell.text) for key, cell in spec.items()}
-    percent = {key for key, cell in spec.items() if "%" in cell.text + header[cell.column].text}
-    for key in percent - {*_WORDS}:
-        if "%" not in spec[key].text:
-            values[key] = float(Decimal(repr(values[key])).scaleb(-2))
-            if key == "cov" and 0 < values[key] < 0.005:
-                message = f"Under a heading in %, {spec[key].text} is ambiguous. Add a % sign."
-                raise BadParameter(message, key)
+    values: dict[str, Any] = {key: cell.text for key, cell in spec.items()}
+    percent = []
+    for key, cell in spec.items():
+        if cell not in numbers:
+            continue
+        heading = header[cell.column].text
+        bare = "%" not in cell.text
+        values[key] = scaled(numbers[cell], heading, share=bare)
+        if not bare or SHARE.search(heading):
+            percent.append(key)
+        if key == "cov" and bare and key in percent and 0 < numbers[cell] < _LEAST_PERCENTAGE:
+            message = f"Under a heading in %, {cell.text} is ambiguous. Add a % sign."
+            raise BadParameter(message, key)
     check_percentages(percent)
     return values
