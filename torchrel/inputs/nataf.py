@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.fitting import Predictive
+from torchrel.inputs.marginals.scipy_backed import SciPyMarginal
 
 Array = NDArray[np.float64]
 
@@ -158,7 +160,7 @@ def normal_correlation(
     coefficients = np.zeros((_HERMITE_TERMS + 1, len(names)))
     expand = cache(hermite_coefficients)
     for i in np.union1d(rows, columns):
-        if marginals[i].heavy or not math.isfinite(marginals[i].std):
+        if not math.isfinite(_with_moments(marginals[i]).std):
             raise InputError(f"{names[i]} has no finite variance, so use a Spearman correlation.")
         coefficients[:, i] = expand(marginals[i])
     used = np.flatnonzero(np.abs(coefficients).max(1) > 1e-9).max(initial=1)
@@ -187,8 +189,16 @@ def normal_correlation(
     return normal
 
 
+def _with_moments(marginal: Marginal) -> Marginal:
+    """A predictive tail may be too heavy for a variance, so a fit goes by its likeliest member."""
+    if isinstance(marginal, Predictive):
+        return SciPyMarginal(marginal.best_fit.likeliest)
+    return marginal
+
+
 def hermite_coefficients(marginal: Marginal) -> Array:
     """Those of the standardised transform from a normal, in the orthonormal polynomials."""
+    marginal = _with_moments(marginal)
     # A fine even grid, because Gauss-Hermite nodes would miss the steps of a discrete marginal.
     u = np.linspace(-11, 11, 4400)
     weights = np.exp(-u * u / 2)

@@ -34,8 +34,6 @@ class Marginal(ABC):
     fixed: ClassVar[tuple[str, ...]] = ()
     #: Whether its transforms are torch formulas in the attributes that ``parameters`` names.
     closed_form: ClassVar[bool] = False
-    #: Whether it has no variance, whatever ``std`` says.
-    heavy: ClassVar[bool] = False
     #: The keywords as the user wrote them.
     given: dict[str, Any] = {}  # noqa: RUF012
     notes = Notes()
