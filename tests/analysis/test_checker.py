@@ -57,3 +57,18 @@ def test_what_the_search_may_have_missed_is_said_only_in_the_report_of_a_clean_r
     assert "missed one" not in str(result)
     assert "missed one" in Page(tr.report(result)).text
     assert "missed one" not in Page(tr.report(replace(result, warnings=["It is too low."]))).text
+
+
+def test_a_designs_size_keeps_its_unit():
+    Path("rod.yaml").write_text(
+        """
+        problem:
+          inputs: {load: {dist: normal, mean: 0, std: 1}, size: {mean: 1, unit: furlongs}}
+          limit_state: size - load
+        design: {choices: {size: [1, 2]}, beta: 1.5}
+        seed: 0
+        """
+    )
+    done = cli("run", "rod.yaml", "--out", "out")
+    assert done.exit_code == 0, done.output
+    assert "size furlongs constant 2" in Page(tr.report("out")).text

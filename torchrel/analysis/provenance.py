@@ -12,11 +12,12 @@ from typing import Any
 import torchrel
 from torchrel.analysis.design_values import DesignValues, ways_to_fail
 from torchrel.analysis.discretion import without_code
-from torchrel.analysis.histories import likeliest_histories
+from torchrel.analysis.histories import likeliest_histories, likeliest_images
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.wording import as_written
 from torchrel.errors import InputError
 from torchrel.inputs.listing import list_dependence, list_inputs
+from torchrel.inputs.notes import Constant
 from torchrel.inputs.on_off import usual_states
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.documents import read_document, write_document
@@ -66,15 +67,22 @@ class Provenance:
     def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
         ways = [] if result is None else ways_to_fail(result, problem)
         modes = 0 if result is None else len(result.modes)
+        as_asked = problem.inputs.given
         problem = problem if result is None else check_origin(result, problem)
         histories = {} if result is None else likeliest_histories(result, problem)
+        images = {} if result is None else likeliest_images(result, problem)
         rows = list_inputs(problem.inputs)
-        on_off = usual_states(problem.inputs)
-        for row in (row for row in rows if row["name"] in histories):
-            row["history"] = histories[row["name"]]
+        on_off = {name.partition("[")[0] for name in usual_states(problem.inputs)}
         for row in rows:
-            if row["name"] in on_off or f"{row['name']}[0]" in on_off:
+            name = row["name"]
+            if name in histories:
+                row["history"] = histories[name]
+            if name in images:
+                row["image"] = images[name]
+            if name in on_off:
                 row |= {"std": None, "cov": None}
+            if isinstance(as_asked.get(name), Constant):  # A design's value has lost its notes.
+                row |= asdict(as_asked[name].notes)
         ways = ways[:modes][:_WAYS_KEPT] + ways[modes:][:_WAYS_KEPT]
         return Provenance(
             plain(rows),
@@ -108,7 +116,7 @@ def today() -> str:
 
 
 def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
-    """With the inputs that count most, in their own order. A process is drawn, and not listed."""
+    """Keep the inputs that count most, in their own order, except a process, which is drawn."""
     listed = [name for name in way.alphas if name.partition(".mode[")[0] not in processes]
     names = set(sorted(listed, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
     names |= way.choices.keys()

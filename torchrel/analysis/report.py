@@ -2,6 +2,7 @@
 
 import base64
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from itertools import groupby
@@ -19,7 +20,7 @@ from torchrel.analysis.design_values import own_betas
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.plots.answers import fit_against_data
 from torchrel.analysis.plots.canvas import png
-from torchrel.analysis.plots.loads import drawn_history, item_shares
+from torchrel.analysis.plots.loads import drawn_history, drawn_image, item_shares
 from torchrel.analysis.provenance import Provenance
 from torchrel.analysis.sensitivity import sensitivity
 from torchrel.analysis.sweep_table import SweepTable
@@ -35,7 +36,7 @@ from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
 from torchrel.runtime.results.target import in_words, judgement, labelled, read_target
 
 _MODES_SHOWN = 8
-_SCENARIOS_SHOWN = 15
+_SCENARIOS_SHOWN = 10
 _INPUTS_SHOWN = 12
 _ALIKE_LISTED = 4
 # A mode drives an input if it moves its mean this far in standard normal space.
@@ -106,11 +107,12 @@ def _run_page(
     answer = answer_in(result)
     checks = answer._checks() if answer else []
     sampled = len(result.samples) > len(result.modes) and result.cov is not None
-    ranked = [*scenarios.shares(result, result._on_off).items()][:_SCENARIOS_SHOWN]
+    shares = scenarios.shares(result, result._on_off)
     # With a target for each component, plots of the whole system would show only the likeliest.
     by_component = any(check.name != "system" for check in checks)
     sampled = sampled and not (by_component and origin.ways)
-    indices = sensitivity(result) if sampled else None
+    # Distances and directions, which the indices rest on, mean nothing for an on/off input.
+    indices = sensitivity(result) if sampled and not shares else None
     fits = {row["name"]: row["fit"] for row in origin.inputs if "fit" in row}
     return _render(
         "run.html",
@@ -119,7 +121,8 @@ def _run_page(
         answer=answer and answer.rows(),
         checks=checks if by_component else [],
         tried=answer._tried() if isinstance(answer, Design) else [],
-        scenarios={scenarios.describe(names): share for names, share in ranked},
+        scenarios={scenarios.describe(s): shares[s] for s in [*shares][:_SCENARIOS_SHOWN]},
+        outages=_outages(shares),
         warnings=[discretion.without_output(warning) for warning in result.warnings],
         verdicts=_verdicts(result, answer, origin.target),
         verdict=verdict(result),
@@ -136,6 +139,11 @@ def _run_page(
             for row in origin.inputs
             if "history" in row
         },
+        images={
+            row["name"]: _picture(drawn_image, row["image"])
+            for row in origin.inputs
+            if "image" in row
+        },
         item_pictures={
             name: _picture(item_shares, name, shares, result._items[name])
             for name, shares in (indices.by_item if indices else {}).items()
@@ -143,7 +151,7 @@ def _run_page(
         pictures={
             "answer": answer and _picture(plots.answer, answer, target=origin.target),
             "cumulative": _picture(plots.cumulative, result, target=origin.target),
-            "modes": sampled and not ranked and _picture(plots.modes, result),
+            "modes": sampled and not shares and _picture(plots.modes, result),
             "sensitivities": indices and _picture(plots.sensitivities, indices),
             "convergence": sampled
             and not answer
@@ -151,6 +159,14 @@ def _run_page(
             "exceedance": _picture(plots.exceedance, result),
         },
     )
+
+
+def _outages(shares: dict[scenarios.Scenario, float]) -> dict[str, float]:
+    """The on/off inputs that take part in the most failures (Fussell and Vesely's importance)."""
+    totals: Counter[str] = Counter()
+    for names, share in shares.items():
+        totals.update(dict.fromkeys(names, share))
+    return dict(totals.most_common(_SCENARIOS_SHOWN))
 
 
 def _verdicts(
@@ -180,7 +196,9 @@ def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:
     """The components of a system, or else the modes, each with the inputs that count most."""
     betas = own_betas(result)
     ways = {way["name"]: way for way in origin.ways}
-    named = [ways[n] | {"beta": betas.get(n)} for n in betas | result.components if n in ways]
+    named: list[dict[str, Any]] = [
+        ways[n] | {"beta": betas.get(n)} for n in betas | result.components if n in ways
+    ]
     shown = []
     for way in (named or origin.ways)[:_MODES_SHOWN]:
         ranked = sorted(way["alphas"], key=lambda name: -abs(way["alphas"][name] or 0))
@@ -248,6 +266,7 @@ def _render(template: str, **values: Any) -> str:
         "beta": _beta,
         "point": describe,
         "share": _share,
+        "scenario": scenarios.describe,
         "merged": _merged,
         "number": _number,
         "odds": _odds,
@@ -277,7 +296,7 @@ def _share(share: float) -> str:
 
 def _merged(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """The table of inputs, with one row for a long run of them that differ only in name."""
-    merged = []
+    merged: list[dict[str, Any]] = []
     for _, group in groupby(rows, lambda row: row | {"name": ""}):
         alike = list(group)
         names = ", ".join(row["name"] for row in alike)

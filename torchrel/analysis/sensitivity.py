@@ -25,7 +25,7 @@ _METRIC_ROUNDS, _INPUT_ROUNDS = 5, 2
 _INPUTS_SHOWN = 20
 _BAR_WIDTH = 30
 
-_MEANING = "Each index is an input's share of pf, by how far the way out of failure lies along it."
+_MEANING = "Each index is an input's share of pf. For a flat limit state it is alpha squared."
 _DEPENDENT = (
     "The inputs are dependent, so an index refers to the part of that input which the inputs "
     "listed before it do not explain. Another order gives other indices."

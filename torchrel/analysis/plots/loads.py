@@ -1,4 +1,4 @@
-"""Plots of the histories and the items with which a problem fails."""
+"""Plots of the histories, the images and the items with which a problem fails."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from torchrel import options
@@ -38,6 +39,30 @@ def drawn_history(name: str, found: Mapping[str, Any], ax: Axes | None = None) -
     ax.set(xlabel="time", ylabel=canvas.text(name + unit), xlim=(times[0], times[-1]))
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     return canvas.figure(ax)
+
+
+def drawn_image(found: list[Any]) -> Figure:
+    """Draws what ``likeliest_images`` gives. Channels that are not three colours are stacked."""
+    images = np.array(found, dtype=float)
+    if images.ndim == 4 and images.shape[1] == 3:
+        images = np.moveaxis(images, 1, -1)
+    elif images.shape[3:] != (3,):
+        images = images.reshape(len(images), -1, images.shape[-1])
+    likeliest, mean, medians = images
+    change = mean - medians
+    most = np.abs(change).max()
+    shades = Normalize(images.min(), images.max())
+    panels = {
+        "medians": shades(medians),
+        "likeliest failure": shades(likeliest),
+        f"mean change, within ±{most:.2g}": Normalize(-most, most)(change),
+    }
+    figure = Figure(figsize=(6.8, 2.6), layout="constrained")
+    for ax, (title, panel) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        ax.imshow(panel, cmap="gray", vmin=0, vmax=1)
+        ax.set_title(title, fontsize="medium")
+        ax.set_axis_off()
+    return figure
 
 
 def item_shares(name: str, shares: Mapping[str, float], chances: Mapping[str, float]) -> Figure:
