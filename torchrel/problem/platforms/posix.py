@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,6 +21,12 @@ split, join, replace = shlex.split, shlex.join, os.replace
 
 # Leads a process group, and ends it when its input closes: that is, however this process dies.
 _GUARD = "trap '' TERM; read line; kill -s TERM 0; command -p sleep {}; kill -s KILL 0"
+
+
+def find_program(name: str, folder: Path | None = None) -> str | None:
+    """A program's path in a folder, or else on the PATH, less any entry that is relative."""
+    folders = [folder] if folder else filter(os.path.isabs, os.get_exec_path())
+    return next(filter(None, (shutil.which(os.path.join(own, name)) for own in folders)), None)
 
 
 class ProcessGroup:
