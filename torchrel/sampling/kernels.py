@@ -7,7 +7,9 @@ from torch import Generator, Tensor, nn
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.models.user import is_users
 from torchrel.numerics import draws
+from torchrel.sampling.reversibility import check_reversible
 
 
 class Kernel(nn.Module):
@@ -41,6 +43,17 @@ class Kernel(nn.Module):
         scale = scale * torch.e ** ((acceptance - self.target_acceptance) / (step + 1) ** 0.5)
         limit = self.largest_scale
         return scale.clamp(max=limit) if isinstance(scale, Tensor) else min(scale, limit)
+
+    def check_for(self, dim: int, device: torch.device) -> None:
+        """Refuse a user's kernel that is not reversible. A run calls this before any model call."""
+        if not is_users(type(self)):
+            return
+        scales = [self.scale]
+        if self.adaptive:
+            scales += [share * min(self.largest_scale, 1) for share in (0.1, 0.9)]
+        generator = Generator(device).manual_seed(0)
+        for scale in scales:
+            check_reversible(self.propose, type(self).__name__, dim, scale, generator)
 
     def extra_repr(self) -> str:
         return f"scale={self.scale}, adaptive={self.adaptive}"
