@@ -1,8 +1,9 @@
 """The Windows code, as far as it can be run elsewhere: against a stand-in for the kernel."""
 
-import ctypes
 import os
 import subprocess
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import Mock
 
@@ -28,14 +29,48 @@ def test_backslashes_and_apostrophes_are_plain_text():
 
 
 def test_both_systems_offer_the_same():
-    names = "TERMINATE ProcessGroup split join replace lead_a_group kill_group wait_for_parent"
+    names = "TERMINATE ProcessGroup find_program split join replace lead_a_group kill_group"
+    names += " wait_for_parent"
     assert all(hasattr(system, name) for system in (posix, windows) for name in names.split())
 
 
-@pytest.mark.skipif(ctypes.sizeof(ctypes.c_void_p) != 8, reason="the sizes are for 64 bits")
-def test_the_structures_have_the_sizes_that_windows_expects():
-    assert (ctypes.sizeof(windows._Limits), windows._Limits.flags.offset) == (144, 16)
-    assert (ctypes.sizeof(windows._Accounts), windows._Accounts.active.offset) == (48, 40)
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ('"a b c" d e', ["a b c", "d", "e"]),
+        (r"a\\\"b c", [r"a\"b", "c"]),
+        ('"say ""so"" now" x', ['say "so" now', "x"]),
+        ('a"b"" c d"', ['ab" c d']),
+        ('"" """" a""b', ["", '"', "ab"]),
+    ],
+)
+def test_two_quotes_inside_quotes_are_one(line, words):
+    assert windows.split(line) == words
+
+
+@pytest.mark.parametrize(
+    ("system", "file"), [(windows, "solve.bat"), (windows, "solve.exe"), (posix, "solve")]
+)
+@pytest.mark.parametrize("start", [".", "study"])
+def test_a_solver_beside_the_study_is_found_and_known_from_any_folder(
+    system, file, start, tmp_path, monkeypatch
+):
+    (solver := tmp_path / "study" / file).parent.mkdir()
+    solver.touch(0o755)
+    monkeypatch.chdir(tmp_path / start)
+    monkeypatch.setenv("PATH", f".{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr("torchrel.problem.solvers.scripts.system", system)
+    command = tr.Command("solve", folder=solver.parent)
+    assert command._scripts == {"solve": solver}
+    before = command.identity()
+    solver.write_text("another")
+    assert command.identity() != before
+
+
+def test_a_launcher_on_the_path_is_found_without_its_suffix(tmp_path, monkeypatch):
+    (tmp_path / "abaqus.bat").touch()
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert Path(windows.find_program("abaqus")) == tmp_path / "abaqus.bat"
 
 
 @pytest.fixture
@@ -48,17 +83,15 @@ def kernel(monkeypatch, tmp_path):
         program.send_signal = lambda event: kernel.send_signal(event) and os.kill(program.pid, 15)
         return program
 
-    kernel = Mock(**{"NtResumeProcess.return_value": 0})
-    jobs = ("SetInformation", "QueryInformation", "AssignProcessTo", "Terminate")
-    for name in (
-        "CreateJobObjectW",
-        "OpenProcess",
-        "CloseHandle",
-        *(f"{j}JobObject" for j in jobs),
-    ):
-        getattr(kernel, name).return_value = 1
+    kernel = Mock(PROCESS_SET_QUOTA=0x100, PROCESS_TERMINATE=1, error=ArithmeticError)
+    kernel.QueryInformationJobObject.return_value = {
+        "BasicLimitInformation": {},
+        "ActiveProcesses": 0,
+    }
+    kernel.Process.return_value.resume = kernel.resume
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(windows, "_library", lambda _: kernel)
+    for module in ("win32api", "win32con", "win32job", "psutil"):
+        monkeypatch.setitem(sys.modules, module, kernel)
     monkeypatch.setattr(windows, "subprocess", SimpleNamespace(Popen=start))
     monkeypatch.setattr("torchrel.problem.solvers.process.system", windows)
     return kernel
@@ -66,11 +99,13 @@ def kernel(monkeypatch, tmp_path):
 
 def test_a_program_runs_only_once_it_is_in_a_job_that_ends_with_the_call(kernel):
     assert tr.Command("echo {{x}}")(x=1.5) == 1.5
-    order = ["SetInformationJobObject", "start", "AssignProcessToJobObject", "NtResumeProcess"]
+    order = ["SetInformationJobObject", "start", "AssignProcessToJobObject", "resume"]
     order += ["TerminateJobObject"]
     assert [name for name, *_ in kernel.method_calls if name in order] == order
     kernel.start.assert_called_once_with(0x204)
-    assert kernel.CloseHandle.call_count == 2
+    limits = kernel.SetInformationJobObject.call_args.args[2]["BasicLimitInformation"]
+    assert limits == {"LimitFlags": kernel.JOB_OBJECT_LIMIT_KILL_ON_JOB_CLOSE}
+    kernel.CreateJobObject().Close.assert_called_once()
 
 
 def test_a_time_out_sends_ctrl_break_first(kernel):

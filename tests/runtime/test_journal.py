@@ -2,7 +2,6 @@
 
 import os
 import resource
-import shutil
 import signal
 import sqlite3
 import subprocess
@@ -10,7 +9,6 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -23,12 +21,14 @@ from torchrel.runtime.interruption import dismiss_sigterm
 
 STANDARD = tr.Normal(mean=0, std=1)
 SCRIPT = """
-import os, signal
+import os, signal, time
 import torchrel as tr
 
 def model(x):
     with open("calls", "a") as calls:
         print(x, file=calls)
+    if os.path.getsize("calls") > int(os.environ["DIE_AT"]) - 100:
+        time.sleep(0.03)
     if os.path.getsize("calls") > int(os.environ["DIE_AT"]):
         os.kill(os.getpid(), signal.SIGKILL)
     return 3 - x
@@ -39,8 +39,13 @@ tr.estimate(problem, "subset", level_size=200, journal="run.db").save("result")
 
 
 def assert_same(a, b):
-    assert (str(a), a.pf, a.history, a.details) == (str(b), b.pf, b.history, b.details)
+    assert (str(a), a.pf, a.history) == (str(b), b.pf, b.history)
+    assert a.details | {"repeated_calls": 0} == b.details | {"repeated_calls": 0}
     assert a.evaluations.g.equal(b.evaluations.g)
+
+
+def repeats(*results):
+    return sum(result.details.get("repeated_calls", 0) for result in results)
 
 
 def rows(path):
@@ -62,7 +67,7 @@ def test_a_killed_run_resumes_and_repeats_only_the_call_in_flight(tmp_path):
     assert 200 < rows(tmp_path / "run.db") == len((tmp_path / "calls").read_text().split()) - 1
     assert start(10**9).returncode == 0
     resumed = tr.Result.load(tmp_path / "result")
-    repeated = resumed.details.pop("repeated_calls")  # since the model opens a file
+    repeated = resumed.details.pop("repeated_calls")
     problem = tr.Problem(lambda x: 3 - x, {"x": STANDARD}, call="scalar")
     assert_same(resumed, tr.estimate(problem, "subset", level_size=200, seed=resumed.seed))
     assert len((tmp_path / "calls").read_text().split()) == resumed.n_calls + 1 + repeated
@@ -71,13 +76,13 @@ def test_a_killed_run_resumes_and_repeats_only_the_call_in_flight(tmp_path):
 @pytest.mark.parametrize("method", methods())
 def test_every_method_is_the_same_on_workers_and_when_replayed(method, journal):
     model = Counted(lambda u: 2.5 - u[:, 0] + 0.1 * u[:, 1] * u[:, 1])
-    run = partial(tr.estimate, tr.Problem(model, 2), method, max_calls=600)
+    run = partial(tr.estimate, tr.Problem(model, 2, expensive=True), method, max_calls=600)
     serial = run(seed=0)
     with ThreadPoolExecutor(2) as threads:
         assert_same(run(seed=0, executor=threads, journal=journal), serial)
     calls = model.points
-    assert_same(run(journal=journal), serial)
-    assert model.points == calls
+    assert_same(again := run(journal=journal), serial)
+    assert model.points - calls == repeats(again) <= 9
 
 
 def states(x):
@@ -110,7 +115,7 @@ def test_seeds_share_a_journal_and_a_larger_budget_goes_on(journal):
     other, short = run(seed=1), run(seed=2, max_calls=1500)
     whole = run()
     assert (short.status, whole.status, whole.seed) == ("budget_exhausted", "converged", 2)
-    assert model.points == other.n_calls + whole.n_calls
+    assert model.points == other.n_calls + whole.n_calls + repeats(short, whole)
 
 
 class Fitted:
@@ -131,6 +136,7 @@ def with_global(limit):
         (half_space(1.0), half_space(1.5), "model.beta"),
         (half_space(1.0), beam(), "inputs"),
         (tr.Problem(lambda u: 1 - u[:, 0], 2), tr.Problem(lambda u: 2 - u[:, 0], 2), "model"),
+        (tr.Problem(lambda u: 3 - u[..., 0], 2), tr.Problem(lambda u: 2 - u[..., 0], 2), "model"),
         (tr.Problem(Fitted([1.0, 0.0]), 2), tr.Problem(Fitted([1.0, 0.1]), 2), "model.weights"),
         (with_global(1), with_global(2), "model.LIMIT"),
         (tr.Problem(tr.Command("echo 1"), 1), tr.Problem(tr.Command("echo 2"), 1), "model.command"),
@@ -184,7 +190,7 @@ def test_a_full_disk_keeps_what_was_stored(journal):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     stored, before = rows(journal), model.points
     resumed = run()
-    assert model.points - before == resumed.n_calls - stored < resumed.n_calls
+    assert model.points - before - repeats(resumed) == resumed.n_calls - stored < resumed.n_calls
     assert_same(resumed, run(journal=None))
 
 
@@ -219,16 +225,6 @@ def test_a_changed_newer_or_foreign_database_is_refused(change, message, journal
         db.execute(change)
     with pytest.raises(tr.InputError, match=message):
         tr.estimate(beam(), "mc", journal=journal)
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_journals_of_each_version_replay(version, journal, monkeypatch):
-    shutil.copy(Path(__file__).parents[1] / "fixtures" / f"journal_v{version}.db", journal)
-    monkeypatch.setenv("PATH", "")
-    problem = tr.Problem(tr.Command("echo {{x}}"), {"x": STANDARD})
-    result = tr.estimate(problem, "mc", max_calls=8, journal=journal)
-    assert (result.seed, result.n_calls) == (7, 8)
-    assert result.evaluations.g.equal(result.evaluations.u[:, 0])
 
 
 def stopped_at(call, stop):

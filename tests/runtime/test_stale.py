@@ -4,11 +4,12 @@ import math
 import os
 import sqlite3
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from functools import partial
+from itertools import count
 from os import getenv
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,7 +17,12 @@ import torch
 
 import torchrel as tr
 from tests.runtime.rod import Flaky, rod
+from tests.support import assert_rate
+from torchrel.problem.formula import Formula
 from torchrel.runtime.journal import database
+from torchrel.runtime.journal.fingerprint import Fingerprint
+
+INPUTS = {"x": tr.Normal(mean=0, std=1)}
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +31,7 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def run(model, calls=12, **options):
-    problem = tr.Problem(model, {"x": tr.Normal(mean=0, std=1)}, call="scalar")
+    problem = tr.Problem(model, INPUTS, call="scalar")
     return tr.estimate(problem, "mc", seed=0, max_calls=calls, journal="run.db", **options)
 
 
@@ -36,7 +42,7 @@ def capped(x, limit=2.0, cap=9.0):
 @pytest.mark.parametrize("before", [{}, {"limit": 2.0}])
 def test_a_partial_that_gains_a_keyword_is_refused(before):
     run(partial(capped, **before))
-    with pytest.raises(tr.InputError, match="These differ: model.cap"):
+    with pytest.raises(tr.InputError, match="These differ: model.keywords"):
         run(partial(capped, **before, cap=8.0))
 
 
@@ -72,7 +78,7 @@ def imports(x):
         lambda x: float(getenv("LIMIT")) - x,
     ],
 )
-def test_a_function_that_reaches_outside_itself_is_tested(model, monkeypatch):
+def test_a_function_that_reads_what_no_digest_shows_is_tested(model, monkeypatch):
     def set_limit(limit):
         Path("limit.txt").write_text(str(limit))
         np.save("limit.npy", limit)
@@ -80,7 +86,7 @@ def test_a_function_that_reaches_outside_itself_is_tested(model, monkeypatch):
 
     set_limit(2)
     first, again = run(model), run(model)
-    assert (again.pf, again.details["repeated_calls"]) == (first.pf, 3)
+    assert (again.pf, again.details["repeated_calls"] in (3, 8)) == (first.pf, True)
     set_limit(1)
     with pytest.raises(tr.InputError, match="gave another answer"):
         run(model)
@@ -93,9 +99,91 @@ class Beam:
         return math.exp(2) - self.load * self.load_factor * float(torch.tensor(np.abs(x)))
 
 
-def test_a_pure_function_is_replayed_with_no_call():
-    run(Beam())
-    assert "repeated_calls" not in run(Beam()).details
+@pytest.mark.parametrize(("sqrt", "repeats"), [(math.sqrt, 3), (np.poly1d([1, 0]), 8)])
+def test_a_function_repeats_a_few_calls_and_more_if_it_cannot_be_seen_into(sqrt, repeats):
+    def model(x):
+        return Beam()(x) + float(sqrt(4))
+
+    assert "repeated_calls" not in run(model).details
+    assert run(model).details["repeated_calls"] == repeats
+
+
+def test_a_function_with_a_journal_id_and_a_formula_repeat_none():
+    model = Beam()
+    model.journal_id = "beam"
+    run(model)
+    assert "repeated_calls" not in run(model).details
+    Path("run.db").unlink()
+    run(Formula("2 - x", {"x": None}))
+    assert "repeated_calls" not in run(Formula("2 - x", {"x": None})).details
+
+
+def test_every_constant_of_a_function_is_in_its_digest():
+    """Python 3.14 makes a constant of a slice too."""
+
+    def digests(constant):
+        code = capped.__code__.replace(co_consts=(None, constant))
+        return Fingerprint({"model": type(capped)(code, {})}).digests["model"]
+
+    constants = [(..., 0), (..., 1), (slice(None), 0), (slice(1, None), 0), frozenset("ab"), 1j]
+    assert len(set(map(digests, constants))) == len(constants)
+
+
+def test_under_another_python_a_function_is_known_by_its_answers():
+    def under_another_python():
+        with closing(sqlite3.connect("run.db")) as db, db:
+            db.execute("UPDATE about SET value = '[3, 0]' WHERE key = 'python'")
+
+    run(lambda x: 2 - x)
+    under_another_python()
+    assert run(lambda x: -x + 2).details["repeated_calls"] == 8
+    under_another_python()
+    with pytest.raises(tr.InputError, match="gave another answer"):
+        run(lambda x: 1 - x)
+
+
+@pytest.mark.parametrize(
+    ("model", "after"),
+    [
+        (lambda u: (2 - u[:, 0]).minimum(float(getenv("LIMIT")) - u[:, 1]), 1.5),
+        (lambda u: u.sum(1) > float(getenv("LIMIT")), 1.9),
+        (lambda u: u[:, 0].abs() < float(getenv("LIMIT")) / 4, 1.8),
+    ],
+    ids=["one branch", "labels", "a band of labels"],
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_change_that_few_stored_calls_show_is_found(model, after, seed, monkeypatch):
+    estimate = partial(tr.estimate, tr.Problem(model, 2), "mc", seed=seed, target_cov=1e-3)
+    monkeypatch.setenv("LIMIT", "2")
+    estimate(max_calls=1000, journal="run.db")
+    monkeypatch.setenv("LIMIT", str(after))
+    with pytest.raises(tr.InputError, match="gave another answer"):
+        estimate(max_calls=1000, journal="run.db")
+
+
+def test_a_noisy_function_is_seldom_refused():
+    draws = np.random.default_rng(0)
+
+    def refused(number):
+        problem = tr.Problem(lambda x: 2 - x + 0.1 * draws.normal(), INPUTS, call="scalar")
+        estimate = partial(tr.estimate, problem, "mc", max_calls=20, journal=f"{number}.db")
+        estimate(seed=number)
+        try:
+            estimate()
+        except tr.InputError:
+            return True
+        return False
+
+    assert_rate([refused(number) for number in range(40)], 0.03)
+
+
+def test_a_model_that_takes_no_batch_of_one_can_resume():
+    def model(u):
+        assert len(u) > 1
+        return 2 - u[:, 0]
+
+    estimate = partial(tr.estimate, tr.Problem(model, 1), "mc", max_calls=50, journal="run.db")
+    assert estimate(seed=0).pf == estimate().pf
 
 
 def test_a_lost_job_does_not_make_a_solver_look_changed():
@@ -128,7 +216,7 @@ def calls():
         ('. "{}/my settings.txt"', "my settings.txt"),
     ],
 )
-def test_a_file_that_a_script_names_is_part_of_the_solver(line, file):
+def test_a_script_is_tested_once_a_file_beside_it_has_changed(line, file):
     Path("outer.sh").write_text(". $HERE/lib.sh")
     Path(file).write_text("LIMIT=2")
     run(script(line := line.format(Path.cwd())), 4)
@@ -140,10 +228,11 @@ def test_a_file_that_a_script_names_is_part_of_the_solver(line, file):
 
 
 def test_a_module_that_a_script_imports_is_part_of_the_solver():
-    Path("solve.py").write_text("from steel import LIMIT\nprint(LIMIT)")
-    Path("steel.py").write_text("LIMIT = 2")
+    Path("solve.py").write_text("from lib.steel import LIMIT\nprint(LIMIT)")
+    Path("lib").mkdir()
+    Path("lib/steel.py").write_text("LIMIT = 2")
     run(tr.Command([sys.executable, "-B", "solve.py"]), 1)
-    Path("steel.py").write_text("LIMIT = 1")
+    Path("lib/steel.py").write_text("LIMIT = 1")
     with pytest.raises(tr.InputError, match="steel.py"):
         run(tr.Command([sys.executable, "-B", "solve.py"]), 1)
 
@@ -163,27 +252,23 @@ def test_a_new_collapse_pattern_is_another_solver():
         run(tr.Command("echo 1", collapse="1"), 2)
 
 
-@pytest.mark.parametrize(("seconds", "durable"), [(1.0, True), (1e-4, False)])
-def test_a_journal_waits_for_the_disk_if_a_call_is_worth_it(seconds, durable, monkeypatch):
+@pytest.mark.parametrize(
+    ("seconds", "sizes"), [(1.0, [1] * 100), (1 / 64, [64, 36]), (1e-4, [100])]
+)
+def test_slow_calls_are_committed_singly_and_quick_ones_by_the_round(seconds, sizes, monkeypatch):
     """On a clock of the solver's own, so that its calls come far faster than they take."""
+    clock = SimpleNamespace(perf_counter=count(0, seconds).__next__)
+    monkeypatch.setattr("torchrel.runtime.workers.parcels.time", clock)
+    commits, add = [], database.Database.add
 
-    class Clock:
-        now = 0.0
+    def noted(self, rows):
+        assert self.one("PRAGMA synchronous") == 3  # EXTRA
+        commits.append(len(rows))
+        add(self, rows)
 
-        def perf_counter(self):
-            self.now += seconds
-            return self.now
-
-    modes, real = [], database.Database.set_durability
-    monkeypatch.setattr("torchrel.runtime.workers.parcels.time", Clock())
-    monkeypatch.setattr(
-        database.Database,
-        "set_durability",
-        lambda db, **k: modes.extend(k.values()) or real(db, **k),
-    )
-    with ThreadPoolExecutor(8) as threads:
-        run(capped, 40, executor=threads)
-    assert all(modes) == modes[-1] == durable
+    monkeypatch.setattr(database.Database, "add", noted)
+    run(capped, 100, callbacks=[lambda step: commits.append("step")])
+    assert commits == [*sizes, "step"]
 
 
 def test_a_locked_journal_says_so(monkeypatch):

@@ -19,7 +19,6 @@ from torchrel.problem.model import is_pointwise
 from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
-from torchrel.runtime import repeats
 from torchrel.runtime.archive import Archive
 from torchrel.runtime.budget import Budget
 from torchrel.runtime.budget import BudgetExhausted as BudgetExhausted
@@ -29,6 +28,7 @@ from torchrel.runtime.earlier import Earlier
 from torchrel.runtime.estimate import Estimate, problem_of, samples_of
 from torchrel.runtime.guide import Guide
 from torchrel.runtime.indicators import Indicators
+from torchrel.runtime.journal.confirmation import confirm_solver
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
 from torchrel.runtime.recent import Calls, Recent
@@ -412,8 +412,8 @@ class Run:
         journal = self._journal
         if journal is None or self.caller.by_hand:
             return
-        if journal.doubts or (before_paying and journal.runs_a_program):
-            self._confirmations += repeats.confirm_solver(journal, self.caller)
+        if journal.doubts or (before_paying and journal.repeats):
+            self._confirmations += confirm_solver(journal, self.caller, self.device)
 
     def _response(self, problem: Problem, u: Tensor, solved: Solved) -> Response:
         """What a batch's numbers mean, once the run has noted it."""

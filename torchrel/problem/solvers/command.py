@@ -2,12 +2,12 @@
 
 import hashlib
 import json
+import os
 import re
 import secrets
 import shutil
 import sys
 import tempfile
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -19,7 +19,7 @@ from torchrel.problem.model import CannotCall, Model, Offered
 from torchrel.problem.platforms import system
 from torchrel.problem.solvers.answer import Answer, SolverError
 from torchrel.problem.solvers.process import STDERR, STDOUT, run_program
-from torchrel.problem.solvers.scripts import files_named_by, is_script, scripts_among
+from torchrel.problem.solvers.scripts import files_in, is_script, scripts_among, stamp
 from torchrel.problem.solvers.template import Template, as_text, file_of
 
 File = str | PathLike[str]
@@ -158,14 +158,7 @@ class Command(Model):
 
     def identity(self) -> Any:
         read = [*self._scripts.values(), *self._files]
-        scripts = [*self._scripts.values(), *filter(lambda path: is_script(path.name), self._files)]
-        named = files_named_by([*scripts, *self._template_files], self._home)
-        # A script must stay as it is. Any other file may be only a log, so it goes by its path.
-        others = defaultdict[str, list[object]](list)
-        for path in (path for path in named if path not in read):
-            others[f"named {path.name}"].append(_digest(path) if is_script(path.name) else path)
         return {
-            **others,
             **({} if self._collapse is None else {"collapse": self._collapse.pattern}),
             "command": [Path(w).name if w in self._scripts else w for w in self._words],
             "files": [*self._templates, *(path.name for path in read)],
@@ -174,6 +167,14 @@ class Command(Model):
             **{name: template.text for name, template in self._templates.items()},
             **{path.name: _digest(path) for path in read},
         }
+
+    def surroundings(self) -> dict[str, str]:
+        """A stamp for each file beside its scripts and templates, or among its arguments."""
+        scripts = [path for path in self._scripts.values() if is_script(path.name)]
+        paths = files_in({path.parent for path in (*scripts, *self._template_files)})
+        paths += filter(Path.is_absolute, (Path(word.rpartition("=")[2]) for word in self._words))
+        home = f"{self._home}{os.sep}"
+        return {str(path).removeprefix(home): stamp(path) for path in paths if os.path.isfile(path)}
 
     def filled(self, values: Mapping[str, Any]) -> dict[str, str]:
         """The command line and each template, as a call with these values has them."""

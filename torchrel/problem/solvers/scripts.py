@@ -1,17 +1,16 @@
-"""The user's own scripts among a command's words, and the files that they name in turn."""
+"""The user's own scripts among a command's words, and the files that lie beside them."""
 
+import hashlib
 import os
-import re
-import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
+
+from torchrel.problem.platforms import system
 
 _SUFFIXES = (".py", ".sh", ".bash", ".jl", ".r", ".m", ".tcl", ".js", ".pl", ".jar")
 _WINDOWS_SUFFIXES = (".bat", ".cmd", ".ps1")
-_MOST_FILES, _LARGEST_SCRIPT = 200, 1_000_000
-_COMMENT = re.compile(r"^[ \t]*(#|%|//|::|@?rem\b).*", re.MULTILINE | re.IGNORECASE)
-_WORD, _QUOTED = re.compile(r"(?:\b[A-Za-z]:)?[\w./\\~+-]+"), re.compile(r"[\"']([^\"'\n]+)[\"']")
-_IMPORT = re.compile(r"^[ \t]*(?:from +([\w.]+) +)?import +\(?([\w., ]+)", re.MULTILINE)
+_MOST_FILES = 1000
+_MOST_BYTES_READ = 1_000_000
 
 
 def is_script(name: str) -> bool:
@@ -20,38 +19,28 @@ def is_script(name: str) -> bool:
 
 def scripts_among(words: list[str], home: Path) -> dict[str, Path]:
     """The words that name the user's own program or scripts, with their full paths."""
-    own = [word for word in words if is_script(word)]
-    own += [word for word in words[:1] if os.path.dirname(word) or shutil.which(word) is None]
-    return {word: home / word for word in own if os.path.isfile(home / word)}
+    paths = {word: home / word for word in words if is_script(word)}
+    program = words[0]
+    if os.path.dirname(program) or system.find_program(program) is None:
+        paths[program] = home / (system.find_program(program, home) or program)
+    return {word: path for word, path in paths.items() if os.path.isfile(path)}
 
 
-def files_named_by(scripts: Iterable[Path], home: Path) -> list[Path]:
-    """The files that these source, import or mention, and so on through each that is a script."""
-    found = list(dict.fromkeys(path.resolve() for path in scripts))
-    own = len(found)
-    for index, path in enumerate(found):
-        for name in _names_in(path) if index < own or is_script(path.name) else ():
-            for file in (path.parent / name, home / name):
-                if (
-                    len(found) < _MOST_FILES
-                    and os.path.isfile(file)
-                    and file.resolve() not in found
-                ):
-                    found.append(file.resolve())
-    return found[own:]
+def files_in(folders: Iterable[Path]) -> list[Path]:
+    """What a script in each folder is apt to read: its files, and the scripts one level down."""
+    files: list[Path] = []
+    for folder in folders:
+        below = (path for path in folder.glob("[!.]*/*") if is_script(path.name))
+        files += [*sorted(folder.glob("*")), *sorted(below)][:_MOST_FILES]
+    return files
 
 
-def _names_in(script: Path) -> Iterator[str]:
+def stamp(path: Path) -> str:
+    """A text that changes when a file does: a digest, or if it is large, its size and its date."""
     try:
-        data = script.read_bytes() if script.stat().st_size <= _LARGEST_SCRIPT else b""
+        status = path.stat()
+        if status.st_size > _MOST_BYTES_READ:
+            return f"{status.st_size} {status.st_mtime_ns}"
+        return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
     except OSError:
-        return
-    text = "" if b"\0" in data else _COMMENT.sub("", data.decode(errors="replace"))
-    for word in dict.fromkeys([*_WORD.findall(text), *_QUOTED.findall(text)]):
-        yield os.path.expanduser(word)
-        # What follows a variable, as in $HERE/lib.sh or %~dp0lib.bat.
-        yield from (word[end.end() :] for end in re.finditer(r"[/\\]|~dp0", word))
-    for package, names in _IMPORT.findall(text):
-        for name in ["", *re.findall(r"[\w.]+", names)]:
-            module = f"{package}.{name}".strip(".").replace(".", "/")
-            yield from (f"{module}.py", f"{module}/__init__.py") if module else ()
+        return ""

@@ -102,10 +102,7 @@ class _Desk:
         }
         self._points = from_bytes([row.point for row in self.asked.values()]) if asked else None
         self._wanted = defaultdict[bytes, list[Row]](list)
-        latest = [
-            (own, number, "value") for own, _, number, _, run in asked if run == asked[-1][-1]
-        ]
-        for own, number, kind in self._database.get("wanted", latest):
+        for own, number, kind in self._database.get("wanted", []):
             self._wanted[self.asked[own].point].append(
                 self.asked[own]._replace(number=number, kind=kind)
             )

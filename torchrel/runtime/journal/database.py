@@ -12,28 +12,23 @@ from typing import Any, NamedTuple
 
 from torchrel.errors import InputError
 
-VERSION = 2
+VERSION = 3
 _APPLICATION = int.from_bytes(b"trel")
 _SECONDS_FOR_A_LOCK = 60
 _KEYS_A_QUERY = 900
 _SAME_ROW = "seed = ? AND number = ? AND kind = ? AND run IS ? AND checksum = ?"
-# Version 1's tables, and then what version 2 adds to them.
-_FIRST_TABLES = (
-    "CREATE TABLE about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
+_TABLES = (
+    "CREATE TABLE IF NOT EXISTS about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE calls (seed TEXT NOT NULL, number INTEGER NOT NULL, kind TEXT NOT NULL, "
-    "point BLOB NOT NULL, margin REAL, notes TEXT, checksum INTEGER NOT NULL)",
+    "point BLOB NOT NULL, margin REAL, notes TEXT, checksum INTEGER NOT NULL, outputs BLOB, "
+    "run INTEGER, key INTEGER)",
     "CREATE INDEX calls_in_order ON calls (seed, number)",
-    f"PRAGMA application_id = {_APPLICATION}",
-)
-_ADDITIONS = (
-    "ALTER TABLE calls ADD COLUMN outputs BLOB",
-    "ALTER TABLE calls ADD COLUMN run INTEGER",
-    "ALTER TABLE calls ADD COLUMN key INTEGER",
     "CREATE INDEX calls_by_point ON calls (key)",
     "CREATE TABLE runs (id INTEGER PRIMARY KEY, analysis TEXT NOT NULL, budget TEXT NOT NULL, "
     "began INTEGER NOT NULL)",
     "CREATE TABLE asked (id INTEGER PRIMARY KEY, seed TEXT NOT NULL, number INTEGER NOT NULL, "
     "run INTEGER NOT NULL, point BLOB NOT NULL, UNIQUE (run, point))",
+    f"PRAGMA application_id = {_APPLICATION}",
     f"PRAGMA user_version = {VERSION}",
 )
 
@@ -57,7 +52,7 @@ class Row(NamedTuple):
 
 
 class Database:
-    """An open file. ``version`` is 1 until ``upgrade`` has been called on an old one."""
+    """An open file. Each commit is safe from a power cut."""
 
     def __init__(self, path: str | PathLike[str]) -> None:
         if not isinstance(path, str | PathLike):
@@ -69,12 +64,19 @@ class Database:
                 path, timeout=_SECONDS_FOR_A_LOCK, check_same_thread=False, isolation_level=None
             )
         try:
+            # With less than EXTRA, a power cut can undo a commit. On macOS it needs fullfsync too.
+            self.query("PRAGMA synchronous = EXTRA")
+            self.query("PRAGMA fullfsync = ON")
             # Under one lock, so that a second process sees either no tables or all of them.
             with self.transaction():
                 self._check()
         except BaseException:
             self._db.close()
             raise
+
+    @property
+    def version(self) -> int:
+        return int(self.one("PRAGMA user_version"))
 
     def close(self) -> None:
         self._db.close()
@@ -109,13 +111,15 @@ class Database:
                 f"INSERT INTO about VALUES (?, ?) ON CONFLICT (key) {change}", rows
             )
 
-    def rows(self, condition: str = "1", *values: Any) -> list[Row]:
+    def rows(
+        self, condition: str = "1", *values: Any, fields: Sequence[str] = Row._fields
+    ) -> list[Row]:
         """In the order in which they were written, each checked."""
-        columns = ", ".join(Row._fields if self.version > 1 else Row._fields[:-2])
+        columns = ", ".join(fields)
         found = self.query(
             f"SELECT checksum, {columns} FROM calls WHERE {condition} ORDER BY rowid", *values
         )
-        rows = [Row(*fields) for _, *fields in found]
+        rows = [Row(*cells) for _, *cells in found]
         with self._explained():
             for row, (checksum, *_) in zip(rows, found, strict=True):
                 whole = isinstance(row.point, bytes) and isinstance(row.outputs, bytes | None)
@@ -144,29 +148,17 @@ class Database:
         row = old._replace(notes=new.notes, outputs=new.outputs)
         self.query(text, row.notes, row.outputs, row.checksum, *_identity(old))
 
-    def upgrade(self, rows: list[Row]) -> None:
-        """Bring version 1 up to date, with these rows in place of its own, wholly or not at all."""
-        with self.transaction():
-            upgraded = self.one("PRAGMA user_version") == VERSION  # by another process
-            for statement in () if upgraded else (*_ADDITIONS, "DELETE FROM calls"):
-                self._db.execute(statement)
-            self.add([] if upgraded else rows)
-        self.version = VERSION
-
-    def set_durability(self, *, through_a_power_cut: bool) -> None:
-        """Either way a commit outlives the process. WAL is not used: it fails on network disks."""
-        if self.one("PRAGMA journal_mode") != "delete":
-            self.query("PRAGMA journal_mode = DELETE")
-        self.query(f"PRAGMA synchronous = {'FULL' if through_a_power_cut else 'OFF'}")
+    def create_tables(self) -> None:
+        for statement in _TABLES:
+            self.query(statement)
 
     def _check(self) -> None:
         """Before anything is written."""
         empty = not self.one("SELECT count(*) FROM sqlite_master")
         if self.one("PRAGMA application_id") != _APPLICATION and not empty:
             raise InputError(f"{self.path} is not a torchrel journal. Choose another path.")
-        for statement in (*_FIRST_TABLES, *_ADDITIONS) if empty else ():
-            self._db.execute(statement)
-        self.version = self.one("PRAGMA user_version")
+        if empty:
+            self.create_tables()
         if self.version > VERSION:
             raise InputError(
                 f"{self.path} is a journal of version {self.version}, and this torchrel reads up "

@@ -2,6 +2,7 @@
 
 import io
 import re
+from contextlib import closing
 from pathlib import Path
 from typing import TextIO
 
@@ -10,24 +11,22 @@ from torchrel.files.columns import write_table
 from torchrel.problem.outputs import COLLAPSE
 from torchrel.runtime.data import COLLAPSED
 from torchrel.runtime.journal.database import Database, Row
+from torchrel.runtime.journal.migration import calls_as_stored
 from torchrel.runtime.journal.rows import from_bytes, is_result, read_notes
 from torchrel.runtime.table import as_written
 
 
 def export(path: Path, stream: TextIO) -> bytes:
     """Write each call's inputs and outputs as CSV. Returns a pattern for how such tables begin."""
-    if not Path(path).is_file():
+    if not path.is_file():
         raise InputError(f"There is no journal {path}.")
-    database = Database(path)
-    try:
-        inputs = database.get("columns" if database.version > 1 else "names", [])
+    with closing(Database(path)) as database:
+        inputs, calls = calls_as_stored(database)
         labels = database.get("labels", {})
-        rows: dict[bytes, Row] = {}
-        for row in database.rows("kind = 'value'"):
-            rows[row.point] = max(row, rows.get(row.point, row), key=is_result)
-    finally:
-        database.close()
-    cases = [_outputs(row, database.version) for row in rows.values()]
+    rows: dict[bytes, Row] = {}
+    for row in calls:
+        rows[row.point] = max(row, rows.get(row.point, row), key=is_result)
+    cases = [_outputs(row) for row in rows.values()]
     outputs = list(dict.fromkeys(name for case in cases for name in case))
     for case, row in zip(cases, rows.values(), strict=True):
         if row.outputs is None and is_result(row):
@@ -47,9 +46,9 @@ def export(path: Path, stream: TextIO) -> bytes:
     return re.escape(heading.getvalue().rstrip().encode()) + rb"\W"
 
 
-def _outputs(row: Row, version: int) -> dict[str, object]:
+def _outputs(row: Row) -> dict[str, object]:
     notes = read_notes(row.notes)
-    case: dict[str, object] = {"margin": row.margin} if version == 1 else {}
+    case: dict[str, object] = {}
     if row.outputs is not None:
         values, logic = from_bytes([row.outputs])[0].tolist(), notes["logic"]
         names = logic.names + [f"evidence[{i}]" for i in range(len(values) - logic.width)]

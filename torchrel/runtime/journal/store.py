@@ -6,9 +6,11 @@ result, answers only that very call of that analysis.
 """
 
 import json
+import sys
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import closing
 from hashlib import sha256
 from os import PathLike
 from typing import Any, NamedTuple, Protocol
@@ -21,7 +23,7 @@ from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.solvers.scripts import is_script
 from torchrel.runtime.journal.database import Database, Row
-from torchrel.runtime.journal.fingerprint import digests_of, fingerprint
+from torchrel.runtime.journal.fingerprint import Fingerprint
 from torchrel.runtime.journal.migration import migrate
 from torchrel.runtime.journal.rows import (
     as_bytes,
@@ -33,11 +35,19 @@ from torchrel.runtime.journal.rows import (
 )
 from torchrel.runtime.table import Table
 
-# Waiting for the disk takes milliseconds, which calls quicker than this are not worth.
-_SECONDS_WORTH_KEEPING, _TASKS_TO_JUDGE_BY = 0.02, 5
+# A commit waits milliseconds for the disk. So a call that is quicker than the first of these is
+# committed with the rest of its round, or once as much work as the second is waiting.
+_SECONDS_OF_A_QUICK_CALL = 0.02
+_SECONDS_AT_RISK = 1.0
+# The stored calls that are repeated: of a program, of a solver that may have changed unseen, and of
+# one whose digests are incomplete or cannot be compared.
+_ONE_REPEAT = 1
+_FEW_REPEATS = 3
+_MORE_REPEATS = 8
 # Another processor may move a point by this share without moving the answer.
 _SAME_POINT = 1e-9
 _MOST_EARLIER = 5000
+_MOST_COMPARED = 1000
 _DIVERGED = (
     "This run resumes one in the journal, but has chosen other points from call {} on, as another "
     "processor or version can. Those are paid for afresh, and the stored ones are kept."
@@ -63,7 +73,8 @@ class Journal:
     Attributes:
         seed: The run's seed. If none was given, that of the journal's latest run, or ``fresh``.
         doubts: The parts of the solver that cannot be shown to be as they were.
-        runs_a_program: Whether the solver may have changed unseen, and has not been tested.
+        repeats: How many stored calls should be repeated: at once if there are ``doubts``, and
+            otherwise before a new call is paid for.
         warnings: What the result should say of it.
         guide: The run's own. It changes which points are chosen, but none of their answers.
     """
@@ -71,18 +82,26 @@ class Journal:
     def __init__(
         self, path: str | PathLike[str], problem: Problem, seed: int | None, fresh: int
     ) -> None:
-        self.database, self._problem, self._table = Database(path), problem, Table(problem)
+        self._problem = problem
+        self._table = Table(problem)
+        self._solver = Fingerprint.of_solver(problem)
+        self.database = Database(path)
         self.warnings: list[str] = []
         self.guide: Identified | None = None
+        self._uncommitted: list[Row] = []
+        self._seconds_uncommitted = 0.0
+        self._calls_to_come = 0
         try:
-            self._claim()
-            self.database.set_durability(through_a_power_cut=True)
-            self.seed = int(self.database.get("seed", fresh)) if seed is None else seed
-            self.database.set(seed=str(self.seed))
+            with self.database.transaction():
+                migrate(self.database, problem)
+                self._claim()
+                self.seed = int(self.database.get("seed", fresh)) if seed is None else seed
+                self.database.set(seed=str(self.seed))
+            # WAL, which a viewer may have turned on, fails on network disks.
+            self.database.query("PRAGMA journal_mode = DELETE")
         except BaseException:
             self.database.close()
             raise
-        self._durable, self._tasks, self._seconds = True, 0, 0.0
 
     def begin(self, method: object, budget: object) -> None:
         """Find this run among those that the journal has seen, or add it."""
@@ -91,7 +110,7 @@ class Journal:
         levels = torch.tensor([[-2.0], [0.5], [2.0]], dtype=torch.float64, device="cpu")
         # To six digits, since the last ones vary between processors.
         places = self._table.at(levels.expand(-1, problem.dim))[:, :200].flatten().tolist()
-        cheap = {} if problem.solver is None else digests_of({"": problem.limit_state}).firm
+        cheap = {} if problem.solver is None else Fingerprint({"": problem.limit_state}).digests
         seen = [(getattr(e, "value", 0), getattr(e, "std", 0)) for e in problem.given]
         described = (self.seed, method, [f"{x:.6g}" for x in places], self._limit, cheap, seen)
         # Three places miss most changes to a choice's weights.
@@ -117,6 +136,7 @@ class Journal:
 
         The calls are numbered from ``first``. The places from ``first_repeat`` on are repeats.
         """
+        self._commit()
         stored = defaultdict[tuple[str, bytes], list[Row]](list)
         kinds = {i: "value" if i < first_repeat else "repeat" for i in places}
         for kind in set(kinds.values()):
@@ -136,19 +156,20 @@ class Journal:
                 calls[i] = call
         if missing := {call.number: (i, call) for i, call in calls.items() if i not in rows}:
             rows |= self._nearly(missing)
+        self._calls_to_come = len(calls.keys() - rows.keys())
         return calls, rows
 
     def record(self, calls: Sequence[Call], solved: Solved, seconds: float) -> None:
         """Store what one task gave, which took the solver that long."""
-        self._tasks, self._seconds = self._tasks + 1, self._seconds + seconds
-        durable = self._seconds > _SECONDS_WORTH_KEEPING * (self._tasks - _TASKS_TO_JUDGE_BY)
-        if durable != self._durable:
-            self.database.set_durability(through_a_power_cut=durable)
-            self._durable = durable
-        self.database.add(
+        self._uncommitted += (
             Row(str(self.seed), *call, None, notes, outputs, self._run)
             for call, (notes, outputs) in zip(calls, columns_of(solved), strict=True)
         )
+        self._calls_to_come -= len(calls)
+        self._seconds_uncommitted += seconds
+        slow = seconds >= _SECONDS_OF_A_QUICK_CALL or self._seconds_uncommitted >= _SECONDS_AT_RISK
+        if slow or self._calls_to_come <= 0:
+            self._commit()
 
     def remembered(self, kind: str, u: Tensor) -> list[Any]:
         """What this analysis noted of a batch: its gradients, say, or that it raised."""
@@ -161,11 +182,6 @@ class Journal:
             [Row(str(self.seed), number, kind, point, None, json.dumps(notes), None, self._run)]
         )
 
-    @property
-    def resumes_version_1(self) -> bool:
-        query = "SELECT 1 FROM calls WHERE seed = ? AND number = 0 AND run IS NULL"
-        return bool(self.database.one(query, str(self.seed)))
-
     def earlier(self, device: torch.device) -> list[tuple[Tensor, Solved]]:
         """The latest calls that were there when this run first began, in groups that are alike."""
         latest = (
@@ -175,17 +191,19 @@ class Journal:
         rows = [row for row in rows if self._usable(row) and "only" not in read_notes(row.notes)]
         return self._grouped([*{row.point: row for row in rows}.values()], device)
 
-    def witnesses(self) -> list[tuple[Tensor, Solved]]:
-        """Stored calls with a result, by which a solver in doubt can be tested."""
+    def answered(self, device: torch.device) -> list[tuple[Tensor, Solved]]:
+        """The latest calls that gave numbers, by which the solver can be tested."""
         answered = "kind = 'value' AND outputs NOT NULL"
-        latest = f"SELECT rowid FROM calls WHERE {answered} ORDER BY 1 DESC LIMIT 500"
-        rows = self.database.rows(f"rowid IN ({latest})")
-        return self._grouped([*filter(self._usable, rows)], "cpu")
+        latest = f"SELECT rowid FROM calls WHERE {answered} ORDER BY 1 DESC LIMIT ?"
+        rows = self.database.rows(f"rowid IN ({latest})", _MOST_COMPARED)
+        return self._grouped([*filter(self._usable, rows)], device)
 
     def vouch(self) -> None:
         """Take the solver as the one that made the stored calls."""
-        self.doubts, self.runs_a_program = list[str](), False
-        self.database.set(problem=self._parts.firm, loose=self._parts.loose)
+        self.doubts: list[str] = []
+        self.repeats = 0
+        solver = self._solver
+        self.database.set(problem=solver.digests, files=solver.files, python=sys.version_info[:2])
 
     def refuse(self, reason: str) -> InputError:
         return InputError(
@@ -196,6 +214,7 @@ class Journal:
 
     def forget(self, first: int, *, errors_only: bool) -> None:
         """Drop this run's calls from ``first`` on, so that a mended solver is asked again."""
+        self._commit()
         own = "seed = ? AND number >= ? AND run = ?"
         with self.database.transaction():
             for row in self.database.rows(own, str(self.seed), first, self._run):
@@ -220,22 +239,31 @@ class Journal:
         return [ids[call.point] for call in calls]
 
     def close(self) -> None:
-        try:
-            # What the run itself changed, such as a counter or a log, is not part of the solver.
-            now, was = fingerprint(self._problem), self._parts
-            pairs = (now.firm, was.firm), (now.loose, was.loose)
-            changed = {part for new, old in pairs for part, _ in new.items() ^ old.items()}
-            changed = {part for part in changed if not is_script(part)}  # the user edited those
-            if changed - set(changing := self.database.get("changing", [])):
-                self.database.set(changing=sorted(changed.union(changing)))
-        finally:
-            self.database.close()
+        with closing(self.database):
+            try:
+                self._commit()
+            finally:
+                self._note_changes()
 
     @property
     def _limit(self) -> list[Any]:
         return [self._problem.threshold, self._problem.failure]
 
+    def _commit(self) -> None:
+        if self._uncommitted:
+            self.database.add(self._uncommitted)
+        self._uncommitted = []
+        self._seconds_uncommitted = 0.0
+
+    def _note_changes(self) -> None:
+        """What the run itself changed, such as a counter or a log, is not part of the solver."""
+        now = Fingerprint.of_solver(self._problem)
+        changed = _differing(now.digests | now.files, self._solver.digests | self._solver.files)
+        changed = {part for part in changed if not is_script(part)}  # the user edited those
+        self.database.set(changing=sorted(changed.union(self.database.get("changing", []))))
+
     def _own(self, row: Row) -> bool:
+        """Whether this analysis made a call. One whose run is not known goes by its seed."""
         return row.run in self._kin or (row.run is None and row.seed == str(self.seed))
 
     def _usable(self, row: Row) -> bool:
@@ -252,10 +280,14 @@ class Journal:
         ]
 
     def _nearly(self, missing: dict[int, tuple[int, Call]]) -> dict[int, Row]:
-        """This run's own rows for calls whose points differ only in their last digits."""
-        condition = "seed = ? AND number BETWEEN ? AND ? AND ifnull(run, ?) = ?"
-        bounds, found = (min(missing), max(missing)), {}
-        for row in self.database.rows(condition, str(self.seed), *bounds, self._run, self._run):
+        """Rows for calls of the same seed and number, at points that differ only by rounding."""
+        condition = "seed = ? AND number BETWEEN ? AND ?"
+        rows = self.database.rows(condition, str(self.seed), min(missing), max(missing))
+        found = {}
+        may_stray = self._run in self.database.get("corrected", [])
+        for row in rows:
+            if not (self._own(row) or (row.kind == "value" and is_result(row))):
+                continue
             place, call = missing.get(row.number, (0, None))
             if call is None or call.kind != row.kind or not self._usable(row):
                 continue
@@ -264,43 +296,48 @@ class Journal:
                 (was - now).abs() <= _SAME_POINT * was.abs().clamp(min=1e-3 * was.abs().min())
             ).all():
                 found[place] = row
-            elif not self.warnings and row.run not in (None, *self.database.get("corrected", [])):
+            elif row.run == self._run and not (self.warnings or may_stray):
                 self.warnings.append(_DIVERGED.format(row.number + 1))
                 warnings.warn(self.warnings[0], stacklevel=2)
         return found
 
     def _claim(self) -> None:
-        database, self._parts = self.database, fingerprint(self._problem)
-        used = bool(database.one("SELECT EXISTS (SELECT * FROM calls)"))
-        stored, ignored = database.get("problem", {}), set(database.get("changing", []))
-        firm, loose, partials, programs = self._parts
-        differing = sorted(p for p in firm.keys() & stored.keys() - ignored if firm[p] != stored[p])
-        named = "model.journal_id" in firm
-        come_or_gone = set() if named or not stored else (firm.keys() ^ stored.keys()) - ignored
-        differing += sorted(come_or_gone & {f"{program}.collapse" for program in programs})
-        differing += sorted(
-            part
-            for part in come_or_gone
-            if (owner := part.rpartition(".")[0]) in partials and f"{owner}.function" in stored
-        )
-        if "model.journal_id" in stored and not named:
-            differing.append("model.journal_id")
-        if database.get("columns", self._table.columns) != self._table.columns:
-            differing.insert(0, "inputs")
-        if used and differing:
-            raise self.refuse(f"These differ: {', '.join(differing[:5])}.")
-        if database.version == 1:
-            migrate(database, self._problem)
-            come_or_gone = set()  # it knew a solver by fewer parts
-        was = database.get("loose", {})
-        unsure = come_or_gone.union(
-            part
-            for part in loose.keys() - ignored
-            if not loose[part] or was.get(part) != loose[part]
-        )
-        self.doubts = sorted(unsure) if used else []
-        if not used:
+        """Refuse a solver that has plainly changed, and settle how far to test any other."""
+        database = self.database
+        solver = self._solver
+        if not database.one("SELECT EXISTS (SELECT * FROM calls)"):
             database.set(changing=[], columns=self._table.columns, labels=self._table.labels)
-        if not self.doubts:
             self.vouch()
-        self.runs_a_program = used and bool(programs)
+            return
+        digests = database.get("problem", {})
+        files = database.get("files", dict.fromkeys(solver.files))
+        if database.get("python") != [*sys.version_info[:2]]:
+            # A function's digests hold its bytecode, which differs between versions of Python.
+            functions = tuple(solver.functions)
+            digests = {part: own for part, own in digests.items() if not part.startswith(functions)}
+        changing = set(database.get("changing", []))
+        differing = _differing(digests, solver.digests) - changing
+        # A part that has come or gone may be only a cache, or a global of an attribute's name.
+        unsure = differing & (digests.keys() ^ solver.digests.keys())
+        if "model.journal_id" in solver.digests:
+            differing -= unsure
+            unsure = set()
+        refused = sorted(p for p in differing if p not in unsure or p.endswith(".collapse"))
+        if database.get("columns") != self._table.columns:
+            refused.insert(0, "inputs")
+        if refused:
+            raise self.refuse(f"These differ: {', '.join(refused[:5])}.")
+        edited = _differing(files, solver.files) & files.keys() - changing
+        self.doubts = sorted(unsure | edited) or solver.functions[:1]
+        if unsure or not solver.complete:
+            self.repeats = _MORE_REPEATS
+        elif self.doubts:
+            self.repeats = _FEW_REPEATS
+        elif solver.runs_a_program:
+            self.repeats = _ONE_REPEAT
+        else:
+            self.vouch()
+
+
+def _differing(one: Mapping[str, object], other: Mapping[str, object]) -> set[str]:
+    return {part for part, _ in one.items() ^ other.items()}
