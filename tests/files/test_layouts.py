@@ -115,6 +115,22 @@ def test_a_single_column_needs_no_name(save, text):
     assert tr.fit(save(text), "normal").ppf(0.05) == pytest.approx(expected.ppf(0.05), rel=1e-4)
 
 
+@pytest.mark.parametrize("cell", ["about 31", "#DIV/0!", "run-out", "31 MPa"])
+def test_a_spoilt_first_result_is_no_heading(save, cell):
+    with pytest.raises(tr.InputError, match="A2.*not a number"):
+        tr.fit(save(f"fc\n{cell}\n28.4\n35.1\n30\n"), "normal")
+
+
+def test_a_header_with_no_results(save):
+    with pytest.raises(tr.InputError, match="hold none"):
+        tr.fit(save("fc,n\n"), "normal", column="fc")
+
+
+@pytest.mark.parametrize("padding", ["\0", "\0\0"])
+def test_nuls_that_pad_a_field(save, padding):
+    assert tr.read_inputs(save(f"name,mean\nR{padding},1\n")) == {"R": 1}
+
+
 @pytest.mark.parametrize("text", ["a,b\n1,31\n2,28\n3,35\n", "1 31\n2 28\n3 35\n"])
 def test_several_columns_need_one(save, text):
     with pytest.raises(tr.InputError, match="Name the column"):

@@ -79,6 +79,11 @@ def test_other_marks_are_asked_about(save, marks):
     assert tr.fit(path, "normal", column="N", censored=False).data.tolist() == LIVES
 
 
+def test_a_lone_n_is_a_mark_and_a_total_is_no_result(save):
+    path = save("t,failed,qty\n120,Y,1\n90,Y,1\n150,Y,1\n120,N,1\n170,Y,1\nTotal,,5\n")
+    assert tr.fit(path, "normal", column="t").specimens.high.tolist() == [120, 90, 150, np.inf, 170]
+
+
 def test_readings_below_a_limit_are_not_taken_for_run_outs(save):
     with pytest.raises(tr.InputError, match="censored="):
         tr.fit(save("c,censored\n1,1\n1,1\n3,0\n4,0\n7,0\n"), "lognormal", column="c")
@@ -101,7 +106,9 @@ def test_marks_beside_a_list_or_in_a_mapping():
     assert is_censored_rightly(one(f"{{dist: normal, data: {LIVES}, censored: {marks}}}"))
 
 
-@pytest.mark.parametrize("text", ["x,n\n1,4\n2,9\n4,2\n", "count,x\n1,1\n2,2\n3,4\n"])
+@pytest.mark.parametrize(
+    "text", ["x,n\n1,4\n2,9\n4,2\n", "count,x\n1,1\n2,2\n3,4\n", "x,count\n1,3\n2,1.000\n4,2\n"]
+)
 def test_a_column_that_may_count_is_asked_about(save, text):
     with pytest.raises(tr.InputError, match="count="):
         tr.fit(save(text), "normal", column="x")

@@ -50,6 +50,7 @@ class Columns:
         self.table = table
         self._headers = headers(table.header, names)
         self._words = words
+        self.doubts: list[str] = []
         if len(set(self._headers.values())) < len(self._headers):
             raise InputError(f"{table.sheet.source} has two columns of one name. Keep one.")
         #: Each column's heading, with what a row of units adds to it.
@@ -109,11 +110,11 @@ class Columns:
             if gap and names[i] == names[0] != names[1] and len({*names[:i]}) == i:
                 raise table.second_table(cell)
             if table.left_out.get(cell.row) == "a note":
-                table.doubt(
-                    cell,
+                message = (
                     "the rows from here on are read as one sample with those above the subheading. "
-                    "If they are one, delete it. If not, give each its own sheet or file.",
+                    "If they are one, delete it. If not, give each its own sheet or file."
                 )
+                self.doubts.append(str(table.sheet.error(cell, message)))
 
 
 def read_columns(

@@ -25,17 +25,21 @@ def read_delimited(data: bytes, path: Path, encoding: str | None) -> list[Sheet]
     from charset_normalizer import from_bytes
 
     # The library's own ranking is for prose, and garbles short tables of symbols. Of the encodings
-    # that fit, UTF-8 is the surest. A NUL shows wide characters that were read byte by byte.
+    # that fit, UTF-8 is the surest. Many NULs show wide characters read as bytes.
     tried = [*_ENCODINGS[:2], encoding] if encoding else _ENCODINGS
     found = min(
         from_bytes(data, cp_isolation=tried, threshold=math.inf),
-        key=lambda one: ("\0" in str(one), one.encoding != "utf_8", one.encoding != "cp1252"),
+        key=lambda one: (
+            str(one).count("\0") > len(data) / 8,
+            one.encoding != "utf_8",
+            one.encoding != "cp1252",
+        ),
         default=None,
     )
     if found is None:
         raise InputError(f"{path} cannot be decoded. Save it as UTF-8, or give its encoding.")
     guessed = not encoding and found.encoding == "cp1252"
-    text = re.sub(r"\r\n?|\x1a", "\n", str(found))
+    text = re.sub(r"\r\n?|\x1a", "\n", str(found).replace("\0", ""))
     declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
     # A tab leaves a single column whole, with any decimal commas in it.
     delimiters = declared[1] if declared else [d for d in DELIMITERS if d in text + "\t"]
@@ -82,9 +86,9 @@ def _has_row_names(lines: list[str], records: list[list[str]]) -> bool:
 
 def _content(field: str) -> str:
     """Without what tells a spreadsheet to keep a text as it is: ``="0.10"`` or ``'=a``."""
-    if "'" in field or '"' in field:
-        field = _GUARDED.sub(r"\1", re.sub(r'^="(.*)"$', r"\1", field))
-    return tidy(field)
+    if field.startswith('="'):
+        field = field[2:].removesuffix('"')
+    return tidy(_GUARDED.sub(r"\1", field))
 
 
 def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -95,8 +99,7 @@ def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[o
 
 def _written(value: object) -> str:
     if not isinstance(value, str):
-        blank = value is None or (isinstance(value, float) and math.isnan(value))
-        text = "" if blank else str(value)
+        text = "" if str(value) in ("None", "nan") else str(value)
     else:
         text = _UNGUARDED.sub(r"\1'", value)
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;\t\r\n|"]', text) else text

@@ -7,7 +7,7 @@ from collections.abc import Collection
 from decimal import Decimal
 from itertools import pairwise
 
-from torchrel.files.sheets import Cell, Row, first
+from torchrel.files.sheets import Cell, Row, first, texts
 from torchrel.files.tables import Table
 from torchrel.files.text import fold
 
@@ -76,7 +76,7 @@ def without_summaries(
         if label:
             kind = named_by(label.text)
             closing = all(labels[i : i + _BLOCK])
-            heads_row = label.column < min(columns) and (unnumbered or kind in ("mean", "sum"))
+            heads_row = label.column <= min(columns) and (unnumbered or kind in ("mean", "sum"))
             known = after_summary or follows or heads_row or (closing and not last)
             doubted = sample and (closing or kind != "common")
         else:
@@ -121,6 +121,8 @@ def _labels(rows: list[Row]) -> list[Cell | None]:
     words = [label and label.text for label in labels]
     categories = {a for a, b in pairwise(words) if a == b}
     categories |= {word for word, n in Counter(words).items() if n > max(1, 0.4 * len(rows))}
+    # Beside a Y for yes, an N is no count.
+    categories |= {no for yes, no in ("YN", "yn", "JN") for row in rows if yes in texts(row)}
     return [
         None if word in categories else label for word, label in zip(words, labels, strict=True)
     ]

@@ -1,7 +1,6 @@
 """Finds the table in a file. Every reader starts here, so that none misreads a row in silence."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -20,8 +19,10 @@ _COMMENT = re.compile(r"#(?!N/A|NV$|#+$|\S+[!?]$)")
 _NUMBERED = re.compile(r"# ?\w*\d[\w./-]*")
 
 _SPLIT_NUMBER = re.compile(r"(^|,)[-+]?\d+,\d[\d.]*([eE][-+]?\d+)?%?(,|$)")
-# A number, even if it has a sign of a bound before it or a short unit after it.
-_VALUE = re.compile(r"[-+<>≤≥= ]*\d[\d.]*( ?[^\W\d]{1,3})?")
+# A result, even if it is a bound, is hedged, has a short unit or is a spreadsheet's error.
+_VALUE = re.compile(
+    r"(?i)(about|approx\.?|ca?\.)?[-+<>≤≥=~≈ ]*\d[\d.,]*( ?[^\W\d]{1,3})?|#\S+|\*+|run.?out"
+)
 
 #: How like a header the row with some index is, or 0 if it cannot be one.
 Likeness = Callable[[list[Row], int], int]
@@ -49,20 +50,14 @@ class Table:
     Attributes:
         start: The header's index in the sheet's rows.
         left_out: Why each row that holds something was not used, by its number from 1.
-        doubts: Where the table looks wrong.
     """
 
     def __init__(self, sheet: Sheet, start: int) -> None:
         self.sheet, self.start, self.header = sheet, start, sheet.rows[start]
         self.left_out: dict[int, str] = {}
-        self.doubts: list[str] = []
 
     def leave_out(self, row: Row, why: str) -> None:
         self.left_out[first(row).row + 1] = why
-
-    def doubt(self, cell: Cell, message: str) -> None:
-        self.doubts.append(str(self.sheet.error(cell, message)))
-        warnings.warn(self.doubts[-1], stacklevel=2)
 
     def body(self, *, in_parts: bool = False) -> list[Row]:
         """The rows that are no comments, each checked to lie under the header.
@@ -170,7 +165,7 @@ def bare_table(sheets: list[Sheet], width: int) -> Table | None:
         above = rows[start - 1] if start else {}
         if len(top) == width and (width == 1 or len(above) < 2):
             heading = " ".join(first(row).text for row in rows[:start]) if width == 1 else ""
-            header = {j: replace(top[j], text=f"column {j + 1} {heading}", value=None) for j in top}
+            header = {j: Cell(top[j].row, j, f"column {j + 1} {heading}") for j in top}
             found.append(replace(sheet, rows=[header, *rows[start:]]))
         elif sheet.delimiter and len(top) > 1 and len(above) != 1:
             return None  # another delimiter would only join its columns

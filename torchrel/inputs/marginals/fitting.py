@@ -118,6 +118,10 @@ def fit(
 
     Printed, it says how many results it used, and which rows of a table it left out.
 
+    Example:
+        >>> print(fit([212, 305, 388, 431, 502, ">750"], "weibull"))
+        fit(weibull, fitted to 6 values, 1 of them censored)
+
     Args:
         data: The numbers, SciPy's ``CensoredData``, or the path of a table that holds them. A
             result that is only a bound is written ``">750"`` or ``"<25"``.
@@ -146,8 +150,9 @@ def fit(
     fitted = Predictive(specimens, name)
     fitted.doubts = specimens.doubts
     if doubt := _out_of_line(specimens, name):
-        warnings.warn(doubt, stacklevel=2)
         fitted.doubts += (doubt,)
+    for doubt in fitted.doubts:
+        warnings.warn(doubt, stacklevel=2)
     return fitted
 
 

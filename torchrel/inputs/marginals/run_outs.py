@@ -91,8 +91,8 @@ def counts(beside: Beside, *, named: bool) -> Any:
         plain = named or _COUNT.fullmatch(fold(heading))
         if not (plain or _MAY_COUNT.fullmatch(fold(heading))):
             continue
-        found = np.array([max(readings(text).values(), default=-1) for text in texts])
-        whole = (found >= 0).all() and (found == found.round()).all()
+        found = np.array([*map(_whole_number, texts)])
+        whole = found.min() >= 0
         numbers_rows = not named and (found == np.arange(1, len(found) + 1)).all()
         if plain and whole and not numbers_rows:
             limits.check("The number of results", found.sum(), limits.TABLE_CELLS, "Check count.")
@@ -101,10 +101,16 @@ def counts(beside: Beside, *, named: bool) -> Any:
         if plain or (whole and np.ptp(found) > 0 and np.diff(found).min() <= 0):
             raise InputError(
                 f"The column {heading!r} may say how many results each row stands for. If so, name "
-                "it with count= (in a study, count:), and give each row a whole number. If not, "
-                "give false."
+                "it with count= (in a study, count:), and give each row a whole number such as "
+                "1200. If not, give false."
             )
     return None
+
+
+def _whole_number(text: str) -> float:
+    """-1 if the text is none, or may be either of two, as 1.000 may."""
+    found = {value for value in readings(text).values() if value.is_integer()}
+    return found.pop() if len(found) == 1 else -1
 
 
 def check_ties(values: Any) -> None:

@@ -107,6 +107,8 @@ def _marked(
             raise InputError(f"{key} takes a column's heading, an entry for each result, or false.")
         return {key: [*map(str, np.asarray(given))]}
 
+    if not len(values):
+        raise InputError("fit needs results, and the data hold none.")
     marks = run_outs.sides(chosen("censored", censored), values, named=censored is not None)
     counts = run_outs.counts(chosen("count", count), named=count is not None)
     rows = np.arange(len(values)).repeat(1 if counts is None else counts)
@@ -151,4 +153,4 @@ def _from_table(
     sides = np.array([_split(cell.text)[1] for cell in own])
     low, high, rows = _marked(values, sides, beside, censored, count)
     places = np.array([f"{table.sheet.source}, cell {cell}" for cell in own], object)[rows]
-    return Specimens(low, high, places, dict(sorted(table.left_out.items())), (*table.doubts,))
+    return Specimens(low, high, places, dict(sorted(table.left_out.items())), (*found.doubts,))
