@@ -72,3 +72,11 @@ def test_a_designs_size_keeps_its_unit():
     done = cli("run", "rod.yaml", "--out", "out")
     assert done.exit_code == 0, done.output
     assert "size furlongs constant 2" in Page(tr.report("out")).text
+
+
+def test_a_tables_other_columns_reach_the_report():
+    Path("inputs.csv").write_text("Name,Distribution,Mean,Std,Source\nx,Normal,0,1,<JCSS> 3.02\n")
+    problem = tr.Problem(lambda x: 2 - x, tr.read_inputs("inputs.csv"))
+    text = Page(tr.report(tr.estimate(problem, "form"), problem=problem)).text
+    assert "CoV Source x" in text
+    assert "<JCSS> 3.02" in text

@@ -32,6 +32,10 @@ class TensorBoard(Callback):
 
     Each run gets a new folder in ``directory``, named by ``name``, its method and its seed.
 
+    Example::
+
+        tr.estimate(problem, "subset", callbacks=[tr.TensorBoard("runs/board", plots=False)])
+
     Args:
         hparams: Settings to list in the HParams view. Runs that share them are averaged there.
         plots: Whether to draw the failure samples, at the end and now and then before it.

@@ -85,7 +85,14 @@ class _FittedModel(FailureModel):
 
 
 class ImportanceModel(_FittedModel):
-    """Importance sampling from a ``density``, or a ``classifier``'s region, for each niche."""
+    """Importance sampling from a ``density``, or a ``classifier``'s region, for each niche.
+
+    Source: Kinnear's thesis, section 5.2.1.
+
+    Example::
+
+        tr.NichingFramework(tr.ImportanceModel(density="gaussian"))
+    """
 
     weighted = True
 
@@ -94,7 +101,14 @@ class ImportanceModel(_FittedModel):
 
 
 class BridgeModel(_FittedModel):
-    """Bridge sampling from a ``classifier``'s region or a ``density``. With neither, an SVM's."""
+    """Bridge sampling from a ``classifier``'s region or a ``density``. With neither, an SVM's.
+
+    Source: Kinnear's thesis, section 5.2.2.
+
+    Example::
+
+        tr.NichingFramework(tr.BridgeModel(classifier="neural"))
+    """
 
     def __init__(
         self, density: DensitySpec | None = None, classifier: ClassifierSpec | None = None
@@ -115,7 +129,14 @@ class BridgeModel(_FittedModel):
 
 
 class LineModel(_FittedModel):
-    """Line sampling towards each niche's mean: that of its samples, or of any fitted parts."""
+    """Line sampling towards each niche's mean: that of its samples, or of any fitted parts.
+
+    Source: Kinnear's thesis, section 5.2.3.
+
+    Example::
+
+        tr.NichingFramework(tr.LineModel())
+    """
 
     def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
         states, niche, cells = proposal.data.states.u, proposal.data.niche, proposal.mixture

@@ -45,6 +45,13 @@ _BOUNDED = (
 class ImportanceSampling(Estimator):
     """Importance sampling from a given density, or from unit normals on the design points.
 
+    Source: Kinnear's thesis, section 2.2.4.
+
+    Example::
+
+        first = tr.estimate(problem, tr.ImportanceSampling(search=False))
+        tr.estimate(problem, tr.ImportanceSampling(density=first.model))
+
     Args:
         density: A fitted ``Density``, such as an earlier ``result.model``, or a torch
             distribution, over standard normal space. Nothing looks for failure where it is thin.

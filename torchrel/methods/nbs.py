@@ -8,7 +8,13 @@ from torchrel.models.densities.named import DensitySpec
 
 
 class NichingBridgeSampling(NichingFramework):
-    """Niching bridge sampling: finds every failure mode, then bridges a classifier's region to it.
+    """Niching bridge sampling finds every failure mode, and learns its edge with a classifier.
+
+    Source: Kinnear's thesis, section 5.2.2.
+
+    Example::
+
+        tr.estimate(problem, tr.NichingBridgeSampling(classifier=tr.LinearSVM(penalty=10)))
 
     Args:
         classifier: The model of each niche: ``"svm"`` (the default), ``"neural"``, a

@@ -9,6 +9,12 @@ from torchrel.models.densities.named import DensitySpec
 class NichingFramework(NichingLoop):
     """Finds every failure mode, and then estimates pf with any failure model.
 
+    Source: Kinnear's thesis, section 5.1.2.
+
+    Example::
+
+        tr.estimate(problem, tr.NichingFramework("bridge", density="gaussian"))
+
     Args:
         failure_model: ``"importance"``, ``"bridge"``, ``"line"`` or a ``FailureModel``.
         target_cov: The coefficient of variation at which to stop.

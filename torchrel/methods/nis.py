@@ -6,7 +6,13 @@ from torchrel.models.densities.named import DensitySpec
 
 
 class NichingImportanceSampling(NichingFramework):
-    """Niching importance sampling: finds every failure mode, then samples a density fitted to each.
+    """Niching importance sampling finds every failure mode, and samples a density for each.
+
+    Source: Kinnear's thesis, section 5.2.1.
+
+    Example::
+
+        tr.estimate(problem, tr.NichingImportanceSampling(density="gaussian"))
 
     Args:
         density: The family fitted to each niche: a name or a ``Density``.

@@ -5,10 +5,16 @@ from torchrel.methods.niching import NichingFramework
 
 
 class NichingLineSampling(NichingFramework):
-    """Niching line sampling: finds every failure mode, then samples lines that point at each.
+    """Niching line sampling finds every failure mode, and samples lines that point at each.
 
     The arguments are those of ``NichingFramework``. A batch is so many model calls, about six for
     each line.
+
+    Source: Kinnear's thesis, section 5.2.3.
+
+    Example::
+
+        tr.estimate(problem, tr.NichingLineSampling(target_cov=0.1))
     """
 
     name = "nls"

@@ -15,6 +15,16 @@ from torchrel.sampling.reversibility import check_reversible
 class Kernel(nn.Module):
     """A proposal that is reversible for the standard normal density. Subclasses write ``propose``.
 
+    Example::
+
+        class Autoregressive(tr.Kernel):
+            def propose(self, u, scale, generator):
+                z = torch.randn(u.shape, generator=generator, dtype=u.dtype, device=u.device)
+                return (1 - scale**2) ** 0.5 * u + scale * z
+
+
+        tr.estimate(problem, "subset", kernel=Autoregressive())
+
     Args:
         scale: The step size, or if ``adaptive``, where it starts.
     """
@@ -60,7 +70,12 @@ class Kernel(nn.Module):
 
 
 class PCN(Kernel):
-    """Preconditioned Crank-Nicolson: ``sqrt(1 - scale**2) u + scale z`` (Kinnear, Eq. 2.100)."""
+    """Preconditioned Crank-Nicolson: ``sqrt(1 - scale**2) u + scale z`` (Kinnear, Eq. 2.100).
+
+    Example::
+
+        tr.estimate(problem, "subset", kernel=tr.PCN(scale=0.5, adaptive=False))
+    """
 
     def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
         step, keep = draws.normal(generator, *u.shape).mul_(scale), (1 - scale**2) ** 0.5
@@ -68,7 +83,12 @@ class PCN(Kernel):
 
 
 class ModifiedMetropolis(Kernel):
-    """A Metropolis step in each coordinate on its own (Kinnear, Eq. 2.96 to 2.98)."""
+    """A Metropolis step in each coordinate on its own (Kinnear, Eq. 2.96 to 2.98).
+
+    Example::
+
+        tr.estimate(problem, "subset", kernel=tr.ModifiedMetropolis())
+    """
 
     largest_scale = 3.0
     may_stay = True
