@@ -11,17 +11,22 @@ from torchrel.errors import InputError
 
 T = TypeVar("T")
 
+# The share of their letters that two names must have in common.
+_NEAR_SPELLING = 0.6
+
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a name that is not among the valid ones, with the nearest that is."""
+    """The error for a name that is not among the valid ones, with any that is spelt like it."""
     names = list(valid)
-    lowered = {known.lower(): known for known in names}
-    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.0)
-    if not nearest:
+    if not names:
         return InputError(f"Unknown {kind} {name!r}: there are none to choose from.")
+    lowered = {known.lower(): known for known in names}
+    typed = str(name).lower()
+    near = difflib.get_close_matches(typed, lowered, n=1, cutoff=_NEAR_SPELLING)
+    near += [known for known in lowered if len(typed) > 2 and typed in known]
+    guess = f" Did you mean {lowered[near[0]]!r}?" if near else ""
     listed = ", ".join(names[:40]) + (", ..." if len(names) > 40 else "")
-    guess = lowered[nearest[0]]
-    return InputError(f"Unknown {kind} {name!r}. Did you mean {guess!r}? Valid: {listed}.")
+    return InputError(f"Unknown {kind} {name!r}.{guess} Valid: {listed}.")
 
 
 def one_of(name: str, value: T, valid: Iterable[str]) -> T:

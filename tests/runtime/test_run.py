@@ -172,13 +172,15 @@ def test_a_budget_spent_with_no_failure_points_to_its_bound():
 @pytest.mark.parametrize(("failures", "warned"), [(5, False), (12, True)])
 def test_an_earlier_count_is_judged_by_its_binomial_tail(failures, warned):
     class Pilot(tr.Estimator):
-        @audited
         def forward(self, run):
+            return audited(run, self.estimates())
+
+        def estimates(self):
             pf = failures / 40
             yield tr.Estimate(pf, ((1 - pf) / failures) ** 0.5, Count(failures, 40))
             yield tr.Estimate(0.028, 0.03, converged=True)
 
-    result = tr.estimate(tr.Problem(lambda u: u[:, 0], 1), Pilot())
+    result = tr.estimate(tr.Problem(lambda u: u[:, 0], 1, expensive=True), Pilot())
     assert bool(result.warnings) == warned == (stats.binom.sf(failures - 1, 40, 0.028) < 2.5e-4)
 
 
@@ -203,3 +205,8 @@ def test_zeros_and_ones_serve_with_a_threshold_or_as_a_true_margin():
         tr.Problem(lambda u: 1 - (u[:, 0] > 2).int(), 2),
     ):
         assert tr.estimate(problem, "mc", seed=0).pf == pytest.approx(0.02275, rel=0.25)
+
+
+def test_only_a_near_spelling_is_suggested():
+    with pytest.raises(tr.InputError, match=r"'colour'\. Valid: "):
+        tr.estimate(tr.Problem(lambda u: u[:, 0], 1), "subset", colour=1)
