@@ -10,6 +10,7 @@ import torchrel as tr
 from tests.support import assert_covers, tensor
 from torchrel.problem.formula import Formula
 from torchrel.study import config
+from torchrel.study.check import check
 from torchrel.study.study import Study
 
 EXPERIMENTS = Path(__file__).parents[2] / "experiments"
@@ -259,3 +260,44 @@ def test_a_tables_inputs_can_be_changed_and_joined(study, tmp_path):
 def test_what_cannot_be_done_is_refused_at_once(study, text):
     with pytest.raises(tr.InputError):
         study("problem: {benchmark: linear}\n" + text).run()
+
+
+PIPES = """\
+problem:
+  inputs: {load: {dist: normal, mean: 1, std: 0.1, size: 3}}
+  solver: {python: "pipes.py:solve", outputs: [flow, total]}
+  limit_state: %s
+method: {name: mc, target_cov: 0.05}
+seed: 0
+"""
+
+
+@pytest.mark.parametrize(
+    ("limit_state", "pf"),
+    [
+        ("{any_of: 1.2 - flow}", 1 - (1 - 0.02275) ** 3),
+        ("1.2 - max(flow)", 1 - (1 - 0.02275) ** 3),
+        ("1.2 - flow[-1]", 0.02275),
+        ("1.2 - total + sum(flow[1:])", 0.02275),
+        ("1.2 - flow", "gives 3 values"),
+        ("1.2 - flow[3]", "not within"),
+    ],
+)
+def test_a_python_solvers_first_call_shows_its_vectors(study, tmp_path, limit_state, pf):
+    (tmp_path / "pipes.py").write_text(
+        "def solve(load):\n    return {'flow': load, 'total': load.sum(1)}"
+    )
+    pipes = study(PIPES % limit_state)
+    if isinstance(pf, float):
+        assert_covers(pipes.run(), pf)
+        return
+    for use in (pipes.run, lambda: list(check(pipes.problem))):
+        with pytest.raises(tr.InputError, match=pf):
+            use()
+
+
+def test_a_study_takes_max_seconds(study):
+    result = study(CLEAN, "max_seconds=1e-9").run()
+    assert (result.status, result.n_calls) == ("budget_exhausted", 0)
+    with pytest.raises(tr.InputError, match="max_seconds"):
+        study(CLEAN, "max_seconds=0")

@@ -46,6 +46,8 @@ class Cheap:
     def __call__(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> Any:
         try:
             return self._part((), inputs | outputs)
+        except InputError:  # A formula does not fit the sizes that the outputs turn out to have.
+            raise
         except Exception as error:
             raise ModelError(
                 f"The limit state raised {type(error).__name__}: {error}. With a solver it gets "

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.problem.model import Model, Offered
+from torchrel.problem.model import UNKNOWN_SIZE, Model, Offered
 from torchrel.problem.notation import as_python
 
 _Term = Callable[[dict[str, Tensor]], Tensor]
@@ -100,13 +100,15 @@ class Formula(Model):
         self._sizes = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
         self._used: set[str] = set()
         self.names = self._used
+        self._sized: Formula | None = None
         mend = "Write it as a Python function."
         limits.check("The formula's length", len(text), limits.FORMULA_CHARACTERS, mend)
         source, self._aliases = as_python(text, self._sizes)
         try:
             with warnings.catch_warnings(action="ignore"):
                 self._term = self._compile(ast.parse(source, mode="eval").body)
-            self._try_out()
+            if not self._unsized:
+                self._try_out()
         except SyntaxError as error:
             near = self._as_typed(source[max(0, (error.offset or 1) - 1) :])[:20].strip()
             raise InputError(
@@ -117,6 +119,13 @@ class Formula(Model):
             raise InputError(f"The formula is too large. {mend}") from None
 
     def __call__(self, /, *array: Any, **inputs: Any) -> Tensor:
+        if self._unsized:
+            if self._sized is None:
+                shapes = {name: inputs[name].shape for name in self._unsized}
+                sizes = {name: own[1] if own[1:] else None for name, own in shapes.items()}
+                self._sized = Formula(self.text, self._sizes | sizes, self._vector)
+            return self._sized(**inputs)
+
         # Beside a Command or a Python function in a system, it gets floats or arrays.
         def columns(name: str) -> Tensor:
             value = inputs[name]
@@ -142,11 +151,16 @@ class Formula(Model):
     def __repr__(self) -> str:
         return f"Formula({self.text!r})"
 
+    @property
+    def _unsized(self) -> list[str]:
+        return [name for name in self._used if self._sizes[name] == UNKNOWN_SIZE]
+
     def _try_out(self) -> None:
         """Refuse now what would fail at every point."""
         given = {
             name: torch.ones(2, size or 1, dtype=torch.float64, device="cpu")
             for name, size in self._sizes.items()
+            if size != UNKNOWN_SIZE
         }
         try:
             value = self._term(given)

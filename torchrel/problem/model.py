@@ -1,6 +1,7 @@
 """What a problem asks of its model. Workers import this module, so it imports no torch."""
 
 import inspect
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
@@ -10,6 +11,8 @@ from torchrel.problem.networks import call_with_networks
 
 #: What a model is given: the width of one array, or each keyword with its size if it is a vector.
 Offered = int | Mapping[str, int | None]
+#: The size of a solver's output that only its first call will show.
+UNKNOWN_SIZE = sys.maxsize
 
 
 class CannotCall(ModelError):

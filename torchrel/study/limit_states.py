@@ -13,7 +13,7 @@ from torchrel.files.text import fold
 from torchrel.problem import systems
 from torchrel.problem.evidence import Evidence, measured, survived
 from torchrel.problem.formula import Formula
-from torchrel.problem.model import Offered
+from torchrel.problem.model import UNKNOWN_SIZE, Offered
 from torchrel.problem.solvers.by_hand import ByHand
 from torchrel.problem.solvers.command import Command
 from torchrel.study.config import Schema, checked, path_in
@@ -107,6 +107,7 @@ def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Callable[
             solver = ByHand(spec.inputs, outputs)
         elif spec.inputs is None:
             solver = build_limit_state({"python": spec.python}, offered, folder)
+            outputs = dict.fromkeys(outputs, UNKNOWN_SIZE)
         else:
             raise InputError("A Python solver takes the inputs that it names. Leave inputs out.")
     inputs = {"x": offered} if isinstance(offered, int) else offered
