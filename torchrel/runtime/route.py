@@ -23,6 +23,20 @@ _JITTER_SHARE = 0.25
 _REPEATABLE = "Set expensive=True or False to make this choice repeatable."
 
 
+def may_be_timed(problem: Problem) -> bool:
+    """Whether nothing in the problem itself settles its route."""
+    return problem.expensive is None and not (_signs(problem) or is_pointwise(problem.paid_model))
+
+
+def _signs(problem: Problem) -> list[str]:
+    signs = {
+        "it has a solver": problem.solver is not None,
+        "it takes one point at a time": problem.call == "scalar",
+        "it has a guide": problem.guide is not None,
+    }
+    return [sign for sign, present in signs.items() if present]
+
+
 class Route:
     """Chooses the route when it is first asked for, so that other methods pay for no timing.
 
@@ -40,10 +54,7 @@ class Route:
     def __init__(self, problem: Problem, time_batch: Callable[[int], float | None]) -> None:
         self._problem = problem
         self._time_batch = time_batch
-        self.signs: list[str] = []
-        self.note_sign("it has a solver", problem.solver is not None)
-        self.note_sign("it takes one point at a time", problem.call == "scalar")
-        self.note_sign("it has a guide", problem.guide is not None)
+        self.signs = _signs(problem)
 
     def note_sign(self, sign: str, present: bool = True) -> None:
         """Note a sign that calls are expensive. It counts only until the route is chosen."""

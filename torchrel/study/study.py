@@ -7,7 +7,7 @@ from typing import Any
 from torchrel.driver import estimate
 from torchrel.errors import InputError
 from torchrel.estimators.events import serving
-from torchrel.options import count
+from torchrel.options import count, positive
 from torchrel.problem.problem import Problem
 from torchrel.questions.question import Question
 from torchrel.runtime.estimator import Estimator
@@ -25,6 +25,7 @@ class _Settings(Schema):
     method: str | dict[str, Any] = "auto"
     seed: int | None = None
     max_calls: int | None = None
+    max_seconds: float | None = None
     batch: int | None = None
     device: str | None = None
     journal: str | None = None
@@ -64,6 +65,8 @@ class Study:
         check_executor(settings.workers, settings.scheduler)
         if settings.batch is not None:
             count("batch", settings.batch)
+        if settings.max_seconds is not None:
+            positive("max_seconds", settings.max_seconds)
         estimator = build_method(settings.method, folder)
         problem, reference = build_problem(settings.problem, folder)
         targets = build_targets(settings.target)
@@ -96,6 +99,7 @@ class Study:
         own: dict[str, Any] = self._arguments() | {
             "journal": self.needed_journal(),
             "progress": False,
+            "max_seconds": None,
         }
         execution = Execution(
             self.problem, serving(self.problem, self.question or self.estimator), **own
@@ -111,6 +115,7 @@ class Study:
         return self.journal
 
     def _arguments(self) -> dict[str, Any]:
-        own = self.settings.model_dump(include={"seed", "max_calls", "batch", "device"})
+        keys = {"seed", "max_calls", "max_seconds", "batch", "device"}
+        own = self.settings.model_dump(include=keys)
         data = path_in(self.folder, self.settings.data) if self.settings.data else None
         return own | {"journal": self.journal, "data": data}

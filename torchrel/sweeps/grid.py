@@ -22,7 +22,7 @@ from torchrel.sweeps.records import INCIDENTAL
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?:by{_NUMBER})?")
 _MOST_VALUES = 1_000_000
-_SHARED = {"problem", "method", "max_calls", "batch", "device"}
+_SHARED = {"problem", "method", "max_calls", "max_seconds", "batch", "device"}
 
 
 class SweepSettings(Schema):
@@ -40,6 +40,7 @@ class SweepSettings(Schema):
     problem: dict[str, Any] | None = None
     method: str | dict[str, Any] | None = None
     max_calls: int | None = None
+    max_seconds: float | None = None
     batch: int | None = None
     device: str | None = None
     journal: bool | str = False

@@ -1,9 +1,10 @@
 """A sweep: a grid of studies, each run stored as it ends, so that a restart skips what is done."""
 
+import copy
 import time
 from collections.abc import Generator, Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchrel.analysis.tensorboard import folder_name
 from torchrel.errors import InputError
 from torchrel.runtime.callbacks import showing
 from torchrel.runtime.results.summary import figures
+from torchrel.runtime.route import may_be_timed
 from torchrel.study.config import checked
 from torchrel.study.executor import check_executor
 from torchrel.study.questions import build_target
@@ -26,7 +28,10 @@ from torchrel.sweeps.records import Record
 
 @dataclass(frozen=True)
 class _Job:
-    """One run. ``path`` is its record, and ``saved`` the folder for its whole result, if any."""
+    """One run. ``path`` is its record, and ``saved`` the folder for its whole result, if any.
+
+    ``route`` is the one that an earlier run of its case took, if any.
+    """
 
     case: Case
     config: dict[str, Any]
@@ -34,9 +39,13 @@ class _Job:
     saved: Path | None
     board: SweepBoard | None
     reference: float | None
+    route: str | None = None
 
     def __call__(self, study: Study | None = None) -> Record:
         study = study or Study.from_config(self.case.study, self.case.folder)
+        if self.route is not None:
+            study = replace(study, problem=copy.copy(study.problem))
+            study.problem.expensive = self.route == "expensive"
         callbacks = [] if self.board is None else [self.board]
         cpu, wall = time.process_time(), time.perf_counter()
         journal = self.path.with_suffix(".journal") if self.case.journal else None
@@ -54,6 +63,7 @@ class _Job:
             "reference": study.reference,
             "cpu_seconds": cpu,
             "wall_seconds": wall,
+            "route": result.details.get("route"),
             "result": figures(result),
         }
 
@@ -128,7 +138,7 @@ class Sweep:
             remove_aborted(directory, self._runs, {job.path for job in waiting})
         with (
             showing(lambda: f"{self._name}: {len(self._done)} of {len(every)} runs done"),
-            closing(self._outcomes(waiting)) as finished,
+            closing(self._on_one_route(waiting)) as finished,
         ):
             for job, outcome in finished:
                 if isinstance(outcome, BaseException):
@@ -139,6 +149,19 @@ class Sweep:
         table = self._table()
         table.save(self.out)
         return table
+
+    def _on_one_route(self, waiting: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
+        """Where a clock may choose a case's route, one run goes first and the rest follow it."""
+        timed = [jobs for jobs in self._jobs if may_be_timed(self._studies[jobs[0].path].problem)]
+        undecided = (jobs for jobs in timed if not any(job.path in self._done for job in jobs))
+        first = {jobs[0].path: jobs[0] for jobs in undecided}
+        yield from self._outcomes(list(first.values()))
+        routes = {}
+        for jobs in timed:
+            taken = (self._done.get(job.path, {}).get("route") for job in jobs)
+            routes |= dict.fromkeys((job.path for job in jobs), next(filter(None, taken), None))
+        rest = [job for job in waiting if job.path not in first]
+        yield from self._outcomes([replace(job, route=routes.get(job.path)) for job in rest])
 
     def _outcomes(self, jobs: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
         workers, scheduler = self._settings.workers, self._settings.scheduler
@@ -166,7 +189,8 @@ class Sweep:
             for notes, texts in ((errors, failed), (warnings, warned)):
                 notes += [f"{case} ({len(texts)} of {len(jobs)} runs): {t}" for t in texts[:1]]
         # A budget that was set problem by problem does not make another method.
-        swept = [key for key in labels if key != "max_calls" or key in self._settings.grid]
+        budgets = {"max_calls", "max_seconds"} - self._settings.grid.keys()
+        swept = [key for key in labels if key not in budgets]
         config, pooled = records.as_json(self._config), scoring.pooled(rows, swept)
         used = {
             name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
