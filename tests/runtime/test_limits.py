@@ -83,7 +83,7 @@ def test_a_model_gets_a_bounded_batch():
     run = tr.Run(tr.Problem(model, 2000), "test", seed=0, device=torch.device("cpu"))
     u = torch.arange(4000).double()[:, None].expand(-1, 2000)
     assert run.evaluate(u).equal(u[:, 0])
-    assert max(sizes) <= 1500
+    assert max(sizes) <= 1000
     assert len(run.result().evaluations.g) <= 1500
 
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -83,15 +84,18 @@ class Logic:
     def failed_parts(self, margins: Tensor) -> dict[str, Tensor]:
         return {name: node.combine(margins) <= 0 for name, node in self.named().items()}
 
-    @property
+    @cached_property
     def steps(self) -> int:
         """The most times or places that a component has, or 0 if none has any."""
         return max((leaf.width for leaf in self.leaves() if leaf.vector), default=0)
 
     def first_failure(self, margins: Tensor) -> Tensor:
         """The step by which it has failed, or infinity. Other components fail from the start."""
-        steps = margins.new_tensor([i for leaf in self.leaves() for i in range(leaf.width)])
-        return self.combine(steps.where(margins <= 0, math.inf))
+        return self.combine(self.step_of_columns(margins).where(margins <= 0, math.inf))
+
+    def step_of_columns(self, like: Tensor) -> Tensor:
+        widths = (leaf.width for leaf in self.leaves())
+        return torch.cat([torch.arange(n, dtype=like.dtype, device=like.device) for n in widths])
 
     def _shifted(self, by: int) -> "Logic":
         parts = tuple(part._shifted(by) for part in self.parts)

@@ -83,6 +83,7 @@ class Problem:
         self.on_error = options.one_of("on_error", on_error, get_args(OnError))
         self.retries = options.count("retries", retries, 0)
         self.expensive = None if expensive is None else options.flag("expensive", expensive)
+        self._last_step: int | None = None
         self.safe_states = _safe_states(safe_states)
         if isinstance(limit_state, Interval) and (threshold != 0 or failure != "below"):
             raise InputError("between sets its own bounds. Leave threshold and failure out.")
@@ -124,6 +125,12 @@ class Problem:
         varied.inputs = self.inputs.varied(values) if values else self.inputs
         return varied
 
+    def until(self, step: int) -> "Problem":
+        """The problem in which ``any_of`` fails only in its columns ``0..step``."""
+        shortened = copy.copy(self)
+        shortened._last_step = step
+        return shortened
+
     def guiding(self) -> "Problem":
         """The problem in which the guide takes the place of the expensive part."""
         assert self._guiding is not None
@@ -133,7 +140,7 @@ class Problem:
 
     @property
     def criterion(self) -> Criterion:
-        return Criterion(self.threshold, self.failure == "above", self.safe_states)
+        return Criterion(self.threshold, self.failure == "above", self.safe_states, self._last_step)
 
     @property
     def expects_losses(self) -> bool:

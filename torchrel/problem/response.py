@@ -59,11 +59,15 @@ class Response:
 
 @dataclass(frozen=True)
 class Criterion:
-    """What counts as failure: a side of a threshold, or any state but the safe ones."""
+    """What counts as failure: a side of a threshold, or any state but the safe ones.
+
+    Times or places after ``last_step`` are safe.
+    """
 
     threshold: float
     above: bool
     safe_states: frozenset[str]
+    last_step: int | None = None
 
     def apply(self, solved: Solved) -> Response:
         """A point has no margins at all if any of its numbers is missing."""
@@ -73,6 +77,9 @@ class Criterion:
             values[values.isnan().any(1), : logic.width] = math.nan
         columns = [self._margins(leaf, values[:, leaf.columns]) for leaf in logic.leaves()]
         margins = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+        if self.last_step is not None:
+            later = logic.step_of_columns(margins) > self.last_step
+            margins = margins.masked_fill(later & ~margins.isnan(), math.inf)
         return Response(margins, logic, values[:, logic.width :], values, solved.tags)
 
     def _margins(self, leaf: Logic, values: Tensor) -> Tensor:

@@ -51,9 +51,6 @@ class Unanswered(Exception):
 class Caller:
     """Calls a problem's expensive part, and charges the calls to a budget.
 
-    Args:
-        remembers: Whether a point that the solver has just seen is free, where it ignores inputs.
-
     Attributes:
         n_errors, n_collapses: The calls that gave no result, and those that raised ``Collapse``.
         before_calling: Runs before a round that the journal cannot answer in full.
@@ -66,8 +63,6 @@ class Caller:
         budget: Budget,
         workers: Workers | None = None,
         journal: Journal | None = None,
-        *,
-        remembers: bool = False,
     ) -> None:
         self._problem = problem
         self._journal = journal
@@ -78,13 +73,19 @@ class Caller:
         self.table = Table(problem)
         self.expensive = problem.inputs.coordinates_of(self.table.names)
         self._memory: OrderedDict[bytes, tuple[Solved, int]] | None = None
-        if remembers and not self.expensive.all():
-            self._memory = OrderedDict()
-        self._plain = problem.call != "scalar" and journal is None and self._memory is None
         self._like: Solved | None = None
         self.by_hand = False
         self.n_errors = self.n_collapses = 0
         self.before_calling: Callable[[], None] = lambda: None
+
+    def remember(self, wanted: bool) -> None:
+        """Say whether a point that the solver has just seen is free, where it ignores inputs."""
+        self._memory = OrderedDict() if wanted and not self.expensive.all() else None
+
+    @property
+    def _plain(self) -> bool:
+        """Whether it takes batches, of which nothing is stored."""
+        return self._problem.call != "scalar" and self._journal is None and self._memory is None
 
     def solve(self, batches: Sequence[Batch], *, repeats: int = 0, singly: bool = False) -> Solved:
         """Some batches, in one round. One that raises is asked again point by point.

@@ -57,6 +57,8 @@ class ErrorPolicy:
         self, problem: Problem, u: Tensor, response: Response, solved: Solved, *, first: bool
     ) -> Response:
         """With an infinite margin for each point that has none. ``first`` marks a first batch."""
+        if solved.complete and problem.solver is None:
+            return response
         none = response.margins[:, 0].isnan()
         if not none.any():
             return response

@@ -12,9 +12,9 @@ from torchrel.runtime.threads import users_threads
 from torchrel.runtime.workers.dispatch import Workers
 from torchrel.runtime.workers.parcels import Parcel, Raised
 
-# The numbers take 24 MB, which the allocator reuses. It maps larger blocks afresh, which is slow.
+# The numbers take 16 MB, which the allocator reuses. It maps larger blocks afresh, which is slow.
 _MOST_POINTS = 10_000
-_MOST_NUMBERS = 3_000_000
+_MOST_NUMBERS = 2_000_000
 
 #: Some rows of a batch, in rising order.
 Piece = Sequence[int]

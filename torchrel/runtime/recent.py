@@ -13,6 +13,9 @@ from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 
 _MOST_POINTS = 256
+# What is taken from a larger batch.
+_LOWEST = 32
+_SPREAD = 96
 
 
 class Calls(NamedTuple):
@@ -54,8 +57,8 @@ class Recent:
             own = calls.rows(~calls.values.isnan().any(1)) if calls.values.isnan().any() else calls
             n = len(own.g)
             if n > _MOST_POINTS:
-                lowest = own.g.topk(_MOST_POINTS // 4, largest=False).indices
-                spread = torch.linspace(0, n - 1, 3 * _MOST_POINTS // 4, device=own.g.device)
+                lowest = own.g.topk(_LOWEST, largest=False).indices
+                spread = torch.linspace(0, n - 1, _SPREAD, device=own.g.device)
                 own = own.rows(torch.cat([lowest, spread.long()]).unique())
             if n:
                 sample.append(own)

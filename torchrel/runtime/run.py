@@ -90,8 +90,8 @@ class Run:
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks, self._needs_values = callbacks, needs_values
-        remembers = problem.expensive is not False
-        self.caller = Caller(problem, self.budget, workers, journal, remembers=remembers)
+        self.caller = Caller(problem, self.budget, workers, journal)
+        self.caller.remember(problem.expensive is not False)
         self._tracer = Tracer(problem, self.caller, workers, journal)
         #: The coordinates that the solver depends on. A move in the others costs no call.
         self.expensive = self.caller.expensive.to(device)
@@ -129,6 +129,8 @@ class Run:
     @property
     def cheap(self) -> bool:
         """Whether the model may be called a million times. The first reading may time it."""
+        if self.route.cheap:
+            self.caller.remember(False)  # Looking a point up would take longer than calling it.
         return self.route.cheap
 
     @property

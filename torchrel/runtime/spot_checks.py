@@ -33,7 +33,7 @@ _REPEATS = 5
 _AGREEMENT = 1 / 300
 _FIRST_LOOK = 10
 _MOST_WILD_CALLS = 5
-# A round of this size is no cluster's. It carries no check, and such rounds are seldom looked over.
+# A round of this size is no cluster's. It carries no check, and later ones are seldom looked over.
 _WIDE_ROUND = 500
 # A point with no result is isolated if there are results this far from it on both sides.
 _PROBE_STEP = 0.01
@@ -138,7 +138,7 @@ class SpotChecks:
             if self._side_by_side:
                 return
             self._ask_now(self.waiting)
-        growth = 16 if len(latest.g) >= _WIDE_ROUND and self._problem.call != "scalar" else 2
+        growth = 16 if self._looked_at >= _WIDE_ROUND and self._problem.call != "scalar" else 2
         if not labelled and self._recent.n_seen >= max(_FIRST_LOOK, growth * self._looked_at):
             self._find_wildest()
 

@@ -12,14 +12,18 @@ from typing import Any
 
 import torch
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _methods_at_work = 0
 _saved: list[tuple[Any, int]] = []
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    _count(1)
+    with _lock:
+        if not _methods_at_work:
+            sizes = ((pool, pool.get_num_threads()) for pool in _pools())
+            _saved[:] = [(pool, size) for pool, size in sizes if size and size > 1]
+        _count(1)
     try:
         yield
     finally:
@@ -40,9 +44,6 @@ def users_threads() -> Iterator[None]:
 def _count(change: int) -> None:
     global _methods_at_work
     with _lock:
-        if _methods_at_work == 0 and change > 0:
-            sizes = ((pool, pool.get_num_threads()) for pool in _pools())
-            _saved[:] = [(pool, size) for pool, size in sizes if size and size > 1]
         _methods_at_work += change
         for pool, size in _saved if change else ():
             pool.set_num_threads(1 if _methods_at_work else size)
