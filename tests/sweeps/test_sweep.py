@@ -137,7 +137,7 @@ def test_ctrl_c_stores_no_partial_result_and_a_journal_keeps_its_calls():
     assert calls()
     Path("stop").unlink()
     cli(*arguments)
-    repeated = 3  # the journal tests a model that opens files
+    repeated = 3  # the journal tests every Python function
     assert sum(map(int, calls().split())) == float(rows("runs/loads")[0]["mean_calls"]) + repeated
 
 

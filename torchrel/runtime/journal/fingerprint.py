@@ -19,6 +19,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torchrel.inputs.unordered import Choice
+from torchrel.models.user import is_users
 from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
 from torchrel.problem.solvers.command import Command
@@ -76,6 +77,9 @@ class Fingerprint:
         """The parts of an object by name. The part with no name says what kind of object it is."""
         if (own := _attributes(value).get("journal_id")) is not None:
             yield "journal_id", str(own)
+            return
+        if not is_users(type(value)) and hasattr(value, "__wrapped__"):  # as a study's function is
+            yield "", value.__wrapped__
             return
         if isinstance(value, Command):
             self.runs_a_program = True
