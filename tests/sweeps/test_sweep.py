@@ -295,3 +295,11 @@ def test_a_long_label_is_a_footnote_on_screen_and_whole_in_the_table(tmp_path):
     shown = cli("sweep", str(tmp_path / "long.yaml"), "seeds=1", "--out", str(out)).stdout
     assert (shown.count("subset [1]"), shown.count(method)) == (3, 1)
     assert (out / "table.csv").read_text().count(method) == 2
+
+
+def test_the_runs_that_an_earlier_release_stored_are_not_made_again():
+    shutil.copytree(ROOT / "tests" / "fixtures" / "sweep_runs", "old/runs")
+    stored = {path: path.read_bytes() for path in Path("old/runs").iterdir()}
+    assert cli("sweep", "old/runs/sweep.yaml", "--out", "old").exit_code == 0
+    assert {path: path.read_bytes() for path in Path("old/runs").iterdir()} == stored
+    assert [row["runs"] for row in rows("old")] == ["1"] * 4

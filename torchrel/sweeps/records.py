@@ -23,8 +23,6 @@ _KIND, _VERSION = "sweep run", 1
 
 #: The keys of a study that change nothing in its result.
 INCIDENTAL = ("name", "description", "journal", "workers", "scheduler", "target")
-# Version 1's records are found by a digest that knows nothing of these options' defaults.
-_LATER_OPTIONS = ("burn_in", "first_lambda", "failure_model", "variant")
 
 Record = dict[str, Any]
 
@@ -32,11 +30,10 @@ Record = dict[str, Any]
 def resolved(study: Study) -> dict[str, Any]:
     """What decides a study's result, with its method's defaults and its files' digests."""
     config = study.settings.model_dump(exclude={"seed", *INCIDENTAL}, exclude_none=True)
-    given = config["method"] if isinstance(config["method"], dict) else {}
     defaults = {
         name: parameter.default
         for name, parameter in inspect.signature(type(study.estimator)).parameters.items()
-        if isinstance(parameter.default, int | float | str) and name not in _LATER_OPTIONS
+        if isinstance(parameter.default, int | float | str)
     }
     # A better reference scores the same runs again.
     config["problem"] = {k: v for k, v in config["problem"].items() if fold(k) != "reference"}
@@ -48,7 +45,7 @@ def resolved(study: Study) -> dict[str, Any]:
         if isfile(path)
     }
     name = {"name": study.estimator.name}
-    whole = config | {"method": name | defaults | given | name}
+    whole = config | {"method": name | defaults | _given_options(study) | name}
     return as_json(whole | ({"files": files} if files else {}))
 
 
@@ -57,8 +54,32 @@ def as_json(config: dict[str, Any]) -> dict[str, Any]:
     return dict(json.loads(json.dumps(config, default=str), parse_constant=str))
 
 
-def key(config: dict[str, Any]) -> str:
+def path_of(folder: Path, study: Study, config: dict[str, Any]) -> Path:
+    """The file of a run's record. One that an earlier release began keeps the name that it has."""
+    path = folder / f"{_key({'run': config})}.json"
+    earlier = folder / f"{_key(_as_first_named(study, config))}.json"
+    begun = earlier.exists() or earlier.with_suffix(".journal").exists()
+    return earlier if begun and not path.exists() else path
+
+
+def _key(config: dict[str, Any]) -> str:
     return hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _as_first_named(study: Study, config: dict[str, Any]) -> dict[str, Any]:
+    """The config with the defaults by which earlier releases named a run."""
+    later = {"burn_in", "first_lambda", "failure_model", "variant"} - _given_options(study).keys()
+    method = {option: value for option, value in config["method"].items() if option not in later}
+    if method["name"] == "auto":
+        method.setdefault("target_cov", 0.05)
+    if method["name"] in ("niching", "nis", "nbs", "nls"):
+        method.setdefault("max_batches", 20)
+    return config | {"method": method}
+
+
+def _given_options(study: Study) -> dict[str, Any]:
+    method = study.settings.model_dump(exclude_none=True)["method"]
+    return method if isinstance(method, dict) else {}
 
 
 def _words(config: Any) -> Iterator[str]:

@@ -111,7 +111,7 @@ class Sweep:
         resolved, jobs = records.resolved(study), []
         for seed in self._seeds:
             config = resolved | {"seed": seed}
-            path = self._runs / f"{records.key(config)}.json"
+            path = records.path_of(self._runs, study, config)
             saved = path.with_suffix("") if self._settings.save_results else None
             board = self._board(case, seed, path)
             jobs.append(_Job(case, config, path, saved, board, study.reference))
