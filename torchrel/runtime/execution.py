@@ -82,10 +82,6 @@ class Execution:
         for part in estimator._underlying().modules():
             if check := getattr(part, "check_for", None):
                 check(problem.dim, device)
-        part: Any
-        for part in estimator.modules():
-            if hasattr(part, "check_for"):  # a kernel, whose package is above this one
-                part.check_for(problem.dim, device)
         earlier = None if data is None else read_data(problem, data)
         self._workers = None if executor is None else Workers(executor)
         self._journal = None if journal is None else Journal(journal, problem, seed, fresh)
