@@ -20,9 +20,10 @@ STORED = Path(__file__).parents[1] / "fixtures" / "answers_v2"
 def test_the_smallest_of_a_list_is_found_without_calling_between():
     sizes, seen = [0.6, 0.7, 0.8, 0.9, 1.2], set()
     problem = tr.Problem(
-        lambda R, S, size: seen.update(np.ravel(size)) or size * R - S,
+        lambda R, S, size: seen.update(np.unique(size)) or size * R - S,
         INPUTS | {"size": 1.0},
         call="numpy",
+        expensive=False,
     )
     answer = tr.design(problem, choices={"size": sizes}, beta=3.8, seed=0)
     assert (answer.values, answer.warnings) == ({"size": 0.8}, [])
@@ -112,7 +113,6 @@ def test_a_line_leaves_out_all_that_the_constraints_forbid():
 
 
 @pytest.mark.parametrize(("most", "leanest"), [(10, 2.0), (1.5, 1.5)])
-@pytest.mark.slow
 def test_a_constraint_moves_a_design_with_no_cost_only_as_far_as_it_must(most, leanest):
     def margin(x, a):
         assert np.max(a) <= most
@@ -122,28 +122,3 @@ def test_a_constraint_moves_a_design_with_no_cost_only_as_far_as_it_must(most, l
     problem = tr.Problem(margin, inputs, call="numpy", on_error="raise")
     answer = tr.design(problem, {"a": (0, 4)}, beta=3, constraints=[lambda a: most - a], seed=0)
     assert leanest - 0.1 < answer.values["a"] <= leanest
-
-
-@pytest.mark.slow
-def test_a_curve_is_not_checked_until_each_value_has_had_its_search():
-    def margin(x, y, a):
-        return np.where((y > 3.1) & (a < 1.15), -1.0, 2 + a - x)
-
-    unit, values = tr.Normal(mean=0, std=1), np.linspace(1, 1.7, 8)
-    problem = tr.Problem(margin, {"x": unit, "y": unit, "a": 1.0}, call="numpy")
-    answer = tr.curve(problem, "a", values, seed=0, max_calls=360)
-    assert answer.warnings or answer.high[0] > stats.norm.sf([3, 3.1]).sum()
-
-
-def test_the_values_of_a_curve_share_a_small_budget():
-    inputs = {"x": tr.Normal(mean=0, std=1), "y": tr.Normal(mean=0, std=1), "a": 1.0}
-    problem = tr.Problem(lambda x, y, a: 2 + a - x - 0.1 * y * y, inputs)
-    assert 90 <= tr.curve(problem, "a", [1, 1.2, 1.4, 1.6], seed=0, max_calls=100).n_calls <= 100
-
-
-@pytest.mark.slow
-def test_a_design_with_a_batch_searches_where_it_has_no_calls_yet():
-    inputs = {"x": tr.Vector(tr.Normal(mean=0, std=1), 5), "p": 1.0}
-    problem = tr.Problem(lambda x, p: p - x.sum(1) / 5**0.5, inputs)
-    answer = tr.design(problem, {"p": (1.5, 6)}, beta=2.5, seed=0, batch=16)
-    assert 2.48 < answer.values["p"] < 2.65

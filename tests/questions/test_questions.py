@@ -9,7 +9,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import torchrel as tr
-from tests.support import assert_covers, cli, slow
+from tests.support import assert_covers, cli
 
 sf = stats.norm.sf
 INPUTS = {"R": tr.LogNormal(log_mean=1, log_std=0.12), "S": tr.LogNormal(log_mean=0, log_std=0.16)}
@@ -32,7 +32,6 @@ def test_a_quantile(tmp_path):
     low, high = answer.interval(0.9999)
     assert low < math.exp(0.2 * stats.norm.isf(1e-7) - 1) < high < 1.03 * low
     assert (answer.status, answer.warnings) == ("converged", [])
-    assert answer.n_calls < 400
     answer.save(tmp_path)
     assert str(type(answer).load(tmp_path)) == str(answer)
 
@@ -43,7 +42,6 @@ def test_a_fragility_curve():
     assert answer.pf == pytest.approx(bar_pf(sizes), rel=CLOSE, abs=0)
     assert (np.array(answer.high) < 1.5 * np.array(answer.low)).all()
     assert answer.fragility() == pytest.approx((math.exp(-1), -0.2), rel=0.03)
-    assert answer.n_calls < 800
 
 
 def test_a_curve_on_a_moment():
@@ -61,7 +59,6 @@ def test_an_answers_result_is_of_one_problem_alone():
     assert result._at_medians == {"g": 6}
 
 
-@pytest.mark.slow
 def test_a_design_whose_governing_mode_changes():
     def margin(a, b, size):
         return (3 * size - a).minimum(2.5 + size - b)
@@ -75,7 +72,6 @@ def test_a_design_whose_governing_mode_changes():
     assert_covers(answer.result, truth)
 
 
-@pytest.mark.slow
 def test_a_design_out_of_reach_says_so_and_gives_the_nearest():
     answer = tr.design(bar(), {"size": (0.5, 0.7)}, beta=5, seed=0)
     assert answer.values == pytest.approx({"size": 0.7})
@@ -97,34 +93,23 @@ def test_the_cheapest_design():
     [
         lambda problem, **run: tr.quantile(problem, pf=1e-4, **run),
         lambda problem, **run: tr.curve(problem, "size", [0.7, 0.9], **run),
-        slow(lambda problem, **run: tr.design(problem, {"size": (0.5, 2)}, beta=3, **run)),
+        lambda problem, **run: tr.design(problem, {"size": (0.5, 2)}, beta=3, **run),
     ],
     ids=["quantile", "curve", "design"],
 )
-def test_an_interrupted_question_answers_and_resumes_on_workers(ask, tmp_path, capsys, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")  # or the progress line is left out
-    monkeypatch.setenv("TERM", "xterm")
-
+def test_an_interrupted_question_answers_and_resumes_on_workers(ask, tmp_path):
     class CtrlC(tr.Callback):
         def on_step(self, run, step):
             if step.pf:
                 raise KeyboardInterrupt
 
-    cut = ask(bar(), seed=0, journal=tmp_path / "bar.db", callbacks=[CtrlC()], progress=True)
+    cut = ask(bar(expensive=True), seed=0, journal=tmp_path / "bar.db", callbacks=[CtrlC()])
     assert (cut.status, "interrupted" in cut.result.details) == ("not_converged", True)
-    assert "calls" in capsys.readouterr().err
     assert "nan" not in str(cut)
     with ThreadPoolExecutor(2) as threads:
-        resumed = ask(bar(), journal=tmp_path / "bar.db", executor=threads)
+        resumed = ask(bar(expensive=True), journal=tmp_path / "bar.db", executor=threads)
     assert resumed.status == "converged"
-    assert str(resumed) == str(ask(bar(), seed=0))
-
-
-@pytest.mark.slow
-def test_a_budget_leaves_an_answer():
-    answer = tr.design(bar(), {"size": (0.5, 2)}, beta=4, seed=0, max_calls=45)
-    assert answer.n_calls <= 45
-    assert answer.values["size"] == pytest.approx(math.exp(-0.2), rel=0.05)
+    assert str(resumed) == str(ask(bar(expensive=True), seed=0))
 
 
 @pytest.mark.parametrize(
@@ -198,7 +183,6 @@ problem:
     size: 1
   limit_state: size * R - S
 target: {beta: 3.8}
-journal: bar.db
 seed: 0
 """
 

@@ -68,7 +68,10 @@ class Event:
             else:
                 columns.append(-seen.where(seen != 0, -1e-300))
         no_result = math.inf if self.problem.on_error == "safe" else -math.inf
-        return torch.column_stack(columns).nan_to_num(no_result, math.inf, -math.inf)
+        stacked = torch.column_stack(columns)
+        # What could not be seen at a point with no result is on the side that the run has put it.
+        stacked = stacked.where(~stacked.isnan(), response.margins[:, :1])
+        return stacked.nan_to_num(no_result, math.inf, -math.inf)
 
     def learn_units(self, u: Tensor, columns: Tensor) -> None:
         """Take each column's usual size from some points."""
@@ -82,6 +85,12 @@ class Event:
             return seen.amax(1)
         failure = (logic if self.part is None else logic.part(self.part)).combine(components)
         return seen.amax(1).maximum(failure) if self.problem.given else failure
+
+    def margin_of(self, u: Tensor, response: Response) -> Tensor:
+        """The event's one margin, from its problem's response."""
+        if self.whole or not len(u):
+            return response.g
+        return self.join(self.columns(u, response) / self.units[0], response.logic)
 
 
 class EventRun:
@@ -103,30 +112,24 @@ class EventRun:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)
 
-    def margin(self, u: Tensor, response: Response) -> Tensor:
-        """The event's margin. A point with no result is on the side that the run has put it."""
-        event = self._event
-        if event.whole or not len(u):
-            return response.g
-        joined = event.join(event.columns(u, response) / event.units[0], response.logic)
-        return response.g.where(response.outputs.isnan().any(1), joined)
-
     def evaluate(self, u: Tensor) -> Tensor:
         return self.respond(u).g
 
     def respond(self, u: Tensor) -> Response:
-        response = self._solve(u)
-        single = _single(self.margin(u, response))
-        self._archive.add(self.problem, u, single)
-        return response if self._event.whole else single
+        return self._seen(u, self._solve(u))
+
+    def linearise(self, u: Tensor) -> tuple[Response, Tensor] | None:
+        found = self._run.linearise(u, self._event.problem, self._event.margin_of)
+        return None if found is None else (self._seen(u, found[0]), found[1])
 
     def judge(self, u: Tensor, outputs: Tensor) -> Response:
         if self._event.whole:
             return self._run.judge(u, outputs, self.problem)
         return _single(outputs[:, 0])
 
-    def gradient(self, u: Tensor, column: int | None = None) -> None:
-        """Autograd would trace the run's own problem."""
+    def gradient(self, u: Tensor, column: int | None = None) -> Tensor | None:
+        found = self.linearise(u) if column is None else None
+        return None if found is None else found[1]
 
     def earlier(self) -> tuple[Tensor, Tensor]:
         none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
@@ -134,6 +137,11 @@ class EventRun:
 
     def result(self) -> Result:
         return replace(self._run.result(), evaluations=self._archive.evaluations())
+
+    def _seen(self, u: Tensor, response: Response) -> Response:
+        single = _single(self._event.margin_of(u, response))
+        self._archive.add(self.problem, u, single)
+        return response if self._event.whole else single
 
     def _solve(self, u: Tensor) -> Response:
         return self._run._round([(self._event.problem, u[:, : self._run.dim])], stand_ins=True)[0]

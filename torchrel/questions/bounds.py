@@ -59,7 +59,8 @@ class BoundsQuestion(Question):
 
         family.watch, points = note, self.space.scan(min(13 * len(self.ranges), _SKETCHED))
         family.survey(points, [None], _SURVEY_CALLS * len(points))
-        if family.smooth:
+        # The greatest pf may lie in a mode that only a survey or a search would show.
+        if family.smooth and family.sketchable:
             scan = [family.sketched(point, [None]) for point in points]
         else:
             count = max(_ESTIMATED, min(2 ** len(self.ranges) + 1, _SKETCHED))

@@ -13,6 +13,7 @@ from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Aim, Labels, Targets, check_parts, read_targets
 from torchrel.questions.answers import Design
+from torchrel.questions.descent import NEEDS_GRADIENT
 from torchrel.questions.family import (
     COARSE,
     Family,
@@ -24,7 +25,15 @@ from torchrel.questions.family import (
     warned,
 )
 from torchrel.questions.optimum import Optimum
-from torchrel.questions.parameters import OfPoint, Point, Space, describe, of_point, read_ranges
+from torchrel.questions.parameters import (
+    FEW,
+    OfPoint,
+    Point,
+    Space,
+    describe,
+    of_point,
+    read_ranges,
+)
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Line, Root
 from torchrel.questions.verification import checks_of, whole_of
@@ -35,6 +44,7 @@ from torchrel.runtime.run import Run
 #: The latest reading at each point, and its entry among the answer's alternatives.
 _Tried = dict[tuple[float, ...], tuple[Reading, dict[str, Any]]]
 
+_MOST_PARAMETERS = 1000
 _MOST_COMBINATIONS = 300
 _SCANNED, _SURVEY_CALLS, _SHARPER = 9, 18, 0.6
 # A design is loosely set if the target is still met this far away: in its range, and in its value.
@@ -59,11 +69,11 @@ def design(
     target_cov: float = 0.05,
     **run: Any,
 ) -> Design:
-    """The value of one parameter that just meets a target, or the cheapest values of up to ten.
+    """The value of one parameter that just meets a target, or the cheapest values of several.
 
     Args:
         bounds: Each parameter's lowest and highest value. A parameter is a constant's name, a
-            moment such as ``"load.mean"``, or ``"threshold"``.
+            moment such as ``"load.mean"``, or ``"threshold"``. Over ten need a cheap torch model.
         choices: For other parameters, the only values that each may take.
         pf: The target, or a dict with one for each component. Or else ``beta``, likewise.
         label: Text to show beside the targets, such as ``"50 years"``, or a dict by component.
@@ -92,7 +102,9 @@ class DesignQuestion(Question):
         constraints: Any = (),
         failure_cost: float | None = None,
     ) -> None:
-        self.bounds, self.targets = (ranges := read_ranges(bounds, choices)), targets
+        ranges = read_ranges(bounds, choices, _MOST_PARAMETERS)
+        self.bounds = ranges
+        self.targets = targets
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         limits = [of_point("A constraint", constraint, ranges) for constraint in listed]
         super().__init__(Space(ranges, limits), target_cov)
@@ -119,11 +131,14 @@ class DesignQuestion(Question):
         return {"values": values, "cost": None, "checks": checks_of(self.targets, {})}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, size = self.family(run), len(self.bounds)
+        size = len(self.bounds)
+        if size > FEW and not (run.problem.call == "torch" and run.cheap):
+            raise InputError(f'{NEEDS_GRADIENT} Use call="torch" and expensive=False.')
+        family = self.family(run)
         if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
             family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
         listed = all(own.listed for own in self.bounds.values())
-        scan = self.space.scan(_SCANNED + 4 * (size - 1))
+        scan = self.space.scan(_SCANNED if size > FEW else _SCANNED + 4 * (size - 1))
         # Steps along the targets in several parameters learn as they go, and need no survey.
         stepping = size > 1 and not listed and self.failure_cost is None
         if not stepping:

@@ -84,7 +84,7 @@ class Family:
     Each route has a subclass. Those with nothing to learn leave the steps for that empty.
 
     Attributes:
-        smooth: Whether sketches have been found true over the whole range, so that they can lead.
+        smooth: Whether sketches are true enough over the whole range to lead.
         negligible: For some parts, a pf under which it need not be known closely.
         surprises: The points at which sketches were most wrong.
         watch: Is told of the latest readings, finished or not, to keep an answer up to date. It
@@ -102,7 +102,7 @@ class Family:
 
     @property
     def sketchable(self) -> bool:
-        """Whether it has sketches at all."""
+        """Whether it has ``sketch``. If it is ``smooth``, it has ``sketched`` in any case."""
         return False
 
     def event(self, point: Point, part: Part = None) -> Event:
@@ -110,7 +110,7 @@ class Family:
         return Event(problem, part=part, units=self._units)
 
     def sample(self) -> Sample:
-        """Of the problem as it was given."""
+        """Its margins are at a threshold of 0, if that is the only parameter."""
         raise NotImplementedError
 
     def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> Sketch:
@@ -133,11 +133,10 @@ class Family:
     def prepare(self, points: Sequence[Point], parts: Iterable[Part]) -> None:
         """Learn about some points before they are read."""
 
-    def preview(self, point: Point, part: Part, sketch: Sketch) -> Steps[None]:
-        """Give a sketch as the answer so far. Its estimate says that it is unchecked."""
-        if sketch.telling:
-            estimate = at(point, sketch.estimate)
-            yield self.watch([Reading.of(point, {part: estimate}, math.inf)]) or estimate
+    def preview(self, point: Point, part: Part, estimate: Estimate) -> Estimate:
+        """Give a sketch's estimate as the answer so far, which is unchecked."""
+        estimate = at(point, estimate)
+        return self.watch([Reading.of(point, {part: estimate}, math.inf)]) or estimate
 
     def read(
         self, points: Sequence[Point], parts: Iterable[Part], target_cov: float

@@ -1,6 +1,6 @@
 """Finds the point at which a function of the parameters and their reliability indices is least.
 
-It steps on the surrogate's linearised indices, and true estimates then correct those.
+It steps on linearised indices, and whole estimates then correct those.
 """
 
 import math
@@ -12,18 +12,19 @@ import numpy as np
 from scipy import optimize
 
 from torchrel.questions.aim import Aim
+from torchrel.questions.descent import PENALTY, Descent
 from torchrel.questions.family import COARSE, Family, Part, Reading, Steps
 from torchrel.questions.parameters import Point, distinct
+from torchrel.questions.sampled import SampledFamily
 
 Slopes = dict[Part, Any]
 
 # Lengths are shares of each parameter's range.
 _FIRST_REACH, _SETTLED, _STEP = 0.25, 1e-3, 1e-4
+_CORRECTION_REACH = 0.1
 _MOST_STEPS, _MOST_CORRECTIONS, _MOST_STARTS, _MOST_LESSONS = 30, 6, 8, 10
 # An index this far above its target does not bind, and is not worth calls.
 _CLEAR = 1.0
-# Of a unit of beta that is missed, in units of the objective's scale: far more than it can save.
-_PENALTY = 30.0
 # A sketch's own error does not explain a rise of this much in the objective.
 _WORSE = 0.1
 # With no surrogate, slopes come from coarse estimates this far apart.
@@ -53,7 +54,7 @@ class Optimum:
 
     def merit(self, reading: Reading) -> float:
         short = 0 if reading.estimates and self.aim.met(reading) else -self.aim.excess(reading)
-        return self.objective(reading) + _PENALTY * max(short, 0)
+        return self.objective(reading) + PENALTY * max(short, 0)
 
     def scan(self, points: Sequence[Point]) -> Steps[list[Reading]]:
         """Coarse estimates, at those points and wherever a survey was surprised."""
@@ -79,7 +80,7 @@ class Optimum:
             (found,) = yield from self._read([expected.point], 0)
             if self._bears_out(expected, found):
                 break
-            expected = yield from self._descend(found, 0.1)
+            expected = yield from self._descend(found, _CORRECTION_REACH)
             if self._distance(expected, found) < 1e-6:  # it is held by its bounds
                 break
         if not (self.aim.targets or self.family.smooth):
@@ -135,7 +136,10 @@ class Optimum:
         return {name: point[name] for name, by in zip(point, move, strict=True) if by}
 
     def _descend(self, start: Reading, reach: float) -> Steps[Reading]:
-        """Step until the point settles where the surrogate is good."""
+        """Step until the point settles where the sketches are good."""
+        if isinstance(self.family, SampledFamily):
+            descent = Descent(self.family, self.objective, self.aim, self.parts)
+            return (yield from descent.run(start.point, reach))
         family, reading, last = self.family, start, np.zeros(len(start.point))
         if family.sketchable:
             sketched = family.sketched(start.point, start.estimates, sharp=True).betas
@@ -181,7 +185,8 @@ class Optimum:
             if not abs(betas[part] - wanted) > 2 * _CLEAR:
                 telling[part] = sketch
         for part in [*telling][:1] if learning else ():
-            yield from family.preview(point, part, telling[part])
+            if telling[part].telling:
+                yield family.preview(point, part, telling[part].estimate)
         return Reading(point, betas), slopes, not learning or family.learn(telling.values())
 
     def _estimated(self, last: Reading) -> Steps[tuple[Reading, Slopes]]:
@@ -220,7 +225,7 @@ class Optimum:
 
         scale, place = max(abs(self.objective(reading)), 1) ** 0.5, space.place(reading.point)
         x = optimize.minimize(
-            lambda x: (self.objective(moved(x)) + _PENALTY * x[-1]) / scale,
+            lambda x: (self.objective(moved(x)) + PENALTY * x[-1]) / scale,
             np.append(0.0 * self._free, max(-aim.excess(reading), 0)),
             method="SLSQP",
             bounds=[*((max(-reach, -s), min(reach, 1 - s)) for s in place[self._free]), (0, None)],

@@ -21,7 +21,9 @@ from torchrel.problem.systems import Interval
 Point = dict[str, float]
 OfPoint = Callable[[Point], float]
 
-_MOST_PARAMETERS, _MOST_VALUES = 10, 1000
+#: More parameters than this need the gradient of pf.
+FEW = 10
+_MOST_VALUES = 1000
 # So many points are tried against the constraints.
 _CANDIDATES, _HALVINGS = 4096, 30
 
@@ -69,6 +71,10 @@ class Range:
             return self.low + share * (self.high - self.low)
         return float(self.low * (self.high / self.low) ** share)
 
+    def rate(self, value: float) -> float:
+        """The derivative of the value by its share."""
+        return self.high - self.low if self.low <= 0 else value * math.log(self.high / self.low)
+
 
 @dataclass(frozen=True)
 class Space:
@@ -99,11 +105,13 @@ class Space:
         return [self._filling[i % len(self._filling)] for i in range(count)]
 
     def scan(self, count: int) -> list[Point]:
-        """At most so many, that reach the bounds: a grid, or where that is too large, a spread."""
+        """At most so many, that reach the bounds: a grid, or else a spread or the diagonal."""
         size = len(self.ranges)
         levels = np.linspace(0, 1, int(count ** (1 / size) + 1e-9))
-        grid = map(self.point, product(levels, repeat=size)) if len(levels) > 1 else ()
-        points = [*filter(self.allows, grid), *self.spread(count)]
+        places: Iterable[Any] = product(levels, repeat=size) if len(levels) > 1 else ()
+        if size > FEW:  # a spread would keep near the centre in all that adds up
+            places = [[share] * size for share in np.linspace(0, 1, count)]
+        points = [*filter(self.allows, map(self.point, places)), *self.spread(count)]
         return distinct(points)[:count]
 
     def along(self, share: float) -> Point:
@@ -220,7 +228,7 @@ def read_values(what: str, values: Any) -> list[float]:
     return numbers
 
 
-def read_ranges(bounds: Any, choices: Any = None) -> dict[str, Range]:
+def read_ranges(bounds: Any, choices: Any = None, most: int = FEW) -> dict[str, Range]:
     """Those of ``bounds``, and then those of ``choices``."""
     bounds, choices = ({} if given is None else given for given in (bounds, choices))
     if not isinstance(choices, Mapping):
@@ -228,9 +236,9 @@ def read_ranges(bounds: Any, choices: Any = None) -> dict[str, Range]:
     for name, own in choices.items():
         if isinstance(own, Mapping):  # its values, such as prices, would be dropped in silence
             raise InputError(f"The choices of {name} must list numbers, not {own!r}.")
-    if not isinstance(bounds, Mapping) or not 0 < len(bounds) + len(choices) <= _MOST_PARAMETERS:
+    if not isinstance(bounds, Mapping) or not 0 < len(bounds) + len(choices) <= most:
         raise InputError(
-            f'bounds must hold 1 to {_MOST_PARAMETERS} parameters, as {{"size": (1, 4)}}. A design '
+            f'bounds must hold 1 to {most} parameters, as {{"size": (1, 4)}}. A design '
             'may also list the values of some, as choices={"size": [1, 2, 4]}.'
         )
     for name in (*bounds, *choices):

@@ -18,6 +18,7 @@ from torchrel.questions.family import Family, Part, Reading, Steps, index_of, in
 from torchrel.questions.parameters import Range, Space, is_threshold
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Line, Root
+from torchrel.questions.sampled import SampledFamily
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import label_of, target_pf
 from torchrel.runtime.run import Run
@@ -64,7 +65,7 @@ def exceeding(problem: Problem, output: str) -> Problem:
             f"{output} is a component, and with a solver `of` names one of its outputs. For the "
             "component's quantile, make it the whole limit state and leave `of` out."
         )
-    kept = ("call", "on_error", "solver", "given", "retries", "guide")
+    kept = ("call", "on_error", "solver", "given", "retries", "guide", "expensive")
     settings = {key: getattr(problem, key) for key in kept if hasattr(problem, key)}
     return Problem(Formula(output, [output]), problem.inputs, failure="above", **settings)
 
@@ -156,7 +157,13 @@ class QuantileQuestion(Question):
             ]
             if not due:
                 break
-            yield from root.read(due, 0)
+            if not isinstance(root.family, SampledFamily):
+                yield from root.read(due, 0)
+                continue
+            # These need no search. The rarer event lies within the one that has had it, and a mode
+            # that is missed in the other could only widen the interval.
+            for place in due:
+                line.add(place, root.family.followed(root.point(place), [part]))
         sides = [self._sides(line, part, above) for above in (True, False)]
         if not all(sides):
             answer.update(slope=None)

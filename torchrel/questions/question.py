@@ -13,6 +13,7 @@ from torchrel.problem.problem import Problem
 from torchrel.questions.answers import VERSION
 from torchrel.questions.family import Family, MethodFamily, Steps
 from torchrel.questions.parameters import Space
+from torchrel.questions.sampled import SampledFamily
 from torchrel.questions.surrogate import SurrogateFamily
 from torchrel.registry import as_estimator
 from torchrel.runtime.estimate import Estimate, problem_of
@@ -25,7 +26,7 @@ class Question(Estimator):
     """Each of its estimates carries the answer so far, since a run may end after any call.
 
     Attributes:
-        method: What makes each estimate, or None for the default method's loop.
+        method: What makes each estimate, or None for the default method.
     """
 
     serves_evidence = True
@@ -56,7 +57,7 @@ class Question(Estimator):
         space = space or self.space
         if self.method is not None:
             return MethodFamily(run, space, self.method)
-        return SurrogateFamily(run, space)
+        return SampledFamily(run, space) if run.cheap else SurrogateFamily(run, space)
 
     def blank(self) -> dict[str, Any]:
         """The answer before anything is known."""

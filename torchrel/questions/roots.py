@@ -10,8 +10,10 @@ from torchrel.questions.family import COARSE, SAFEST, Family, Reading, Steps
 from torchrel.questions.parameters import Point
 
 _MOST_LEARNING_ROUNDS, _MOST_SKETCHES, _MOST_ESTIMATES, _MOST_ZOOMS = 8, 10, 16, 3
-# In beta. The first is for a surrogate that is still being learnt.
-_ROUGHLY, _CLOSELY = 0.1, 0.005
+# Tolerances in beta: for a surrogate that is still being learnt, for a good one, and for sampling.
+_ROUGHLY = 0.1
+_CLOSELY = 0.005
+_NOISE = 0.01
 # A sketch that an estimate finds this far out, in beta, is no guide to the rest of the line.
 _MISLED = 0.3
 
@@ -108,7 +110,7 @@ class Line:
 
 @dataclass
 class Root:
-    """A search along a line, first on the surrogate and then by true estimates.
+    """A search along a line, first by sketches and then by whole estimates.
 
     Attributes:
         point: The parameters at a place on the line.
@@ -125,21 +127,25 @@ class Root:
     _around: Sequence[float] = ()
 
     def sketch(self) -> Steps[None]:
-        """Move to the surrogate's root, and learn there, until it is good enough to check."""
+        """Move to the sketches' root. A surrogate learns there until it is good enough to check."""
         family, aim = self.family, self.line.aim
-        for rounds in range(_MOST_LEARNING_ROUNDS if family.sketchable else 0):
-            part = aim.binding(self._on_surrogate(_ROUGHLY, self.scan if rounds < 2 else ()))
+        if not family.sketchable:
+            if family.smooth:
+                self._by_sketches(_NOISE, self.scan)
+            return
+        for rounds in range(_MOST_LEARNING_ROUNDS):
+            part = aim.binding(self._by_sketches(_ROUGHLY, self.scan if rounds < 2 else ()))
             sketch = family.sketch(self.point(self.place), part)
-            yield from family.preview(self.point(self.place), part, sketch)
+            if sketch.telling:
+                yield family.preview(self.point(self.place), part, sketch.estimate)
             if family.learn([sketch]) or (rounds > 2 and not family.smooth):
                 break
-        if family.sketchable:
-            part = aim.binding(self._on_surrogate(_ROUGHLY if sketch.doubtful else _CLOSELY, ()))
-            step = 1e-3 / abs(self.line.slope)
-            step = step if self.place + step < self.line.bounds[1] else -step
-            sketch = family.sketch(self.point(self.place), part, sharp=True)
-            rise = sketch.rise(self.point(self.place + step))
-            self.line.slope = rise / step if sketch.telling and rise else self.line.slope
+        part = aim.binding(self._by_sketches(_ROUGHLY if sketch.doubtful else _CLOSELY, ()))
+        step = 1e-3 / abs(self.line.slope)
+        step = step if self.place + step < self.line.bounds[1] else -step
+        sketch = family.sketch(self.point(self.place), part, sharp=True)
+        rise = sketch.rise(self.point(self.place + step))
+        self.line.slope = rise / step if sketch.telling and rise else self.line.slope
 
     def find(self) -> Steps[Reading]:
         """The reading that hits the aim, or else the one that is safe by least, or the nearest."""
@@ -154,7 +160,7 @@ class Root:
                 far = (
                     abs(line.excess(line.nearest)) > 0.5
                     if line.taken
-                    else not self.family.sketchable
+                    else not (self.family.sketchable or smooth)
                 )
                 coarse = (far or len(places) > 1) and places[0] not in line.taken
                 yield from self.read(places, COARSE if coarse else 0)
@@ -185,7 +191,7 @@ class Root:
                 return line.taken[self.place]
             yield from self.read([self.place], 0)
 
-    def _on_surrogate(self, tolerance: float, scan: Sequence[float]) -> Reading:
+    def _by_sketches(self, tolerance: float, scan: Sequence[float]) -> Reading:
         line = Line(self.line.aim, self.line.bounds, self.line.slope)
         places = scan or [*dict.fromkeys([*self._around, self.place])]
         for _ in range(_MOST_SKETCHES):

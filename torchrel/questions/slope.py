@@ -1,6 +1,7 @@
 """The derivative of the probability of failure by a parameter, such as a size."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 from torchrel import options
@@ -8,11 +9,14 @@ from torchrel.errors import InputError
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Slope
-from torchrel.questions.family import Reading, Steps, summed_up, warned
+from torchrel.questions.family import Family, Reading, Steps, summed_up, warned
 from torchrel.questions.parameters import Range, Space, describe, own_value, read_name
 from torchrel.questions.question import Question
+from torchrel.questions.sampled import SampledFamily
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
+from torchrel.training.checks import gradients
+from torchrel.training.surface import NoGradient
 
 # As shares of the parameter's value, or of 1 if that is 0.
 _FIRST_STEP, _LONGEST_STEP = 0.05, 0.25
@@ -31,7 +35,10 @@ def slope(
     target_cov: float = 0.05,
     **run: Any,
 ) -> Slope:
-    """``d pf / d parameter``, from estimates on either side of the problem's own value.
+    """``d pf / d parameter`` at the problem's own value, with its standard error.
+
+    On a cheap model it comes from autograd, if that is right. Otherwise, and if a ``step`` is
+    given, it comes from estimates on either side.
 
     Args:
         parameter: A constant's name, a moment such as ``"load.mean"``, or ``"threshold"``.
@@ -62,8 +69,36 @@ class SlopeQuestion(Question):
         return {"parameter": self.parameter, "value": None, "error": None}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        name, (value, longest, space) = self.parameter, self._around(run.problem)
-        family, step = self.family(run, space), self.step or longest * _FIRST_STEP / _LONGEST_STEP
+        value, longest, space = self._around(run.problem)
+        family = self.family(run, space)
+        if isinstance(family, SampledFamily) and run.problem.call == "torch" and not self.step:
+            with suppress(NoGradient):
+                return (yield from self._by_gradient(family, value, answer))
+        return (yield from self._by_differences(family, value, longest, answer))
+
+    def _by_gradient(
+        self, family: SampledFamily, value: float, answer: dict[str, Any]
+    ) -> Steps[Estimate]:
+        point = {self.parameter: value}
+        (reading,) = yield from family.read([point], [None], self.target_cov)
+        estimate = reading.estimates[None]
+        if not estimate.cov:
+            raise NoGradient("Either nothing or everything fails.")
+        gradient, values = family.gradient(point, None, [self.parameter], self.target_cov)
+        slope = estimate.pf * float(gradients(gradient.graph(), [values])[0])
+        error = math.hypot(estimate.pf * float(gradient.errors([values])[0]), slope * estimate.cov)
+        if not error:
+            raise NoGradient("The parameter may act by jumps.")
+        answer.update(value=slope, error=error)
+        if abs(slope) < _CLEAR * error:
+            return warned(estimate, "The slope is lost in its error. Lower target_cov.")
+        return estimate
+
+    def _by_differences(
+        self, family: Family, value: float, longest: float, answer: dict[str, Any]
+    ) -> Steps[Estimate]:
+        name = self.parameter
+        step = self.step or longest * _FIRST_STEP / _LONGEST_STEP
         if family.sketchable and not self.step:
             family.learn([family.sketch({name: value})])
             moved = {name: value + 1e-3 * step}

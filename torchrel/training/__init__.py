@@ -1,0 +1,1 @@
+"""The logarithm of pf as a tensor with gradients, to train on."""
