@@ -48,4 +48,4 @@ def _arguments(result: Result, problem: Problem) -> dict[str, Any]:
     mean = group_means(samples.u, samples.mode, samples.weights)[samples.mode[row]]
     u = torch.stack([samples.u[row], mean, torch.zeros_like(mean)])
     given = problem.inputs.arguments(problem.to_physical(u))
-    return given if isinstance(given, dict) else {"x": given}
+    return given if isinstance(given, dict) else {"x": problem.inputs.passed(given)}

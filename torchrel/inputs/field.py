@@ -1,9 +1,8 @@
 """A random field on some points, from its Karhunen-Loeve expansion."""
 
-import copy
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -64,11 +63,6 @@ class Field(Expansion):
         even = np.full(self.size, 1 / reached.sum(1).mean())
         strengths = even + np.linalg.lstsq(reached, 1 - reached @ even, rcond=1e-3)[0]
         return self._shapes.T * strengths @ other._shapes
-
-    def varied(self, moment: str, value: float) -> Self:
-        varied = copy.copy(self)
-        varied.marginal = self.marginal.varied(moment, value)
-        return varied
 
     def __repr__(self) -> str:
         return (

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, distributions
 
 from torchrel.errors import InputError, ModelError
-from torchrel.inputs.marginals.adapters import scipy_equal
+from torchrel.inputs.followed import is_learnable
 from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.from_torch import scipy_equal
 from torchrel.inputs.marginals.scipy_backed import DISCRETE_REACH
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr, normal_score
@@ -34,11 +35,15 @@ class Hierarchical:
 
     Attributes:
         shapes: Each site's shape at one point, in the order of sampling.
+        discrete: The sites whose values have steps.
+        untraced: The sites with parameters to learn that autograd cannot follow.
     """
 
     def __init__(self, model: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> None:
         self.model, self._arguments, self._keywords = model, arguments, keywords
         self.shapes: dict[str, torch.Size] = {}
+        self.discrete: list[str] = []
+        self.untraced: list[str] = []
         self._batch_axes = 0
         try:
             self._visit(self._record, torch.device("cpu"))
@@ -66,12 +71,17 @@ class Hierarchical:
         self.shapes[name] = shape = d.batch_shape + d.event_shape
         self._batch_axes = max(self._batch_axes, len(d.batch_shape))
         try:
-            return _from_normal(d, torch.zeros(shape, dtype=torch.float64, device="cpu"))
+            value = _from_normal(d, torch.zeros(shape, dtype=torch.float64, device="cpu"))
         except NotImplementedError:
             raise InputError(
                 f"The site {name!r} ({type(_unwrapped(d)).__name__}) cannot be transformed: it has "
                 "no quantile function. Build it from sites that have one, such as Normal or Gamma."
             ) from None
+        if d.support.is_discrete:
+            self.discrete.append(name)
+        if not value.requires_grad and any(map(is_learnable, vars(_unwrapped(d)).values())):
+            self.untraced.append(name)
+        return value
 
     def _broadcasts(self) -> bool:
         """Whether the model gives a batch of points what it gives each alone."""

@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import accumulate, product
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -15,18 +15,17 @@ from torchrel.errors import InputError
 from torchrel.inputs import nataf
 from torchrel.inputs.copulas import Copula
 from torchrel.inputs.expansion import Expansion
-from torchrel.inputs.field import Field, linked_factor
-from torchrel.inputs.hierarchical import Hierarchical, Site
-from torchrel.inputs.marginals.adapters import as_marginal
+from torchrel.inputs.field import linked_factor
+from torchrel.inputs.followed import Followed, is_learnable
+from torchrel.inputs.given import STANDARD, marginal_of, named, with_marginal
+from torchrel.inputs.hierarchical import Hierarchical
 from torchrel.inputs.marginals.base import MOMENTS, Marginal
 from torchrel.inputs.marginals.batch import Batch
-from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.inputs.marginals.exceedance import beyond_table
+from torchrel.inputs.marginals.learnable import broadcast
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.inputs.vector import Vector
-
-_STANDARD = Normal(mean=0, std=1)
 
 
 class Inputs:
@@ -34,11 +33,12 @@ class Inputs:
 
     Attributes:
         names: One for each random variable, in the order of the columns of ``u`` and ``x``. A
-            vector's entries are ``load[0]``, ``load[1]`` and so on. A field's or a process's are
+            vector's entries are ``load[0]`` or ``image[0, 2, 1]``. A field's or a process's are
             the normal coefficients of its expansion, ``soil.mode[0]`` and so on.
-        given: Each input as the user gave it, by name.
-        marginals: The distribution of each.
-        constants: The inputs that take no dimension.
+        given: Each input by name, as ``named`` gives it.
+        shapes: Each input's shape at one point, as the model gets it.
+        marginals: The distribution of each random variable.
+        constants: The inputs that take no dimension: floats, and tensors for arrays.
         by_keyword: Whether the model takes one keyword an input, or else one array.
         copulas: One for each group of correlated columns.
         joined: Each copula that is not normal, with its columns.
@@ -53,29 +53,40 @@ class Inputs:
 
     changes: tuple[tuple[str, float], ...] = ()
 
-    def __init__(self, inputs: Any, correlation: Any = None, copulas: Any = ()) -> None:
+    def __init__(
+        self,
+        inputs: Any,
+        correlation: Any = None,
+        copulas: Any = (),
+        given: dict[str, Any] | None = None,
+    ) -> None:
+        """``given`` is ``named(inputs)``, if that is at hand."""
         self.hierarchy = inputs if isinstance(inputs, Hierarchical) else None
         self.by_keyword = isinstance(inputs, Mapping | Hierarchical)
-        self.given = given = _named(inputs)
+        self._alone = not (self.by_keyword or isinstance(inputs, Sequence | Integral))
+        self.given = given = given or named(inputs)
         self.correlation = correlation
         self._order = list(given)
-        self.constants = {
-            name: options.number(name, value) for name, value in given.items() if _is_number(value)
-        }
+        self.constants = _of_kind(given, float | Tensor)
         random = {name: value for name, value in given.items() if name not in self.constants}
         if not random:
             raise InputError("The problem has no random input. Give at least one distribution.")
-        vectors = {name: value for name, value in random.items() if isinstance(value, Vector)}
-        self._fields = {n: value for n, value in random.items() if isinstance(value, Expansion)}
-        self.unordered = {n: value for n, value in random.items() if isinstance(value, Unordered)}
-        for value in () if self.by_keyword else (*self._fields.values(), *self.unordered.values()):
-            raise InputError(f"A {type(value).__name__} needs a name. Give the inputs as a dict.")
-        vectors |= {name: Vector(_STANDARD, field.dim) for name, field in self._fields.items()}
+        self._fields = _of_kind(given, Expansion)
+        self.unordered: dict[str, Unordered] = _of_kind(given, Unordered)
+        for own in (
+            () if self.by_keyword else _of_kind(given, Expansion | Unordered | Tensor).values()
+        ):
+            raise InputError(f"A {type(own).__name__} needs a name. Give the inputs as a dict.")
+        vectors = _of_kind(given, Vector)
+        vectors |= {name: Vector(STANDARD, field.dim) for name, field in self._fields.items()}
         self._shapes: Mapping[str, tuple[int, ...]] = (
             self.hierarchy.shapes
             if self.hierarchy
-            else {name: (vectors[name].size,) if name in vectors else () for name in random}
+            else {name: vectors[name].shape if name in vectors else () for name in random}
         )
+        self.shapes = {name: tuple(self._shapes.get(name, ())) for name in given}
+        self.shapes |= {name: (field.size,) for name, field in self._fields.items()}
+        self.shapes |= {name: tuple(own.shape) for name, own in _of_kind(given, Tensor).items()}
         self._sizes = [math.prod(shape) for shape in self._shapes.values()]
         self.dim = sum(self._sizes)
         limits.check_dimension(self.dim)
@@ -89,15 +100,14 @@ class Inputs:
             name: range(start, start + size)
             for name, start, size in zip(self._shapes, starts, self._sizes, strict=False)
         }
-        each = _marginals(random | {name: vector.marginal for name, vector in vectors.items()})
-        self.marginals = [m for m, size in zip(each, self._sizes, strict=True) for _ in range(size)]
+        self.marginals = _marginals([*map(marginal_of, (random | vectors).values())], self._sizes)
 
         placed = {self._columns[name][0]: value for name, value in self.unordered.items()}
         self.choices = {j: value.edges for j, value in placed.items() if isinstance(value, Choice)}
         self.seeds = [j for j in placed if j not in self.choices]
 
         self._batch = Batch(self.marginals)
-        self._standard = all(marginal is _STANDARD for marginal in self.marginals)
+        self._standard = all(marginal is STANDARD for marginal in self.marginals)
         self.ordered = torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
 
         if (correlation is not None or copulas) and self.hierarchy:
@@ -130,20 +140,42 @@ class Inputs:
     def offered(self) -> int | Mapping[str, int | None]:
         if not self.by_keyword:
             return self.dim + len(self.constants)
-        shapes = {name: self._shapes.get(name) for name in self._order}
-        shapes |= {name: (field.size,) for name, field in self._fields.items()}
-        return {name: math.prod(shape) if shape else None for name, shape in shapes.items()}
+        return {name: math.prod(shape) if shape else None for name, shape in self.shapes.items()}
+
+    @property
+    def continuous(self) -> Tensor:
+        """A mask of the coordinates that move no discrete input."""
+        names = [name for name, field in self._fields.items() if field.marginal.discrete]
+        names += self.hierarchy.discrete if self.hierarchy else self.unordered
+        return ~self._behind(names, [marginal.discrete for marginal in self.marginals])
+
+    def frozen(self) -> "Inputs":
+        """These inputs at the present values of any tensors to learn, with no graph to them."""
+        return self
+
+    def parameters(self) -> list[Tensor]:
+        """The tensors in the inputs that ``backward`` gives gradients to."""
+        return []
+
+    def check_differentiable(self) -> None:
+        """Raise an ``InputError`` if the gradient by one of ``parameters()`` would be wrong."""
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Points ``(n, dim)`` of standard normal space in physical units, in a new tensor."""
         if self.hierarchy:
-            return self.hierarchy.to_physical(u)
+            with torch.set_grad_enabled(u.requires_grad and torch.is_grad_enabled()):
+                return self.hierarchy.to_physical(u)
+        z = self.correlated(u)
+        return z.clone() if self._standard else self._batch.finite_from_normal(z)
+
+    def correlated(self, u: Tensor) -> Tensor:
+        """The normal scores of the variables. It is ``u`` itself if they are independent."""
         z = u.clone() if self.dependent else u
         for columns, factor, _ in self.copulas:
             z[:, columns] = u[:, columns] @ factor.to(u).T
         for copula, columns in self.joined:
             z[:, columns] = copula.joined(u[:, columns].clamp(-20, 20))
-        return z.clone() if self._standard else self._batch.finite_from_normal(z)
+        return z
 
     def to_standard(self, x: Tensor) -> Tensor:
         """The inverse of ``to_physical``."""
@@ -171,16 +203,36 @@ class Inputs:
         else:
             values = x.T.contiguous().unbind()
         columns = dict(zip(self._shapes, values, strict=True))
-        columns |= {name: field.values(columns[name]) for name, field in self._fields.items()}
-        columns |= {name: x.new_full((n,), value) for name, value in self.constants.items()}
+        columns |= {name: self.given[name].values(columns[name]) for name in self._fields}
+        for name in self.constants:
+            rows = self.constant(name).to(x).expand(n, *self.shapes[name])
+            columns[name] = rows if self.shapes[name] else rows.clone()
         if self.by_keyword:
             return {name: columns[name] for name in self._order}
-        return torch.column_stack([columns[name] for name in self._order])
+        return torch.cat([columns[name][..., None].flatten(1) for name in self._order], 1)
 
-    def as_tensors(self, arguments: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """With the codes of Choices and Seeds as integers, where they are whole."""
-        own = self.unordered
-        return {n: own[n].tensor(values) if n in own else values for n, values in arguments.items()}
+    def constant(self, name: str) -> Tensor:
+        own = self.constants[name]
+        return (
+            own if isinstance(own, Tensor) else torch.tensor(own, dtype=torch.float64, device="cpu")
+        )
+
+    def passed(self, values: Tensor, name: str | None = None) -> Tensor:
+        """One of ``arguments`` as a torch model gets it, or the one array if it has no name."""
+        if name is None:
+            return values.unflatten(1, self.shapes["x"] or (1,)) if self._alone else values
+        if name in self.unordered:
+            return self.unordered[name].tensor(values)
+        if self.is_constant_array(name):
+            own = self.constant(name)
+            # A stored call may have had other values.
+            row = values[0] if len(values) and not own.requires_grad else own
+            return row.to(values.device, own.dtype, copy=True)
+        return values
+
+    def is_constant_array(self, name: str | None) -> bool:
+        """Such an input is the same at every point, so the model gets it with no batch axis."""
+        return name in self.constants and bool(self.shapes[name])
 
     def from_arguments(self, arguments: Tensor | Mapping[str, Tensor]) -> Tensor:
         """The physical points behind some ``arguments``. An absent input is at its median."""
@@ -195,9 +247,14 @@ class Inputs:
 
     def coordinates_of(self, names: Collection[str] | None) -> Tensor:
         """A mask of the standard normal coordinates on which these inputs depend, or all do."""
-        own = torch.zeros(self.dim, dtype=torch.bool, device="cpu")
-        if names is None or self.hierarchy or not self.by_keyword:
-            return ~own
+        every = names is None or bool(self.hierarchy) or not self.by_keyword
+        return self._behind(names or (), [every] * self.dim)
+
+    def _behind(self, names: Collection[str], variables: list[bool]) -> Tensor:
+        """A mask of the coordinates on which some inputs depend, or some marked variables."""
+        own = torch.tensor(variables, device="cpu")
+        if own.all():
+            return own
         for name in self._columns.keys() & set(names):
             own[self._columns[name]] = True
         for columns, factor, _ in self.copulas:
@@ -235,45 +292,53 @@ class Inputs:
 
     def characteristic_values(self) -> dict[str, float | None]:
         """For each of ``names``, where the user has given one."""
-        values: dict[str, float | None] = {}
+        values = {}
         for name, columns in self._columns.items():
-            given = self.given[name]
-            own = getattr(
-                given.marginal if isinstance(given, Vector) else given, "characteristic", None
-            )
-            values |= {self.names[column]: own for column in columns}
+            own = marginal_of(self.given[name])
+            entries = own.entries if isinstance(own, Batch) else [own] * len(columns)
+            for column, entry in zip(columns, entries, strict=True):
+                values[self.names[column]] = None if name in self._fields else entry.characteristic
         return values
 
     def parameter(self, name: str) -> float:
         """The value of a constant, or of a moment such as ``"load.mean"``."""
         if name in self.constants:
-            return self.constants[name]
+            if self.shapes[name]:
+                raise InputError(f"{name} is an array, and a parameter is one number.")
+            return self.constants[name]  # type: ignore[no-any-return]
         own, moment = self._moment(name)
-        given = self.given[own]
-        marginal = given.marginal if isinstance(given, Vector | Field) else as_marginal(given)
-        return marginal.moment(moment)
+        return marginal_of(self.frozen().given[own]).moment(moment)  # type: ignore[no-any-return]
 
-    def varied(self, values: Mapping[str, float]) -> "Inputs":
+    def varied(self, values: Mapping[str, Any]) -> "Inputs":
         """The same inputs, with other values of some parameters."""
         given = dict(self.given)
         for name, value in values.items():
             if name in self.constants:
-                given[name] = options.number(name, value)
+                self.parameter(name)  # which refuses an array
+                given[name] = (
+                    Followed(value) if is_learnable(value) else options.number(name, value)
+                )
                 continue
             own, moment = self._moment(name)
-            whole = (
-                given[own] if isinstance(given[own], Vector | Field) else as_marginal(given[own])
-            )
-            given[own] = whole.varied(moment, value)
-        if values.keys() <= self.constants.keys():
-            varied = copy.copy(self)
-            varied.given, varied.constants = given, {name: given[name] for name in self.constants}
-        else:
-            copulas = [copula for copula, _ in self.joined]
-            listed = given if self.by_keyword else [*given.values()]
-            varied = Inputs(listed, self.correlation, copulas)
-        varied.changes = tuple(sorted((dict(self.changes) | dict(values)).items()))
+            marginal = broadcast(_varied, [marginal_of(given[own]), moment, value])
+            given[own] = with_marginal(given[own], marginal)
+        varied = self.with_given(given)
+        numbers = {
+            name: value.item() if isinstance(value, Tensor) else value
+            for name, value in values.items()
+        }
+        varied.changes = tuple(sorted((dict(self.changes) | numbers).items()))
         return varied
+
+    def with_given(self, given: dict[str, Any]) -> "Inputs":
+        """Inputs with the same names, shapes and dependence."""
+        if all(given[name] is self.given[name] for name in self._shapes):
+            other = copy.copy(self)
+            other.given = given
+            other.constants = {name: given[name] for name in self.constants}
+            return other
+        inputs = given if self.by_keyword else given["x"] if self._alone else [*given.values()]
+        return Inputs(inputs, self.correlation, [copula for copula, _ in self.joined], given)
 
     def _moment(self, name: str) -> tuple[str, str]:
         own, _, moment = str(name).rpartition(".")
@@ -339,7 +404,7 @@ class Inputs:
             raise InputError(
                 f"A field can be correlated only with another on the same points, unlike {pair}."
             )
-        fields = {n: self.given[n] for n in self._fields if any(n in pair for pair in own)}
+        fields = {n: field for n, field in self._fields.items() if any(n in pair for pair in own)}
         kind: Any = nataf.Spearman if of_ranks else dict
         factor = torch.from_numpy(linked_factor(fields, kind(own)))
         columns = [column for name in fields for column in self._columns[name]]
@@ -351,43 +416,22 @@ def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index)}" for index in product(*map(range, shape))] if shape else [name]
 
 
-def _is_number(value: Any) -> bool:
-    shape = getattr(value, "shape", None)  # a multivariate t's is a matrix
-    return isinstance(value, Real) or (isinstance(shape, tuple) and not shape)
+def _of_kind(given: Mapping[str, Any], kind: Any) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if isinstance(value, kind)}
 
 
-def _named(inputs: Any) -> dict[str, Any]:
-    if isinstance(inputs, Hierarchical):
-        return dict.fromkeys(inputs.shapes, Site())
-    if isinstance(inputs, Vector):
-        return {"x": inputs}
-    if isinstance(inputs, Mapping):
-        for name in inputs:
-            if not isinstance(name, str):
-                raise InputError(f"An input's name must be text, not {name!r}.")
-        return dict(inputs)
-    if isinstance(inputs, Integral):
-        limits.check_dimension(dim := options.count("The number of inputs", inputs))
-        inputs = [_STANDARD] * dim
-    if not isinstance(inputs, Sequence) or isinstance(inputs, str):
-        raise InputError(
-            f"inputs must be a dict of marginals, a list of them, or a number of standard "
-            f"normals, not {inputs!r}."
-        )
-    return {f"x[{i}]": value for i, value in enumerate(inputs)}
+def _varied(marginal: Marginal, moment: str, value: float) -> Marginal:
+    return marginal.varied(moment, value)
 
 
-def _marginals(given: Mapping[str, Any]) -> list[Marginal]:
-    """One marginal for each input, and the same object for inputs that are alike."""
-    converted: dict[int, Marginal] = {}
+def _marginals(each: Sequence[Marginal], sizes: Sequence[int]) -> list[Marginal]:
+    """One marginal for each variable, and the same object for those that are alike."""
+    entries = []
+    for marginal, size in zip(each, sizes, strict=True):
+        entries += marginal.entries if isinstance(marginal, Batch) else [marginal] * size
     alike: dict[object, Marginal] = {}
-    for name, value in given.items():
-        if id(value) in converted:
-            continue
-        try:
-            marginal = value if isinstance(value, Unordered) else as_marginal(value)
-        except InputError as error:
-            raise InputError(f"Input {name}: {error}") from error
-        key = repr(marginal) if marginal.parameters else id(value)
-        converted[id(value)] = alike.setdefault(key, marginal)
-    return [converted[id(value)] for value in given.values()]
+    shared = {
+        marginal: alike.setdefault(repr(marginal) if marginal.parameters else marginal, marginal)
+        for marginal in dict.fromkeys(entries)
+    }
+    return [shared[marginal] for marginal in entries]

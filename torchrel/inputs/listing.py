@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from torchrel.inputs.field import Field
+from torchrel.inputs.given import marginal_of
 from torchrel.inputs.inputs import Inputs
-from torchrel.inputs.marginals.adapters import as_marginal
+from torchrel.inputs.marginals.batch import Batch
 from torchrel.inputs.marginals.fitting import Predictive
 from torchrel.inputs.nataf import Spearman
 from torchrel.inputs.notes import Notes
@@ -22,7 +23,13 @@ _PAIRS_LISTED = 60
 
 def list_inputs(inputs: Inputs) -> list[dict[str, Any]]:
     """A row for each name. Standard normals that were given as a number make one row."""
-    if not inputs.by_keyword and not inputs.constants and len(set(inputs.marginals)) == 1:
+    inputs = inputs.frozen()
+    if (
+        not inputs.by_keyword
+        and "x" not in inputs.given
+        and not inputs.constants
+        and len(set(inputs.marginals)) == 1
+    ):
         return [_row("x", Vector(inputs.marginals[0], inputs.dim))]
     if inputs.hierarchy:
         return [{"name": name, "distribution": "a site of a hierarchy"} for name in inputs.given]
@@ -31,7 +38,9 @@ def list_inputs(inputs: Inputs) -> list[dict[str, Any]]:
 
 def list_dependence(inputs: Inputs) -> list[str]:
     """A line for each correlated pair, correlated vector and copula."""
-    lines, correlation = [], inputs.correlation
+    inputs = inputs.frozen()
+    lines = []
+    correlation = inputs.correlation
     kind = "rank correlation" if isinstance(correlation, Spearman) else "correlation"
     correlation = correlation.correlation if isinstance(correlation, Spearman) else correlation
     if isinstance(correlation, dict):
@@ -51,7 +60,9 @@ def list_dependence(inputs: Inputs) -> list[str]:
 
 
 def _row(name: str, given: Any) -> dict[str, Any]:
-    if isinstance(given, int | float) or getattr(given, "shape", None) == ():
+    if isinstance(given, torch.Tensor):
+        return {"name": name, "distribution": f"{_by(given.shape)} constants", **_notes(Notes())}
+    if isinstance(given, float):
         notes = getattr(given, "notes", Notes())
         return {"name": name, "distribution": "constant", "mean": float(given), **_notes(notes)}
     if isinstance(given, Unordered):
@@ -59,11 +70,15 @@ def _row(name: str, given: Any) -> dict[str, Any]:
     if isinstance(given, Process):
         notes = _notes(given.marginal.notes)
         return {"name": name, "distribution": repr(given), "mean": 0.0, "std": given.std, **notes}
-    marginal = given.marginal if isinstance(given, Vector | Field) else as_marginal(given)
+    marginal = marginal_of(given)
     text = repr(given) if isinstance(given, Field) else marginal.as_given()
+    if isinstance(given, Vector):
+        text = f"{_by(given.shape)} of {text}"
+    if isinstance(marginal, Batch):
+        return {"name": name, "distribution": text, **_notes(marginal.notes)}
     row = {
         "name": name,
-        "distribution": f"{given.size} of {text}" if isinstance(given, Vector) else text,
+        "distribution": text,
         "mean": marginal.mean,
         "std": marginal.std,
         "cov": abs(marginal.std / marginal.mean) if marginal.mean else math.nan,
@@ -73,6 +88,10 @@ def _row(name: str, given: Any) -> dict[str, Any]:
     if isinstance(marginal, Predictive) and len(marginal.data) > 1:
         row["fit"] = _fit(marginal)
     return row
+
+
+def _by(shape: tuple[int, ...]) -> str:
+    return " by ".join(map(str, shape))
 
 
 def _notes(notes: Notes) -> dict[str, Any]:

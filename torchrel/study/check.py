@@ -31,7 +31,10 @@ def check(problem: Problem) -> Iterator[str]:
     given = problem.expensive_inputs(x)
     named = given if isinstance(given, dict) else {"x": given}
     yield "\nThe call, at the medians"
-    point: dict[str, Any] = {name: values[0].tolist() for name, values in named.items()}
+    point: dict[str, Any] = {
+        name: values.flatten().tolist() if values.ndim > 1 else values.item()
+        for name, values in named.items()
+    }
     for name, values in named.items():
         own = problem.unordered.get(name)
         yield f"  {name} = {own.label(point[name]) if own else _numbers(values[0])}"

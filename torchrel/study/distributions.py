@@ -6,12 +6,15 @@ import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import numpy as np
+
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.files.text import fold, readings
 from torchrel.inputs.field import Field
 from torchrel.inputs.marginals import families
-from torchrel.inputs.marginals.adapters import MARGINALS
+from torchrel.inputs.marginals.adapters import MARGINALS, as_marginal
+from torchrel.inputs.marginals.batch import entrywise, shape_of
 from torchrel.inputs.marginals.derived import Maximum, Minimum, Truncated
 from torchrel.inputs.marginals.exceedance import Tabulated
 from torchrel.inputs.marginals.fitting import fit
@@ -138,9 +141,11 @@ def build_input(spec: Spec) -> Any:
     if notes.keys() >= {"characteristic", "fractile"} and _lacks_a_place(given):
         given |= {key: notes[key] for key in ("characteristic", "fractile")}
     marginal = _plain_marginal(given)
-    if isinstance(marginal, float):
+    if isinstance(marginal, float | np.ndarray):
         if vector or field or cuts or extremes:
             raise InputError("A vector needs a size and a distribution that is not constant.")
+        if not isinstance(marginal, float):
+            return marginal
         constant = Constant(marginal)
         constant.notes = Notes(**notes)
         return constant if notes else marginal
@@ -154,9 +159,7 @@ def build_input(spec: Spec) -> Any:
             raise InputError("A field takes points and length, and no size or correlation.")
         field = {key.removesuffix("_kept"): value for key, value in field.items()}
         return Field(marginal, **field | {"kernel": field.get("kernel", "exponential").lower()})
-    if vector and "size" not in vector:
-        raise InputError("A vector needs a size and a distribution that is not constant.")
-    return Vector(marginal, **vector) if vector else marginal
+    return Vector(marginal, **vector) if vector or shape_of(marginal) else marginal
 
 
 def _lacks_a_place(given: Spec) -> bool:
@@ -181,7 +184,7 @@ def _plain_marginal(given: Spec) -> Any:
     if _means_scipys(name, given):
         return _scipy_marginal(name, given)
     if (family := _family(name, given)) != "mixture":
-        return _marginal(family, _native_names(family, given))
+        return _entries(family, given)
     parts = (
         [dict(part) for part in given.get("parts", ())]
         if isinstance(given.get("parts"), list)
@@ -194,6 +197,19 @@ def _plain_marginal(given: Spec) -> Any:
     if any(isinstance(part, Vector | Field) for part in built):
         raise InputError("Give a size or points to the mixture, and not to its parts.")
     return Mixture(built, weights)
+
+
+def _entries(family: str, given: Spec) -> Any:
+    """Where a parameter is a list, each entry of the input has its own value of it."""
+
+    def entry(*values: Any) -> Any:
+        return _marginal(family, _native_names(family, dict(zip(given, values, strict=True))))
+
+    if not any(isinstance(value, list) for value in given.values()):
+        return entry(*given.values())
+    if family == "constant":
+        return np.vectorize(entry)(*(np.array(own, dtype=object) for own in given.values()))
+    return entrywise(lambda *values: as_marginal(entry(*values)), [*given.values()])
 
 
 def scipy_keys(name: Any) -> list[str]:

@@ -41,8 +41,7 @@ from torchrel.study.tables.correlation import read_correlation
 from torchrel.study.tables.inputs import read_specs
 
 _AXES = ("x", "y", "z")
-_LISTS = ("points", "length", "values", "exceedance", "cdf")
-_TEXTS = ("dist", "unit", "description", "column", "kernel", "exceedance", "cdf")
+_TEXTS = ("dist", "unit", "description", "column", "kernel", *READING)
 
 
 class InputKeys(Schema):
@@ -158,9 +157,9 @@ def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec
             spec[key] = SWITCHES.get(value.lower(), value)
         elif key in ("censored", "count", "remarks") or (key == "data" and isinstance(value, list)):
             spec[key] = value  # data may hold bounds, such as ">750"
-        elif key in _LISTS and isinstance(value, list):
+        elif key not in _TEXTS and isinstance(value, list):
             spec[key] = _numbers(value, key)
-        elif key in (*_TEXTS, *READING):
+        elif key in (*_TEXTS, "exceedance", "cdf"):
             spec[key] = value if value is None else str(value)
         else:
             spec[key] = number(value, key)

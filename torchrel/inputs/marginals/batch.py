@@ -3,10 +3,17 @@
 import copy
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from functools import cache
+from operator import methodcaller
+from typing import Any, NoReturn
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel import limits
+from torchrel.errors import InputError
+from torchrel.inputs.followed import squeezed
 from torchrel.inputs.marginals.base import Marginal
 
 # Gathering the columns of fewer marginals than this costs more than it saves.
@@ -20,18 +27,18 @@ class Batch(Marginal):
     with a tensor for each of its parameters.
 
     Attributes:
-        shape: That of the input whose entries these are.
-        mean, std: Their averages over the entries.
+        batch_shape: That of the input whose entries these are, in row-major order.
+        mean, std: Arrays of that shape.
     """
 
-    def __init__(self, entries: Sequence[Marginal], shape: Sequence[int] = ()) -> None:
+    def __init__(self, entries: Sequence[Marginal], shape: tuple[int, ...] | None = None) -> None:
         self.entries = list(entries)
-        self.shape = tuple(shape)
+        self.batch_shape = shape or (len(entries),)
         self.parameters = {}
         self.notes = entries[0].notes
         self.discrete = entries[0].discrete
-        self.mean = sum(entry.mean for entry in entries) / len(entries)
-        self.std = sum(entry.std for entry in entries) / len(entries)
+        self.mean: Any = np.reshape([entry.mean for entry in entries], self.batch_shape)
+        self.std: Any = np.reshape([entry.std for entry in entries], self.batch_shape)
 
         families = defaultdict[type, set[Marginal]](set)
         for entry in entries:
@@ -52,8 +59,23 @@ class Batch(Marginal):
     def to_normal(self, x: Tensor) -> Tensor:
         return self._mapped(x, lambda marginal, part: marginal.to_normal(part))
 
+    def cdf(self, _: Any) -> NoReturn:
+        raise InputError("This distribution holds several variables. Ask one of its entries.")
+
+    ppf = cdf
+
+    def described(self, *notes: Any, **keywords: Any) -> Any:
+        return entrywise(methodcaller("described", *notes, **keywords), [self])
+
+    def moment(self, name: str) -> float:
+        values = [entry.moment(name) for entry in self.entries]
+        if not np.allclose(values, values[0], rtol=1e-6, atol=0):
+            raise InputError(f"The entries differ in their {name}, so it is not one parameter.")
+        return values[0]
+
     def __repr__(self) -> str:
-        return f"{self.entries[0].as_given()} and the like, each with parameters of its own"
+        others = " and the like" if len(set(self.entries)) > 1 else ""
+        return self.entries[0].as_given() + others
 
     def _mapped(self, points: Tensor, transform: Callable[[Marginal, Tensor], Tensor]) -> Tensor:
         if len(self._groups) == 1:
@@ -63,6 +85,31 @@ class Batch(Marginal):
             part = points[:, group.columns]
             mapped[:, group.columns] = transform(group.marginal(points.device), part)
         return mapped
+
+
+def shape_of(marginal: Marginal) -> tuple[int, ...]:
+    """It is empty for the distribution of one variable."""
+    return getattr(marginal, "batch_shape", ())
+
+
+def entrywise(build: Callable[..., Marginal], arguments: Sequence[Any]) -> Marginal:
+    """What ``build`` gives for each entry of some arrays and batches, which broadcast together."""
+    try:
+        arrays = np.broadcast_arrays(*map(_array, arguments))
+    except ValueError as error:
+        raise InputError(f"The parameters' shapes do not fit together: {error}") from None
+    if not arrays[0].size:
+        raise InputError("A distribution's parameter is an empty array.")
+    limits.check_dimension(arrays[0].size)
+    # Entries with equal parameters share a marginal, and so are transformed together.
+    entries = [*map(cache(build), *(array.ravel().tolist() for array in arrays))]
+    return Batch(entries, arrays[0].shape) if arrays[0].shape else entries[0]
+
+
+def _array(value: Any) -> Any:
+    if isinstance(value, Batch):
+        return np.array(value.entries).reshape(value.batch_shape)
+    return np.array(squeezed(value).tolist() if isinstance(value, Tensor) else value)
 
 
 class _Group:

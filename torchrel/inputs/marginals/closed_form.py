@@ -8,13 +8,13 @@ from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.anchors import Anchor
-from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.learnable import Parametric
 from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
 
 _EULER = 0.5772156649015329
 
 
-class _ClosedForm(Marginal):
+class _ClosedForm(Parametric):
     closed_form = True
 
 

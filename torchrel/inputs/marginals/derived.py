@@ -11,12 +11,18 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.adapters import as_marginal
-from torchrel.inputs.marginals.base import REACH, Marginal
+from torchrel.inputs.marginals.adapters import as_marginal, as_marginals
+from torchrel.inputs.marginals.base import REACH
+from torchrel.inputs.marginals.learnable import Parametric
 from torchrel.numerics.special import cut_normal, log_ndtr, ndtri_exp, uncut_normal
 
 
-class _Derived(Marginal):
+class _Derived(Parametric):
+    def __new__(cls, marginal: Any = None, *values: Any, **keywords: Any) -> Any:
+        # A copy is made with no arguments.
+        inner = None if marginal is None else as_marginals(marginal)
+        return super().__new__(cls, inner, *values, **keywords)
+
     def __init__(self, marginal: Any) -> None:
         self.marginal, self.parameters = as_marginal(marginal), {}
         self.notes, self.doubts = self.marginal.notes, self.marginal.doubts

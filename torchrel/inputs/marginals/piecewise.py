@@ -45,7 +45,7 @@ class Piecewise:
     def _polynomials(self, u: Tensor) -> Tensor:
         cells, within = _located(u)
         first, *others = torch.from_numpy(self._coefficients).to(u.device)
-        x = first.index_select(0, cells)
+        x: Tensor = first.index_select(0, cells)
         for coefficients in others:
             x.mul_(within).add_(coefficients.index_select(0, cells))
         return x

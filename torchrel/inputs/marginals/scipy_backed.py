@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.anchors import Anchor
-from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.far_tails import SOUND_TO, Tail, far_tail
+from torchrel.inputs.marginals.learnable import Parametric
 from torchrel.inputs.marginals.piecewise import Piecewise
 from torchrel.numerics.special import (
     LOG_2PI,
@@ -27,7 +27,7 @@ DISCRETE_REACH = 8.0
 _MOST_STEPS = 10_000
 
 
-class SciPyMarginal(Marginal):
+class SciPyMarginal(Parametric):
     """A frozen ``scipy.stats`` distribution, or one of SciPy's newer random variables."""
 
     def __init__(self, distribution: Any) -> None:

@@ -284,6 +284,8 @@ def _last_words(folder: Path) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if getattr(value, "ndim", 0) > 1:
+        value = value.ravel()
     return value.tolist() if hasattr(value, "tolist") else value
 
 
