@@ -37,7 +37,9 @@ def one_of(name: str, value: T, valid: Iterable[str]) -> T:
 
 
 def number(name: str, value: object, *, finite: bool = True) -> float:
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "requires_grad", False):
+        raise InputError(f"{name} cannot be learnt, and would lose its gradient. Detach it.")
+    if getattr(value, "shape", None) in ((), (1,)):
         value = value.item()  # type: ignore[attr-defined]
     if isinstance(value, bool) or not isinstance(value, Real) or math.isnan(value):
         raise InputError(f"{name} must be a number, not {value!r}.")

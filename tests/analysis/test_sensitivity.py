@@ -99,3 +99,26 @@ def test_each_component_has_indices_of_its_own():
     assert list(tr.sensitivity(result, "first").values()) == pytest.approx([0.36, 0.64], abs=0.05)
     with pytest.raises(tr.InputError, match="states or be a system"):
         tr.sensitivity(tr.estimate(tr.Problem(plane, 2), "subset", seed=0), "first")
+
+
+def known(quantity, std):
+    return [tr.measured(quantity, 0.0, std)]
+
+
+@pytest.mark.parametrize(
+    ("dim", "given", "variances"),
+    [
+        (2, known(lambda u: u[:, 0], 0.05), [0.05**2 / (1 + 0.05**2), 1]),
+        (2, known(lambda u: u[:, 0], 1.0), [0.5, 1]),
+        (3, known(lambda u: u[:, 0] + u[:, 1], 0.05), [0, 0, 1]),
+        (40, known(lambda u: u[:, 0], 0.05), [0, 1, 1]),
+    ],
+    ids=["closely", "roughly", "a sum", "among many"],
+)
+def test_an_input_that_has_been_measured_matters_less(dim, given, variances):
+    """The margin is normal given the evidence, and each input holds a part of its variance."""
+    count = len(variances)
+    limit = 2.5 * sum(variances) ** 0.5
+    problem = tr.Problem(lambda u: limit - u[:, :count].sum(1), dim, given=given)
+    indices = list(tr.sensitivity(tr.estimate(problem, "subset", seed=0)).values())
+    assert indices[:count] == pytest.approx([v / sum(variances) for v in variances], abs=0.08)

@@ -88,15 +88,14 @@ def test_a_field_has_its_kernel(kernel, correlation):
     field = tr.Field(UNIT, points, length=[2, 0.5], kernel=kernel)
     modes = field.values(torch.eye(field.dim, dtype=torch.float64)).numpy()
     h = np.linalg.norm((points[:, None] - points) / [2, 0.5], axis=2)
-    assert modes.T @ modes == pytest.approx(correlation(h), abs=0.01)
-    assert field.variance_kept >= 0.999
+    assert modes.T @ modes == pytest.approx(correlation(h), abs=1e-9)
 
 
 def test_a_smooth_field_takes_few_dimensions_and_keeps_its_marginal():
     marginal = tr.LogNormal(log_mean=0, log_std=0.3)
     field = tr.Field(marginal, np.linspace(0, 1, 200), length=0.5, kernel="gaussian")
     problem = tr.Problem(lambda k: k[:, 70] - math.exp(-0.3 * 8), {"k": field})
-    assert problem.dim < 10
+    assert problem.dim < 15
     assert tr.estimate(problem, "form", seed=0).beta == pytest.approx(8, abs=1e-3)
 
 

@@ -45,12 +45,13 @@ def test_uneven_times_and_an_envelope():
     scale = times * np.exp(-times / 3)
     exact = np.outer(scale, scale) * CLOSED_FORMS["narrow"][1](times[:, None] - times)
     for envelope in (scale, lambda t: t * torch.exp(-t / 3)):
-        assert covariance(tr.Process(bell, times, envelope)) == pytest.approx(exact, abs=0.04)
+        assert covariance(tr.Process(bell, times, envelope)) == pytest.approx(exact, abs=1e-3)
 
 
 def test_the_dimensions_follow_the_band_and_the_duration_and_not_the_step():
     coarse, fine = (
-        tr.Process(lambda w: (w > 2) & (w < 6), np.arange(0, 40, s)) for s in (0.2, 0.05)
+        tr.Process(lambda w: (w > 2) & (w < 6), np.arange(0, 40, s), variance=0.999)
+        for s in (0.2, 0.05)
     )
     assert 4 * 40 / math.pi <= coarse.dim <= 4 * 40 / math.pi + 10
     assert abs(fine.dim - coarse.dim) <= 2
@@ -123,7 +124,7 @@ def test_a_spectrum_from_a_table_and_a_named_envelope(tmp_path):
     assert angular[10, 10] == pytest.approx(4 * math.pi / 16, rel=1e-3)
     in_hertz = from_table(f"f [Hz],PSD\n0,{4 * math.pi}\n1,{4 * math.pi}\n")
     assert in_hertz == pytest.approx(angular, abs=1e-6)
-    with pytest.raises(tr.InputError, match="A3.*not finite"):
+    with pytest.raises(tr.InputError, match="s.csv.*finite"):
         from_table("omega,S\n0,2\ninf,2\n")
     with pytest.raises(tr.InputError, match="rad/s or Hz"):
         from_table("frequency,S\n0,2\n1,2\n")
@@ -139,7 +140,8 @@ def test_the_coordinates_that_have_no_order(generator):
     assert given["a"].shape == (50, 200)
     assert given["record"].tolist() == torch.bucketize(u.T[column].clone(), record.edges).tolist()
     again = inputs.to_physical(inputs.to_standard(inputs.from_arguments(given)))
-    assert torch.allclose(again, x, rtol=0, atol=1e-8)
+    assert torch.allclose(again[:, column:], x[:, column:], rtol=0, atol=1e-8)
+    assert torch.allclose(inputs.arguments(again)["a"], given["a"], atol=1e-3)
 
 
 def test_near_coordinates_give_unrelated_seeds():

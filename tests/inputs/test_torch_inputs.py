@@ -264,7 +264,7 @@ def test_a_computed_tensor_has_a_gradient_until_it_is_out_of_date():
 
 def test_an_estimate_takes_the_present_values_and_builds_no_graph(tmp_path):
     def margin(R, S, c):
-        assert not (R.requires_grad or c.requires_grad)
+        assert not (R + c).requires_grad
         return R + c - S
 
     mean, constant = parameter(2.0), parameter(1.0)

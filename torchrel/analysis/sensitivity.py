@@ -30,6 +30,7 @@ _DEPENDENT = (
     "The inputs are dependent, so an index refers to the part of that input which the inputs "
     "listed before it do not explain. Another order gives other indices."
 )
+_GIVEN = "The indices are those of the inputs as the evidence leaves them."
 _FROM_THE_ORIGIN = (
     "The run has too few points to place the failure surface, so each mode's direction from the "
     "origin stands in for it, as in FORM."
@@ -93,7 +94,8 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
 
     An index is the mean over the failure region of ``alpha**2``, where ``alpha`` is the unit
     vector to the nearest safe point in standard normal space (Vorechovsky, Eq. 41 to 48). For a
-    plane these are FORM's importance factors.
+    plane these are FORM's importance factors. Given evidence, it is the input's share of the
+    margin that is lost between the inputs' updated means and the failures.
 
     Example::
 
@@ -112,8 +114,13 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
         )
     weights = samples.weights if state is None else _weights_of(result, state)
     notes = [_MEANING, _DEPENDENT] if result.dependent else [_MEANING]
+    posterior = result.details.get("posterior", {})
+    centre = samples.u.new_tensor(posterior.get("mean", 0.0))
+    if posterior:
+        notes.append(_GIVEN)
     if result._items and (shares := shares_by_planes(result, weights)).any():
         notes.append(_UNORDERED)
+        shares = shares * shares.new_tensor(posterior.get("variance", 1.0))
     elif (
         result._items
         or len(samples) == len(result.modes)
@@ -121,11 +128,14 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
         or not evaluated.failed.any()
     ):
         notes.append(_FROM_THE_ORIGIN)
-        shares = samples.mode.bincount(weights) @ normalize(mode_shifts(result)).square()
+        shares = samples.mode.bincount(weights) @ normalize(mode_shifts(result) - centre).square()
     else:
         generator = Generator(samples.u.device).manual_seed(0)
         anchors = samples.u[draws.resample(generator, weights, _ANCHORS)]
-        shares = _surface_normals(anchors, evaluated, generator).square().sum(0)
+        normals = _surface_normals(anchors, evaluated, generator)
+        # Evidence narrows the inputs, so a steep one need not matter. Then each is credited with
+        # the margin that its own move has lost. On a plane with no evidence, the two agree.
+        shares = (normals * (centre - anchors if posterior else normals)).sum(0).clamp(min=0)
     few = min(len(evaluated), 2 * _FITTED_A_SIDE) < _POINTS_AN_INPUT * len(shares)
     if few and _FROM_THE_ORIGIN not in notes:
         notes.append(_ROUGH)

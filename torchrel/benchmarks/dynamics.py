@@ -101,7 +101,9 @@ def crest_margins(height: Tensor) -> Tensor:
 
 
 def _narrow_band(_: int) -> Problem:
-    return Problem(any_of(crest_margins), {"height": Process(swell, np.linspace(0, 60, 601))})
+    # The reference is that of these 22 modes.
+    height = Process(swell, np.linspace(0, 60, 601), variance=0.999)
+    return Problem(any_of(crest_margins), {"height": height})
 
 
 _BEAM = {

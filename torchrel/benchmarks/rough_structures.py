@@ -70,7 +70,7 @@ def members(rng: Generator, probability: float, dim: int) -> Structure:
 
 def tolerances(rng: Generator, probability: float, dim: int) -> Structure:
     """A sum of errors, which fails on either side."""
-    kinds = [Uniform(low=-1, high=1), Normal(mean=0, std=0.4)]
+    kinds: list[Marginal] = [Uniform(low=-1, high=1), Normal(mean=0, std=0.4)]
     own, weights = [kinds[i] for i in (1, *rng.integers(2, size=dim - 1))], rng.uniform(0.2, 1, dim)
     values, tail = tail_of_sum(weights[:, None] * on_grid(own), probability / 2)
     limit = float(np.interp(-math.log(probability / 2), -tail, values))

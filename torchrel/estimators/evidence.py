@@ -45,10 +45,13 @@ def ratio(both: Estimate, evidence: Estimate) -> Estimate:
 
 def _posterior(samples: Failures | None) -> dict[str, Any]:
     """The moments of standard normal space given the evidence, from which alphas are measured."""
-    if samples is None or samples.u.shape[1] > min(_MOST_CORRELATED, len(samples.u) / 10):
+    if samples is None:
         return {}
     u, logs = samples[:2]
     weights = (0 * u[:, 0] if logs is None else logs).softmax(0)
-    centred = u - (mean := weights @ u)
-    covariance = centred.T @ (weights[:, None] * centred)
-    return {"posterior": {"mean": mean.tolist(), "covariance": covariance.tolist()}}
+    mean = weights @ u
+    centred = u - mean
+    moments = {"mean": mean.tolist(), "variance": (weights @ centred.square()).tolist()}
+    if u.shape[1] <= min(_MOST_CORRELATED, len(u) / 10):
+        moments["covariance"] = (centred.T @ (weights[:, None] * centred)).tolist()
+    return {"posterior": moments}

@@ -16,16 +16,19 @@ from torchrel.inputs.marginals.adapters import as_marginal
 
 
 class Field(Expansion):
-    """One argument ``(n, len(points))``, from as few dimensions as hold its variance.
+    """A quantity that varies in space, which the model gets as one argument ``(n, len(points))``.
 
     Each point has exactly the marginal. The kernel is the correlation of the normal field beneath.
+
+    >>> soil = tr.Field(tr.LogNormal(mean=20, cov=0.3), range(100), length=30)
 
     Args:
         points: Their coordinates, ``(m,)`` or ``(m, axes)`` with up to three axes.
         length: The correlation length, or one for each axis. ``h`` is a distance in these units.
         kernel: ``"exponential"`` is ``exp(-h)``, ``"gaussian"`` is ``exp(-h**2)``, and ``"matern"``
             lies between them, with the smoothness ``nu``.
-        variance: The least share of the normal field's variance to keep.
+        variance: The share of the normal field's variance to keep. Less than 1 takes fewer
+            dimensions, but makes pf too low if the response depends on fine detail.
     """
 
     def __init__(
@@ -36,7 +39,7 @@ class Field(Expansion):
         length: Any,
         kernel: str = "exponential",
         nu: float = 1.5,
-        variance: float = 0.999,
+        variance: float = 1.0,
     ) -> None:
         from scipy.spatial.distance import cdist
 
@@ -67,8 +70,7 @@ class Field(Expansion):
     def __repr__(self) -> str:
         return (
             f"Field({self.marginal.as_given()} on {self.size} points, {self.kernel} kernel of "
-            f"length {' by '.join(f'{one:g}' for one in self.length)}: {self.dim} dimensions keep "
-            f"{self.variance_kept:.2%} of its variance)"
+            f"length {' by '.join(f'{one:g}' for one in self.length)}: {self._extent()})"
         )
 
 

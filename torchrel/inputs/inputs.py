@@ -149,6 +149,17 @@ class Inputs:
         names += self.hierarchy.discrete if self.hierarchy else self.unordered
         return ~self._behind(names, [marginal.discrete for marginal in self.marginals])
 
+    @property
+    def variance_shares(self) -> Tensor:
+        """For each coordinate, the share of its input's variance that it and later ones hold.
+
+        It is 1 but in a field or a process, whose last coordinates seldom matter, though they may.
+        """
+        shares = torch.ones(self.dim, dtype=torch.float64, device="cpu")
+        for name, field in self._fields.items():
+            shares[self._columns[name]] = field.variance_shares
+        return shares
+
     def frozen(self) -> "Inputs":
         """These inputs at the present values of any tensors to learn, with no graph to them."""
         return self

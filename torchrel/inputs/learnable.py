@@ -124,7 +124,7 @@ class LearnableInputs(Inputs):
         return any(first in own.columns and not own.of_ranks for own in self._plain.copulas)
 
     def _change_of_copulas(self, u: Tensor) -> Tensor | float:
-        """Zeros with a graph. The copula that gives a Pearson correlation rests on the marginals."""
+        """Zeros with a graph. The copula behind a Pearson correlation rests on the marginals."""
         total: Tensor | float = 0.0
         for name, own in self._marginals():
             if own.batch_shape or own.discrete or not self._has_pearson_correlation(name):

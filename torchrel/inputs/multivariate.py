@@ -52,5 +52,5 @@ class MultivariateNormal:
     def _moments(self) -> tuple[Tensor, Tensor]:
         mean, matrix = (followed.tensor() for followed in self.followed)
         blocks = _COVARIANCES[self._matrix](matrix).reshape(-1, *matrix.shape[-2:])
-        covariance = torch.block_diag(*blocks)  # type: ignore[no-untyped-call]
+        covariance = torch.block_diag(*blocks)
         return mean.flatten(), (covariance + covariance.T) / 2

@@ -24,13 +24,16 @@ _CELLS_A_DECADE = 12_000
 class Process(Expansion):
     """A Gaussian process with a mean of 0, as one argument ``(n, len(times))``.
 
-    It is the expansion of its covariance on the times, so it has few dimensions and no period.
+    It is the expansion of its covariance on the times, so it has no period.
+
+    >>> waves = tr.Process(lambda w: 2 * np.exp(-8 * (w - 0.7) ** 2), np.arange(0, 120, 0.5))
 
     Args:
         spectrum: A one-sided function of angular frequency: its integral from 0 is the variance.
         times: In rising order.
         envelope: What the stationary process is multiplied by: a function of time, or its values.
-        variance: The least share of the variance to keep.
+        variance: The share of the variance to keep. Less than 1 takes fewer dimensions, but makes
+            pf too low if the structure responds where the spectrum is weak.
 
     Attributes:
         std: The standard deviation, before any envelope.
@@ -42,7 +45,7 @@ class Process(Expansion):
         times: Any,
         envelope: Any = None,
         *,
-        variance: float = 0.999,
+        variance: float = 1.0,
     ) -> None:
         self.times = times = _times(times)
         if not callable(spectrum):
@@ -71,8 +74,7 @@ class Process(Expansion):
     def __repr__(self) -> str:
         return (
             f"Process(std {self.std:.4g}{' times an envelope' * self._enveloped}, at {self.size} "
-            f"times from {self.times[0]:g} to {self.times[-1]:g}: {self.dim} dimensions keep "
-            f"{self.variance_kept:.2%} of its variance)"
+            f"times from {self.times[0]:g} to {self.times[-1]:g}: {self._extent()})"
         )
 
 

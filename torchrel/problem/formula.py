@@ -135,7 +135,9 @@ class Formula(Model):
             return value.reshape(-1, self._sizes[name] or 1)
 
         given = {name: columns(name) for name in self._used or list(inputs)[:1]}
-        values = self._term(given).expand(next(iter(given.values())).shape[0], -1)
+        # An array of constants has one row, whatever the batch.
+        rows = max(map(len, given.values()))
+        values = self._term(given).expand(rows, -1)
         return values if self._vector else values[:, 0]
 
     def check(self, offered: Offered) -> None:

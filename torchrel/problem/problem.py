@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.inputs import learnable
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.problem.cheap import Cheap
@@ -76,7 +77,7 @@ class Problem:
         expensive: bool | None = None,
     ) -> None:
         self.limit_state, self.solver, self.given = limit_state, solver, as_evidence(given)
-        self.inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs, correlation, copulas)
+        self.inputs = learnable.as_inputs(inputs, correlation, copulas)
         self.threshold = options.number("threshold", threshold)
         self.failure = options.one_of("failure", failure, ("below", "above"))
         self.call = options.one_of("call", call, ("torch", "numpy", "scalar"))
@@ -117,13 +118,22 @@ class Problem:
         """Points ``(n, dim)`` in physical units, in standard normal space."""
         return self.inputs.to_standard(x)
 
-    def varied(self, values: Mapping[str, float]) -> "Problem":
+    def varied(self, values: Mapping[str, Any]) -> "Problem":
         """The problem with other values of ``"threshold"``, of constants, or of inputs' moments."""
         varied, values = copy.copy(self), dict(values)
         if "threshold" not in self.inputs.constants:
             varied.threshold = values.pop("threshold", self.threshold)
-        varied.inputs = self.inputs.varied(values) if values else self.inputs
+        varied.inputs = learnable.varied(self.inputs, values) if values else self.inputs
         return varied
+
+    def frozen(self) -> "Problem":
+        """The problem with its inputs at the present values of their tensors, and with no graph."""
+        inputs = self.inputs.frozen()
+        if inputs is self.inputs:
+            return self
+        frozen = copy.copy(self)
+        frozen.inputs = inputs
+        return frozen
 
     def until(self, step: int) -> "Problem":
         """The problem in which ``any_of`` fails only in its columns ``0..step``."""
@@ -239,7 +249,9 @@ class Problem:
     def _all_inputs(self, x: Tensor) -> dict[str, Tensor]:
         """As a limit state that follows a solver gets them, with a list of inputs as ``x``."""
         given = self.inputs.arguments(x)
-        return self.inputs.as_tensors(given) if isinstance(given, dict) else {"x": given}
+        if isinstance(given, Tensor):
+            return {"x": self.inputs.passed(given)}
+        return {name: self.inputs.passed(values, name) for name, values in given.items()}
 
     def _observed(self, evidence: Evidence, x: Tensor) -> Tensor:
         """Its values from the inputs alone, or NaN if it needs an output or has no result."""
@@ -256,11 +268,13 @@ class Problem:
             own = self.inputs.unordered[name]
             if self.call == "scalar":
                 return own.item(float(values[0].detach()))
-            return own.tensor(values) if self.call == "torch" else own.array(values)
+            if self.call == "numpy":
+                return own.array(values)
+        values = self.inputs.passed(values, name)
         if self.call == "torch":
             return values
         array: np.ndarray[Any, Any] = values.numpy(force=True)
-        if self.call == "numpy":
+        if self.call == "numpy" or self.inputs.is_constant_array(name):
             return array
         return array[0] if array.ndim > 1 else float(array[0])
 

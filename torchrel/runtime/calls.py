@@ -311,7 +311,7 @@ def _inputs_at(problem: Problem, u: Tensor) -> Inputs:
     inputs = problem.expensive_inputs(problem.to_physical(u))
     if isinstance(inputs, Tensor):
         return inputs.detach()
-    return {name: values.detach().contiguous() for name, values in inputs.items()}
+    return {name: values.detach() for name, values in inputs.items()}
 
 
 def _split(n: int, size: int) -> list[range]:

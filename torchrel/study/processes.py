@@ -38,7 +38,7 @@ class _Process(_Described):
     duration: float | None = None
     step: float | None = None
     envelope: Any = None
-    variance_kept: float = 0.999
+    variance_kept: float = 1.0
 
 
 class _Curve(Schema):

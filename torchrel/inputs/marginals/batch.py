@@ -59,7 +59,7 @@ class Batch(Marginal):
     def to_normal(self, x: Tensor) -> Tensor:
         return self._mapped(x, lambda marginal, part: marginal.to_normal(part))
 
-    def cdf(self, _: Any) -> NoReturn:
+    def cdf(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This distribution holds several variables. Ask one of its entries.")
 
     ppf = cdf

@@ -26,7 +26,7 @@ class Parametric(Marginal):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         # Otherwise inspect might show the signature of __new__.
-        cls.__signature__ = inspect.signature(partial(cls.__init__, None))  # type: ignore[arg-type, attr-defined]
+        cls.__signature__ = inspect.signature(partial(cls.__init__, None))  # type: ignore[attr-defined]
 
     def __new__(cls, *values: Any, **keywords: Any) -> Any:
         arguments = [*values, *keywords.values()]
@@ -106,7 +106,7 @@ class Learnable(Marginal):
         return torch.is_grad_enabled() and not self.discrete
 
     def _moved(self, moved: Followed | None = None, step: Tensor | float = 0.0) -> Marginal:
-        arguments = []
+        arguments: list[Any] = []
         for argument in self._arguments:
             if isinstance(argument, Learnable):
                 arguments.append(argument._moved(moved, step))

@@ -53,8 +53,11 @@ def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> L
     few = "" if result.cov is None or _effective(u, weights) >= _ENOUGH else _FEW
     if result._on_off:
         return _in_scenario(u, weights, unplaced, _PRIOR if given else few)
-    if posterior := result.details.get("posterior"):
-        point, direction = _given(result, u, weights, beta, **posterior)
+    posterior = result.details.get("posterior", {})
+    if "covariance" in posterior:
+        point, direction = _given(
+            result, u, weights, beta, posterior["mean"], posterior["covariance"]
+        )
         return Likeliest(point + unplaced, direction, few)
     if beta < _LIKELY and result.cov is not None and not given:
         guess = normalize(weights @ u, dim=0)  # such failures surround the origin, and have no tip
