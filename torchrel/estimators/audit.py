@@ -28,7 +28,7 @@ _RARE_WEIGHT = 0.02
 
 
 def audited(
-    run: Run, estimates: Iterator[Estimate], *, weighted: bool = True
+    run: Run, estimates: Iterator[Estimate], *, weighted: bool = True, chains: bool = True
 ) -> Iterator[Estimate]:
     """Adds a warning to a converged estimate if anything else shows that it has lost a region.
 
@@ -36,6 +36,7 @@ def audited(
 
     Args:
         weighted: Whether the estimates come from importance weights under their ``model``.
+        chains: Whether to run that subset simulation.
     """
     cheap = run.cheap
     earlier: list[Estimate] = []
@@ -48,7 +49,7 @@ def audited(
         doubts = _lost_region(run, estimate) if weighted else ()
         if weighted or cheap:
             doubts += _disagreement(earlier, estimate)
-        if cheap and not doubts and not isinstance(estimate.error_bar, Count):
+        if chains and cheap and not doubts and not isinstance(estimate.error_bar, Count):
             yield replace(estimate, converged=False)  # the budget may end during the audit
             doubts = _missed(ChainAudit()(run), estimate, weighted)
         yield replace(estimate, warnings=estimate.warnings + doubts)

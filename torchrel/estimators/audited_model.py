@@ -113,9 +113,8 @@ class AuditedModel(FailureModel):
                 rest = mean_of(rests)
                 repeats -= 1
             estimate = _sum(drawn, rest)
-            # The draws show a mode with large weights that the chains have missed.
-            if passed and whole.pf > estimate.pf:
-                estimate = whole
+            if passed:
+                estimate = _widened(whole, estimate.pf - whole.pf)
             unfinished = batches > 0 or repeats > 0
             if not (unfinished and (estimate.cov or math.inf) <= target_cov):
                 yield replace(estimate, model=density, details=details)
@@ -123,6 +122,14 @@ class AuditedModel(FailureModel):
 
 def _error(estimate: Estimate) -> float:
     return estimate.pf * (estimate.cov or 0.0)
+
+
+def _widened(estimate: Estimate, unseen: float) -> Estimate:
+    """With an error that allows for the large weights that the audit saw and the draws did not."""
+    if unseen <= 0 or estimate.cov is None or not isinstance(estimate.error_bar, Spread):
+        return estimate
+    cov = math.hypot(estimate.cov, unseen / estimate.pf)
+    return replace(estimate, cov=cov, error_bar=Spread.from_cov(cov, estimate.error_bar.dof))
 
 
 def _sum(first: Estimate, second: Estimate) -> Estimate:

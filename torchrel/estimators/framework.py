@@ -53,7 +53,7 @@ class FailureModel(nn.Module):
 
     #: Whether its estimates come from importance weights under their ``model``, and nothing else.
     weighted = False
-    #: Whether it audits itself, so that the framework need not.
+    #: Whether it runs an audit's chains itself, so that the framework need not.
     audits = False
 
     def check(self, run: Run) -> None:
@@ -130,9 +130,8 @@ class NichingLoop(Estimator):
             steps = self._by_chains(run, search)
         else:
             steps = self._by_wide_batches(run, search, start)
-        if self.failure_model.audits:
-            return steps
-        return audited(run, steps, weighted=self.failure_model.weighted)
+        model = self.failure_model
+        return audited(run, steps, weighted=model.weighted, chains=not model.audits)
 
     def _by_wide_batches(
         self, run: Run, search: nn.Module, start: nn.Module | None

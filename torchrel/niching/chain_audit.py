@@ -45,10 +45,11 @@ class ChainAudit(nn.Module):
 
     def forward(self, run: Run) -> Estimate:
         """An estimate whose ``failures`` have equal weights, and name their ``ancestors``."""
-        u = draws.normal(run.generator, narrowed(run, self.level_size), run.dim)
+        u = draws.normal(run.generator, narrowed(run, self.level_size, parts=2), run.dim)
         first = Level.first(Points.at(u, run.evaluate))
         walker = Walker.of(run, self.kernel)
-        for level in subset_levels(first, walker, _LEVEL_PROBABILITY, _MOST_LEVELS):
+        levels = 0 if run.labelled else _MOST_LEVELS  # labels have no slope for chains to follow
+        for level in subset_levels(first, walker, _LEVEL_PROBABILITY, levels):
             run.log(threshold=level.threshold, acceptance=level.acceptance)
         return replace(level.to_failure().estimate(), failures=level.failures(), warnings=())
 

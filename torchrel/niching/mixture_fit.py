@@ -19,23 +19,33 @@ from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact, k_means
 from torchrel.numerics.special import normal_log_prob
-from torchrel.numerics.weights import mean_and_cov
+from torchrel.numerics.weights import effective_size, mean_and_cov
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.kernels import PCN, Kernel
 from torchrel.sampling.points import Points
 
-# A failure is uncovered if its importance weight is over so many times pf.
-_UNCOVERED = 100.0
+# A failure is uncovered if its importance weight is over so many times pf. The bound rises with the
+# weights' variance, since a rough fit has such weights within its own modes too.
+_UNCOVERED = (100.0, 1000.0)
+_UNCOVERED_BY_VARIANCE = 10.0
 # The share of the draws that is spread evenly over the components, so that no mode is starved.
 _FLOOR = 0.2
-# A fit is done once one draw has this relative variance, or a refit leaves this part of it.
-_GOOD_VARIANCE = 4.0
-_STALLED = 0.7
-_CLUSTER_COUNTS = (1, 3, 10, 30, 80)
+# The old shares of the draws count for as much as so many independent failures.
+_PRIOR_SIZE = 20
+# A fit has settled once its divergence is this small, or a refit lowers it by less than this.
+_GOOD_DIVERGENCE = 1.2
+_STALLED = 0.15
+_ROUNDS_BETWEEN_CHECKS = 3
+_CLUSTER_COUNTS = (3, 10, 30, 80)
+_STRAYS = 0.1
 # More components must raise the held-out log-likelihood of a point by this much.
-_WORTHWHILE = 0.15
+_WORTHWHILE = 0.25
+# A variance that is off by this over the root of the dimension spoils a component's weights.
+_ODD_VARIANCE = 4.0
+_HEAVIEST = 5
 _CHAINS = 500
+_COPIES = 4
 _LONGEST_CHAIN = 80
 _FEWEST_HITS = 8
 _LEAST_RESPONSIBILITY = 1e-3
@@ -76,10 +86,24 @@ class Pilot:
         """The relative variance of one draw."""
         return len(self.points) * self.pf_and_cov[1] ** 2
 
+    @property
+    def divergence(self) -> float:
+        """The Kullback-Leibler divergence of the mixture from the failure distribution."""
+        if not len(self.log_weights):
+            return math.inf
+        shares = self.log_weights.softmax(0)
+        return float(shares.xlogy(shares * len(self.points)).sum())
+
+    def heaviest(self, n: int) -> Tensor:
+        """The failures with the largest weights, which lie where the mixture is thinnest."""
+        rows = self.points.failed.nonzero()[:, 0]
+        return self.points.u[rows[self.log_weights.argsort(descending=True)[:n]]]
+
     def covers(self, u: Tensor) -> Tensor:
         """Whether the mixture draws points like each of these failures often enough."""
-        log_weights = normal_log_prob(u) - self.mixture.log_prob(u)
-        return log_weights.exp() < _UNCOVERED * self.pf_and_cov[0]
+        least, most = _UNCOVERED
+        bound = min(max(_UNCOVERED_BY_VARIANCE * self.variance, least), most) * self.pf_and_cov[0]
+        return (normal_log_prob(u) - self.mixture.log_prob(u)).exp() < bound
 
     def refitted(self) -> LowRankMixture:
         """The mixture after one step of weighted EM (Cappé et al., 2008)."""
@@ -91,13 +115,14 @@ class Pilot:
             return old
         shares = _tempered(members[:, active], self.log_weights, old.dim)
         new = LowRankMixture.at(old.means[active])
-        new.maximise(self.points.u[self.points.failed], shares)
-        new.means = _shrunk(new.means, old.means[active], 1 / shares.square().sum(0))
+        new.maximise(self.points.u[self.points.failed], shares, prior=old.select(active))
         parts = [new] if active.all() else [new, old.select(~active)]
         mixture = LowRankMixture.joined(parts)
         # These shares of the draws would give the least variance, if the modes lay well apart.
         moments = (2 * self.log_weights).softmax(0) @ self.responsibilities
         best = normalize((old.weights * moments).sqrt(), p=1, dim=0)
+        trust = 1 / (1 + _PRIOR_SIZE / effective_size(self.log_weights))
+        best = trust * best + (1 - trust) * old.weights
         mixture.weights = _floored(torch.cat([best[active], best[~active]]))
         return mixture
 
@@ -164,46 +189,44 @@ class MixtureFit(nn.Module):
             start: A mixture for a region like this one, whose components are kept.
         """
         parts = [] if start is None else [start]
+        known = found.failures
         if found.design_points is not None:
+            known = torch.cat([known, found.design_points])
             parts.append(LowRankMixture.at(found.design_points))
         if len(found.failures):
             parts.append(clustered(found.failures, run.generator))
         if not parts:
             return
-        mixture = self._joined(parts)
-        known = found.failures
+        mixture = self._limited(LowRankMixture.joined(parts))
         previous = math.inf
         audit_due = False
+        checked = 0
         for index in range(self.max_rounds):
             size = min(max(self.round_size, 4 * mixture.means.numel()), 4 * self.round_size)
             pilot = Pilot.drawn(run, mixture, narrowed(run, size))
-            run.log(components=len(mixture.weights), relative_variance=pilot.variance)
+            run.log(components=len(mixture.weights), divergence=pilot.divergence)
             yield pilot
             if index + 1 == self.max_rounds:
                 return
-            settled = pilot.variance < _GOOD_VARIANCE or (
-                _STALLED * previous < pilot.variance < previous / _STALLED
-            )
-            previous = pilot.variance
-            if settled and audit_due and pilot.covers(known).all():
-                audit_due = False
-                known = torch.cat([known, spaced(self.audit(run), narrowed(run, _CHAINS))])
-            covered = pilot.covers(known)
-            missed = known[~covered]
-            known = known[covered]
-            if len(missed):
-                missed = _stirred(run, missed, pilot, found)
-                missed = missed[~pilot.covers(missed)]
-            if settled and not len(missed):
+            known = torch.cat([known, pilot.heaviest(_HEAVIEST)])
+            improving = _GOOD_DIVERGENCE < pilot.divergence < previous - _STALLED
+            previous = pilot.divergence
+            if improving and index - checked < _ROUNDS_BETWEEN_CHECKS:
+                mixture = pilot.refitted()
+                continue
+            missed, known = _missed_modes(run, known, pilot, found)
+            if audit_due and not len(missed):
+                audited = spaced(self.audit(run), narrowed(run, _CHAINS))
+                missed, known = _missed_modes(run, torch.cat([known, audited]), pilot, found)
+            if not (len(missed) or improving):
                 return
+            checked = index
+            audit_due = len(missed) > 0
             mixture = pilot.refitted()
             if len(missed):
-                audit_due = True
-                known = torch.cat([known, missed])
-                mixture = self._joined([mixture, clustered(missed, run.generator)])
+                mixture = self._limited(_extended(mixture, missed, run.generator))
 
-    def _joined(self, parts: list[LowRankMixture]) -> LowRankMixture:
-        mixture = LowRankMixture.joined(parts)
+    def _limited(self, mixture: LowRankMixture) -> LowRankMixture:
         heaviest = mixture.weights.argsort(descending=True, stable=True)
         mixture = mixture.select(heaviest[: self.max_components])
         mixture.weights = _floored(mixture.weights)
@@ -214,38 +237,83 @@ class MixtureFit(nn.Module):
 
 
 def clustered(u: Tensor, generator: Generator) -> LowRankMixture:
-    """A mixture with as many components as held-out points bear out."""
+    """A mixture with as many components as held-out points bear out.
 
-    def fitted(x: Tensor, labels: Tensor) -> LowRankMixture:
-        members = one_hot(compact(labels)).to(x)
-        mixture = LowRankMixture.at(members.T @ x)
-        mixture.maximise(x, members / members.sum(0))
-        mixture.weights = members.mean(0)
+    It is never fitted to those points, so they can show later whether it truly covers their modes.
+    """
+    held_out = _held_out(u)
+    training = u[~held_out]
+
+    def fitted(labels: Tensor) -> LowRankMixture:
+        members = one_hot(labels).to(u)
+        sizes = members.sum(0)
+        members = members[:, sizes >= sizes.max().clamp(max=_FEWEST_HITS)]
+        mixture = LowRankMixture.at(members.T @ training)
+        mixture.maximise(training, normalize(members, p=1, dim=0))
+        mixture.weights = normalize(members.sum(0), p=1, dim=0)
         return mixture
 
-    # Whole blocks of rows are held out, so that few of them have a relative among the others.
-    held_out = torch.arange(len(u), device=u.device) * 12 // len(u) % 3 == 1
-    training = u[~held_out]
-    best = fitted(training, torch.zeros_like(held_out[~held_out]).long())
+    best = whole = fitted(torch.zeros_like(training[:, 0]).long())
     best_score = best.log_prob(u[held_out]).mean()
-    for count in _CLUSTER_COUNTS[1:]:
+    for count in _CLUSTER_COUNTS:
         if len(training) < _FEWEST_HITS * count:
             break
-        mixture = fitted(training, k_means(training, count, generator, iterations=6))
+        clusters = fitted(k_means(training, count, generator, iterations=6))
+        # One broad component takes the points whose mode has no cluster.
+        mixture = LowRankMixture.joined([clusters, whole], [1 - _STRAYS, _STRAYS])
         score = mixture.log_prob(u[held_out]).mean()
         if score > best_score + _WORTHWHILE:
-            best, best_score = mixture, score
-    return fitted(u, best.responsibilities(u).argmax(1))
+            best = mixture
+            best_score = score
+    # In many dimensions chains settle slowly, so a cluster's true spread may be the inputs' own.
+    odd = (best.spreads.square() - 1).abs() * math.sqrt(best.dim) > _ODD_VARIANCE
+    if best.dim <= best.axes.shape[1] or not odd.any():
+        return best
+    return LowRankMixture.joined([best, best.select(odd).with_unit_spread()])
 
 
-def _stirred(run: Run, u: Tensor, pilot: Pilot, found: Found) -> Tensor:
-    """The ends of chains from copies of some failures.
+def _held_out(u: Tensor) -> Tensor:
+    """A third of the rows, in whole blocks, so that few have a relative among the others."""
+    return torch.arange(len(u), device=u.device) * 12 // len(u) % 3 == 1
+
+
+def _extended(mixture: LowRankMixture, missed: Tensor, generator: Generator) -> LowRankMixture:
+    """With half of the draws for the components, new or old, that best explain missed failures."""
+    both = LowRankMixture.joined([mixture, clustered(missed, generator)], [1.0, 0.0])
+    explained = both.component_log_probs(missed[_held_out(missed)]).softmax(1).sum(0)
+    both.weights = (both.weights + normalize(explained, p=1, dim=0)) / 2
+    return both
+
+
+def _missed_modes(run: Run, known: Tensor, pilot: Pilot, found: Found) -> tuple[Tensor, Tensor]:
+    """Samples of the modes that a mixture misses, and the known failures to check next time.
+
+    A failure may be uncovered by chance. Chains from it then return to where the mixture draws,
+    whereas most chains from a failure in a missed mode stay uncovered.
+    """
+    uncovered = (~pilot.covers(known)).nonzero()[:, 0]
+    if not len(uncovered):
+        return known[:0], known
+    n = narrowed(run, _CHAINS)
+    tried = uncovered[:: len(uncovered) * _COPIES // n + 1]
+    ends = _stirred(run, known[tried].repeat_interleave(_COPIES, 0), pilot, found)
+    lost = ~pilot.covers(ends).view(-1, _COPIES)
+    missed = ends[(lost & (lost.sum(1, keepdim=True) > _COPIES / 2)).flatten()]
+    known = known.index_put((tried,), ends[::_COPIES])
+    # A covariance needs several points for each dimension.
+    n = narrowed(run, min(max(_CHAINS, 5 * run.dim), 2 * _CHAINS))
+    if 0 < len(missed) < n / 2:
+        copies = torch.arange(n, device=known.device) * len(missed) // n
+        missed = _stirred(run, missed[copies], pilot, found)
+    return missed, torch.cat([known, missed])
+
+
+def _stirred(run: Run, seeds: Tensor, pilot: Pilot, found: Found) -> Tensor:
+    """The ends of chains from some failures.
 
     In many dimensions one point is mostly noise, and says little of its mode's mean. A chain
     forgets that noise by a factor of e in about ``beta**2`` steps.
     """
-    n = max(len(u), narrowed(run, _CHAINS))
-    seeds = u[torch.arange(n, device=u.device) * len(u) // n]
     beta_squared = -2 * math.log(max(pilot.pf_and_cov[0], found.estimate.pf, 1e-15))
     steps = min(10 + 0.6 * beta_squared * math.log(max(run.dim / 4, 1)), _LONGEST_CHAIN)
     states = Points(seeds, torch.zeros_like(seeds[:, 0]))
@@ -275,16 +343,3 @@ def _tempered(members: Tensor, log_weights: Tensor, dim: int) -> Tensor:
     enough[-1] = True
     shares = members * weights[enough.long().argmax(0)].T
     return shares / shares.sum(0)
-
-
-def _shrunk(means: Tensor, old: Tensor, sizes: Tensor) -> Tensor:
-    """New means, drawn back to the old by as much as noise explains (James and Stein, 1961).
-
-    Noise in a mean multiplies the weights' variance by ``exp(dim / size)``, so in many dimensions
-    an exact design point must not be traded for a sample's mean. Only its length is always updated.
-    """
-    direction = normalize(old, dim=1)
-    across = means - direction * (means * direction).sum(1, keepdim=True)
-    noise = max(means.shape[1] - 3, 0) / sizes
-    explained = (noise / across.square().sum(1).clamp(min=1e-300)).clamp(max=1)
-    return means - explained[:, None] * across

@@ -1,5 +1,6 @@
 """A search for every failure mode of a cheap model, with a thousand points in each step."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
+from torchrel.sampling.differences import forward_differences
 from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.points import Points
 
@@ -24,8 +26,12 @@ _SETTLING_STEPS = 40
 _SHRINKAGE = 0.93
 # A random walk moves fastest at about this acceptance rate (Roberts, Gelman and Gilks, 1997).
 _ACCEPTANCE = 0.25
+_RELATIVES = 10
 _HLRF_STEPS = 20
-# These three are distances in standard normal space.
+# Without autograd there are fewer descents, so that a step takes about so many calls for each.
+_DIFFERENCES_A_DESCENT = 20
+# These four are distances in standard normal space. The first is long enough for float32.
+_DIFFERENCE_STEP = 0.01
 _LONGEST_STEP = 8.0
 _SETTLED = 0.05
 _DISTINCT = 1.0
@@ -52,8 +58,8 @@ class WideSearch(nn.Module):
     """Pools the failures of subset simulation, of independent walkers, and of gradient descents.
 
     Subset simulation finds the modes that the margin's slope leads to. The walkers start further
-    out, and are never resampled, so a mode that one of them enters is kept. Where autograd can
-    trace the model, HL-RF finds design points, which are exact in any dimension.
+    out, and are never resampled, so a mode that one of them enters is kept. HL-RF finds design
+    points, which are exact in any dimension. It uses autograd if it can, and else differences.
 
     Example::
 
@@ -63,7 +69,7 @@ class WideSearch(nn.Module):
         level_size: The samples of each level of subset simulation.
         walkers: The number of walkers.
         spread: The walkers start with 1 to so many times the inputs' spread.
-        descents: The number of HL-RF descents. With 0, autograd is not used.
+        descents: The number of HL-RF descents. Without autograd, many inputs allow fewer.
         kernel: The proposal of the chains and the walkers.
     """
 
@@ -128,24 +134,25 @@ class WideSearch(nn.Module):
         return torch.cat(ends)
 
     def _design_points(self, run: Run, failures: Tensor) -> Tensor | None:
-        """The distinct ends of HL-RF descents from wide points and from known failures.
+        """The distinct ends of HL-RF descents from known failures and from wide points.
 
         They only suggest where to sample, so a wrong gradient cannot bias the estimate.
         """
         if not self.descents or run.labelled:
             return None
         n = narrowed(run, self.descents)
-        known = failures[draws.permutation(run.generator, len(failures))[: n // 2]]
+        traceable = run.linearise(draws.normal(run.generator, 1, run.dim)) is not None
+        if not traceable:
+            n = min(n, math.ceil(narrowed(run, _DIFFERENCES_A_DESCENT * n) / (run.dim + 1)))
+        known = failures[draws.permutation(run.generator, len(failures))[: (n + 1) // 2]]
         v, spreads = self._starts(run, n - len(known))
         u = torch.cat([known, v * spreads])
         rates = torch.ones_like(u[:, :1])
         previous = torch.zeros_like(u)
         ends = [u[:0]]
         for _ in range(_HLRF_STEPS):
-            slopes = run.gradient(u) if len(u) else None
-            if slopes is None:
-                break
-            heights = (slopes * u).sum(1) - run.evaluate(u)
+            g, slopes = _linearised(run, u, traceable)
+            heights = (slopes * u).sum(1) - g
             steps = slopes * (heights / slopes.square().sum(1))[:, None] - u
             lengths = steps.norm(dim=1, keepdim=True)
             # A descent that turns back is straddling a crease, or a strongly curved surface.
@@ -154,6 +161,8 @@ class WideSearch(nn.Module):
             settled = (rates * lengths)[:, 0] < _SETTLED
             ends.append(u[settled])
             going = ~settled & lengths[:, 0].isfinite()
+            if not going.any():
+                break
             u, rates, previous = (t[going] for t in (u, rates, steps))
         return _distinct(torch.cat(ends))
 
@@ -162,12 +171,28 @@ class WideSearch(nn.Module):
 
 
 def spaced(chains: Estimate, n: int) -> Tensor:
-    """At most ``n`` of some chains' failures, evenly taken, with relatives in consecutive rows."""
+    """At most ``n`` of some chains' failures, and only a few that descend from any one sample.
+
+    Relatives are alike by chance, and in many dimensions would pass for a mode of their own.
+    """
     assert chains.failures is not None
     u = chains.failures.u
     if chains.failures.ancestors is not None:
-        u = u[chains.failures.ancestors.argsort(stable=True)]
+        ancestors, order = chains.failures.ancestors.sort(stable=True)
+        first = torch.searchsorted(ancestors, ancestors)
+        sizes = torch.searchsorted(ancestors, ancestors, right=True) - first
+        ranks = torch.arange(len(u), device=u.device) - first
+        u = u[order[ranks % (sizes // _RELATIVES + 1) == 0]]
     return u[:: len(u) // (n + 1) + 1].contiguous()
+
+
+def _linearised(run: Run, u: Tensor, traceable: bool) -> tuple[Tensor, Tensor]:
+    """The margins and their gradients, by autograd or else by differences."""
+    traced = run.linearise(u) if traceable else None
+    if traced is not None:
+        return traced[0].g, traced[1]
+    points = Points.at(u, run.evaluate)
+    return points.g, forward_differences(run.evaluate, points, _DIFFERENCE_STEP)
 
 
 def _distinct(points: Tensor) -> Tensor | None:

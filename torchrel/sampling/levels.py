@@ -14,6 +14,8 @@ from torchrel.sampling.points import Points, Region
 
 # Levels spent on a flat margin, in the hope that a chain steps off it, before giving up.
 _PLATEAU_PATIENCE = 3
+# Ties can leave a level only a few seeds. They are then copied, to save thousands of rounds.
+_LONGEST_CHAIN = 100
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,9 @@ class Level:
         """The next level: chains in a smaller region, from the samples that are ``inside`` it."""
         seeds = inside.nonzero()[:, 0]
         seeds = seeds[draws.permutation(walker.generator, len(seeds))]
-        grown = walker.grow(self.points[seeds], accept, size or len(self.points), self.scale)
+        size = size or len(self.points)
+        seeds = seeds.repeat(max(size // (_LONGEST_CHAIN * len(seeds)), 1))
+        grown = walker.grow(self.points[seeds], accept, size, self.scale)
         genealogy = self.genealogy.times(inside).bred(seeds, grown.chain)
         return Level(grown.points, genealogy, self.threshold, grown.acceptance, grown.scale)
 

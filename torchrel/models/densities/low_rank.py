@@ -13,6 +13,7 @@ from torchrel.numerics.special import LOG_2PI
 _MOST_AXES = 8
 _TWIN_SHARE = 0.25
 _TWIN_WIDENING = 1.25
+_NARROW = 0.5
 _LEAST_VARIANCE = 1e-12
 # A spread cannot be judged from fewer points than this, so it stays at the inputs' own.
 _FEWEST_POINTS = 3
@@ -62,21 +63,24 @@ class LowRankMixture(EMMixture):
         return cls._of(ones, means, means[:, None][:, :0], means[:, :0], ones)
 
     @classmethod
-    def joined(cls, mixtures: "list[LowRankMixture]") -> Self:
-        """All the components of some mixtures, which get equal weights in all."""
+    def joined(cls, mixtures: "list[LowRankMixture]", shares: list[float] | None = None) -> Self:
+        """All the components of some mixtures, which get equal shares unless some are given."""
         rank = max(mixture.stds.shape[1] for mixture in mixtures)
         parts = []
-        for m in mixtures:
-            lacking = rank - m.stds.shape[1]
-            axes = pad(m.axes, (0, 0, 0, lacking))
-            stds = torch.cat([m.stds, m.spreads[:, None].expand(-1, lacking)], 1)
-            parts.append((m.weights, m.means, axes, stds, m.spreads))
+        for m, share in zip(mixtures, shares or [1.0] * len(mixtures), strict=True):
+            stds = torch.cat([m.stds, m.spreads[:, None].expand(-1, rank - m.stds.shape[1])], 1)
+            parts.append((share * m.weights, m.means, _padded(m.axes, rank), stds, m.spreads))
         return cls._of(*(torch.cat(column) for column in zip(*parts, strict=True)))
 
     def select(self, rows: Tensor) -> Self:
         """The mixture of some of its components."""
         columns = (self.weights, self.means, self.axes, self.stds, self.spreads)
         return self._of(*(column[rows] for column in columns))
+
+    def with_unit_spread(self) -> Self:
+        """The same components, with a standard deviation of 1 away from their axes."""
+        stds = self.stds.where(self.axes.any(2), 1.0)
+        return self._of(self.weights, self.means, self.axes, stds, torch.ones_like(self.spreads))
 
     @classmethod
     def _of(
@@ -94,27 +98,39 @@ class LowRankMixture(EMMixture):
     def dim(self) -> int:
         return self.means.shape[1]
 
-    def maximise(self, x: Tensor, shares: Tensor) -> None:
+    def maximise(self, x: Tensor, shares: Tensor, prior: Self | None = None) -> None:
         """Each component takes the principal axes that its points can tell from chance.
 
         With too few points for a covariance, its one axis is the direction of its mean, which is
         about the normal of the limit state.
+
+        Args:
+            prior: An earlier fit of the same components, to other points. Its means and its narrow
+                axes are kept, unless these points are enough to improve on them.
         """
         dim = x.shape[1]
         sizes = 1 / shares.square().sum(0)
-        self.means = shares.T @ x
-        squares = self.means.square().sum(1)
+        means = shares.T @ x
         bessel = sizes / (sizes - 1).clamp(min=1)
-        total = bessel * (torch.linalg.vecdot(x, x) @ shares - squares)
+        total = bessel * (torch.linalg.vecdot(x, x) @ shares - means.square().sum(1))
 
-        directions = normalize(self.means, dim=1)
-        self.axes = pad(directions[:, None], (0, 0, 0, min(dim, _MOST_AXES) - 1))
-        variances = torch.zeros_like(self.axes[:, :, 0])
-        variances[:, 0] = bessel * ((shares * (x @ directions.T).square()).sum(0) - squares)
-        rich = (sizes > 2 * dim + _FEWEST_POINTS).nonzero()[:, 0]
-        if len(rich):
-            covariances = _covariances(x, shares[:, rich], self.means[rich])
+        rank = min(dim, _MOST_AXES)
+        self.axes = means.new_zeros(len(means), rank, dim)
+        variances = means.new_zeros(len(means), rank)
+        if prior is not None:
+            narrow = (prior.stds < _NARROW * prior.spreads[:, None]).any(1)
+            self.axes[narrow] = _padded(prior.axes[narrow], rank)
+        rich = sizes > 2 * dim + _FEWEST_POINTS
+        if rich.any():
+            covariances = _covariances(x, shares[:, rich], means[rich])
             self.axes[rich], variances[rich] = _principal_axes(covariances, sizes[rich])
+        self.means = means if prior is None else _shrunk(means, self.axes, prior, sizes)
+        plain = ~self.axes.any(2).any(1)
+        self.axes[plain, 0] = normalize(self.means[plain], dim=1)
+        poor, slots = (self.axes.any(2) & (plain | ~rich)[:, None]).nonzero().T
+        axes = self.axes[poor, slots]
+        along = axes @ x.T - torch.linalg.vecdot(axes, means[poor])[:, None]
+        variances[poor, slots] = bessel[poor] * torch.linalg.vecdot(along.square(), shares.T[poor])
 
         used = self.axes.any(2) & (sizes[:, None] >= _FEWEST_POINTS)
         others = dim - used.sum(1)
@@ -164,6 +180,25 @@ class LowRankMixture(EMMixture):
         """A narrow axis is widened halfway to the inputs' own spread, on a logarithmic scale."""
         widened = _TWIN_WIDENING * self.stds.maximum(self.stds.sqrt())
         return widened.where(self.axes.any(2), self.stds)
+
+
+def _padded(axes: Tensor, rank: int) -> Tensor:
+    return pad(axes, (0, 0, 0, rank - axes.shape[1]))
+
+
+def _shrunk(means: Tensor, axes: Tensor, prior: LowRankMixture, sizes: Tensor) -> Tensor:
+    """New means, drawn back to the old by as much as noise explains (James and Stein, 1961).
+
+    Noise in a mean multiplies the weights' variance by ``exp(dim / size)``, so in many dimensions
+    an exact design point must not be traded for a sample's mean. A mean's length is always updated,
+    and so is its place along its axes, where the failure region may be very thin.
+    """
+    direction = normalize(prior.means, dim=1)
+    across = means - direction * torch.linalg.vecdot(means, direction)[:, None]
+    across = across - (axes.mT @ (axes @ across[:, :, None]))[:, :, 0]
+    noise = max(prior.dim - 3, 0) * prior.spreads.square() / sizes
+    explained = noise / across.square().sum(1).clamp(min=_LEAST_VARIANCE)
+    return means - explained.clamp(max=1)[:, None] * across
 
 
 def _covariances(x: Tensor, shares: Tensor, means: Tensor) -> Tensor:
