@@ -13,6 +13,7 @@ from torch import nn
 
 import torchrel as tr
 from tests.support import assert_covers, cli, tensor
+from torchrel.registry import methods
 
 UNIT = tr.Normal(mean=0, std=1)
 IMAGE = torch.linspace(0, 1, 12).view(3, 2, 2)
@@ -52,6 +53,20 @@ def test_an_image_keeps_its_shape(call, named):
     result = tr.estimate(problem, "form", seed=0)
     assert result.beta == pytest.approx(2, abs=1e-4)
     assert tr.sensitivity(result)["x[2, 0, 1]"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("method", methods())
+def test_every_method_takes_them(method):
+    """The margin is 5 - 3 a - 4 b, less a mean of -5, with standard normals a and b."""
+    inputs = {
+        "a": td.Normal(parameter([[-1]]), 1),
+        "b": td.MultivariateNormal(parameter([-0.5]), torch.eye(1)),
+        "w": parameter([3, 4]),
+    }
+    problem = tr.Problem(lambda a, b, w: 5 - torch.cat([a[:, 0], b], 1) @ w, inputs)
+    result = tr.estimate(problem, method, seed=0)
+    assert result.n_errors == 0
+    assert result.beta == pytest.approx(2, abs=0.2)
 
 
 def test_a_vector_broadcasts_its_parameters():

@@ -13,7 +13,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchrel.inputs.marginals.base import REACH
 from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
+
+# Over this much of log t the log of a surprise is nearly straight, and secants reach every digit.
+_NEARLY_STRAIGHT = 0.5
+_SECANTS = 5
 
 
 @dataclass(frozen=True)
@@ -52,13 +57,26 @@ class Archimedean(ABC):
         return torch.stack([z[:, 0], *(ndtri_exp(-surprise) for surprise in later)], 1)
 
     def _solve(self, m: int, log_s: Tensor, wanted: Tensor) -> Tensor:
-        ends = self.log_t(log_s.new_tensor([37.0, -37.0]))
-        low, high = ends[0].expand_as(log_s), ends[1].expand_as(log_s)
-        for _ in range(56):
-            middle = (low + high) / 2
-            under = self.surprise(m, log_s, middle) < wanted
-            low, high = middle.where(under, low), high.where(under, middle)
-        return (low + high) / 2
+        """The ``log_t`` with the wanted surprise, by bisection and then by secants."""
+
+        def excess(log_t: Tensor) -> Tensor:
+            return (self.surprise(m, log_s, log_t) / wanted).log()
+
+        least, most = self.log_t(log_s.new_tensor([REACH, -REACH])).tolist()
+        low = torch.full_like(log_s, least)
+        width = most - least
+        while width > _NEARLY_STRAIGHT:
+            width /= 2
+            low = low.where(excess(low + width) >= 0, low + width)
+        log_t = low + width
+        step = torch.full_like(low, width)
+        before = excess(low)
+        for _ in range(_SECANTS):
+            now = excess(log_t)
+            step = (step * now / (before - now)).nan_to_num(0.0, 0.0, 0.0)
+            log_t = (log_t + step).clamp(low, low + width)
+            before = now
+        return log_t
 
 
 def _log1p_exp(x: Tensor) -> Tensor:

@@ -168,7 +168,7 @@ class Site(Marginal):
     def from_normal(self, *_: Any, **__: Any) -> Any:
         raise InputError("An input of a Hierarchical model has no marginal of its own to change.")
 
-    to_normal = with_moments = from_normal
+    to_normal = from_normal
 
     def __repr__(self) -> str:
         return "a site of a Pyro model"

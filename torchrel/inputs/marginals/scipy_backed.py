@@ -69,11 +69,6 @@ class SciPyMarginal(Parametric):
                 u = u.where(depth.isnan(), sign * depth)
         return with_slope(u, x, -self._log_slope(u, x)) if x.requires_grad else u
 
-    def with_moments(self, mean: float, std: float) -> Any:
-        if not self.parameters:
-            raise InputError(f"{self!r} has no general form by mean and std. Use a built-in.")
-        return super().with_moments(mean, std)
-
     def __repr__(self) -> str:
         if self.parameters:
             return super().__repr__()
