@@ -14,6 +14,7 @@ from torch import nn
 import torchrel as tr
 from tests.support import assert_covers, cli, tensor
 from torchrel.registry import methods
+from torchrel.runtime.data import read_data
 
 UNIT = tr.Normal(mean=0, std=1)
 IMAGE = torch.linspace(0, 1, 12).view(3, 2, 2)
@@ -256,6 +257,20 @@ def test_the_gradient_follows_the_copula_of_a_pearson_correlation():
     (exact,) = torch.autograd.grad(0.5 * std / std.square().log1p().sqrt(), std)
     second(std).backward()
     assert std.grad.item() == pytest.approx(exact.item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gumbel", "clayton", "frank", "student"])
+def test_autograd_passes_through_a_copula(family):
+    copula = tr.Copula(family, ["a", "b", "c"], tau=0.4, df=4 if family == "student" else None)
+    problem = tr.Problem(lambda **_: 1, dict.fromkeys("abc", UNIT), copulas=[copula])
+    u = tensor([[0.3, -1, 2], [3, 0.5, -2]]).requires_grad_()
+    assert torch.autograd.gradcheck(problem.to_physical, u, eps=1e-4)
+
+
+def test_earlier_runs_may_hold_images_and_leave_constants_out():
+    problem = tr.Problem(lambda x, w: 1, {"x": td.Normal(IMAGE, 1), "w": A})
+    runs = read_data(problem, {"x": IMAGE[None].numpy(), "g": [1.0]})
+    assert runs.table.tolist() == [IMAGE.flatten().tolist() + A.tolist()]
 
 
 def test_the_entries_of_a_parameter_may_be_dealt_out():

@@ -43,9 +43,9 @@ class Archimedean(ABC):
         """Minus the log of the conditional distribution function, which rises with ``t``."""
 
     def joined(self, u: Tensor) -> Tensor:
-        columns, log_s = [u[:, 0]], self.log_t(u[:, 0].detach())
+        columns, log_s = [u[:, 0]], self.log_t(u[:, 0])
         for m in range(1, u.shape[1]):
-            log_t = self._solve(m, log_s, -log_ndtr(u[:, m].detach()))
+            log_t = self._solve(m, log_s, -log_ndtr(u[:, m]))
             columns.append(self.score(log_t))
             log_s = log_s.logaddexp(log_t)
         return torch.stack(columns, 1)

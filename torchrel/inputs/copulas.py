@@ -18,10 +18,13 @@ from torchrel.numerics.special import ndtr, ndtri, through_numpy
 
 _ARCHIMEDEAN: dict[str, type[Archimedean]] = {"clayton": Clayton, "gumbel": Gumbel, "frank": Frank}
 _STRONGEST_TAU = 0.98
+_STEP = 1e-6
 
 
 class Copula:
-    """Joins some inputs, each pair of them alike.
+    """Joins some inputs, each pair of them alike, by a dependence that is not normal.
+
+    >>> storm = tr.Copula("gumbel", ["wind", "wave"], tau=0.5)
 
     Args:
         family: ``"gumbel"`` ties large values together, ``"clayton"`` small ones, ``"student"``
@@ -66,8 +69,14 @@ class Copula:
         )
 
     def joined(self, u: Tensor) -> Tensor:
+        """Autograd cannot follow a root search or SciPy, so its slopes are finite differences."""
         signs = u.new_tensor(self._signs)
-        return signs * self._joint.joined(signs * u)
+        fixed = u.detach()
+        z = start = signs * self._joint.joined(signs * fixed)
+        for unit in signs.abs().diag() if u.requires_grad else ():
+            moved = signs * self._joint.joined(signs * (fixed + _STEP * unit))
+            z = z + ((u - fixed) @ unit)[:, None] * (moved - start) / _STEP
+        return z
 
     def separated(self, z: Tensor) -> Tensor:
         signs = z.new_tensor(self._signs)

@@ -29,6 +29,11 @@ class Hierarchical:
 
     The limit state gets, by keyword, the sample sites that it names.
 
+    >>> def bars():
+    ...     batch = pyro.sample("batch", pyro.distributions.Normal(500.0, 20.0))
+    ...     pyro.sample("strength", pyro.distributions.Normal(batch, 12.0))
+    >>> problem = tr.Problem(lambda strength: strength - 400, tr.Hierarchical(bars))
+
     Args:
         model: A function of ``pyro.sample`` statements, with nothing observed.
         arguments, keywords: What the model is called with.

@@ -27,7 +27,10 @@ _ROUNDING = 1e-3
 
 @dataclass(frozen=True)
 class Spearman:
-    """Marks a correlation, a matrix or ``{("a", "b"): rho}``, as one of ranks."""
+    """Marks a correlation, a matrix or ``{("a", "b"): rho}``, as one of ranks.
+
+    >>> correlation = tr.Spearman({("R", "S"): 0.3})
+    """
 
     correlation: Any
 

@@ -56,6 +56,8 @@ class Choice(Unordered):
     A scalar model gets the item, and a NumPy model an array of items. A torch model gets a tensor
     of the items if they are numbers, and otherwise of their indices, in which ``==`` finds a name.
 
+    >>> record = tr.Choice(["north", "south"], weights=[1, 3])
+
     Args:
         weights: In proportion to the items' probabilities. Equal if None.
 
@@ -165,6 +167,8 @@ class Seed(Unordered):
     """An integer from 1 to ``2**31 - 1``, from which a solver draws its own random numbers.
 
     The same inputs and seed must give the same answer.
+
+    >>> inputs = {"strength": tr.Normal(mean=3, std=0.5), "seed": tr.Seed()}
     """
 
     def __init__(self) -> None:

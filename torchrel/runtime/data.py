@@ -106,8 +106,9 @@ def _inputs(problem: Problem, given: "_Columns", *, optional: bool) -> Tensor:
     medians = table.at(torch.zeros(1, problem.dim, dtype=torch.float64, device="cpu"))[0]
     columns = []
     for name, median in zip(table.columns, medians, strict=True):
-        if name not in given and (name in problem.inputs.constants or optional):
-            absent = median if name in problem.inputs.constants else median * math.nan
+        constant = not {name, name.partition("[")[0]}.isdisjoint(problem.inputs.constants)
+        if name not in given and (constant or optional):
+            absent = median if constant else median * math.nan
             columns.append(absent.expand(given.length))
         else:
             columns.append(given.get(name))
@@ -187,8 +188,9 @@ class _Columns:
                 items = (options.one_of(f"item of {name}:", str(v), index) for v in data[name])
                 values = np.array([index[item] for item in items], float)
             self._data[str(name)] = 1.0 - 2 * values if values.dtype == bool else values
-            if values.ndim == 2:
-                self._data |= {f"{name}[{i}]": column for i, column in enumerate(values.T)}
+            # An entry of an image goes by its indices, or by its place if the input has no name.
+            for i, index in enumerate(np.ndindex(values.shape[1:]) if values.ndim > 1 else ()):
+                self._data[f"{name}{list(index)}"] = self._data[f"{name}[{i}]"] = values[:, *index]
         lengths = {len(values) if values.ndim else 0 for values in self._data.values()}
         if len(lengths) != 1 or not (length := lengths.pop()):
             raise InputError("The data's columns must have one length, and at least one row.")

@@ -19,7 +19,14 @@ class _ClosedForm(Parametric):
 
 
 class Normal(_ClosedForm):
-    """The normal distribution, from ``mean`` with ``std`` or ``cov``."""
+    """The normal distribution, from ``mean`` with ``std`` or ``cov``.
+
+    In every family, a ``median`` or a ``characteristic`` value with its ``fractile`` may replace
+    the mean. A parameter may be an array, or a tensor that needs a gradient.
+
+    >>> load = tr.Normal(mean=100, cov=0.2)
+    >>> noisy = tr.Normal(mean=torch.rand(3, 8, 8), std=0.1)
+    """
 
     def __init__(
         self,
@@ -42,7 +49,12 @@ class Normal(_ClosedForm):
 
 
 class LogNormal(_ClosedForm):
-    """``shift + exp(N(log_mean, log_std))``. ``mean`` and ``cov`` are of the shifted variable."""
+    """The lognormal distribution, ``shift + exp(N(log_mean, log_std))``.
+
+    ``mean``, ``std`` and ``cov`` are those of the variable itself, with its shift.
+
+    >>> strength = tr.LogNormal(characteristic=30, fractile=0.05, cov=0.15)
+    """
 
     fixed = ("shift",)
 
@@ -81,7 +93,10 @@ class LogNormal(_ClosedForm):
 
 
 class Gumbel(_ClosedForm):
-    """The Gumbel distribution of maxima: ``F(x) = exp(-exp(-(x - loc) / scale))``."""
+    """The Gumbel distribution of maxima: ``F(x) = exp(-exp(-(x - loc) / scale))``.
+
+    >>> yearly_wind = tr.Gumbel(mean=25, cov=0.15)
+    """
 
     _sign = 1
 
@@ -111,7 +126,10 @@ class Gumbel(_ClosedForm):
 
 
 class GumbelMin(Gumbel):
-    """The Gumbel distribution of minima: ``1 - F(x) = exp(-exp((x - loc) / scale))``."""
+    """The Gumbel distribution of minima: ``1 - F(x) = exp(-exp((x - loc) / scale))``.
+
+    >>> lowest_flow = tr.GumbelMin(loc=12, scale=2)
+    """
 
     _sign = -1
 
@@ -171,19 +189,30 @@ class _PowerOfExponential(_ClosedForm):
 
 
 class Weibull(_PowerOfExponential):
-    """``1 - F(x) = exp(-((x - shift) / scale)**shape)``."""
+    """The Weibull distribution: ``1 - F(x) = exp(-((x - shift) / scale)**shape)``.
+
+    >>> life = tr.Weibull(shape=2.5, scale=1000)
+    """
 
     _sign = 1
 
 
 class Frechet(_PowerOfExponential):
-    """``F(x) = exp(-((x - shift) / scale)**-shape)``."""
+    """The Frechet distribution: ``F(x) = exp(-((x - shift) / scale)**-shape)``.
+
+    >>> flood = tr.Frechet(mean=300, cov=0.4)
+    """
 
     _sign = -1
 
 
 class Exponential(_ClosedForm):
-    """``1 - F(x) = exp(-rate * (x - shift))``. With ``std`` or ``cov``, the shift follows."""
+    """The exponential distribution: ``1 - F(x) = exp(-rate * (x - shift))``.
+
+    If ``std`` or ``cov`` is given with the mean, the shift follows from them.
+
+    >>> crack = tr.Exponential(mean=0.2)
+    """
 
     def __init__(
         self,
@@ -214,7 +243,10 @@ class Exponential(_ClosedForm):
 
 
 class Uniform(_ClosedForm):
-    """The uniform distribution between ``low`` and ``high``."""
+    """The uniform distribution between ``low`` and ``high``.
+
+    >>> gap = tr.Uniform(low=-0.1, high=0.1)
+    """
 
     def __init__(
         self,

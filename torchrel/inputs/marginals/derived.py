@@ -54,7 +54,10 @@ class _Derived(Parametric):
 
 
 class Truncated(_Derived):
-    """Any marginal, given that it lies between ``low`` and ``high``."""
+    """Any marginal, given that it lies between ``low`` and ``high``.
+
+    >>> snow = tr.Truncated(tr.Gumbel(mean=1, std=0.8), low=0)
+    """
 
     def __init__(self, marginal: Any, low: float = -math.inf, high: float = math.inf) -> None:
         super().__init__(marginal)
@@ -91,7 +94,10 @@ class Truncated(_Derived):
 
 
 class Maximum(_Derived):
-    """The largest of ``n`` independent copies of a marginal, such as fifty yearly loads."""
+    """The largest of ``n`` independent copies of a marginal, such as fifty yearly loads.
+
+    >>> fifty_years = tr.Maximum(tr.Gumbel(mean=25, cov=0.15), 50)
+    """
 
     _sign = 1
 
@@ -113,6 +119,9 @@ class Maximum(_Derived):
 
 
 class Minimum(Maximum):
-    """The smallest of ``n`` independent copies of a marginal, such as the links of a chain."""
+    """The smallest of ``n`` independent copies of a marginal, such as the links of a chain.
+
+    >>> chain = tr.Minimum(tr.LogNormal(mean=80, cov=0.1), 200)
+    """
 
     _sign = -1

@@ -136,7 +136,10 @@ def _is_discrete(distribution: Any) -> bool:
 
 
 class Gamma(SciPyMarginal):
-    """The gamma distribution, with ``shape`` and one of ``rate`` and ``scale``."""
+    """The gamma distribution, with ``shape`` and one of ``rate`` and ``scale``.
+
+    >>> live_load = tr.Gamma(mean=0.5, cov=0.6)
+    """
 
     fixed = ("shift",)
 
@@ -168,7 +171,10 @@ class Gamma(SciPyMarginal):
 
 
 class Beta(SciPyMarginal):
-    """The beta distribution between ``low`` and ``high``."""
+    """The beta distribution between ``low`` and ``high``.
+
+    >>> angle = tr.Beta(mean=32, std=2, low=25, high=40)
+    """
 
     fixed = ("low", "high")
 
@@ -202,6 +208,8 @@ class TruncatedNormal(SciPyMarginal):
     """A normal distribution cut off at ``low`` and ``high``.
 
     ``loc`` and ``scale`` describe the normal before the cut; ``mean`` and ``std``, the result.
+
+    >>> cover = tr.TruncatedNormal(loc=30, scale=10, low=0)
     """
 
     fixed = ("low", "high")
