@@ -10,6 +10,9 @@ import torch
 import torchrel.estimators.classifier_mixture  # noqa: F401  (so that Result.load can rebuild one)
 from torchrel.errors import InputError
 from torchrel.estimators.events import serving
+from torchrel.methods.auto import Auto
+from torchrel.methods.early_entries import with_early_entries
+from torchrel.methods.nms import NichingMixtureSampling
 from torchrel.problem.problem import Problem
 from torchrel.registry import as_estimator, methods
 from torchrel.runtime.estimator import Estimator
@@ -54,9 +57,9 @@ def estimate(
         batch: How many solves run side by side. A method may fill its rounds, and so take fewer.
         options: For the named method's constructor.
     """
-    execution = Execution(
+    execution = _execution(
         problem,
-        serving(problem, as_estimator(method, options)),
+        as_estimator(method, options),
         seed=seed,
         max_calls=max_calls,
         max_seconds=max_seconds,
@@ -79,7 +82,7 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
     """
     run_options = {key: options.pop(key) for key in RUN_ARGUMENTS if key in options}
     run_options.setdefault("progress", False)
-    execution = Execution(problem, serving(problem, as_estimator(method, options)), **run_options)
+    execution = _execution(problem, as_estimator(method, options), **run_options)
 
     def results() -> Iterator[Result]:
         latest, runs = None, execution.work()
@@ -94,6 +97,12 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
             yield final
 
     return results()
+
+
+def _execution(problem: Problem, method: Estimator, **run_options: Any) -> Execution:
+    if isinstance(method, Auto | NichingMixtureSampling):
+        run_options["afterwards"] = with_early_entries
+    return Execution(problem, serving(problem, method), **run_options)
 
 
 def _outcome(result: Result) -> tuple[Status, int, list[str]]:

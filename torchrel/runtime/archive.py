@@ -1,7 +1,7 @@
 """The evaluations that a run remembers, within a fixed amount of memory."""
 
 from collections import deque
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,36 +13,46 @@ from torchrel.problem.response import Response
 from torchrel.runtime.results.record import Evaluations
 
 _NUMBERS_KEPT = 3_000_000
+_FEWEST_NOTES_KEPT = 1_000_000
 _MOST_NEIGHBOURS = 20_000
 
 
-class _Batch(NamedTuple):
-    """``steps`` has, for a limit state over times or places, each point's first failed one."""
-
+class _Points(NamedTuple):
     u: Tensor
     g: Tensor
-    tags: dict[str, Tensor]
-    steps: Tensor | None
     variant: object = None
 
-    def rows(self, kept: Tensor) -> "_Batch":
-        tags = {tag: mask[kept] for tag, mask in self.tags.items()}
-        steps = None if self.steps is None else self.steps[kept]
-        return _Batch(self.u[kept], self.g[kept], tags, steps, self.variant)
+    def rows(self, kept: Tensor) -> "_Points":
+        return _Points(self.u[kept], self.g[kept], self.variant)
+
+
+class _Notes(NamedTuple):
+    """How some points failed. They are known by their hashes, which take far less room."""
+
+    keys: Tensor
+    tags: dict[str, Tensor]
+    first_steps: Tensor
+    variant: object
+
+
+_B = TypeVar("_B", _Points, _Notes)
 
 
 class Archive:
     """The latest evaluations, and older failures for as long as they fit.
 
     Attributes:
-        knows_components: Whether it has been given a point with a result.
+        logic: That of the first point that had a result.
     """
 
     def __init__(self, dim: int, device: torch.device) -> None:
         self._none = torch.empty(0, dim, dtype=torch.float64, device=device)
         self._capacity = _NUMBERS_KEPT // (dim + 1)
-        self._latest, self._older_failures = _Batches(), _Batches()
-        self._logic, self.knows_components = SINGLE, False
+        self._latest = _Batches[_Points]()
+        self._older_failures = _Batches[_Points]()
+        self._notes = _Batches[_Notes]()
+        self._has_logic = False
+        self.logic = SINGLE
 
     @property
     def empty(self) -> bool:
@@ -50,10 +60,12 @@ class Archive:
 
     def add(self, problem: Problem, u: Tensor, response: Response) -> None:
         """Keep a batch whose margins have the error policy applied, less its lost jobs."""
-        if not self.knows_components and response.margins.isfinite().any():
-            self._logic, self.knows_components = response.logic, True
-        steps = response.logic.first_failure(response.margins) if response.logic.steps else None
-        batch = _Batch(u, response.g, response.tags, steps, _variant(problem))
+        if not self._has_logic and response.margins.isfinite().any():
+            self.logic = response.logic
+            self._has_logic = True
+        if self._notes.size or response.states or response.logic.parts or response.logic.steps:
+            self._note(problem, u, response)
+        batch = _Points(u, response.g, _variant(problem))
         if problem.on_error == "skip":
             batch = batch.rows(~response.lost)
         if len(batch.g) > self._capacity:
@@ -69,7 +81,8 @@ class Archive:
 
     def evaluations(self, problem: Problem | None = None) -> Evaluations:
         """All, or those of one among a question's problems: the others' margins are not its own."""
-        batches = self._all(problem)
+        batches = [*self._older_failures.of(problem), *self._latest.of(problem)]
+        batches = batches or [_Points(self._none, self._none[:, 0])]
         return Evaluations(torch.cat([b.u for b in batches]), torch.cat([b.g for b in batches]))
 
     def tagged(
@@ -80,20 +93,16 @@ class Archive:
         A sample with no ``margins`` that the model did not evaluate is taken to be like the nearest
         failure that it did.
         """
-        logic, tags, steps = self._logic, {}, None
-        batches = self._all(problem)
-        from_margins = set() if margins is None else logic.named().keys()
-        wanted = (
-            batch
-            for batch in batches
-            if batch.tags.keys() - from_margins or (batch.steps is not None and margins is None)
-        )
-        if len(samples) and any((batch.g <= 0).any() for batch in wanted):
-            failures = [batch.rows(batch.g <= 0) for batch in batches]
-            sources = _sources(samples, torch.cat([batch.u for batch in failures]))
-            for tag in sorted({tag for batch in failures for tag in batch.tags}):
-                tags[tag] = torch.cat([b.tags.get(tag, b.g > 0) for b in failures])[sources]
-            steps = torch.cat([b.g * 0 if b.steps is None else b.steps for b in failures])[sources]
+        logic, tags, steps = self.logic, {}, None
+        notes = self._notes.of(problem)
+        noted = {tag for own in notes for tag in own.tags}
+        if len(samples) and notes and (margins is None or noted - logic.named().keys()):
+            keys = torch.cat([own.keys for own in notes])
+            rows, found = self._sources(problem, samples, keys)
+            for tag in sorted(noted):
+                masks = [own.tags.get(tag, torch.zeros_like(own.keys).bool()) for own in notes]
+                tags[tag] = torch.cat(masks)[rows] & found
+            steps = torch.cat([own.first_steps for own in notes])[rows]
         if margins is not None:
             # A sample on the very limit state is given to the component that is nearest to failing.
             margins = margins - logic.combine(margins).clamp(min=0)[:, None]
@@ -106,40 +115,63 @@ class Archive:
             by_step = (totals / totals[-1]).tolist()
         return tags, by_step
 
-    def _all(self, problem: Problem | None) -> list[_Batch]:
-        batches = [*self._older_failures.batches, *self._latest.batches]
-        batches = [b for b in batches if problem is None or b.variant == _variant(problem)]
-        return batches or [_Batch(self._none, self._none[:, 0], {}, None)]
+    def _note(self, problem: Problem, u: Tensor, response: Response) -> None:
+        rows = (response.g <= 0).nonzero()[:, 0]
+        if not len(rows):
+            return
+        margins = response.margins[rows]
+        tags = response.logic.failed_parts(margins)
+        tags |= {state: mask[rows] for state, mask in response.states.items()}
+        steps = response.logic.first_failure(margins)
+        self._notes.push(_Notes(_hashes(u[rows]), tags, steps, _variant(problem)))
+        while self._notes.size > max(_FEWEST_NOTES_KEPT, 2 * self._capacity) + len(rows):
+            self._notes.pop()
+
+    def _sources(self, problem: Problem, samples: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample's row among the keys, or else a near failure's, and whether there is one."""
+        keys, order = keys.sort(stable=True)
+
+        def places(wanted: Tensor) -> Tensor:
+            return torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
+
+        wanted = _hashes(samples)
+        others = keys[places(wanted)] != wanted
+        if others.any():
+            kept = self.evaluations(problem)
+            failures = kept.u[kept.g <= 0]
+            if len(failures):
+                near = failures[:: 1 + len(failures) // _MOST_NEIGHBOURS]
+                wanted[others] = _hashes(near)[nearest(samples[others], near)]
+        at = places(wanted)
+        return order[at], keys[at] == wanted
 
 
 def _variant(problem: Problem) -> object:
     return problem.inputs.changes, problem.threshold
 
 
-def _sources(samples: Tensor, evaluated: Tensor) -> Tensor:
-    """Each sample's own row among the evaluated points, or else a near one.
-
-    Sorting finds the first kind, since comparing all pairs of a large run would take minutes.
-    """
-    keys, order = evaluated[:, 0].sort()
-    at = torch.searchsorted(keys, samples[:, 0].contiguous()).clamp(max=len(keys) - 1)
-    rows, stride = order[at], 1 + len(evaluated) // _MOST_NEIGHBOURS
-    if (others := (evaluated[rows] != samples).any(1)).any():
-        rows[others] = stride * nearest(samples[others], evaluated[::stride])
-    return rows
+def _hashes(u: Tensor) -> Tensor:
+    """One whole number for each point, from the bits of all its coordinates."""
+    bits = u.double().view(torch.int64)
+    odd = 2 * torch.arange(u.shape[1], device=u.device) + 1
+    return (bits >> 31).bitwise_xor_(bits).mul_(odd).sum(1)
 
 
-class _Batches:
+class _Batches(Generic[_B]):
     """A queue of batches that knows how many points it holds."""
 
     def __init__(self) -> None:
-        self.batches: deque[_Batch] = deque()
+        self.batches: deque[_B] = deque()
         self.size = 0
 
-    def push(self, batch: _Batch) -> None:
-        self.batches.append(batch)
-        self.size += batch.u.shape[0]
+    def of(self, problem: Problem | None) -> list[_B]:
+        return [own for own in self.batches if problem is None or own.variant == _variant(problem)]
 
-    def pop(self) -> _Batch:
-        self.size -= (batch := self.batches.popleft()).u.shape[0]
+    def push(self, batch: _B) -> None:
+        self.batches.append(batch)
+        self.size += batch[0].shape[0]
+
+    def pop(self) -> _B:
+        batch = self.batches.popleft()
+        self.size -= batch[0].shape[0]
         return batch

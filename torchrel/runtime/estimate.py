@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchrel.numerics.clusters import group_modes
 from torchrel.problem.problem import Problem
+from torchrel.runtime.results.cumulative import Entry
 from torchrel.runtime.results.error_bars import UNKNOWN, ErrorBar, Spread
 from torchrel.runtime.results.record import Samples
 
@@ -51,6 +52,8 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     #: Components' shares of pf, where they are known better than the failures show.
     _shares: dict[str, float] = field(default_factory=dict, kw_only=True)
+    #: The first entries of ``cumulative``, where they were estimated on their own.
+    _early: tuple[Entry, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "pf", min(float(self.pf), 1.0))

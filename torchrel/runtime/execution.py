@@ -5,6 +5,7 @@ import secrets
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from contextlib import ExitStack
+from itertools import chain
 from os import PathLike
 from typing import Any
 
@@ -18,6 +19,7 @@ from torchrel.problem.problem import Problem
 from torchrel.runtime.budget import BudgetExhausted, OutOfTime
 from torchrel.runtime.callbacks import Callback, Progress, as_callback
 from torchrel.runtime.data import Runs, read_data
+from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.interruption import Terminated, is_nested, stoppable
 from torchrel.runtime.journal.store import Journal
@@ -47,7 +49,11 @@ _MOST_SIDE_BY_SIDE = 100_000
 
 
 class Execution:
-    """A checked run. Going through ``work()`` leaves ``result``."""
+    """A checked run. Going through ``work()`` leaves ``result``.
+
+    Args:
+        afterwards: Gives further estimates once the estimator has ended.
+    """
 
     result: Result
 
@@ -55,6 +61,7 @@ class Execution:
         self,
         problem: Problem,
         estimator: Estimator,
+        afterwards: Callable[[Run], Iterable[Estimate]] = lambda _: (),
         *,
         seed: int | None = None,
         max_calls: int | None = None,
@@ -69,6 +76,7 @@ class Execution:
     ) -> None:
         _check_fit(problem, estimator._underlying())
         self._estimator = estimator
+        self._afterwards = afterwards
         self._callbacks = [as_callback(callback) for callback in callbacks]
         if progress or progress is None:
             self._callbacks.append(Progress())
@@ -116,7 +124,7 @@ class Execution:
                 stack.callback(callback.close)
                 callback.on_start(run)
             try:
-                estimates = iter(self._estimator(run))
+                estimates = chain(self._estimator(run), self._afterwards(run))
                 while True:
                     with one_thread():
                         if (latest := next(estimates, None)) is None:

@@ -85,7 +85,7 @@ class Guide:
 
     def gradient(self, u: Tensor) -> Tensor | None:
         """Of its margin, if autograd can trace it."""
-        return self._tracer.gradient(u.detach(), None, None)
+        return self._tracer.gradient(self.problem, u.detach(), None, None)
 
     def compare(self, guessed: Tensor, true: Tensor) -> None:
         """Note how its margins stand to the true ones."""

@@ -1,5 +1,6 @@
 """The one door to the model: counting, the budget, the error policy and the record."""
 
+import copy
 import math
 from collections.abc import Sequence
 from contextlib import suppress
@@ -32,6 +33,7 @@ from torchrel.runtime.journal.confirmation import confirm_solver
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.no_result import NO_RESULT, ErrorPolicy
 from torchrel.runtime.recent import Calls, Recent
+from torchrel.runtime.results.cumulative import Entry, entries
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
@@ -104,7 +106,8 @@ class Run:
         self._inherited: tuple[Tensor, Tensor] | None = None
         self._cheap_rows_tested = problem.solver is None or is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
-        self._estimate = Estimate(0.0)
+        #: The answer so far.
+        self.estimate = Estimate(0.0)
         self._metrics: dict[str, float] = {}
         # The outputs at the inputs' medians, for each set of changes to those inputs.
         self._at_medians: dict[object, dict[str, float]] = {}
@@ -151,6 +154,21 @@ class Run:
         """The calls left in the budget, which may be infinite."""
         return self.budget.remaining
 
+    @property
+    def steps(self) -> int:
+        """The times or places that the model has given ``any_of``, or 0."""
+        return self._archive.logic.steps
+
+    def until(self, step: int) -> "Run":
+        """A run of failure by an earlier step, on this one's budget but with its own record."""
+        branch = copy.copy(self)
+        branch.problem = self.problem.until(step)
+        branch.history = []
+        branch._callbacks = ()
+        branch._metrics = {}
+        branch._archive = Archive(self.dim, self.device)
+        return branch
+
     def affordable(self, n: int) -> int:
         """``n``, or what is left of the budget, but at least 1: a spent budget ends the run."""
         reserve = _RESERVE if self.problem.expects_losses else 0
@@ -193,7 +211,7 @@ class Run:
     def finish(self) -> None:
         """Make the spot checks that no further round will carry."""
         self.budget.deadline = math.inf
-        self._indicators.finish(self._estimate.pf)
+        self._indicators.finish(self.estimate.pf)
         self._checks.finish(labelled=self.labelled)
         with suppress(BudgetExhausted):
             self._round(self._errors.untested, stand_ins=True)
@@ -231,7 +249,7 @@ class Run:
         that was detached: check the answer against a finite difference before trusting it.
         With ``column``, they are those of one component's margin.
         """
-        return self._tracer.gradient(u.detach(), column, self.scales)
+        return self._tracer.gradient(self.problem, u.detach(), column, self.scales)
 
     def linearise(
         self, u: Tensor, problem: Problem | None = None, margin: Margin | None = None
@@ -273,7 +291,7 @@ class Run:
 
     def report(self, estimate: Estimate) -> None:
         """Take a new estimate as the answer so far."""
-        self._estimate = estimate
+        self.estimate = estimate
         low, high = estimate.uncertainty.interval(estimate.pf, 0.95)
         step = Step(
             self.n_calls, self.n_rounds, estimate.pf, estimate.cov, low, high, self._metrics
@@ -285,7 +303,7 @@ class Run:
 
     def result(self, status: Status | None = None, *warnings: str) -> Result:
         """The answer so far. Its status is the last estimate's, unless one is given."""
-        estimate, evaluations = self._estimate, self._archive.evaluations()
+        estimate, evaluations = self.estimate, self._archive.evaluations()
         problem = problem_of(estimate, self.problem)
         samples = samples_of(estimate, problem, self.device)
         margins = None if estimate.failures is None else estimate.failures.margins
@@ -314,7 +332,10 @@ class Run:
                 doubts.append(NEVER_SAFE)
         states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
         masks = [tags[name] for name in (states if by_state else components)]
+        whole = Entry(estimate.pf, *estimate.uncertainty.interval(estimate.pf, 0.95))
+        over_time = entries(whole, by_step, estimate._early)
         notes: dict[str, object] = {
+            "cumulative_intervals": [(entry.low, entry.high) for entry in over_time],
             "repeated_calls": self._confirmations,
             "data": self._earlier.note,
             "on_off": usual_states(problem.inputs),
@@ -347,7 +368,7 @@ class Run:
             else self._archive.evaluations(problem),
             model=estimate.model,
             _error_bar=estimate.uncertainty,
-            cumulative=[estimate.pf * share for share in by_step],
+            cumulative=[entry.pf for entry in over_time],
             _no_result=shares.get(NO_RESULT, 0.0),
             _items=problem.inputs.items,
             _at_medians=self._at_medians.get(problem.inputs.changes, {}),
@@ -381,7 +402,7 @@ class Run:
             solved = self._checks.solve(batches)
             solved, recovered = tried_again(self.caller, batches, solved, stand_ins=stand_ins)
             self._errors.n_recovered += recovered
-            solved = self._checks.mended(batches, solved, self._estimate.pf)
+            solved = self._checks.mended(batches, solved, self.estimate.pf)
             return self._take_in(batches, solved, stand_ins=stand_ins)
         except ModelError as error:
             if self._journal is not None:

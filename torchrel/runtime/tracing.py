@@ -39,16 +39,18 @@ class Tracer:
         self._parcel = Parcel(partial(attempt, partial(_differentiate, problem)))
         self._has_traced = False
 
-    def gradient(self, u: Tensor, column: int | None, scales: Tensor | None) -> Tensor | None:
+    def gradient(
+        self, problem: Problem, u: Tensor, column: int | None, scales: Tensor | None
+    ) -> Tensor | None:
         """The gradients alone, of the whole margin or of one column."""
-        if self._problem.call != "torch":
+        if problem.call != "torch":
             return None
         kind = "gradient" if column is None else f"gradient {column}"
         number = self._charge(u)
         if self._journal and (known := self._journal.remembered(kind, u)):
             return None if known[0] is None else u.new_tensor(known[0])
         margin = None if column is None else lambda _, response: response.margins[:, column]
-        found = self._pass(self._problem, u, margin, scales)
+        found = self._pass(problem, u, margin, scales)
         if self._journal:
             self._journal.remember(kind, number, u, found and found[1].tolist())
         return None if found is None else found[1]

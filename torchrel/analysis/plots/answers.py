@@ -38,6 +38,9 @@ def cumulative(result: Result, *, target: float | None = None, ax: Axes | None =
         raise InputError("Only a result of any_of, with a pf above 0, has a probability over time.")
     ax, pf = canvas.axes(ax), np.array(result.cumulative)
     ax.step(np.arange(len(pf))[pf > 0], pf[pf > 0], where="post", color=canvas.colour(0))
+    low, high = np.array(result.cumulative_intervals).T
+    steps, floor = np.arange(len(pf)), pf[pf > 0].min() / 3
+    ax.fill_between(steps, low.clip(floor), high, step="post", color=canvas.colour(0), alpha=0.2)
     ax.set_xlabel("column k: a time or a place")
     canvas.probability_axis(ax, target, "probability of failure by k")
     return canvas.figure(ax)

@@ -157,6 +157,12 @@ class Record:
         return self._error_bar.interval(self.pf, options.fraction("level", level))
 
     @property
+    def cumulative_intervals(self) -> list[tuple[float, float]]:
+        """The 95% interval of each entry of ``cumulative``."""
+        unknown = [(0.0, self.interval()[1])] * len(self.cumulative)
+        return [(low, high) for low, high in self.details.get("cumulative_intervals", unknown)]
+
+    @property
     def _on_off(self) -> dict[str, float]:
         """The usual value of each on/off input."""
         return dict(self.details.get("on_off", {}))

@@ -143,7 +143,8 @@ def _mode(result: Record, index: int) -> str:
 
 def scalars(result: Record) -> dict[str, Any]:
     """The result without its arrays, as strict JSON values."""
-    over_time = {"cumulative": result.cumulative} if result.cumulative else {}
+    keys = ("cumulative", "cumulative_intervals") if result.cumulative else ()
+    over_time = {key: plain(getattr(result, key)) for key in keys}
     answer = {"answer": result.details["answer"]} if "answer" in result.details else {}
     return (
         figures(result)
