@@ -124,10 +124,10 @@ class Caller:
         parts = [(rows, self._read(output, len(rows), table.device)) for rows, output, _ in answers]
         return self.joined(parts, n)
 
-    def timed(self, u: Tensor) -> float | None:
+    def timed(self, problem: Problem, u: Tensor) -> float | None:
         """The seconds that one batch takes, or None if it raises. Its answers are dropped."""
         self.budget.charge(len(u))
-        answers = list(self._outputs(u, [range(len(u))], partial(_inputs_at, self._problem)))
+        answers = list(self._outputs(u, [range(len(u))], partial(_inputs_at, problem)))
         if any(isinstance(output, Raised) for _, output, _ in answers):
             return None
         return sum(seconds for _, _, seconds in answers)

@@ -75,6 +75,7 @@ class Execution:
         batch: int | None = None,
     ) -> None:
         _check_fit(problem, estimator._underlying())
+        problem = problem.frozen()
         self._estimator = estimator
         self._afterwards = afterwards
         self._callbacks = [as_callback(callback) for callback in callbacks]

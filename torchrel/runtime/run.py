@@ -121,6 +121,8 @@ class Run:
         if journal is not None:
             journal.guide = self.guide
         self._timing_generator = torch.Generator(device).manual_seed(0)
+        #: A question sets this, if the model may be called only at other parameters.
+        self.timed_problem = problem
         self.route = Route(problem, self._time_batch)
         self.route.note_sign("it has a journal", journal is not None)
         self.route.note_sign("it has data", data is not None)
@@ -390,7 +392,8 @@ class Run:
 
     def _time_batch(self, n: int) -> float | None:
         """Only the count of calls shows a timing batch, so a seed gives the same result."""
-        return self.caller.timed(draws.normal(self._timing_generator, n, self.dim))
+        u = draws.normal(self._timing_generator, n, self.dim)
+        return self.caller.timed(self.timed_problem, u)
 
     def _round(self, batches: Sequence[Batch], stand_ins: bool) -> list[Response]:
         if not any(len(u) for _, u in batches):

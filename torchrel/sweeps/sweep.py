@@ -156,7 +156,7 @@ class Sweep:
         undecided = (jobs for jobs in timed if not any(job.path in self._done for job in jobs))
         first = {jobs[0].path: jobs[0] for jobs in undecided}
         yield from self._outcomes(list(first.values()))
-        routes = {}
+        routes: dict[Path, str | None] = {}
         for jobs in timed:
             taken = (self._done.get(job.path, {}).get("route") for job in jobs)
             routes |= dict.fromkeys((job.path for job in jobs), next(filter(None, taken), None))
