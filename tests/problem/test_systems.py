@@ -56,9 +56,17 @@ def test_shares_of_a_rare_event_are_weighted():
 def test_a_large_run_knows_the_components_of_every_sample():
     plain = {"density": torch.distributions.Normal(torch.zeros(3), 1.0), "batch_size": 300_000}
     result = tr.estimate(tr.Problem(tr.series(PARTS), INPUTS), "is", seed=0, **plain)
-    assert len(result.samples) > 100_000
+    assert result.n_calls > 100_000
     share = float(result.samples.weights[result.samples.u[:, 0] >= 1].sum())
     assert result.components["a"] == pytest.approx(share, abs=1e-4)
+
+
+def test_components_stay_exact_when_the_points_no_longer_fit():
+    problem = tr.Problem(lambda u: {"a": 1 - u[:, 0], "b": 1 - u[:, 1]}, 2000)
+    result = tr.estimate(problem, "subset", seed=0, level_size=4000, level_probability=0.5)
+    assert result.n_calls > 2 * len(result.evaluations.g)
+    share = float(result.samples.weights[result.samples.u[:, 0] >= 1].sum())
+    assert result.components["a"] == pytest.approx(share)
 
 
 def test_form_counts_an_overlap_for_each_component():
