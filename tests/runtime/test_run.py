@@ -210,3 +210,12 @@ def test_zeros_and_ones_serve_with_a_threshold_or_as_a_true_margin():
 def test_only_a_near_spelling_is_suggested():
     with pytest.raises(tr.InputError, match=r"'colour'\. Valid: "):
         tr.estimate(tr.Problem(lambda u: u[:, 0], 1), "subset", colour=1)
+
+
+@pytest.mark.parametrize("call", ["torch", "scalar"])
+def test_a_round_may_hold_an_empty_batch(call):
+    problem = tr.Problem(lambda a: 2 - a, {"a": tr.Normal(mean=0, std=1)}, call=call)
+    run = tr.Run(problem, "test", seed=0, device=torch.device("cpu"))
+    u = torch.ones(1, 1, dtype=torch.float64)
+    responses = run.respond_to([(problem, u[:0]), (problem, u)])
+    assert [response.g.tolist() for response in responses] == [[], [1]]

@@ -56,7 +56,7 @@ class Table:
     def of(self, inputs: Tensor | dict[str, Tensor]) -> Tensor:
         if isinstance(inputs, Tensor):
             return inputs
-        return torch.cat([values.reshape(len(values), -1) for values in inputs.values()], 1)
+        return torch.cat([values[..., None].flatten(1) for values in inputs.values()], 1)
 
     def inputs(self, table: Tensor) -> Tensor | dict[str, Tensor]:
         """The inverse of ``of``, in new tensors."""
