@@ -68,7 +68,7 @@ class Archimedean(ABC):
         while width > _NEARLY_STRAIGHT:
             width /= 2
             low = low.where(excess(low + width) >= 0, low + width)
-        log_t = low + width
+        log_t: Tensor = low + width
         step = torch.full_like(low, width)
         before = excess(low)
         for _ in range(_SECANTS):

@@ -189,8 +189,8 @@ class _Columns:
                 values = np.array([index[item] for item in items], float)
             self._data[str(name)] = 1.0 - 2 * values if values.dtype == bool else values
             # An entry of an image goes by its indices, or by its place if the input has no name.
-            for i, index in enumerate(np.ndindex(values.shape[1:]) if values.ndim > 1 else ()):
-                self._data[f"{name}{list(index)}"] = self._data[f"{name}[{i}]"] = values[:, *index]
+            for i, entry in enumerate(np.ndindex(values.shape[1:]) if values.ndim > 1 else ()):
+                self._data[f"{name}{list(entry)}"] = self._data[f"{name}[{i}]"] = values[:, *entry]
         lengths = {len(values) if values.ndim else 0 for values in self._data.values()}
         if len(lengths) != 1 or not (length := lengths.pop()):
             raise InputError("The data's columns must have one length, and at least one row.")
