@@ -97,12 +97,10 @@ class Archive:
         notes = self._notes.of(problem)
         noted = {tag for own in notes for tag in own.tags}
         if len(samples) and notes and (margins is None or noted - logic.named().keys()):
-            keys = torch.cat([own.keys for own in notes])
-            rows, found = self._sources(problem, samples, keys)
-            for tag in sorted(noted):
-                masks = [own.tags.get(tag, torch.zeros_like(own.keys).bool()) for own in notes]
-                tags[tag] = torch.cat(masks)[rows] & found
-            steps = torch.cat([own.first_steps for own in notes])[rows]
+            known = _joined(notes)
+            rows, found = self._sources(problem, samples, known.keys)
+            tags = {tag: mask[rows] & found for tag, mask in known.tags.items()}
+            steps = known.first_steps[rows]
         if margins is not None:
             # A sample on the very limit state is given to the component that is nearest to failing.
             margins = margins - logic.combine(margins).clamp(min=0)[:, None]
@@ -123,8 +121,12 @@ class Archive:
         tags = response.logic.failed_parts(margins)
         tags |= {state: mask[rows] for state, mask in response.states.items()}
         steps = response.logic.first_failure(margins)
-        self._notes.push(_Notes(_hashes(u[rows]), tags, steps, _variant(problem)))
-        while self._notes.size > max(_FEWEST_NOTES_KEPT, 2 * self._capacity) + len(rows):
+        notes = _Notes(_hashes(u[rows]), tags, steps, _variant(problem))
+        # Many small tensors that live long would fragment the heap, by gigabytes in a wide run.
+        while self._notes.batches and _may_join(self._notes.batches[-1], notes):
+            notes = _joined([self._notes.pop(latest=True), notes])
+        self._notes.push(notes)
+        while self._notes.size > max(_FEWEST_NOTES_KEPT, 2 * self._capacity) + len(notes.keys):
             self._notes.pop()
 
     def _sources(self, problem: Problem, samples: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
@@ -150,6 +152,20 @@ def _variant(problem: Problem) -> object:
     return problem.inputs.changes, problem.threshold
 
 
+def _may_join(earlier: _Notes, later: _Notes) -> bool:
+    alike_in_size = len(earlier.keys) <= min(2 * len(later.keys), _FEWEST_NOTES_KEPT // 8)
+    return alike_in_size and earlier.variant == later.variant
+
+
+def _joined(parts: list[_Notes]) -> _Notes:
+    tags = {
+        tag: torch.cat([part.tags.get(tag, torch.zeros_like(part.keys).bool()) for part in parts])
+        for tag in sorted({tag for part in parts for tag in part.tags})
+    }
+    keys = torch.cat([part.keys for part in parts])
+    return _Notes(keys, tags, torch.cat([part.first_steps for part in parts]), parts[0].variant)
+
+
 def _hashes(u: Tensor) -> Tensor:
     """One whole number for each point, from the bits of all its coordinates."""
     bits = u.double().view(torch.int64)
@@ -171,7 +187,7 @@ class _Batches(Generic[_B]):
         self.batches.append(batch)
         self.size += batch[0].shape[0]
 
-    def pop(self) -> _B:
-        batch = self.batches.popleft()
+    def pop(self, *, latest: bool = False) -> _B:
+        batch = self.batches.pop() if latest else self.batches.popleft()
         self.size -= batch[0].shape[0]
         return batch
