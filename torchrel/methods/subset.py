@@ -1,5 +1,6 @@
 """Subset simulation (Au and Beck 2001; Kinnear 2.3.1)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from torchrel import options
-from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.estimators.batches import meets_target
+from torchrel.estimators.levels import first_level, level_estimate, mean_of
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
@@ -16,6 +18,10 @@ from torchrel.sampling.kernels import Kernel, as_kernel
 from torchrel.sampling.levels import Level, reached_failure, subset_levels
 
 _CURVE_SHARES = np.logspace(0, -1, 11)
+# A first run's CoV is itself uncertain, so the next is this much larger than it suggests.
+_SPARE = 1.3
+_MOST_SIZED_RUNS = 4
+_MOST_NUMBERS = 8_000_000
 
 
 class SubsetSimulation(Estimator):
@@ -35,6 +41,8 @@ class SubsetSimulation(Estimator):
         level_probability: The share of each level that seeds the next.
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object.
         max_levels: The most levels after the first.
+        target_cov: If given, the first run only shows how large the levels must be for this
+            coefficient of variation, and larger ones follow.
     """
 
     name = "subset"
@@ -46,16 +54,39 @@ class SubsetSimulation(Estimator):
         level_probability: float = 0.1,
         kernel: Kernel | str | dict[str, Any] = "pcn",
         max_levels: int = 20,
+        target_cov: float | None = None,
     ) -> None:
         super().__init__()
         self.level_size = options.count("level_size", level_size, 2)
         self.level_probability = options.fraction("level_probability", level_probability)
         self.kernel = as_kernel(kernel)
         self.max_levels = options.count("max_levels", max_levels)
+        self.target_cov = None if target_cov is None else options.positive("target_cov", target_cov)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        if self.target_cov is None:
+            yield from self._levels(run, self.level_size)
+            return
+        for pilot in self._levels(run, self.level_size):
+            yield replace(pilot, converged=meets_target(pilot, self.target_cov) and pilot.converged)
+        if pilot.cov is None or not pilot.converged or meets_target(pilot, self.target_cov):
+            return
+        wanted = _SPARE * self.level_size * (pilot.cov / self.target_cov) ** 2
+        # Runs are repeated where the memory, or the budget, does not allow one that is so large.
+        affordable = run.remaining / (_SPARE * run.n_calls / self.level_size)
+        size = int(max(min(wanted, _MOST_NUMBERS / run.dim, affordable), self.level_size))
+        repeats: list[Estimate] = []
+        for _ in range(_MOST_SIZED_RUNS * math.ceil(wanted / size)):
+            *_, last = self._levels(run, size)
+            repeats = [*(replace(e, failures=None) for e in repeats), last]
+            mean = replace(mean_of(repeats), details=last.details, warnings=last.warnings)
+            yield replace(mean, converged=meets_target(mean, self.target_cov))
+            if meets_target(mean, self.target_cov):
+                return
+
+    def _levels(self, run: Run, size: int) -> Iterator[Estimate]:
         walker = Walker.of(run, self.kernel)
-        first = first_level(run, self.level_size)
+        first = first_level(run, size)
         curve: dict[float, float] = {}
         for level in subset_levels(first, walker, self.level_probability, self.max_levels):
             run.log(threshold=level.threshold, acceptance=level.acceptance)

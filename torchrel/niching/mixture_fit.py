@@ -186,15 +186,20 @@ class MixtureFit(nn.Module):
         """Yield each round's draws. The last round's mixture is the proposal.
 
         Args:
-            start: A mixture for a region like this one, whose components are kept.
+            start: A mixture for a region like this one. The modes that it still reaches are kept.
         """
-        parts = [] if start is None else [start]
+        parts = []
         known = found.failures
+        if start is not None:  # its own components would pile up from one fit to the next
+            earlier = Pilot.drawn(run, start, narrowed(run, 2 * _CHAINS)).points
+            known = torch.cat([known, earlier.u[earlier.failed]])
         if found.design_points is not None:
             known = torch.cat([known, found.design_points])
             parts.append(LowRankMixture.at(found.design_points))
         if len(found.failures):
             parts.append(clustered(found.failures, run.generator))
+        elif start is not None and len(known):
+            parts.append(start)
         if not parts:
             return
         mixture = self._limited(LowRankMixture.joined(parts))
@@ -337,7 +342,7 @@ def _tempered(members: Tensor, log_weights: Tensor, dim: int) -> Tensor:
     """
     squares = members.square()
     wanted = (members.sum(0).square() / squares.sum(0) / 3).clamp(max=3 * dim + 20)
-    powers = 2 ** -torch.arange(8).to(log_weights)
+    powers = 2 ** -torch.arange(8, dtype=log_weights.dtype, device=log_weights.device)
     weights = (powers[:, None] * (log_weights - log_weights.max())).exp()
     enough = (weights @ members).square() > wanted * (weights.square() @ squares)
     enough[-1] = True

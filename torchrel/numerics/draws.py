@@ -1,11 +1,16 @@
 """Random draws in float64, each from an explicit generator and on that generator's device."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchrel.numerics.threads import side_by_side
+
 # From this size on, NumPy's ziggurat repays its set-up: it takes half the time of torch.randn.
 _ZIGGURAT_SIZE = 2000
+_NUMBERS_A_THREAD = 250_000
 
 
 def seed(generator: Generator) -> int:
@@ -20,9 +25,16 @@ def numpy_generator(generator: Generator) -> np.random.Generator:
 
 def normal(generator: Generator, *shape: int) -> Tensor:
     device = generator.device
-    if device.type == "cpu" and torch.Size(shape).numel() >= _ZIGGURAT_SIZE:
-        return torch.from_numpy(numpy_generator(generator).standard_normal(shape))
-    return torch.randn(shape, generator=generator, dtype=torch.float64, device=device)
+    size = math.prod(shape)
+    if device.type != "cpu" or size < _ZIGGURAT_SIZE:
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device=device)
+    numbers = np.empty(size)
+    pieces = [
+        (numpy_generator(generator), numbers[start : start + _NUMBERS_A_THREAD])
+        for start in range(0, size, _NUMBERS_A_THREAD)
+    ]
+    side_by_side(lambda piece: piece[0].standard_normal(out=piece[1]), pieces)
+    return torch.from_numpy(numbers).view(shape)
 
 
 def uniform(generator: Generator, *shape: int) -> Tensor:

@@ -14,6 +14,7 @@ import torch
 from torchrel import limits
 from torchrel.errors import InputError
 from torchrel.inputs.unordered import Seed
+from torchrel.numerics.threads import one_thread
 from torchrel.options import count, positive
 from torchrel.problem.problem import Problem
 from torchrel.runtime.budget import BudgetExhausted, OutOfTime
@@ -27,7 +28,6 @@ from torchrel.runtime.no_result import Unreliable
 from torchrel.runtime.results.record import Status, Step
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
-from torchrel.runtime.threads import one_thread
 from torchrel.runtime.verdict import how_early
 from torchrel.runtime.workers.dispatch import Workers
 

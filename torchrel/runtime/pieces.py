@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.numerics.threads import users_threads
 from torchrel.problem.problem import Problem
-from torchrel.runtime.threads import users_threads
 from torchrel.runtime.workers.dispatch import Workers
 from torchrel.runtime.workers.parcels import Parcel, Raised
 

@@ -16,6 +16,7 @@ from torchrel.errors import ModelError
 from torchrel.inputs.on_off import usual_states
 from torchrel.numerics import draws
 from torchrel.numerics.regression import typical_size
+from torchrel.numerics.threads import users_threads
 from torchrel.problem.model import is_pointwise
 from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.problem.problem import Problem
@@ -40,7 +41,6 @@ from torchrel.runtime.results.summary import plain
 from torchrel.runtime.retries import tried_again
 from torchrel.runtime.route import SAMPLER_BUDGET, Route
 from torchrel.runtime.spot_checks import MixesRows, SpotChecks, check_limit_state
-from torchrel.runtime.threads import users_threads
 from torchrel.runtime.tracing import Margin, Tracer, traced
 from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers

@@ -6,9 +6,11 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import normalize, pad
 
+from torchrel.models.base import own_generator
 from torchrel.models.densities.mixture import EMMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import LOG_2PI
+from torchrel.numerics.threads import side_by_side
 
 _MOST_AXES = 8
 _TWIN_SHARE = 0.25
@@ -21,6 +23,7 @@ _FEWEST_POINTS = 3
 _NEGLIGIBLE = 1e-3
 # The density is taken in pieces that fit in a processor's cache. A GPU wants larger ones.
 _NUMBERS_AT_ONCE = {"cpu": 200_000, "cuda": 50_000_000}
+_LEAST_PIECE = 256
 
 
 class LowRankMixture(EMMixture):
@@ -155,26 +158,34 @@ class LowRankMixture(EMMixture):
         axes = self.axes.flatten(0, 1)
         offsets = -(self.axes @ self.means[:, :, None]).flatten(0, 1)
 
-        pieces = []
-        size = _NUMBERS_AT_ONCE.get(x.device.type, len(x)) // (count * max(rank, 1))
-        for piece in x.split(max(size, 256)):
+        def of_piece(piece: Tensor) -> Tensor:
             along = torch.addmm(offsets, axes, piece.T).square().view(count, rank, len(piece))
             core, twin = torch.baddbmm(levels, slopes, along).unbind(1)
             round_part = torch.addmm(constants, precisions * self.means, piece.T)
             round_part = round_part - precisions / 2 * torch.linalg.vecdot(piece, piece)
-            pieces.append(round_part + core.logaddexp(twin))
-        return torch.cat(pieces, 1).T
+            return round_part + core.logaddexp(twin)
+
+        size = _NUMBERS_AT_ONCE.get(x.device.type, len(x)) // (count * max(rank, 1) + self.dim)
+        return torch.cat(side_by_side(of_piece, x.split(max(size, _LEAST_PIECE))), 1).T
+
+    def sample(self, n: int, generator: Generator | None = None) -> Tensor:
+        """Draws in random order. Each component gives its share of them, to within one."""
+        generator = own_generator(generator, self.weights)
+        components = draws.resample(generator, self.weights, n)
+        return self.sample_components(components, generator)[draws.permutation(generator, n)]
 
     def sample_components(self, components: Tensor, generator: Generator) -> Tensor:
-        n = len(components)
-        twins = draws.uniform(generator, n, 1) < _TWIN_SHARE
+        twins = draws.uniform(generator, len(components), 1) < _TWIN_SHARE
         stds = self._twin_stds()[components].where(twins, self.stds[components])
-        x = draws.normal(generator, n, self.dim).mul_(self.spreads[components, None])
-        stretches = stds / self.spreads[components, None] - 1
-        for axes, stretch in zip(self.axes.unbind(1), stretches.T, strict=True):
-            axis = axes[0].expand_as(x) if len(axes) == 1 else axes[components]
-            x.addcmul_(axis, (stretch * torch.linalg.vecdot(x, axis))[:, None])
-        return x.add_(self.means[components])
+        stretches = stds - self.spreads[components, None]
+        x = draws.normal(generator, len(components), self.dim)
+        # It is quickest if each component's rows are consecutive.
+        owners, counts = (t.tolist() for t in components.unique_consecutive(return_counts=True))
+        spreads = self.spreads.tolist()
+        for k, z, stretch in zip(owners, x.split(counts), stretches.split(counts), strict=True):
+            along = z @ self.axes[k].T
+            z.addmm_(stretch * along, self.axes[k], beta=spreads[k]).add_(self.means[k])
+        return x
 
     def _twin_stds(self) -> Tensor:
         """A narrow axis is widened halfway to the inputs' own spread, on a logarithmic scale."""
@@ -197,7 +208,7 @@ def _shrunk(means: Tensor, axes: Tensor, prior: LowRankMixture, sizes: Tensor) -
     across = means - direction * torch.linalg.vecdot(means, direction)[:, None]
     across = across - (axes.mT @ (axes @ across[:, :, None]))[:, :, 0]
     noise = max(prior.dim - 3, 0) * prior.spreads.square() / sizes
-    explained = noise / across.square().sum(1).clamp(min=_LEAST_VARIANCE)
+    explained: Tensor = noise / across.square().sum(1).clamp(min=_LEAST_VARIANCE)
     return means - explained.clamp(max=1)[:, None] * across
 
 

@@ -5,12 +5,16 @@ resumed run would pay for them again.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _lock = threading.RLock()
 _methods_at_work = 0
@@ -39,6 +43,18 @@ def users_threads() -> Iterator[None]:
         yield
     finally:
         _count(paused)
+
+
+def side_by_side(function: Callable[[T], R], pieces: Sequence[T]) -> list[R]:
+    """Each piece's result, on the threads that ``one_thread`` has left idle.
+
+    One thread works out a whole piece, so the results do not depend on the number of threads.
+    """
+    idle = dict(_saved).get(torch, 1) if _methods_at_work else 1
+    if idle == 1 or len(pieces) == 1:
+        return [function(piece) for piece in pieces]
+    with ThreadPoolExecutor(idle, initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        return list(pool.map(function, pieces))
 
 
 def _count(change: int) -> None:
