@@ -1,6 +1,5 @@
 """Estimates the first entries of ``cumulative`` on their own, where the model is cheap."""
 
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,8 +12,11 @@ from torchrel.runtime.results.cumulative import LEAST_SHARE, Entry
 from torchrel.runtime.run import Run
 
 _WIDTH = 0.2
+_STAGE_COV = 0.1
+# The stages together may take so many times the calls that pf took.
+_MOST_EXTRA_CALLS = 2
 # An entry stands if its CoV is under this, or if it is sure to be under the smallest pf of use.
-_ENTRY_COV = 0.1
+_ENTRY_COV = 0.15
 _NEGLIGIBLE = 1e-12
 
 
@@ -27,7 +29,8 @@ def with_early_entries(run: Run) -> Iterator[Estimate]:
     whole = run.estimate
     if not (run.steps > 1 and whole.converged and run.cheap):
         return
-    sampler = serving(run.problem, NichingMixtureSampling(width=_WIDTH))
+    sampler = serving(run.problem, NichingMixtureSampling(_STAGE_COV, width=_WIDTH))
+    most_calls = (1 + _MOST_EXTRA_CALLS) * run.n_calls
     stage = run.result()
     early: list[Entry] = []
     # The estimate of pf is complete, so the end of the budget only leaves some intervals wide.
@@ -38,7 +41,10 @@ def with_early_entries(run: Run) -> Iterator[Estimate]:
             if not n_rough or stage.cumulative_intervals[n_rough - 1][1] < _NEGLIGIBLE:
                 return
             branch = run.until(n_rough - 1)
-            deque(map(branch.report, sampler(branch)), maxlen=0)
+            for estimate in sampler(branch):
+                branch.report(estimate)
+                if run.n_calls > most_calls and not estimate.converged:
+                    return
             if not branch.estimate.converged or branch.estimate.warnings:
                 return
             stage = branch.result()
