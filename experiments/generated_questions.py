@@ -1,6 +1,6 @@
 """Judges curves, quantiles, designs and bounds on random families of problems with exact answers.
 
-python experiments/generated_questions.py FILE [COUNT [FIRST_SEED]]
+python experiments/generated_questions.py FILE [COUNT [FIRST_SEED [cheap]]]
 
 Each answer is a line of FILE, and a run that is started again goes on from there. A silent miss has
 no warning, lies outside its interval, and is off in pf by a factor of 1.5 or more.
@@ -80,6 +80,7 @@ QUESTIONS = [curve, quantile, design, bounds]
 
 def ask(seed):
     family, question, start = parametric(seed), QUESTIONS[seed % 4], time.process_time()
+    family.problem.expensive = "cheap" not in sys.argv
     answer, row = question(family, seed)
     row |= {"seed": seed, "question": question.__name__, "kind": family.kind}
     row |= {"calls": answer.n_calls, "rounds": answer.n_rounds, "warnings": answer.warnings}

@@ -5,6 +5,7 @@ python experiments/hard_questions.py [SEEDS [FIRST_SEED [NAME...]]]
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -14,9 +15,11 @@ import torchrel as tr
 sf, UNIT = stats.norm.sf, tr.Normal(mean=0, std=1)
 TARGET = sf(3.8)
 
+costly = partial(tr.Problem, expensive=True)
+
 
 def on_p(margin):
-    return tr.Problem(margin, {"x": UNIT, "y": UNIT, "p": 1.0}, call="numpy")
+    return costly(margin, {"x": UNIT, "y": UNIT, "p": 1.0}, call="numpy")
 
 
 def passing_mode(seed):
@@ -47,14 +50,14 @@ def window(seed):
 
 def safe_side(seed):
     R, S = tr.LogNormal(mean=300, std=30), tr.LogNormal(mean=100, std=30)
-    problem = tr.Problem(lambda A, R, S: A * R - S, {"A": 1.0, "R": R, "S": S}, call="numpy")
+    problem = costly(lambda A, R, S: A * R - S, {"A": 1.0, "R": R, "S": S}, call="numpy")
     answer = tr.design(problem, {"A": (0.5, 3)}, beta=3.8, seed=seed)
     beta = (np.log(answer.values["A"]) + R.log_mean - S.log_mean) / np.hypot(R.log_std, S.log_std)
     return answer, sf(beta) / TARGET, 0.7 < sf(beta) / TARGET <= 1
 
 
 def fragility(seed):
-    problem = tr.Problem(lambda C, im: C - im, {"C": tr.Normal(mean=1, std=0.2), "im": 1.0})
+    problem = costly(lambda C, im: C - im, {"C": tr.Normal(mean=1, std=0.2), "im": 1.0})
     answer = tr.curve(problem, "im", np.linspace(0.1, 2, 12), seed=seed)
     with warnings.catch_warnings(action="ignore"):  # no lognormal follows its far tail
         median = answer.fragility().median
@@ -63,7 +66,7 @@ def fragility(seed):
 
 def alphas(load, seed, given=()):
     inputs = {"R": tr.Normal(mean=10, std=1), "S": tr.Normal(mean=load, std=1)}
-    problem = tr.Problem(lambda R, S: R - S, inputs, given=given)
+    problem = costly(lambda R, S: R - S, inputs, given=given)
     way = tr.design_values(result := tr.estimate(problem, seed=seed), problem)["mode 1"]
     return result, way.alphas["R"], np.allclose([*way.values.values()], 10.5, atol=0.15)
 
@@ -80,7 +83,7 @@ def measured(seed):
 
 def rare_component(seed):
     system = tr.series(common=lambda x: 3 - x, rare=lambda y, z: 4.4 - 0.6 * y - 0.8 * z)
-    problem = tr.Problem(system, dict.fromkeys("xyz", UNIT))
+    problem = costly(system, dict.fromkeys("xyz", UNIT))
     way = tr.design_values(result := tr.estimate(problem, seed=seed), problem)["rare"]
     return result, way.values["z"], np.allclose([*way.values.values()], [0, 2.64, 3.52], atol=0.05)
 

@@ -21,7 +21,7 @@ BETA_3 = stats.norm.sf(3)
 
 def black_box(function, inputs, **settings):
     """The function takes NumPy arrays, so no gradient is to be had."""
-    return tr.Problem(function, inputs, call="numpy", **settings)
+    return tr.Problem(function, inputs, call="numpy", expensive=True, **settings)
 
 
 def truss():

@@ -119,3 +119,4 @@ from .study.tables.correlation import read_correlation as read_correlation
 from .study.tables.inputs import read_inputs as read_inputs
 
 __version__: str
+from .training.loss import FailureLoss as FailureLoss

@@ -23,7 +23,6 @@ def test_the_smallest_of_a_list_is_found_without_calling_between():
         lambda R, S, size: seen.update(np.unique(size)) or size * R - S,
         INPUTS | {"size": 1.0},
         call="numpy",
-        expensive=False,
     )
     answer = tr.design(problem, choices={"size": sizes}, beta=3.8, seed=0)
     assert (answer.values, answer.warnings) == ({"size": 0.8}, [])

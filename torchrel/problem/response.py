@@ -88,6 +88,8 @@ class Criterion:
             # fmax, since an infinite response less an infinite bound is NaN.
             distance = torch.fmax(low - values, values - high)
             return distance if inside else -distance
-        if leaf.labelled or (self.threshold == 0 and not self.above):
+        # A tensor is subtracted even if it is 0, for the sake of its gradient.
+        plain = isinstance(self.threshold, float) and self.threshold == 0 and not self.above
+        if leaf.labelled or plain:
             return values
         return self.threshold - values if self.above else values - self.threshold

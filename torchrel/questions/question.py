@@ -68,6 +68,8 @@ class Question(Estimator):
         raise NotImplementedError
 
     def forward(self, run: Run) -> Iterator[Estimate]:
+        # The problem's own values may be placeholders, outside the ranges.
+        run.timed_problem = run.problem.varied(self.space.centre)
         answer = {"kind": self.name, "version": VERSION, **self.blank()}
         steps, latest = self.solve(run, answer), Estimate(0.0)
         try:

@@ -56,17 +56,17 @@ class SampledFamily(Family):
         self, point: Point, part: Part, names: Sequence[str], target_cov: float = _STEERING_COV
     ) -> tuple[Gradient, Tensor]:
         """That of the part's latest estimate, and the tensor of these parameters that it is by."""
-        require_autograd(self.run.problem)
         values = self._sample.u.new_tensor([point[name] for name in names], requires_grad=True)
 
         def traced() -> Problem:
             try:
                 problem = self.run.problem.varied(point | dict(zip(names, values, strict=True)))
+                require_autograd(problem)
             except InputError as error:
                 raise NoGradient(str(error)) from error
-            require_autograd(problem)
             return problem
 
+        traced()  # it refuses before any call
         gradient = Gradient(self.run, self.event(point, part), self._tracker, target_cov, traced)
         if part not in self._tested and not gradient.flat:
             gradient.test()

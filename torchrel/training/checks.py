@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchrel.inputs.followed import leaves
 from torchrel.numerics import draws
 from torchrel.training.surface import NoGradient, Surface
 
@@ -60,21 +61,6 @@ def sources(trace: Trace, u: Tensor) -> list[Tensor]:
     beneath = {id(leaf) for leaf in leaves([t for t in lasting if not t.is_leaf])}
     found = {id(tensor): tensor for tensor in (*lasting, *leaves([margins]))}
     return [tensor for key, tensor in found.items() if key not in beneath]
-
-
-def leaves(tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The tensors in which ``backward`` would leave gradients."""
-    found = {id(tensor): tensor for tensor in tensors if tensor.is_leaf and tensor.requires_grad}
-    waiting = [tensor.grad_fn for tensor in tensors]
-    seen = set[object]([None])
-    while waiting:
-        node: Any = waiting.pop()
-        if node not in seen:
-            seen.add(node)
-            waiting += [before for before, _ in node.next_functions]
-            if hasattr(node, "variable"):
-                found[id(node.variable)] = node.variable
-    return [*found.values()]
 
 
 def gradients(value: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:

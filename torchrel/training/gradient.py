@@ -12,12 +12,14 @@ from torchrel.estimators.events import Event, view
 from torchrel.problem.problem import Problem
 from torchrel.runtime.run import Run
 from torchrel.training import checks
-from torchrel.training.surface import GROUPS, NoGradient, Surface, sample_surface
+from torchrel.training.surface import GROUPS, PRECISION, NoGradient, Surface, sample_surface
 from torchrel.training.tracker import Tracker
 
 # The paths of a quick estimate, times its squared CoV. One with a search can afford more.
 _PATHS = 2.5
 _MORE_AFTER_SEARCH = 4
+# Each mode may have parameters of its own.
+_PATHS_A_COMPONENT = 20
 _MOST_PATHS = 20_000
 
 
@@ -28,7 +30,8 @@ def require_autograd(problem: Problem) -> None:
             'The gradient of pf needs a model of batched tensors, with call="torch". A '
             "torch.autograd.Function can bring in a solver's own derivatives."
         )
-    if not problem.inputs.ordered.any():
+    problem.inputs.check_differentiable()
+    if not problem.inputs.continuous.any():
         raise NoGradient("The gradient of pf needs an input that is continuous.")
 
 
@@ -51,14 +54,15 @@ class Gradient:
         self._traced = traced
         self._surfaces: dict[Event, Surface] = {}
         self._free = torch.ones(event.dim, dtype=torch.bool, device=run.device)
-        self._free[: run.dim] = run.problem.inputs.ordered
+        self._free[: run.dim] = run.problem.inputs.continuous
         size = _PATHS / target_cov**2 * (_MORE_AFTER_SEARCH if tracker.searched(event) else 1)
-        paths = round(min(size, _MOST_PATHS))
         evidence = [replace(event, part=None, evidence_alone=True)] if event.problem.given else []
         for own in (event, *evidence):
             estimate = tracker.latest(own)
             assert estimate.failures is not None
             beta = -float(special.ndtri(estimate.pf))
+            components = len(getattr(estimate.model, "weights", ()))
+            paths = round(min(max(size, _PATHS_A_COMPONENT * components), _MOST_PATHS))
             surface = sample_surface(view(run, own), estimate.failures, beta, self._free, paths)
             if len(surface.u):
                 self._surfaces[own] = surface
@@ -87,8 +91,10 @@ class Gradient:
             groups = [self._of_group(event, surface, group, tensors) for group in range(GROUPS)]
             for variance, slopes in zip(variances, zip(*groups, strict=True), strict=True):
                 stacked = torch.stack(slopes, -1)
-                residuals = stacked - surface.shares.to(stacked) * stacked.sum(-1, keepdim=True)
+                total = stacked.sum(-1)
+                residuals = stacked - surface.shares.to(stacked) * total[..., None]
                 variance += residuals.square().sum(-1) * GROUPS / (GROUPS - 1)
+                variance += (PRECISION * total).square()
         return [variance.sqrt() for variance in variances]
 
     def _of_group(

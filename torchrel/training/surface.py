@@ -27,8 +27,10 @@ GROUPS = 20
 # Paths advance by this angle, and less where pf is small: about a fifth of a usual excursion.
 _LONGEST_STEP = 0.25
 _STEP_TIMES_BETA = 0.5
-# A bracket is narrowed to these shares of its excursion. The second is for roots that look rough.
-_TOLERANCES = (3e-3, 1e-8)
+#: A bracket is narrowed to this share of its excursion, which limits the gradient's precision too.
+PRECISION = 3e-3
+# The second is for roots that look rough.
+_TOLERANCES = (PRECISION, 1e-8)
 _NARROWEST = 1e-13
 # After so many secant steps, a bracket is halved instead.
 _SECANT_STEPS = 4
@@ -71,7 +73,7 @@ def sample_surface(run: Run, failures: Failures, beta: float, free: Tensor, size
     """
     starts, groups = _stratified(run, failures, size)
     paths = _Paths(run, starts, free, min(_LONGEST_STEP, _STEP_TIMES_BETA / max(beta, 1.0)))
-    paths.narrow(paths.rows, _TOLERANCES[0])
+    paths.narrow(paths.rows, PRECISION)
     ended = paths.outside.isfinite().view(2, -1).all(0).repeat(2)
     u, steepness, speeds = _roots(run, paths, ended.nonzero()[:, 0])
     kept = steepness > 0

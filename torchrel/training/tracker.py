@@ -4,6 +4,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torchrel.estimators.events import Event, given_evidence, view
@@ -14,15 +15,26 @@ from torchrel.runtime.run import Run
 # The sampler's usual batches suit this CoV.
 _USUAL_COV = 0.05
 _PROPOSALS_KEPT = 50
+# As shares of the target CoV: a quick estimate is sized for the first, and a search follows one
+# that ends over the second.
+_AIM = 0.7
+_LOST = 4.0
+_WIDEST = 6
 
 
 class _Track(NamedTuple):
-    """A proposal, with its estimates since the last search, and the pf that this search gave."""
+    """A proposal to start from.
+
+    Attributes:
+        age: The estimates since the last search, which gave ``searched_pf``.
+        width: The factor on the next quick estimate's draws.
+    """
 
     place: Sequence[float] = ()
     proposal: Any = None
     age: int = 0
     searched_pf: float = 0.0
+    width: int = 1
 
 
 class Tracker:
@@ -70,26 +82,27 @@ class Tracker:
     def _whole(
         self, run: Run, event: Event, target_cov: float, place: Sequence[float]
     ) -> Iterator[Estimate]:
-        sampler = NichingMixtureSampling(target_cov, width=min(1, _USUAL_COV / target_cov))
+        sampler = sampler_for(target_cov, min(1, _USUAL_COV / target_cov))
+        start = self._nearest(event, place)
         estimate = Estimate(0.0)
-        for estimate in sampler.estimates(view(run, event), self._nearest(event, place).proposal):
+        for estimate in sampler.estimates(view(run, event), start.proposal):
             yield estimate
-        self._keep(event, estimate, _Track(place, estimate.model, 0, estimate.pf))
+        self._keep(event, estimate, _Track(place, estimate.model, 0, estimate.pf, start.width))
 
     def _quick(
         self, run: Run, event: Event, target_cov: float, place: Sequence[float]
     ) -> Iterator[Estimate]:
         start = self._nearest(event, place)
         if start.proposal is not None and start.age + 1 < self._search_every:
-            sampler = NichingMixtureSampling(target_cov, width=(_USUAL_COV / target_cov) ** 2)
+            sampler = sampler_for(target_cov, start.width * (_USUAL_COV / target_cov) ** 2)
             estimate = sampler.follow(view(run, event), start.proposal)
-            if (estimate.cov or 0.0) > target_cov:  # the proposal has been refitted since
-                estimate = sampler.follow(view(run, event), estimate.model)  # type: ignore[arg-type]
-            track = _Track(place, estimate.model, start.age + 1, start.searched_pf)
+            excess = (estimate.cov or 0.0) / target_cov
+            width = min(max(math.ceil(start.width * (excess / _AIM) ** 2), 1), _WIDEST)
+            track = _Track(place, estimate.model, start.age + 1, start.searched_pf, width)
             self._keep(event, estimate, track)
             low, high = sorted([estimate.pf, start.searched_pf])
-            if high < self._stale_factor * low and (estimate.cov or 0.0) <= target_cov:
-                yield replace(estimate, converged=True)
+            if high < self._stale_factor * low and excess < _LOST:
+                yield replace(estimate, converged=excess <= 1)
                 return
         yield from self._whole(run, event, target_cov, place)
 
@@ -100,6 +113,12 @@ class Tracker:
     def _keep(self, event: Event, estimate: Estimate, track: _Track) -> None:
         self._latest[_kind(event)] = estimate
         self._tracks[_kind(event)].appendleft(track)
+
+
+@lru_cache
+def sampler_for(target_cov: float, width: float = 1.0) -> NichingMixtureSampling:
+    """A sampler holds only settings, and building one would take a good part of a step."""
+    return NichingMixtureSampling(target_cov, width=width)
 
 
 def _kind(event: Event) -> object:
