@@ -13,11 +13,11 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.events import Event
 from torchrel.inputs.followed import leaves
+from torchrel.numerics.threads import one_thread
 from torchrel.problem.problem import Problem
 from torchrel.runtime.execution import Execution
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
-from torchrel.runtime.threads import one_thread
 from torchrel.training import checks
 from torchrel.training.gradient import Gradient, require_autograd
 from torchrel.training.surface import NoGradient
