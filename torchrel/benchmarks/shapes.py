@@ -14,6 +14,8 @@ from numpy.random import Generator
 from scipy import special
 from torch import Tensor
 
+from torchrel.numerics.bisection import bisect
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -143,7 +145,4 @@ def _solid(
 
 def solve(mass: Callable[[float], float], probability: float, low: float, high: float) -> float:
     """Where a falling ``mass`` comes nearest to the probability, between two bounds."""
-    for _ in range(20):
-        middle = (low + high) / 2
-        low, high = (middle, high) if mass(middle) > probability else (low, middle)
-    return high
+    return float(bisect(lambda middle: mass(middle) > probability, low, high, 20)[1])

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import special
 
 from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.fitting import Predictive
 from torchrel.inputs.marginals.scipy_backed import SciPyMarginal
+from torchrel.numerics.bisection import bisect
 
 Array = NDArray[np.float64]
 
@@ -175,17 +177,15 @@ def normal_correlation(
         return total
 
     wanted = pearson[rows, columns]
-    low, high = -np.ones_like(wanted), np.ones_like(wanted)
-    least, most = physical(low), physical(high)
+    ones = np.ones_like(wanted)
+    least = physical(-ones)
+    most = physical(ones)
     for k in np.flatnonzero((wanted < least - 1e-6) | (wanted > most + 1e-6))[:1]:
         raise InputError(
             f"The distributions of {names[rows[k]]} and {names[columns[k]]} cannot reach a "
             f"correlation of {wanted[k]:g}. Choose one between {least[k]:.4f} and {most[k]:.4f}."
         )
-    for _ in range(50):
-        middle = (low + high) / 2
-        below = physical(middle) < wanted
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    low, high = bisect(lambda rho: physical(rho) < wanted, -ones, ones, 50)
     solved = np.where(np.abs(wanted) < 1, (low + high) / 2, wanted)
     normal = np.eye(len(names))
     normal[every_row, every_column] = normal[every_column, every_row] = solved[case_of]
@@ -204,13 +204,10 @@ def hermite_coefficients(marginal: Marginal) -> Array:
     marginal = _with_moments(marginal)
     # A fine even grid, because Gauss-Hermite nodes would miss the steps of a discrete marginal.
     u = np.linspace(-11, 11, 4400)
-    weights = np.exp(-u * u / 2)
-    weights /= weights.sum()
+    weights = special.softmax(-u * u / 2)
     x = marginal.from_normal(torch.from_numpy(u)).numpy()
     x = np.where(np.isfinite(x), x, marginal.mean)
     x = x - weights @ x
     x /= np.sqrt(weights @ x**2)
-    polynomials = [np.ones_like(u), u]
-    for k in range(1, _HERMITE_TERMS):
-        polynomials.append((u * polynomials[k] - k**0.5 * polynomials[k - 1]) / (k + 1) ** 0.5)
-    return np.asarray(np.stack(polynomials) @ (weights * x))
+    norms = np.sqrt(special.factorial(range(_HERMITE_TERMS + 1)))
+    return np.asarray(weights * x @ np.polynomial.hermite_e.hermevander(u, _HERMITE_TERMS) / norms)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.numerics import draws
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import chi_isf
 from torchrel.numerics.weights import mean_and_cov
 from torchrel.runtime.estimate import Estimate, Failures
@@ -216,13 +217,9 @@ class _Step:
             cov_of_mean = mean_and_cov(self.weights(spread).log())[1]
             return cov_of_mean * math.sqrt(len(self.probabilities)) <= target
 
-        low, high = 1.0, self.spread
-        if even(low, _LAST_WEIGHT_COV):
-            return low
-        for _ in range(16):
-            middle = (low + high) / 2
-            low, high = (low, middle) if even(middle) else (middle, high)
-        return high
+        if even(1.0, _LAST_WEIGHT_COV):
+            return 1.0
+        return float(bisect(even, self.spread, 1.0, 16)[0])
 
     def estimate(self, run: Run, genealogy: Genealogy) -> Estimate:
         """The answer if this step went all the way to the true inputs (Eq. 42)."""

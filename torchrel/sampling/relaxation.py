@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Failures
 from torchrel.sampling.chains import Walker, below
@@ -46,13 +47,7 @@ class _WideLevel(Level):
         def even(lam: float) -> bool:
             return effective_size(self.weights(lam).log()) >= _KEPT * int(self.points.failed.sum())
 
-        low, high = self.lam, 1.0
-        if even(high):
-            return high
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            low, high = (middle, high) if even(middle) else (low, middle)
-        return low
+        return 1.0 if even(1.0) else float(bisect(even, self.lam, 1.0, _BISECTIONS)[0])
 
     def narrowed(self, lam: float, walker: Walker, chains: int) -> "_WideLevel":
         """The next level: chains from a weighted resample."""

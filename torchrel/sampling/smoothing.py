@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.regression import typical_size
 from torchrel.numerics.special import log_ndtr
 from torchrel.numerics.weights import effective_size
@@ -47,7 +48,5 @@ def next_width(g: Tensor, log_weights: Tensor, width: float, weight_cov: float) 
     low = min(high, typical) / _LARGEST_FALL
     if not size(low) < wanted:
         return low if (g <= 0).any() else None
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if size(middle) < wanted else (low, middle)
-    return low
+    ends = math.log(low), math.log(high)
+    return math.exp(bisect(lambda log: size(math.exp(log)) < wanted, *ends, _BISECTIONS)[0])

@@ -16,6 +16,7 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.inputs.marginals import anchors
 from torchrel.inputs.notes import Notes
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import ndtr, ndtri
 
 #: float64 holds no probability much beyond this normal value, and no number beyond that one.
@@ -107,10 +108,8 @@ class Marginal(ABC):
         """The greatest normal value that maps to ``x`` or less, wherever ``x`` lies."""
         least, most = self.finite_from_normal(x.new_tensor([-REACH, REACH]))
         if self.discrete:
-            u, above = torch.full_like(x, -REACH), torch.full_like(x, REACH)
-            for _ in range(64):
-                within = self.from_normal(middle := (u + above) / 2) <= x
-                u, above = middle.where(within, u), above.where(within, middle)
+            far = torch.full_like(x, REACH)
+            u: Tensor = bisect(lambda u: self.from_normal(u) <= x, -far, far, 64)[0]
         else:
             u = self.to_normal(x.clamp(least, most))
         u = u.masked_fill(x < least, -math.inf).masked_fill(x >= most, math.inf)

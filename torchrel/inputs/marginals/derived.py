@@ -6,6 +6,7 @@ Each maps a standard normal value to the other's, so it keeps whatever tails tha
 import math
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,7 +63,10 @@ class Truncated(_Derived):
     def __init__(self, marginal: Any, low: float = -math.inf, high: float = math.inf) -> None:
         super().__init__(marginal)
         self.low, self.high = self._bounds(low, high, finite=False)
-        self._ends = self._normal_bounds()
+        bounds = [math.nextafter(self.low, -math.inf), self.high]
+        ends = self.marginal.normal_at_most(torch.from_numpy(np.array(bounds))).tolist()
+        # The lower end of a discrete marginal would otherwise lie on the step below the bound.
+        self._ends = (ends[0] + 1e-14, ends[1])
         if not self._ends[1] - self._ends[0] > 1e-12:
             raise InputError(
                 f"Truncated: {self.marginal.as_given()} has no probability between {self.low:g} "
@@ -80,17 +84,6 @@ class Truncated(_Derived):
     @property
     def _settings(self) -> dict[str, float]:
         return {"low": self.low, "high": self.high}
-
-    def _normal_bounds(self) -> tuple[float, float]:
-        """The outermost normal values that map into the bounds, by bisection, to suit steps."""
-        below = torch.full((2,), -REACH, dtype=torch.float64, device="cpu")
-        above = -below
-        for _ in range(64):
-            x = self.marginal.from_normal(middle := (below + above) / 2)
-            past = torch.stack([x[0] >= self.low, x[1] > self.high])
-            below, above = below.where(past, middle), middle.where(past, above)
-        low, high = float(above[0]), float(below[1])
-        return -math.inf if low < 1e-6 - REACH else low, math.inf if high > REACH - 1e-6 else high
 
 
 class Maximum(_Derived):

@@ -20,6 +20,7 @@ from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.learnable import broadcast
 from torchrel.inputs.marginals.scipy_backed import Beta, Gamma, SciPyMarginal
 from torchrel.inputs.marginals.tabulated import Mixture
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import ndtr, ndtri
 
 #: By a torch family's name, a function whose arguments are named for that family's attributes.
@@ -202,10 +203,7 @@ class _ByQuantile(_TorchMarginal):
 
     def _bisect(self, probability: Tensor) -> Tensor:
         onto_support = distributions.biject_to(self.distribution.support)
-        low, high = torch.full_like(probability, -60), torch.full_like(probability, 60)
-        for _ in range(60):  # on a sinh scale, to span every magnitude
-            middle = (low + high) / 2
-            x: Tensor = onto_support(middle.sinh())
-            below = self.distribution.cdf(x) < probability
-            low, high = middle.where(below, low), high.where(below, middle)
-        return x
+        cdf = self.distribution.cdf
+        far = torch.full_like(probability, 60)  # on a sinh scale, to span every magnitude
+        low, _ = bisect(lambda t: cdf(onto_support(t.sinh())) < probability, -far, far, 60)
+        return onto_support(low.sinh())  # type: ignore[no-any-return]
