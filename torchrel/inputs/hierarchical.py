@@ -16,6 +16,7 @@ from torchrel.inputs.followed import is_learnable
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.from_torch import scipy_equal
 from torchrel.inputs.marginals.scipy_backed import DISCRETE_REACH
+from torchrel.inputs.unordered import edges_of
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr, normal_score
 
@@ -167,9 +168,6 @@ class Site(Marginal):
 
     mean = std = float("nan")
 
-    def __init__(self) -> None:
-        self.parameters = {}
-
     def from_normal(self, *_: Any, **__: Any) -> Any:
         raise InputError("An input of a Hierarchical model has no marginal of its own to change.")
 
@@ -204,7 +202,7 @@ def _from_normal(d: Any, u: Tensor) -> Tensor:
     if isinstance(d, distributions.MultivariateNormal):
         return d.loc + (d.scale_tril.double() @ u[..., None])[..., 0]
     if _is_categorical(d):
-        return (u[..., None] > _steps(d)).sum(-1).double()
+        return (u[..., None] > edges_of(d.probs.double())).sum(-1).double()
     if (equal := _by_scipy(d, u)) is not None:
         tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if d.support.is_discrete else _REACH)))
         x = np.where(_array(u) > 0, equal.isf(tail), equal.ppf(tail))
@@ -235,12 +233,6 @@ def _to_normal(d: Any, x: Tensor) -> Tensor:
     if isinstance(d, distributions.TransformedDistribution):
         return _to_normal(d.base_dist, _bijection(d).inv(x))
     return normal_score(below := d.cdf(x), 1 - below)
-
-
-def _steps(d: Any) -> Tensor:
-    """The normal values at which a categorical site moves to its next category."""
-    probs = d.probs.double()
-    return normal_score(probs.cumsum(-1)[..., :-1], probs.flip(-1).cumsum(-1).flip(-1)[..., 1:])
 
 
 def _by_scipy(d: Any, at: Tensor) -> Any:

@@ -67,7 +67,7 @@ class Choice(Unordered):
     """
 
     def __init__(self, items: Iterable[Any], weights: Iterable[float] | None = None) -> None:
-        self.items, self.parameters = _listed(items, "items"), {}
+        self.items = _listed(items, "items")
         if len(self.items) < 2:
             raise InputError("A Choice needs two items or more.")
         self.labels = [label_of(item) or f"item {i}" for i, item in enumerate(self.items)]
@@ -171,9 +171,6 @@ class Seed(Unordered):
     >>> inputs = {"strength": tr.Normal(mean=3, std=0.5), "seed": tr.Seed()}
     """
 
-    def __init__(self) -> None:
-        self.parameters = {}
-
     def from_normal(self, u: Tensor) -> Tensor:
         seeds = (ndtr(u.detach()) * _SEEDS).long().clamp(1, _SEEDS - 1)
         for multiplier in _MULTIPLIERS:
@@ -202,12 +199,12 @@ def _folded(seeds: Tensor) -> Tensor:
 def edges_of(weights: Tensor) -> Tensor:
     """The normal values between steps with these probabilities."""
     below, above = _tails(weights)
-    return normal_score(below[:-1], above[1:])
+    return normal_score(below[..., :-1], above[..., 1:])
 
 
 def _tails(weights: Tensor) -> tuple[Tensor, Tensor]:
     """The probability up to each item, and from it on."""
-    return weights.cumsum(0), weights.flip(0).cumsum(0).flip(0)
+    return weights.cumsum(-1), weights.flip(-1).cumsum(-1).flip(-1)
 
 
 def label_of(item: Any) -> str:

@@ -12,9 +12,15 @@ from torchrel.errors import InputError
 from torchrel.inputs.notes import Notes
 
 
-class Anchor(TypedDict, total=False):
-    """In place of ``mean``. ``fractile`` is the probability below ``characteristic``."""
+class Moments(TypedDict, total=False):
+    """The keywords that every built-in family takes, beside its own parameters.
 
+    The last three stand in for ``mean``. ``fractile`` is the probability below ``characteristic``.
+    """
+
+    mean: float | None
+    std: float | None
+    cov: float | None
     median: float | None
     characteristic: float | None
     fractile: float | None
@@ -22,13 +28,14 @@ class Anchor(TypedDict, total=False):
 
 KEYWORDS = [
     inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
-    for name in Anchor.__annotations__
+    for name in Moments.__annotations__
 ]
+_ANCHORS = ("median", "characteristic", "fractile")
 
 
 def by_mean(family: type, keywords: dict[str, Any]) -> tuple[dict[str, Any], Notes | None]:
     """The keywords with the mean that any anchor among them implies, and its notes."""
-    rest = {key: value for key, value in keywords.items() if key not in Anchor.__annotations__}
+    rest = {key: value for key, value in keywords.items() if key not in _ANCHORS}
     anchor = {k: v for k, v in keywords.items() if k not in rest and v is not None}
     if not anchor:
         return rest, None

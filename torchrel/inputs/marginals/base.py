@@ -4,9 +4,9 @@ import copy
 import inspect
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, Unpack
 
 import numpy as np
 import torch
@@ -29,8 +29,8 @@ class Marginal(ABC):
 
     mean: float
     std: float
-    #: The native parameters, by keyword.
-    parameters: dict[str, float]
+    #: The native parameters, by keyword, if it is of a built-in family.
+    parameters: dict[str, float] = {}  # noqa: RUF012
     #: The parameters, such as bounds, that stay as they are when the moments change.
     fixed: ClassVar[tuple[str, ...]] = ()
     #: Whether its transforms are torch formulas in the attributes that ``parameters`` names.
@@ -48,12 +48,15 @@ class Marginal(ABC):
     doubts: tuple[str, ...] = ()
 
     def __init_subclass__(cls) -> None:
-        """Remember the keywords, turn an ``anchor`` into a mean, and explain a call without any."""
+        """Remember the keywords, turn an anchor into a mean, and explain a call without any."""
         if (initialise := vars(cls).get("__init__")) is None:
             return
         signature = inspect.signature(initialise)
-        this, *own = (p for p in signature.parameters.values() if p.name != "anchor")
-        anchored = "anchor" in signature.parameters
+        this, *own = signature.parameters.values()
+        anchored = bool(own) and own[-1].annotation == Unpack[anchors.Moments]
+        if anchored:
+            own[-1:] = anchors.KEYWORDS
+            signature = signature.replace(parameters=[this, *own])
         by_keyword = bool(own) and all(p.kind is p.KEYWORD_ONLY for p in own)
 
         @wraps(initialise)
@@ -73,9 +76,7 @@ class Marginal(ABC):
                 initialise(self, *values, **keywords)
             self.given = keywords if by_keyword else {}
 
-        if anchored:
-            signature = signature.replace(parameters=[this, *own, *anchors.KEYWORDS])
-            remembering.__signature__ = signature  # type: ignore[attr-defined]
+        remembering.__signature__ = signature  # type: ignore[attr-defined]
         cls.__init__ = remembering  # type: ignore[method-assign, assignment]
 
     @abstractmethod
@@ -180,10 +181,11 @@ class Marginal(ABC):
         return f"{type(self).__name__}({keywords})"
 
     def _moments(
-        self, mean: float | None, std: float | None, cov: float | None, **native: float | None
+        self, moments: Mapping[str, Any], **native: float | None
     ) -> tuple[float, float] | None:
         """The mean and standard deviation, or None if the native parameters were given instead."""
         name = type(self).__name__
+        mean, std, cov = map(moments.get, MOMENTS)
         given = [value is not None for value in native.values()]
         if native and all(given) and mean is std is cov is None:
             return None

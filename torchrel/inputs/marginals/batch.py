@@ -34,7 +34,7 @@ class Batch(Marginal):
     def __init__(self, entries: Sequence[Marginal], shape: tuple[int, ...] | None = None) -> None:
         self.entries = list(entries)
         self.batch_shape = shape or (len(entries),)
-        self.parameters = {}
+
         self.notes = entries[0].notes
         self.discrete = entries[0].discrete
         self.mean: Any = np.reshape([entry.mean for entry in entries], self.batch_shape)
@@ -51,13 +51,13 @@ class Batch(Marginal):
         self._groups = [_Group(self.entries, columns) for columns in groups.values()]
 
     def from_normal(self, u: Tensor) -> Tensor:
-        return self._mapped(u, lambda marginal, part: marginal.from_normal(part))
+        return self._mapped("from_normal", u)
 
     def finite_from_normal(self, u: Tensor) -> Tensor:
-        return self._mapped(u, lambda marginal, part: marginal.finite_from_normal(part))
+        return self._mapped("finite_from_normal", u)
 
     def to_normal(self, x: Tensor) -> Tensor:
-        return self._mapped(x, lambda marginal, part: marginal.to_normal(part))
+        return self._mapped("to_normal", x)
 
     def cdf(self, *_: Any, **__: Any) -> NoReturn:
         raise InputError("This distribution holds several variables. Ask one of its entries.")
@@ -77,13 +77,12 @@ class Batch(Marginal):
         others = " and the like" if len(set(self.entries)) > 1 else ""
         return self.entries[0].as_given() + others
 
-    def _mapped(self, points: Tensor, transform: Callable[[Marginal, Tensor], Tensor]) -> Tensor:
+    def _mapped(self, method: str, points: Tensor) -> Tensor:
         if len(self._groups) == 1:
-            return transform(self._groups[0].marginal(points.device), points)
+            return self._groups[0].mapped(method, points)
         mapped = torch.empty_like(points)
         for group in self._groups:
-            part = points[:, group.columns]
-            mapped[:, group.columns] = transform(group.marginal(points.device), part)
+            mapped[:, group.columns] = group.mapped(method, points[:, group.columns])
         return mapped
 
 
@@ -125,9 +124,9 @@ class _Group:
             for key in (own[0].parameters if len(set(own)) > 1 else ())
         }
 
-    def marginal(self, device: torch.device) -> Marginal:
-        if not self._parameters:
-            return self._first
-        stacked = copy.copy(self._first)
-        vars(stacked).update({key: values.to(device) for key, values in self._parameters.items()})
-        return stacked
+    def mapped(self, method: str, points: Tensor) -> Tensor:
+        """What one of the marginals' transforms gives for these columns."""
+        stacked = copy.copy(self._first) if self._parameters else self._first
+        for key, values in self._parameters.items():
+            setattr(stacked, key, values.to(points.device))
+        return getattr(stacked, method)(points)  # type: ignore[no-any-return]

@@ -7,7 +7,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.anchors import Anchor
+from torchrel.inputs.marginals.anchors import Moments
 from torchrel.inputs.marginals.learnable import Parametric
 from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
 
@@ -28,15 +28,8 @@ class Normal(_ClosedForm):
     >>> noisy = tr.Normal(mean=torch.rand(3, 8, 8), std=0.1)
     """
 
-    def __init__(
-        self,
-        *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        **anchor: Unpack[Anchor],
-    ) -> None:
-        moments = self._moments(mean, std, cov)
+    def __init__(self, **given: Unpack[Moments]) -> None:
+        moments = self._moments(given)
         assert moments is not None
         self.mean, self.std = moments
         self.parameters = {"mean": self.mean, "std": self.std}
@@ -61,16 +54,13 @@ class LogNormal(_ClosedForm):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         log_mean: float | None = None,
         log_std: float | None = None,
         shift: float = 0.0,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         self.shift = self._number("shift", shift)
-        if moments := self._moments(mean, std, cov, log_mean=log_mean, log_std=log_std):
+        if moments := self._moments(given, log_mean=log_mean, log_std=log_std):
             excess = self._excess(moments[0], self.shift)
             log_std = math.sqrt(math.log1p((moments[1] / excess) ** 2))
             log_mean = math.log(excess) - log_std**2 / 2
@@ -101,16 +91,9 @@ class Gumbel(_ClosedForm):
     _sign = 1
 
     def __init__(
-        self,
-        *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        loc: float | None = None,
-        scale: float | None = None,
-        **anchor: Unpack[Anchor],
+        self, *, loc: float | None = None, scale: float | None = None, **given: Unpack[Moments]
     ) -> None:
-        if moments := self._moments(mean, std, cov, loc=loc, scale=scale):
+        if moments := self._moments(given, loc=loc, scale=scale):
             scale = moments[1] * math.sqrt(6) / math.pi
             loc = moments[0] - self._sign * _EULER * scale
         self.loc, self.scale = self._number("loc", loc), self._positive("scale", scale)
@@ -143,16 +126,13 @@ class _PowerOfExponential(_ClosedForm):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         shape: float | None = None,
         scale: float | None = None,
         shift: float = 0.0,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         self.shift = self._number("shift", shift)
-        if moments := self._moments(mean, std, cov, shape=shape, scale=scale):
+        if moments := self._moments(given, shape=shape, scale=scale):
             excess = self._excess(moments[0], self.shift)
             shape = self._shape_for(moments[1] / excess)
             scale = excess / math.exp(self._log_moment(1, shape))
@@ -215,21 +195,15 @@ class Exponential(_ClosedForm):
     """
 
     def __init__(
-        self,
-        *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        rate: float | None = None,
-        shift: float | None = None,
-        **anchor: Unpack[Anchor],
+        self, *, rate: float | None = None, shift: float | None = None, **given: Unpack[Moments]
     ) -> None:
-        if shift is not None and not (std is cov is None):
+        has_spread = given.get("std") is not None or given.get("cov") is not None
+        if shift is not None and has_spread:
             raise InputError("Exponential: mean and std set the shift. Give only two of the three.")
         self.shift = 0.0 if shift is None else self._number("shift", shift)
-        if mean is not None and std is cov is None:
-            std = self._excess(self._number("mean", mean), self.shift)
-        if moments := self._moments(mean, std, cov, rate=rate):
+        if given.get("mean") is not None and not has_spread:
+            given["std"] = self._excess(self._number("mean", given["mean"]), self.shift)
+        if moments := self._moments(given, rate=rate):
             rate, self.shift = 1 / moments[1], moments[0] - moments[1]
         self.rate = self._positive("rate", rate)
         self.mean, self.std = self.shift + 1 / self.rate, 1 / self.rate
@@ -249,16 +223,9 @@ class Uniform(_ClosedForm):
     """
 
     def __init__(
-        self,
-        *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
-        low: float | None = None,
-        high: float | None = None,
-        **anchor: Unpack[Anchor],
+        self, *, low: float | None = None, high: float | None = None, **given: Unpack[Moments]
     ) -> None:
-        if moments := self._moments(mean, std, cov, low=low, high=high):
+        if moments := self._moments(given, low=low, high=high):
             low, high = (moments[0] + sign * math.sqrt(3) * moments[1] for sign in (-1, 1))
         self.low, self.high = self._bounds(low, high)
         self.mean, self.std = (self.low + self.high) / 2, (self.high - self.low) / math.sqrt(12)

@@ -25,7 +25,7 @@ class _Derived(Parametric):
         return super().__new__(cls, inner, *values, **keywords)
 
     def __init__(self, marginal: Any) -> None:
-        self.marginal, self.parameters = as_marginal(marginal), {}
+        self.marginal = as_marginal(marginal)
         self.notes, self.doubts = self.marginal.notes, self.marginal.doubts
         self.discrete, self.tabulated = self.marginal.discrete, self.marginal.tabulated
 

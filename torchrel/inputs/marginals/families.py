@@ -6,28 +6,25 @@ from typing import Any, Unpack
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.anchors import Anchor
+from torchrel.inputs.marginals.anchors import Moments
 from torchrel.inputs.marginals.scipy_backed import SciPyMarginal
 
 
 class _Family(SciPyMarginal):
     """A SciPy family whose shape stays as it is when its moments change."""
 
-    def _freeze(self, family: str, shapes: list[float], place: Mapping[str, float | None]) -> None:
-        """``place`` holds mean, std and cov, or else loc and scale."""
-        from scipy import stats
-
-        standard, (loc, scale) = getattr(stats, family)(*shapes), (place["loc"], place["scale"])
-        if moments := self._moments(
-            place["mean"], place["std"], place["cov"], loc=loc, scale=scale
-        ):
+    def _freeze(
+        self, family: str, shape: float, given: Moments, loc: float | None, scale: float | None
+    ) -> None:
+        standard = scipy_family(family)(shape)
+        if moments := self._moments(given, loc=loc, scale=scale):
             if not math.isfinite(spread := standard.std()):
                 name = type(self).__name__
                 raise InputError(f"{name}: this shape has no finite std. Give loc and scale.")
             scale = moments[1] / spread
             loc = moments[0] - scale * standard.mean()
         loc, scale = self._number("loc", loc), self._positive("scale", scale)
-        SciPyMarginal.__init__(self, standard.dist(*shapes, loc=loc, scale=scale))
+        SciPyMarginal.__init__(self, standard.dist(shape, loc=loc, scale=scale))
         self.parameters = {"loc": loc, "scale": scale}
 
 
@@ -40,16 +37,12 @@ class GEV(_Family):
         self,
         *,
         shape: float | None = None,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         loc: float | None = None,
         scale: float | None = None,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         shape = self._number("shape", shape)
-        place = {"mean": mean, "std": std, "cov": cov, "loc": loc, "scale": scale}
-        self._freeze("genextreme", [-shape], place)  # SciPy's shape has the other sign
+        self._freeze("genextreme", -shape, given, loc, scale)  # SciPy's shape has the other sign
         self.parameters["shape"] = shape
 
 
@@ -62,17 +55,14 @@ class Student(_Family):
         self,
         *,
         df: float | None = None,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         loc: float | None = None,
         scale: float | None = None,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         df = self._positive("df", df)
-        if mean is None:
+        if given.get("mean") is None:
             loc, scale = loc or 0.0, 1.0 if scale is None else scale
-        self._freeze("t", [df], {"mean": mean, "std": std, "cov": cov, "loc": loc, "scale": scale})
+        self._freeze("t", df, given, loc, scale)
         self.parameters["df"] = df
 
 
@@ -85,13 +75,11 @@ def pareto(*, shape: float | None = None, scale: float | None = None) -> SciPyMa
 def triangular(
     *, low: float | None = None, mode: float | None = None, high: float | None = None
 ) -> SciPyMarginal:
-    low, mode, high = (
-        options.number(k, v) for k, v in (("low", low), ("mode", mode), ("high", high))
-    )
+    low, mode, high = map(options.number, ("low", "mode", "high"), (low, mode, high))
     if not (low <= mode <= high and low < high):
         raise InputError("A triangular needs low, mode and high, in rising order.")
     peak, width = (mode - low) / (high - low), high - low
-    mirror = by_name("triang", {"c": 1 - peak, "loc": -high, "scale": width})
+    mirror = scipy_family("triang")(1 - peak, -high, width)
     return by_name("triang", {"c": peak, "loc": low, "scale": width}).with_upper_tail_of(mirror)
 
 

@@ -149,7 +149,7 @@ class _TorchMarginal(Marginal):
 
     def __init__(self, family: str) -> None:
         self._family = family
-        self.parameters = {}
+
         try:
             with torch.no_grad():
                 self.mean, self.std = self.integrated_moments()

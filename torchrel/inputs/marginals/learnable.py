@@ -83,6 +83,10 @@ class Learnable(Marginal):
         tensor = followed.tensor().broadcast_to(self.batch_shape).flatten().squeeze(0)
         return tensor - tensor.detach()
 
+    @property
+    def parameters(self) -> dict[str, float]:  # type: ignore[override]
+        return self.frozen().parameters
+
     def described(self, *notes: Any, **keywords: Any) -> Any:
         return Learnable(methodcaller("described", *notes, **keywords), [self])
 

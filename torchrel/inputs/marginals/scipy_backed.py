@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.anchors import Anchor
+from torchrel.inputs.marginals.anchors import Moments
 from torchrel.inputs.marginals.far_tails import SOUND_TO, Tail, far_tail
 from torchrel.inputs.marginals.learnable import Parametric
 from torchrel.inputs.marginals.piecewise import Piecewise
@@ -46,7 +46,6 @@ class SciPyMarginal(Parametric):
         self.discrete = _is_discrete(distribution)
         self.mean = float(distribution.mean())
         self.std = float(distribution.std() if frozen else distribution.standard_deviation())
-        self.parameters = {}
 
     def from_normal(self, u: Tensor) -> Tensor:
         if self.discrete and self._steps is not None:
@@ -89,10 +88,10 @@ class SciPyMarginal(Parametric):
         lost = np.isnan(x) & (np.abs(u) > SOUND_TO)
         return np.where(lost, np.where(u > 0, *self._support[::-1]), x)
 
-    def with_upper_tail_of(self, mirror: "SciPyMarginal") -> "SciPyMarginal":
+    def with_upper_tail_of(self, mirror: Any) -> "SciPyMarginal":
         """``mirror`` is that of ``-x``, whose lower tail keeps the digits that ``1 - q`` loses."""
-        self._isf = lambda q: -mirror.distribution.ppf(q)
-        self._sf = lambda x: mirror.distribution.cdf(-x)
+        self._isf = lambda q: -mirror.ppf(q)
+        self._sf = lambda x: mirror.cdf(-x)
         return self
 
     @cached_property
@@ -146,14 +145,11 @@ class Gamma(SciPyMarginal):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         shape: float | None = None,
         rate: float | None = None,
         scale: float | None = None,
         shift: float = 0.0,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         from scipy import stats
 
@@ -162,7 +158,7 @@ class Gamma(SciPyMarginal):
             if rate is not None:
                 raise InputError("Gamma takes one of rate and scale: each is 1 over the other.")
             rate = 1 / self._positive("scale", scale)
-        if moments := self._moments(mean, std, cov, shape=shape, rate=rate):
+        if moments := self._moments(given, shape=shape, rate=rate):
             excess = self._excess(moments[0], shift)
             shape, rate = (excess / moments[1]) ** 2, excess / moments[1] ** 2
         shape, rate = self._positive("shape", shape), self._positive("rate", rate)
@@ -181,19 +177,16 @@ class Beta(SciPyMarginal):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         alpha: float | None = None,
         beta: float | None = None,
         low: float = 0.0,
         high: float = 1.0,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         from scipy import stats
 
         low, high = self._bounds(low, high)
-        if moments := self._moments(mean, std, cov, alpha=alpha, beta=beta):
+        if moments := self._moments(given, alpha=alpha, beta=beta):
             below, above = moments[0] - low, high - moments[0]
             total = below * above / moments[1] ** 2 - 1
             if total <= 0:
@@ -217,20 +210,18 @@ class TruncatedNormal(SciPyMarginal):
     def __init__(
         self,
         *,
-        mean: float | None = None,
-        std: float | None = None,
-        cov: float | None = None,
         loc: float | None = None,
         scale: float | None = None,
         low: float = -math.inf,
         high: float = math.inf,
-        **anchor: Unpack[Anchor],
+        **given: Unpack[Moments],
     ) -> None:
         low, high = self._bounds(low, high, finite=False)
-        if moments := self._moments(mean, std, cov, loc=loc, scale=scale):
+        if moments := self._moments(given, loc=loc, scale=scale):
             loc, scale = _parent_normal(moments, low, high)
         loc, scale = self._number("loc", loc), self._positive("scale", scale)
         super().__init__(_truncated(loc, scale, low, high))
+        self.with_upper_tail_of(_truncated(-loc, scale, -high, -low))
         self.parameters = {"loc": loc, "scale": scale, "low": low, "high": high}
 
     def from_normal(self, u: Tensor) -> Tensor:
@@ -239,13 +230,6 @@ class TruncatedNormal(SciPyMarginal):
             return super().from_normal(u)
         z = cut_normal(u, (low - loc) / scale, (high - loc) / scale)
         return (loc + scale * z).clamp(low, high)
-
-    def _quantile(self, u: Any) -> Any:
-        # SciPy's own upper quantile loses its digits, so mirror the lower one.
-        loc, scale, low, high = self.parameters.values()
-        tail = special.ndtr(-np.abs(u))
-        mirrored = -self.distribution.dist.ppf(tail, (loc - high) / scale, (loc - low) / scale)
-        return np.where(u > 0, loc + scale * mirrored, self._ppf(tail)).clip(low, high)
 
 
 def _truncated(loc: float, scale: float, low: float, high: float) -> Any:

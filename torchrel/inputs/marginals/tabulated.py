@@ -80,7 +80,7 @@ class Mixture(Marginal):
                 f"{', '.join(f'{w:g}' for w in weights)}."
             )
         self.parts, self.weights = list(parts), [w / sum(weights) for w in weights]
-        self.parameters = {}
+
         self.doubts = tuple(doubt for part in parts for doubt in getattr(part, "doubts", ()))
         grid = torch.linspace(-REACH, REACH, 371, dtype=torch.float64, device="cpu")
         values = [
