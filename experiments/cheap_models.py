@@ -2,7 +2,7 @@
 
     python experiments/cheap_models.py KIND RUNS [CASE...]
 
-KIND is catalogue, traps or generated. A case is a name, or name:dim, or generated:seed. A case whose
+KIND is catalogue, traps or generated. A case is a name, name:dim or generated:seed. A case whose
 runs take over 5 CPU seconds gets only ten of them.
 """
 

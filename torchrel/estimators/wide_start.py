@@ -8,7 +8,7 @@ from torch import nn
 from torchrel.estimators.importance import importance_estimate
 from torchrel.estimators.monte_carlo import check_rarity, monte_carlo
 from torchrel.models.densities.low_rank import LowRankMixture
-from torchrel.niching.mixture_fit import Pilot
+from torchrel.niching.pilot import Pilot
 from torchrel.niching.wide_search import Found
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run

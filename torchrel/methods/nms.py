@@ -11,7 +11,8 @@ from torchrel.methods.niching import NichingFramework
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.models.densities.named import DensitySpec
 from torchrel.niching.chain_audit import ChainAudit
-from torchrel.niching.mixture_fit import MixtureFit, Pilot
+from torchrel.niching.mixture_fit import MixtureFit
+from torchrel.niching.pilot import Pilot
 from torchrel.niching.wide_search import WideSearch
 from torchrel.niching.widths import narrowed
 from torchrel.runtime.estimate import Estimate

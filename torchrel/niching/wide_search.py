@@ -1,7 +1,7 @@
 """A search for every failure mode of a cheap model, with a thousand points in each step."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ _HLRF_STEPS = 20
 _DIFFERENCES_A_DESCENT = 20
 # These four are distances in standard normal space. The first is long enough for float32.
 _DIFFERENCE_STEP = 0.01
-_LONGEST_STEP = 8.0
+_FURTHEST = 10.0
 _SETTLED = 0.05
 _DISTINCT = 1.0
 # A design point whose squared distance is so much more than the nearest one's cannot matter.
@@ -47,11 +47,13 @@ class Found(NamedTuple):
             those of one chain, belong in consecutive rows.
         design_points: The locally likeliest failures ``(m, dim)``, if any are known.
         estimate: A first, rough estimate, if the search gives one.
+        descend: Gives the design points that some failures lead to, if the search can.
     """
 
     failures: Tensor
     design_points: Tensor | None = None
     estimate: Estimate = Estimate(0.0)
+    descend: Callable[[Tensor], Tensor] | None = None
 
 
 class WideSearch(nn.Module):
@@ -94,7 +96,23 @@ class WideSearch(nn.Module):
         reached = spaced(rough, narrowed(run, self.walkers / 2))
         yield Found(reached, estimate=rough)
         failures = torch.cat([reached, self._walk(run)])
-        yield Found(failures, self._design_points(run, failures), rough)
+        if not self.descents or run.labelled:
+            yield Found(failures, estimate=rough)
+            return
+        n = narrowed(run, self.descents)
+        traceable = run.linearise(draws.normal(run.generator, 1, run.dim)) is not None
+        if not traceable:
+            n = min(n, math.ceil(narrowed(run, _DIFFERENCES_A_DESCENT * n) / (run.dim + 1)))
+
+        def some(u: Tensor, most: int) -> Tensor:
+            return u[draws.permutation(run.generator, len(u))[:most]]
+
+        def descend(u: Tensor) -> Tensor:
+            return _design_points(run, some(u, n), traceable)
+
+        known = some(failures, (n + 1) // 2)
+        v, spreads = self._starts(run, n - len(known))
+        yield Found(failures, descend(torch.cat([known, v * spreads])), rough, descend)
 
     def _starts(self, run: Run, n: int) -> tuple[Tensor, Tensor]:
         """Standard normal points, and the spread ``(n, 1)`` by which each is to be multiplied."""
@@ -133,39 +151,6 @@ class WideSearch(nn.Module):
                 break
         return torch.cat(ends)
 
-    def _design_points(self, run: Run, failures: Tensor) -> Tensor | None:
-        """The distinct ends of HL-RF descents from known failures and from wide points.
-
-        They only suggest where to sample, so a wrong gradient cannot bias the estimate.
-        """
-        if not self.descents or run.labelled:
-            return None
-        n = narrowed(run, self.descents)
-        traceable = run.linearise(draws.normal(run.generator, 1, run.dim)) is not None
-        if not traceable:
-            n = min(n, math.ceil(narrowed(run, _DIFFERENCES_A_DESCENT * n) / (run.dim + 1)))
-        known = failures[draws.permutation(run.generator, len(failures))[: (n + 1) // 2]]
-        v, spreads = self._starts(run, n - len(known))
-        u = torch.cat([known, v * spreads])
-        rates = torch.ones_like(u[:, :1])
-        previous = torch.zeros_like(u)
-        ends = [u[:0]]
-        for _ in range(_HLRF_STEPS):
-            g, slopes = _linearised(run, u, traceable)
-            heights = (slopes * u).sum(1) - g
-            steps = slopes * (heights / slopes.square().sum(1))[:, None] - u
-            lengths = steps.norm(dim=1, keepdim=True)
-            # A descent that turns back is straddling a crease, or a strongly curved surface.
-            rates = rates.where((steps * previous).sum(1, keepdim=True) >= 0, rates / 2)
-            u = u + steps * rates * (_LONGEST_STEP / lengths).clamp(max=1)
-            settled = (rates * lengths)[:, 0] < _SETTLED
-            ends.append(u[settled])
-            going = ~settled & lengths[:, 0].isfinite()
-            if not going.any():
-                break
-            u, rates, previous = (t[going] for t in (u, rates, steps))
-        return _distinct(torch.cat(ends))
-
     def extra_repr(self) -> str:
         return describe_settings(self)
 
@@ -186,6 +171,32 @@ def spaced(chains: Estimate, n: int) -> Tensor:
     return u[:: len(u) // (n + 1) + 1].contiguous()
 
 
+def _design_points(run: Run, u: Tensor, traceable: bool) -> Tensor:
+    """The distinct ends of HL-RF descents from some points.
+
+    They only suggest where to sample, so a wrong gradient cannot bias the estimate.
+    """
+    rates = torch.ones_like(u[:, :1])
+    previous = torch.zeros_like(u)
+    ends = [u[:0]]
+    for _ in range(_HLRF_STEPS):
+        g, slopes = _linearised(run, u, traceable)
+        steepness = slopes.norm(dim=1, keepdim=True)
+        normals = slopes / steepness
+        distances = (normals * u).sum(1, keepdim=True) - g[:, None] / steepness
+        steps = normals * distances.clamp(-_FURTHEST, _FURTHEST) - u
+        # A descent that turns back is straddling a crease, or a strongly curved surface.
+        rates = rates.where((steps * previous).sum(1, keepdim=True) >= 0, rates / 2)
+        u = u + rates * steps
+        lengths = (rates * steps).norm(dim=1)
+        ends.append(u[lengths < _SETTLED])
+        going = lengths >= _SETTLED  # and so is not NaN
+        if not going.any():
+            break
+        u, rates, previous = (t[going] for t in (u, rates, steps))
+    return _distinct(torch.cat(ends))
+
+
 def _linearised(run: Run, u: Tensor, traceable: bool) -> tuple[Tensor, Tensor]:
     """The margins and their gradients, by autograd or else by differences."""
     traced = run.linearise(u) if traceable else None
@@ -195,11 +206,9 @@ def _linearised(run: Run, u: Tensor, traceable: bool) -> tuple[Tensor, Tensor]:
     return points.g, forward_differences(run.evaluate, points, _DIFFERENCE_STEP)
 
 
-def _distinct(points: Tensor) -> Tensor | None:
-    if not len(points):
-        return None
+def _distinct(points: Tensor) -> Tensor:
     squares, order = points.square().sum(1).sort(stable=True)
-    points = points[order[squares < squares[0] + _TOO_FAR]]
+    points = points[order[squares < squares[:1] + _TOO_FAR]]
     kept: list[int] = []
     for row, near in enumerate((torch.cdist(points, points) < _DISTINCT).tolist()):
         if not any(near[other] for other in kept):

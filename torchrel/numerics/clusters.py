@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchrel.numerics import draws
+from torchrel.numerics.weights import sums_by
 
 _PAIRS_AT_ONCE = 2_000_000
 _ALIGNED = 0.8  # the cosine above which two groups are one
@@ -148,7 +149,7 @@ def group_modes(
     if len(means) == 1 or means.norm(dim=1).min() > _CLEAR_OF_THE_ORIGIN:
         return labels
     drawn = x[draws.resample(Generator(x.device).manual_seed(0), weights, 2000)]
-    shares = labels.bincount(weights)
+    shares = sums_by(labels, weights, len(means))
     for _ in range(_RELAXATIONS):
         closeness = (drawn @ means.T - means.square().sum(1) / 2) / _RELAXED_VARIANCE
         members = (closeness + shares.log()).softmax(1)

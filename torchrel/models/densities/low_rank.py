@@ -63,7 +63,7 @@ class LowRankMixture(EMMixture):
     def at(cls, means: Tensor) -> Self:
         """Unit normals of equal weight on these means."""
         ones = torch.ones_like(means[:, 0])
-        return cls._of(ones, means, means[:, None][:, :0], means[:, :0], ones)
+        return cls._of(ones, means, torch.zeros_like(means[:, None]), ones[:, None].clone(), ones)
 
     @classmethod
     def joined(cls, mixtures: "list[LowRankMixture]", shares: list[float] | None = None) -> Self:
@@ -142,6 +142,7 @@ class LowRankMixture(EMMixture):
         self.spreads = rest.clamp(min=_LEAST_VARIANCE).sqrt()
         stds = variances.clamp(min=_LEAST_VARIANCE).sqrt().where(used, self.spreads[:, None])
         needed = used.any(0)
+        needed[0] = True
         self.stds = stds[:, needed]
         self.axes = (self.axes * used[:, :, None])[:, needed]
 
@@ -165,7 +166,7 @@ class LowRankMixture(EMMixture):
             round_part = round_part - precisions / 2 * torch.linalg.vecdot(piece, piece)
             return round_part + core.logaddexp(twin)
 
-        size = _NUMBERS_AT_ONCE.get(x.device.type, len(x)) // (count * max(rank, 1) + self.dim)
+        size = _NUMBERS_AT_ONCE.get(x.device.type, len(x)) // (count * rank + self.dim)
         return torch.cat(side_by_side(of_piece, x.split(max(size, _LEAST_PIECE))), 1).T
 
     def sample(self, n: int, generator: Generator | None = None) -> Tensor:
