@@ -15,7 +15,7 @@ from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
-from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.kernels import KernelSpec, as_kernel
 from torchrel.sampling.points import Points
 
 
@@ -45,7 +45,7 @@ class Retention:
 def retention(
     problem: Problem,
     result: Result,
-    kernel: Kernel | str | dict[str, Any] = "pcn",
+    kernel: KernelSpec = "pcn",
     *,
     size: int = 1000,
     seed: int | None = None,

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Protocol
+from typing import Annotated, Protocol
 
+from torchrel.models.configured import at_least
 from torchrel.runtime.estimate import Estimate
+
+BatchSize = Annotated[int, at_least(10)]
 
 
 class Sampler(Protocol):

@@ -4,21 +4,19 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torchrel import options
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import meets_target
-from torchrel.estimators.failure_models import FailureModelSpec, as_failure_model
+from torchrel.estimators.failure_models import as_failure_model
 from torchrel.estimators.framework import FailureModel, NichingLoop, check_parts
 from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
-from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, EMMixture, ShiftedNormals
-from torchrel.models.densities.named import DensitySpec, as_density
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.proposal import NicheData
 from torchrel.numerics import draws
@@ -45,25 +43,23 @@ class AdaptiveImportanceSampling(Estimator):
     needs_values = True
     serves_seeds = False
 
-    def __init__(
-        self,
-        target_cov: float,
-        density: DensitySpec | None,
-        level_size: int,
-        max_levels: int,
-        failure_model: FailureModelSpec,
-        classifier: ClassifierSpec | None,
-    ) -> None:
-        super().__init__()
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.density = VMFNMixture(4) if density is None else as_density(density)
-        self.level_size = options.count("level_size", level_size, 2)
-        self.max_levels = options.count("max_levels", max_levels)
+    # Each subclass lists these as its settings.
+    target_cov: float
+    density: Any
+    level_size: int
+    max_levels: int
+    failure_model: Any
+    classifier: Any
+
+    def __post_init__(self) -> None:
         self.last_stage = None
-        if failure_model != "importance" or classifier is not None:
-            family = None if isinstance(failure_model, FailureModel) else density
-            model = as_failure_model(failure_model, family, classifier)
-            self.last_stage = NichingLoop(model, target_cov)
+        if self.failure_model != "importance" or self.classifier is not None:
+            family = None if isinstance(self.failure_model, FailureModel) else self.density
+            model = as_failure_model(self.failure_model, family, self.classifier)
+            self.last_stage = NichingLoop(model, self.target_cov)
+        del self.failure_model, self.classifier  # They belong to the last stage.
+        if self.density is None:
+            self.density = VMFNMixture(4)
 
     def arrived(self, g: Tensor, slack: float) -> bool:
         """Whether samples for this target can be fitted to the failure region itself."""

@@ -17,9 +17,10 @@ from torchrel.estimators.lines import Aims, LineSampler
 from torchrel.estimators.niche_classifiers import guarded, niche_classifiers
 from torchrel.estimators.niche_densities import centres, defended, niche_densities
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
+from torchrel.models.configured import Configured
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
-from torchrel.models.densities.named import DensitySpec, as_density
+from torchrel.models.densities.named import DensitySpec
 from torchrel.models.densities.restricted import Restriction
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.cells import CellChains, chain_counts
@@ -28,8 +29,6 @@ from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
-
-FailureModelSpec = FailureModel | str | dict[str, Any]
 
 _BURN_IN = 10
 _HEIGHTS = 64
@@ -41,7 +40,7 @@ _DROPPED = (
 )
 
 
-class _FittedModel(FailureModel):
+class _FittedModel(Configured, FailureModel):
     """What the built-in failure models share.
 
     Args:
@@ -49,13 +48,11 @@ class _FittedModel(FailureModel):
         classifier: A model of each niche's region. A ``density`` then covers what it leaves out.
     """
 
-    def __init__(
-        self, density: DensitySpec | None = None, classifier: ClassifierSpec | None = None
-    ) -> None:
-        super().__init__()
-        self.density = None if density is None else as_density(density)
-        self.classifier = None if classifier is None else as_classifier(classifier)
-        self._classifier_given = classifier is not None
+    density: DensitySpec = None
+    classifier: ClassifierSpec = None
+
+    def __post_init__(self) -> None:
+        self._classifier_given = self.classifier is not None
 
     def check(self, run: Run) -> None:
         check_parts(run, self.density, self.classifier)
@@ -110,11 +107,9 @@ class BridgeModel(_FittedModel):
         tr.NichingFramework(tr.BridgeModel(classifier="neural"))
     """
 
-    def __init__(
-        self, density: DensitySpec | None = None, classifier: ClassifierSpec | None = None
-    ) -> None:
-        super().__init__(density, classifier)
-        if density is None and classifier is None:
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.density is None and self.classifier is None:
             self.classifier = as_classifier("svm")
 
     def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
@@ -159,9 +154,7 @@ class LineModel(_FittedModel):
         return LineSampler(run, aims, cells.responsibilities, cells)
 
 
-def as_failure_model(
-    spec: FailureModelSpec, density: DensitySpec | None, classifier: ClassifierSpec | None
-) -> FailureModel:
+def as_failure_model(spec: Any, density: DensitySpec, classifier: ClassifierSpec) -> FailureModel:
     parts = {"density": density, "classifier": classifier}
     parts = {name: part for name, part in parts.items() if part is not None}
     if isinstance(spec, FailureModel) and parts:

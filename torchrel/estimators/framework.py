@@ -3,21 +3,23 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import nn
 
 from torchrel import options
 from torchrel.estimators.audit import audited
-from torchrel.estimators.batches import meets_target
+from torchrel.estimators.batches import BatchSize, meets_target
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.wide_start import wide_start
 from torchrel.models.classifiers.base import Classifier
+from torchrel.models.configured import Fraction, Positive, Unchecked, Whole
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.low_rank import LowRankMixture
-from torchrel.models.densities.named import DensitySpec, as_density
+from torchrel.models.densities.named import DensitySpec
 from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.niching.mixture_fit import MixtureFit
 from torchrel.niching.proposal import NicheData, ProposalModel
@@ -29,7 +31,10 @@ from torchrel.sampling.chains import Chains, Walker
 from torchrel.sampling.kernels import PCN, Kernel
 from torchrel.sampling.points import Points
 
-PartSpec = nn.Module | dict[str, Any] | None
+#: Any module that searches, or the options of a ``NichingInitialSampling``.
+AnySearch = Annotated[Any, lambda _, spec: spec if isinstance(spec, nn.Module) else as_search(spec)]
+#: Any module that fits a proposal, or the options of a ``MixtureFit``.
+FitSpec = Annotated[Any, partial(options.module, factory=MixtureFit)]
 
 # A fit gets so many batches at the usual CoV. A tighter target needs more of even the best fit.
 _USUAL_BATCHES = 20
@@ -83,34 +88,16 @@ class NichingLoop(Estimator):
     ``WideSearch`` and a ``MixtureFit``. With no search given, the cost of a call decides.
     """
 
-    def __init__(
-        self,
-        failure_model: FailureModel,
-        target_cov: float = 0.05,
-        search: PartSpec = None,
-        chain_budget: int = 40,
-        batch_size: int = 500,
-        max_batches: int | None = None,
-        max_fits: int = 5,
-        least_weight: float = 0.05,
-        proposal: DensitySpec | None = None,
-        fit: PartSpec = None,
-    ) -> None:
-        super().__init__()
-        self.failure_model = failure_model
-        self.search = (
-            search if search is None or isinstance(search, nn.Module) else as_search(search)
-        )
-        self.fit = None if fit is None else options.module("fit", fit, MixtureFit)
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.chain_budget = options.count("chain_budget", chain_budget)
-        self.batch_size = options.count("batch_size", batch_size, 10)
-        self.max_batches = (
-            None if max_batches is None else options.count("max_batches", max_batches)
-        )
-        self.max_fits = options.count("max_fits", max_fits)
-        self.least_weight = options.fraction("least_weight", least_weight)
-        self.proposal = None if proposal is None else as_density(proposal)
+    failure_model: Unchecked = None
+    target_cov: Positive = 0.05
+    search: AnySearch = None
+    chain_budget: Whole = 40
+    batch_size: BatchSize = 500
+    max_batches: Whole | None = None
+    max_fits: Whole = 5
+    least_weight: Fraction = 0.05
+    proposal: DensitySpec = None
+    fit: FitSpec = None
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         return self.estimates(run)

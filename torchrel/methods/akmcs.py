@@ -3,7 +3,7 @@
 import torch
 
 from torchrel.estimators.kriging.design import Surrogate
-from torchrel.estimators.kriging.loop import ActiveKriging, Stopping
+from torchrel.estimators.kriging.loop import ActiveKriging
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.centred import CentredNormal
 from torchrel.runtime.run import Run
@@ -23,19 +23,9 @@ class AKMCS(ActiveKriging):
     """
 
     name = "akmcs"
-    needs_order = True
+
     most_draws = 4_000_000
     alternative = "eakmcs, which serves smaller probabilities"
-
-    def __init__(
-        self,
-        tolerance: float = 0.05,
-        target_cov: float = 0.05,
-        batch_size: int = 8,
-        stopping: Stopping = "basic",
-        max_points: int = 600,
-    ) -> None:
-        super().__init__(tolerance, target_cov, batch_size, stopping, max_points)
 
     def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         return CentredNormal(torch.ones(run.dim, dtype=torch.float64, device=run.device))

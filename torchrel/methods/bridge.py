@@ -3,18 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import repeat
-from typing import Any
 
 import torch
-from torch.distributions import Distribution
 from torch.nn.functional import one_hot
 
-from torchrel import options
-from torchrel.estimators.batches import draw_to_target
+from torchrel.estimators.batches import BatchSize, draw_to_target
 from torchrel.estimators.bridge import STEPS_A_SAMPLE, Bridge
 from torchrel.estimators.importance import log_weights
+from torchrel.models.configured import Positive, Whole
 from torchrel.models.densities.base import Density
-from torchrel.models.densities.named import as_fitted, placed
+from torchrel.models.densities.named import FittedSpec, placed
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.models.user import unwrapped
 from torchrel.niching.cells import CellChains, chain_counts
@@ -24,7 +22,7 @@ from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
-from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.kernels import KernelSpec
 from torchrel.sampling.points import Points
 
 _FEWEST_SEEDS = 20
@@ -51,20 +49,11 @@ class BridgeSampling(Estimator):
         max_batches: The most batches.
     """
 
-    def __init__(
-        self,
-        density: Density | Distribution,
-        target_cov: float = 0.05,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        batch_size: int = 500,
-        max_batches: int = 100,
-    ) -> None:
-        super().__init__()
-        self.density = as_fitted(density)
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.kernel = as_kernel(kernel)
-        self.batch_size = options.count("batch_size", batch_size, 10)
-        self.max_batches = options.count("max_batches", max_batches)
+    density: FittedSpec
+    target_cov: Positive = 0.05
+    kernel: KernelSpec = "pcn"
+    batch_size: BatchSize = 500
+    max_batches: Whole = 100
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         density = placed(self.density, run.dim, run.device)

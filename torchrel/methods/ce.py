@@ -2,13 +2,12 @@
 
 from torch import Tensor
 
-from torchrel import options
 from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
-from torchrel.estimators.failure_models import FailureModelSpec
 from torchrel.models.classifiers.named import ClassifierSpec
+from torchrel.models.configured import Fraction, Positive, Unchecked, Whole
 from torchrel.models.densities.named import DensitySpec
 from torchrel.runtime.run import Run
-from torchrel.sampling.levels import next_threshold
+from torchrel.sampling.levels import LevelSize, next_threshold
 
 
 class CrossEntropy(AdaptiveImportanceSampling):
@@ -32,18 +31,13 @@ class CrossEntropy(AdaptiveImportanceSampling):
 
     name = "ce"
 
-    def __init__(
-        self,
-        target_cov: float = 0.05,
-        density: DensitySpec | None = None,
-        level_size: int = 2000,
-        level_probability: float = 0.1,
-        max_levels: int = 30,
-        failure_model: FailureModelSpec = "importance",
-        classifier: ClassifierSpec | None = None,
-    ) -> None:
-        super().__init__(target_cov, density, level_size, max_levels, failure_model, classifier)
-        self.level_probability = options.fraction("level_probability", level_probability)
+    target_cov: Positive = 0.05
+    density: DensitySpec = None
+    level_size: LevelSize = 2000
+    level_probability: Fraction = 0.1
+    max_levels: Whole = 30
+    failure_model: Unchecked = "importance"
+    classifier: ClassifierSpec = None
 
     def arrived(self, g: Tensor, slack: float) -> bool:
         return int((g <= 0).sum()) >= self.level_probability * len(g)

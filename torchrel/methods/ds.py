@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrel import options
+from torchrel.models.configured import Positive
 from torchrel.numerics import draws
 from torchrel.numerics.special import chi_isf
 from torchrel.numerics.weights import variance_dof
@@ -49,9 +49,7 @@ class DirectionalSampling(Estimator):
     name = "ds"
     needs_order = True
 
-    def __init__(self, target_cov: float = 0.05) -> None:
-        super().__init__()
-        self.target_cov = options.positive("target_cov", target_cov)
+    target_cov: Positive = 0.05
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         origin = run.evaluate(torch.zeros(1, run.dim, dtype=torch.float64, device=run.device))

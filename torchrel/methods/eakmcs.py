@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 
 from torchrel.estimators.importance import log_weights
 from torchrel.estimators.kriging.design import Surrogate
-from torchrel.estimators.kriging.loop import ActiveKriging, Stopping
+from torchrel.estimators.kriging.loop import ActiveKriging
 from torchrel.estimators.kriging.pool import MARGIN_WIDTH, Pool
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.centred import CentredNormal
@@ -47,19 +47,11 @@ class EAKMCS(ActiveKriging):
     """
 
     name = "eakmcs"
-    needs_order = True
+
     most_draws = 400_000
     alternative = "auto"
 
-    def __init__(
-        self,
-        tolerance: float = 0.05,
-        target_cov: float = 0.01,
-        batch_size: int = 8,
-        stopping: Stopping = "basic",
-        max_points: int = 600,
-    ) -> None:
-        super().__init__(tolerance, target_cov, batch_size, stopping, max_points)
+    target_cov = 0.01
 
     def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         """A mixture fitted to the surrogate's failures, blended with the best isotropic density."""

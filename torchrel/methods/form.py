@@ -5,16 +5,15 @@ from dataclasses import replace
 
 import torch
 
-from torchrel import options
 from torchrel.estimators.plane_systems import Component, system_estimate
 from torchrel.estimators.planes import Correction, planes_estimate
+from torchrel.models.configured import Fraction, Whole
 from torchrel.niching.design_points import (
     MAX_ITERATIONS,
     STEP,
     TOLERANCE,
     DesignPoints,
     SearchSpec,
-    as_optional_search,
     find_design_points,
 )
 from torchrel.runtime.estimate import Estimate
@@ -52,18 +51,10 @@ class FORM(Estimator):
     needs_order = True
     needs_values = True
 
-    def __init__(
-        self,
-        search: SearchSpec = None,
-        step: float = STEP,
-        tolerance: float = TOLERANCE,
-        max_iterations: int = MAX_ITERATIONS,
-    ) -> None:
-        super().__init__()
-        self.search = None if search is None else as_optional_search(search)
-        self.step = options.fraction("step", step)
-        self.tolerance = options.fraction("tolerance", tolerance)
-        self.max_iterations = options.count("max_iterations", max_iterations)
+    search: SearchSpec = None
+    step: Fraction = STEP
+    tolerance: Fraction = TOLERANCE
+    max_iterations: Whole = MAX_ITERATIONS
 
     def correction(
         self, differentiator: Differentiator, point: DesignPoint, *, origin_fails: bool

@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from torchrel import options
 from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
-from torchrel.estimators.failure_models import FailureModelSpec
 from torchrel.models.classifiers.named import ClassifierSpec
+from torchrel.models.configured import Positive, Unchecked, Whole
 from torchrel.models.densities.named import DensitySpec
 from torchrel.runtime.run import Run
+from torchrel.sampling.levels import LevelSize
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 
 
@@ -33,18 +33,13 @@ class ImprovedCrossEntropy(AdaptiveImportanceSampling):
 
     name = "ice"
 
-    def __init__(
-        self,
-        target_cov: float = 0.05,
-        density: DensitySpec | None = None,
-        level_size: int = 2000,
-        weight_cov: float = 1.5,
-        max_levels: int = 30,
-        failure_model: FailureModelSpec = "importance",
-        classifier: ClassifierSpec | None = None,
-    ) -> None:
-        super().__init__(target_cov, density, level_size, max_levels, failure_model, classifier)
-        self.weight_cov = options.positive("weight_cov", weight_cov)
+    target_cov: Positive = 0.05
+    density: DensitySpec = None
+    level_size: LevelSize = 2000
+    weight_cov: Positive = 1.5
+    max_levels: Whole = 30
+    failure_model: Unchecked = "importance"
+    classifier: ClassifierSpec = None
 
     def arrived(self, g: Tensor, slack: float) -> bool:
         return is_sharp(g, slack, self.weight_cov)

@@ -4,19 +4,18 @@ from collections.abc import Generator, Iterator
 from dataclasses import replace
 
 import torch
-from torch.distributions import Distribution
 
-from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.audit import audited
-from torchrel.estimators.batches import draw_to_target
+from torchrel.estimators.batches import BatchSize, draw_to_target
 from torchrel.estimators.classifier_mixture import ClassifierMixture
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.wide_start import wide_start
+from torchrel.models.configured import Positive, Whole
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import ShiftedNormals
-from torchrel.models.densities.named import as_fitted, placed
+from torchrel.models.densities.named import FittedSpec, placed
 from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.user import unwrapped
 from torchrel.niching.bounds import chain_centres, probability_bounds
@@ -24,9 +23,9 @@ from torchrel.niching.design_points import (
     STEP,
     DesignPoints,
     SearchSpec,
-    as_optional_search,
     find_design_points,
 )
+from torchrel.niching.initial import NichingInitialSampling
 from torchrel.niching.mixture_fit import MixtureFit
 from torchrel.niching.wide_search import WideSearch
 from torchrel.runtime.estimate import Estimate
@@ -64,22 +63,15 @@ class ImportanceSampling(Estimator):
     name = "is"
     needs_order = True
 
-    def __init__(
-        self,
-        density: Density | Distribution | None = None,
-        target_cov: float = 0.05,
-        search: SearchSpec = None,
-        batch_size: int = 250,
-        max_batches: int = 50,
-    ) -> None:
-        super().__init__()
-        if density is not None and search is not None:
+    density: FittedSpec = None
+    target_cov: Positive = 0.05
+    search: SearchSpec = None
+    batch_size: BatchSize = 250
+    max_batches: Whole = 50
+
+    def __post_init__(self) -> None:
+        if self.density is not None and self.search is not None:
             raise InputError("search would go unused, since a density is given. Leave one out.")
-        self.density = None if density is None else as_fitted(density)
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.search = None if search is None else as_optional_search(search)
-        self.batch_size = options.count("batch_size", batch_size, 10)
-        self.max_batches = options.count("max_batches", max_batches)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         estimates = audited(run, self._estimates(run))
@@ -108,7 +100,7 @@ class ImportanceSampling(Estimator):
             return ShiftedNormals.at(mixture.means, mixture.weights)
         if not (yield from check_rarity(run, self.target_cov)):
             return None
-        search = as_optional_search(None) if self.search is None else self.search
+        search = NichingInitialSampling() if self.search is None else self.search
         *_, found = find_design_points(Differentiator(run, STEP), search)
         if found.origin_fails:
             return ShiftedNormals.at(torch.zeros(1, run.dim, device=run.device).double())

@@ -1,17 +1,18 @@
 """Line sampling (Koutsourelakis et al. 2004; Kinnear 2.2.5)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import repeat
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, one_hot
 
-from torchrel import options
 from torchrel.errors import InputError
-from torchrel.estimators.batches import draw_to_target
+from torchrel.estimators.batches import BatchSize, draw_to_target
 from torchrel.estimators.lines import Aims, LineSampler
 from torchrel.methods.nls import NichingLineSampling
+from torchrel.models.configured import Positive, Whole
 from torchrel.numerics.special import log_ndtr
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -41,23 +42,15 @@ class LineSampling(Estimator):
     name = "ls"
     needs_order = True
 
-    def __init__(
-        self,
-        direction: Tensor | Sequence[float] | Sequence[Sequence[float]] | None = None,
-        target_cov: float = 0.05,
-        batch_size: int = 1000,
-        max_batches: int = 100,
-    ) -> None:
-        super().__init__()
-        self.direction = None if direction is None else _checked(direction)
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.batch_size = options.count("batch_size", batch_size, 10)
-        self.max_batches = options.count("max_batches", max_batches)
+    direction: Annotated[Any, lambda _, direction: _checked(direction)] = None
+    target_cov: Positive = 0.05
+    batch_size: BatchSize = 1000
+    max_batches: Whole = 100
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if self.direction is None:
             yield from NichingLineSampling(
-                self.target_cov,
+                target_cov=self.target_cov,
                 batch_size=self.batch_size,
                 max_batches=max(1, self.max_batches // _FITS),
                 max_fits=min(_FITS, self.max_batches),

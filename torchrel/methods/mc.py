@@ -5,9 +5,9 @@ from typing import Literal
 
 from torch.quasirandom import SobolEngine
 
-from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.monte_carlo import monte_carlo
+from torchrel.models.configured import Positive
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
@@ -30,12 +30,8 @@ class MonteCarlo(Estimator):
 
     name = "mc"
 
-    def __init__(
-        self, target_cov: float = 0.05, sampler: Literal["random", "sobol"] = "random"
-    ) -> None:
-        super().__init__()
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.sampler = options.one_of("sampler", sampler, ("random", "sobol"))
+    target_cov: Positive = 0.05
+    sampler: Literal["random", "sobol"] = "random"
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if self.sampler == "sobol" and run.dim > SobolEngine.MAXDIM:

@@ -1,9 +1,11 @@
 """Niching bridge sampling (Kinnear 5.2.2)."""
 
 from torchrel.errors import InputError
-from torchrel.estimators.framework import PartSpec
+from torchrel.estimators.batches import BatchSize
+from torchrel.estimators.framework import AnySearch
 from torchrel.methods.niching import NichingFramework
 from torchrel.models.classifiers.named import ClassifierSpec
+from torchrel.models.configured import Fraction, Positive, Whole
 from torchrel.models.densities.named import DensitySpec
 
 
@@ -26,29 +28,19 @@ class NichingBridgeSampling(NichingFramework):
 
     name = "nbs"
 
-    def __init__(
-        self,
-        target_cov: float = 0.05,
-        classifier: ClassifierSpec | None = None,
-        density: DensitySpec | None = None,
-        search: PartSpec = None,
-        chain_budget: int = 40,
-        batch_size: int = 500,
-        max_batches: int | None = None,
-        max_fits: int = 5,
-        least_weight: float = 0.05,
-    ) -> None:
-        if classifier is not None and density is not None:
+    failure_model = "bridge"
+
+    target_cov: Positive = 0.05
+    classifier: ClassifierSpec = None
+    density: DensitySpec = None
+    search: AnySearch = None
+    chain_budget: Whole = 40
+    batch_size: BatchSize = 500
+    max_batches: Whole | None = None
+    max_fits: Whole = 5
+    least_weight: Fraction = 0.05
+
+    def __post_init__(self) -> None:
+        if self.classifier is not None and self.density is not None:
             raise InputError("Give nbs a classifier or a density, not both.")
-        super().__init__(
-            "bridge",
-            target_cov=target_cov,
-            density=density,
-            classifier=classifier,
-            search=search,
-            chain_budget=chain_budget,
-            batch_size=batch_size,
-            max_batches=max_batches,
-            max_fits=max_fits,
-            least_weight=least_weight,
-        )
+        super().__post_init__()

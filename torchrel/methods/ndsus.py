@@ -3,24 +3,23 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 from torch import Tensor
 
-from torchrel import options
 from torchrel.estimators.branches import NEGLIGIBLE, Leaf, summed, with_modes
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.subset import SubsetSimulation
+from torchrel.models.configured import Fraction, Unchecked, Whole
 from torchrel.niching.bounds import chain_centres, probability_bounds
 from torchrel.niching.decomposition import NOTABLE_SHARE, Part, Zoom, decompose
-from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
+from torchrel.niching.initial import Niches, as_search
 from torchrel.numerics import draws
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
-from torchrel.sampling.kernels import Kernel
-from torchrel.sampling.levels import Level, reached_failure, subset_levels
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import Level, LevelSize, reached_failure, subset_levels
 from torchrel.sampling.points import Margin, Points
 
 _LEAST_SIZE_SHARE = 0.1
@@ -52,18 +51,15 @@ class NichingDecomposition(SubsetSimulation):
     name = "ndsus"
     needs_order = True
 
-    def __init__(
-        self,
-        level_size: int = 2000,
-        level_probability: float = 0.1,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        max_levels: int = 20,
-        search: NichingInitialSampling | dict[str, Any] | None = None,
-        checks: int = 4,
-    ) -> None:
-        super().__init__(level_size, level_probability, kernel, max_levels)
-        self.search = as_search(search)
-        self.checks = options.count("checks", checks)
+    level_size: LevelSize = 2000
+    level_probability: Fraction = 0.1
+    kernel: KernelSpec = "pcn"
+    max_levels: Whole = 20
+    search: Unchecked = None
+    checks: Whole = 4
+
+    def __post_init__(self) -> None:
+        self.search = as_search(self.search)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if not (yield from check_rarity(run, (self.level_size * self.level_probability) ** -0.5)):

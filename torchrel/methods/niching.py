@@ -1,8 +1,10 @@
 """The niching model framework, with every part open (Kinnear 5.1.2)."""
 
-from torchrel.estimators.failure_models import FailureModelSpec, as_failure_model
-from torchrel.estimators.framework import NichingLoop, PartSpec
+from torchrel.estimators.batches import BatchSize
+from torchrel.estimators.failure_models import as_failure_model
+from torchrel.estimators.framework import AnySearch, FitSpec, NichingLoop
 from torchrel.models.classifiers.named import ClassifierSpec
+from torchrel.models.configured import Fraction, Positive, Unchecked, Whole
 from torchrel.models.densities.named import DensitySpec
 
 
@@ -21,7 +23,8 @@ class NichingFramework(NichingLoop):
         density: For a named failure model, the family to fit to each niche.
         classifier: For a named failure model, a model of each niche's region.
         proposal: The family that weighs the niches, and cuts the region into cells. vMFN if None.
-        search: The initial sampling, or its options. Its kernel moves every chain.
+        search: The initial sampling or its options, or a ``WideSearch``. The kernel of the first
+            moves every chain.
         chain_budget: The Markov chain samples before each fit, for each dimension.
         batch_size: The samples drawn from the failure model at a time.
         max_batches: The most batches drawn from one fit. The default grows for a tight target.
@@ -32,32 +35,19 @@ class NichingFramework(NichingLoop):
     name = "niching"
     needs_order = True
 
-    def __init__(
-        self,
-        failure_model: FailureModelSpec = "importance",
-        *,
-        target_cov: float = 0.05,
-        density: DensitySpec | None = None,
-        classifier: ClassifierSpec | None = None,
-        proposal: DensitySpec | None = None,
-        search: PartSpec = None,
-        chain_budget: int = 40,
-        batch_size: int = 500,
-        max_batches: int | None = None,
-        max_fits: int = 5,
-        least_weight: float = 0.05,
-        fit: PartSpec = None,
-    ) -> None:
-        model = as_failure_model(failure_model, density, classifier)
-        super().__init__(
-            model,
-            target_cov,
-            search,
-            chain_budget,
-            batch_size,
-            max_batches,
-            max_fits,
-            least_weight,
-            proposal,
-            fit,
-        )
+    failure_model: Unchecked = "importance"
+    target_cov: Positive = 0.05
+    density: DensitySpec = None
+    classifier: ClassifierSpec = None
+    proposal: DensitySpec = None
+    search: AnySearch = None
+    chain_budget: Whole = 40
+    batch_size: BatchSize = 500
+    max_batches: Whole | None = None
+    max_fits: Whole = 5
+    least_weight: Fraction = 0.05
+    fit: FitSpec = None
+
+    def __post_init__(self) -> None:
+        self.failure_model = as_failure_model(self.failure_model, self.density, self.classifier)
+        del self.density, self.classifier  # They belong to the failure model.

@@ -1,7 +1,9 @@
 """Niching importance sampling (Kinnear 5.2.1)."""
 
-from torchrel.estimators.framework import PartSpec
+from torchrel.estimators.batches import BatchSize
+from torchrel.estimators.framework import AnySearch
 from torchrel.methods.niching import NichingFramework
+from torchrel.models.configured import Fraction, Positive, Whole
 from torchrel.models.densities.named import DensitySpec
 
 
@@ -22,25 +24,11 @@ class NichingImportanceSampling(NichingFramework):
 
     name = "nis"
 
-    def __init__(
-        self,
-        target_cov: float = 0.05,
-        density: DensitySpec = "vmfn",
-        search: PartSpec = None,
-        chain_budget: int = 40,
-        batch_size: int = 500,
-        max_batches: int | None = None,
-        max_fits: int = 5,
-        least_weight: float = 0.05,
-    ) -> None:
-        super().__init__(
-            "importance",
-            target_cov=target_cov,
-            density=density,
-            search=search,
-            chain_budget=chain_budget,
-            batch_size=batch_size,
-            max_batches=max_batches,
-            max_fits=max_fits,
-            least_weight=least_weight,
-        )
+    target_cov: Positive = 0.05
+    density: DensitySpec = "vmfn"
+    search: AnySearch = None
+    chain_budget: Whole = 40
+    batch_size: BatchSize = 500
+    max_batches: Whole | None = None
+    max_fits: Whole = 5
+    least_weight: Fraction = 0.05

@@ -1,7 +1,9 @@
 """Niching line sampling (Kinnear 5.2.3)."""
 
-from torchrel.estimators.framework import PartSpec
+from torchrel.estimators.batches import BatchSize
+from torchrel.estimators.framework import AnySearch
 from torchrel.methods.niching import NichingFramework
+from torchrel.models.configured import Fraction, Positive, Whole
 
 
 class NichingLineSampling(NichingFramework):
@@ -19,23 +21,12 @@ class NichingLineSampling(NichingFramework):
 
     name = "nls"
 
-    def __init__(
-        self,
-        target_cov: float = 0.05,
-        search: PartSpec = None,
-        chain_budget: int = 20,
-        batch_size: int = 1000,
-        max_batches: int | None = None,
-        max_fits: int = 5,
-        least_weight: float = 0.05,
-    ) -> None:
-        super().__init__(
-            "line",
-            target_cov=target_cov,
-            search=search,
-            chain_budget=chain_budget,
-            batch_size=batch_size,
-            max_batches=max_batches,
-            max_fits=max_fits,
-            least_weight=least_weight,
-        )
+    failure_model = "line"
+
+    target_cov: Positive = 0.05
+    search: AnySearch = None
+    chain_budget: Whole = 20
+    batch_size: BatchSize = 1000
+    max_batches: Whole | None = None
+    max_fits: Whole = 5
+    least_weight: Fraction = 0.05

@@ -3,23 +3,23 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Annotated
 
 from torch import Tensor
 
-from torchrel import options
 from torchrel.estimators.branches import NEGLIGIBLE, Leaf, summed, with_modes
 from torchrel.estimators.framework import check_parts
 from torchrel.estimators.levels import first_level, level_estimate
 from torchrel.methods.subset import SubsetSimulation
-from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
+from torchrel.models.classifiers.named import ClassifierSpec
+from torchrel.models.configured import Fraction, Whole, at_least
 from torchrel.niching.graph import Partition, communities, labelled, ridge_free_graph
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
-from torchrel.sampling.kernels import Kernel
-from torchrel.sampling.levels import Level, reached_failure, subset_levels
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import Level, LevelSize, reached_failure, subset_levels
 from torchrel.sampling.points import Points, Region
 
 _FEWEST_NODES = 2  # of a community that becomes a cell
@@ -70,20 +70,13 @@ class NichingSubsetSimulation(SubsetSimulation):
     name = "nsus"
     needs_order = True
 
-    def __init__(
-        self,
-        level_size: int = 2000,
-        level_probability: float = 0.1,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        max_levels: int = 20,
-        graph_size: int = 30,
-        classifier: ClassifierSpec = "svm",
-        max_branches: int = 8,
-    ) -> None:
-        super().__init__(level_size, level_probability, kernel, max_levels)
-        self.graph_size = options.count("graph_size", graph_size, 2 * _FEWEST_NODES)
-        self.classifier = as_classifier(classifier)
-        self.max_branches = options.count("max_branches", max_branches)
+    level_size: LevelSize = 2000
+    level_probability: Fraction = 0.1
+    kernel: KernelSpec = "pcn"
+    max_levels: Whole = 20
+    graph_size: Annotated[int, at_least(2 * _FEWEST_NODES)] = 30
+    classifier: ClassifierSpec = "svm"
+    max_branches: Whole = 8
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         check_parts(run, self.classifier)

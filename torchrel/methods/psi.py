@@ -8,8 +8,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchrel import options
 from torchrel.errors import InputError
+from torchrel.models.configured import Positive, Whole
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.models.surrogates.spline import Spline, tamed
 from torchrel.models.surrogates.voronoi import Voronoi
@@ -76,18 +76,9 @@ class PsiSampling(Estimator):
     needs_order = True
     max_dim = 10
 
-    def __init__(
-        self,
-        tolerance: float = 0.01,
-        batch_size: int = 1,
-        surrogate: Literal["auto", "nearest", "spline", "kriging"] = "auto",
-    ) -> None:
-        super().__init__()
-        self.tolerance = options.positive("tolerance", tolerance)
-        self.batch_size = options.count("batch_size", batch_size)
-        self.surrogate = options.one_of(
-            "surrogate", surrogate, ("auto", "nearest", "spline", "kriging")
-        )
+    tolerance: Positive = 0.01
+    batch_size: Whole = 1
+    surrogate: Literal["auto", "nearest", "spline", "kriging"] = "auto"
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         design = _first_design(run)

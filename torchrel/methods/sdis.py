@@ -3,13 +3,13 @@
 import math
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Annotated, Literal
 
 import torch
 from torch import Tensor
 
-from torchrel import options
 from torchrel.errors import InputError
+from torchrel.models.configured import Positive, Whole, at_least
 from torchrel.numerics import draws
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import chi_isf
@@ -19,7 +19,7 @@ from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.genealogy import Genealogy
-from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.kernels import KernelSpec
 from torchrel.sampling.levels import Level, subset_levels
 from torchrel.sampling.points import Points
 from torchrel.sampling.ray_search import RaySearch, nearest_roots
@@ -69,24 +69,16 @@ class SequentialDirectionalSampling(Estimator):
     needs_order = True
     needs_values = True
 
-    def __init__(
-        self,
-        level_size: int = 150,
-        magnification: float = 3.0,
-        chain_length: int = 5,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        max_levels: int = 20,
-        variant: Literal["enhanced", "standard"] = "enhanced",
-    ) -> None:
-        super().__init__()
-        self.level_size = options.count("level_size", level_size, 10)
-        self.magnification = options.number("magnification", magnification)
+    level_size: Annotated[int, at_least(10)] = 150
+    magnification: Positive = 3.0
+    chain_length: Whole = 5
+    kernel: KernelSpec = "pcn"
+    max_levels: Whole = 20
+    variant: Literal["enhanced", "standard"] = "enhanced"
+
+    def __post_init__(self) -> None:
         if self.magnification < 1:
-            raise InputError(f"magnification must be at least 1, not {magnification!r}.")
-        self.chain_length = options.count("chain_length", chain_length)
-        self.kernel = as_kernel(kernel)
-        self.max_levels = options.count("max_levels", max_levels)
-        self.variant = options.one_of("variant", variant, ("enhanced", "standard"))
+            raise InputError(f"magnification must be at least 1, not {self.magnification!r}.")
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         # A level's points are standard normal: the model sees them times ``spread``.

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from torch import Tensor
@@ -14,6 +14,7 @@ from torchrel.errors import InputError, ModelError
 from torchrel.estimators.levels import first_level, level_estimate
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.subset import SubsetSimulation
+from torchrel.models.configured import Fraction, Whole
 from torchrel.numerics.extrapolation import FEWEST_SUPPORTS, extrapolate
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate, Failures
@@ -21,7 +22,8 @@ from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
-from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import LevelSize
 from torchrel.sampling.points import Margin
 from torchrel.sampling.relaxation import relaxed_stages
 from torchrel.sampling.weakening import (
@@ -88,22 +90,12 @@ class SESC(Estimator):
     #: Whether an extrapolation from the last level allowed is the method's intended answer.
     extrapolates: ClassVar[bool] = False
 
-    def __init__(
-        self,
-        level_size: int = 1000,
-        level_probability: float = 0.1,
-        weakening: Weakening | str = "scale",
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        max_levels: int = 20,
-        first_lambda: float = 0.5,
-    ) -> None:
-        super().__init__()
-        self.level_size = options.count("level_size", level_size, 2)
-        self.level_probability = options.fraction("level_probability", level_probability)
-        self.weakening = _checked(weakening)
-        self.kernel = as_kernel(kernel)
-        self.max_levels = options.count("max_levels", max_levels)
-        self.first_lambda = options.fraction("first_lambda", first_lambda)
+    level_size: LevelSize = 1000
+    level_probability: Fraction = 0.1
+    weakening: Annotated[Weakening | str, lambda _, weakening: _checked(weakening)] = "scale"
+    kernel: KernelSpec = "pcn"
+    max_levels: Whole = 20
+    first_lambda: Fraction = 0.5
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if not (yield from check_rarity(run, _COV_IF_COMMON)):

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated
 
 from torch import Tensor
 
-from torchrel import options
 from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.models.configured import Fraction, Positive, Whole, at_least
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.genealogy import Genealogy
-from torchrel.sampling.kernels import Kernel, as_kernel
-from torchrel.sampling.levels import Level
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import Level, LevelSize
 from torchrel.sampling.points import Points
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 
@@ -48,22 +48,12 @@ class SequentialImportanceSampling(Estimator):
     name = "sis"
     needs_values = True
 
-    def __init__(
-        self,
-        level_size: int = 2000,
-        level_probability: float = 0.1,
-        weight_cov: float = 1.5,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        max_levels: int = 30,
-        burn_in: int = 0,
-    ) -> None:
-        super().__init__()
-        self.level_size = options.count("level_size", level_size, 2)
-        self.level_probability = options.fraction("level_probability", level_probability)
-        self.weight_cov = options.positive("weight_cov", weight_cov)
-        self.kernel = as_kernel(kernel)
-        self.max_levels = options.count("max_levels", max_levels)
-        self.burn_in = options.count("burn_in", burn_in, 0)
+    level_size: LevelSize = 2000
+    level_probability: Fraction = 0.1
+    weight_cov: Positive = 1.5
+    kernel: KernelSpec = "pcn"
+    max_levels: Whole = 30
+    burn_in: Annotated[int, at_least(0)] = 0
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         walker = Walker.of(run, self.kernel)

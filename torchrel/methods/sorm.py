@@ -6,9 +6,9 @@ from typing import Literal
 from scipy import special
 from torch import Tensor
 
-from torchrel import options
 from torchrel.estimators.planes import Correction
 from torchrel.methods.form import FORM
+from torchrel.models.configured import Fraction, Whole
 from torchrel.niching.design_points import MAX_ITERATIONS, STEP, TOLERANCE, SearchSpec
 from torchrel.numerics.special import hazard
 from torchrel.sampling.differences import Differentiator
@@ -41,16 +41,11 @@ class SORM(FORM):
     # Its Hessian has a number for each pair of inputs.
     max_dim = 20_000
 
-    def __init__(
-        self,
-        formula: Literal["hohenbichler", "breitung"] = "hohenbichler",
-        search: SearchSpec = None,
-        step: float = STEP,
-        tolerance: float = TOLERANCE,
-        max_iterations: int = MAX_ITERATIONS,
-    ) -> None:
-        super().__init__(search, step, tolerance, max_iterations)
-        self.formula = options.one_of("formula", formula, ("hohenbichler", "breitung"))
+    formula: Literal["hohenbichler", "breitung"] = "hohenbichler"
+    search: SearchSpec = None
+    step: Fraction = STEP
+    tolerance: Fraction = TOLERANCE
+    max_iterations: Whole = MAX_ITERATIONS
 
     def correction(
         self, differentiator: Differentiator, point: DesignPoint, *, origin_fails: bool

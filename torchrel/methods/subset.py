@@ -3,19 +3,18 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from torchrel import options
 from torchrel.estimators.batches import meets_target
 from torchrel.estimators.levels import first_level, level_estimate, mean_of
+from torchrel.models.configured import Fraction, Positive, Whole
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
-from torchrel.sampling.kernels import Kernel, as_kernel
-from torchrel.sampling.levels import Level, reached_failure, subset_levels
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import Level, LevelSize, reached_failure, subset_levels
 
 _CURVE_SHARES = np.logspace(0, -1, 11)
 # A first run's CoV is itself uncertain, so the next is this much larger than it suggests.
@@ -48,20 +47,11 @@ class SubsetSimulation(Estimator):
     name = "subset"
     needs_values = True
 
-    def __init__(
-        self,
-        level_size: int = 2000,
-        level_probability: float = 0.1,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        max_levels: int = 20,
-        target_cov: float | None = None,
-    ) -> None:
-        super().__init__()
-        self.level_size = options.count("level_size", level_size, 2)
-        self.level_probability = options.fraction("level_probability", level_probability)
-        self.kernel = as_kernel(kernel)
-        self.max_levels = options.count("max_levels", max_levels)
-        self.target_cov = None if target_cov is None else options.positive("target_cov", target_cov)
+    level_size: LevelSize = 2000
+    level_probability: Fraction = 0.1
+    kernel: KernelSpec = "pcn"
+    max_levels: Whole = 20
+    target_cov: Positive | None = None
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         if self.target_cov is None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
@@ -19,7 +19,8 @@ from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.hlrf import HLRF, DesignPoint
 from torchrel.sampling.points import Margin, Points
 
-SearchSpec = NichingInitialSampling | dict[str, Any] | Literal[False] | None
+#: An initial sampling or its options, or ``False`` for no further search.
+SearchSpec = Annotated[Any, lambda _, spec: spec if spec is False else as_search(spec)]
 
 STEP, TOLERANCE, MAX_ITERATIONS = 1e-3, 1e-3, 50
 
@@ -185,10 +186,6 @@ def _unexplained(u: Tensor, found: list[DesignPoint]) -> Tensor:
     """The points that are clear of every known plane, which a curved surface may come short of."""
     clear = [u @ point.direction < 0.7 * point.distance for point in found]
     return torch.stack([torch.ones_like(u[:, 0]).bool(), *clear]).all(0)
-
-
-def as_optional_search(spec: SearchSpec) -> NichingInitialSampling | Literal[False]:
-    return False if spec is False else as_search(spec)
 
 
 def _failing_share(margin: Margin, u: Tensor) -> tuple[float, float]:

@@ -1,14 +1,14 @@
 """Niching initial sampling: finds each separate part of the failure region (Kinnear 4.1.1)."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Annotated, Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured, Positive, Unchecked, Whole, at_least
 from torchrel.niching.hill_valley import HillValley, basin_of, no_ridge
 from torchrel.niching.optimiser import descend
 from torchrel.numerics import draws
@@ -16,7 +16,7 @@ from torchrel.numerics.clusters import compact
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker, below
 from torchrel.sampling.guided import GuidedPCN, binding_directions, may_guide
-from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.kernels import KernelSpec
 from torchrel.sampling.points import Points
 
 _LEVEL_STEPS = 10  # a level probability of 0.1
@@ -63,7 +63,7 @@ class Niches:
         self.labels = compact(self.labels.where(self.labels != self.labels[b], self.labels[a]))
 
 
-class NichingInitialSampling(nn.Module):
+class NichingInitialSampling(Configured):
     """Searches in waves. Each starts optimisers outside the basins that are already known.
 
     Args:
@@ -79,30 +79,21 @@ class NichingInitialSampling(nn.Module):
             ``g``, whether they lie in one niche. If None, their midpoint decides.
     """
 
-    def __init__(
-        self,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
-        niche_size: int = 400,
-        max_idle_waves: int = 2,
-        representatives: int = 5,
-        candidates: int = 100,
-        noise: float = 4.0,
-        optimisers: int = 3,
-        max_levels: int = 30,
-        hill_valley: HillValley | None = None,
-    ) -> None:
-        super().__init__()
-        self.kernel = as_kernel(kernel)
-        self.niche_size = options.count("niche_size", niche_size, 4 * _CHAINS_A_NICHE)
-        self.max_idle_waves = options.count("max_idle_waves", max_idle_waves)
-        self.representatives = options.count("representatives", representatives)
-        self.candidates = options.count("candidates", candidates, 2)
-        self.noise = options.positive("noise", noise)
-        self.optimisers = options.count("optimisers", optimisers)
-        self.max_levels = options.count("max_levels", max_levels)
-        if not (hill_valley is None or callable(hill_valley)):
-            raise InputError(f"hill_valley must be a function, not {hill_valley!r}.")
-        self.hill_valley = no_ridge if hill_valley is None else hill_valley
+    kernel: KernelSpec = "pcn"
+    niche_size: Annotated[int, at_least(4 * _CHAINS_A_NICHE)] = 400
+    max_idle_waves: Whole = 2
+    representatives: Whole = 5
+    candidates: Annotated[int, at_least(2)] = 100
+    noise: Positive = 4.0
+    optimisers: Whole = 3
+    max_levels: Whole = 30
+    hill_valley: Unchecked = None
+
+    def __post_init__(self) -> None:
+        if self.hill_valley is None:
+            self.hill_valley = no_ridge
+        if not callable(self.hill_valley):
+            raise InputError(f"hill_valley must be a function, not {self.hill_valley!r}.")
 
     def forward(self, run: Run) -> Niches:
         """The niches of a run's problem. No wave starts once half of the budget is spent."""
@@ -202,9 +193,6 @@ class NichingInitialSampling(nn.Module):
             stages.append(walker.run(stages[-1].states[-1], below(0.0), length, stages[-1].scale))
         return stages[-1]
 
-    def extra_repr(self) -> str:
-        return describe_settings(self)
-
 
 def _bounding_plane(chains: Chains) -> tuple[Tensor, float]:
     direction = binding_directions(chains.proposals.flat())[:, 0]
@@ -221,7 +209,7 @@ def _uncovered(walker: Walker, test: HillValley, points: Points) -> Points:
     return Points.cat(chosen)
 
 
-def as_search(spec: NichingInitialSampling | dict[str, Any] | None) -> NichingInitialSampling:
+def as_search(spec: Any) -> NichingInitialSampling:
     if spec is None or isinstance(spec, dict):
         return options.construct(NichingInitialSampling, "search", spec or {})
     if not isinstance(spec, NichingInitialSampling):

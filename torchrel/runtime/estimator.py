@@ -3,17 +3,15 @@
 from collections.abc import Iterator
 from typing import ClassVar
 
-from torch import nn
-
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 
 
-class Estimator(nn.Module):
+class Estimator(Configured):
     """A method. It holds settings and parts, and nothing of any run.
 
-    A subclass keeps each constructor argument in an attribute of the same name.
+    A subclass that writes a constructor keeps each argument in an attribute of the same name.
 
     Attributes:
         name: What ``estimate`` and study files call it.
@@ -40,6 +38,3 @@ class Estimator(nn.Module):
     def _underlying(self) -> "Estimator":
         """The method whose needs and limits count, if this one only runs another."""
         return self
-
-    def extra_repr(self) -> str:
-        return describe_settings(self)

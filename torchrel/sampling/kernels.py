@@ -1,6 +1,6 @@
 """Proposals that leave the standard normal distribution unchanged, in any dimension."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Generator, Tensor, nn
@@ -102,8 +102,12 @@ class ModifiedMetropolis(Kernel):
         return moved.where(draws.uniform(generator, *u.shape).log() < log_ratio, u)
 
 
-def as_kernel(spec: Kernel | str | dict[str, Any]) -> Kernel:
+def as_kernel(spec: Any) -> Kernel:
     kernel = options.part("kernel", spec, {"pcn": PCN, "metropolis": ModifiedMetropolis})
     if not isinstance(kernel, Kernel):
         raise InputError(f'kernel must be "pcn", "metropolis" or a kernel object, not {spec!r}.')
     return kernel
+
+
+#: A kernel, its name, or its name with options.
+KernelSpec = Annotated[Any, lambda _, spec: as_kernel(spec)]

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 from torch import Generator, Tensor
 
+from torchrel.models.configured import at_least
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Failures
 from torchrel.sampling.chains import Acceptance, Walker, below
@@ -16,6 +18,8 @@ from torchrel.sampling.points import Points, Region
 _PLATEAU_PATIENCE = 3
 # Ties can leave a level only a few seeds. They are then copied, to save thousands of rounds.
 _LONGEST_CHAIN = 100
+
+LevelSize = Annotated[int, at_least(2)]
 
 
 @dataclass(frozen=True)

@@ -4,23 +4,21 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import torch
 from torch import nn
 
-from torchrel import options
 from torchrel.estimators.kriging.design import Design, Surrogate
 from torchrel.estimators.kriging.enrichment import doubtful_points, first_design, probes
 from torchrel.estimators.kriging.pool import MARGIN_WIDTH, Pool
+from torchrel.models.configured import Positive, Whole, at_least
 from torchrel.models.densities.base import Density
 from torchrel.numerics.special import ndtr
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
-
-Stopping = Literal["fast", "basic", "conservative"]
 
 # The standard errors of integration that each rule adds to the gap between the bounds.
 _ALLOWANCES = {"fast": -2.0, "basic": 0.0, "conservative": 2.0}
@@ -50,20 +48,13 @@ class ActiveKriging(Estimator):
     most_draws: ClassVar[int]
     alternative: ClassVar[str]
 
-    def __init__(
-        self,
-        tolerance: float,
-        target_cov: float,
-        batch_size: int,
-        stopping: Stopping,
-        max_points: int,
-    ) -> None:
-        super().__init__()
-        self.tolerance = options.positive("tolerance", tolerance)
-        self.target_cov = options.positive("target_cov", target_cov)
-        self.batch_size = options.count("batch_size", batch_size)
-        self.stopping = options.one_of("stopping", stopping, _ALLOWANCES)
-        self.max_points = options.count("max_points", max_points, _FEWEST_POINTS)
+    needs_order = True
+
+    tolerance: Positive = 0.05
+    target_cov: Positive = 0.05
+    batch_size: Whole = 8
+    stopping: Literal["fast", "basic", "conservative"] = "basic"
+    max_points: Annotated[int, at_least(_FEWEST_POINTS)] = 600
 
     def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         """The density for this surrogate, given the one for the last."""

@@ -1,6 +1,6 @@
 """The classifiers that a method can be given."""
 
-from typing import Any
+from typing import Annotated, Any
 
 from torch import nn
 
@@ -13,7 +13,7 @@ from torchrel.models.classifiers.svm import LinearSVM
 from torchrel.models.user import is_users
 
 #: A ``Classifier``, a name, a name with options, a torch module or a scikit-learn classifier.
-ClassifierSpec = Any
+ClassifierSpec = Annotated[Any, lambda _, spec: as_classifier(spec)]
 
 
 def as_classifier(spec: ClassifierSpec) -> Classifier:

@@ -1,7 +1,7 @@
 """The densities that a method can be given: a family to fit, or one that is fitted."""
 
 import copy
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch.distributions import Distribution
@@ -17,7 +17,10 @@ from torchrel.models.densities.verification import verify
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.models.user import is_users
 
-DensitySpec = Density | str | dict[str, Any]
+#: A ``Density`` to fit, its name, or its name with options.
+DensitySpec = Annotated[Any, lambda _, spec: as_density(spec)]
+#: A ``Density`` that has been fitted, or a torch distribution.
+FittedSpec = Annotated[Any, lambda _, spec: as_fitted(spec)]
 
 
 def as_density(spec: DensitySpec) -> Density:
