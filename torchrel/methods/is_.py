@@ -74,14 +74,15 @@ class ImportanceSampling(Estimator):
             raise InputError("search would go unused, since a density is given. Leave one out.")
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        estimates = audited(run, self._estimates(run))
+        # Before the audit, which may time the model.
+        given = None if self.density is None else placed(self.density, run.dim, run.device)
+        estimates = audited(run, self._estimates(run, given))
         return (replace(estimate, model=unwrapped(estimate.model)) for estimate in estimates)
 
-    def _estimates(self, run: Run) -> Iterator[Estimate]:
-        if self.density is None:
+    def _estimates(self, run: Run, density: Density | None) -> Iterator[Estimate]:
+        if density is None:
             density = yield from self._on_design_points(run)
-        else:
-            density = placed(self.density, run.dim, run.device)
+
         if density is None:
             return
         doubts = (_BOUNDED,) if _is_bounded(density) else ()
