@@ -1,7 +1,9 @@
 """Formulas that are quick to call, with failure regions of awkward shapes."""
 
+import numpy as np
 import torch
 from scipy import special, stats
+from scipy.spatial.distance import cdist
 from torch import Tensor
 
 from torchrel.benchmarks.entry import Entry, entry
@@ -40,10 +42,9 @@ def exponential_sum(terms: Tensor) -> Tensor:
 
 
 def _all_weak(dim: int) -> Problem:
-    side = torch.arange(6, dtype=torch.float64, device="cpu")
-    grid = torch.cartesian_prod(side, side)
-    correlation = (-0.3 * (grid[:, None] - grid).square().sum(2)).exp()
-    strengths = Vector(Normal(mean=0, std=1), dim, correlation=correlation.numpy())
+    grid = [*np.ndindex(6, 6)]
+    correlation = np.exp(-0.3 * cdist(grid, grid, "sqeuclidean"))
+    strengths = Vector(Normal(mean=0, std=1), dim, correlation=correlation)
     return Problem(all_weak, {"strengths": strengths})
 
 
@@ -54,21 +55,18 @@ ENTRIES = {
         "two satellites, by quadrature",
         {"x": Normal(mean=100, std=100), "y": Normal(mean=700, std=650)},
     ),
-    "claims": Entry(
-        lambda dim: Problem(claims, {"sizes": Vector(stats.pareto(2.5), dim)}),
-        {20: 6.86e-7},
-        "Pareto claims, sampled to 2%",
+    "claims": entry(
+        claims, 6.86e-7, "Pareto claims, sampled to 2%", {"sizes": Vector(stats.pareto(2.5), 20)}
     ),
-    "two_trains": Entry(
-        lambda dim: Problem(two_trains, {"faults": Vector(stats.bernoulli(0.001), dim)}),
-        {25: 1.197e-5},
-        "on/off parts, exact",
+    "two_trains": entry(
+        two_trains, 1.197e-5, "on/off parts, exact", {"faults": Vector(stats.bernoulli(0.001), 25)}
     ),
     "all_weak": Entry(_all_weak, {36: 1.28e-4}, "a correlated grid, sampled to 2%"),
     "ridge": entry(ridge, 1.166e-6, "a thin slab, by quadrature", 100),
-    "exponential_sum": Entry(
-        lambda dim: Problem(exponential_sum, {"terms": Vector(Exponential(rate=1), dim)}),
-        {200: 1e-4},
+    "exponential_sum": entry(
+        exponential_sum,
+        1e-4,
         "after Fujita and Rackwitz, exact",
+        {"terms": Vector(Exponential(rate=1), 200)},
     ),
 }

@@ -1,6 +1,5 @@
 """The benchmark problems by name."""
 
-import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -67,15 +66,16 @@ def get(
     With ``labels``, the model says only whether each point has failed. The name ``"generated"``
     gives the random problem that ``seed`` picks. ``expensive`` is that of its ``Problem``.
     """
-    if expensive is not None:
-        benchmark = get(name, dim, labels=labels, seed=seed)
-        problem = copy.copy(benchmark.problem)
-        problem.expensive = options.flag("expensive", expensive)
-        return replace(benchmark, problem=problem)
+    benchmark = _named(name, dim, seed)
+    valued = problem = benchmark.problem
     if labels:
-        valued = get(name, dim, seed=seed)
-        failed = Problem(lambda u: _margin(valued.problem, u) <= 0, valued.problem.dim)
-        return replace(valued, problem=failed)
+        problem = Problem(lambda u: _margin(valued, u) <= 0, valued.dim)
+    if expensive is not None:
+        problem.expensive = options.flag("expensive", expensive)
+    return replace(benchmark, problem=problem)
+
+
+def _named(name: str, dim: int | None, seed: int | None) -> Benchmark:
     if (name == "generated") != (seed is not None):
         raise InputError('The benchmark "generated" needs a seed, and no other takes one.')
     if name == "generated":

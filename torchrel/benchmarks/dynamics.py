@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry
+from torchrel.benchmarks.entry import Entry, entry
 from torchrel.inputs.marginals.closed_form import LogNormal
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Seed
@@ -115,12 +115,8 @@ _BEAM = {
 }
 
 ENTRIES = {
-    "linear_passage": Entry(
-        lambda dim: Problem(any_of(passage_margins), dim), {1501: 1.216e-4}, "after Au and Beck"
-    ),
-    "damper": Entry(lambda dim: Problem(damper, dim), {1000: 3.15e-7}, "Xian and Wang"),
-    "random_beam": Entry(
-        lambda _: Problem(random_beam, _BEAM), {5: 1.0186e-3}, "after Pires et al."
-    ),
+    "linear_passage": entry(any_of(passage_margins), 1.216e-4, "after Au and Beck", 1501),
+    "damper": entry(damper, 3.15e-7, "Xian and Wang", 1000),
+    "random_beam": entry(random_beam, 1.0186e-3, "after Pires et al.", _BEAM),
     "narrow_band": Entry(_narrow_band, {22: 3.74e-4}, "a swell's crests, 4% under Rice's rate"),
 }

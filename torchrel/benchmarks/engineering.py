@@ -101,7 +101,9 @@ def _add_member(
     stiffness: Tensor, x: dict[str, Tensor], section: str, length: float, start: int, end: int
 ) -> None:
     column = section.startswith("C")
-    modulus, inertia, area = x["E_columns" if column else "E_beams"], *_of(x, section)
+    modulus = x["E_columns" if column else "E_beams"]
+    inertia = x[f"I_{section}"]
+    area = x[f"A_{section}"]
     shear = 12 * inertia * 2.6 / (5 / 6 * area * length**2)
     # The member's stretch, its ends' mean rotation against its chord, and their difference.
     along, across = ((0, 1), (-1, 0)) if column else ((1, 0), (0, 1))
@@ -116,10 +118,6 @@ def _add_member(
     rigidities = torch.stack([area, 12 * inertia / (1 + shear), inertia], 1) * modulus[:, None]
     freedoms = torch.tensor([3 * node + i for node in (start, end) for i in range(3)], device="cpu")
     stiffness[:, freedoms[:, None], freedoms] += strains.T * rigidities[:, None] @ strains / length
-
-
-def _of(x: dict[str, Tensor], section: str) -> tuple[Tensor, Tensor]:
-    return x[f"I_{section}"], x[f"A_{section}"]
 
 
 def frame(_: int) -> Problem:
@@ -156,15 +154,13 @@ _WIRES = {"strength": Vector(Weibull(shape=10, scale=1), 6)}
 _YEARS = {"resistance": LogNormal(mean=400, std=40), "load": Vector(Gumbel(mean=100, std=20), 50)}
 
 ENTRIES = {
-    "truss": Entry(
-        lambda _: Problem(truss_sag, TRUSS, threshold=0.14, failure="above"),
-        {10: 3.357e-5},
-        "Blatman and Sudret",
+    "truss": entry(
+        truss_sag, 3.357e-5, "Blatman and Sudret", TRUSS, threshold=0.14, failure="above"
     ),
     "frame": Entry(frame, {21: 3.745e-5}, "Blatman and Sudret 2010"),
     "diffusion": entry(diffusion, 1.592e-4, "Ullmann and Papaioannou 2015", 150),
-    "daniels": Entry(lambda _: Problem(daniels, _WIRES), {6: 8.952e-7}, "Daniels' bundle"),
-    "lifetime": Entry(lambda _: Problem(lifetime, _YEARS), {51: 1.759e-6}, "fifty yearly loads"),
+    "daniels": entry(daniels, 8.952e-7, "Daniels' bundle", _WIRES),
+    "lifetime": entry(lifetime, 1.759e-6, "fifty yearly loads", _YEARS),
     "quadratic": Entry(lambda dim: Problem(quadratic, dim), {1000: 6.621e-6}, "Uribe et al.", 2),
     "tie_rod": entry(
         tie_rod,

@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-
+from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.problem.problem import Problem
 
 
@@ -26,8 +25,15 @@ class Entry:
 
 
 def entry(
-    model: Callable[..., Tensor], reference: float, source: str, inputs: Any = 2, **options: Any
+    model: Callable[..., Any], reference: float, source: str, inputs: Any = 2, **options: Any
 ) -> Entry:
     """The entry of a problem with one size."""
-    dim = inputs if isinstance(inputs, int) else len(inputs)
-    return Entry(lambda _: Problem(model, inputs, **options), {dim: reference}, source)
+    sizes = (
+        [inputs] if isinstance(inputs, int) else [getattr(v, "size", 1) for v in inputs.values()]
+    )
+    return Entry(lambda _: Problem(model, inputs, **options), {sum(sizes): reference}, source)
+
+
+def normals(**moments: tuple[float, float]) -> dict[str, Normal]:
+    """Inputs by name, each from its mean and its standard deviation."""
+    return {name: Normal(mean=mean, std=std) for name, (mean, std) in moments.items()}

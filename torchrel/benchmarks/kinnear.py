@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry, entry
-from torchrel.inputs.marginals.closed_form import LogNormal, Normal
+from torchrel.benchmarks.entry import Entry, entry, normals
+from torchrel.inputs.marginals.closed_form import LogNormal
 from torchrel.inputs.marginals.scipy_backed import Gamma
 from torchrel.problem.problem import Problem
 
@@ -80,7 +80,7 @@ def portfolio_loss(dim: int) -> Problem:
 
 
 _STIFFNESS = LogNormal(mean=2.5e5, cov=0.2)
-_SUSPENSION = {n: Normal(mean=m, std=10) for n, m in {"c": 424, "c_k": 1480, "k": 47}.items()}
+_SUSPENSION = normals(c=(424, 10), c_k=(1480, 10), k=(47, 10))
 
 ENTRIES = {
     "piecewise_linear": entry(piecewise_linear, 3.196e-5, "Kinnear 3.50"),

@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor
 
 from torchrel.benchmarks.cheng import primary_secondary_entry
-from torchrel.benchmarks.entry import entry
+from torchrel.benchmarks.entry import entry, normals
 from torchrel.benchmarks.vorechovsky import four_branch
 from torchrel.inputs.marginals.closed_form import LogNormal, Normal, Uniform
 
@@ -33,14 +33,9 @@ def borehole(**x: Tensor) -> Tensor:
 
 
 _CANTILEVER = {"load": Normal(mean=1e-3, cov=0.2), "depth": Normal(mean=0.3, cov=0.1)}
-_OSCILLATOR = {
-    "m": Normal(mean=1, std=0.05),
-    "c1": Normal(mean=1, std=0.1),
-    "c2": Normal(mean=0.1, std=0.01),
-    "r": Normal(mean=0.5, std=0.05),
-    "f1": Normal(mean=0.45, std=0.075),
-    "t1": Normal(mean=1, std=0.2),
-}
+_OSCILLATOR = normals(
+    m=(1, 0.05), c1=(1, 0.1), c2=(0.1, 0.01), r=(0.5, 0.05), f1=(0.45, 0.075), t1=(1, 0.2)
+)
 _BOREHOLE = {
     "r_w": Uniform(low=0.05, high=0.15),
     "r": LogNormal(log_mean=7.71, log_std=1.0056),

@@ -8,7 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchrel.benchmarks.engineering import TRUSS, truss_sag
-from torchrel.benchmarks.entry import Entry
+from torchrel.benchmarks.entry import Entry, entry, normals
 from torchrel.inputs.field import Field
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.inputs.vector import Vector
@@ -113,14 +113,6 @@ def tube(P: Tensor, squash: Tensor, local: Tensor, overall: Tensor) -> Tensor:
     return squash.minimum(local).minimum(overall) - P
 
 
-def _normals(**moments: tuple[float, float]) -> dict[str, Normal]:
-    return {name: Normal(mean=mean, std=std) for name, (mean, std) in moments.items()}
-
-
-def _entry(problem: Problem, reference: float, source: str) -> Entry:
-    return Entry(lambda _: problem, {problem.dim: reference}, source)
-
-
 def _field_mean(_: int) -> Problem:
     grid = [(5.0 * i, 5.0 * j) for i in range(10) for j in range(4)]
     return Problem(
@@ -153,31 +145,26 @@ _STOREYS = {
     "wind": Gumbel(mean=150, cov=0.25),
     "weight": Normal(mean=1200, cov=0.1),
 }
-_TUBE = _normals(P=(10, 2), E=(2.1e5, 1.05e4), fy=(650, 32.5), kd=(0.54, 0.0864), ki=(0.49, 0.049))
+_TUBE = normals(P=(10, 2), E=(2.1e5, 1.05e4), fy=(650, 32.5), kd=(0.54, 0.0864), ki=(0.49, 0.049))
 _MAINS = {"capacity": Vector(Weibull(shape=6, scale=100), 8), "demand": Gumbel(mean=50, std=7)}
 
+_STACK = {"parts": Vector(Uniform(low=-1, high=1), 25)}
+_LOSSES = {"sizes": Vector(LogNormal(mean=1, std=0.7), 30)}
+
 ENTRIES = {
-    "noisy_truss": _entry(
-        Problem(noisy_sag, TRUSS, threshold=0.14, failure="above"), 4.85e-5, "truss, with noise"
+    "noisy_truss": entry(
+        noisy_sag, 4.85e-5, "truss, with noise", TRUSS, threshold=0.14, failure="above"
     ),
-    "stack": _entry(
-        Problem(stack, {"parts": Vector(Uniform(low=-1, high=1), 25)}), 7.156e-5, "25 tolerances"
-    ),
-    "records": Entry(lambda _: Problem(records, _RECORDS), {4: 3.911e-4}, "twenty records"),
+    "stack": entry(stack, 7.156e-5, "25 tolerances", _STACK),
+    "records": entry(records, 3.911e-4, "twenty records", _RECORDS),
     "field_mean": Entry(_field_mean, {40: 1.43e-4}, "a lognormal field's mean"),
-    "collapse": _entry(Problem(collapse, _COLUMN, on_error="fail"), 3.644e-6, "a column's sway"),
-    "losses": _entry(
-        Problem(losses, {"sizes": Vector(LogNormal(mean=1, std=0.7), 30)}), 5.06e-6, "30 losses"
-    ),
-    "ageing": _entry(Problem(ageing, _YEARS), 4.757e-5, "forty years of decay"),
-    "chain": _entry(Problem(chain, _LINKS), 1.477e-5, "twenty worn links"),
-    "pushover": _entry(Problem(pushover, _STOREYS, on_error="fail"), 7.23e-6, "a yielding frame"),
-    "hidden_corner": _entry(Problem(hidden_corner, 10), 4.195e-5, "a corner beside a plane"),
-    "switch": _entry(
-        Problem(switch, _normals(a=(10, 0.5), b=(0, 1), c=(4, 1))), 2.691e-7, "two regimes"
-    ),
-    "tube": _entry(
-        Problem(tube, _TUBE, solver=tube_capacities, on_error="fail"), 6.76e-6, "a buckling tube"
-    ),
-    "pipe_network": _entry(Problem(pipe_network, _MAINS), 4.88e-6, "two mains with cross links"),
+    "collapse": entry(collapse, 3.644e-6, "a column's sway", _COLUMN, on_error="fail"),
+    "losses": entry(losses, 5.06e-6, "30 losses", _LOSSES),
+    "ageing": entry(ageing, 4.757e-5, "forty years of decay", _YEARS),
+    "chain": entry(chain, 1.477e-5, "twenty worn links", _LINKS),
+    "pushover": entry(pushover, 7.23e-6, "a yielding frame", _STOREYS, on_error="fail"),
+    "hidden_corner": entry(hidden_corner, 4.195e-5, "a corner beside a plane", 10),
+    "switch": entry(switch, 2.691e-7, "two regimes", normals(a=(10, 0.5), b=(0, 1), c=(4, 1))),
+    "tube": entry(tube, 6.76e-6, "a buckling tube", _TUBE, solver=tube_capacities, on_error="fail"),
+    "pipe_network": entry(pipe_network, 4.88e-6, "two mains with cross links", _MAINS),
 }

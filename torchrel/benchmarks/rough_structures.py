@@ -5,9 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.random import Generator
-from scipy import special, stats
+from scipy import stats
 from torch import Tensor
 
 from torchrel.benchmarks.shapes import solve
@@ -15,9 +14,9 @@ from torchrel.benchmarks.structures import (
     GRID,
     WEIGHTS,
     Structure,
-    loads,
+    beside_a_smooth_mode,
+    exceeded_with,
     on_grid,
-    powers,
     random_marginals,
     tail_of_sum,
 )
@@ -73,7 +72,7 @@ def tolerances(rng: Generator, probability: float, dim: int) -> Structure:
     kinds: list[Marginal] = [Uniform(low=-1, high=1), Normal(mean=0, std=0.4)]
     own, weights = [kinds[i] for i in (1, *rng.integers(2, size=dim - 1))], rng.uniform(0.2, 1, dim)
     values, tail = tail_of_sum(weights[:, None] * on_grid(own), probability / 2)
-    limit = float(np.interp(-math.log(probability / 2), -tail, values))
+    limit = exceeded_with(probability / 2, values, tail)
     return Structure(own, lambda x: (x @ x.new_tensor(weights)).abs() / limit, probability)
 
 
@@ -97,16 +96,7 @@ def field(rng: Generator, probability: float, dim: int) -> Structure:
 
 def crashing(rng: Generator, probability: float, dim: int) -> Structure:
     """A smooth mode, and a region in other inputs where there is no result."""
-    count = int(rng.integers(1, min(dim - 1, 4) + 1))
-    smooth = (loads if rng.random() < 0.5 else powers)(rng, probability / 2, dim - count)
-    own, direction = smooth.probability * 10 ** rng.uniform(-0.5, 1), rng.standard_normal(count)
-
-    def demand(x: Tensor) -> Tensor:
-        along = (x[:, -count:] - 10) @ x.new_tensor(direction / np.linalg.norm(direction))
-        return smooth.demand(x[:, :-count]).where(along < -special.ndtri(own), torch.nan)
-
-    marginals = [*smooth.marginals, *[Normal(mean=10, std=1)] * count]
-    return Structure(marginals, demand, own + smooth.probability * (1 - own))
+    return beside_a_smooth_mode(rng, probability, dim, crashes=True)
 
 
 def heavy(rng: Generator, probability: float, dim: int) -> Structure:
@@ -114,8 +104,7 @@ def heavy(rng: Generator, probability: float, dim: int) -> Structure:
     own: list[Marginal] = [LogNormal(mean=1, cov=rng.uniform(0.4, 0.8))] * dim
     weights = rng.uniform(0.1, 1, dim)
     # No tilt can centre such a sum, and a probability of 1e-9 keeps enough digits without one.
-    values, tail = tail_of_sum(weights[:, None] * on_grid(own), 1.0)
-    limit = float(np.interp(-math.log(probability), -tail, values))
+    limit = exceeded_with(probability, *tail_of_sum(weights[:, None] * on_grid(own), 1.0))
     return Structure(own, lambda x: x @ x.new_tensor(weights) / limit, probability)
 
 
@@ -140,12 +129,13 @@ def _shifted_powers(
     exponents[0] = abs(exponents[0])  # so that there is a tail without end
     terms = exponents[:, None] * np.log(on_grid(own).clip(min=0.05))
     values, tail = tail_of_sum(terms, probability)
-    limit, nearer = np.interp([-math.log(probability), -math.log(20 * probability)], -tail, values)
+    limit = exceeded_with(probability, values, tail)
+    nearer = exceeded_with(20 * probability, values, tail)
 
     def log_demand(x: Tensor) -> Tensor:
-        return x.clamp(min=0.05).log() @ x.new_tensor(exponents) - float(limit)
+        return x.clamp(min=0.05).log() @ x.new_tensor(exponents) - limit
 
     def mass(shifts: Any) -> float:
         return float(np.exp(np.interp(limit - shifts, values, tail)).mean())
 
-    return own, log_demand, 1.5 * float(limit - nearer), mass
+    return own, log_demand, 1.5 * (limit - nearer), mass

@@ -9,10 +9,9 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry, entry
+from torchrel.benchmarks.entry import entry
 from torchrel.inputs.marginals.closed_form import LogNormal
 from torchrel.inputs.vector import Vector
-from torchrel.problem.problem import Problem
 
 _DUFFING_STEP = 0.004
 
@@ -71,10 +70,11 @@ def drift(u: Tensor) -> Tensor:
 
 
 ENTRIES = {
-    "backlog": Entry(
-        lambda dim: Problem(backlog, {"arrivals": Vector(LogNormal(mean=1, std=0.6), dim)}),
-        {40: 3.355e-5},
+    "backlog": entry(
+        backlog,
+        3.355e-5,
         "a queue, by quadrature",
+        {"arrivals": Vector(LogNormal(mean=1, std=0.6), 40)},
     ),
     "pendulum": entry(pendulum, 2.01e-7, "a saturating controller, sampled to 2%", 100),
     "duffing": entry(duffing, 4.28e-4, "a Duffing oscillator, sampled to 2%", 200),

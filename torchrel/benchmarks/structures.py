@@ -57,8 +57,7 @@ def powers(rng: Generator, probability: float, dim: int) -> Structure:
     own, weights = random_marginals(rng, dim)
     exponents = 2 * weights / np.linalg.norm(weights) * rng.choice([-1, 1], dim)
     logs = np.log(on_grid(own).clip(min=0.05))
-    values, tail = tail_of_sum(exponents[:, None] * logs, probability)
-    limit = float(np.interp(-math.log(probability), -tail, values))
+    limit = exceeded_with(probability, *tail_of_sum(exponents[:, None] * logs, probability))
 
     def demand(x: Tensor) -> Tensor:
         return (x.clamp(min=0.05).log() @ x.new_tensor(exponents) - limit).exp()
@@ -117,14 +116,26 @@ def chain(rng: Generator, probability: float, dim: int) -> Structure:
 
 def hidden(rng: Generator, probability: float, dim: int) -> Structure:
     """A smooth mode, and a steep one in other inputs that shows only close to its own failure."""
+    return beside_a_smooth_mode(rng, probability, dim, crashes=False)
+
+
+def beside_a_smooth_mode(
+    rng: Generator, probability: float, dim: int, *, crashes: bool
+) -> Structure:
+    """A smooth mode, and a half-space of other inputs that is steep, or has no result."""
     count = int(rng.integers(1, min(dim - 1, 4) + 1))
     smooth = (loads if rng.random() < 0.5 else powers)(rng, probability / 2, dim - count)
-    own, steepness = smooth.probability * 10 ** rng.uniform(-0.3, 0.7), rng.uniform(0.5, 5)
-    beta, direction = -special.ndtri(own), rng.standard_normal(count)
+    own = smooth.probability * 10 ** (rng.uniform(-0.5, 1) if crashes else rng.uniform(-0.3, 0.7))
+    steepness = 0 if crashes else rng.uniform(0.5, 5)
+    direction = rng.standard_normal(count)
 
     def demand(x: Tensor) -> Tensor:
         along = (x[:, -count:] - 10) @ x.new_tensor(direction / np.linalg.norm(direction))
-        return smooth.demand(x[:, :-count]).maximum(1 + steepness * (along - beta))
+        beyond = along + special.ndtri(own)
+        main = smooth.demand(x[:, :-count])
+        return (
+            main.where(beyond < 0, torch.nan) if crashes else main.maximum(1 + steepness * beyond)
+        )
 
     marginals = [*smooth.marginals, *[Normal(mean=10, std=1)] * count]
     return Structure(marginals, demand, own + smooth.probability * (1 - own))
@@ -183,3 +194,8 @@ def tail_of_sum(terms: Any, probability: float) -> tuple[Any, Any]:
     masses = np.fft.fftshift(np.fft.irfft(spectrum)).clip(min=1e-300)
     tail = np.logaddexp.accumulate((np.log(masses) + log_total - tilt * values)[::-1])[::-1]
     return values - step / 2, tail.clip(max=0)
+
+
+def exceeded_with(probability: float, values: Any, tail: Any) -> float:
+    """The value that has this probability above it, from what ``tail_of_sum`` gives."""
+    return float(np.interp(-math.log(probability), -tail, values))
