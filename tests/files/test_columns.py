@@ -78,6 +78,10 @@ def test_a_numbered_result_may_happen_to_be_the_mean(save, text):
     assert fitted(save(text)).data.tolist() == [*CUBES, 31.0]
 
 
+def test_a_last_result_is_compared_with_the_mean_to_the_decimals_of_the_others(save):
+    assert fitted(save("fc\n31.2\n28.4\n35.1\n30.9\n31\n")).data[-1] == 31
+
+
 def test_true_results_are_seldom_taken_for_summaries(save):
     random = np.random.default_rng(0)
     lost = refused = 0

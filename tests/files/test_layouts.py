@@ -46,7 +46,10 @@ def test_a_slight_rise_is_flattened():
         "# site 7\n  1.0E-01   4.55E-01\n  4.0E-01   5.75E-02\n",
         "# pga AEP(%)\n0.1 45.5\n0.4 5.75\n",
         "pga,AEP (percent)\n0.1,45.5\n0.4,5.75\n",
-        "pga,AEP (x10-3)\n0.1,455\n0.4,57.5\n",
+        *(
+            f"pga,AEP {scale}\n0.1,455\n0.4,57.5\n"
+            for scale in ("(x10-3)", "x 10^-3", "(per 1000)", "(1/1000)", "(E-3)", "(x0.001)")
+        ),
         "pga,AEP [10⁻³ yr⁻¹]\n0.1,455\n0.4,57.5\n",
         "pga,AEP\ng,per mille\n0.1,455\n0.4,57.5\n",
     ],
@@ -72,6 +75,7 @@ def test_bare_columns_that_may_be_either_way_round(save):
     "text",
     [
         "x g\n1.5 -2\n3 4\n",
+        '"x" "g"\n"1" 1.5 -2\n"2" 3 4\n',
         "# x g\n 1.50000D+00  -2.00000D+00\n 3.00000D+00 \t 4.00000D+00 \n",
         "load case   x (m)   g\nwind north  1.5     -2\nsnow        3       4\n",
     ],
@@ -106,6 +110,8 @@ def test_a_row_longer_than_the_csv_modules_limit(save):
     [
         "fc\n31.2\n28.4\n35.1\n",
         "31.2\n28.4\n35.1\n",
+        '"","x"\n"1",31.2\n"2",28.4\n"3",35.1\n',
+        ",fc\n0,31.2\n1,28.4\n2,35.1\n",
         "Cube strength\n31,2\n28,4\n35,1\n",
         "Site 7\n\nfc (x10^3)\nkPa\n0.0312\n0.0284\n0.0351\n",
     ],
@@ -135,6 +141,12 @@ def test_nuls_that_pad_a_field(save, padding):
 def test_several_columns_need_one(save, text):
     with pytest.raises(tr.InputError, match="Name the column"):
         tr.fit(save(text), "normal")
+
+
+def test_a_mapping_needs_a_name_only_among_several_columns():
+    assert tr.fit({"fc": [31, 28, 35]}, "normal").data.tolist() == [31, 28, 35]
+    with pytest.raises(tr.InputError, match="Name the column"):
+        tr.fit(dict.fromkeys(range(3), (31, 28, 35)), "normal")
 
 
 STUDY = """problem:

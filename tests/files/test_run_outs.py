@@ -48,6 +48,9 @@ def test_field_returns_against_scipy(save):
         ("failed", "TRUE", "FALSE"),
         ("did_fail", 1, 0),
         ("event", 1, 0),
+        ("Failed [0/1]", 1, 0),
+        ("Bruch", "ja", "nein"),
+        ("State F or S", "F", "S"),
         ("status", "F", "S"),
         ("State", "Failure", "Suspension"),
         ("remark", "", "run-out"),
@@ -69,6 +72,10 @@ def test_plain_marks_are_read(save, marks):
         ("remark", "shear", "runout at 750"),
         ("grade", "F", "C"),
         ("censored", 1, "?"),
+        ("failed", "VRAI", "FAUX"),
+        ("E", 1, 0),
+        ("flag", 0, 1),
+        ("poznámka", "", "bez lomu"),
     ],
     ids=str,
 )
@@ -77,6 +84,33 @@ def test_other_marks_are_asked_about(save, marks):
     with pytest.raises(tr.InputError, match=f"{marks[0]}.*censored=.*count="):
         tr.fit(path, "normal", column="N")
     assert tr.fit(path, "normal", column="N", censored=False).data.tolist() == LIVES
+
+
+@pytest.mark.parametrize(
+    ("heading", "failure", "run_out"), [("status", 1, 0), ("status", 2, 1), ("lom", 1, 0)]
+)
+def test_the_marks_of_survival_data_are_not_turned_round(save, heading, failure, run_out):
+    path = save(marked(heading, failure, run_out))
+    with pytest.raises(tr.InputError, match="censored={'status': 0}"):
+        tr.fit(path, "normal", column="N", censored=heading)
+    spec = f"{{dist: normal, data: table, column: N, censored: {{{heading}: {run_out}}}}}"
+    assert is_censored_rightly(one(spec, path.parent))
+    with pytest.raises(tr.InputError, match="Unknown mark"):
+        tr.fit(path, "normal", column="N", censored={heading: "S"})
+
+
+def test_a_status_of_1_is_a_run_out_only_where_the_tests_were_stopped(save):
+    path = save(marked("status", 0, 1))
+    assert is_censored_rightly(tr.fit(path, "normal", column="N", censored="status"))
+    mixed = {"N": LIVES, "status": [0, 1, 0, 0, 1, 0, 1, 1]}
+    with pytest.raises(tr.InputError, match="not plain"):
+        tr.fit(mixed, "normal", column="N", censored="status")
+
+
+def test_a_count_with_a_unit_and_a_quantity_that_is_a_name(save):
+    counted = tr.fit(save("x,Count (pcs)\n1,2\n2,1\n4,1\n"), "normal", column="x")
+    assert counted.data.tolist() == [1, 1, 2, 4]
+    assert len(tr.fit(save("quantity,x\nfc,1\nfc,2\nfc,4\n"), "normal", column="x").data) == 3
 
 
 def test_a_lone_n_is_a_mark_and_a_total_is_no_result(save):
@@ -107,7 +141,14 @@ def test_marks_beside_a_list_or_in_a_mapping():
 
 
 @pytest.mark.parametrize(
-    "text", ["x,n\n1,4\n2,9\n4,2\n", "count,x\n1,1\n2,2\n3,4\n", "x,count\n1,3\n2,1.000\n4,2\n"]
+    "text",
+    [
+        "x,n\n1,4\n2,9\n4,2\n",
+        "x,n_units\n1,1\n2,2\n4,40\n",
+        "year,x,count\n1990,1,365\n1991,2,360\n1992,4,366\n",
+        "count,x\n1,1\n2,2\n3,4\n",
+        "x,count\n1,3\n2,1.000\n4,2\n",
+    ],
 )
 def test_a_column_that_may_count_is_asked_about(save, text):
     with pytest.raises(tr.InputError, match="count="):
@@ -120,6 +161,11 @@ def test_unmarked_run_outs_are_asked_about(lives):
     with pytest.raises(tr.InputError, match="tie at the largest.*censored="):
         tr.fit(lives, "weibull")
     assert tr.fit(lives, "normal", censored=False).data.tolist() == lives
+
+
+def test_a_pair_at_the_top_that_is_no_round_number_is_a_pair_of_results():
+    knots = np.array([41, 48, 52, 45, 57, 57])
+    assert len(tr.fit((0.5144 * knots).round(2), "gumbel").data) == 6
 
 
 def test_rounding_is_seldom_taken_for_run_outs():

@@ -1,6 +1,7 @@
 """Tables as people save them give the clean table's result, or a message that names the cell."""
 
 import datetime
+from random import Random
 
 import openpyxl
 import pytest
@@ -88,16 +89,31 @@ def test_a_name_that_rests_on_a_guess_is_shown(save):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["½ f'c", "€", "σ°", "≥", "Ä±"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
 def test_unicode_is_never_taken_for_a_code_page(save, name, encoding):
     assert tr.read_inputs(save(f"name,mean\r\n{name},1", encoding)) == {name: 1}
+
+
+@pytest.mark.filterwarnings("ignore:.*the name is read as")
+def test_tiny_tables_are_decoded_rightly(save):
+    random = Random(0)
+    for _ in range(200):
+        name = "".join(random.choices("aRfk_äöüßéçñµ°²½€", k=random.randint(1, 6)))
+        text = random.choice(["", "# ", "€"]) + f"{name}\nname;mean\n{name};{random.randrange(99)}"
+        for encoding in ("utf-8", "cp1252"):
+            assert [*tr.read_inputs(save(text, encoding))] == [name]
+
+
+def test_wide_characters_that_nothing_marks_are_not_garbled(save):
+    with pytest.raises(tr.InputError, match="not plain text.*UTF-8"):
+        tr.read_inputs(save("name,mean\nСила,1", "utf-16-le"))
 
 
 @pytest.mark.parametrize(
     ("heading", "cell"),
     [
         *((f"cov{scale}", "2") for scale in (" (percent)", " [per cent]", " in %", "_pct")),
-        ("cov (x10-2)", "2"),
+        *((f"cov {scale}", "2") for scale in ("(x10-2)", "x 10^-2", "(x0.01)", "(pour cent)")),
         ("cov (‰)", "20"),
         ("cov (percent)", "2%"),
         ("cov\n,,,percent", "2"),

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrel.errors import InputError
-from torchrel.files.columns import write_table
+from torchrel.files.delimited import write_table
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.summary import plain

@@ -7,14 +7,13 @@ from pathlib import Path
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.delimited import write_table as write_table
 from torchrel.files.sheets import Cell, Row, Sheet, first, has_number, texts
 from torchrel.files.summaries import without_summaries
 from torchrel.files.tables import Table, find_table, read_sheets
 from torchrel.files.text import SHARE, fold, readings, scaled, tidy
 
-# A unit after a name. Brackets that hold only digits are a vector's index.
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\], ][^\[\]]*\])$")
+# A unit or a scale after a name. Brackets that hold only digits are a vector's index.
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\], ][^\[\]]*\]|\s[x×*] ?10[-^⁻]\S+)$")
 _INDEX = re.compile(r"\[[\d, ]+\]$")
 _SYMBOL = (
     r"(?:[GMkhcmµμun]?(?:Pa|N|Nm|m|g|s|Hz|J|W|V|A|l|L|t)|[kp]si|ps[fc]|pcf|ksf|kips?|lbf?s?|ft|in"
@@ -64,15 +63,13 @@ class Columns:
     def column(self, index: int) -> list[Cell]:
         return [row.get(index) or Cell(first(row).row, index, "") for row in self.rows]
 
-    def numbers(
-        self, cells: Iterable[Cell], decimal: str | None, shares: Collection[Cell] = ()
-    ) -> dict[Cell, float]:
+    def numbers(self, cells: Iterable[Cell], shares: Collection[Cell] = ()) -> dict[Cell, float]:
         """The cells' numbers, in their headings' scales. ``shares`` may be in percent."""
         return {
             cell: scaled(
                 number, self.headings[cell.column], share=cell in shares and "%" not in cell.text
             )
-            for cell, number in self.table.sheet.numbers(cells, decimal).items()
+            for cell, number in self.table.sheet.numbers(cells).items()
         }
 
     def _is_value(self, cell: Cell) -> bool:
@@ -137,7 +134,7 @@ def read_columns(
     values = {cell: words[cell.text.lower()] for cell in cells if cell.text.lower() in words}
     for name in labels.keys() & found.cells.keys():
         values |= _indices(found.table.sheet, found.cells[name], labels[name])
-    values |= found.numbers([cell for cell in cells if cell not in values], None)
+    values |= found.numbers([cell for cell in cells if cell not in values])
     return {name: [values.get(c, math.nan) for c in own] for name, own in found.cells.items()}
 
 

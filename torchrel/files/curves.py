@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.files.columns import Columns, headers
-from torchrel.files.sheets import texts
+from torchrel.files.sheets import cells_in, texts
 from torchrel.files.tables import Table
 
 
@@ -19,9 +19,7 @@ class Curve(NamedTuple):
     y: list[float]
 
 
-def curve_in(
-    table: Table, names: Collection[str], against: str | None, decimal: str | None
-) -> Curve:
+def curve_in(table: Table, names: Collection[str], against: str | None) -> Curve:
     """The one of ``names`` that a table has, against another column.
 
     ``against`` may be None where there is only one other column of numbers. The named column may be
@@ -33,8 +31,11 @@ def curve_in(
         raise sheet.error(table.header[more[0][0]], f"{name} is here too. Name one of them.")
     if against is None:
         below = sheet.rows[table.start + 1 :]
-        numeric = {j for row in below for j in row if row[j].readings} - {column}
-        others = [cell.text for j, cell in table.header.items() if j in numeric]
+        others = [
+            heading.text
+            for j, heading in table.header.items()
+            if j != column and any(cell.readings for cell in cells_in(below, j))
+        ]
         if len(others) != 1:
             mend = f"Name it with column: {', '.join(others)}" if others else "Add it"
             raise InputError(f"{sheet.source} needs one column that {name} is of. {mend}.")
@@ -43,7 +44,7 @@ def curve_in(
     if len(found.cells) != 2 or not found.rows:
         raise options.unknown(f"column of numbers in {sheet.source}:", against, texts(table.header))
     x, y = found.cells[against], found.cells[name]
-    numbers = found.numbers([*x, *y], decimal, shares={*y})
+    numbers = found.numbers([*x, *y], shares={*y})
     return Curve(
         name, found.headings[x[0].column], [numbers[c] for c in x], [numbers[c] for c in y]
     )

@@ -13,7 +13,7 @@ from torchrel.files.sheets import Cell, Sheet
 from torchrel.files.text import readings, tidy
 
 DELIMITERS = ";,|\t"
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "utf_16_le", "utf_16_be"]
+_CONTROLS = re.compile(r"[\x01-\x08\x0e-\x19]")
 # Where a spreadsheet may see a formula begin, whichever delimiter it splits a line on.
 _FORMULA = r"""(?=[\s"']*[=+\-@])"""
 _UNGUARDED = re.compile(rf"(^|[;\t\r\n|]){_FORMULA}")
@@ -24,20 +24,12 @@ def read_delimited(data: bytes, path: Path, encoding: str | None) -> list[Sheet]
     """The text as each of the delimiters that it may have would split it."""
     from charset_normalizer import from_bytes
 
-    # The library's own ranking is for prose, and garbles short tables of symbols. Of the encodings
-    # that fit, UTF-8 is the surest. Many NULs show wide characters read as bytes.
-    tried = [*_ENCODINGS[:2], encoding] if encoding else _ENCODINGS
-    found = min(
-        from_bytes(data, cp_isolation=tried, threshold=math.inf),
-        key=lambda one: (
-            str(one).count("\0") > len(data) / 8,
-            one.encoding != "utf_8",
-            one.encoding != "cp1252",
-        ),
-        default=None,
-    )
-    if found is None:
-        raise InputError(f"{path} cannot be decoded. Save it as UTF-8, or give its encoding.")
+    # With one byte to judge the prose by, the library takes the first encoding that fits them all.
+    # Its ranking of more garbles short tables of symbols.
+    tried = ["utf_8", "utf_16", "utf_32", encoding or "cp1252"]
+    found = from_bytes(data, steps=1, chunk_size=1, threshold=math.inf, cp_isolation=tried).best()
+    if found is None or _CONTROLS.search(str(found)):
+        raise InputError(f"{path} is not plain text. Save it as UTF-8, or give its encoding.")
     guessed = not encoding and found.encoding == "cp1252"
     text = re.sub(r"\r\n?|\x1a", "\n", str(found).replace("\0", ""))
     declared = re.match(r'"?sep=(.)', text, re.IGNORECASE)
@@ -88,7 +80,7 @@ def _content(field: str) -> str:
     """Without what tells a spreadsheet to keep a text as it is: ``="0.10"`` or ``'=a``."""
     if field.startswith('="'):
         field = field[2:].removesuffix('"')
-    return tidy(_GUARDED.sub(r"\1", field))
+    return tidy(_GUARDED.sub(r"\1", field) if "'" in field else field)
 
 
 def write_table(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from torchrel import options
 from torchrel.errors import InputError
 from torchrel.files.text import readings
 
@@ -49,6 +48,10 @@ def texts(row: Row) -> list[str]:
     return [cell.text for cell in row.values()]
 
 
+def cells_in(rows: Iterable[Row], column: int) -> list[Cell]:
+    return [row[column] for row in rows if column in row]
+
+
 def has_number(row: Row) -> bool:
     return any(cell.readings for cell in row.values())
 
@@ -63,6 +66,7 @@ class Sheet:
         guessed: Whether the text is no Unicode, and was taken for Windows-1252.
         widths: In a text, each row's number of fields, the empty ones too.
         open_quote: The first cell whose quote takes in the rows below it.
+        decimal: The decimal mark, if the user has given it.
     """
 
     source: str
@@ -71,6 +75,7 @@ class Sheet:
     guessed: bool = False
     widths: Sequence[int] = ()
     open_quote: Cell | None = None
+    decimal: str | None = None
 
     def error(self, cell: Cell, message: str) -> InputError:
         return InputError(f"{self.source}, cell {cell}: {message}")
@@ -85,16 +90,14 @@ class Sheet:
             warnings.warn(str(self.error(cell, message)), stacklevel=2)
         return cell.text
 
-    def numbers(self, cells: Iterable[Cell], decimal: str | None) -> dict[Cell, float]:
+    def numbers(self, cells: Iterable[Cell]) -> dict[Cell, float]:
         """The cells' numbers. Those with one reading show the decimal mark for those with two."""
         cells = list(cells)
         marks = {mark for cell in cells if len(cell.readings) == 1 for mark in cell.readings}
-        if decimal is not None:
-            marks = {options.one_of("decimal", decimal, ".,")}
-        return {cell: self._number(cell, marks, strict=decimal is not None) for cell in cells}
+        return {cell: self._number(cell, marks) for cell in cells}
 
-    def _number(self, cell: Cell, marks: set[str], *, strict: bool) -> float:
-        found = {m: value for m, value in cell.readings.items() if m in marks or not strict}
+    def _number(self, cell: Cell, marks: set[str]) -> float:
+        found = {m: value for m, value in cell.readings.items() if self.decimal in (None, m)}
         if not found:
             raise self.error(cell, f"{cell.text!r} is not a number. Write one, with no unit.")
         if not marks and self.delimiter == "," and "." in cell.text:

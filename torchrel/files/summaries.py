@@ -40,8 +40,10 @@ def named_by(label: str) -> str | None:
     return next((_NAMED[word] for word in words if word in _NAMED), common)
 
 
-def rounds_to(exact: float, written: float) -> bool:
-    return abs(exact - written) <= 0.501 * 10.0 ** -_decimals(written) + 1e-9 * abs(exact)
+def rounds_to(exact: float, written: float, decimals: int = 0) -> bool:
+    """To so many decimals at least. A spreadsheet writes 31.0 as 31."""
+    step = 10.0 ** -max(decimals, _decimals(written))
+    return abs(exact - written) <= 0.501 * step + 1e-9 * abs(exact)
 
 
 def _decimals(value: float) -> int:
@@ -63,15 +65,16 @@ def without_summaries(
     numbered = [bool(side in row and _NUMBERED.search(row[side].text)) for row in rows]
     in_series = 3 * sum(numbered) > 2 * labels.count(None)
     cases = []
-    # The values since the last summary, and their sum.
+    # The values since the last summary, their sum, and the most decimals that any has had.
     above: list[float] = []
     total = 0.0
+    decimals = 0
     after_summary = False
     for i, (row, label, value) in enumerate(zip(rows, labels, values, strict=True)):
         last = i == len(rows) - 1
         unnumbered = in_series and not numbered[i]
-        follows = len(above) >= _FEWEST_CASES and (
-            rounds_to(total / len(above), value) or rounds_to(total, value)
+        follows = len(above) >= _FEWEST_CASES and any(
+            rounds_to(exact, value, decimals) for exact in (total / len(above), total)
         )
         if label:
             kind = named_by(label.text)
@@ -82,7 +85,9 @@ def without_summaries(
         else:
             # Only a standard deviation or the like, which is far smaller, may stand below a mean.
             closing = sample and follows and _are_small(values[i + 1 : i + _BLOCK], above)
-            known = (follows and unnumbered) or (closing and _is_no_draw(value, above))
+            # A mean has more decimals than the results do, and a sum is far larger than any.
+            no_draw = closing and (_decimals(value) > decimals or value > 3 * max(above) > 0)
+            known = (follows and unnumbered) or no_draw
             if in_series and numbered[i]:
                 doubted = (closing and not last) or (after_summary and last and not labels[i - 1])
             elif after_summary:
@@ -98,7 +103,7 @@ def without_summaries(
             raise table.sheet.error(
                 label or first(row),
                 "this row may be a summary, and no result. If so, delete it. If it is a result, "
-                "number it like the others in a first column, with no word such as mean beside it.",
+                "move it up, or number every row in a first column. Leave out a word such as mean.",
             )
         else:
             cases.append(row)
@@ -108,6 +113,7 @@ def without_summaries(
             if math.isfinite(value):
                 above.append(value)
                 total += value
+                decimals = max(decimals, _decimals(value))
         after_summary = known and bool(cases)
     return cases
 
@@ -136,8 +142,3 @@ def _values(rows: list[Row], column: int) -> list[float]:
 
 def _are_small(below: list[float], above: list[float]) -> bool:
     return all(2 * value < min(above[-_BLOCK:], default=0) for value in below)
-
-
-def _is_no_draw(value: float, above: list[float]) -> bool:
-    """A mean has more decimals than the results do, and a sum is far larger than any."""
-    return _decimals(value) > max(map(_decimals, above)) or value > 3 * max(above) > 0

@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-from torchrel import limits
+from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.files.delimited import DELIMITERS, read_delimited
 from torchrel.files.sheets import Cell, Row, Sheet, first, has_number, texts
@@ -28,8 +28,12 @@ _VALUE = re.compile(
 Likeness = Callable[[list[Row], int], int]
 
 
-def read_sheets(path: Path, sheet: str | None = None, encoding: str | None = None) -> list[Sheet]:
+def read_sheets(
+    path: Path, sheet: str | None = None, encoding: str | None = None, decimal: str | None = None
+) -> list[Sheet]:
     """Each way to read a file."""
+    if decimal is not None:
+        options.one_of("decimal", decimal, ".,")
     data = read_bytes(path, limits.TABLE_BYTES)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or a protected workbook. Save it as plain xlsx or CSV.")
@@ -41,7 +45,7 @@ def read_sheets(path: Path, sheet: str | None = None, encoding: str | None = Non
         raise InputError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
     if not any(one.rows for one in sheets):
         raise InputError(f"{path} is empty, and so holds no table.")
-    return sheets
+    return [replace(one, decimal=decimal) for one in sheets]
 
 
 class Table:
@@ -53,7 +57,9 @@ class Table:
     """
 
     def __init__(self, sheet: Sheet, start: int) -> None:
-        self.sheet, self.start, self.header = sheet, start, sheet.rows[start]
+        self.sheet = sheet
+        self.start = start
+        self.header = sheet.rows[start]
         self.left_out: dict[int, str] = {}
 
     def leave_out(self, row: Row, why: str) -> None:
@@ -98,7 +104,8 @@ class Table:
         sheet, header = self.sheet, self.header
         if sheet.delimiter is None:
             return
-        if sheet.delimiter == " " and len(row) != len(header) and has_number(row):
+        extra = sheet.widths[first(row).row] - sheet.widths[first(header).row]
+        if sheet.delimiter == " " and extra and has_number(row):
             raise sheet.error(
                 first(row),
                 f"spaces split this row in {len(row)} and the header in {len(header)}. Write - for "
@@ -110,7 +117,6 @@ class Table:
                 message = f"this row is split by {other!r}, and the header is not. Use one."
                 raise sheet.error(first(row), message)
         # A remark with a comma may run past the header, but a number may not.
-        extra = sheet.widths[first(row).row] - sheet.widths[first(header).row]
         last = row[max(row)]
         split = sheet.delimiter == "," and _SPLIT_NUMBER.search(",".join(texts(row)))
         beyond = last.column not in header and (last.readings or split)
@@ -147,8 +153,8 @@ def find_table(sheets: list[Sheet], likeness: Likeness) -> Table | None:
     rivals = {table.sheet.source: rank for rank, table in found if rank[0] == found[0][0][0]}
     if len(rivals) > 1:
         raise InputError(
-            f"Both {' and '.join(rivals)} hold such a table. Choose one with sheet, or save it on "
-            "its own."
+            f"Both {' and '.join(rivals)} hold such a table. Choose one with sheet, or "
+            "save it on its own."
         )
     return found[0][1] if found else None
 
@@ -163,7 +169,9 @@ def bare_table(sheets: list[Sheet], width: int) -> Table | None:
             continue
         top = rows[start]
         above = rows[start - 1] if start else {}
-        if len(top) == width and (width == 1 or len(above) < 2):
+        if width == 1 and len(top) == 2 and [*above] == [1]:  # R and pandas number the rows
+            found.append(replace(sheet, rows=rows[start - 1 :]))
+        elif len(top) == width and (width == 1 or len(above) < 2):
             heading = " ".join(first(row).text for row in rows[:start]) if width == 1 else ""
             header = {j: Cell(top[j].row, j, f"column {j + 1} {heading}") for j in top}
             found.append(replace(sheet, rows=[header, *rows[start:]]))

@@ -24,14 +24,15 @@ _POWER_OF_TEN = re.compile(
 )
 #: A heading's words for hundredths and for thousandths. Those in "5% damping" are none.
 SHARE = re.compile(
-    r"(?i)(?:\bin *)?(?:(?<!\d)(?<!\d )(%|per ?cent(?:age)?\b|prozent|(?<![a-z])pct)"
-    r"|‰|per ?mill?e?\b)"
+    r"(?i)(?:\bin *)?(?:(?<!\d)(?<!\d )(%|per ?cent(?:age)?\b|pro[zc]ent|po?u?r ?ci?ento?\b"
+    r"|(?<![a-z])pct)|‰|p(?:er|ro) ?mill?e?\b|(?:per |\b1/)(?:1,?000|thousand)(?=[)\]]|$))"
 )
 # (x10-3), [1e6] or (thousands), but not the index in load[1000]. Before a unit, as in
 # "strength (10^7 cycles)", a power of ten needs an x to be a scale.
 _SCALE = re.compile(
     r"(?i)(?:(?!(?<=\w).\d+[)\]])[(\[]|(?<=[^\W\d]) (?=[x×*]))(?:in )?(?P<times>[x×*] ?)?"
-    r"(?P<factor>10(?:\^-?\d+|-\d\b|[⁻²³⁴-⁹]+)|1e[-+]?\d+|1(?:,?000)+|thousand|million)s?"
+    r"(?P<factor>10(?:\^-?\d+|-\d\b|[⁻²³⁴-⁹]+)|1e[-+]?\d+|e-\d+|1(?:,?000)+|thousand|million"
+    r"|(?(times)(?:10+|0[.,]0*1)|(?!)))s?"
     r"(?(times)(?!\w)|(?= ?(?:[)\]/]|per |of |\w+\^?[-⁻])))"
 )
 _FACTORS = {"thousand": "1e3", "million": "1e6"}
@@ -98,7 +99,8 @@ def scaled(value: float, heading: str, *, share: bool) -> float:
     factor = 1.0
     if found := _SCALE.search(heading):
         text = _FACTORS.get(found["factor"].lower(), found["factor"])
-        factor = readings(text.replace("10-", "10^-")).get(".", factor)
+        # With a point before a comma, so that 1,000 is a thousand.
+        factor = next(iter(readings(re.sub("(?i)^(10|e)-", "1e-", text)).values()))
     elif share and (found := SHARE.search(heading)):
         factor = 0.01 if found[1] else 0.001
     # In decimals, so that 7 percent is the same number as 0.07.

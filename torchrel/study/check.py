@@ -56,7 +56,8 @@ def check(problem: Problem) -> Iterator[str]:
     if problem.solver is not None:
         yield "\nOutputs"
         yield from (f"  {name} = {_numbers(values[0])}" for name, values in solved.named().items())
-    response = problem.judge(lambda: x, solved.only(problem.outputs))
+    used = solved.only(problem.outputs)
+    response = problem.judge(lambda: x, used)
     if response.margins.isnan().any():
         raise ModelError("The model gave no result at the medians: it returned NaN or None.")
     yield "\nMargins (failure is at 0 and below)"
@@ -71,8 +72,8 @@ def check(problem: Problem) -> Iterator[str]:
         guide = Guide(problem.guiding(), x.device, None)
         outputs = guide.outputs(problem, torch.zeros_like(x))
         yield f"\nThe guide gives {_numbers(outputs)}"
-        guide.true_logic = solved.only(problem.outputs).logic
-        guide.check_against(solved.only(problem.outputs).values)
+        guide.true_logic = used.logic
+        guide.check_against(used.values)
 
 
 def _commands(model: Any) -> Iterator[Command]:

@@ -15,11 +15,12 @@ from torchrel.study.document import parse
 
 #: The version of the format of studies and sweeps.
 VERSION = 1
-#: Words that are true or false only where a setting wants that. Elsewhere they are names.
-SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
+# Words that are true or false only where a setting wants that. Elsewhere they are names.
+_SWITCHES = {"yes": True, "on": True, "no": False, "off": False}
 # Under these keys stand the user's own names, in which letter case matters.
 _OWN_NAMES = {"inputs", "series", "parallel", "koutofn", "grid", "outputs", "bounds"}
-TABLE_KEYS = ("table", "sheet", "encoding", "decimal")
+#: How to read a table.
+READING = ("sheet", "encoding", "decimal")
 
 
 class Schema(BaseModel):
@@ -28,12 +29,24 @@ class Schema(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
+class TableFile(Schema):
+    """A table's path, and how to read it."""
+
+    table: str
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+
+    def reading(self) -> dict[str, Any]:
+        return self.model_dump(include={*READING})
+
+
 S = TypeVar("S", bound=Schema)
 
 
 def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
     """The file's contents, with each ``dotted.key=value`` applied."""
-    config = parse(read_bytes(path, limits.STUDY_BYTES), str(path))
+    config: dict[str, Any] = parse(read_bytes(path, limits.STUDY_BYTES), str(path))
     if not isinstance(config, dict):
         raise InputError(f"{path} must hold keys and values, such as `problem:` and `method:`.")
     for override in overrides:
@@ -45,18 +58,24 @@ def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
         else:
             parsed = parse(value, f"The value of {key}")
         config = assigned(config, key.strip(), parsed)
-    return _current(config, path)
+    # A file that names no version is of version 1.
+    version = config.pop(key_in(config, "version"), None)
+    if version not in (None, VERSION, str(VERSION)):
+        raise InputError(
+            f"{path} has version {version!r}, and this torchrel reads version {VERSION}. That "
+            "key is the format's version: upgrade torchrel, or put your own in description."
+        )
+    return config
 
 
-def _current(config: dict[str, Any], path: Path) -> dict[str, Any]:
-    """The contents in today's format, less their version. A file that names none is version 1."""
-    for key, version in config.items():
-        if fold(key) == "version" and version not in (None, VERSION, str(VERSION)):
-            raise InputError(
-                f"{path} has version {version!r}, and this torchrel reads version {VERSION}. That "
-                "key is the format's version: upgrade torchrel, or put your own in description."
-            )
-    return {key: value for key, value in config.items() if fold(key) != "version"}
+def key_in(config: Any, name: str) -> str:
+    """A key as the config spells it, or "" if it has none such."""
+    keys = config if isinstance(config, dict) else ()
+    return next((key for key in keys if fold(key) == fold(name)), "")
+
+
+def without(config: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return {key: value for key, value in config.items() if key not in keys}
 
 
 def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
@@ -72,7 +91,7 @@ def _assigned(
 ) -> dict[str, Any]:
     key, _, rest = dotted_key.partition(".")
     if key not in config and not exact:
-        key = next((other for other in config if fold(other) == fold(key)), key)
+        key = key_in(config, key) or key
     elif key not in config and config and strict:
         check_new_name(key, config, rest, value)
     if not rest:
@@ -80,8 +99,9 @@ def _assigned(
     inner = config.get(key) or {}
     if isinstance(inner, str) and fold(key) == "method":
         inner = {"name": inner}
-    if fold(key) == "inputs" and is_table(inner):  # its names are checked once it is read
-        inner, strict = inner if isinstance(inner, dict) else {"table": inner}, False
+    if fold(key) == "inputs" and (table := as_table(inner)):
+        inner = table
+        strict = False  # its names are checked once it is read
     if not isinstance(inner, dict):
         raise InputError(f"Cannot set {dotted_key}: {key} is {inner!r}, which has no keys.")
     own_names = not exact and fold(key) in _OWN_NAMES
@@ -100,17 +120,15 @@ def checked(schema: type[S], config: Any, where: str) -> S:
     """The config as a schema. Keys and choices may have any letter case, and ``10%`` is 0.1."""
     if not isinstance(config, dict):
         raise InputError(f"{where} must hold keys and values, not {config!r}.")
-    fields, given = {fold(name): name for name in schema.model_fields}, {}
+    given = {}
     for key, value in config.items():
-        if (name := fields.get(fold(key))) is None:
+        if not (name := key_in(schema.model_fields, key)):
             raise options.unknown(f"key in {where}:", key, schema.model_fields)
         if name in given:
             raise InputError(f"In {where}, {name} is given twice. Keep one.")
-        given[name] = _typed(value, schema.model_fields[name].annotation, f"In {where}, {name}")
-    # A key with nothing after it keeps its default.
-    given = {
-        k: v for k, v in given.items() if v is not None or schema.model_fields[k].is_required()
-    }
+        field = schema.model_fields[name]
+        if value is not None or field.is_required():  # with nothing after it, it keeps its default
+            given[name] = _typed(value, field.annotation, f"In {where}, {name}")
     try:
         return schema.model_validate(given)
     except ValidationError as error:
@@ -124,12 +142,19 @@ def _typed(value: Any, annotation: Any, label: str) -> Any:
     if get_origin(annotation) is Literal and isinstance(value, str):
         return value.strip().lower()
     kinds = set(get_args(annotation) or [annotation])
-    if bool in kinds and isinstance(value, str):
-        return SWITCHES.get(value.lower(), value)
+    if bool in kinds:
+        return switch(value)
+    if isinstance(value, list) and list[float] in {annotation, *kinds}:
+        return numbers(value, label)
     numeric = kinds <= {int, float, type(None)}
     if numeric and (isinstance(value, bool) or (isinstance(value, str) and readings(value))):
         return number(value, label)
     return value
+
+
+def switch(value: Any) -> Any:
+    """True or false for a word such as yes or off, and else the value."""
+    return _SWITCHES.get(str(value).lower(), value)
 
 
 def number(value: Any, label: str) -> float:
@@ -139,13 +164,23 @@ def number(value: Any, label: str) -> float:
             raise InputError(
                 f"{label}: {value} may be {found['.']:g} or {found[',']:g}. Write one."
             )
-        return found.get(".", found.get(",", 0.0))
+        return next(iter(found.values()))
     return options.number(label, value, finite=False)
 
 
-def is_table(config: Any) -> bool:
-    path = config.get("table") if isinstance(config, dict) else config
-    return isinstance(path, str) and not readings(path)
+def numbers(value: Any, label: str) -> Any:
+    """Each ``number`` in lists and mappings of any depth."""
+    if isinstance(value, dict):
+        return {key: numbers(own, f"{label} of {key}") for key, own in value.items()}
+    if isinstance(value, list):
+        return [numbers(own, label) for own in value]
+    return number(value, label)
+
+
+def as_table(config: Any) -> dict[str, Any] | None:
+    """A table's keys, if the config is a table's path or holds one."""
+    keys = config if isinstance(config, dict) else {"table": config}
+    return keys if isinstance(keys.get("table"), str) and not readings(keys["table"]) else None
 
 
 def path_in(folder: Path, name: str) -> Path:

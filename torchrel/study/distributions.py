@@ -21,12 +21,14 @@ from torchrel.inputs.marginals.fitting import fit
 from torchrel.inputs.marginals.tabulated import Mixture
 from torchrel.inputs.notes import Constant, Notes
 from torchrel.inputs.vector import Vector
+from torchrel.study.config import READING
 
 #: An input's keys, each among ``PARAMETERS`` or a keyword of its SciPy family.
 Spec = dict[str, Any]
 NOTES = ("unit", "description", "characteristic", "fractile", "remarks")
-#: How to read the table that an input names.
-READING = ("sheet", "encoding", "decimal")
+_VECTOR = ("size", "correlation", "correlation_length")
+_FIELD = ("points", "length", "kernel", "nu", "variance_kept")
+_FIT = ("data", "column", "censored", "count", *READING)
 
 
 def spellings(usual: Mapping[str, str]) -> dict[str, str]:
@@ -58,7 +60,8 @@ _FAMILIES = spellings(
         "constant": "const deterministic det fixed",
     }
 )
-PARAMETERS = spellings(
+#: The keys that a table of inputs may have as columns.
+TABLE_PARAMETERS = spellings(
     {
         "dist": "distribution distributiontype disttype distr probabilitydistribution pdf family "
         "law type verteilung loi distribucion",
@@ -79,8 +82,6 @@ PARAMETERS = spellings(
         "alpha": "α",
         "beta": "β",
         "lambda": "λ",
-        **dict.fromkeys(["scale", "shape", "rate", "a", "b", "k"], ""),
-        **dict.fromkeys(["size", "correlation", "correlation_length"], ""),
         "mode": "mostlikely peak",
         "df": "dof degreesoffreedom",
         "p": "probability prob",
@@ -92,13 +93,13 @@ PARAMETERS = spellings(
         "description": "beschreibung",
         "characteristic": "characteristicvalue charvalue",
         "fractile": "characteristicfractile",
-        **dict.fromkeys(
-            ["weight", "parts", "data", "column", "points", "length", "kernel", "nu", "remarks"], ""
-        ),
-        **dict.fromkeys(["variance_kept", "median", "values", "exceedance", "cdf", *READING], ""),
-        **dict.fromkeys(["censored", "count", "site"], ""),
+        **dict.fromkeys(["scale", "shape", "rate", "a", "b", "k", "nu", "median", *_VECTOR], ""),
+        **dict.fromkeys(["weight", "data", "column", "sheet", "remarks"], ""),
     }
 )
+PARAMETERS = TABLE_PARAMETERS | {
+    fold(key): key for key in (*_FIELD, *_FIT, "parts", "values", "exceedance", "cdf", "site")
+}
 # Symbols that have one meaning for one family only.
 _IN_FAMILY = {
     "normal": {"loc": "mean", "scale": "std"},
@@ -120,6 +121,11 @@ _LARGEST_BARE_COV = 3
 _ROUNDING = 0.05
 
 
+def parameter(key: str) -> str | None:
+    """The name that a key stands for."""
+    return PARAMETERS.get(fold(key))
+
+
 class BadParameter(InputError):
     """An error that one key is to blame for, so that a table can name its cell."""
 
@@ -135,8 +141,8 @@ def build_input(spec: Spec) -> Any:
     def taken(*keys: str) -> Spec:
         return {key: given.pop(key) for key in keys if key in given}
 
-    notes, vector = taken(*NOTES), taken("size", "correlation", "correlation_length")
-    field = taken("points", "length", "kernel", "nu", "variance_kept") if "points" in given else {}
+    notes, vector = taken(*NOTES), taken(*_VECTOR)
+    field = taken(*_FIELD) if "points" in given else {}
     cuts, extremes = taken("cut_low", "cut_high"), taken("maximum_of", "minimum_of")
     if notes.keys() >= {"characteristic", "fractile"} and _lacks_a_place(given):
         given |= {key: notes[key] for key in ("characteristic", "fractile")}
@@ -170,26 +176,24 @@ def _lacks_a_place(given: Spec) -> bool:
 
 def _plain_marginal(given: Spec) -> Any:
     name = given.pop("dist", None)
-    if _FAMILIES.get(fold(name)) == "tabulated":
+    if _ours(name) == "tabulated":
         if ("data" in given) == ("values" in given):
             raise InputError("A tabulated input takes values, or a table's path as data.")
         given.setdefault("values", given.pop("data", None))
         return options.construct(Tabulated, "tabulated", given)
     if "data" in given:
-        if extra := sorted(given.keys() - {"data", "column", "censored", "count", *READING}):
+        if extra := sorted(given.keys() - _FIT):
             raise BadParameter(
                 f"A fit takes its parameters from the data. Leave {extra[0]} out.", extra[0]
             )
-        return fit(family=name and _family(name, given), **given)
+        return fit(family=name and family_named(name), **given)
     if _means_scipys(name, given):
         return _scipy_marginal(name, given)
-    if (family := _family(name, given)) != "mixture":
+    if name is None and given.keys() in ({"mean"}, {"mu"}):
+        name = "constant"
+    if (family := family_named(name)) != "mixture":
         return _entries(family, given)
-    parts = (
-        [dict(part) for part in given.get("parts", ())]
-        if isinstance(given.get("parts"), list)
-        else []
-    )
+    parts = [*map(dict, given["parts"])] if isinstance(given.get("parts"), list) else []
     if given.keys() != {"parts"} or not parts or not all("weight" in part for part in parts):
         raise InputError("A mixture takes parts: a list of distributions, each with a weight.")
     weights = [part.pop("weight") for part in parts]
@@ -221,9 +225,13 @@ def scipy_keys(name: Any) -> list[str]:
     return [] if family is None else families.scipy_keywords(family)
 
 
+def _ours(name: Any) -> str | None:
+    return _FAMILIES.get(fold(name).removesuffix("distribution"))
+
+
 def _means_scipys(name: Any, given: Spec) -> bool:
     """A name such as ``lognorm`` is both ours and SciPy's. The keywords tell which is meant."""
-    if (ours := _FAMILIES.get(fold(name).removesuffix("distribution"))) not in MARGINALS:
+    if (ours := _ours(name)) not in MARGINALS:
         return ours is None and bool(scipy_keys(name))
     known = {*inspect.signature(MARGINALS[ours]).parameters, *_IN_FAMILY.get(ours, ()), "mu"}
     return not given.keys() <= known and given.keys() <= set(scipy_keys(name))
@@ -243,17 +251,10 @@ def _scipy_marginal(name: str, given: Spec) -> Any:
     return marginal
 
 
-def check_family(name: Any) -> None:
-    if not scipy_keys(name):
-        _family(name, {})
-
-
-def _family(name: Any, parameters: Mapping[str, Any]) -> str:
-    if name is None and set(parameters) in ({"mean"}, {"mu"}):
-        return "constant"
+def family_named(name: Any) -> str:
     if name is None:
         raise BadParameter("It needs a distribution, such as dist: normal.", "dist")
-    if family := _FAMILIES.get(fold(name).removesuffix("distribution")):
+    if family := _ours(name):
         return family
     if fold(name) in ("process", "choice", "seed"):
         raise BadParameter(f"A {fold(name)} is an input of its own, in the study file.", "dist")

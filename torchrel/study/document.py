@@ -29,7 +29,7 @@ _CURLY = re.compile(r"(?m)(^ *|[:-] +|[\[{,] *)[“„‘]([^\n“”‘’']*)[
 
 
 class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers = {  # noqa: RUF012
+    yaml_implicit_resolvers = {
         None: [(_TAG + kind, re.compile(rf"(?:{text})\Z")) for kind, text in _PLAIN.items()]
     }
 

@@ -2,9 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Literal
-
-from pydantic import Field
+from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
@@ -15,24 +13,28 @@ from torchrel.inputs.copulas import Copula
 from torchrel.inputs.hierarchical import Hierarchical
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.config import (
-    SWITCHES,
-    TABLE_KEYS,
+    READING,
     Schema,
+    TableFile,
+    as_table,
     check_new_name,
     checked,
-    is_table,
+    key_in,
     number,
+    numbers,
     path_in,
+    switch,
+    without,
 )
 from torchrel.study.distributions import (
     NOTES,
     PARAMETERS,
-    READING,
     Spec,
     build_input,
     check_covs,
-    check_family,
     check_percentages,
+    family_named,
+    parameter,
     scipy_keys,
 )
 from torchrel.study.processes import KINDS
@@ -47,14 +49,7 @@ _TEXTS = ("dist", "unit", "description", "column", "kernel", *READING)
 class InputKeys(Schema):
     inputs: Any
     correlation: Any = None
-    copulas: list[Any] = Field(default_factory=list)
-
-
-class _Table(Schema):
-    table: str
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
+    copulas: list[Any] = []
 
 
 class _Copula(Schema):
@@ -77,8 +72,8 @@ def input_arguments(keys: InputKeys, folder: Path) -> dict[str, Any]:
 
 
 def _inputs(config: Any, folder: Path) -> Any:
-    if is_table(config):
-        return _from_table(config if isinstance(config, dict) else {"table": config}, folder)
+    if table := as_table(config):
+        return _from_table(table, folder)
     if isinstance(target := _only(config, "pyro"), str) and ":" in target:
         return Hierarchical(python_object(target, folder))
     if isinstance(config, dict):
@@ -91,16 +86,20 @@ def _inputs(config: Any, folder: Path) -> Any:
     for i, spec in enumerate(config):
         if not isinstance(spec, dict) or spec.get("name") is None or str(spec["name"]) in named:
             raise InputError(f"Input number {i + 1} needs a name of its own.")
-        named[str(spec["name"])] = {key: value for key, value in spec.items() if key != "name"}
+        named[str(spec["name"])] = without(spec, "name")
     return _each(named, folder)
 
 
 def _from_table(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A table's inputs. Any other key changes one of them, or adds one."""
-    own = {k: v for k, v in config.items() if fold(k) in TABLE_KEYS and not isinstance(v, dict)}
+    own = {
+        k: v
+        for k, v in config.items()
+        if fold(k) in TableFile.model_fields and not isinstance(v, dict)
+    }
     specs, inputs = _table(read_specs, own, folder)
-    for name, change in ((k, v) for k, v in config.items() if k not in own):
-        keys = {PARAMETERS.get(fold(key)) for key in change} if isinstance(change, dict) else set()
+    for name, change in without(config, *own).items():
+        keys = {parameter(key) for key in change} if isinstance(change, dict) else set()
         if name not in specs:
             check_new_name(name, specs, "" if not keys or "dist" in keys else "a part", change)
         inputs[name] = _input(name, change, folder, specs.get(name, {}))
@@ -113,7 +112,7 @@ def _each(specs: dict[str, Any], folder: Path) -> dict[str, Any]:
         for name, spec in specs.items()
         if isinstance(spec, dict)
         for key, value in spec.items()
-        if PARAMETERS.get(fold(key)) == "cov"
+        if parameter(key) == "cov"
     }
     check_covs(covs, lambda name, message: InputError(f"Input {name}: {message}"))
     return {name: _input(name, spec, folder, {}) for name, spec in specs.items()}
@@ -126,16 +125,14 @@ def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
         if not isinstance(config, dict):
             return build_input(notes | {"mean": number(config, "A constant")})
         if kind := KINDS.get(fold(_dist(config, None))):
-            return kind(
-                {k: v for k, v in config.items() if PARAMETERS.get(fold(k)) != "dist"}, folder
-            )
+            return kind({k: v for k, v in config.items() if parameter(k) != "dist"}, folder)
         spec = _spec(config, folder, base.get("dist"))
         if "dist" in spec and len(spec) > 1:
             base = notes
         if spec.keys() & {"std", "cov"}:
-            base = {k: v for k, v in base.items() if k not in ("std", "cov", "sigma", "variance")}
+            base = without(base, "std", "cov", "sigma", "variance")
         if spec.keys() & {"mean", "median"}:
-            base = {k: v for k, v in base.items() if k not in ("mean", "mu", "median")}
+            base = without(base, "mean", "mu", "median")
         return build_input(base | spec)
     except InputError as error:
         raise InputError(f"Input {name}: {error}") from None
@@ -153,12 +150,10 @@ def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec
             spec[key] = [_spec(part, folder) for part in value]
         elif key in ("data", "points") and isinstance(value, str):
             spec[key] = path_in(folder, value)
-        elif key in ("censored", "count") and isinstance(value, str):
-            spec[key] = SWITCHES.get(value.lower(), value)
         elif key in ("censored", "count", "remarks") or (key == "data" and isinstance(value, list)):
-            spec[key] = value  # data may hold bounds, such as ">750"
+            spec[key] = switch(value)  # data may hold bounds, such as ">750"
         elif key not in _TEXTS and isinstance(value, list):
-            spec[key] = _numbers(value, key)
+            spec[key] = numbers(value, key)
         elif key in (*_TEXTS, "exceedance", "cdf"):
             spec[key] = value if value is None else str(value)
         else:
@@ -169,34 +164,31 @@ def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec
     return spec
 
 
-def _numbers(listed: list[Any], label: str) -> list[Any]:
-    return [_numbers(v, label) if isinstance(v, list) else number(v, label) for v in listed]
-
-
 def _points(path: Path, reading: Spec) -> list[tuple[float, ...]]:
-    decimal = reading.pop("decimal", None)
     found = Columns(table_with(read_sheets(path, **reading), _AXES), _AXES)
     axes = [found.cells[axis] for axis in sorted(found.cells)]
-    numbers = found.numbers((cell for axis in axes for cell in axis), decimal)
-    return [tuple(numbers[cell] for cell in point) for point in zip(*axes, strict=True)]
+    values = found.numbers(cell for axis in axes for cell in axis)
+    return [tuple(values[cell] for cell in point) for point in zip(*axes, strict=True)]
 
 
 def _dist(config: dict[str, Any], default: str | None) -> Any:
-    return next((v for k, v in config.items() if PARAMETERS.get(fold(k)) == "dist"), default)
+    return next((v for k, v in config.items() if parameter(k) == "dist"), default)
 
 
 def _parameters(config: dict[str, Any], dist: str | None) -> Spec:
-    spec, own = {}, scipy_keys(_dist(config, dist))
+    family = _dist(config, dist)
+    own = scipy_keys(family)
+    spec = {}
     for key, value in config.items():
         if value is None and readings(str(key)):
             raise InputError(f"A comma splits a number before {key}. Write it as 1234.5.")
-        name = key if key in own else PARAMETERS.get(fold(key))
+        name = key if key in own else parameter(key)
         if fold(key) in ("note", "comment") or (name in NOTES and value is None):
             continue
         if name is None:
             # The key may be right, and the kind of input misspelt.
-            if (family := _dist(config, dist)) is not None:
-                check_family(family)
+            if family is not None and not own:
+                family_named(family)
             raise options.unknown("key", key, [*own, *dict.fromkeys(PARAMETERS.values())])
         if name in spec and name not in NOTES:
             raise InputError(f"{name} is given twice. Keep one.")
@@ -209,8 +201,9 @@ def _correlation(config: Any, folder: Path) -> Any:
     if (ranks := _only(config, "spearman")) is not None:
         inner = _correlation(ranks, folder)
         return inner if isinstance(inner, Spearman) else Spearman(inner)
-    if is_table(config := _only(config, "pearson") or config):
-        return _table(read_correlation, config, folder)
+    config = _only(config, "pearson") or config
+    if table := as_table(config):
+        return _table(read_correlation, table, folder)
     if not config:
         return None
     if not isinstance(config, list) or not all(isinstance(row, list) for row in config):
@@ -218,7 +211,7 @@ def _correlation(config: Any, folder: Path) -> Any:
             f"correlation must be rows of [a, b, rho], a matrix or a table's path, not {config!r}."
         )
     if not any(isinstance(name, str) and not readings(name) for row in config for name in row[:2]):
-        return [[number(rho, "A correlation") for rho in row] for row in config]
+        return numbers(config, "A correlation")
     pairs: dict[tuple[str, str], float] = {}
     for row in config:
         if len(row) != 3 or (pair := (str(row[0]), str(row[1]))) in pairs:
@@ -229,10 +222,10 @@ def _correlation(config: Any, folder: Path) -> Any:
 
 def _only(config: Any, key: str) -> Any:
     """The value under ``key``, if that is the only key."""
-    alone = isinstance(config, dict) and [*map(fold, config)] == [key]
-    return next(iter(config.values())) if alone else None
+    spelt = key_in(config, key)
+    return config[spelt] if spelt and len(config) == 1 else None
 
 
 def _table(reader: Callable[..., Any], config: Any, folder: Path) -> Any:
-    table = checked(_Table, config if isinstance(config, dict) else {"table": config}, "the table")
-    return reader(path_in(folder, table.table), **table.model_dump(exclude={"table"}))
+    keys = checked(TableFile, config, "the table")
+    return reader(path_in(folder, keys.table), **keys.reading())

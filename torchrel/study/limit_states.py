@@ -5,19 +5,18 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field
-
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.text import fold
 from torchrel.problem import systems
 from torchrel.problem.evidence import Evidence, measured, survived
 from torchrel.problem.formula import Formula
 from torchrel.problem.model import UNKNOWN_SIZE, Offered
 from torchrel.problem.solvers.by_hand import ByHand
 from torchrel.problem.solvers.command import Command
-from torchrel.study.config import Schema, checked, path_in
+from torchrel.study.config import Schema, checked, key_in, path_in, without
 from torchrel.study.pymodel import python_object, refuse_bare_python
+
+_Model = Callable[..., Any]
 
 
 class _Formula(Schema):
@@ -30,16 +29,16 @@ class _Python(Schema):
 
 class _Command(Schema):
     command: Any
-    template: str | list[str] = Field(default_factory=list)
-    files: str | list[str] = Field(default_factory=list)
+    template: str | list[str] = []
+    files: str | list[str] = []
     output: str | None = None
     pattern: str | None = None
     key: str | list[str] | None = None
-    states: str | list[str] = Field(default_factory=list)
+    states: str | list[str] = []
     timeout: float | None = None
     scratch: str | None = None
     outputs: dict[str, Any] | None = None
-    inputs: str | list[str] = Field(default_factory=list)
+    inputs: str | list[str] = []
     collapse: str | None = None
 
 
@@ -91,10 +90,10 @@ _KINDS: dict[str, type[Schema]] = {
 }
 
 
-def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Callable[..., Any], Offered]:
+def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[_Model, Offered]:
     """The solver, and all that a limit state may then name: the inputs and its outputs."""
     solver: Any
-    if isinstance(config, dict) and "command" in map(fold, config):
+    if key_in(config, "command"):
         solver = build_limit_state(config, offered, folder)
         if not (outputs := solver.outputs):
             raise InputError(
@@ -106,7 +105,7 @@ def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Callable[
         if spec.python is None:
             solver = ByHand(spec.inputs, outputs)
         elif spec.inputs is None:
-            solver = build_limit_state({"python": spec.python}, offered, folder)
+            solver = python_object(spec.python, folder)
             outputs = dict.fromkeys(outputs, UNKNOWN_SIZE)
         else:
             raise InputError("A Python solver takes the inputs that it names. Leave inputs out.")
@@ -116,10 +115,10 @@ def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Callable[
     return solver, {**inputs, **outputs}
 
 
-def build_guide(config: Any, offered: Offered, folder: Path) -> Callable[..., Any]:
+def build_guide(config: Any, offered: Offered, folder: Path) -> _Model:
     """Written as a limit state is, or as the solver is. A function's outputs need no list."""
-    if isinstance(config, dict) and "python" in map(fold, config):
-        config = {key: value for key, value in config.items() if fold(key) != "outputs"}
+    if key_in(config, "python"):
+        config = without(config, key_in(config, "outputs"))
     try:
         return build_limit_state(config, offered, folder)
     except InputError as error:
@@ -127,7 +126,7 @@ def build_guide(config: Any, offered: Offered, folder: Path) -> Callable[..., An
 
 
 def build_evidence(config: Any, offered: Offered, folder: Path) -> Evidence:
-    if isinstance(config, dict) and "measured" in map(fold, config):
+    if key_in(config, "measured"):
         seen = checked(_Measured, config, "given")
         return measured(build_limit_state(seen.measured, offered, folder), seen.value, seen.std)
     return survived(
@@ -137,8 +136,8 @@ def build_evidence(config: Any, offered: Offered, folder: Path) -> Evidence:
 
 def build_limit_state(
     config: Any, offered: Offered, folder: Path, *, vector: bool = False
-) -> Callable[..., Any]:
-    def components(named: dict[str, Any]) -> dict[str, Callable[..., Any]]:
+) -> _Model:
+    def components(named: dict[str, Any]) -> dict[str, _Model]:
         built = {}
         for name, part in named.items():
             try:
@@ -151,7 +150,7 @@ def build_limit_state(
         case _Formula(formula=text) if not isinstance(offered, int):
             return Formula(str(text), offered, vector)
         case _Python(python=target):
-            return python_object(target.replace("\\", "/"), folder)  # type: ignore[no-any-return]
+            return python_object(target, folder)  # type: ignore[no-any-return]
         case _Command():
             settings = spec.model_dump()
             for key in ("template", "files"):
@@ -181,6 +180,6 @@ def _kind(config: Any) -> Schema:
             f"limit_state must be a formula, or hold one of {', '.join(_KINDS)}, not {config!r}."
         )
     for kind, schema in _KINDS.items():
-        if fold(kind) in map(fold, config):
+        if key_in(config, kind):
             return checked(schema, config, "limit_state")
     raise options.unknown("kind of limit_state", next(iter(config)), _KINDS)

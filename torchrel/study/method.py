@@ -11,12 +11,12 @@ import torch
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.text import fold, readings
+from torchrel.files.text import readings
 from torchrel.models.user import own_randomness
 from torchrel.registry import as_estimator
 from torchrel.runtime.estimator import Estimator
-from torchrel.study.config import SWITCHES, number
-from torchrel.study.pymodel import python_part
+from torchrel.study.config import key_in, number, switch
+from torchrel.study.pymodel import python_part, refuse_bare_python
 
 # A study's parts start from the same random weights in every process.
 _same_weights = partial(own_randomness, torch.device("cpu"))
@@ -24,21 +24,15 @@ _same_weights = partial(own_randomness, torch.device("cpu"))
 
 def build_method(config: str | dict[str, Any], folder: Path) -> Estimator:
     """Paths start from ``folder``."""
-    if python_key(config):
+    if key_in(config, "python"):
         return as_estimator(_own_part(config, folder), {})
     method = _options(config, folder) if isinstance(config, dict) else {"name": config}
     return as_estimator(str(method.pop("name", "auto")).strip().lower(), method)
 
 
-def python_key(config: Any) -> str | None:
-    """The key ``python``, as it is spelt, if the config names a part of the user's."""
-    keys = config if isinstance(config, dict) else ()
-    return next((key for key in keys if fold(key) == "python"), None)
-
-
 def own_parts(config: Any) -> Iterator[dict[str, Any]]:
     """Each part of the user's that a method's config names."""
-    if python_key(config):
+    if key_in(config, "python"):
         yield config
     if isinstance(config, dict | list):
         for value in config.values() if isinstance(config, dict) else config:
@@ -52,13 +46,12 @@ def _options(method: dict[str, Any], folder: Path) -> dict[str, Any]:
         name = re.sub(r"[- ]", "_", key.lower())
         if name in found:
             raise InputError(f"In method, {name} is given twice. Keep one.")
-        if isinstance(value, str) and re.search(r"\.py\s*:", value):
-            raise InputError(f'In method, write your own {name} as {{python: "{value}"}}.')
-        if isinstance(value, str) and readings(value):
-            value = number(value, f"In method, {name}")
-        elif isinstance(value, str):
-            value = SWITCHES.get(value.lower(), value.lower())
-        elif isinstance(value, dict) and not python_key(value):
+        if isinstance(value, str):
+            refuse_bare_python(value)
+            value = (
+                number(value, f"In method, {name}") if readings(value) else switch(value.lower())
+            )
+        elif isinstance(value, dict) and not key_in(value, "python"):
             value = _options(value, folder)
         else:
             value = _with_parts(value, folder)
@@ -69,13 +62,13 @@ def _options(method: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _with_parts(value: Any, folder: Path) -> Any:
     if isinstance(value, list):
         return [_with_parts(item, folder) for item in value]
-    return _own_part(value, folder) if python_key(value) else value
+    return _own_part(value, folder) if key_in(value, "python") else value
 
 
 def _own_part(config: Any, folder: Path) -> Any:
     """A class, or a function that needs no more arguments, is called. All else is the part."""
     given = dict(config)
-    target = str(given.pop(python_key(config))).replace("\\", "/")
+    target = str(given.pop(key_in(config, "python")))
     with _same_weights():
         found = python_part(target, folder)
     if not (inspect.isclass(found) or inspect.isfunction(found)):
@@ -83,10 +76,13 @@ def _own_part(config: Any, folder: Path) -> Any:
             raise InputError(f"{target} is made already, so it takes no {next(iter(given))}.")
         return found
     arguments = {k: _with_parts(v, folder) for k, v in _arguments(found, target, given).items()}
-    if missing := _missing(found, arguments):
+    try:
+        inspect.signature(found).bind(**arguments)
+    except TypeError as error:
         if inspect.isfunction(found):
             return partial(found, **arguments)
-        raise InputError(f"{target} needs {missing[0]}. Give it beside python.")
+        missing = str(error).split("'")[1]
+        raise InputError(f"{target} needs {missing}. Give it beside python.") from None
     try:
         with _same_weights():
             return found(**arguments)
@@ -103,19 +99,9 @@ def _arguments(factory: Any, target: str, given: dict[str, Any]) -> dict[str, An
         if key not in parameters and not takes_any:
             raise options.unknown(f"argument of {target}:", key, parameters)
         default = parameters[key].default if key in parameters else None
-        if isinstance(value, str) and isinstance(default, bool):
-            value = SWITCHES.get(value.lower(), value)
+        if isinstance(default, bool):
+            value = switch(value)
         elif isinstance(value, str) and isinstance(default, int | float) and readings(value):
             value = number(value, f"In {target}, {key}")
         arguments[key] = value
     return arguments
-
-
-def _missing(factory: Any, arguments: dict[str, Any]) -> list[str]:
-    return [
-        name
-        for name, p in inspect.signature(factory).parameters.items()
-        if p.default is p.empty
-        and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        and name not in arguments
-    ]

@@ -3,14 +3,11 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field
-
 from torchrel import benchmarks, limits, options
-from torchrel.files.text import fold
 from torchrel.inputs.inputs import Inputs
 from torchrel.problem.problem import OnError, Problem
 from torchrel.problem.response import SAFE_STATES
-from torchrel.study.config import Schema, checked
+from torchrel.study.config import Schema, checked, key_in
 from torchrel.study.inputs import InputKeys, input_arguments
 from torchrel.study.limit_states import build_evidence, build_guide, build_limit_state, build_solver
 
@@ -27,20 +24,20 @@ class _OwnProblem(InputKeys):
     limit_state: Any
     solver: Any = None
     guide: Any = None
-    given: list[Any] = Field(default_factory=list)
+    given: list[Any] = []
     threshold: float = 0.0
     failure: Literal["below", "above"] = "below"
     call: Literal["torch", "numpy", "scalar"] = "torch"
     on_error: OnError = "report"
     retries: int = 0
-    safe_states: str | list[str] = Field(default_factory=lambda: list(SAFE_STATES))
+    safe_states: str | list[str] = list(SAFE_STATES)
     expensive: bool | None = None
     reference: float | None = None
 
 
 def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
     """The problem, and its reference probability if it has one. Paths start from ``folder``."""
-    if isinstance(config, dict) and "benchmark" in map(fold, config):
+    if key_in(config, "benchmark"):
         named = checked(_Benchmark, config, "problem")
         limits.check_dimension(named.dim or 1)
         settings = named.model_dump(exclude={"benchmark"})

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +18,16 @@ from torchrel.files.text import fold, readings
 from torchrel.inputs import spectra
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Seed
-from torchrel.study.config import Schema, checked, is_table, number, path_in
+from torchrel.study.config import (
+    Schema,
+    TableFile,
+    as_table,
+    checked,
+    key_in,
+    number,
+    path_in,
+    without,
+)
 from torchrel.study.pymodel import python_object, refuse_bare_python
 
 
@@ -29,25 +38,21 @@ class _Described(Schema):
 
 class _Choice(_Described):
     items: list[Any]
-    weights: list[Any] | None = None
+    weights: list[float] | None = None
 
 
 class _Process(_Described):
     spectrum: Any
-    times: list[Any] | None = None
+    times: list[float] | None = None
     duration: float | None = None
     step: float | None = None
     envelope: Any = None
     variance_kept: float = 1.0
 
 
-class _Curve(Schema):
-    table: str
+class _Curve(TableFile):
     column: str | None = None
     against: str | None = None
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
 
 
 def _seed(config: dict[str, Any], folder: Path) -> Seed:
@@ -59,12 +64,11 @@ def _choice(config: dict[str, Any], folder: Path) -> Choice:
     keys = checked(_Choice, config, "a choice")
     if any(isinstance(item, dict | list) or item is None for item in keys.items):
         raise InputError("A choice's items are names or numbers. Give any weights as weights.")
-    weights = keys.weights and [number(weight, "A weight") for weight in keys.weights]
     # Items are kept as typed, for the sake of a name such as 007. But 2.50 and 1e3 are numbers.
     spelt = [re.fullmatch(r"[-+]?(0|[1-9]\d*)?(\.\d*)?([eE][-+]?\d+)?", str(i)) for i in keys.items]
     numeric = all(spelt) and all(readings(str(item)) for item in keys.items)
     items = [float(i) if numeric and isinstance(i, str) else i for i in keys.items]
-    return Choice(items, weights).described(keys.unit, keys.description)
+    return Choice(items, keys.weights).described(keys.unit, keys.description)
 
 
 def _process(config: dict[str, Any], folder: Path) -> Process:
@@ -91,7 +95,7 @@ KINDS: dict[str, Callable[[dict[str, Any], Path], Any]] = {
 
 def _times(keys: _Process) -> Any:
     if keys.times is not None and keys.duration is keys.step is None:
-        return np.array([number(time, "A time") for time in keys.times])
+        return np.array(keys.times)
     if keys.times is not None or keys.duration is None or keys.step is None:
         raise InputError("A process takes duration and step, or else times.")
     steps = options.positive("duration", keys.duration) / options.positive("step", keys.step)
@@ -101,12 +105,12 @@ def _times(keys: _Process) -> Any:
 
 def _spectrum(config: Any, times: Any, folder: Path) -> spectra.Curve:
     """Any spectrum may have a ``cutoff``. White noise needs one, so it has the steps' own."""
-    own = {fold(key): key for key in config} if isinstance(config, dict) else {}
-    if "cutoff" in own:
-        cutoff = options.positive("cutoff", number(config[own["cutoff"]], "cutoff"))
-        config = {key: value for key, value in config.items() if key != own["cutoff"]}
+    if spelt := key_in(config, "cutoff"):
+        cutoff = options.positive("cutoff", number(config[spelt], "cutoff"))
+        config = without(config, spelt)
     else:
-        white = "name" in own and fold(config[own["name"]]) == "white"
+        spelt = key_in(config, "name")
+        white = spelt and fold(config[spelt]) == "white"
         longest = np.diff(times).max(initial=1e-300)
         cutoff = math.pi / longest if white else math.inf
     spectrum = _curve("spectrum", config, spectra.SPECTRA, folder)
@@ -117,13 +121,12 @@ def _curve(
     kind: str, config: Any, named: Mapping[str, Callable[..., spectra.Curve]], folder: Path
 ) -> spectra.Curve:
     """From a name with its parameters, from a table, or from the user's own function."""
-    names = {fold(name): name for name in named}
     if isinstance(config, str):
         refuse_bare_python(config)
         is_file = "." in config or path_in(folder, config).is_file()
-        config = {"table" if is_file and fold(config) not in names else "name": config}
+        config = {"table" if is_file and not key_in(named, config) else "name": config}
     given = {fold(k): v for k, v in config.items()} if isinstance(config, dict) else {}
-    if is_table(given):
+    if as_table(given):
         return _from_table(kind, checked(_Curve, config, f"the {kind}"), folder)
     if given.keys() == {"python"}:
         return python_object(str(given["python"]), folder)  # type: ignore[no-any-return]
@@ -131,7 +134,8 @@ def _curve(
         raise InputError(
             f"The {kind} needs a name ({', '.join(named)}) with its parameters, a table, or python."
         )
-    name = options.one_of(kind, names.get(fold(name := given.pop("name")), name), named)
+    name = given.pop("name")
+    name = options.one_of(kind, key_in(named, name) or name, named)
     keys = inspect.signature(named[name]).parameters
     missing = [key for key in keys if key not in given and keys[key].default is keys[key].empty]
     if missing and given.keys() <= keys.keys():
@@ -145,9 +149,9 @@ def _curve(
 def _from_table(kind: str, keys: _Curve, folder: Path) -> spectra.Curve:
     headings = ["spectrum", "density", "psd", "S"] if kind == "spectrum" else ["envelope"]
     path, columns = path_in(folder, keys.table), [keys.column] if keys.column else headings
-    sheets = read_sheets(path, **keys.model_dump(include={"sheet", "encoding"}))
-    table = table_with(sheets, columns)
-    curve = curve_in(table, columns, keys.against, keys.decimal)
+    curve = curve_in(
+        table_with(read_sheets(path, **keys.reading()), columns), columns, keys.against
+    )
     if not np.isfinite([curve.x, curve.y]).all():
         raise InputError(f"{path} holds an infinite number. Write a finite one, or delete its row.")
     if kind == "spectrum" and min(curve.x, default=0) < 0:

@@ -17,20 +17,17 @@ from torchrel.runtime.workers.modules import edits_seen
 
 
 def python_object(target: str, folder: Path) -> Any:
-    source, _, name = (part.strip() for part in target.rpartition(":"))
-    if not source:
-        raise InputError(f"Name the model as model.py:function, not {target!r}.")
-    module = _import(source, folder)
-    functions = {key: value for key, value in vars(module).items() if callable(value)}
-    found = functions[options.one_of(f"function in {source}:", name, functions)]
+    """A function, or another callable, that workers can find too."""
+    if not callable(found := python_part(target, folder)):
+        raise InputError(f"{target} is not a function.")
     return _Findable(found, target, folder.resolve()) if inspect.isfunction(found) else found
 
 
 def python_part(target: str, folder: Path) -> Any:
     """A part of a method, which need not be callable, and which stays in this process."""
-    source, _, name = (part.strip() for part in target.rpartition(":"))
+    source, _, name = (part.strip() for part in target.replace("\\", "/").rpartition(":"))
     if not source:
-        raise InputError(f"Name the part as parts.py:Class, not {target!r}.")
+        raise InputError(f"Name it as model.py:function or parts.py:Class, not {target!r}.")
     module = _import(source, folder)
     names = [key for key in dir(module) if not key.startswith("__")]
     return getattr(module, options.one_of(f"name in {source}:", name, names))
@@ -79,6 +76,6 @@ def _load_file(path: Path) -> ModuleType:
 
 
 def refuse_bare_python(text: str) -> None:
-    """``model.py:margin`` would be taken for a formula, or for a table's path."""
+    """``model.py:margin`` would be taken for a formula, a path or a name."""
     if re.search(r"\.py\s*:", text):
-        raise InputError(f'Write a Python function as {{python: "{text}"}}.')
+        raise InputError(f'Write your own function or class as {{python: "{text}"}}.')

@@ -18,7 +18,7 @@ from torchrel.questions.question import Question
 from torchrel.questions.slope import SlopeQuestion
 from torchrel.questions.verification import VerifyQuestion
 from torchrel.runtime.estimator import Estimator
-from torchrel.study.config import Schema, checked, number
+from torchrel.study.config import Schema, checked, key_in, numbers
 
 #: The keys of a study that ask a question.
 QUESTIONS = ("quantile", "curve", "design", "bounds", "slope")
@@ -38,7 +38,8 @@ class _Target(Schema):
     def read(self, default: dict[Part, float]) -> dict[Part, float]:
         if self.pf is None and self.beta is None and not self.label and default:
             return default
-        return read_targets(_numbers(self.pf), _numbers(self.beta), self.label)
+        pf, beta = (own and numbers(own, "The target") for own in (self.pf, self.beta))
+        return read_targets(pf, beta, self.label)
 
 
 class _Quantile(_Target):
@@ -47,21 +48,21 @@ class _Quantile(_Target):
 
 class _Curve(Schema):
     parameter: str
-    values: list[Any]
+    values: list[float]
     fragility: bool = False
 
 
 class _Design(_Target):
-    bounds: dict[str, list[Any]] = {}  # noqa: RUF012
-    choices: dict[str, list[Any]] = {}  # noqa: RUF012
+    bounds: dict[str, list[Any]] = {}
+    choices: dict[str, list[Any]] = {}
     cost: str | float | None = None
-    constraints: list[str] | str = []  # noqa: RUF012
-    failure_cost: Any = None
+    constraints: list[str] | str = []
+    failure_cost: float | None = None
 
 
 class _Slope(Schema):
     parameter: str
-    step: Any = None
+    step: float | None = None
 
 
 def build_targets(config: Any) -> dict[Part, float]:
@@ -97,11 +98,12 @@ def build_question(
             "component. Give one target, and check the components in a study with no question."
         )
     if kind == "curve":
-        if isinstance(config, dict) and "method" in config:
+        if key_in(config, "method"):
             raise InputError("A curve takes the study's method. Move method out of curve.")
         curve = checked(_Curve, config, kind)
-        values = [number(value, "A value") for value in curve.values]
-        return CurveQuestion(curve.parameter, values, target_cov, method, fragility=curve.fragility)
+        return CurveQuestion(
+            curve.parameter, curve.values, target_cov, method, fragility=curve.fragility
+        )
     if not isinstance(method, Auto):
         raise InputError(f"The question {kind} is answered by auto. Leave method out.")
     if kind == "quantile":
@@ -110,40 +112,30 @@ def build_question(
             raise InputError("A quantile has one target. Name a component with of.")
         return QuantileQuestion(pf, target_cov, quantile.of)
     if kind == "bounds":
-        return BoundsQuestion(_lists(config, "A bound"), target_cov)
+        ranges = numbers(config, "A bound") if isinstance(config, dict) else config
+        return BoundsQuestion(ranges, target_cov)
     if kind == "slope":
         slope = checked(_Slope, config, kind)
-        step = None if slope.step is None else number(slope.step, "step")
-        return SlopeQuestion(slope.parameter, target_cov, step)
+        return SlopeQuestion(slope.parameter, target_cov, slope.step)
     return _design(checked(_Design, config, kind), targets, target_cov, constants)
 
 
 def _design(
     design: _Design, targets: dict[Part, float], target_cov: float, constants: Mapping[str, float]
 ) -> Question:
-    names, penalty = [*design.bounds, *design.choices], design.failure_cost
+    names = [*design.bounds, *design.choices]
     fixed = {name: value for name, value in constants.items() if name not in names}
-    free = penalty is not None and not targets and design.pf is None and design.beta is None
+    free = design.failure_cost is not None and not targets and design.pf is design.beta is None
     texts = [design.constraints] if isinstance(design.constraints, str) else design.constraints
     return DesignQuestion(
-        _lists(design.bounds, "A bound"),
+        numbers(design.bounds, "A bound"),
         {} if free else design.read(targets),
         None if design.cost is None else _formula(str(design.cost), names, fixed),
         target_cov,
-        _lists(design.choices, "A choice"),
+        numbers(design.choices, "A choice"),
         [margin for text in texts for margin in _margins(text, names, fixed)],
-        None if penalty is None else number(penalty, "failure_cost"),
+        design.failure_cost,
     )
-
-
-def _lists(config: Any, what: str) -> Any:
-    """What is of the wrong shape is left for the question to refuse."""
-    if not isinstance(config, dict):
-        return config
-    return {
-        name: [number(v, f"{what} of {name}") for v in own] if isinstance(own, list) else own
-        for name, own in config.items()
-    }
 
 
 def _formula(text: str, names: list[str], fixed: Mapping[str, float]) -> _Function:
@@ -174,9 +166,3 @@ def _margin(less: _Function, more: _Function, *, strict: bool) -> _Function:
         return high - low + (-rounding if strict else rounding)
 
     return margin
-
-
-def _numbers(targets: Any) -> Any:
-    if isinstance(targets, dict):
-        return {part: number(value, f"The target of {part}") for part, value in targets.items()}
-    return None if targets is None else number(targets, "The target")

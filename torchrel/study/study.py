@@ -91,12 +91,12 @@ class Study:
         """Run it. ``arguments`` go to ``estimate``, in place of the study's own."""
         where = () if "executor" in arguments else (self.settings.workers, self.settings.scheduler)
         with open_executor(*where) as executor:
-            own: dict[str, Any] = self._arguments() | {"executor": executor} | arguments
+            own = self._arguments() | {"executor": executor} | arguments
             return estimate(self.problem, self.question or self.estimator, **own)
 
     def by_hand(self) -> Result:
         """Run it on its journal alone. It raises ``Unanswered`` at the first round not in there."""
-        own: dict[str, Any] = self._arguments() | {
+        own = self._arguments() | {
             "journal": self.needed_journal(),
             "progress": False,
             "max_seconds": None,
@@ -114,7 +114,7 @@ class Study:
             )
         return self.journal
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> Any:
         keys = {"seed", "max_calls", "max_seconds", "batch", "device"}
         own = self.settings.model_dump(include=keys)
         data = path_in(self.folder, self.settings.data) if self.settings.data else None

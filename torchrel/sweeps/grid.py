@@ -15,8 +15,7 @@ from torchrel import options
 from torchrel.analysis.sweep_table import row_name
 from torchrel.errors import InputError
 from torchrel.study import config
-from torchrel.study.config import Schema
-from torchrel.study.method import python_key
+from torchrel.study.config import Schema, key_in
 from torchrel.sweeps.records import INCIDENTAL
 
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)\s*"
@@ -149,7 +148,7 @@ def _labels(study: dict[str, Any], name: Any, point: dict[str, Any]) -> dict[str
     elif isinstance(problem, dict):
         problem = problem.get("limit_state")
     if isinstance(method, dict):
-        head = python_key(method) or "name"
+        head = key_in(method, "python") or "name"
         method = _short({head: "auto"} | method, head, "method", point)
     labels = {
         key: value for key, value in study.items() if key not in ("problem", "method", *INCIDENTAL)
@@ -168,7 +167,7 @@ def _short(part: dict[str, Any], head: str, prefix: str, swept: Collection[str])
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
         return " ".join(value.split())
-    if own := python_key(value):
+    if own := key_in(value, "python"):
         return _short(value, own, "", ())
     is_number = type(value) is int or (type(value) is float and abs(value) < float("inf"))
     return value if is_number else json.dumps(value, default=str).replace('"', "")

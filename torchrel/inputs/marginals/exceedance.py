@@ -66,8 +66,8 @@ class Tabulated(Marginal):
         if len(given) > 1 or not (given or from_file):
             raise InputError("Tabulated takes values, with one of exceedance and cdf.")
         if from_file:
-            sheets = read_sheets(Path(values), sheet, encoding)
-            self._kind, values, chances = _read(sheets, given, column, site, decimal)
+            sheets = read_sheets(Path(values), sheet, encoding, decimal)
+            self._kind, values, chances = _read(sheets, given, column, site)
         else:
             ((self._kind, chances),) = given.items()
         x, depths, self.doubts = _checked(values, chances, self._kind)
@@ -76,9 +76,12 @@ class Tabulated(Marginal):
         self._size, self.parameters = len(x), {}
         self.tabulated = (x[0] if depths[0] else -math.inf, x[-1])
         # Where the exceedance ends at 0 it has no logarithm, so that last segment is straight.
-        self._end = float(x[-1]) if math.isinf(depths[-1]) else None
-        if self._end is not None:
-            self.tabulated, x, depths = (self.tabulated[0], math.inf), x[:-1], depths[:-1]
+        self._upper: tuple[float, float, float] | None = None
+        if math.isinf(depths[-1]):
+            self._upper = (float(x[-2]), float(depths[-2]), float(x[-1]))
+            self.tabulated = (self.tabulated[0], math.inf)
+            x = x[:-1]
+            depths = depths[:-1]
         self._start(x, depths)
         self.mean, self.std = self.integrated_moments()
 
@@ -98,9 +101,9 @@ class Tabulated(Marginal):
     def from_normal(self, u: Tensor) -> Tensor:
         depth = -log_ndtr(-u)
         x = _along(depth, self._depths, self._x)
-        if self._end is not None:
-            last, deepest = float(self._x[-1]), float(self._depths[-1])
-            x = x.where(depth < deepest, self._end - (self._end - last) * (deepest - depth).exp())
+        if self._upper is not None:
+            last, deepest, end = self._upper
+            x = x.where(depth < deepest, end - (end - last) * (deepest - depth).exp())
         if self._lower is not None:
             start, log_cdf, slope = self._lower
             x = x.where(depth >= float(self._depths[0]), start + slope * (log_ndtr(u) - log_cdf))
@@ -108,9 +111,9 @@ class Tabulated(Marginal):
 
     def to_normal(self, x: Tensor) -> Tensor:
         depth = _along(x, self._x, self._depths).clamp(min=0)
-        if self._end is not None:
-            last, deepest = float(self._x[-1]), float(self._depths[-1])
-            left = ((self._end - x) / (self._end - last)).clamp(min=0)
+        if self._upper is not None:
+            last, deepest, end = self._upper
+            left = ((end - x) / (end - last)).clamp(min=0)
             depth = depth.where(x < last, deepest - left.log())
         u = -ndtri_exp(-depth)
         if self._lower is not None:
@@ -156,21 +159,21 @@ def _along(at: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
 
 
 def _read(
-    sheets: list[Sheet], given: dict[str, Any], column: str | None, site: Any, decimal: str | None
+    sheets: list[Sheet], given: dict[str, Any], column: str | None, site: Any
 ) -> tuple[str, list[float], list[float]]:
     """Whether a table holds an exceedance or a cdf, then its values and those probabilities."""
     if not all(isinstance(heading, str) for heading in given.values()):
         raise InputError(f"With a table's path, {min(given)} is a column's heading.")
     if table := find_table(sheets, lambda rows, i: len(_levels(rows[i])) > 1):
-        return "exceedance", *_along_a_row(table, site, decimal)
+        return "exceedance", *_along_a_row(table, site)
     if site is not None:
         raise InputError("site is for a table with headings such as poe-0.4. Leave it out.")
     kinds = {heading: kind for kind, heading in given.items()} or _HEADINGS
     named = find_table(sheets, lambda rows, i: len(headers(rows[i], kinds)))
     if given or named or not (bare := bare_table(sheets, 2)):
-        curve = curve_in(table_with(sheets, kinds), kinds, column, decimal)
+        curve = curve_in(table_with(sheets, kinds), kinds, column)
         return kinds[curve.name], curve.x, curve.y
-    curve = curve_in(bare, texts(bare.header)[1:], None, decimal)
+    curve = curve_in(bare, texts(bare.header)[1:], None)
     if curve.x[-1] < curve.x[0] <= 1:
         raise InputError(f"Either column of {bare.sheet.source} may be the exceedance. Head them.")
     return "exceedance", curve.x, curve.y
@@ -181,7 +184,7 @@ def _levels(row: Row) -> dict[str, float]:
     return {match[0]: min(readings(match[1]).values(), default=math.nan) for match in found}
 
 
-def _along_a_row(table: Table, site: Any, decimal: str | None) -> tuple[list[float], list[float]]:
+def _along_a_row(table: Table, site: Any) -> tuple[list[float], list[float]]:
     levels = _levels(table.header)
     found = Columns(table, levels)
     sites = len(found.rows)
@@ -192,7 +195,7 @@ def _along_a_row(table: Table, site: Any, decimal: str | None) -> tuple[list[flo
             "by its row among them, counted from 1."
         )
     cells = [found.cells[heading][index] for heading in levels]
-    return [*levels.values()], [*table.sheet.numbers(cells, decimal).values()]
+    return [*levels.values()], [*table.sheet.numbers(cells).values()]
 
 
 def _checked(values: Any, chances: Any, kind: str) -> tuple[Any, Any, tuple[str, ...]]:

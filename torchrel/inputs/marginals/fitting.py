@@ -48,11 +48,12 @@ class Predictive(Marginal):
         self.family = family
         self.parameters = {}
         self.data = data = specimens.low[specimens.exact]
-        self._tails = _tails_of(specimens.low, specimens.high, family)
         if specimens.censored:
+            self._tails: _Tails = self.best_fit.tails
             self.mean, variance = map(float, self.best_fit.likeliest.stats())
             self.std = math.sqrt(np.nan_to_num(variance, nan=math.inf, posinf=math.inf))
         else:
+            self._tails = _FAMILIES[family](data)
             self.mean = float(data.mean())
             self.std = float(data.std(ddof=1))
         y = np.concatenate([specimens.low, specimens.high])
@@ -77,11 +78,12 @@ class Predictive(Marginal):
     def as_given(self) -> str:
         own = self.specimens
         text = f"{self.family}, fitted to {len(own)} values"
-        text += f", {own.censored} of them censored" * bool(own.censored)
+        if own.censored:
+            text += f", {own.censored} of them censored"
         rows = [f"row {number} ({why})" for number, why in own.left_out.items()]
         if len(rows) > _ROWS_LISTED:
             rows[_ROWS_LISTED:] = [f"and {len(rows) - _ROWS_LISTED} more"]
-        return text + f"; left out: {', '.join(rows)}" * bool(rows)
+        return f"{text}; left out: {', '.join(rows)}" if rows else text
 
     def __repr__(self) -> str:
         return f"fit({self.as_given()})"
@@ -128,8 +130,9 @@ def fit(
         family: ``"normal"``, ``"lognormal"``, ``"gumbel"``, ``"gev"``, ``"weibull"`` or
             ``"gamma"``. With none, the error compares them.
         column: The heading of the numbers, in a table with several columns.
-        censored: The heading of the column that marks run-outs, or a mark for each result. False
-            says that there are none. By default, a column whose meaning is plain is read.
+        censored: The heading of the column that marks run-outs, that heading with their mark as in
+            ``{"status": 0}``, or a boolean for each result. False says that there are none. By
+            default, a column whose meaning is plain is read.
         count: Likewise, how many results each row stands for.
         sheet, encoding, decimal: As for ``read_inputs``.
     """
@@ -168,12 +171,16 @@ def _out_of_line(specimens: Specimens, family: str) -> str | None:
     y = np.log(low[exact]) if family in POSITIVE else low[exact]
     furthest = exact[np.abs(y - np.median(y)).argsort()[::-1]]
     for odd in (furthest[:1], furthest[:2]):
-        if not _enough(*(rest := np.delete([low, high], odd, axis=1))):
+        rest = np.delete([low, high], odd, axis=1)
+        if not _enough(*rest):
             break
         with np.errstate(all="ignore"):
-            tails = _tails_of(rest[0], rest[1], family)(low[odd])
+            if specimens.censored:
+                tails = _posterior(rest[0], rest[1], family).tails(low[odd])
+            else:
+                tails = _FAMILIES[family](rest[0])(low[odd])
         if 2 * np.minimum(*tails).max() * math.comb(len(low), len(odd)) < _FALSE_ALARMS:
-            listed = " and ".join(f"{low[i]:g} ({specimens.places[i]})" for i in odd)
+            listed = " and ".join(f"{low[i]:g} ({specimens.place(i)})" for i in odd)
             return (
                 f"The fit includes {listed}, far out of line with the others for a {family}. "
                 "Check for a slip, another unit, or a row that is no result."
@@ -216,12 +223,6 @@ def _posterior(low: Any, high: Any, family: str) -> CensoredFit | MaximaFit:
     return MaximaFit(low, high) if family == "gev" else CensoredFit(low, high, family)
 
 
-def _tails_of(low: Any, high: Any, family: str) -> _Tails:
-    if (low == high).all():
-        return _FAMILIES[family](low)
-    return _posterior(low, high, family).tails
-
-
 def _normal(data: Any) -> _Tails:
     n, scale = len(data), data.std(ddof=1) * math.sqrt(1 + 1 / len(data))
 
@@ -235,7 +236,12 @@ def _normal(data: Any) -> _Tails:
 def _gamma(data: Any) -> _Tails:
     """Given the shape, the next value's share of the new total has a beta distribution."""
     n, total = len(data), data.sum()
-    shapes = np.exp(-2 * _log_grid(n)) / np.log(data).var()
+    # Log spreads about the sample's, out to where the posterior has fallen by 1e-24.
+    doubt = (2 * (n - 1)) ** -0.5
+    grid = np.arange(
+        -min(14 * doubt + 0.5, 3), min(14 * doubt + 1 + 55 / (n - 1), 12), min(doubt / 1.5, 0.1)
+    )
+    shapes = np.exp(-2 * grid) / np.log(data).var()
     log_likelihoods = special.gammaln(n * shapes) - n * special.gammaln(shapes)
     log_likelihoods += shapes * np.log(data / total).sum()
     weights = special.softmax(log_likelihoods + np.log(shapes * gamma_information(shapes) ** 0.5))
@@ -247,13 +253,6 @@ def _gamma(data: Any) -> _Tails:
         return below, special.betainc(n * shapes, shapes, rest) @ weights
 
     return tails
-
-
-def _log_grid(n: int) -> Any:
-    """Log spreads about the sample's, out to where the posterior has fallen by 1e-24."""
-    doubt = (2 * (n - 1)) ** -0.5
-    low, high = min(14 * doubt + 0.5, 3), min(14 * doubt + 1 + 55 / (n - 1), 12)
-    return np.arange(-low, high, min(doubt / 1.5, 0.1))
 
 
 def _lognormal(data: Any) -> _Tails:

@@ -39,7 +39,8 @@ class MaximaFit:
         bounds = np.stack([low, high], 1)
         known = bounds[np.isfinite(bounds)]
         self._centre = known.mean()
-        self._bounds, self._counts = np.unique(bounds, axis=0, return_counts=True)
+        self._exact = np.unique(low[low == high], return_counts=True)
+        self._bounds = np.unique(bounds[low != high].T, axis=1, return_counts=True)
         shapes = np.zeros(1) if gumbel else np.linspace(-SHAPE_BOUND, SHAPE_BOUND, _SHAPES)
         logs = np.log(known.std()) + np.linspace(-14, 26, _SCALES)
         for _ in range(_PASSES):
@@ -53,8 +54,8 @@ class MaximaFit:
                 rest = np.nan_to_num(rest - (xi / SHAPE_STD) ** 2 / 2, nan=-np.inf)
                 heights = np.nan_to_num(rest + special.gammaln(n) + logs, nan=-np.inf)
             kept = heights > heights.max() - _DEPTH
-            shapes = _narrowed(shapes, kept.any(1))
-            logs = _narrowed(logs, kept.any(0))
+            shapes = narrowed(shapes, kept.any(1))
+            logs = narrowed(logs, kept.any(0))
         self._grid = xi[kept], scales[kept], n[kept], total[kept]
         self._weights = special.softmax(heights[kept])
         peaks = (rest + n * (np.log(n) - 1))[kept]
@@ -79,25 +80,25 @@ class MaximaFit:
         That is exact unless some result has a lower bound. The chance of each such result is then
         given the same form, with the right slope and curvature at the likeliest rate.
         """
-        exact = np.equal(*self._bounds.T)
-        counts = self._counts
-        log_low, log_high = self._log_h(self._bounds.T[:, None], shape, scales[:, None])
-        gaps = (np.exp(log_low) - np.exp(log_high))[:, ~exact]
-        n = power = np.full_like(scales, counts[exact].sum())
-        total = decay = np.exp(log_high) @ counts
-        rest = (1 + shape) * log_low[:, exact] @ counts[exact] - power * np.log(scales)
+        exact, ties = self._exact
+        bounds, counts = self._bounds
+        log_h = self._log_h(exact, shape, scales[:, None])
+        h_low, h_high = np.exp(self._log_h(bounds[:, None], shape, scales[:, None]))
+        n = power = np.full_like(scales, ties.sum())
+        total = decay = np.exp(log_h) @ ties + h_high @ counts
+        rest = (1 + shape) * (log_h @ ties) - power * np.log(scales)
         for _ in range(_RATE_STEPS):
             rate = np.maximum(n, 1) / total
-            z = np.minimum(rate[:, None] * gaps, 700)
+            z = np.minimum(rate[:, None] * (h_low - h_high), 700)
             slope = 1 / special.exprel(z)
-            n = power + slope * (z + slope) @ counts[~exact]
-            total = decay + slope * (z + slope - 1) @ counts[~exact] / rate
-        rest += np.log(-np.expm1(-z)) @ counts[~exact]
+            n = power + slope * (z + slope) @ counts
+            total = decay + slope * (z + slope - 1) @ counts / rate
+        rest += np.log(-np.expm1(-z)) @ counts
         rest += rate * (total - decay) - (n - power) * np.log(rate)
         return n, total, rest - n * np.log(total)
 
 
-def _narrowed(grid: Any, kept: Any) -> Any:
+def narrowed(grid: Any, kept: Any) -> Any:
     """As many points, from the one before those that are kept to the one after."""
     inside = np.flatnonzero(kept)
     low, high = grid.take([inside[0] - 1, inside[-1] + 1], mode="clip")

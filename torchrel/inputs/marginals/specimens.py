@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
@@ -25,13 +26,15 @@ class Specimens:
     """Each result lies between its ``low`` and its ``high``, which are equal where it is known.
 
     Attributes:
-        places: In a table, each one's cell.
+        rows: The index of each one's row in the data.
+        cells: In a table, where each row's value stands.
         left_out: Why each of a table's other rows was not used, by its number.
     """
 
     low: Any
     high: Any
-    places: Any = None
+    rows: Any
+    cells: Sequence[str] = ()
     left_out: dict[int, str] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
 
@@ -46,6 +49,9 @@ class Specimens:
     def censored(self) -> int:
         return int((~self.exact).sum())
 
+    def place(self, index: int) -> str:
+        return self.cells[self.rows[index]] if self.cells else f"result {self.rows[index] + 1}"
+
 
 def specimens_of(
     data: Any, column: str | None, censored: Any, count: Any, **reading: str | None
@@ -54,13 +60,16 @@ def specimens_of(
     if isinstance(data, str | PathLike):
         return _from_table(Path(data), column, censored, count, **reading)
     from_scipy = type(data).__name__ == "CensoredData"
-    for key, value in (
-        reading | ({"censored": censored, "count": count} if from_scipy else {})
-    ).items():
+    unused = reading | {"censored": censored, "count": count} if from_scipy else reading
+    for key, value in unused.items():
         if value is not None:
             raise InputError(f"{key} does not apply to such data. Leave it out.")
     if from_scipy:
         return _from_scipy(data)
+    if column is None and (isinstance(data, Mapping) or hasattr(data, "columns")):
+        if len([*data]) != 1:
+            raise InputError("Name the column that holds the results, with column.")
+        (column,) = data
     framed = column is not None and not isinstance(data, list)
     try:
         values, sides = np.reshape([*map(_result, data[column] if framed else data)], (-1, 2)).T
@@ -69,8 +78,7 @@ def specimens_of(
         raise InputError(f"fit takes a list of numbers, or a table's path ({error}).") from None
     if not np.isfinite(values).all():
         raise InputError("fit takes one list of finite numbers. Leave out the missing ones.")
-    low, high, rows = _marked(values, sides, beside, censored, count)
-    return Specimens(low, high, [f"result {i + 1}" for i in rows])
+    return Specimens(*_marked(values, sides, beside, censored, count))
 
 
 def _result(value: Any) -> tuple[float, int]:
@@ -103,6 +111,10 @@ def _marked(
             for j in headers(row, [given]):
                 return {row[j].text: beside[row[j].text]}
             raise options.unknown(f"column for {key}:", given, beside)
+        if key == "censored" and isinstance(given, Mapping) and len(given) == 1:
+            ((heading, mark),) = given.items()
+            (texts,) = chosen(key, str(heading)).values()
+            given = run_outs.with_mark(texts, str(mark))
         if np.shape(given) != values.shape:
             raise InputError(f"{key} takes a column's heading, an entry for each result, or false.")
         return {key: [*map(str, np.asarray(given))]}
@@ -112,11 +124,13 @@ def _marked(
     marks = run_outs.sides(chosen("censored", censored), values, named=censored is not None)
     counts = run_outs.counts(chosen("count", count), named=count is not None)
     rows = np.arange(len(values)).repeat(1 if counts is None else counts)
-    sides = np.where(sides == 0, marks, sides)[rows]
-    values = values[rows]
-    if censored is None and not (sides > 0).any():
-        run_outs.check_ties(values)
-    return np.where(sides < 0, -math.inf, values), np.where(sides > 0, math.inf, values), rows
+    sides = np.where(sides == 0, marks, sides)
+    if censored is None and sides.max() < 1:
+        run_outs.check_unmarked(beside, values)
+        run_outs.check_ties(values[rows])
+    low = np.where(sides < 0, -math.inf, values)
+    high = np.where(sides > 0, math.inf, values)
+    return low[rows], high[rows], rows
 
 
 def _from_scipy(data: Any) -> Specimens:
@@ -124,16 +138,19 @@ def _from_scipy(data: Any) -> Specimens:
     exact, left, right, between = data._uncensored, data._left, data._right, data._interval
     low = np.concatenate([exact, np.full(len(left), -math.inf), right, between[:, 0]])
     high = np.concatenate([exact, left, np.full(len(right), math.inf), between[:, 1]])
-    return Specimens(low, high, [f"result {i + 1}" for i in range(len(low))])
+    return Specimens(low, high, range(len(low)))
 
 
 def _from_table(
     path: Path, column: str | None, censored: Any, count: Any, **reading: str | None
 ) -> Specimens:
-    sheets = read_sheets(path, reading["sheet"], reading["encoding"])
+    sheets = read_sheets(path, **reading)
     table = bare_table(sheets, 1) if column is None else table_with(sheets, [column])
     if table is None:
-        raise InputError(f"Name the column of {path} that holds the results, with column.")
+        raise InputError(
+            f"Name the column of {path} that holds the results, with column. If it has no header, "
+            "or one column with decimal commas, add a header first."
+        )
     found = Columns(table, [column] if column else texts(table.header), words=_BOUND, sample=True)
     own, *_ = found.cells.values()
     cells = [Cell(cell.row, cell.column, _split(cell.text)[0], cell.value) for cell in own]
@@ -144,13 +161,16 @@ def _from_table(
                 f"{cell.text!r} is not a number. Write one with no unit, or a bound such as >750 "
                 "for a run-out, or leave it blank. Put a unit in brackets, and # before a note.",
             )
-    values = np.array([*found.numbers(cells, reading["decimal"]).values()])
+    values = np.array([*found.numbers(cells).values()])
     others = set(table.header).union(*found.rows) - {cell.column for cell in own}
     beside = {
         found.headings.get(j, f"column {j + 1}"): [cell.text for cell in found.column(j)]
         for j in others
     }
     sides = np.array([_split(cell.text)[1] for cell in own])
-    low, high, rows = _marked(values, sides, beside, censored, count)
-    places = np.array([f"{table.sheet.source}, cell {cell}" for cell in own], object)[rows]
-    return Specimens(low, high, places, dict(sorted(table.left_out.items())), (*found.doubts,))
+    return Specimens(
+        *_marked(values, sides, beside, censored, count),
+        [f"{table.sheet.source}, cell {cell}" for cell in own],
+        dict(sorted(table.left_out.items())),
+        (*found.doubts,),
+    )

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.files.columns import write_table
+from torchrel.files.delimited import write_table
 from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Unanswered
 from torchrel.runtime.data import COLLAPSED, ID, output_columns, read_told

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TextIO
 
 from torchrel.errors import InputError
-from torchrel.files.columns import write_table
+from torchrel.files.delimited import write_table
 from torchrel.problem.outputs import COLLAPSE
 from torchrel.runtime.data import COLLAPSED
 from torchrel.runtime.journal.database import Database, Row

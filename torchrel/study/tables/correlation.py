@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Literal
 
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Row, Sheet, first, has_number
+from torchrel.files.columns import headers
+from torchrel.files.sheets import Cell, Row, cells_in, first, has_number
 from torchrel.files.summaries import named_by
 from torchrel.files.tables import Table
 from torchrel.files.text import fold, scaled
@@ -44,18 +45,19 @@ def read_correlation(
     pairs come wrapped in ``Spearman``. The options are those of ``read_inputs``.
     """
     needs = "a matrix with the names above and beside it, or rows of name, name, correlation"
-    found = table_in(Path(path), sheet, encoding, _correlation_header, needs)
-    table, start = found.sheet, found.start
-    side = _matrix_side(table.rows, start)
+    found = table_in(
+        Path(path), _correlation_header, needs, sheet=sheet, encoding=encoding, decimal=decimal
+    )
+    table = found.sheet
+    side = _matrix_side(table.rows, found.start)
     entries = [*(_pair_entries(found) if side is None else _matrix_entries(found, side))]
     if not entries:
         raise InputError(f"{table.source} has a header, but no correlation below it.")
-    # No correlation reaches a thousand, so a lone mark is a decimal mark.
-    cells = [cell for *_, cell in entries]
-    numbers = table.numbers(cells, decimal) if decimal else _below_a_thousand(table, cells)
+    numbers = table.numbers(cell for *_, cell in entries if decimal or not cell.readings)
     pairs: dict[tuple[str, str], float] = {}
     for a, b, cell in entries:
-        rho = numbers[cell]
+        # No correlation reaches a thousand, so a lone mark is a decimal mark.
+        rho = numbers.get(cell, min(cell.readings.values(), key=abs))
         if side is None and "%" not in cell.text:
             rho = scaled(rho, found.header[cell.column].text, share=True)
         earlier = pairs.get((a, b), pairs.get((b, a)))
@@ -69,7 +71,7 @@ def read_correlation(
         if a != b and earlier is None:
             pairs[a, b] = rho
     names = {name for a, b, _ in entries for name in (a, b)}
-    headings = [c.text for row in table.rows[: start + 1] for c in row.values()]
+    headings = [c.text for row in table.rows[: found.start + 1] for c in row.values()]
     ranks = any(_RANKS.search(text) for text in headings if text not in names)
     pairs = {pair: rho for pair, rho in pairs.items() if rho}
     return Spearman(pairs) if ranks else pairs
@@ -80,13 +82,13 @@ def _matrix_side(rows: list[Row], index: int) -> int | None:
     header = rows[index]
     if len(header) < 2 or has_number(header):
         return None
-    below = [row for row in rows[index + 1 : index + 5] if is_data(row)]
-    below = [row for row in below if not first(row).text.startswith("#")]
+    near = rows[index + 1 : index + 5]
+    below = [row for row in near if is_data(row) and not first(row).text.startswith("#")]
     words = [cell.column for row in below[:1] for cell in row.values() if not cell.readings]
     for side in words[:1] + words[-1:]:
-        labels = {row[side].text.casefold() for row in rows[index + 1 :] if side in row}
+        labels = {cell.text.casefold() for cell in cells_in(rows[index + 1 :], side)}
         named = [j for j, cell in header.items() if j != side and cell.text.casefold() in labels]
-        if any(row[j].readings for row in below for j in named if j in row):
+        if any(cell.readings for j in named for cell in cells_in(below, j)):
             return side
     return None
 
@@ -99,15 +101,15 @@ def _is_pair(row: Row) -> bool:
 def _correlation_header(rows: list[Row], index: int) -> bool:
     if _matrix_side(rows, index) is not None:
         return True
-    cells = list(rows[index].values())
-    if len(cells) == 3 and _is_pair(rows[index]):  # pairs with no header
-        if cells[0].text.startswith("#"):
+    row = rows[index]
+    if len(row) == 3 and _is_pair(row):  # pairs with no header
+        if first(row).text.startswith("#"):
             return False
         return not any(input_header(rows, i) for i in range(index))
     return (
-        _coefficient_column(rows[index]) is not None
-        and not (index and _coefficient_column(rows[index - 1]) == max(rows[index]))
-        and not has_number(rows[index])
+        _coefficient_column(row) is not None
+        and not (index and _coefficient_column(rows[index - 1]) == max(row))
+        and not has_number(row)
         and not input_header(rows, index)
     )
 
@@ -118,35 +120,36 @@ def _coefficient_column(header: Row) -> int | None:
 
 
 def _matrix_entries(found: Table, side: int) -> Iterator[_Entry]:
-    table, start, header = found.sheet, found.start, found.header
-    rows = [row for row in found.body() if is_data(row)]
+    table = found.sheet
+    header = found.header
+    rows = [*filter(is_data, found.body())]
     check_alignment(found, {side: Cell(0, side, "")} | header, rows)
-    labels = [row[side].text for row in table.rows[start + 1 :] if side in row]
-    names = {j: _as_labelled(table.name(cell), labels) for j, cell in header.items() if j != side}
+    labelled = headers(
+        header, {cell.text for cell in cells_in(table.rows[found.start + 1 :], side)}
+    )
     names = {
-        j: name for j, name in names.items() if name in labels or column_key(header[j]) != "note"
+        j: labelled.get(j, table.name(cell))
+        for j, cell in header.items()
+        if j != side and (j in labelled or column_key(cell) != "note")
     }
     for row in rows:
         if side not in row:
             raise table.error(Cell(first(row).row, side, ""), "the row needs a name.")
         moments = named_by(row[side].text) in _MOMENTS
         if row[side].text not in names.values() and moments and row is not rows[0]:
-            found.leave_out(row, f"the summary {row[side].text!r}")
             continue
         for column, cell in row.items():
             if column in names and fold(cell.text) not in ("", "sym", "symm", "symmetric"):
                 yield table.name(row[side]), names[column], cell
 
 
-def _as_labelled(heading: str, labels: list[str]) -> str:
-    """A column's name as the rows spell it. Letter case counts only where it tells two apart."""
-    alike = [label for label in labels if label.casefold() == heading.casefold()]
-    return alike[0] if len(alike) == 1 else heading
-
-
 def _pair_entries(found: Table) -> Iterator[_Entry]:
-    table, header, headed = found.sheet, found.header, not _is_pair(found.header)
-    rows = [header] * (not headed) + [row for row in found.body() if is_data(row)]
+    table = found.sheet
+    header = found.header
+    headed = not _is_pair(header)
+    rows = [*filter(is_data, found.body())]
+    if not headed:
+        rows.insert(0, header)
     check_alignment(found, header, rows)
     value = _coefficient_column(header) if headed else max(header)
     sides = [
@@ -159,8 +162,3 @@ def _pair_entries(found: Table) -> Iterator[_Entry]:
             if column not in row or len(sides) < 2:
                 raise table.error(first(row), "the row needs two names and a correlation.")
         yield table.name(row[sides[0]]), table.name(row[sides[1]]), row[value or 0]
-
-
-def _below_a_thousand(table: Sheet, cells: list[Cell]) -> dict[Cell, float]:
-    table.numbers((cell for cell in cells if not cell.readings), None)
-    return {cell: min(cell.readings.values(), key=abs) for cell in cells}

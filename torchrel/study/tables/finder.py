@@ -7,9 +7,9 @@ from torchrel.errors import InputError
 from torchrel.files.sheets import Cell, Row
 from torchrel.files.tables import Likeness, Table, find_table, read_sheets
 from torchrel.files.text import SHARE, fold
-from torchrel.study.distributions import NOTES, PARAMETERS, spellings
+from torchrel.study.distributions import NOTES, TABLE_PARAMETERS, spellings
 
-COLUMNS = PARAMETERS | spellings(
+COLUMNS = TABLE_PARAMETERS | spellings(
     {
         "symbol": "notation",
         "name": "variablename varname parametername inputname variable variables randomvariable "
@@ -20,17 +20,15 @@ COLUMNS = PARAMETERS | spellings(
 )
 
 
-def table_in(
-    path: Path, sheet: str | None, encoding: str | None, likeness: Likeness, needs: str
-) -> Table:
-    if (table := find_table(read_sheets(path, sheet, encoding), likeness)) is None:
+def table_in(path: Path, likeness: Likeness, needs: str, **reading: str | None) -> Table:
+    if (table := find_table(read_sheets(path, **reading), likeness)) is None:
         raise InputError(f"{path} holds no table that can be read. It needs {needs}.")
     return table
 
 
 def column_key(heading: Cell) -> str | None:
     """What a column holds. Its heading may carry a unit or a symbol: ``Mean μ [MPa]``."""
-    bare = re.sub(r"\(.*?\)|\[.*?\]", "", SHARE.sub("", heading.text))
+    bare = re.sub(r"\(.*?\)|\[.*?\]|\s[x×*] ?10[-^⁻]\S+", "", SHARE.sub("", heading.text))
     if re.search(r"[(\[] *(ln|log)\b", heading.text, re.IGNORECASE):
         bare = heading.text
     return COLUMNS.get(fold(bare)) or COLUMNS.get(fold(re.sub(r"[μµσδ]", "", bare)))

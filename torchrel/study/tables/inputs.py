@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.files.sheets import Cell, Row, Sheet, first, has_number
+from torchrel.files.sheets import Cell, Row, Sheet, cells_in, first, has_number
 from torchrel.files.summaries import named_by, rounds_to
 from torchrel.files.tables import Table
 from torchrel.files.text import SHARE, fold, scaled
@@ -32,21 +32,6 @@ from torchrel.study.tables.finder import (
 )
 
 _WORDS = ("dist", "data", "column", "sheet")
-_ONLY_IN_STUDIES = (
-    "parts",
-    "points",
-    "length",
-    "kernel",
-    "variance_kept",
-    "values",
-    "exceedance",
-    "cdf",
-    "encoding",
-    "decimal",
-    "censored",
-    "count",
-    "site",
-)
 _TOTALS = ("total", "subtotal", "sum", "summe", "gesamt", "mean", "average")
 # Under a heading in percent, a smaller cov is more likely a fraction.
 _LEAST_PERCENTAGE = 0.5
@@ -70,15 +55,13 @@ def read_inputs(
         encoding: The code page of a CSV file that is not Unicode.
         decimal: The decimal mark, if the table's numbers leave it open.
     """
-    return read_specs(path, sheet=sheet, encoding=encoding, decimal=decimal)[1]
+    return read_specs(Path(path), sheet=sheet, encoding=encoding, decimal=decimal)[1]
 
 
-def read_specs(
-    path: str | PathLike[str], *, sheet: str | None, encoding: str | None, decimal: str | None
-) -> tuple[dict[str, Spec], dict[str, Any]]:
+def read_specs(path: Path, **reading: str | None) -> tuple[dict[str, Spec], dict[str, Any]]:
     """Each input's keys, and the input that they make."""
     needs = "a header with the columns name, dist, mean and std"
-    found = table_in(Path(path), sheet, encoding, input_header, needs)
+    found = table_in(path, input_header, needs, **reading)
     table = found.sheet
     header = found.header
     limits.check_dimension(sum(map(has_number, table.rows[found.start :])))
@@ -91,13 +74,13 @@ def read_specs(
             for j in header.keys() & units
             if scaled(1.0, f"({units[j].text})", share=True) != 1
         }
-    rows = [row for row in rows if is_data(row)]
+    rows = [*filter(is_data, rows)]
     columns = _columns(table, header, rows)
     check_alignment(found, header, rows)
     rows = _without_totals(found, rows, columns)
     named = columns.pop("name")
     unread = {
-        j: heading.text
+        j
         for j, heading in header.items()
         if j not in (named, *columns.values()) and not heading.text.startswith("#")
     }
@@ -105,7 +88,7 @@ def read_specs(
         {k: row[j] for k, j in columns.items() if j in row and not row[j].blank} for row in rows
     ]
     numeric = (cell for spec in cells for key, cell in spec.items() if key not in (*_WORDS, *NOTES))
-    numbers = table.numbers(numeric, decimal)
+    numbers = table.numbers(numeric)
     if "cov" in columns and scaled(1.0, header[columns["cov"]].text, share=True) == 1:
         covs = {
             s["cov"]: (s["cov"].text, str(s.get("dist", s["cov"]).text))
@@ -121,15 +104,16 @@ def read_specs(
         if named not in row:
             raise table.error(Cell(first(row).row, named, ""), "the input needs a name.")
         name = table.name(row[named])
-        places.setdefault(name, own | {"": row[named]})
-        with _blamed(table, name, own | {"": row[named]}):
-            notes = _notes(table, own, marks, decimal, header)
+        place = own | {"": row[named]}
+        places.setdefault(name, place)
+        with _blamed(table, name, place):
+            notes = _notes(table, own, marks, header)
             spec = _values({k: c for k, c in own.items() if k not in NOTES}, numbers, header)
-        worded = [row[j] for j in unread if j in row and not (row[j].blank or row[j].readings)]
-        if worded:
-            notes["remarks"] = {unread[cell.column]: cell.text for cell in worded}
+        worded = (c for j, c in row.items() if j in unread and not (c.blank or c.readings))
+        if remarks := {header[cell.column].text: cell.text for cell in worded}:
+            notes["remarks"] = remarks
         if "data" in spec:
-            spec["data"] = Path(path).parent / spec["data"].replace("\\", "/")
+            spec["data"] = path.parent / spec["data"].replace("\\", "/")
         else:
             spec.pop("sheet", None)
         if name in specs and not ("weight" in spec and "parts" in specs[name]):
@@ -198,14 +182,12 @@ def _blamed(table: Sheet, name: str, cells: dict[str, Cell]) -> Iterator[None]:
         raise table.error(cell, f"Input {name}: {error}") from None
 
 
-def _notes(
-    table: Sheet, cells: dict[str, Cell], others: list[Cell], decimal: str | None, header: Row
-) -> Spec:
+def _notes(table: Sheet, cells: dict[str, Cell], others: list[Cell], header: Row) -> Spec:
     """They change no probability, so a characteristic value that is no number is passed over."""
     notes: Spec = {key: cells[key].text for key in ("unit", "description") if key in cells}
     for key in ("characteristic", "fractile"):
         with suppress(KeyError, InputError):
-            value = table.numbers([cell := cells[key], *others], decimal)[cell]
+            value = table.numbers([cell := cells[key], *others])[cell]
             heading = header[cell.column].text
             value = scaled(value, heading, share="%" not in cell.text)
             if key == "characteristic" and not ("%" in cell.text or SHARE.search(heading)):
@@ -225,21 +207,16 @@ def _is_units(row: Row, header: Row) -> bool:
 def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
     """The column of each key. One that is not understood may hold words, but not numbers."""
     columns: dict[str, int] = {}
-    dists = (
-        row[j].text
-        for j, c in header.items()
-        if column_key(c) == "dist"
-        for row in rows
-        if j in row
-    )
-    shapes = {key for dist in set(dists) for key in scipy_keys(dist)}
+    kinds = [j for j, cell in header.items() if column_key(cell) == "dist"]
+    dists = {cell.text for j in kinds for cell in cells_in(rows, j)}
+    shapes = {key for dist in dists for key in scipy_keys(dist)}
     likeliest = {spelling: rank for rank, spelling in enumerate(COLUMNS)}
     for cell in sorted(header.values(), key=lambda cell: likeliest.get(fold(cell.text), 0)):
         key = "note" if cell.text.startswith("#") else column_key(cell)
         key = cell.text if key is None and cell.text in shapes else key
-        if key in _ONLY_IN_STUDIES or (key in _OR_REMARKS and not _in_use(key, cell, header, rows)):
+        if key in _OR_REMARKS and not _in_use(key, cell, header, rows):
             key = None
-        if key is None and any(row[cell.column].readings for row in rows if cell.column in row):
+        if key is None and any(own.readings for own in cells_in(rows, cell.column)):
             if fold(cell.text) == "unnamed0":  # the row numbers that pandas writes
                 continue
             unknown = options.unknown("column", cell.text, dict.fromkeys(COLUMNS.values()))
@@ -251,9 +228,9 @@ def _columns(table: Sheet, header: Row, rows: list[Row]) -> dict[str, int]:
     if "symbol" in columns:
         columns["name"] = columns.pop("symbol")
     if "name" not in columns:  # as a table's first column often has no heading
-        columns["name"] = first = min((min(row) for row in rows), default=0)
-        if first in header and column_key(header[first]) is not None:
-            raise table.error(header[first], "the table needs a column of names, headed name.")
+        columns["name"] = side = min(map(min, rows), default=0)
+        if side in header and column_key(header[side]):
+            raise table.error(header[side], "the table needs a column of names, headed name.")
     return columns
 
 
@@ -263,7 +240,7 @@ def _in_use(key: str, heading: Cell, header: Row, rows: list[Row]) -> bool:
         return any(
             column_key(c) == "data" and _in_use("data", c, header, rows) for c in header.values()
         )
-    cells = [row[heading.column] for row in rows if heading.column in row]
+    cells = cells_in(rows, heading.column)
     return any(
         c.text.lower().endswith((".csv", ".xlsx")) if key == "data" else c.readings for c in cells
     )
