@@ -65,7 +65,7 @@ class NichingMixtureSampling(NichingFramework):
             target_cov=target_cov,
             search=options.module("search", search, WideSearch, sizes),
             fit=options.module("fit", fit, MixtureFit, scaled(round_size=8000) | {"audit": audit}),
-            **scaled(batch_size=40_000),  # type: ignore[arg-type]
+            **scaled(batch_size=40_000),
         )
         self.width = width
 

@@ -41,6 +41,8 @@ def weighted_mean(x: Tensor, weights: Tensor) -> Tensor:
     return torch.tensordot(weights, x, dims=1) / weights.sum()  # type: ignore[no-any-return]
 
 
-def sums_by(labels: Tensor, values: Tensor, count: int) -> Tensor:
+def sums_by(labels: Tensor, values: Tensor, count: int | None = None) -> Tensor:
     """The sum of the values that have each label. Unlike ``index_add``, it repeats on CUDA."""
+    if count is None:
+        count = int(labels.max()) + 1 if len(labels) else 0
     return values.new_zeros(count).index_put_((labels,), values, accumulate=True)

@@ -13,6 +13,7 @@ from torch import Tensor, bucketize, nn
 from torchrel import options
 from torchrel.inputs.unordered import edges_of
 from torchrel.numerics.clusters import compact
+from torchrel.numerics.weights import sums_by
 from torchrel.runtime.results.error_bars import ErrorBar
 
 
@@ -72,7 +73,7 @@ class Samples:
         if len(self) == 0:
             return self.weights.long()
         labels = compact(self._labels() if callable(self._labels) else self._labels)
-        return labels.bincount(self.weights).argsort(descending=True, stable=True).argsort()[labels]
+        return sums_by(labels, self.weights).argsort(descending=True, stable=True).argsort()[labels]
 
     @cached_property
     def _likeliest(self) -> list[int]:
@@ -144,7 +145,7 @@ class Record:
 
     def _item_shares(self, name: str, weights: Tensor) -> dict[str, float]:
         """How some weights of the samples are shared among a Choice's items."""
-        shares = self._items_of(name, self.samples.u).bincount(weights, len(self._items[name]))
+        shares = sums_by(self._items_of(name, self.samples.u), weights, len(self._items[name]))
         return dict(zip(self._items[name], (shares / shares.sum()).tolist(), strict=True))
 
     @property
@@ -176,7 +177,7 @@ class Record:
     def modes(self) -> list[Mode]:
         """The failure modes found, the largest first."""
         samples = self.samples
-        shares = samples.mode.bincount(samples.weights).tolist()
+        shares = sums_by(samples.mode, samples.weights).tolist()
         return [
             Mode(share, dict(zip(self.names, point, strict=True)))
             for share, point in zip(shares, samples.x[samples._likeliest].tolist(), strict=True)

@@ -5,6 +5,7 @@ from itertools import compress
 
 from torch import Tensor
 
+from torchrel.numerics.weights import sums_by
 from torchrel.runtime.results.record import Record
 
 Scenario = tuple[str, ...]
@@ -24,7 +25,7 @@ def shares(
     if not (usual and weights.any()):
         return {}
     states, labels = switched(result, usual)[rows].unique(dim=0, return_inverse=True)
-    totals, order = (labels.bincount(weights) / weights.sum()).sort(descending=True, stable=True)
+    totals, order = (sums_by(labels, weights) / weights.sum()).sort(descending=True, stable=True)
     ranked = zip(states[order].tolist(), totals.tolist(), strict=True)
     return {tuple(compress(usual, state)): share for state, share in ranked}
 
