@@ -19,6 +19,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.listing import list_dependence, list_inputs
 from torchrel.inputs.notes import Constant
 from torchrel.inputs.on_off import usual_states
+from torchrel.problem.model import only
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.result import Result
@@ -65,12 +66,15 @@ class Provenance:
 
     @staticmethod
     def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
-        ways = [] if result is None else ways_to_fail(result, problem)
-        modes = 0 if result is None else len(result.modes)
         as_asked = problem.inputs.given
-        problem = problem if result is None else check_origin(result, problem)
-        histories = {} if result is None else likeliest_histories(result, problem)
-        images = {} if result is None else likeliest_images(result, problem)
+        ways, histories, images = [], {}, {}
+        if result is not None:
+            every = ways_to_fail(result, problem)
+            modes = len(result.modes)
+            ways = every[:modes][:_WAYS_KEPT] + every[modes:][:_WAYS_KEPT]
+            problem = check_origin(result, problem)
+            histories = likeliest_histories(result, problem)
+            images = likeliest_images(result, problem)
         rows = list_inputs(problem.inputs)
         on_off = {name.partition("[")[0] for name in usual_states(problem.inputs)}
         for row in rows:
@@ -83,7 +87,7 @@ class Provenance:
                 row |= {"std": None, "cov": None}
             if isinstance(as_asked.get(name), Constant):  # A design's value has lost its notes.
                 row |= asdict(as_asked[name].notes)
-        ways = ways[:modes][:_WAYS_KEPT] + ways[modes:][:_WAYS_KEPT]
+
         return Provenance(
             plain(rows),
             f"at or {problem.failure} {problem.threshold:g}",
@@ -119,9 +123,10 @@ def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
     """Keep the inputs that count most, in their own order, except a process, which is drawn."""
     listed = [name for name in way.alphas if name.partition(".mode[")[0] not in processes]
     names = set(sorted(listed, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
-    names |= way.choices.keys()
-    by_input = {k: v for k, v in asdict(way).items() if isinstance(v, dict)}
-    kept = asdict(way) | {k: {n: v[n] for n in v if n in names} for k, v in by_input.items()}
+
+    kept = asdict(way)
+    for key in ("values", "alphas", "factors"):
+        kept[key] = only(names, kept[key])
     return dict(plain(kept | {"listed": len(listed)}))
 
 

@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Generator, Tensor
@@ -42,6 +43,7 @@ _UNORDERED = (
 _ROUGH = "There are few points for so many inputs, so an index under about 0.05 may be noise."
 
 
+@dataclass(frozen=True, eq=False)
 class Sensitivity(Mapping[str, float]):
     """Indices by input name, which sum to 1. ``note`` says what they refer to.
 
@@ -49,17 +51,9 @@ class Sensitivity(Mapping[str, float]):
         by_item: For each Choice, each item's share of the failure probability, by its text.
     """
 
-    def __init__(
-        self,
-        indices: Mapping[str, float],
-        note: str,
-        by_item: Mapping[str, dict[str, float]] | None = None,
-    ) -> None:
-        self._indices, self._note, self.by_item = dict(indices), note, dict(by_item or {})
-
-    @property
-    def note(self) -> str:
-        return self._note
+    _indices: dict[str, float]
+    note: str
+    by_item: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> float:
         return self._indices[name]
@@ -172,7 +166,9 @@ def _surface_normals(anchors: Tensor, evaluated: Points, generator: Generator) -
         surface = _surface(Points.cat([safe, failed]), axes)
         tries = _EXITS_TRIED if index == _METRIC_ROUNDS - 1 else 1
         normals = _nearest_normals(surface, anchors, safe.u, tries)
-        axes = _input_axes(normals) if index < _INPUT_ROUNDS else _principal_axes(normals)
+        axes = normals.norm(dim=0).diag() if index < _INPUT_ROUNDS else _principal_axes(normals)
+        lengths = axes.norm(dim=0)
+        axes = axes[:, lengths >= 1e-3 * lengths.max()]
     return normals
 
 
@@ -184,18 +180,9 @@ def _surface(points: Points, axes: Tensor) -> Spline:
     return min(fits, key=lambda fit: float(fit.mistakes))
 
 
-def _input_axes(normals: Tensor) -> Tensor:
-    return _longest(normals.norm(dim=0).diag())
-
-
 def _principal_axes(normals: Tensor) -> Tensor:
     _, lengths, directions = torch.linalg.svd(normals, full_matrices=False)
-    return _longest(directions.T * lengths)
-
-
-def _longest(axes: Tensor) -> Tensor:
-    lengths = axes.norm(dim=0)
-    return axes[:, lengths >= 1e-3 * lengths.max()]
+    return directions.T * lengths  # type: ignore[no-any-return]
 
 
 def _thinned(points: Points, generator: Generator) -> Points:

@@ -53,7 +53,7 @@ def fit_against_data(name: str, fit: Mapping[str, Any]) -> Figure:
     ax.set(xlabel="standard normal score", ylabel=canvas.text(name))
     spread = np.ptp(fit["data"])
     ax.set_ylim(min(fit["data"]) - spread, max(fit["data"]) + spread)
-    ax.legend(frameon=False, fontsize="small")
+    canvas.legend_above(ax)
     return canvas.figure(ax)
 
 

@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,20 @@ def legend_beside(ax: Axes, **style: Any) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", **style)
 
 
+def legend_above(ax: Axes) -> None:
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", ncols=3)
+
+
+def share_bars(shares: Sequence[tuple[str, float]], ax: Axes, **style: Any) -> Any:
+    """Draw a horizontal bar for each name, from the top down, on an axis in per cent."""
+    names, lengths = zip(*shares, strict=True)
+    bars = ax.barh(range(len(names)), lengths, tick_label=[*map(text, names)], **style)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.yaxis.grid(False)
+    return bars
+
+
 def log_ticks(axis: Axis, form: str) -> None:
     """Label a logarithmic axis readably, whether it spans a few per cent or many decades."""
     low, high = axis.get_view_interval()
@@ -88,7 +103,7 @@ def probability_axis(ax: Axes, target: float | None, label: str = "failure proba
     beta.set_yticks(special.ndtr(-np.array(ticks)), [f"{tick:g}" for tick in ticks])
     beta.yaxis.set_minor_locator(ticker.NullLocator())
     if 0 < len(ax.get_legend_handles_labels()[1]) <= 16:
-        ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        legend_above(ax)
 
 
 def _trimmed(number: str) -> str:

@@ -45,7 +45,7 @@ def convergence(
     ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     ax.xaxis.set_major_formatter("{x:,.0f}")
     canvas.log_ticks(ax.yaxis, ".3e")
-    ax.legend(frameon=False, fontsize="small", ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    canvas.legend_above(ax)
     return canvas.figure(ax)
 
 
@@ -64,7 +64,7 @@ def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
         ax.plot(x[beyond], y[beyond], ":", color=canvas.colour(0), label="extrapolated")
     if result.pf > 0:
         ax.axhline(result.pf, color=canvas.INK, ls="--", lw=1, label=f"pf = {result.pf:.2e}")
-        ax.legend(frameon=False, fontsize="small")
+        canvas.legend_above(ax)
     ax.set(xlabel="threshold on the model's output", ylabel="failure probability", yscale="log")
     canvas.log_ticks(ax.yaxis, ".3e")
     return canvas.figure(ax)
@@ -83,14 +83,11 @@ def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Fi
     colours = [canvas.colour(0)] * len(shown) + [canvas.GREY]
     if rest:
         shown.append((f"the other {len(rest):,}", sum(share for _, share in rest)))
-    names, shares = zip(*shown, strict=True)
+
     ax = canvas.axes(ax, height=0.8 + 0.24 * len(shown))
-    bars = ax.barh(range(len(shown)), shares, color=colours, tick_label=[*map(canvas.text, names)])
+    bars = canvas.share_bars(shown, ax, color=colours)
     ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize="small")
-    ax.set(xlabel="share of the failure probability", xlim=(0, 1.12 * max(shares)))
-    ax.set_ylim(len(shown) - 0.4, -0.6)
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.yaxis.grid(False)
+    ax.set(xlabel="share of the failure probability", xlim=(0, 1.12 * max(bars.datavalues)))
     return canvas.figure(ax)
 
 

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -37,7 +36,7 @@ def drawn_history(name: str, found: Mapping[str, Any], ax: Axes | None = None) -
     ax.plot(times, found["likeliest"], color=canvas.colour(0), lw=1.3, label="likeliest found")
     unit = f" ({found['unit']})" if found["unit"] else ""
     ax.set(xlabel="time", ylabel=canvas.text(name + unit), xlim=(times[0], times[-1]))
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    canvas.legend_above(ax)
     return canvas.figure(ax)
 
 
@@ -67,15 +66,11 @@ def drawn_image(found: list[Any]) -> Figure:
 
 def item_shares(name: str, shares: Mapping[str, float], chances: Mapping[str, float]) -> Figure:
     """A Choice's items by their shares of the failures, each with its own probability."""
-    shown = sorted(shares, key=lambda label: -shares[label])[:_ITEMS_SHOWN]
-    ax, rows = canvas.axes(None, height=1.2 + 0.24 * len(shown)), range(len(shown))
-    style: dict[str, Any] = {"color": canvas.colour(0), "tick_label": [*map(canvas.text, shown)]}
-    ax.barh(rows, [shares[label] for label in shown], label="share of the failures", **style)
-    ax.plot(
-        [chances[label] for label in shown], rows, "D", ms=4, color=canvas.INK, label="probability"
-    )
-    ax.set(ylabel=canvas.text(name), ylim=(len(shown) - 0.4, -0.6))
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.yaxis.grid(False)
-    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    shown = sorted(shares.items(), key=lambda item: -item[1])[:_ITEMS_SHOWN]
+    ax = canvas.axes(None, height=1.2 + 0.24 * len(shown))
+    canvas.share_bars(shown, ax, color=canvas.colour(0), label="share of the failures")
+    own = [chances[label] for label, _ in shown]
+    ax.plot(own, range(len(own)), "D", ms=4, color=canvas.INK, label="probability")
+    ax.set_ylabel(canvas.text(name))
+    canvas.legend_above(ax)
     return canvas.figure(ax)

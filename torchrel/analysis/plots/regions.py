@@ -56,8 +56,8 @@ def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = N
             _failure_region(ax, problem)
         _dots(ax, safe @ plane, s=4, color=canvas.GREY, lw=0, label="safe")
         size = 7 if len(u) > 100 else 30
-        for index, (label, colour) in enumerate(_mode_styles(result)):
-            _dots(ax, u[mode == index] @ plane, s=size, color=colour, lw=0, label=label)
+        for index in range(len(result.modes)):
+            _dots(ax, u[mode == index] @ plane, s=size, lw=0, **_mode_style(result, index))
     canvas.legend_beside(ax, markerscale=2)
     return canvas.figure(ax)
 
@@ -70,8 +70,7 @@ def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
     u = torch.stack(
         [torch.as_tensor(node["u"], dtype=torch.float64).cpu() for node in nodes.values()]
     )
-    community = torch.from_numpy(np.array([node["community"] for node in nodes.values()]))
-    g = torch.from_numpy(np.array([float(node["g"]) for node in nodes.values()]))
+    community, g = u.new_tensor([(node["community"], node["g"]) for node in nodes.values()]).T
     ax, plane = canvas.axes(ax, height=4.6), _plane(u, community)
     if u.shape[1] == 1:
         points = torch.stack([u[:, 0], g], dim=1)
@@ -87,7 +86,7 @@ def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
     ax.add_collection(LineCollection(links, color="#80868B", lw=0.5, alpha=opacity, zorder=1))
     for index, label in enumerate(community.unique().tolist()):
         members = points[community == label]
-        name = f"community {label}" if index < len(canvas.COLOURS) else None
+        name = f"community {label:g}" if index < len(canvas.COLOURS) else None
         _dots(ax, members, s=22, color=canvas.colour(index), ec="white", lw=0.4, label=name)
     _dots(ax, points[g <= 0], s=26, fc="none", ec=canvas.INK, lw=0.8, label="failed")
     canvas.legend_beside(ax)
@@ -109,13 +108,14 @@ def _drawn_by_weight(samples: Samples) -> Tensor:
     return torch.cat(drawn)
 
 
-def _mode_styles(result: Result) -> list[tuple[str | None, str]]:
-    """Each mode's label and colour. The smallest share one of each, once the colours run out."""
-    shares = [mode.share for mode in result.modes]
-    named, rest = shares[: len(canvas.COLOURS)], shares[len(canvas.COLOURS) :]
-    labels: list[str | None] = [f"mode {i + 1}: {share:.1%}" for i, share in enumerate(named)]
-    labels += [f"{len(rest)} more: {sum(rest):.1%}", *[None] * len(rest)][: len(rest)]
-    return list(zip(labels, [*canvas.COLOURS, *[canvas.INK] * len(rest)], strict=False))
+def _mode_style(result: Result, index: int) -> dict[str, Any]:
+    """A mode's label and colour. The smallest share one of each, once the colours run out."""
+    if index < len(canvas.COLOURS):
+        label = f"mode {index + 1}: {result.modes[index].share:.1%}"
+        return {"color": canvas.colour(index), "label": label}
+    rest = result.modes[index:]
+    label = f"{len(rest)} more: {sum(mode.share for mode in rest):.1%}"
+    return {"color": canvas.INK, "label": label if index == len(canvas.COLOURS) else None}
 
 
 def _along_a_line(ax: Axes, result: Result, column: int) -> None:
@@ -123,8 +123,9 @@ def _along_a_line(ax: Axes, result: Result, column: int) -> None:
         t.cpu() for t in (result.samples.x[:, column], result.samples.weights, result.samples.mode)
     )
     bins = np.histogram_bin_edges(x[weights > 1e-4 * weights.max()], 60).tolist()
-    for index, (label, colour) in enumerate(_mode_styles(result)):
-        ax.hist(x[mode == index], bins, weights=weights[mode == index], color=colour, label=label)
+    for index in range(len(result.modes)):
+        rows = mode == index
+        ax.hist(x[rows], bins, weights=weights[rows], **_mode_style(result, index))
     ax.set(xlabel=canvas.text(result.names[column]), ylabel="share of the failure probability")
 
 
