@@ -6,7 +6,6 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.model import Offered
 from torchrel.problem.systems import Composite, Part
 
 
@@ -61,16 +60,11 @@ class Observing(Composite):
     """A limit state and the functions of its evidence, which are one call together."""
 
     def __init__(self, limit_state: Callable[..., Any], given: Sequence[Evidence]) -> None:
-        self._parts = [Part(limit_state), *(Part(evidence.function) for evidence in given)]
-        super().__init__(self._parts)
+        super().__init__([Part(limit_state), *(Part(evidence.function) for evidence in given)])
 
     def __call__(self, /, *array: Any, **inputs: Any) -> ObservedOutput:
         own, *observed = (part(array, inputs) for part in self._parts)
         return ObservedOutput(own, observed)
 
-    def check(self, offered: Offered) -> None:
-        for part in self._parts:
-            part.check(offered)
-
     def identity(self) -> Any:
-        return {"with evidence": [part.function for part in self._parts]}
+        return {"with evidence": self.functions}

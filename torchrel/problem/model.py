@@ -56,8 +56,7 @@ def is_pointwise(model: object) -> bool:
 def check_model(model: Any, offered: Offered) -> None:
     if isinstance(model, Model):
         return model.check(offered)
-    if not callable(model):
-        raise InputError(f"limit_state must be a function, not {model!r}.")
+
     if (signature := _signature(model)) is None:
         return None
     try:

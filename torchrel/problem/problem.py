@@ -120,33 +120,26 @@ class Problem:
 
     def varied(self, values: Mapping[str, Any]) -> "Problem":
         """The problem with other values of ``"threshold"``, of constants, or of inputs' moments."""
-        varied, values = copy.copy(self), dict(values)
+        values = dict(values)
+        threshold = self.threshold
         if "threshold" not in self.inputs.constants:
-            varied.threshold = values.pop("threshold", self.threshold)
-        varied.inputs = learnable.varied(self.inputs, values) if values else self.inputs
-        return varied
+            threshold = values.pop("threshold", threshold)
+        inputs = learnable.varied(self.inputs, values) if values else self.inputs
+        return self._with(inputs=inputs, threshold=threshold)
 
     def frozen(self) -> "Problem":
         """The problem with its inputs at the present values of their tensors, and with no graph."""
         inputs = self.inputs.frozen()
-        if inputs is self.inputs:
-            return self
-        frozen = copy.copy(self)
-        frozen.inputs = inputs
-        return frozen
+        return self if inputs is self.inputs else self._with(inputs=inputs)
 
     def until(self, step: int) -> "Problem":
         """The problem in which ``any_of`` fails only in its columns ``0..step``."""
-        shortened = copy.copy(self)
-        shortened._last_step = step
-        return shortened
+        return self._with(_last_step=step)
 
     def guiding(self) -> "Problem":
         """The problem in which the guide takes the place of the expensive part."""
         assert self._guiding is not None
-        own = copy.copy(self._guiding)
-        own.inputs, own.threshold = self.inputs, self.threshold
-        return own
+        return self._guiding._with(inputs=self.inputs, threshold=self.threshold)
 
     @property
     def criterion(self) -> Criterion:
@@ -237,6 +230,11 @@ class Problem:
     def to_response(self, g: Tensor) -> Tensor:
         """Margins in the units of the model's own output."""
         return self.threshold + (g if self.failure == "below" else -g)
+
+    def _with(self, **changes: Any) -> "Problem":
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _taken(self) -> Collection[str] | None:
         if self.solver is None:

@@ -62,10 +62,15 @@ class Composite(Model):
     """A model that only calls its parts."""
 
     def __init__(self, parts: list[Part]) -> None:
+        self._parts = parts
         self.functions = [part.function for part in parts]
         self.scalar = any(part.scalar for part in parts)
         self.pointwise = all(part.pointwise for part in parts)
         self.names = Composite.needed_by(parts)
+
+    def check(self, offered: Offered) -> None:
+        for part in self._parts:
+            part.check(offered)
 
     @staticmethod
     def needed_by(parts: list[Part]) -> set[str] | None:
@@ -92,70 +97,63 @@ class System(Composite):
         if self.k > len(components):
             raise InputError(f"k is {k}, but the system has only {len(components)} components.")
         self.parts = components
-        self._parts = [(name, Part(function)) for name, function in components]
-        super().__init__([part for _, part in self._parts])
+        super().__init__([Part(function) for _, function in components])
+        self._named = [*zip((name for name, _ in components), self._parts, strict=True)]
         named: dict[str, Component] = {}
         for name, function in self.named():
             if named.setdefault(name, function) is not function:
                 raise InputError(f"Two components are called {name}. Rename one.")
 
     def __call__(self, /, *array: Any, **inputs: Any) -> SystemOutput:
-        return SystemOutput(self.k, [(name, part(array, inputs)) for name, part in self._parts])
+        return SystemOutput(self.k, [(name, part(array, inputs)) for name, part in self._named])
 
     def check(self, offered: Offered) -> None:
-        for name, part in self._parts:
+        for name, part in self._named:
             try:
                 part.check(offered)
             except InputError as error:
                 raise InputError(f"Component {name}: {error}" if name else str(error)) from None
 
     def identity(self) -> Any:
-        return self.k, [(name, part.function) for name, part in self._parts]
+        return self.k, self.parts
 
     def __repr__(self) -> str:
-        parts = ", ".join(name or repr(part.function) for name, part in self._parts)
+        parts = ", ".join(name or repr(function) for name, function in self.parts)
         return f"System({self.k} out of {parts})"
 
     def named(self) -> Iterator[tuple[str, Component]]:
-        for name, part in self._parts:
+        for name, function in self.parts:
             if name is not None:
-                yield name, part.function
-            if isinstance(part.function, System):
-                yield from part.function.named()
+                yield name, function
+            if isinstance(function, System):
+                yield from function.named()
 
 
 class Interval(Composite):
     """Fails when a response lies inside, or outside, an interval."""
 
     def __init__(self, response: Component, low: float, high: float, inside: bool) -> None:
-        self._part, self.event = Part(response), (low, high, inside)
-        super().__init__([self._part])
+        super().__init__([Part(response)])
+        self.event = (low, high, inside)
 
     def __call__(self, /, *array: Any, **inputs: Any) -> IntervalOutput:
-        return IntervalOutput(self._part(array, inputs), *self.event)
-
-    def check(self, offered: Offered) -> None:
-        self._part.check(offered)
+        return IntervalOutput(self._parts[0](array, inputs), *self.event)
 
     def identity(self) -> Any:
-        return self.event, self._part.function
+        return self.event, self.functions[0]
 
 
 class AnyOf(Composite):
     """Fails when any of a function's margins does."""
 
     def __init__(self, margins: Component) -> None:
-        self._part = Part(margins)
-        super().__init__([self._part])
+        super().__init__([Part(margins)])
 
     def __call__(self, /, *array: Any, **inputs: Any) -> AnyOfOutput:
-        return AnyOfOutput(self._part(array, inputs))
-
-    def check(self, offered: Offered) -> None:
-        self._part.check(offered)
+        return AnyOfOutput(self._parts[0](array, inputs))
 
     def identity(self) -> Any:
-        return {"any_of": self._part.function}
+        return {"any_of": self.functions[0]}
 
 
 def any_of(margins: Component) -> AnyOf:
