@@ -79,8 +79,7 @@ class AdaptiveImportanceSampling(Estimator):
         return audited(run, self._levels(run), weighted=model is None or model.weighted)
 
     def _levels(self, run: Run) -> Iterator[Estimate]:
-        origin = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
-        density: Density = ShiftedNormals.at(origin)
+        density: Density = ShiftedNormals.at(run.origin)
         slack = math.inf
         for left in reversed(range(self.max_levels + 1)):
             u = density.sample(run.affordable(self.level_size), run.generator)

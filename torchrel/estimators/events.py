@@ -109,6 +109,8 @@ class EventRun:
             u = draws.normal(run.generator, run.affordable(_SIZING_POINTS), event.dim)
             event.learn_units(u, event.columns(u, self._solve(u)))
 
+    origin = Run.origin
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)
 
@@ -132,7 +134,7 @@ class EventRun:
         return None if found is None else found[1]
 
     def earlier(self) -> tuple[Tensor, Tensor]:
-        none = torch.empty(0, self.dim, dtype=torch.float64, device=self.device)
+        none = self.origin[:0]
         return none, none[:, :0]
 
     def result(self) -> Result:

@@ -50,7 +50,7 @@ def check_parts(run: Run, *parts: Density | Classifier | None) -> None:
     """Refuse a part that cannot serve a run, before any call."""
     for part in parts:
         if part is not None:
-            part.check(torch.zeros(3, run.dim, dtype=torch.float64, device=run.device))
+            part.check(run.origin.repeat(3, 1))
 
 
 class FailureModel(nn.Module):

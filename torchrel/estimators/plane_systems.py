@@ -45,7 +45,7 @@ class Component:
         """It fails where ``normal . u >= offset`` for any of them, at its corrected distance."""
         found, run = self.found, self.differentiator.run
         if not found.points:
-            none = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
+            none = run.origin
             return none, none[:, 0] + (-1 if found.origin_fails else 1)
         factors = [correction.factor for correction in self.corrections]
         tails = special.ndtr(-found.distances.numpy(force=True)) * factors

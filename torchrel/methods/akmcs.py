@@ -28,4 +28,4 @@ class AKMCS(ActiveKriging):
     alternative = "eakmcs, which serves smaller probabilities"
 
     def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
-        return CentredNormal(torch.ones(run.dim, dtype=torch.float64, device=run.device))
+        return CentredNormal(torch.ones_like(run.origin[0]))

@@ -52,7 +52,7 @@ class DirectionalSampling(Estimator):
     target_cov: Positive = 0.05
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        origin = run.evaluate(torch.zeros(1, run.dim, dtype=torch.float64, device=run.device))
+        origin = run.evaluate(run.origin)
         batches: list[_Batch] = []
         wanted, beyond = _FIRST_BATCH, _FIRST_BEYOND
         while run.max_calls or run.n_calls < _CALLS_WITHOUT_A_BUDGET:

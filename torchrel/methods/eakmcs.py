@@ -55,7 +55,7 @@ class EAKMCS(ActiveKriging):
 
     def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         """A mixture fitted to the surrogate's failures, blended with the best isotropic density."""
-        ones = torch.ones(run.dim, dtype=torch.float64, device=run.device)
+        ones = torch.ones_like(run.origin[0])
         density: Density = last if isinstance(last, Blend) else CentredNormal(_FIRST_SPREAD * ones)
         for _ in range(_PILOTS):
             pilot = Pool.draw(surrogate, density, _PILOT_SIZE, run.generator)

@@ -63,7 +63,7 @@ class FORM(Estimator):
         return Correction()
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        origin = torch.zeros(1, run.dim, dtype=torch.float64, device=run.device)
+        origin = run.origin
         # The origin may have no value, as with 0 / 0, and a run's first round must have one.
         response = run.respond(torch.cat([origin, origin + 1e-6]))
         shared = {origin.numpy(force=True).tobytes(): response.margins[:1]}

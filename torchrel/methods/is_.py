@@ -18,7 +18,6 @@ from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.models.densities.named import FittedSpec, placed
 from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.user import unwrapped
-from torchrel.niching.bounds import chain_centres, probability_bounds
 from torchrel.niching.design_points import (
     STEP,
     DesignPoints,
@@ -104,7 +103,7 @@ class ImportanceSampling(Estimator):
         search = NichingInitialSampling() if self.search is None else self.search
         *_, found = find_design_points(Differentiator(run, STEP), search)
         if found.origin_fails:
-            return ShiftedNormals.at(torch.zeros(1, run.dim, device=run.device).double())
+            return ShiftedNormals.at(run.origin)
         return _shifted_normals(found) if found.points else None
 
 
@@ -122,7 +121,7 @@ def _shifted_normals(found: DesignPoints) -> ShiftedNormals:
     centres, masses = found.distances[:, None] * found.directions, found.masses
     if found.niches:
         converged = torch.tensor([p.converged for p in found.points], device=centres.device)
-        centres = torch.cat([centres[converged], chain_centres(found.niches)])
-        masses = torch.cat([masses[converged], probability_bounds(found.niches) / 2])
+        centres = torch.cat([centres[converged], found.niches.centres])
+        masses = torch.cat([masses[converged], found.niches.bounds / 2])
     masses = masses.clamp(min=1e-300)
     return ShiftedNormals.at(centres, (masses / masses.sum()).clamp(min=_LEAST_WEIGHT))

@@ -10,7 +10,6 @@ from torchrel.estimators.branches import NEGLIGIBLE, Leaf, summed, with_modes
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.configured import Fraction, Unchecked, Whole
-from torchrel.niching.bounds import chain_centres, probability_bounds
 from torchrel.niching.decomposition import NOTABLE_SHARE, Part, Zoom, decompose
 from torchrel.niching.initial import Niches, as_search
 from torchrel.numerics import draws
@@ -71,7 +70,7 @@ class NichingDecomposition(SubsetSimulation):
         yield from self._plain(run, niches) if parts is None else self._part_by_part(run, parts)
 
     def _part_by_part(self, run: Run, parts: list[Part]) -> Iterator[Estimate]:
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         leaves: list[Leaf] = []
         taken: list[Zoom] = []
         unreached, records = [], []
@@ -143,7 +142,7 @@ def _unclaimed(points: Points, taken: list[Zoom]) -> Tensor:
 
 
 def _rough_estimate(niches: Niches) -> Estimate:
-    bounds, centres = probability_bounds(niches), niches.generators.u[niches.sources]
+    bounds, centres = niches.bounds, niches.generators.u[niches.sources]
     failures = Failures(centres, bounds.log(), niches.labels[niches.sources])
     doubt = "This is only a rough upper bound, from where the modes lie."
     return Estimate(float(bounds.sum()), failures=failures, warnings=(doubt,))
@@ -153,7 +152,7 @@ def _missed(niches: Niches, estimate: Estimate) -> list[Part]:
     """The niches in whose direction the estimate has far less probability than their bound."""
     if not len(niches) or estimate.failures is None:
         return []
-    centres, bounds = chain_centres(niches), probability_bounds(niches)
+    centres, bounds = niches.centres, niches.bounds
     towards = estimate.failures.u @ centres.T > centres.square().sum(1) / 2
     found = estimate.pf * towards.double().mean(0).nan_to_num()
     rows = (found < bounds / _LOOSEST_BOUND).nonzero()[:, 0].tolist()

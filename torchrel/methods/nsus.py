@@ -80,7 +80,7 @@ class NichingSubsetSimulation(SubsetSimulation):
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         check_parts(run, self.classifier)
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         branches = [self._branch(walker, first_level(run, self.level_size), None, 0)]
         yield self._estimate(branches)
         while waiting := [branch for branch in self._unfinished(branches) if not branch.ended]:

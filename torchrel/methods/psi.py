@@ -145,8 +145,7 @@ class PsiSampling(Estimator):
 
 def _first_design(run: Run) -> PsiDesign:
     """The origin and the first shell, in one round."""
-    u = shell(1, run.dim, run.generator)
-    u = torch.cat([torch.zeros_like(u[:1]), u])
+    u = torch.cat([run.origin, shell(1, run.dim, run.generator)])
     return PsiDesign(u, run.respond(u), run.generator)
 
 

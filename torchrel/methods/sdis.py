@@ -87,7 +87,7 @@ class SequentialDirectionalSampling(Estimator):
         if not len(level.points):
             return
         standard = self.variant == "standard"
-        origin = None if standard else run.evaluate(level.points.u.new_zeros(1, run.dim))
+        origin = None if standard else run.evaluate(run.origin)
         for _ in range(self.max_levels):
             run.log(magnification=spread, acceptance=level.acceptance)
             if origin is None:

@@ -100,7 +100,7 @@ class SESC(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         if not (yield from check_rarity(run, _COV_IF_COMMON)):
             return
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         if self.weakening == "threshold":
             yield from self._by_threshold(run, walker)
             return

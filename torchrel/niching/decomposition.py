@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrel.niching.bounds import chain_centres, probability_bounds
 from torchrel.niching.hill_valley import basin_of
 from torchrel.niching.initial import Niches
 from torchrel.niching.optimiser import descend
@@ -95,7 +94,7 @@ def decompose(margin: Margin, niches: Niches) -> list[Part] | None:
     """Parts that cover the niches, the largest first, or None if no few generators do."""
     if niches.fragmented or not len(niches):
         return None
-    centres, bounds = chain_centres(niches), probability_bounds(niches)
+    centres, bounds = niches.centres, niches.bounds
     labels = niches.labels[niches.sources].tolist()
     parts: list[Part] = []
     chosen = dict.fromkeys(labels, niches.generators[:0])

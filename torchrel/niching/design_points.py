@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal
 import torch
 from torch import Tensor
 
-from torchrel.niching.bounds import chain_centres, probability_bounds
 from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import moved_beyond, own_shares
@@ -78,7 +77,7 @@ class DesignPoints:
         noise = draws.normal(run.generator, n, run.dim), 1 - draws.uniform(run.generator, n)
         u = moved_beyond(*noise, self.directions[rows], self.distances[rows])
         failing = _failing_share(differentiator.margin, u)
-        bounds = probability_bounds(niches)
+        bounds = niches.bounds
         share = float(self._held_shares(niches) @ bounds / bounds.sum())
         held = Count(round(share * _INDEPENDENT_STATES), _INDEPENDENT_STATES).interval(0, 0.95)
         union = float(self.masses.sum())
@@ -139,7 +138,7 @@ def find_design_points(
         u = 2 * draws.normal(run.generator, _SAFE_STARTS // 2, run.dim)
         starts += [u, -u]
     elif search is not None and (niches := search(run) or None):
-        starts.append(chain_centres(niches))
+        starts.append(niches.centres)
         ends = [chains.states[-1, -_STARTS_A_NICHE:] for chains in niches.chains]
         known = Points.cat([niches.generators, *ends])
     found = solve(Points.cat([known, Points.at(torch.cat([origin.u[:0], *starts]), margin)]))
@@ -194,15 +193,11 @@ def _failing_share(margin: Margin, u: Tensor) -> tuple[float, float]:
 
 def _origin(differentiator: Differentiator) -> Points:
     """The origin, or a point next to it if the model has no finite value there, as with 0 / 0."""
-    u = torch.zeros(
-        1, differentiator.run.dim, dtype=torch.float64, device=differentiator.run.device
-    )
-    origin = Points.at(u, differentiator.margin)
+    run = differentiator.run
+    origin = Points.at(run.origin, differentiator.margin)
     if origin.g.isfinite():
         return origin
-    return Points.at(
-        1e-6 * draws.directions(differentiator.run.generator, *u.shape), differentiator.margin
-    )
+    return Points.at(1e-6 * draws.directions(run.generator, 1, run.dim), differentiator.margin)
 
 
 def _distinct(points: list[DesignPoint], tolerance: float) -> list[DesignPoint]:

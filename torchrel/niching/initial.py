@@ -13,6 +13,7 @@ from torchrel.niching.hill_valley import HillValley, basin_of, no_ridge
 from torchrel.niching.optimiser import descend
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact
+from torchrel.numerics.special import ndtr
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Chains, Walker, below
 from torchrel.sampling.guided import GuidedPCN, binding_directions, may_guide
@@ -50,6 +51,24 @@ class Niches:
 
     def __len__(self) -> int:
         return len(self.labels.unique())
+
+    @property
+    def centres(self) -> Tensor:
+        """The mean of each group of chains, ``(groups, dim)``."""
+        return torch.stack([chains.states.u.mean((0, 1)) for chains in self.chains])
+
+    @property
+    def bounds(self) -> Tensor:
+        """A rough upper bound on the probability of the region that each group of chains explores.
+
+        Of all sets whose mean lies at a distance ``m``, the most probable is a half-space, and it
+        begins at about ``m - 1 / m``. In high dimension noise would lengthen the mean, so its
+        square is the product of the means of two halves of the chains.
+        """
+        groups = [chains.states.u for chains in self.chains]
+        squares = torch.stack([u[:, ::2].mean((0, 1)) @ u[:, 1::2].mean((0, 1)) for u in groups])
+        distances = squares.clamp(min=1).sqrt()
+        return ndtr(1 / distances - distances).clamp(min=1e-300)
 
     def add(self, generator: Points, label: int | None = None) -> int:
         """Add one generator to a niche, or as a new niche. Returns its index."""
@@ -99,7 +118,7 @@ class NichingInitialSampling(Configured):
         """The niches of a run's problem. No wave starts once half of the budget is spent."""
         none = Points.at(draws.normal(run.generator, 0, run.dim), run.evaluate)
         niches = Niches(none, none.g.long(), none)
-        walker = Walker(run.evaluate, self.kernel, run.generator)
+        walker = Walker.of(run, self.kernel)
         reserve, idle = run.remaining / 2, 0
         # With nothing found there is nothing to lose by looking for longer.
         while idle < self.max_idle_waves * (1 if len(niches) else 4):
@@ -114,7 +133,7 @@ class NichingInitialSampling(Configured):
     def adopt(self, run: Run, niches: Niches, failure: Points) -> Chains | None:
         """The chains of a new niche around a failure found later, unless a niche covers it."""
         known = len(niches.chains)
-        self._settle(Walker(run.evaluate, self.kernel, run.generator), failure, niches)
+        self._settle(Walker.of(run, self.kernel), failure, niches)
         return niches.chains[-1] if len(niches.chains) > known else None
 
     def _wave(self, walker: Walker, niches: Niches) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -139,6 +139,11 @@ class Run:
         return self.route.cheap
 
     @property
+    def origin(self: Any) -> Tensor:
+        """The origin of standard normal space, which is the inputs' medians, as one point."""
+        return torch.zeros(1, self.dim, dtype=torch.float64, device=self.device)
+
+    @property
     def n_calls(self) -> int:
         return self.budget.n_calls
 
@@ -221,8 +226,7 @@ class Run:
     def try_medians(self, problem: Problem) -> None:
         """Learn the outputs at a problem's medians for its report, if the budget has room."""
         if problem.inputs.changes not in self._at_medians and self.remaining >= 1:
-            origin = torch.zeros(1, self.dim, dtype=torch.float64, device=self.device)
-            self.respond_to([(problem, origin)])
+            self.respond_to([(problem, self.origin)])
 
     def judge(self, u: Tensor, outputs: Tensor, problem: Problem | None = None) -> Response:
         """What some ``Response.outputs``, true or guessed, mean at these points. It is free."""

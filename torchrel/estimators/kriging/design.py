@@ -3,7 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -16,14 +16,6 @@ from torchrel.runtime.run import Run
 _MOST_OUTPUTS = 8
 
 
-class Surrogate(Protocol):
-    """Gives the margin at points ``(n, dim)``, or a mean and a deviation that have its roots."""
-
-    def __call__(self, u: Tensor) -> Tensor: ...
-
-    def predict(self, u: Tensor) -> Prediction: ...
-
-
 class ThroughOutputs(nn.Module):
     """Kriging of a solver's outputs over the inputs that it takes. The limit state does the rest.
 
@@ -34,7 +26,7 @@ class ThroughOutputs(nn.Module):
 
     def __init__(self, run: Run, width: int) -> None:
         super().__init__()
-        self.parts = nn.ModuleList(MarginSurrogate() for _ in range(width))
+        self.parts: Any = nn.ModuleList(MarginSurrogate() for _ in range(width))
         self.register_buffer("dear", run.expensive)
 
         def judge(u: Tensor, outputs: Tensor) -> Tensor:
@@ -43,16 +35,16 @@ class ThroughOutputs(nn.Module):
         self._judge = judge  # a function, so that a copy of the module shares the run
 
     def fit(self, u: Tensor, outputs: Tensor, bounded: Tensor) -> "ThroughOutputs":
-        for part, column in zip(self._parts, outputs.T, strict=True):
+        for part, column in zip(self.parts, outputs.T, strict=True):
             part.fit(u[:, self.dear], column, bounded[self.dear])
         return self
 
     def forward(self, u: Tensor) -> Tensor:
-        return self._judge(u, torch.stack([part(u[:, self.dear]) for part in self._parts], 1))
+        return self._judge(u, torch.stack([part(u[:, self.dear]) for part in self.parts], 1))
 
     def predict(self, u: Tensor) -> Prediction:
         """The deviation is how far each output's own moves the margin, added in squares."""
-        bands = [part.band(u[:, self.dear]) for part in self._parts]
+        bands = [part.band(u[:, self.dear]) for part in self.parts]
         outputs = torch.stack([band[1] for band in bands], 1)
         mean, variance = self._judge(u, outputs), torch.zeros_like(u[:, 0])
         for column, (low, _, high) in enumerate(bands):
@@ -61,9 +53,9 @@ class ThroughOutputs(nn.Module):
             variance += below.abs().maximum(above.abs()).square()
         return Prediction(mean, variance.sqrt())
 
-    @property
-    def _parts(self) -> list[MarginSurrogate]:
-        return list(self.parts)  # type: ignore[arg-type]
+
+#: Gives the margin at points ``(n, dim)``, and predicts a mean and a deviation with its roots.
+Surrogate = MarginSurrogate | ThroughOutputs
 
 
 @dataclass
@@ -72,7 +64,7 @@ class Design:
 
     run: Run
     most_inherited: int
-    _surrogate: MarginSurrogate | ThroughOutputs = field(default_factory=MarginSurrogate)
+    _surrogate: Surrogate = field(default_factory=MarginSurrogate)
 
     def __post_init__(self) -> None:
         self.u, self._outputs = self.run.earlier()
@@ -91,7 +83,7 @@ class Design:
         self._outputs = torch.cat([*known, response.outputs]) if self._free else self._outputs
         self.u, self._g = torch.cat([self.u, u]), torch.cat([self._g, response.g])
 
-    def fitted(self) -> MarginSurrogate | ThroughOutputs:
+    def fitted(self) -> Surrogate:
         """A new module, so that an earlier estimate keeps its own."""
         last, outputs = copy.deepcopy(self._surrogate), self._outputs
         # Where the solver gave no result there is a margin to learn from, but no output.

@@ -1,6 +1,6 @@
 """Presents a fitted density as a Pyro distribution."""
 
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -10,24 +10,13 @@ from torch.distributions import constraints
 from torchrel.numerics import draws
 
 
-class _Density(Protocol):
-    @property
-    def dim(self) -> int: ...
-
-    def sample(self, n: int, generator: torch.Generator | None = None) -> Tensor: ...
-
-    def log_prob(self, x: Tensor) -> Tensor: ...
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-
 class DensityDistribution(TorchDistribution):  # type: ignore[misc]
     """Like every Pyro distribution, and unlike the density itself, it follows the global seed."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
 
-    def __init__(self, density: _Density) -> None:
+    def __init__(self, density: Any) -> None:
         self.density = density
         dim = getattr(density, "dim", None) or density.sample(1).shape[1]
         super().__init__(torch.Size(), torch.Size([dim]), validate_args=False)

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from hashlib import sha256
 from os import PathLike
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,11 +62,6 @@ class Call(NamedTuple):
     point: bytes
 
 
-class Identified(Protocol):
-    @property
-    def identity(self) -> object: ...
-
-
 class Journal:
     """An open journal.
 
@@ -87,7 +82,7 @@ class Journal:
         self._solver = Fingerprint.of_solver(problem)
         self.database = Database(path)
         self.warnings: list[str] = []
-        self.guide: Identified | None = None
+        self.guide: Any = None
         self._uncommitted: list[Row] = []
         self._seconds_uncommitted = 0.0
         self._calls_to_come = 0
@@ -273,7 +268,7 @@ class Journal:
         }
         return bool(complete and notes.get("only", self._limit) == self._limit)
 
-    def _grouped(self, rows: list[Row], device: torch.device | str) -> list[tuple[Tensor, Solved]]:
+    def _grouped(self, rows: list[Row], device: torch.device) -> list[tuple[Tensor, Solved]]:
         return [
             (from_bytes([rows[i].point for i in places], device), solved)
             for places, solved in solved_of(rows, device)

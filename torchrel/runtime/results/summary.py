@@ -12,6 +12,11 @@ from torchrel.numerics.clusters import group_means
 from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.record import Record, Status
 
+_FIGURES = (
+    *("pf", "beta", "cov", "interval", "status"),
+    *("n_calls", "n_errors", "n_lost", "n_collapses", "n_rounds"),
+    *("warnings", "states", "components", "method", "seed"),
+)
 _MODES_SHOWN = 6
 _INPUTS_SHOWN = 4
 _VERDICTS = {
@@ -156,24 +161,8 @@ def scalars(result: Record) -> dict[str, Any]:
 
 def figures(result: Record) -> dict[str, Any]:
     """``scalars`` without the modes, which take time to find and room to keep."""
-    fields = {
-        "pf": result.pf,
-        "beta": result.beta,
-        "cov": result.cov,
-        "interval": result.interval(),
-        "status": str(result.status),
-        "n_calls": result.n_calls,
-        "n_errors": result.n_errors,
-        "n_lost": result.n_lost,
-        "n_collapses": result.n_collapses,
-        "n_rounds": result.n_rounds,
-        "warnings": result.warnings,
-        "states": result.states,
-        "components": result.components,
-        "method": result.method,
-        "seed": result.seed,
-    }
-    return {key: plain(value) for key, value in fields.items()}
+    figures = {key: getattr(result, key) for key in _FIGURES}
+    return dict(plain(figures | {"interval": result.interval(), "status": str(result.status)}))
 
 
 def plain(value: Any) -> Any:
