@@ -22,7 +22,11 @@ if TYPE_CHECKING:
     from torchrel.runtime.results.result import Result
     from torchrel.study.study import Study
 
-_MODEL_FAILED, _BAD_INPUT, _NOT_CONVERGED, _POINTS_WANTED, _INTERRUPTED = 1, 2, 3, 4, 130
+_MODEL_FAILED = 1
+_BAD_INPUT = 2
+_NOT_CONVERGED = 3
+_POINTS_WANTED = 4
+_INTERRUPTED = 130
 _LINES_LISTED = 20
 
 app = typer.Typer(
@@ -115,7 +119,8 @@ def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result
     from torchrel.runtime.results import summary, target
     from torchrel.sweeps import records
 
-    resolved, name = records.resolved(study), str(study.settings.name or file.stem)
+    resolved = records.resolved(study)
+    name = str(study.settings.name or file.stem)
     if out is not None:
         check_folder(out, RUN_FILES)
 
@@ -322,7 +327,8 @@ def list_names() -> None:
     typer.echo(f"\nDistributions\n  {', '.join(MARGINALS)}")
     typer.echo(f"\nOther inputs\n  mixture, tabulated, {', '.join(KINDS)}\n\nBenchmarks")
     for benchmark in map(benchmarks.get, benchmarks.names()):
-        size, pf = benchmark.problem.dim, benchmark.reference
+        size = benchmark.problem.dim
+        pf = benchmark.reference
         typer.echo(f"  {benchmark.name:24}dim {size:<6}pf {pf:.3e}  {benchmark.source}")
 
 

@@ -85,7 +85,8 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
     execution = _execution(problem, as_estimator(method, options), **run_options)
 
     def results() -> Iterator[Result]:
-        latest, runs = None, execution.work()
+        latest = None
+        runs = execution.work()
         with closing(runs), _labels_explained():
             while True:
                 with stoppable():  # not across the yield, where the caller's own code runs

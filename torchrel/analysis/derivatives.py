@@ -68,11 +68,13 @@ def derivatives(
             f"Derivatives need a sample of the failure region, and this run of {result.method} has "
             "none to speak of. Use a sampling method such as auto, with enough calls."
         )
-    inputs, nudged = problem.inputs, cache(_nudged)
+    inputs = problem.inputs
+    nudged = cache(_nudged)
     copulas = _copulas(inputs, result.samples.u)
     found = {}
     for name, column in _columns(inputs, names).items():
-        marginal, x = inputs.marginals[column], result.samples.x[:, column]
+        marginal = inputs.marginals[column]
+        x = result.samples.x[:, column]
         try:
             if any(column in columns for _, columns in inputs.joined) or ".mode[" in name:
                 raise InputError(
@@ -116,7 +118,9 @@ def _nudged(marginal: Marginal) -> list[_Pair]:
         raise InputError("Only a built-in marginal can be given another mean or spread.")
     if not math.isfinite(marginal.std):
         raise InputError("It has no finite standard deviation.")
-    mean, std, step = marginal.mean, marginal.std, _STEP * marginal.std
+    mean = marginal.mean
+    std = marginal.std
+    step = _STEP * marginal.std
     pairs = [
         (marginal.with_moments(mean - step, std), marginal.with_moments(mean + step, std)),
         (marginal.with_moments(mean, std - step), marginal.with_moments(mean, std + step)),
@@ -131,10 +135,13 @@ class _Copula:
     """The normal copula of some columns, at the failure samples."""
 
     def __init__(self, copula: NormalCopula, inputs: Inputs, u: Tensor) -> None:
-        columns, factor, self.of_ranks = copula.columns, copula.factor.to(u), copula.of_ranks
+        columns = copula.columns
+        factor = copula.factor.to(u)
+        self.of_ranks = copula.of_ranks
         self._marginals = [inputs.marginals[column] for column in columns]
         self._place = {column: i for i, column in enumerate(columns)}
-        self._correlation, self._precision = factor @ factor.T, factor.cholesky_inverse()
+        self._correlation = factor @ factor.T
+        self._precision = factor.cholesky_inverse()
         # Minus the slope of the normal log-density in z = L u, which is R^-1 z.
         self._pull = torch.linalg.solve_triangular(factor, u[:, columns], upper=False, left=False)
         self._expand = cache(lambda m: torch.from_numpy(hermite_coefficients(m)[1:]).to(u))
@@ -188,10 +195,12 @@ def _normal_value(marginal: Marginal, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _integral(score: Tensor, result: Result) -> tuple[float, float]:
     """``pf`` times the score's mean over the failure region, and its standard error."""
-    weights, known = result.samples.weights, score.isfinite()
+    weights = result.samples.weights
+    known = score.isfinite()
     if weights[~known].sum() > 1e-3:
         raise InputError("The failures lie on its very bound, where its density has no slope.")
-    score, cov = score.where(known, 0.0), result.cov or 0.0
+    score = score.where(known, 0.0)
+    cov = result.cov or 0.0
     mean = float(weights @ score)
     terms = weights * (score - mean)
     batches = torch.stack([batch.sum() for batch in terms.tensor_split(_BATCHES)])

@@ -97,7 +97,8 @@ def ways_to_fail(result: Result, problem: Problem) -> list[DesignValues]:
     found = [sampled(f"mode {i + 1}", mode.share, samples.mode == i) for i, mode in modes]
     solved: dict[str, Any] = result.details.get("components", {})
     for column, name in enumerate(result.components | solved):
-        share, own = result.components.get(name, 0.0), solved.get(name, {})
+        share = result.components.get(name, 0.0)
+        own = solved.get(name, {})
         if "u" in own:
             u = samples.u.new_tensor(own["u"])
             direction = (

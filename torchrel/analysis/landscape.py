@@ -66,7 +66,8 @@ def hill_valley_graph(
 
     def build(run: Run) -> "nx.Graph":
         numbers = size * max(size // 2, _DRAWS_A_NODE) * run.dim
-        what, mend = "The pairs times the dimension", "Use fewer points."
+        what = "The pairs times the dimension"
+        mend = "Use fewer points."
         limits.check(what, numbers, limits.NUMBERS_IN_A_BATCH, mend)
         if drawn:
             u = scale * draws.normal(run.generator, _DRAWS_A_NODE * size, run.dim)
@@ -87,7 +88,8 @@ def _checked_points(points: Any, run: Run) -> Tensor:
 
 
 def _annotated(run: Run, nodes: Points) -> "nx.Graph":
-    graph, x = ridge_free_graph(run.evaluate, nodes), run.problem.to_physical(nodes.u)
+    graph = ridge_free_graph(run.evaluate, nodes)
+    x = run.problem.to_physical(nodes.u)
     for community, members in enumerate(communities(graph, run.generator)):
         for i in members:
             graph.add_node(i, u=nodes.u[i], x=x[i], g=float(nodes.g[i]), community=community)
@@ -171,7 +173,8 @@ def basins_of_attraction(
                 f"{run.dim}. Use hill_valley_graph."
             )
         n = size or _RESOLUTIONS[run.dim]
-        what, mend = "The grid times the dimension", "Lower resolution."
+        what = "The grid times the dimension"
+        mend = "Lower resolution."
         limits.check(what, n**run.dim * run.dim, limits.NUMBERS_IN_A_BATCH, mend)
         axis = torch.linspace(-extent, extent, n, dtype=torch.float64, device=run.device)
         u = torch.cartesian_prod(*[axis] * run.dim).view(-1, run.dim)
@@ -182,15 +185,18 @@ def basins_of_attraction(
 
 
 def _divided(run: Run, axis: Tensor, grid: Points) -> Basins:
-    shape, step = (len(axis),) * run.dim, float(axis[1] - axis[0])
+    shape = (len(axis),) * run.dim
+    step = float(axis[1] - axis[0])
     ends = grid_attractors(grid.g.view(shape), grid.u.norm(dim=1).view(shape) / step)
     rows, labels = ends.unique(return_inverse=True)
     mass = normal_log_prob(grid.u).softmax(0)
-    probability, pf = labels.bincount(mass), labels.bincount(mass * grid.failed)
+    probability = labels.bincount(mass)
+    pf = labels.bincount(mass * grid.failed)
     order = torch.where(grid.failed[rows], pf, probability - 2).argsort(
         descending=True, stable=True
     )
-    attractors, names = grid[rows[order]], run.problem.inputs.names
+    attractors = grid[rows[order]]
+    names = run.problem.inputs.names
     x = [dict(zip(names, p, strict=True)) for p in run.problem.to_physical(attractors.u).tolist()]
     columns = (
         attractors.u,

@@ -15,7 +15,8 @@ def check_origin(result: Result, problem: Problem) -> Problem:
         problem = exceeding(problem, output)
     problem = problem.varied(result.details.get("at", {}) if "answer" in result.details else {})
     problem = problem.frozen()
-    u, x = result.samples.u[:20], result.samples.x[:20]
+    u = result.samples.u[:20]
+    x = result.samples.x[:20]
     if problem.inputs.names != result.names or not problem.to_physical(u).allclose(x, 1e-9, 1e-12):
         raise InputError("The result comes from other inputs than this problem's. Give its own.")
     return problem

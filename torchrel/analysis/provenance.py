@@ -26,9 +26,12 @@ from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
 from torchrel.runtime.results.target import label_of, labelled
 
-_FILE, _KIND, _VERSION = "study.json", "study", 3
+_FILE = "study.json"
+_KIND = "study"
+_VERSION = 3
 # Of so many modes and components, the design values of so many inputs are kept.
-_WAYS_KEPT, _INPUTS_KEPT = 24, 200
+_WAYS_KEPT = 24
+_INPUTS_KEPT = 200
 
 
 @cache
@@ -67,7 +70,9 @@ class Provenance:
     @staticmethod
     def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
         as_asked = problem.inputs.given
-        ways, histories, images = [], {}, {}
+        ways = []
+        histories = {}
+        images = {}
         if result is not None:
             every = ways_to_fail(result, problem)
             modes = len(result.modes)

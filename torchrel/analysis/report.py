@@ -68,7 +68,8 @@ def report(
             a ``"label"``, such as the reference period.
         description: What the analysis is of.
     """
-    source, wanted = source.result if isinstance(source, Answer) else source, read_target(target)
+    source = source.result if isinstance(source, Answer) else source
+    wanted = read_target(target)
     if not isinstance(source, Result | str | PathLike):
         raise InputError(f"report takes a Result or a folder, not a {type(source).__name__}.")
     folder = Path() if isinstance(source, Result) else Path(source)
@@ -212,8 +213,10 @@ def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
     """Each input's value in each mode, and whether that mode drives it. The most moved lead."""
     if not result.modes:
         return []
-    samples, columns = result.samples, list(range(len(result.names)))
-    shares, shifts = samples.mode.bincount(samples.weights), mode_shifts(result).abs()
+    samples = result.samples
+    columns = list(range(len(result.names)))
+    shares = samples.mode.bincount(samples.weights)
+    shifts = mode_shifts(result).abs()
     if len(columns) <= _INPUTS_SHOWN:
         values = samples.x[samples._likeliest]
         shifts = shifts.minimum(samples.u[samples._likeliest].abs())

@@ -63,10 +63,12 @@ def retention(
         kernel: ``"pcn"``, ``"metropolis"``, or a kernel object. Its scale stays as it is given.
         size: The steps tried from each mode. Each takes at most two model calls.
     """
-    kernel, size = as_kernel(kernel), options.count("size", size)
+    kernel = as_kernel(kernel)
+    size = options.count("size", size)
     if not isinstance(result, Result) or len(result.samples) <= len(result.modes):
         raise InputError("retention takes a Result with failure samples, such as one of auto.")
-    samples, modes = result.samples, len(result.modes)
+    samples = result.samples
+    modes = len(result.modes)
 
     def measure(run: Run) -> Retention:
         if list(problem.inputs.names) != result.names:

@@ -22,7 +22,8 @@ _FITTED_A_SIDE = 400
 _SEARCHED_A_SIDE = 10_000
 _POINTS_AN_INPUT = 4
 _EXITS_TRIED = 8
-_METRIC_ROUNDS, _INPUT_ROUNDS = 5, 2
+_METRIC_ROUNDS = 5
+_INPUT_ROUNDS = 2
 _INPUTS_SHOWN = 20
 _BAR_WIDTH = 30
 
@@ -100,7 +101,8 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
     """
     if not isinstance(result, Result):
         raise InputError(f"sensitivity takes a Result, not a {type(result).__name__}.")
-    samples, evaluated = result.samples, Points(result.evaluations.u, result.evaluations.g)
+    samples = result.samples
+    evaluated = Points(result.evaluations.u, result.evaluations.g)
     if not len(samples):
         raise InputError(
             "The result holds no failure samples, so it has no sensitivities. Allow more calls, "
@@ -140,7 +142,8 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
 
 
 def _weights_of(result: Result, state: str) -> Tensor:
-    names, failed = result._ways_to_fail, result.samples._failed
+    names = result._ways_to_fail
+    failed = result.samples._failed
     if not names or failed is None:
         raise InputError(
             "This result does not say which of its samples have which state. The model must name "

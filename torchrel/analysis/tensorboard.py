@@ -49,7 +49,8 @@ class TensorBoard(Callback):
         plots: bool = True,
         name: str = "",
     ) -> None:
-        self._directory, self._hparams = Path(directory), dict(hparams or {})
+        self._directory = Path(directory)
+        self._hparams = dict(hparams or {})
         self._name = name
         self._plots = options.flag("plots", plots)
         self._writer: Any = None

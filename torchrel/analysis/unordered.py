@@ -9,7 +9,8 @@ from torchrel.numerics.clusters import group_means
 from torchrel.numerics.special import hazard, ndtri
 from torchrel.runtime.results.result import Result
 
-_POINTS_A_MODE, _MODES = 3000, 12
+_POINTS_A_MODE = 3000
+_MODES = 12
 # It keeps the slopes finite where a plane parts failures from safe points without fail.
 _RIDGE = 1e-3
 
@@ -20,11 +21,13 @@ def shares_by_planes(result: Result, weights: Tensor) -> Tensor:
     A probit regression ``P(failure) = Phi(a + b u)`` gives the plane. The unit scatter about it is
     the Seeds' part.
     """
-    samples, (u, failed) = result.samples, _independent(result)
+    samples = result.samples
+    u, failed = _independent(result)
     seeds = [result.names.index(name) for name, items in result._items.items() if not items]
     masses = samples.mode.bincount(weights)
     centres = group_means(samples._placed(), samples.mode, samples.weights)
-    distances, shares = torch.cdist(samples._placed(u), centres), u.new_zeros(u.shape[1])
+    distances = torch.cdist(samples._placed(u), centres)
+    shares = u.new_zeros(u.shape[1])
     for mode in masses.argsort(descending=True)[:_MODES].tolist():
         rows = (distances.argmin(1) == mode).nonzero()[:, 0]
         rows = rows[distances[rows, mode].argsort()[:_POINTS_A_MODE]]
@@ -42,10 +45,12 @@ def shares_by_planes(result: Result, weights: Tensor) -> Tensor:
 
 def _independent(result: Result) -> tuple[Tensor, Tensor]:
     """The evaluations with seeds not seen before. A chain keeps a seed for having done badly."""
-    u, failed = result.evaluations.u, result.evaluations.g <= 0
+    u = result.evaluations.u
+    failed = result.evaluations.g <= 0
     for name in (name for name, items in result._items.items() if not items):
         _, rows = np.unique(u[:, result.names.index(name)].numpy(force=True), return_index=True)
-        u, failed = u[rows], failed[rows]
+        u = u[rows]
+        failed = failed[rows]
     return u, failed
 
 

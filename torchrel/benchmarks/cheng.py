@@ -19,8 +19,10 @@ def camel(x1: Tensor, x2: Tensor) -> Tensor:
 def primary_secondary(**x: Tensor) -> Tensor:
     """The strength of a secondary spring, less its peak force under white noise."""
     m_p, m_s, k_p, k_s, zeta_p, zeta_s, strength, intensity = x.values()
-    omega_p, omega_s = (k_p / m_p).sqrt(), (k_s / m_s).sqrt()
-    omega, zeta = (omega_p + omega_s) / 2, (zeta_p + zeta_s) / 2
+    omega_p = (k_p / m_p).sqrt()
+    omega_s = (k_s / m_s).sqrt()
+    omega = (omega_p + omega_s) / 2
+    zeta = (zeta_p + zeta_s) / 2
     detuning = (omega_p - omega_s) / omega
     alone = math.pi * intensity / (4 * zeta_s * omega_s**3)
     coupling = zeta * zeta_s / (zeta_p * zeta_s * (4 * zeta**2 + detuning**2) + m_s / m_p * zeta**2)

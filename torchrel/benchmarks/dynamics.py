@@ -15,7 +15,9 @@ from torchrel.numerics.special import through_numpy
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import any_of
 
-_STEP, _STEPS = 0.01, 1500  # the damper's
+# The time step of the damper, and their number.
+_STEP = 0.01
+_STEPS = 1500
 
 
 def _impulse_response(times: np.ndarray, frequency: float, damping: float) -> np.ndarray:
@@ -51,7 +53,8 @@ def damper(u: Tensor) -> Tensor:
     """An oscillator with a nonlinear viscous damper, stepped by Runge-Kutta from rest."""
 
     def margin(u: np.ndarray) -> np.ndarray:
-        ground, (x, v, peak) = _ground_motion().T @ u.T, np.zeros((3, len(u)))
+        ground = _ground_motion().T @ u.T
+        x, v, peak = np.zeros((3, len(u)))
 
         def rate(x: np.ndarray, v: np.ndarray, half_step: int) -> np.ndarray:
             force = np.copysign(np.abs(v) ** 0.3, v) * (800 / 3000)

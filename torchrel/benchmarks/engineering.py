@@ -45,7 +45,8 @@ def quadratic(u: Tensor) -> Tensor:
 
 def diffusion(u: Tensor) -> Tensor:
     """The head at the end of a bar whose conductivity is a lognormal field."""
-    variance, x = math.log(1.01), (torch.arange(512).to(u) + 0.5) / 512
+    variance = math.log(1.01)
+    x = (torch.arange(512).to(u) + 0.5) / 512
     conductivity: Tensor = (variance**0.5 * u @ u.new_tensor(_field_modes()) - variance / 2).exp()
     return 0.535 - ((1 - x) / conductivity).mean(1)
 
@@ -53,7 +54,8 @@ def diffusion(u: Tensor) -> Tensor:
 @cache
 def _field_modes() -> np.ndarray:
     """The first 150 Karhunen-Loeve terms of the correlation ``exp(-100 |h|)``, at 512 midpoints."""
-    c, x = 100.0, (np.arange(512) + 0.5) / 512
+    c = 100.0
+    x = (np.arange(512) + 0.5) / 512
 
     def residual(w: float) -> float:
         return (w * w - c * c) * math.sin(w) - 2 * c * w * math.cos(w)
@@ -75,7 +77,8 @@ _SECTIONS = {
     "B3": (2.3279e-2, 5.6249e-3, 0.37303, 0.12093),
     "B4": (2.5961e-2, 6.4902e-3, 0.41860, 0.19537),
 }
-_BAYS, _STOREYS = (7.62, 9.144, 7.62), (4.8768, 3.6576, 3.6576, 3.6576, 3.6576)
+_BAYS = (7.62, 9.144, 7.62)
+_STOREYS = (4.8768, 3.6576, 3.6576, 3.6576, 3.6576)
 
 
 def frame_sway(**x: Tensor) -> Tensor:

@@ -41,7 +41,8 @@ _DISGUISES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "cliff": lambda g, other: g.sign() * (2 + other),
 }
 _HIDING = ("stepped", "plateau", "cliff")
-_FIRST_MIXED_SEED, _FIRST_ROUGH_SEED = 1_000_000, 10_000_000
+_FIRST_MIXED_SEED = 1_000_000
+_FIRST_ROUGH_SEED = 10_000_000
 
 
 def generate(seed: int) -> tuple[Problem, float, str]:
@@ -100,7 +101,9 @@ def _structure(
 
 def _shapes(rng: Generator, dim: int) -> tuple[list[str], list[Shape]]:
     probability = 10 ** -(rng.uniform(2, 9) if rng.random() < 0.9 else rng.uniform(9, 12))
-    names, shapes, room = [], [], dim
+    names = []
+    shapes = []
+    room = dim
     for _ in range(rng.integers(1, 4)):
         if fitting := [make for make, least in SHAPES.items() if least <= room]:
             make = fitting[rng.integers(len(fitting))]

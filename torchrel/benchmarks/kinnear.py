@@ -40,7 +40,11 @@ def two_dof(k1: Tensor, k2: Tensor) -> Tensor:
 
 
 def _peak(k1: Tensor, k2: Tensor) -> Tensor:
-    mass, damping, force, forcing, steps = 2000.0, 0.02, 2000.0, 11.0, 2001
+    mass = 2000.0
+    damping = 0.02
+    force = 2000.0
+    forcing = 11.0
+    steps = 2001
     stiffness = torch.stack([k1 + k2, -k2, -k2, k2], 1).view(-1, 2, 2) / mass
     squares, shapes = torch.linalg.eigh(stiffness)
     omega = squares.sqrt()
@@ -54,13 +58,18 @@ def _peak(k1: Tensor, k2: Tensor) -> Tensor:
     rates = torch.cat([drive, torch.complex(-damping * omega, damped)], 1)[..., None]
     # Each time is a coarse step plus a fine one, so 2,001 exponentials become a product of 90.
     ticks = torch.arange(45, dtype=k1.dtype, device=k1.device) * 0.01
-    coarse, fine = amplitudes[..., None] * (rates * 45 * ticks).exp(), (rates * ticks).exp()
+    coarse = amplitudes[..., None] * (rates * 45 * ticks).exp()
+    fine = (rates * ticks).exp()
     history = torch.cat([coarse.real, coarse.imag], 1).mT @ torch.cat([fine.imag, fine.real], 1)
     return history.flatten(1)[:, :steps].amax(1)
 
 
 def vehicle(c: Tensor, c_k: Tensor, k: Tensor) -> Tensor:
-    body, wheel, speed, gravity, b0 = 3.2633, 0.8158, 1000.0, 981.0, 0.27
+    body = 3.2633
+    wheel = 0.8158
+    speed = 1000.0
+    gravity = 981.0
+    b0 = 0.27
     terms = (c_k / (body + wheel) - c / wheel) ** 2 + c**2 / (body * wheel)
     terms = terms + c_k * k**2 / (body**2 * wheel)
     return math.pi * speed * wheel / (b0 * gravity**2 * k) * terms - 1

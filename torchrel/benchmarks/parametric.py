@@ -21,7 +21,8 @@ KINDS = ("smooth", "two modes", "passing mode", "rippled", "stepped")
 
 _ACROSS = np.linspace(-8, 8, 801)
 _WEIGHTS = stats.norm.pdf(_ACROSS) * (_ACROSS[1] - _ACROSS[0])
-_LOG_STD, _STEP = 0.2, 0.25
+_LOG_STD = 0.2
+_STEP = 0.25
 
 
 @dataclass(frozen=True)
@@ -45,14 +46,21 @@ class Parametric:
 
 def parametric(seed: int) -> Parametric:
     """Its kind is ``KINDS[seed % 5]``. Its index rises with ``a``, and bends with ``b``."""
-    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+    rng = np.random.default_rng(seed)
+    kind = KINDS[seed % len(KINDS)]
     dim = int(rng.choice([3, 3, 4, 6]))
     axes = np.linalg.qr(rng.normal(size=(dim, dim)))[0][:3]
-    first, rise, turn = rng.uniform(1.6, 2.4), rng.uniform(2.0, 2.6), rng.uniform(0, 5)
-    bow, bend = rng.uniform(0.03, 0.1) * rng.choice([-1, 1]), rng.uniform(-0.04, 0.1)
-    ripple, frequency = rng.uniform(0.1, 0.2) * (kind == "rippled"), rng.uniform(4, 9)
-    second, depth = rng.uniform(4.0, 4.6), rng.uniform(3.0, 4.5)
-    where, width = rng.uniform(1.5, 3.5), rng.uniform(0.3, 0.6)
+    first = rng.uniform(1.6, 2.4)
+    rise = rng.uniform(2.0, 2.6)
+    turn = rng.uniform(0, 5)
+    bow = rng.uniform(0.03, 0.1) * rng.choice([-1, 1])
+    bend = rng.uniform(-0.04, 0.1)
+    ripple = rng.uniform(0.1, 0.2) * (kind == "rippled")
+    frequency = rng.uniform(4, 9)
+    second = rng.uniform(4.0, 4.6)
+    depth = rng.uniform(3.0, 4.5)
+    where = rng.uniform(1.5, 3.5)
+    width = rng.uniform(0.3, 0.6)
 
     def heights(a: Any, b: Any, w: Any) -> list[Any]:
         main = first + rise * np.log(a) + bow * ((b - turn) ** 2 - (2.5 - turn) ** 2)

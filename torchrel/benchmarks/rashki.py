@@ -18,7 +18,9 @@ def first_passage(u: Tensor) -> Tensor:
     """A bilinear oscillator under white noise, stepped by semi-implicit Euler from rest."""
 
     def margin(noise: np.ndarray) -> np.ndarray:
-        mass, damping, step = 1e4, 800.0, 0.01
+        mass = 1e4
+        damping = 800.0
+        step = 0.01
         position, velocity, peak = np.zeros((3, len(noise)))
         for load in np.multiply(noise.T, 650.0, order="C"):
             spring = 1e4 * position + 3e4 * np.minimum(np.maximum(position, -0.016), 0.016)

@@ -16,7 +16,8 @@ def cubic(u: Tensor) -> Tensor:
 
 
 def cantilever(load: Tensor, depth: Tensor) -> Tensor:
-    length, modulus = 6.0, 2.6e4
+    length = 6.0
+    modulus = 2.6e4
     return length / 325 - 3 * length**4 * load / (2 * modulus * depth**3)
 
 

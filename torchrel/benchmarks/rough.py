@@ -72,7 +72,8 @@ def pushover(stiffness: Tensor, strength: Tensor, wind: Tensor, weight: Tensor) 
     shear = wind[:, None] * wind.new_tensor([1, 0.8, 0.45])
     capacity = strength * wind.new_tensor([1, 0.85, 0.55])
     leaning = weight[:, None] * wind.new_tensor([3, 2, 1]) / 3.5
-    elastic, hardening = shear / (stiffness - leaning), 0.08 * stiffness - leaning
+    elastic = shear / (stiffness - leaning)
+    hardening = 0.08 * stiffness - leaning
     plastic = ((shear - 0.92 * capacity) / hardening).where(hardening > 0, math.nan)
     return 0.07 - elastic.where(elastic * stiffness < capacity, plastic).amax(1)
 
@@ -99,7 +100,8 @@ def switch(a: Tensor, b: Tensor, c: Tensor) -> Tensor:
 
 def tube_capacities(E: Tensor, fy: Tensor, kd: Tensor, ki: Tensor) -> dict[str, Tensor]:
     """Against yield, local buckling and global buckling. The last root may have no result."""
-    diameter, wall = 1.4, 0.0103
+    diameter = 1.4
+    wall = 0.0103
     squash = math.pi * diameter * wall * fy
     critical = kd / (1 + 0.005 * diameter / wall) ** 0.5 * 2 * E * wall / (diameter * 2.73**0.5)
     local = 1.5 - (fy / critical).clamp(0.5, 2).where(critical > 0, math.nan).sqrt() / 2**0.5

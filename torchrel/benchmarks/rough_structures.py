@@ -27,7 +27,8 @@ from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Uni
 
 def noisy(rng: Generator, probability: float, dim: int) -> Structure:
     """A product of powers, times a repeatable noise of up to a third of its own scatter."""
-    size, phases = rng.uniform(0.05, 0.5), np.linspace(0, 2 * math.pi, 200, endpoint=False)
+    size = rng.uniform(0.05, 0.5)
+    phases = np.linspace(0, 2 * math.pi, 200, endpoint=False)
     own, log_demand, spread, mass = _shifted_powers(rng, probability, dim)
     reference = mass(spread * size * np.sin(phases))
 
@@ -52,9 +53,11 @@ def suite(rng: Generator, probability: float, dim: int) -> Structure:
 def members(rng: Generator, probability: float, dim: int) -> Structure:
     """The worst of many loads, each with its own factor, on one strength."""
     strength = LogNormal(mean=1, cov=rng.uniform(0.04, 0.15))
-    cov, factors = rng.uniform(0.1, 0.3), rng.uniform(0.8, 1, dim - 1)
+    cov = rng.uniform(0.1, 0.3)
+    factors = rng.uniform(0.8, 1, dim - 1)
     scale = cov * math.sqrt(6) / math.pi
-    load, strengths = stats.gumbel_r(1 - np.euler_gamma * scale, scale), on_grid([strength]).T
+    load = stats.gumbel_r(1 - np.euler_gamma * scale, scale)
+    strengths = on_grid([strength]).T
 
     def mass(size: float) -> float:
         return float(-WEIGHTS @ np.expm1(load.logcdf(size * strengths / factors).sum(1)))
@@ -70,7 +73,8 @@ def members(rng: Generator, probability: float, dim: int) -> Structure:
 def tolerances(rng: Generator, probability: float, dim: int) -> Structure:
     """A sum of errors, which fails on either side."""
     kinds: list[Marginal] = [Uniform(low=-1, high=1), Normal(mean=0, std=0.4)]
-    own, weights = [kinds[i] for i in (1, *rng.integers(2, size=dim - 1))], rng.uniform(0.2, 1, dim)
+    own = [kinds[i] for i in (1, *rng.integers(2, size=dim - 1))]
+    weights = rng.uniform(0.2, 1, dim)
     values, tail = tail_of_sum(weights[:, None] * on_grid(own), probability / 2)
     limit = exceeded_with(probability / 2, values, tail)
     return Structure(own, lambda x: (x @ x.new_tensor(weights)).abs() / limit, probability)
@@ -78,7 +82,8 @@ def tolerances(rng: Generator, probability: float, dim: int) -> Structure:
 
 def field(rng: Generator, probability: float, dim: int) -> Structure:
     """The mean of a lognormal field with one correlation throughout, in rotated coordinates."""
-    common, own = rng.uniform(0.2, 0.6), rng.uniform(0.1, 0.4)
+    common = rng.uniform(0.2, 0.6)
+    own = rng.uniform(0.1, 0.4)
     values, tail = tail_of_sum(np.tile(np.exp(own * GRID) / (dim - 1), (dim - 1, 1)), 0.1)
     rotation = np.linalg.qr(rng.standard_normal((dim, dim)))[0]
 

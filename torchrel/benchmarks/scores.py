@@ -106,7 +106,8 @@ def describe(results: Results) -> Description:
 
 def score(results: Results, reference: float) -> Scores:
     """Score results, or the JSON objects that ``torchrel run --json`` prints for them."""
-    runs, reference = _as_figures(results), options.positive("reference", reference)
+    runs = _as_figures(results)
+    reference = options.positive("reference", reference)
     described = describe(runs)
     ratios = [run["pf"] / reference for run in runs]
     log_errors = [abs(math.log(ratio)) if ratio else math.inf for ratio in ratios]
@@ -128,7 +129,8 @@ def score(results: Results, reference: float) -> Scores:
 
 
 def pool(scores: Sequence[Scores]) -> Pooled:
-    runs, works = [s.runs for s in scores], [s.work for s in scores]
+    runs = [s.runs for s in scores]
+    works = [s.work for s in scores]
     means = ("mean_calls", "mean_rounds", "coverage", "converged", "warned", "within_factor_2")
     return Pooled(
         cases=len(scores),

@@ -48,7 +48,8 @@ def band(rng: Generator, probability: float, room: int) -> Shape:
 def polygon(rng: Generator, probability: float, room: int) -> Shape:
     """A union of half-planes at any angles."""
     sides = rng.integers(2, 7)
-    angles, extras = rng.uniform(0, 2 * math.pi, sides), rng.uniform(0, 0.5, sides)
+    angles = rng.uniform(0, 2 * math.pi, sides)
+    extras = rng.uniform(0, 0.5, sides)
     normals = np.stack([np.cos(angles), np.sin(angles)])
     rays = np.cos(np.linspace(0, 2 * math.pi, 4000, endpoint=False)[:, None] - angles).clip(1e-9)
 
@@ -84,7 +85,8 @@ def corner(rng: Generator, probability: float, room: int) -> Shape:
 
 def islands(rng: Generator, probability: float, room: int) -> Shape:
     """A ball, or two on opposite sides."""
-    dim, count = int(rng.integers(2, min(room, 5) + 1)), int(rng.integers(1, 3))
+    dim = int(rng.integers(2, min(room, 5) + 1))
+    count = int(rng.integers(1, 3))
     radius = rng.uniform(0.4, 1.5)
 
     def mass(distance: float) -> float:

@@ -67,7 +67,8 @@ def powers(rng: Generator, probability: float, dim: int) -> Structure:
 
 def pole(rng: Generator, probability: float, dim: int) -> Structure:
     """A load with a small share that grows without bound where a second input is critical."""
-    share, safe = 10 ** rng.uniform(-1, -0.3), -special.ndtri(probability) + rng.uniform(0.3, 3)
+    share = 10 ** rng.uniform(-1, -0.3)
+    safe = -special.ndtri(probability) + rng.uniform(0.3, 3)
     gaps = np.geomspace(1e-9, 15, 6000)
     gaps = np.concatenate([-gaps[::-1], gaps])
 
@@ -89,7 +90,8 @@ def switches(rng: Generator, probability: float, dim: int) -> Structure:
     count = min(dim - 1, int(rng.integers(3, 7)))
     needed = min(int(rng.integers(2, 4)), count)
     chance = (probability / math.comb(count, needed)) ** (1 / needed)
-    on, noise = np.arange(count + 1), rng.uniform(0.02, 0.1)
+    on = np.arange(count + 1)
+    noise = rng.uniform(0.02, 0.1)
     mass = stats.binom.pmf(on, count, chance) @ special.ndtr((on - needed + 0.5) / noise)
 
     def demand(x: Tensor) -> Tensor:
@@ -102,7 +104,8 @@ def switches(rng: Generator, probability: float, dim: int) -> Structure:
 
 def chain(rng: Generator, probability: float, dim: int) -> Structure:
     """A weakest link: one load on links that are all alike, or each of its own strength."""
-    load, shape = Gumbel(mean=1, cov=rng.uniform(0.05, 0.2)), rng.uniform(8, 25)
+    load = Gumbel(mean=1, cov=rng.uniform(0.05, 0.2))
+    shape = rng.uniform(8, 25)
     scales = rng.uniform(1, 1.15, dim - 1) if rng.random() < 0.5 else np.ones(dim - 1)
     loading = on_grid([load])[0].clip(min=0)
 
@@ -187,7 +190,8 @@ def tail_of_sum(terms: Any, probability: float) -> tuple[Any, Any]:
     step = (30 * usual + 2 * np.ptp(terms, axis=1).max()) / _BINS
     spectrum = np.ones(_BINS // 2 + 1, complex)
     for places, masses in zip((terms - means) / step, weights, strict=True):
-        below, over = np.floor(places).astype(int), places % 1
+        below = np.floor(places).astype(int)
+        over = places % 1
         binned = np.bincount(below % _BINS, masses * (1 - over), _BINS)
         spectrum *= np.fft.rfft(binned + np.bincount((below + 1) % _BINS, masses * over, _BINS))
     values = means.sum() + step * (np.arange(_BINS) - _BINS // 2)

@@ -21,7 +21,8 @@ def wavy_line(u: Tensor) -> Tensor:
 
 
 def four_branch(u: Tensor, gap: float = 7.0) -> Tensor:
-    along, across = (u[:, 0] + u[:, 1]).abs(), (u[:, 0] - u[:, 1]).abs()
+    along = (u[:, 0] + u[:, 1]).abs()
+    across = (u[:, 0] - u[:, 1]).abs()
     return (3 + across**2 / 10 - along / math.sqrt(2)).minimum(gap / math.sqrt(2) - across)
 
 

@@ -111,7 +111,8 @@ def _lucky_count(stage: Estimate, final: Estimate) -> bool:
 
 def _lost_region(run: Run, estimate: Estimate) -> tuple[str, ...]:
     """Whether a failure seen at any time would have doubled the estimate, had it been drawn."""
-    failures, density = estimate.failures, estimate.model
+    failures = estimate.failures
+    density = estimate.model
     if failures is None or failures.log_weights is None or not isinstance(density, Density):
         return ()
     seen = run.result().evaluations

@@ -59,7 +59,8 @@ def summed(leaves: Sequence[Leaf], *, converged: bool) -> Estimate:
     errors, offspring = leaves[0].level.points.g.new_zeros(2, size)
     floor = extra = 0.0
     for leaf in leaves:
-        share, product = leaf.probability / pf, leaf.level.genealogy.times(leaf.counts)
+        share = leaf.probability / pf
+        product = leaf.level.genealogy.times(leaf.counts)
         own = product.error_by_ancestor
         errors += share * pad(own, (leaf.offset, size - leaf.offset - len(own)))
         weights = share * leaf.counts.double() / leaf.counts.sum()

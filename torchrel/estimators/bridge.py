@@ -19,7 +19,8 @@ STEPS_A_SAMPLE = 8  # about how many steps a chain needs for one independent sam
 # The bridge counts a chain for far less than that. A slow chain is wrong without showing it, so
 # wherever the density's samples reach, they should decide.
 _STEPS_TRUSTED = 100
-_TOLERANCE, _ITERATIONS = 1e-8, 100
+_TOLERANCE = 1e-8
+_ITERATIONS = 100
 
 
 class Bridge:
@@ -29,9 +30,14 @@ class Bridge:
     """
 
     def __init__(self, run: Run, density: Density, chains: CellChains, shares: Tensor) -> None:
-        self.run, self.density, self.chains, self.shares = run, density, chains, shares
-        self.size, self.chain_share = 0, 0.4
-        self.failed, self.hits = chains.states.u[:0], torch.zeros_like(shares)
+        self.run = run
+        self.density = density
+        self.chains = chains
+        self.shares = shares
+        self.size = 0
+        self.chain_share = 0.4
+        self.failed = chains.states.u[:0]
+        self.hits = torch.zeros_like(shares)
         self.path = chains.states.u[None][:0]
         # log(f * responsibility / density), of each failed sample in each cell and of each state.
         self.log_ratios = shares.new_empty(0, len(shares))
@@ -40,7 +46,8 @@ class Bridge:
 
     def draw(self, n: int) -> Estimate:
         """The estimate after about ``n`` more model calls, or as many as the budget allows."""
-        n, width = self.run.affordable(n), len(self.chains.states)
+        n = self.run.affordable(n)
+        width = len(self.chains.states)
         steps = max(int(n * self.chain_share) // width, 0 if len(self.path) else 1)
         if steps:
             self._walk(steps)
@@ -63,7 +70,8 @@ class Bridge:
         shares = self.chains.cells.responsibilities(failed).clamp(min=1e-300)
         log_ratios = log_weights(self.density, failed)[:, None] + shares.log()
         self.hits = self.hits + shares.sum(0)
-        self.size, self.failed = self.size + n, torch.cat([self.failed, failed])
+        self.size = self.size + n
+        self.failed = torch.cat([self.failed, failed])
         self.log_ratios = torch.cat([self.log_ratios, log_ratios])
 
     def _terms(self, log_pf: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,7 +101,8 @@ class Bridge:
         return log_pf
 
     def _estimate(self, log_pf: Tensor) -> Estimate:
-        (drawn, walked), shares = self._terms(log_pf), log_pf.softmax(0)
+        drawn, walked = self._terms(log_pf)
+        shares = log_pf.softmax(0)
         sample_variance, sample_dof = self._sample_error(drawn, shares)
         chain_variance, chain_dof = self._chain_error(walked, shares)
         self._rebalance(sample_variance, chain_variance)
@@ -103,7 +112,8 @@ class Bridge:
         # Satterthwaite's degrees of freedom for a sum of variances.
         dof = variance**2 / (sample_variance**2 / sample_dof + chain_variance**2 / chain_dof)
         self.run.log(effective_size=effective_size((drawn @ shares).log()))
-        pf, cov = float(log_pf.exp().sum()), math.sqrt(variance)
+        pf = float(log_pf.exp().sum())
+        cov = math.sqrt(variance)
         spread = Spread.from_cov(cov, dof)
         return Estimate(pf, cov, spread, False, self._failures(log_pf), self.density)
 
@@ -119,7 +129,8 @@ class Bridge:
 
     def _chain_error(self, walked: Tensor, shares: Tensor) -> tuple[float, float]:
         """The same from the chains. Their means are independent, however their steps correlate."""
-        cell, counts = self.chains.cell, self.chains.members.sum(0)
+        cell = self.chains.cell
+        counts = self.chains.members.sum(0)
         deviations = walked / self.chains.means(walked).clamp(min=1e-300)[cell] - 1
         errors = deviations * (shares / (counts * (counts - 1)).sqrt())[cell]
         # Chains that have yet to leave the density's support do not show that none will.

@@ -107,7 +107,8 @@ def _restriction(classifier: Classifier, dim: int, generator: Generator) -> Rest
     if type(classifier) is LinearSVM and classifier.slope.any():
         return HalfSpace(classifier)
     region = Problem(lambda u: 1e-300 - classifier(u).detach(), dim, on_error="raise")
-    method, seed = NichingLoop(_Envelope()), draws.seed(generator)
+    method = NichingLoop(_Envelope())
+    seed = draws.seed(generator)
     found = Execution(
         region, method, seed=seed, max_calls=_SEARCH_CALLS, device=generator.device, progress=False
     ).finish()

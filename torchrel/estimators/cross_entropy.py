@@ -83,7 +83,8 @@ class AdaptiveImportanceSampling(Estimator):
         slack = math.inf
         for left in reversed(range(self.max_levels + 1)):
             u = density.sample(run.affordable(self.level_size), run.generator)
-            g, log_ratios = run.evaluate(u), log_weights(density, u)
+            g = run.evaluate(u)
+            log_ratios = log_weights(density, u)
             estimate = importance_estimate(run, u[g <= 0], log_ratios[g <= 0], len(u), density)
             if self.arrived(g, slack) or _is_good(estimate, len(u)):
                 if self.last_stage is None:
@@ -102,7 +103,8 @@ class AdaptiveImportanceSampling(Estimator):
 
     def _finish(self, run: Run, estimate: Estimate, levels: int) -> Iterator[Estimate]:
         """Pool levels from one fit if it is good, and refit it while it is poor."""
-        sampler, failures = None, estimate.failures
+        sampler = None
+        failures = estimate.failures
         for left in reversed(range(levels + 1)):
             # A fitted level that ended the approach was chosen for its looks, so it is biased.
             trusted = sampler is not None or levels == self.max_levels
@@ -123,7 +125,8 @@ class AdaptiveImportanceSampling(Estimator):
         """A fit to the weighted points, with a guard against unbounded weights and lost modes."""
         run.log(fit_effective_size=effective_size(log_ratios))
         weights = _clipped(log_ratios, 10 + run.dim)
-        u, weights = u[weights > 0], weights[weights > 0]
+        u = u[weights > 0]
+        weights = weights[weights > 0]
         fitted = copy.deepcopy(self.density).fit(u, weights, run.generator)
         if isinstance(fitted, EMMixture) and run.dim >= _MANY_DIMENSIONS:
             modes = one_hot(_modes(u, weights))

@@ -8,7 +8,8 @@ from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 
 #: The two CoVs add in squares. The evidence is the likelier event, so it gets the smaller share.
-OF_EVIDENCE, OF_BOTH = 0.55, 0.83
+OF_EVIDENCE = 0.55
+OF_BOTH = 0.83
 RULED_OUT = (
     "The inputs' distributions rule the evidence out: no point was found that agrees with it. "
     "Check its sign, its units and its std, or widen the distributions."
@@ -21,7 +22,9 @@ _MOST_CORRELATED = 30
 def ratio(both: Estimate, evidence: Estimate) -> Estimate:
     if evidence.pf == 0:
         return Estimate(0.0)
-    above, below, spread = both.uncertainty, evidence.uncertainty, None
+    above = both.uncertainty
+    below = evidence.uncertainty
+    spread = None
     if isinstance(above, Spread):
         own = below if isinstance(below, Spread) else Spread.from_cov(evidence.cov or 0.0)
         sides = math.hypot(above.below, own.above), math.hypot(above.above, own.below)

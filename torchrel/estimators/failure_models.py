@@ -58,7 +58,8 @@ class _FittedModel(Configured, FailureModel):
         check_parts(run, self.density, self.classifier)
 
     def forward(self, run: Run, proposal: ProposalModel, batch_size: int) -> Iterator[Estimate]:
-        regions, details = None, {}
+        regions = None
+        details = {}
         if self.classifier is not None:
             regions = niche_classifiers(run, self.classifier, proposal)
             dropped = sum(not isinstance(part, Restriction) for part in regions.parts)
@@ -134,7 +135,9 @@ class LineModel(_FittedModel):
     """
 
     def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
-        states, niche, cells = proposal.data.states.u, proposal.data.niche, proposal.mixture
+        states = proposal.data.states.u
+        niche = proposal.data.niche
+        cells = proposal.mixture
         fits = [] if regions is None else [regions]
         fits += (
             [] if self.density is None else [niche_densities(self.density, proposal, run.generator)]

@@ -49,15 +49,21 @@ class LineSampler:
         cells: Callable[[Tensor], Tensor],
         model: nn.Module | None = None,
     ) -> None:
-        self.run, self.aims, self.cells, self.model = run, aims, cells, model
+        self.run = run
+        self.aims = aims
+        self.cells = cells
+        self.model = model
         # The cell and weight of each line; and the failed points, with the weight and line of each.
         self.cell = aims.weights.new_empty(0, dtype=torch.long)
         self.line_weights = aims.weights[:0]
-        self.failed, self.log_weights, self.line = aims.directions[:0], aims.weights[:0], self.cell
+        self.failed = aims.directions[:0]
+        self.log_weights = aims.weights[:0]
+        self.line = self.cell
 
     def draw(self, n: int) -> Estimate:
         """The estimate after about ``n`` more model calls, or as many as the budget allows."""
-        aims, size = self.aims, min(n / _CALLS_A_LINE, self.run.remaining / MOST_CALLS)
+        aims = self.aims
+        size = min(n / _CALLS_A_LINE, self.run.remaining / MOST_CALLS)
         cell = torch.repeat_interleave((aims.weights * size).long().clamp(min=_FEWEST_LINES))
         lines = Lines.along(aims.directions[cell], aims.variances[cell], self.run.generator)
         brackets = Brackets(lines, self.run.evaluate, aims.starts[cell])

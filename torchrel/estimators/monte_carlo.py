@@ -17,7 +17,8 @@ _NUMBERS_A_BATCH = 400_000
 _CALLS_WITHOUT_A_BUDGET = 10_000_000
 _FAILURES_KEPT = 10_000
 _SCRAMBLES = 16
-_PILOT_SIZE, _PILOT_FAILURES = 40, 8
+_PILOT_SIZE = 40
+_PILOT_FAILURES = 8
 
 
 def monte_carlo(run: Run, target_cov: float, *, sobol: bool = False) -> Iterator[Estimate]:
@@ -27,7 +28,8 @@ def monte_carlo(run: Run, target_cov: float, *, sobol: bool = False) -> Iterator
     hits = torch.zeros(len(streams) or 1, dtype=torch.long, device=run.device)
     kept = draws.normal(run.generator, 0, run.dim)
     limit = math.inf if run.max_calls else _CALLS_WITHOUT_A_BUDGET
-    trials, wanted = 0, _FIRST_BATCH
+    trials = 0
+    wanted = _FIRST_BATCH
     while trials < limit:
         largest = min(max(_FIRST_BATCH, _NUMBERS_A_BATCH // run.dim), limit - trials)
         each = max(1, run.affordable(int(min(wanted, largest))) // len(hits))
@@ -36,7 +38,8 @@ def monte_carlo(run: Run, target_cov: float, *, sobol: bool = False) -> Iterator
         else:
             u = draws.normal(run.generator, each, run.dim)
         failed = run.evaluate(u) <= 0
-        hits, trials = hits + failed.view(len(hits), each).sum(1), trials + len(u)
+        hits = hits + failed.view(len(hits), each).sum(1)
+        trials = trials + len(u)
         if len(kept) < _FAILURES_KEPT:
             kept = torch.cat([kept, u[failed]])
         estimate = replace(_tally(hits, trials), failures=Failures(kept))

@@ -27,7 +27,8 @@ def guarded(run: Run, mixture: Blend, guard: Density, proposal: ProposalModel) -
 
     Where the limit state is ragged, chains alone are too slow to measure what is left out.
     """
-    states, niche = proposal.data.states.u, proposal.data.niche
+    states = proposal.data.states.u
+    niche = proposal.data.niche
     outside = mixture.log_prob(states).isinf().double() @ niche / niche.sum(0) @ proposal.shares
     share = (3 * outside.sqrt()).clamp(*_GUARD_SHARES)
     smooth = defended(niche_densities(guard, proposal, run.generator), proposal)
@@ -38,10 +39,12 @@ def niche_classifiers(run: Run, prototype: Classifier, proposal: ProposalModel) 
     """A copy of the classifier for each niche, fitted to that niche's proposals."""
     points = proposal.data.proposals
     shares = proposal.mixture.responsibilities(points.u)
-    parts, losses = [], []
+    parts = []
+    losses = []
     for niche, share in enumerate(shares.T):
         rows = share >= 0.01 * share.max()
-        own, weights = points[rows], share[rows]
+        own = points[rows]
+        weights = share[rows]
         weights = weights.where(~own.failed, _FAILURE_WEIGHT * weights)
         classifier = copy.deepcopy(prototype)
         classifier.fit(own.u, own.failed, weights)
@@ -56,7 +59,8 @@ def _component(
     run: Run, classifier: Classifier, proposal: ProposalModel, niche: int, share: Tensor
 ) -> Density:
     """The inputs' density in the classifier's region, as far as that region is of any use."""
-    states, weights = proposal.data.states.u, proposal.data.niche[:, niche]
+    states = proposal.data.states.u
+    weights = proposal.data.niche[:, niche]
     envelope = VMFNMixture().fit(proposal.data.proposals.u, share)
     if weights @ (classifier(states) > 0).double() < weights.sum() / 4:
         return envelope

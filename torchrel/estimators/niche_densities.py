@@ -19,7 +19,8 @@ def centres(proposal: ProposalModel) -> Tensor:
 
 def niche_densities(density: Density, proposal: ProposalModel, generator: Generator) -> Blend:
     """A copy of ``density`` for each niche, fitted to that niche's states (5.2.1)."""
-    states, niche = proposal.data.states.u, proposal.data.niche
+    states = proposal.data.states.u
+    niche = proposal.data.niche
     parts = [copy.deepcopy(density).fit(states, weights, generator) for weights in niche.T]
     return Blend(parts, proposal.weights)
 

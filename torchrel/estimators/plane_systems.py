@@ -23,8 +23,10 @@ from torchrel.sampling.differences import Differentiator
 
 # Fixed Sobol points, which give the planes' probability to about 1%.
 _POINTS = 2**16
-_MOST_CUTS_TRIED, _MOST_CUTS = 2000, 64
-_SAMPLES_KEPT, _CHECK_DRAWS = 2000, 40
+_MOST_CUTS_TRIED = 2000
+_MOST_CUTS = 64
+_SAMPLES_KEPT = 2000
+_CHECK_DRAWS = 40
 
 #: Rough bounds on pf from a few true calls, which are made when it is called.
 SampledRange = Callable[[], tuple[float, float]]
@@ -43,7 +45,8 @@ class Component:
     @cached_property
     def planes(self) -> tuple[Tensor, Tensor]:
         """It fails where ``normal . u >= offset`` for any of them, at its corrected distance."""
-        found, run = self.found, self.differentiator.run
+        found = self.found
+        run = self.differentiator.run
         if not found.points:
             none = run.origin
             return none, none[:, 0] + (-1 if found.origin_fails else 1)
@@ -89,7 +92,8 @@ def system_estimate(logic: Logic, components: list[Component]) -> tuple[Estimate
 
 def _listed(component: Component) -> dict[str, Any]:
     """A component alone: its probability, and its likeliest design point."""
-    estimate, problem = component.estimate, component.differentiator.run.problem
+    estimate = component.estimate
+    problem = component.differentiator.run.problem
     listed = {"pf": estimate.pf, "beta": -float(special.ndtri(estimate.pf))}
     for first in estimate.details.get("design_points", [])[:1]:
         alpha = by_name(problem, problem.inputs.sensitivities(first["u"], first["alpha"]))
@@ -107,11 +111,13 @@ def _series(components: list[Component]) -> tuple[Estimate, SampledRange]:
         low = high = 0.0
         # The few that matter most are measured, and the rest are taken as they are.
         for rank, i in enumerate(sorted(range(len(shares)), key=shares.__getitem__, reverse=True)):
-            found, own = components[i].found, (components[i].estimate.pf,) * 2
+            found = components[i].found
+            own = (components[i].estimate.pf,) * 2
             if rank < 3 and shares[i] > 0.1 * sum(shares):
                 own = found.sampled_range(components[i].differentiator)
             part = shares[i] / float(found.masses.sum()) if shares[i] else 0.0
-            low, high = low + part * own[0], high + part * own[1]
+            low = low + part * own[0]
+            high = high + part * own[1]
         return low, high
 
     return planes_estimate(components[0].differentiator, union, corrections), sampled_range
@@ -140,9 +146,11 @@ def _any_system(logic: Logic, components: list[Component]) -> tuple[Estimate, Sa
             0.0,
             1.0,
         )
-    z, modes = z[failed], modes[failed]
+    z = z[failed]
+    modes = modes[failed]
     weights = (normal_log_prob(z) - density.log_prob(z)).exp()
-    pf, kept = float(weights.sum()) / _POINTS, draws.resample(generator, weights, _SAMPLES_KEPT)
+    pf = float(weights.sum()) / _POINTS
+    kept = draws.resample(generator, weights, _SAMPLES_KEPT)
     used = modes[kept].unique()
     u = torch.cat([z[kept], centres[used]]) @ basis.T
     # Each way's joint design point weighs nothing, but is its sample nearest the origin.

@@ -35,9 +35,11 @@ def planes_estimate(
     shares = masses.clamp(min=1e-300) / masses.clamp(min=1e-300).sum()
     order = shares.argsort(descending=True, stable=True).tolist()
     importance = torch.stack([importance_factors(problem, point) for point in found.points])
-    entries, doubts = [], []
+    entries = []
+    doubts = []
     for rank, i in enumerate(order, 1):
-        point, correction = found.points[i], corrections[i]
+        point = found.points[i]
+        correction = corrections[i]
         entry = _entry(problem, point, importance[i], origin_fails=found.origin_fails)
         entries.append(entry | {"share": shares[i]} | (correction.details or {}))
         doubt = correction.doubt if point.converged else _NOT_A_DESIGN_POINT

@@ -43,7 +43,8 @@ class Archimedean(ABC):
         """Minus the log of the conditional distribution function, which rises with ``t``."""
 
     def joined(self, u: Tensor) -> Tensor:
-        columns, log_s = [u[:, 0]], self.log_t(u[:, 0])
+        columns = [u[:, 0]]
+        log_s = self.log_t(u[:, 0])
         for m in range(1, u.shape[1]):
             log_t = self._solve(m, log_s, -log_ndtr(u[:, m]))
             columns.append(self.score(log_t))
@@ -122,11 +123,13 @@ class Gumbel(Archimedean):
 
     def surprise(self, m: int, log_s: Tensor, log_t: Tensor) -> Tensor:
         # The m-th derivative is psi(t) t**-m times a polynomial in t**alpha.
-        alpha, terms = 1 / self.theta, [0.0, 1.0]
+        alpha = 1 / self.theta
+        terms = [0.0, 1.0]
         for order in range(1, m):
             pairs = zip([0.0, *terms], [*terms, 0.0], strict=True)
             terms = [alpha * a + (order - alpha * k) * b for k, (a, b) in enumerate(pairs)]
-        powers, growth = alpha * log_s.new_tensor(range(1, m + 1)), _log1p_exp(log_t - log_s)
+        powers = alpha * log_s.new_tensor(range(1, m + 1))
+        growth = _log1p_exp(log_t - log_s)
         shares = (log_s.new_tensor(terms[1:]).log() + powers * log_s[:, None]).log_softmax(1)
         rises = powers * growth[:, None]
         small = (shares.exp() * rises.clamp(max=1).expm1()).sum(1).log1p()
@@ -151,14 +154,17 @@ class Frank(Archimedean):
         )
 
     def log_t(self, z: Tensor) -> Tensor:
-        theta, whole = self.theta, -math.expm1(-self.theta)
-        share, rest = -(-theta * ndtr(z)).expm1() / whole, (theta * ndtr(-z)).expm1() / whole
+        theta = self.theta
+        whole = -math.expm1(-self.theta)
+        share = -(-theta * ndtr(z)).expm1() / whole
+        rest = (theta * ndtr(-z)).expm1() / whole
         log_rest = rest.log() - theta
         near_one = (-(-log_rest.exp()).log1p()).log().where(log_rest > -30, log_rest)
         return (-share.log()).log().where(share < 0.5, near_one)
 
     def score(self, log_t: Tensor) -> Tensor:
-        theta, t = self.theta, log_t.exp()
+        theta = self.theta
+        t = log_t.exp()
         w, rest = self._w(t)
         below = -(-w).log1p().where(w < 0.5, rest.log()) / theta
         log_fall = (-(-t).expm1()).log().where(log_t > -30, log_t)
@@ -170,11 +176,9 @@ class Frank(Archimedean):
         for order in range(2, m):
             pairs = zip([0.0, *terms], [*terms, 0.0], strict=True)
             terms = [(order - k) * a + (k + 1) * b for k, (a, b) in enumerate(pairs)]
-        t, (w, rest), powers = (
-            log_t.exp(),
-            self._w(log_s.exp()),
-            log_s.new_tensor(range(len(terms))),
-        )
+        t = log_t.exp()
+        w, rest = self._w(log_s.exp())
+        powers = log_s.new_tensor(range(len(terms)))
         shares = torch.nn.functional.normalize(t.new_tensor(terms) * w[:, None] ** powers, p=1)
         polynomial = (shares * (-powers * t[:, None]).expm1()).sum(1).log1p()
         return t + m * (-w * (-t).expm1() / rest).log1p() - polynomial

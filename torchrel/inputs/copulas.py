@@ -106,7 +106,8 @@ class Copula:
         strength = tau if tau is not None else theta
         assert strength is not None
         if strength < 0 and kind is Frank and size == 2:  # its own mirror image
-            self._signs[0], strength = -self._signs[0], -strength
+            self._signs[0] = -self._signs[0]
+            strength = -strength
         theta = strength if tau is None else kind.theta_for(max(strength, 0.0))
         if not kind.independent < theta <= kind.theta_for(_STRONGEST_TAU) * (1 + 1e-9):
             raise InputError(
@@ -126,10 +127,12 @@ class _Student:
                 f"{-1 / (size - 1):.3g} and 1."
             )
         eye = torch.eye(size, dtype=torch.float64, device="cpu")
-        self._factor, self._df = torch.linalg.cholesky(rho + (1 - rho) * eye), df
+        self._factor = torch.linalg.cholesky(rho + (1 - rho) * eye)
+        self._df = df
 
     def joined(self, u: Tensor) -> Tensor:
-        columns, squares = [], self._df
+        columns = []
+        squares = self._df
         for k, column in enumerate(u.T):
             columns.append(_to_t(column, self._df + k) * (squares / (self._df + k)) ** 0.5)
             squares = squares + columns[-1].square()

@@ -43,7 +43,8 @@ class Field(Expansion):
     ) -> None:
         from scipy.spatial.distance import cdist
 
-        marginal, self.points = as_marginal(marginal), _points(points)
+        marginal = as_marginal(marginal)
+        self.points = _points(points)
         axes = self.points.shape[1]
         self.length = [options.positive("length", one) for one in np.ravel(length).tolist()]
         if len(self.length) not in (1, axes):
@@ -59,7 +60,8 @@ class Field(Expansion):
         Both fields are taken to smooth white noise on their points, and the noises are correlated
         point by point. With one kernel and length, that links each coefficient to its twin alone.
         """
-        a, b = self._modes.numpy(), other._modes.numpy()
+        a = self._modes.numpy()
+        b = other._modes.numpy()
         if a.shape == b.shape and np.allclose(a, b):
             return np.eye(self.dim)
         reached = (a @ self._shapes.T) * (b @ other._shapes.T)
@@ -76,13 +78,16 @@ class Field(Expansion):
 
 def linked_factor(fields: Mapping[str, Field], correlation: Any) -> Any:
     """The Cholesky factor that gives fields' coefficients a correlation at each point."""
-    names, listed = list(fields), list(fields.values())
+    names = list(fields)
+    listed = list(fields.values())
     normal = nataf.normal_factor(correlation, [field.marginal for field in listed], names)
     normal = normal @ normal.T
     nataf.check_size(sum(field.dim for field in listed))
     blocks = [[np.eye(field.dim)] * len(listed) for field in listed]
     for i, j in zip(*np.triu_indices(len(listed), 1), strict=True):
-        a, b, linked = listed[i], listed[j], abs(normal[i, j]) > 1e-12
+        a = listed[i]
+        b = listed[j]
+        linked = abs(normal[i, j]) > 1e-12
         if linked and not (a.points.shape == b.points.shape and np.allclose(a.points, b.points)):
             raise InputError(f"To be correlated, {names[i]} and {names[j]} need the same points.")
         blocks[i][j] = normal[i, j] * a.link(b) if linked else np.zeros((a.dim, b.dim))

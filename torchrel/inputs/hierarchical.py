@@ -22,7 +22,8 @@ from torchrel.numerics.special import ndtr, normal_score
 
 _PROBES = 7
 # Beyond this, a normal tail rounds to 0.
-_REACH, _TINY = 37.0, 1e-300
+_REACH = 37.0
+_TINY = 1e-300
 
 
 class Hierarchical:
@@ -46,7 +47,9 @@ class Hierarchical:
     """
 
     def __init__(self, model: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> None:
-        self.model, self._arguments, self._keywords = model, arguments, keywords
+        self.model = model
+        self._arguments = arguments
+        self._keywords = keywords
         self.shapes: dict[str, torch.Size] = {}
         self.discrete: list[str] = []
         self.untraced: list[str] = []
@@ -117,8 +120,10 @@ class Hierarchical:
 
     def _pass(self, points: Tensor, *, inverse: bool, batched: bool) -> Tensor:
         """Run the model once. A batch takes an axis to the left of all the model's own."""
-        n, sizes = len(points), [shape.numel() for shape in self.shapes.values()]
-        given, found = dict(zip(self.shapes, points.split(sizes, 1), strict=True)), {}
+        n = len(points)
+        sizes = [shape.numel() for shape in self.shapes.values()]
+        given = dict(zip(self.shapes, points.split(sizes, 1), strict=True))
+        found = {}
 
         def value(name: str, d: Any) -> Tensor:
             if name not in given or name in found:
@@ -143,7 +148,8 @@ class Hierarchical:
 
         class Substitute(Messenger):  # type: ignore[misc]
             def _pyro_sample(self, site: dict[str, Any]) -> None:
-                name, d = site["name"], site["fn"]
+                name = site["name"]
+                d = site["fn"]
                 if type(d).__name__ == "_Subsample":  # a plate's indices
                     if d.subsample_size is not None and d.subsample_size < d.size:
                         raise InputError(f"The plate {name!r} is subsampled. Use all of it.")

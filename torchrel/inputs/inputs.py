@@ -252,7 +252,8 @@ class Inputs:
         like = next(iter(arguments.values()))
         x = self.to_physical(like.new_zeros(1, self.dim)).repeat(len(like), 1)
         for name in arguments.keys() & self._columns.keys():
-            values, field = arguments[name].reshape(len(like), -1), self._fields.get(name)
+            values = arguments[name].reshape(len(like), -1)
+            field = self._fields.get(name)
             x[:, self._columns[name]] = values if field is None else field.coefficients(values)
         return x
 

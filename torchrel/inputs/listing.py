@@ -46,7 +46,8 @@ def list_dependence(inputs: Inputs) -> list[str]:
     if isinstance(correlation, dict):
         lines = [f"{a} and {b}: {kind} {rho:g}" for (a, b), rho in correlation.items()]
     elif correlation is not None:
-        matrix, names = np.array(correlation, dtype=float), inputs.scalar_names
+        matrix = np.array(correlation, dtype=float)
+        names = inputs.scalar_names
         pairs = np.argwhere(np.triu(matrix, 1))
         lines = [f"{names[i]} and {names[j]}: {kind} {matrix[i, j]:.3g}" for i, j in pairs]
     if len(lines) > _PAIRS_LISTED:
@@ -100,7 +101,8 @@ def _notes(notes: Notes) -> dict[str, Any]:
 
 def _fit(marginal: Predictive) -> dict[str, Any]:
     """The data and the fit, each against normal scores."""
-    data, ranks = np.sort(marginal.data), marginal.ranks() / (len(marginal.specimens) + 1)
+    data = np.sort(marginal.data)
+    ranks = marginal.ranks() / (len(marginal.specimens) + 1)
     scores = ndtri(torch.from_numpy(ranks))
     u = torch.linspace(-3.5, 3.5, 57, dtype=torch.float64, device="cpu")
     return {"data": data, "scores": scores, "u": u, "x": marginal.from_normal(u)}

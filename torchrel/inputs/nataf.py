@@ -160,7 +160,8 @@ def normal_correlation(
     pair = kind[every_row] * len(names) + kind[every_column]
     cases = pair + 1j * pearson[every_row, every_column]
     _, distinct, case_of = np.unique(cases, return_index=True, return_inverse=True)
-    rows, columns = every_row[distinct], every_column[distinct]
+    rows = every_row[distinct]
+    columns = every_column[distinct]
 
     coefficients = np.zeros((_HERMITE_TERMS + 1, len(names)))
     expand = cache(hermite_coefficients)

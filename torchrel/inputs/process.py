@@ -146,14 +146,17 @@ def _or_nan(function: Callable[[Any], Any], at: float) -> Any:
 
 def _lines(spectrum: Callable[[Any], Any], times: Any) -> tuple[Any, Any]:
     """The spectrum as narrow cells: the frequency of each, and its variance."""
-    duration, step = np.ptp(times), np.diff(times).max()
+    duration = np.ptp(times)
+    step = np.diff(times).max()
     nyquist = math.pi / step
-    low, high = math.log10(1e-8 / duration), math.log10(1e6 * nyquist)
+    low = math.log10(1e-8 / duration)
+    high = math.log10(1e6 * nyquist)
     edges = np.union1d(
         np.logspace(low, high, int(_CELLS_A_DECADE * (high - low))),
         np.linspace(0, 4 * nyquist, 128 * round(duration / step) + 1),
     )
-    frequencies, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    frequencies = (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges)
     values = _without_overflow(_values_of(spectrum, frequencies, "spectrum"), frequencies, widths)
     variances = _checked(values, frequencies, "spectrum") * widths
     if not (total := variances.sum()) > 0:
@@ -181,7 +184,8 @@ def _covariance(frequencies: Any, variances: Any, times: Any) -> Any:
     """The cosine transform of the lines at even lags, by an FFT, and a spline between those."""
     from scipy.interpolate import CubicSpline
 
-    steps, duration = np.diff(times), np.ptp(times)
+    steps = np.diff(times)
+    duration = np.ptp(times)
     even = np.ptp(steps) < 1e-3 * steps.max()
     count = len(steps) if even else math.ceil(8 * duration / steps.max())
     size = 2 ** math.ceil(math.log2(_DURATIONS * max(count, 2000)))

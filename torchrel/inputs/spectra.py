@@ -19,7 +19,8 @@ def white(*, intensity: float) -> Curve:
 
 def kanai_tajimi(*, intensity: float, frequency: float, damping: float) -> Curve:
     """White noise of that intensity, through a soil layer of that angular frequency and damping."""
-    level, own = options.positive("intensity", intensity), options.positive("frequency", frequency)
+    level = options.positive("intensity", intensity)
+    own = options.positive("frequency", frequency)
     zeta = options.positive("damping", damping)
 
     def spectrum(w: Any) -> Any:
@@ -31,7 +32,8 @@ def kanai_tajimi(*, intensity: float, frequency: float, damping: float) -> Curve
 
 def jonswap(*, hs: float, tp: float, gamma: float = 3.3) -> Curve:
     """A sea of significant height ``hs`` (four standard deviations) and peak period ``tp``."""
-    peak, gamma = 2 * math.pi / options.positive("tp", tp), options.positive("gamma", gamma)
+    peak = 2 * math.pi / options.positive("tp", tp)
+    gamma = options.positive("gamma", gamma)
 
     def shape(r: Any) -> Any:
         width = np.where(r <= 1, 0.07, 0.09)
@@ -51,7 +53,8 @@ def kaimal(*, std: float, length: float, speed: float) -> Curve:
 
 def jennings(*, rise: float, until: float, decay: float) -> Curve:
     """An envelope that grows as a parabola to 1 at ``rise``, and falls off after ``until``."""
-    start, end = options.positive("rise", rise), options.positive("until", until)
+    start = options.positive("rise", rise)
+    end = options.positive("until", until)
     rate = options.positive("decay", decay)
     if end < start:
         raise InputError(f"until ({end:g}) must not come before rise ({start:g}).")

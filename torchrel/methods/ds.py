@@ -19,13 +19,15 @@ from torchrel.runtime.run import Run
 from torchrel.sampling.ray_search import RaySearch
 from torchrel.sampling.rays import chi_density
 
-_FIRST_BATCH, _LARGEST_BATCH = 64, 4096
+_FIRST_BATCH = 64
+_LARGEST_BATCH = 4096
 _CALLS_WITHOUT_A_BUDGET = 1_000_000
 _FRUITLESS_RAYS = 5000  # for each dimension of the sphere, before giving up without a budget
 _CALLS_A_RAY = 12  # a generous guess, so that a batch ends within the budget
 _FIRST_RADII = (0.4, 0.7, 1.0)  # as shares of the range searched
 # Rays are searched until the probability beyond is this share of pf, or at first this much.
-_SHARE_BEYOND, _FIRST_BEYOND = 1e-4, 1e-16
+_SHARE_BEYOND = 1e-4
+_FIRST_BEYOND = 1e-16
 # A small error that every root shares would escape the checks, so the CoV allows for it.
 _ROOT_ERROR = 0.005
 
@@ -54,12 +56,14 @@ class DirectionalSampling(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         origin = run.evaluate(run.origin)
         batches: list[_Batch] = []
-        wanted, beyond = _FIRST_BATCH, _FIRST_BEYOND
+        wanted = _FIRST_BATCH
+        beyond = _FIRST_BEYOND
         while run.max_calls or run.n_calls < _CALLS_WITHOUT_A_BUDGET:
             size = max(1, run.affordable(wanted * _CALLS_A_RAY) // _CALLS_A_RAY)
             batches.append(_cast(run, size, origin, beyond))
             pooled = _Batch(*map(torch.cat, zip(*batches, strict=True)))
-            (estimate, cov), rays = _estimate(pooled), len(pooled.probabilities)
+            estimate, cov = _estimate(pooled)
+            rays = len(pooled.probabilities)
             run.log(rays=rays)
             done = rays >= _FIRST_BATCH and cov <= self.target_cov
             yield replace(estimate, converged=done)
@@ -97,7 +101,8 @@ def _cast(run: Run, size: int, origin: Tensor, beyond: float) -> _Batch:
     corrections = errors * chi_density(radii, run.dim) * (high - low)
 
     masses = rays.masses()
-    stretches, missed = masses.nonzero()[:, 0], corrections > 0
+    stretches = masses.nonzero()[:, 0]
+    missed = corrections > 0
     u = torch.cat([rays.sample(stretches, run.generator), checks[missed]])
     weights = torch.cat([masses[stretches], corrections[missed]])
     return _Batch(rays.probabilities() + corrections, u, weights)
@@ -105,7 +110,8 @@ def _cast(run: Run, size: int, origin: Tensor, beyond: float) -> _Batch:
 
 def _estimate(batch: _Batch) -> tuple[Estimate, float]:
     """The estimate, and the part of its CoV that more rays would shrink."""
-    size, pf = len(batch.probabilities), float(batch.probabilities.mean())
+    size = len(batch.probabilities)
+    pf = float(batch.probabilities.mean())
     if not len(batch.u):
         return Estimate(0.0, error_bar=Count(0, size)), math.inf
     failures = Failures(batch.u, batch.weights.log())

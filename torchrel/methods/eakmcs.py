@@ -15,12 +15,15 @@ from torchrel.numerics import draws
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.run import Run
 
-_FIRST_SPREAD, _SPREADS = 2.5, (1.0, 5.0, 15)  # the last as for linspace (Table 1)
+_FIRST_SPREAD = 2.5
+_SPREADS = (1.0, 5.0, 15)  # the least, the greatest and their number (Table 1)
 _COMMON = 0.1  # above this probability, the inputs' own density serves
-_PILOT_SIZE, _PILOTS = 4096, 4
+_PILOT_SIZE = 4096
+_PILOTS = 4
 _ENOUGH_SAMPLES = 50
 _FITTED = 500
-_COMPONENTS, _POINTS_AN_AXIS = 8, 15  # the most, and the points that each needs
+_COMPONENTS = 8  # at most
+_POINTS_AN_AXIS = 15  # that each component needs
 # Of the mixture, its copy with the inputs' heavier tails, and the isotropic density.
 _SHARES = (0.55, 0.25, 0.2)
 
@@ -77,7 +80,8 @@ class EAKMCS(ActiveKriging):
 
 def _best_spread(pool: Pool, region: Tensor) -> Tensor:
     """The spread of least variance for a region (Eq. 11 and 12), all judged from one pool."""
-    u, log_own = pool.u[region], pool.weights[region].log()
+    u = pool.u[region]
+    log_own = pool.weights[region].log()
     spreads = torch.linspace(*_SPREADS, dtype=u.dtype, device=u.device)
     densities = [CentredNormal(spread.expand(u.shape[1])) for spread in spreads]
     moments = [(log_own + log_weights(density, u)).logsumexp(0) for density in densities]

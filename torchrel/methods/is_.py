@@ -118,7 +118,8 @@ def _shifted_normals(found: DesignPoints) -> ShiftedNormals:
 
     The centres serve where the limit state has no tangent plane, or the search missed one.
     """
-    centres, masses = found.distances[:, None] * found.directions, found.masses
+    centres = found.distances[:, None] * found.directions
+    masses = found.masses
     if found.niches:
         converged = torch.tensor([p.converged for p in found.points], device=centres.device)
         centres = torch.cat([centres[converged], found.niches.centres])

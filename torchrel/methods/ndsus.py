@@ -73,12 +73,14 @@ class NichingDecomposition(SubsetSimulation):
         walker = Walker.of(run, self.kernel)
         leaves: list[Leaf] = []
         taken: list[Zoom] = []
-        unreached, records = [], []
+        unreached = []
+        records = []
         for index, part in enumerate(parts):
             pf = sum(leaf.probability for leaf in leaves)
             if part.bound < NEGLIGIBLE * pf:
                 break
-            basin, size = Zoom(run.evaluate, part.generator), self._size(part.bound, pf)
+            basin = Zoom(run.evaluate, part.generator)
+            size = self._size(part.bound, pf)
             zoom = basin.smoothed_enough(walker, part, self.checks)
             level = self._reach(run, walker, zoom, size)
             if level is None:
@@ -116,7 +118,8 @@ class NichingDecomposition(SubsetSimulation):
             if not isinstance(margin, Zoom):
                 return level
             level = level.descend(level.points.failed, walker, below(0.0))
-            within, margin = margin.holds, margin.inner
+            within = margin.holds
+            margin = margin.inner
             points = Points(level.points.u, _at_distinct(margin, level.points.u))
             level = replace(level, points=points, threshold=math.inf)
 
@@ -142,7 +145,8 @@ def _unclaimed(points: Points, taken: list[Zoom]) -> Tensor:
 
 
 def _rough_estimate(niches: Niches) -> Estimate:
-    bounds, centres = niches.bounds, niches.generators.u[niches.sources]
+    bounds = niches.bounds
+    centres = niches.generators.u[niches.sources]
     failures = Failures(centres, bounds.log(), niches.labels[niches.sources])
     doubt = "This is only a rough upper bound, from where the modes lie."
     return Estimate(float(bounds.sum()), failures=failures, warnings=(doubt,))
@@ -152,7 +156,8 @@ def _missed(niches: Niches, estimate: Estimate) -> list[Part]:
     """The niches in whose direction the estimate has far less probability than their bound."""
     if not len(niches) or estimate.failures is None:
         return []
-    centres, bounds = niches.centres, niches.bounds
+    centres = niches.centres
+    bounds = niches.bounds
     towards = estimate.failures.u @ centres.T > centres.square().sum(1) / 2
     found = estimate.pf * towards.double().mean(0).nan_to_num()
     rows = (found < bounds / _LOOSEST_BOUND).nonzero()[:, 0].tolist()
@@ -176,5 +181,6 @@ def _doubting(run: Run, estimate: Estimate, unreached: list[Part]) -> Estimate:
 
 def _described(problem: Problem, u: Tensor) -> str:
     """The inputs that a point ``(1, dim)`` moves furthest."""
-    x, columns = problem.to_physical(u)[0], u[0].abs().argsort(descending=True)[:3].tolist()
+    x = problem.to_physical(u)[0]
+    columns = u[0].abs().argsort(descending=True)[:3].tolist()
     return ", ".join(f"{problem.inputs.names[i]} = {x[i]:.4g}" for i in sorted(columns))

@@ -90,7 +90,8 @@ class NichingSubsetSimulation(SubsetSimulation):
             if level is None:
                 branch.ended = True
                 continue
-            branch.level, branch.depth = level, branch.depth + 1
+            branch.level = level
+            branch.depth = branch.depth + 1
             run.log(threshold=level.threshold, acceptance=level.acceptance, branches=len(branches))
             yield self._estimate(branches)
             if branch in self._unfinished(branches):
@@ -121,7 +122,8 @@ class NichingSubsetSimulation(SubsetSimulation):
         partition = self._partition(walker, level.points, most) if most > 1 else None
         if partition is None:
             return [branch]
-        cells, children = partition(level.points.u), []
+        cells = partition(level.points.u)
+        children = []
         for cell in cells.unique().tolist():
             within = partial(_in_cell, branch.within, partition, cell)
             first = level.descend(cells == cell, walker, below(level.threshold, within))
@@ -130,7 +132,8 @@ class NichingSubsetSimulation(SubsetSimulation):
 
     def _partition(self, walker: Walker, points: Points, most: int) -> Partition | None:
         shuffled = points[draws.permutation(walker.generator, len(points))]
-        nodes, extra = shuffled[: self.graph_size], shuffled[self.graph_size :][:_EXTRA_LABELS]
+        nodes = shuffled[: self.graph_size]
+        extra = shuffled[self.graph_size :][:_EXTRA_LABELS]
         groups = communities(ridge_free_graph(walker.margin, nodes), walker.generator)
         groups = [group for group in groups if len(group) >= _FEWEST_NODES][:most]
         if len(groups) < 2:

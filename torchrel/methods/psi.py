@@ -25,13 +25,17 @@ from torchrel.sampling.psi.shells import shell
 
 _CALLS_WITHOUT_A_BUDGET = 5000
 _GROWTH_BETWEEN_ESTIMATES = 1.3
-_INTERIM_NODES, _FINAL_NODES = 2**11, 2**15
+_INTERIM_NODES = 2**11
+_FINAL_NODES = 2**15
 _NEAREST_UP_TO_DIM = 3
 # The standard deviation of log pf, for each dimension and each pf's worth of reclassified ground.
 # Errors on either side of a boundary mostly cancel, but ground that no point has reached is always
 # taken as safe, so the truth is more often above. Both are calibrated on generated problems.
-_ERROR_BELOW, _ERROR_ABOVE = 1 / 12, 1 / 8
-_MOST_MOVED, _MOST_HOLLOW, _MOST_DISPUTED = 1.0, 0.1, 0.5
+_ERROR_BELOW = 1 / 12
+_ERROR_ABOVE = 1 / 8
+_MOST_MOVED = 1.0
+_MOST_HOLLOW = 0.1
+_MOST_DISPUTED = 0.5
 _BEHIND = 0.5
 
 _NOTE = (
@@ -83,7 +87,8 @@ class PsiSampling(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         design = _first_design(run)
         limit = run.max_calls or _CALLS_WITHOUT_A_BUDGET
-        estimate, due = Estimate(0.0), 0.0
+        estimate = Estimate(0.0)
+        due = 0.0
         while True:
             u, psi = design.best(run.affordable(self.batch_size))
             spent = not len(u) or run.n_calls >= limit

@@ -26,7 +26,8 @@ from torchrel.sampling.ray_search import RaySearch, nearest_roots
 from torchrel.sampling.rays import Rays
 
 # A last step may be longer, since a level for the little that would remain is not worth its calls.
-_WEIGHT_COV, _LAST_WEIGHT_COV = 1.5, 2.0
+_WEIGHT_COV = 1.5
+_LAST_WEIGHT_COV = 2.0
 _LEVEL_PROBABILITY = 0.1
 _TAIL = 1e-4  # the probability of a radius beyond each end of the range searched
 _SAMPLES = 1000
@@ -97,21 +98,24 @@ class SequentialDirectionalSampling(Estimator):
                 rays = _rays_through(run, level.points, spread, origin)
                 broken = rays.ray.bincount() > 1
             step = _Step.along(rays, spread)
-            following, estimate = step.next_spread(), step.estimate(run, level.genealogy)
+            following = step.next_spread()
+            estimate = step.estimate(run, level.genealogy)
             if estimate.pf and broken.sum() > _TOLERATED_BROKEN_SHARE * len(level.points):
                 doubt = _ONE_ROOT if standard else _BROKEN
                 estimate = replace(estimate, warnings=(*estimate.warnings, doubt))
             yield replace(estimate, converged=following == 1)
             if following == 1:
                 return
-            level, spread = self._move(run, level, step, following), following
+            level = self._move(run, level, step, following)
+            spread = following
 
     def _walker(self, run: Run, spread: float) -> Walker:
         return Walker(lambda u: run.evaluate(spread * u), self.kernel, run.generator)
 
     def _first_level(self, run: Run) -> Generator[Estimate, None, Level]:
         """Failures of the magnified inputs, by Monte Carlo or else subset simulation (3.1, 3.6)."""
-        size, walker = self.level_size, self._walker(run, self.magnification)
+        size = self.level_size
+        walker = self._walker(run, self.magnification)
         standard = self.variant == "standard"
         most = _STANDARD_DRAWS * size if standard else round(size / _LEVEL_PROBABILITY)
         points = Points.at(draws.normal(run.generator, 0, run.dim), walker.margin)
@@ -146,7 +150,8 @@ class SequentialDirectionalSampling(Estimator):
         stretches = draws.resample(run.generator, step.shares(spread), self.level_size)
         u = step.rays.sample(stretches, run.generator, spread) / spread
         # The search says that these points fail. One is evaluated only if its chain never moves.
-        walker, unknown = self._walker(run, spread), u.new_full((len(u),), math.nan)
+        walker = self._walker(run, spread)
+        unknown = u.new_full((len(u),), math.nan)
         chains = walker.run(Points(u, unknown), below(0.0), self.chain_length, level.scale)
         points = chains.states[-1]
         stuck = points.g.isnan()
@@ -215,7 +220,8 @@ class _Step:
 
     def estimate(self, run: Run, genealogy: Genealogy) -> Estimate:
         """The answer if this step went all the way to the true inputs (Eq. 42)."""
-        product, shares = genealogy.times(self.weights(1.0)), self.shares(1.0)
+        product = genealogy.times(self.weights(1.0))
+        shares = self.shares(1.0)
         if product.probability == 0:
             return Estimate(0.0)
         stretches = draws.resample(run.generator, shares, _SAMPLES)

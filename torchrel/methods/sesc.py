@@ -163,8 +163,10 @@ class SESC(Estimator):
 
 
 def _extrapolated(stage: Stage, converged: bool) -> Estimate:
-    ensemble, last = extrapolate(stage.supports), stage.supports[-1]
-    pf, (low, high) = ensemble.pf, ensemble.bounds
+    ensemble = extrapolate(stage.supports)
+    last = stage.supports[-1]
+    pf = ensemble.pf
+    low, high = ensemble.bounds
     if pf == 0:
         return Estimate(0.0)
     warnings = [] if ensemble.sound else [_MISFIT]

@@ -53,7 +53,8 @@ class SORM(FORM):
         curvatures = differentiator.curvatures(point.u, point.direction, point.steepness)
         if origin_fails:  # so that a positive curvature always bends away from the origin
             curvatures = -curvatures.flip(0)
-        beta, tail = point.distance, float(special.ndtr(-point.distance))
+        beta = point.distance
+        tail = float(special.ndtr(-point.distance))
         factors = {
             "breitung": _factor(beta, curvatures, tail),
             "hohenbichler": _factor(float(hazard(beta)), curvatures, tail),

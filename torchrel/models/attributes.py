@@ -60,7 +60,8 @@ def encode(value: Any, inner: Callable[[Any], Any], key_of: Callable[[Tensor], s
 
 
 def _encode_object(value: Any, inner: Callable[[Any], Any]) -> dict[str, Any]:
-    name, attributes = type(value).__name__, {}
+    name = type(value).__name__
+    attributes = {}
     hooks = vars(nn.Module()).keys() - _PARTS
     for key in vars(value).keys() - hooks:
         try:

@@ -36,7 +36,8 @@ def take_apart(module: nn.Module | None) -> tuple[dict[str, Any] | None, State]:
     state = {k: v for k, v in module.state_dict(keep_vars=True).items() if isinstance(v, Tensor)}
     encoder = _Encoder(dict(state))
     try:
-        description, state = encoder(module), encoder.state
+        description = encoder(module)
+        state = encoder.state
     except CannotStore:
         description = {"model": None}
     if encoder.has_objects and isinstance(module, Density):
@@ -82,7 +83,8 @@ class _Encoder:
     """Describes the library's models by their settings, and others by their attributes."""
 
     def __init__(self, state: State) -> None:
-        self.state, self.has_objects = state, False
+        self.state = state
+        self.has_objects = False
         self._keys = {id(tensor): key for key, tensor in state.items()}
         self._path: list[int] = []
 
@@ -195,7 +197,8 @@ class _Tensors(nn.Module):
 
     def __init__(self, lack: str, stored: tuple[dict[str, Any], State]) -> None:
         super().__init__()
-        self._lack, self.stored = lack, stored
+        self._lack = lack
+        self.stored = stored
 
     def __getattr__(self, name: str) -> Any:
         if name in ("sample", "log_prob", "predict"):

@@ -19,7 +19,8 @@ def grid_attractors(g: Tensor, radii: Tensor) -> Tensor:
     """
     from scipy import ndimage
 
-    height, radius = g.clamp(min=0).numpy(force=True), radii.numpy(force=True)
+    height = g.clamp(min=0).numpy(force=True)
+    radius = radii.numpy(force=True)
     order = np.lexsort((radius.ravel(), height.ravel()))
     rank = order.argsort().reshape(height.shape)
     # From here on a point is known by its rank, so that every move is to a smaller number.

@@ -11,7 +11,8 @@ from torchrel.numerics.special import normal_log_prob
 from torchrel.sampling.chains import Move, Walker
 from torchrel.sampling.points import Points
 
-_CHAINS, _FEWEST_CHAINS = 24, 3
+_CHAINS = 24
+_FEWEST_CHAINS = 3
 _CANDIDATES_A_CHAIN = 4
 
 
@@ -32,7 +33,10 @@ class CellChains:
     """
 
     def __init__(self, walker: Walker, cells: Mixture, seeds: Points, cell: Tensor) -> None:
-        self.walker, self.cells, self.states, self.cell = walker, cells, seeds, cell
+        self.walker = walker
+        self.cells = cells
+        self.states = seeds
+        self.cell = cell
         self.members = one_hot(cell, len(cells.weights)).to(seeds.u)
         self._scale = seeds.u.new_full((len(seeds), 1), walker.kernel.scale)
         self._steps = 0
@@ -61,7 +65,8 @@ class CellChains:
 
     def _move(self) -> Move:
         move = self._leap() if self._steps % 2 else self._walk()
-        self.states, self._steps = move.states, self._steps + 1
+        self.states = move.states
+        self._steps = self._steps + 1
         return move
 
     def _walk(self) -> Move:
@@ -94,7 +99,8 @@ class CellChains:
 
         They are dealt out by responsibility, which then cancels from the Metropolis ratio.
         """
-        generator, cell = self.walker.generator, self.cell
+        generator = self.walker.generator
+        cell = self.cell
         pool = self._leaps.sample(_CANDIDATES_A_CHAIN * len(cell), generator)
         bounds = self.cells.responsibilities(pool).cumsum(1)
         dealt, order = (bounds < draws.uniform(generator, len(pool), 1)).sum(1).sort(stable=True)

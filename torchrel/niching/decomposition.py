@@ -22,7 +22,8 @@ _GENERATORS_A_GROUP = 3
 _SMALL_SHARE = 0.15
 _MOST_UNHELD = 0.25
 _MOST_SMOOTHINGS = 20
-_SMOOTHING_CHAINS, _SMOOTHING_STEPS = 8, 20
+_SMOOTHING_CHAINS = 8
+_SMOOTHING_STEPS = 20
 # The share of a smoothed region that the one inside it should take up.
 _SMOOTHING_RATIO = 0.2
 _LEAST_NESTED = 0.8
@@ -64,7 +65,8 @@ class Zoom:
     def smoothed_enough(self, walker: Walker, part: "Part", checks: int) -> "Zoom":
         """Smoothed until each of ``checks`` optimisers reaches failure from a random start."""
         # An optimiser that heads the right way needs under two levels for each factor of 10.
-        zoom, levels = self, round(6 - 2 * math.log10(min(part.bound, 1.0)))
+        zoom = self
+        levels = round(6 - 2 * math.log10(min(part.bound, 1.0)))
         for _ in range(_MOST_SMOOTHINGS):
             seeds = Points.at(draws.normal(walker.generator, checks, len(part.centre)), zoom)
             if descend(replace(walker, margin=zoom), seeds, _CHECK_STEPS, levels).failed.all():
@@ -94,12 +96,14 @@ def decompose(margin: Margin, niches: Niches) -> list[Part] | None:
     """Parts that cover the niches, the largest first, or None if no few generators do."""
     if niches.fragmented or not len(niches):
         return None
-    centres, bounds = niches.centres, niches.bounds
+    centres = niches.centres
+    bounds = niches.bounds
     labels = niches.labels[niches.sources].tolist()
     parts: list[Part] = []
     chosen = dict.fromkeys(labels, niches.generators[:0])
     for group in bounds.argsort(descending=True).tolist():
-        label, states = labels[group], _spaced_states(niches.chains[group])
+        label = labels[group]
+        states = _spaced_states(niches.chains[group])
         total = len(states)
         shares: list[tuple[Points, float]] = []
         states = states[basin_of(margin, states, chosen[label]) < 0]
@@ -107,7 +111,8 @@ def decompose(margin: Margin, niches: Niches) -> list[Part] | None:
         ridged = int((niches.labels == label).sum()) > labels.count(label)
         negligible = 0 if ridged else _SMALL_SHARE * total
         while len(states) > negligible and len(shares) < _GENERATORS_A_GROUP:
-            generator, others = states[:1], states[1:]
+            generator = states[:1]
+            others = states[1:]
             states = others[basin_of(margin, others, generator) < 0]
             shares.append((generator, (1 + len(others) - len(states)) / total))
             chosen[label] = Points.cat([chosen[label], generator])

@@ -21,14 +21,17 @@ from torchrel.sampling.points import Margin, Points
 #: An initial sampling or its options, or ``False`` for no further search.
 SearchSpec = Annotated[Any, lambda _, spec: spec if spec is False else as_search(spec)]
 
-STEP, TOLERANCE, MAX_ITERATIONS = 1e-3, 1e-3, 50
+STEP = 1e-3
+TOLERANCE = 1e-3
+MAX_ITERATIONS = 50
 
 _NUDGE = 0.3
 _SAFE_STARTS = 8
 _STARTS_A_NICHE = 3  # besides its centre and generators: one niche can hold several design points
 # A point this close to another's half-space is the same point, or is hidden behind it.
 _SAME = 0.01
-_CHECK_DRAWS, _CHECK_LINES = 100, 20
+_CHECK_DRAWS = 100
+_CHECK_LINES = 20
 # So many points find a flat mode that matters with a chance of 97%.
 _WIDE_POINTS = 32
 # No further search starts once those from wide points have taken this many calls.
@@ -67,7 +70,8 @@ class DesignPoints:
         With niches, it is ``P(H) P(F | H) / P(H | F)`` for the union ``H``: a few calls give the
         first ratio, and the niches' chains the second. Without, a few lines measure the surface.
         """
-        run, niches = differentiator.run, self.niches
+        run = differentiator.run
+        niches = self.niches
         n = run.affordable(_CHECK_DRAWS)
         if self.origin_fails:
             return _failing_share(differentiator.margin, draws.normal(run.generator, n, run.dim))
@@ -85,23 +89,28 @@ class DesignPoints:
 
     def _by_lines(self, differentiator: Differentiator) -> tuple[float, float]:
         """From lines at right angles to the planes, each with its root by two secant steps."""
-        generator, dim = differentiator.run.generator, differentiator.run.dim
+        generator = differentiator.run.generator
+        dim = differentiator.run.dim
         rows = draws.resample(generator, self.masses, _CHECK_LINES)
-        along, planes = self.directions[rows], self.distances[rows]
+        along = self.directions[rows]
+        planes = self.distances[rows]
         feet = draws.normal(generator, len(rows), dim)
         feet -= (feet * along).sum(1, keepdim=True) * along
         slopes = planes.new_tensor([point.steepness for point in self.points])[rows]
-        roots, g = planes, differentiator.margin(feet + planes[:, None] * along)
+        roots = planes
+        g = differentiator.margin(feet + planes[:, None] * along)
         for last in (False, False, True):
             steps = (g / slopes).nan_to_num(0.0).clamp(-1.5, 1.5)
             roots = roots + steps
             if last or steps.abs().max() < 0.02:
                 break
-            before, g = g, differentiator.margin(feet + roots[:, None] * along)
+            before = g
+            g = differentiator.margin(feet + roots[:, None] * along)
             secants = ((before - g) / steps).nan_to_num(0.0)
             slopes = secants.where((secants > slopes / 10) & (steps.abs() > 0.01), slopes)
         ratios = ndtr(-roots) / ndtr(-planes)
-        mean, error = float(ratios.mean()), 2.5 * float(ratios.std()) / len(rows) ** 0.5
+        mean = float(ratios.mean())
+        error = 2.5 * float(ratios.std()) / len(rows) ** 0.5
         # So few lines seldom meet the largest ratios, so the range is longer above.
         union = float(self.masses.sum())
         return union * mean * math.exp(-error / mean), min(union * (mean + 2 * error), 1.0)
@@ -121,7 +130,8 @@ def find_design_points(
 
     The further ones start in the niches of an initial sampling, or with None, at wide points.
     """
-    run, margin = differentiator.run, differentiator.margin
+    run = differentiator.run
+    margin = differentiator.margin
     origin = _origin(differentiator)
     origin_fails = bool(origin.failed)
     solve = HLRF(differentiator, origin_fails, tolerance, max_iterations)
@@ -133,7 +143,8 @@ def find_design_points(
     # By symmetry, the first search may have ended on a saddle. From a nudge it will slide off.
     doubtful = [p for p in first if search is not None or not p.converged or _symmetric(p)]
     starts = [p.u + _NUDGE * draws.directions(run.generator, 1, run.dim) for p in doubtful]
-    niches, known = None, origin[:0]
+    niches = None
+    known = origin[:0]
     if origin_fails:  # the other searches look for failure, and here it is safety that is sought
         u = 2 * draws.normal(run.generator, _SAFE_STARTS // 2, run.dim)
         starts += [u, -u]
@@ -158,7 +169,8 @@ def _symmetric(point: DesignPoint) -> bool:
 def _with_wide_starts(solve: HLRF, found: list[DesignPoint]) -> list[DesignPoint]:
     """Search on from widely spread failures that no plane accounts for, the nearest first."""
     differentiator = solve.differentiator
-    dim, device = differentiator.run.dim, differentiator.run.device
+    dim = differentiator.run.dim
+    device = differentiator.run.device
     horizon = min(min((p.distance for p in found), default=5.0), 7.0) + 1
     size = _WIDE_POINTS * (3 if dim <= 3 else 1)
     # The same points for each component of a system, so that they are paid for once.
@@ -175,7 +187,8 @@ def _with_wide_starts(solve: HLRF, found: list[DesignPoint]) -> list[DesignPoint
         len(waiting := waiting[_unexplained(waiting.u, found)])
         and differentiator.run.n_calls < budget
     ):
-        start, waiting = waiting[:1], waiting[1:]
+        start = waiting[:1]
+        waiting = waiting[1:]
         found = found + replace(solve, max_iterations=min(solve.max_iterations, 12))(start, found)
         waiting = waiting[torch.cosine_similarity(waiting.u, start.u) < 0.9]
     return found

@@ -53,11 +53,14 @@ def join_clusters(margin: Margin, points: Points, labels: Tensor) -> Tensor:
     """Labels that join each cluster to the first one that no ridge parts it from."""
     clusters = torch.arange(int(labels.max()) + 1, device=labels.device)
     norms = points.u.norm(dim=1).where(labels == clusters[:, None], torch.inf)
-    nearest, joined = points[norms.argmin(1)], clusters.clone()
+    nearest = points[norms.argmin(1)]
+    joined = clusters.clone()
     while len(clusters) > 1:
-        first, others = clusters[:1], clusters[1:]
+        first = clusters[:1]
+        others = clusters[1:]
         same = no_ridge(margin, nearest[first], nearest[others])
-        joined[others[same]], clusters = first, others[~same]
+        joined[others[same]] = first
+        clusters = others[~same]
     return joined[labels]
 
 

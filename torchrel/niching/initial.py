@@ -119,7 +119,8 @@ class NichingInitialSampling(Configured):
         none = Points.at(draws.normal(run.generator, 0, run.dim), run.evaluate)
         niches = Niches(none, none.g.long(), none)
         walker = Walker.of(run, self.kernel)
-        reserve, idle = run.remaining / 2, 0
+        reserve = run.remaining / 2
+        idle = 0
         # With nothing found there is nothing to lose by looking for longer.
         while idle < self.max_idle_waves * (1 if len(niches) else 4):
             known = len(niches)
@@ -149,7 +150,8 @@ class NichingInitialSampling(Configured):
         u = draws.normal(walker.generator, self.candidates, dim) * (1 + noise[:, None] ** 2).sqrt()
         candidates = Points.at(u, walker.margin)
         # Failed candidates need no optimiser, so more of them are affordable.
-        failed, safe = candidates[candidates.failed], candidates[~candidates.failed]
+        failed = candidates[candidates.failed]
+        safe = candidates[~candidates.failed]
         failed = failed[admissible(failed)][: 3 * self.optimisers]
         safe = safe[admissible(safe)][: self.optimisers]
 

@@ -30,7 +30,9 @@ def descend(
         # Among equals take the latest, so that an optimiser wanders across a plateau.
         lowest = steps - 1 - chains.states.g.flip(0).argmin(0)
         found = chains.states[lowest, torch.arange(len(lowest), device=lowest.device)]
-        best.u[active], best.g[active], scales[active] = found.u, found.g, chains.scale
+        best.u[active] = found.u
+        best.g[active] = found.g
+        scales[active] = chains.scale
         record.append(best.g.clone())
         active &= ~best.failed & (best.u.square().sum(1) < best.u.shape[1] + _REACH**2)
         if len(record) > _PATIENCE:

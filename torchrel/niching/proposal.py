@@ -120,7 +120,8 @@ class ProposalModel:
         family: Density | None,
         generator: Generator,
     ) -> "ProposalModel":
-        proposals, mixture = data.proposals, _mixture(data, family, generator)
+        proposals = data.proposals
+        mixture = _mixture(data, family, generator)
         log_q = mixture.log_prob(proposals.u)
         log_weights = (normal_log_prob(proposals.u) - log_q).where(proposals.failed, -torch.inf)
         # If no proposal failed, all that is known is where the samples are.
@@ -141,7 +142,8 @@ class ProposalModel:
 
 
 def _mixture(data: NicheData, family: Density | None, generator: Generator) -> Mixture:
-    u, niche = data.proposals.u, data.niche
+    u = data.proposals.u
+    niche = data.niche
     if family is None:
         return VMFNMixture(niche.shape[1]).refine(u, niche)
     return Blend([copy.deepcopy(family).fit(u, own, generator) for own in niche.T], niche.sum(0))

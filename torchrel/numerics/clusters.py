@@ -12,7 +12,8 @@ _PAIRS_AT_ONCE = 2_000_000
 _ALIGNED = 0.8  # the cosine above which two groups are one
 _CLEAR_OF_THE_ORIGIN = 3.5
 # A little over 1, so that chance clumps run together too.
-_RELAXED_VARIANCE, _RELAXATIONS = 1.4, 50
+_RELAXED_VARIANCE = 1.4
+_RELAXATIONS = 50
 
 
 def nearest(points: Tensor, references: Tensor) -> Tensor:
@@ -95,12 +96,14 @@ def group_by_direction(x: Tensor, weights: Tensor, most: int = 16) -> Tensor:
     if len(drawn) < 8:
         return torch.zeros_like(weights, dtype=torch.long)
     # Clusters come from one half and are judged on the other, which shares none of their noise.
-    fitted, held_out = drawn[::2], drawn[1::2]
+    fitted = drawn[::2]
+    held_out = drawn[1::2]
     centres = group_means(fitted, k_means(fitted, max(2, min(most, len(fitted) // 10)), generator))
     labels = merge_aligned(held_out, nearest(held_out, centres))
     for points in (drawn, drawn, x):
         directions = torch.nn.functional.normalize(group_means(held_out, labels), dim=1)
-        held_out, labels = points, compact((points @ directions.T).argmax(1))
+        held_out = points
+        labels = compact((points @ directions.T).argmax(1))
     return labels
 
 
@@ -114,7 +117,8 @@ def group_families(x: Tensor, weights: Tensor, ancestors: Tensor, shortest: floa
     Args:
         shortest: About the least length that a group's mean would have with no noise.
     """
-    dim, family = x.shape[1], compact(ancestors)
+    dim = x.shape[1]
+    family = compact(ancestors)
     scatter = (weights @ x.square().sum(1) / weights.sum() - shortest**2).clamp(min=dim)
 
     def similarities(labels: Tensor) -> Tensor:

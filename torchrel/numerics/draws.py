@@ -83,7 +83,8 @@ class Sobol:
         # 52 bits, since the default of 30 would cut the normal tails off at 6.1.
         self._random = numpy_generator(generator)
         self._engine = qmc.Sobol(min(dim, qmc.Sobol.MAXDIM), bits=52, rng=self._random)
-        self._dim, self._device = dim, generator.device
+        self._dim = dim
+        self._device = generator.device
 
     def uniform(self, n: int) -> Tensor:
         # SciPy warns if the first draw is not a power of two. One point is.

@@ -63,7 +63,8 @@ def extrapolate(supports: Sequence[Support], to: float = 1.0) -> Ensemble:
     lam = np.append(lam, to)
     # Models 1 and 7 are one family. The grid spans the paper's bounds, where lam + b > 0.
     b, c = np.meshgrid(np.linspace(-0.95 * lam[0], 0, 12), np.linspace(0.25, 4, 31))
-    shifted, c = lam + b.reshape(-1, 1), c.reshape(-1, 1)
+    shifted = lam + b.reshape(-1, 1)
+    c = c.reshape(-1, 1)
     fits = {
         "1": _exponential(shifted**c, 0 * shifted, log_pf, variances, 4),
         "2": _index(lam, log_pf, variances),
@@ -116,7 +117,8 @@ def _regress(terms: np.ndarray, y: np.ndarray, variances: np.ndarray, free: int)
     """
     std = np.sqrt(variances)
     steps = np.diff(terms, axis=1, prepend=0)
-    x, z = steps[:, :-1] / std[:, None], np.diff(y, prepend=0) / std
+    x = steps[:, :-1] / std[:, None]
+    z = np.diff(y, prepend=0) / std
     z = np.broadcast_to(z, x.shape[:2])
     inverse = np.linalg.pinv(x)
     squares = np.square(z - (x @ inverse @ z[..., None])[..., 0]).sum(1)

@@ -16,7 +16,8 @@ def rank_scores(y: Tensor) -> Tensor:
 
 def slopes(x: Tensor, y: Tensor, ridge: float) -> Tensor:
     """Ridge regression with an intercept: slopes ``(dim, k)`` of ``y`` ``(n, k)`` on ``x``."""
-    x, y = x - x.mean(0), y - y.mean(0)
+    x = x - x.mean(0)
+    y = y - y.mean(0)
     wide = len(x) < x.shape[1]
     gram = x @ x.T if wide else x.T @ x
     gram.diagonal().add_(ridge)

@@ -81,7 +81,8 @@ def hazard(beta: np.ndarray | float) -> np.ndarray:
 
 def cut_normal(u: Tensor, low: float, high: float) -> Tensor:
     """The value of a standard normal cut to some bounds that has the same rank as ``u``."""
-    below, above = float(special.ndtr(low)), float(special.ndtr(-high))
+    below = float(special.ndtr(low))
+    above = float(special.ndtr(-high))
     mass = float(special.ndtr(high) - below if low < -high else special.ndtr(-low) - above)
     z = normal_score(below + mass * ndtr(u), above + mass * ndtr(-u))
     return z.clamp(low, high)

@@ -96,7 +96,8 @@ class Formula(Model):
     pointwise = True
 
     def __init__(self, text: str, names: Iterable[str], vector: bool = False) -> None:
-        self.text, self._vector = text, vector
+        self.text = text
+        self._vector = vector
         self._sizes = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
         self._used: set[str] = set()
         self.names = self._used

@@ -42,7 +42,8 @@ class Logic:
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> "Logic":
-        parts, event = tuple(map(Logic.from_json, fields.get("parts", ()))), fields.get("event")
+        parts = tuple(map(Logic.from_json, fields.get("parts", ())))
+        event = fields.get("event")
         nested: dict[str, Any] = {"parts": parts, "event": event and tuple(event)}
         return Logic(**fields | nested)
 

@@ -76,7 +76,9 @@ class Problem:
         guide: Callable[..., Any] | None = None,
         expensive: bool | None = None,
     ) -> None:
-        self.limit_state, self.solver, self.given = limit_state, solver, as_evidence(given)
+        self.limit_state = limit_state
+        self.solver = solver
+        self.given = as_evidence(given)
         self.inputs = learnable.as_inputs(inputs, correlation, copulas)
         self.threshold = options.number("threshold", threshold)
         self.failure = options.one_of("failure", failure, ("below", "above"))
@@ -168,7 +170,8 @@ class Problem:
     def describe(self, u: Tensor) -> str:
         """One point of standard normal space in physical units, for a message."""
         x = self.to_physical(u[None])[0]
-        point, own = zip(self.inputs.names, x[:8].tolist(), strict=False), self.inputs.unordered
+        point = zip(self.inputs.names, x[:8].tolist(), strict=False)
+        own = self.inputs.unordered
         return ", ".join(f"{n} = {own[n].label(v) if n in own else f'{v:.6g}'}" for n, v in point)
 
     def arguments(self, inputs: Tensor | dict[str, Tensor]) -> Any:
@@ -208,7 +211,8 @@ class Problem:
         """
         if not self.given or solved.complete:
             return solved
-        values, width = solved.values, solved.logic.width
+        values = solved.values
+        width = solved.logic.width
         missing = values.isnan().any(1)
         filled = values.new_full((len(values), width + len(self.given)), math.nan)
         filled[:, : values.shape[1]] = values
@@ -284,7 +288,8 @@ class Problem:
 class _Guiding(Problem):
     @staticmethod
     def of(problem: Problem, guide: Any, call: Any) -> Problem:
-        limit_state, solver = problem.limit_state, problem.solver
+        limit_state = problem.limit_state
+        solver = problem.solver
         if not callable(guide):
             raise InputError(f"guide must be a function or a Command, not {guide!r}.")
         if problem.given and solver is None:

@@ -71,7 +71,8 @@ class Criterion:
 
     def apply(self, solved: Solved) -> Response:
         """A point has no margins at all if any of its numbers is missing."""
-        values, logic = solved.values, solved.logic
+        values = solved.values
+        logic = solved.logic
         if values.shape[1] > 1 and not solved.complete:
             values = values.clone()
             values[values.isnan().any(1), : logic.width] = math.nan

@@ -43,7 +43,8 @@ class Part:
     def __init__(self, function: Component) -> None:
         if not callable(function):
             raise InputError(f"A component must be a function, not {function!r}.")
-        self.function, self._names = function, named_by(function)
+        self.function = function
+        self._names = named_by(function)
         self.scalar = isinstance(function, Model) and function.scalar
         self.pointwise = isinstance(function, Model) and function.pointwise
 
@@ -198,7 +199,8 @@ def between(
     failure: Literal["inside", "outside"] = "inside",
 ) -> Interval:
     """A limit state that fails when ``low <= response <= high``, or else outside that interval."""
-    low, high = options.number("low", low, finite=False), options.number("high", high, finite=False)
+    low = options.number("low", low, finite=False)
+    high = options.number("high", high, finite=False)
     if low >= high:
         raise InputError(f"between: low ({low:g}) must be less than high ({high:g}).")
     if isinstance(response, Composite):

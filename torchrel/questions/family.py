@@ -142,7 +142,8 @@ class Family:
         self, points: Sequence[Point], parts: Iterable[Part], target_cov: float
     ) -> Steps[list[Reading]]:
         """Whole estimates, side by side, each with its own search and check."""
-        parts, readings = list(parts), list[Reading]()
+        parts = list(parts)
+        readings = list[Reading]()
         cases = [(point, part) for point in points for part in parts]
         for found in self._estimates(cases, target_cov) if cases else ():
             rest = iter(found)

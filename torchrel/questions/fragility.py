@@ -8,9 +8,11 @@ import numpy as np
 from scipy import special
 
 # The body of a curve lies this far from 0 and 1. With none, its highest so many decades stand in.
-_BODY, _DECADES = 0.01, 3
+_BODY = 0.01
+_DECADES = 3
 # A fit follows a point if it is within this factor of its band, and within this much.
-_FACTOR, _DIFFERENCE = 2.0, 0.05
+_FACTOR = 2.0
+_DIFFERENCE = 0.05
 
 NO_FIT = "A fragility curve needs positive values, and two with different pf between 0 and 0.99."
 _LEVEL = (
@@ -45,7 +47,8 @@ def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility, str] | None:
     fit = Fragility(math.exp(-intercept / slope), float(1 / slope))
     # A value with no band, as from form, stands for itself. One with no failure is below the body.
     bare = (low == 0) & (high == 1) & ~np.isnan(pf) & (curve.get("finished", True) | (pf > 0))
-    low, high = np.where(bare, pf, low), np.where(bare, np.where(pf > 0, pf, _BODY), high)
+    low = np.where(bare, pf, low)
+    high = np.where(bare, np.where(pf > 0, pf, _BODY), high)
     if low[rows].max() <= high[rows].min():
         return fit, _LEVEL
     fitted = special.ndtr(intercept + slope * np.log(values))

@@ -20,16 +20,24 @@ from torchrel.questions.sampled import SampledFamily
 Slopes = dict[Part, Any]
 
 # Lengths are shares of each parameter's range.
-_FIRST_REACH, _SETTLED, _STEP = 0.25, 1e-3, 1e-4
+_FIRST_REACH = 0.25
+_SETTLED = 1e-3
+_STEP = 1e-4
 _CORRECTION_REACH = 0.1
-_MOST_STEPS, _MOST_CORRECTIONS, _MOST_STARTS, _MOST_LESSONS = 30, 6, 8, 10
+_MOST_STEPS = 30
+_MOST_CORRECTIONS = 6
+_MOST_STARTS = 8
+_MOST_LESSONS = 10
 # An index this far above its target does not bind, and is not worth calls.
 _CLEAR = 1.0
 # A sketch's own error does not explain a rise of this much in the objective.
 _WORSE = 0.1
 # With no surrogate, slopes come from coarse estimates this far apart.
-_ROUGH_STEP, _MOST_ROUGH_STEPS = 0.08, 6
-_FIRST_POLL, _LAST_POLL, _MOST_POLLS = 1 / 8, 1 / 64, 7
+_ROUGH_STEP = 0.08
+_MOST_ROUGH_STEPS = 6
+_FIRST_POLL = 1 / 8
+_LAST_POLL = 1 / 64
+_MOST_POLLS = 7
 
 
 @dataclass
@@ -49,7 +57,8 @@ class Optimum:
 
     def __post_init__(self) -> None:
         self.parts = [*dict.fromkeys([*self.aim.targets, *[None] * self.weighed])]
-        self._space, self._offsets = self.family.space, dict.fromkeys(self.parts, 0.0)
+        self._space = self.family.space
+        self._offsets = dict.fromkeys(self.parts, 0.0)
         self._free = np.flatnonzero([not own.listed for own in self._space.ranges.values()])
 
     def merit(self, reading: Reading) -> float:
@@ -119,7 +128,8 @@ class Optimum:
         step = _FIRST_POLL
         for _ in range(_MOST_POLLS):
             best = min(self.taken, key=self.merit)
-            place, moves = self._space.place(best.point), step * np.eye(len(best.point))[self._free]
+            place = self._space.place(best.point)
+            moves = step * np.eye(len(best.point))[self._free]
             points = [best.point | self._moved(place, move) for move in (*moves, *-moves)]
             points = [p for p in points if p != best.point and self._space.allows(p)]
             fresh = [p for p in points if all(p != reading.point for reading in self.taken)]
@@ -140,7 +150,9 @@ class Optimum:
         if isinstance(self.family, SampledFamily):
             descent = Descent(self.family, self.objective, self.aim, self.parts)
             return (yield from descent.run(start.point, reach))
-        family, reading, last = self.family, start, np.zeros(len(start.point))
+        family = self.family
+        reading = start
+        last = np.zeros(len(start.point))
         if family.sketchable:
             sketched = family.sketched(start.point, start.estimates, sharp=True).betas
             self._offsets = {
@@ -148,7 +160,8 @@ class Optimum:
             }
         lessons = 0 if start.estimates else _MOST_LESSONS
         for steps in range(_MOST_STEPS if family.sketchable else _MOST_ROUGH_STEPS):
-            near, learnt = bool(abs(last).max() < 0.02 and (steps or start.estimates)), True
+            near = bool(abs(last).max() < 0.02 and (steps or start.estimates))
+            learnt = True
             if family.sketchable:
                 reading, slopes, learnt = yield from self._sketched(reading, near, lessons > 0)
                 lessons -= not learnt
@@ -161,25 +174,32 @@ class Optimum:
             if learnt and abs(step).max() < _SETTLED * (1 if exact else 8) and (near or not exact):
                 break
             # A step back means that the last went too far for a straight line.
-            reach, last = min(reach, abs(step).max()) / 2 if step @ last < 0 else reach, step
+            reach = min(reach, abs(step).max()) / 2 if step @ last < 0 else reach
+            last = step
             reach = max(reach, _SETTLED / 2 if learnt else 0.02)
         return reading
 
     def _moves(self, point: Point, length: float) -> list[tuple[int, float, Point]]:
         """A short step in each free parameter, inwards."""
-        place, axes = self._space.place(point), np.eye(len(point))
+        place = self._space.place(point)
+        axes = np.eye(len(point))
         steps = [(int(i), length if place[i] < 0.5 else -length) for i in self._free]
         return [(i, step, point | self._moved(place, step * axes[i])) for i, step in steps]
 
     def _sketched(
         self, last: Reading, near: bool, learning: bool
     ) -> Steps[tuple[Reading, Slopes, bool]]:
-        family, point, betas, slopes, telling = self.family, last.point, {}, {}, {}
+        family = self.family
+        point = last.point
+        betas = {}
+        slopes = {}
+        telling = {}
         for part in self.parts:
             wanted = self.aim.wanted(part) if part in self.aim.targets else math.nan
             matters = abs(last.betas[part] - wanted) < _CLEAR
             sketch = family.sketch(point, part, sharp=near and matters)
-            betas[part], slopes[part] = sketch.beta + self._offsets[part], np.zeros(len(point))
+            betas[part] = sketch.beta + self._offsets[part]
+            slopes[part] = np.zeros(len(point))
             for i, step, moved in self._moves(point, _STEP):
                 slopes[part][i] = sketch.rise(moved) / step
             if not abs(betas[part] - wanted) > 2 * _CLEAR:
@@ -208,7 +228,9 @@ class Optimum:
 
     def _step(self, reading: Reading, slopes: Slopes, reach: float) -> Any:
         """The best move within a reach. The last unknown is the worst shortfall of an index."""
-        space, aim, axes = self._space, self.aim, np.eye(len(reading.point))[self._free]
+        space = self._space
+        aim = self.aim
+        axes = np.eye(len(reading.point))[self._free]
         sizes = [
             max(abs(own(point)) for point in space.spread(8)) or 1 for own in space.constraints
         ]
@@ -223,7 +245,8 @@ class Optimum:
             # A little room keeps rounding from taking the point across a constraint.
             return [*(margin - 1e-7 for margin in own), *excesses, x[-1]]
 
-        scale, place = max(abs(self.objective(reading)), 1) ** 0.5, space.place(reading.point)
+        scale = max(abs(self.objective(reading)), 1) ** 0.5
+        place = space.place(reading.point)
         x = optimize.minimize(
             lambda x: (self.objective(moved(x)) + PENALTY * x[-1]) / scale,
             np.append(0.0 * self._free, max(-aim.excess(reading), 0)),

@@ -25,7 +25,8 @@ OfPoint = Callable[[Point], float]
 FEW = 10
 _MOST_VALUES = 1000
 # So many points are tried against the constraints.
-_CANDIDATES, _HALVINGS = 4096, 30
+_CANDIDATES = 4096
+_HALVINGS = 30
 
 
 @dataclass(frozen=True)

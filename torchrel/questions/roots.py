@@ -9,7 +9,10 @@ from torchrel.questions.aim import Aim
 from torchrel.questions.family import COARSE, SAFEST, Family, Reading, Steps
 from torchrel.questions.parameters import Point
 
-_MOST_LEARNING_ROUNDS, _MOST_SKETCHES, _MOST_ESTIMATES, _MOST_ZOOMS = 8, 10, 16, 3
+_MOST_LEARNING_ROUNDS = 8
+_MOST_SKETCHES = 10
+_MOST_ESTIMATES = 16
+_MOST_ZOOMS = 3
 # Tolerances in beta: for a surrogate that is still being learnt, for a good one, and for sampling.
 _ROUGHLY = 0.1
 _CLOSELY = 0.005
@@ -49,7 +52,8 @@ class Line:
     def add(self, place: float, reading: Reading) -> None:
         self.taken.pop(place, None)
         self.taken[place] = reading
-        near, excess = self.nearest, self.excess
+        near = self.nearest
+        excess = self.excess
         # Two readings that lie close give a slope that is mostly their noise.
         apart = [p for p in self.taken if abs(excess(p) - excess(near)) > 0.15 and self._tells(p)]
         if apart and self._tells(near):
@@ -58,7 +62,8 @@ class Line:
 
     def next_places(self) -> list[float]:
         """None, if there is nowhere left to look."""
-        bracket, near = self.bracket, self.nearest
+        bracket = self.bracket
+        near = self.nearest
         for place in sorted(self.taken):
             if (bracket is None or place <= bracket[1]) and self._unclear(place):
                 return [place]
@@ -89,7 +94,8 @@ class Line:
 
     def _zoomed(self) -> list[float]:
         """Where all fall short, a narrow window may yet lie beside one of the best."""
-        self.zooms, places = self.zooms + 1, sorted(self.taken)
+        self.zooms = self.zooms + 1
+        places = sorted(self.taken)
         sides = {p: places[max(i - 1, 0) : i + 2] for i, p in enumerate(places)}
         peaks = [p for p in places if self.excess(p) >= max(map(self.excess, sides[p]))]
         # A peak can hide no more than it has risen by, several times over.
@@ -128,7 +134,8 @@ class Root:
 
     def sketch(self) -> Steps[None]:
         """Move to the sketches' root. A surrogate learns there until it is good enough to check."""
-        family, aim = self.family, self.line.aim
+        family = self.family
+        aim = self.line.aim
         if not family.sketchable:
             if family.smooth:
                 self._by_sketches(_NOISE, self.scan)
@@ -149,7 +156,9 @@ class Root:
 
     def find(self) -> Steps[Reading]:
         """The reading that hits the aim, or else the one that is safe by least, or the nearest."""
-        line, aim, smooth = self.line, self.line.aim, self.family.smooth
+        line = self.line
+        aim = self.line.aim
+        smooth = self.family.smooth
         places = [self.place]
         for tries in range(_MOST_ESTIMATES):
             misled = tries > 0 and (not places or abs(line.excess(self.place)) > _MISLED)
@@ -182,7 +191,8 @@ class Root:
             self.line.add(place, reading)
 
     def _best(self) -> Steps[Reading]:
-        line, aim = self.line, self.line.aim
+        line = self.line
+        aim = self.line.aim
         while True:
             safe = [p for p in line.taken if line.excess(p) >= 0 or aim.met(line.taken[p])]
             safe = [p for p in safe if p in (line.bracket or ())] or safe
@@ -196,11 +206,13 @@ class Root:
         places = scan or [*dict.fromkeys([*self._around, self.place])]
         for _ in range(_MOST_SKETCHES):
             for place in places:
-                point, sharp = self.point(place), tolerance < _ROUGHLY
+                point = self.point(place)
+                sharp = tolerance < _ROUGHLY
                 line.add(place, self.family.sketched(point, line.aim.targets, sharp=sharp))
             if abs(line.excess(line.nearest)) < tolerance or not (places := line.next_places()):
                 break
-        self.place, self.line.slope = line.nearest, line.slope
+        self.place = line.nearest
+        self.line.slope = line.slope
         # A line with ends may have other roots, to which a fresh start could slip.
         self._around = (line.bracket or ()) if self.scan else ()
         return line.taken[self.place]

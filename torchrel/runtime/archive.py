@@ -93,7 +93,9 @@ class Archive:
         A sample with no ``margins`` that the model did not evaluate is taken to be like the nearest
         failure that it did.
         """
-        logic, tags, steps = self.logic, {}, None
+        logic = self.logic
+        tags = {}
+        steps = None
         notes = self._notes.of(problem)
         noted = {tag for own in notes for tag in own.tags}
         if len(samples) and notes and (margins is None or noted - logic.named().keys()):
@@ -104,7 +106,8 @@ class Archive:
         if margins is not None:
             # A sample on the very limit state is given to the component that is nearest to failing.
             margins = margins - logic.combine(margins).clamp(min=0)[:, None]
-            tags, steps = tags | logic.failed_parts(margins), logic.first_failure(margins)
+            tags = tags | logic.failed_parts(margins)
+            steps = logic.first_failure(margins)
         by_step = [0.0] * logic.steps
         if logic.steps and steps is not None:
             first = steps.nan_to_num(0.0).clamp(0, logic.steps - 1).long()

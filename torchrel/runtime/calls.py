@@ -45,7 +45,8 @@ class Unanswered(Exception):
     """A run whose calls are made by hand has come to points that the journal does not hold."""
 
     def __init__(self, ids: list[int], table: Tensor) -> None:
-        self.ids, self.table = ids, table
+        self.ids = ids
+        self.table = table
 
 
 class Caller:
@@ -101,7 +102,9 @@ class Caller:
 
     def solve_table(self, table: Tensor, *, repeats: int = 0, singly: bool = False) -> Solved:
         """As ``solve``, for rows of the solver's own inputs."""
-        journal, first, solved = self._journal, self.budget.n_calls, None
+        journal = self._journal
+        first = self.budget.n_calls
+        solved = None
         if singly or self._problem.call == "scalar":
             pass
         elif self._plain and not repeats:
@@ -194,7 +197,9 @@ class Caller:
 
     def _direct(self, points: Tensor, inputs_of: Callable[[Tensor], Inputs]) -> Solved | None:
         """A batch of which nothing is stored, or None if it raised."""
-        n, parts, raised = len(points), [], False
+        n = len(points)
+        parts = []
+        raised = False
         self.budget.check_time()
         self.budget.charge(n)
         self.budget.in_flight = n
@@ -214,7 +219,10 @@ class Caller:
 
     def _round(self, table: Tensor, repeats: int, *, singly: bool) -> Solved | None:
         """None if a batch of several points raised."""
-        journal, memory, n, own = self._journal, self._memory, len(table), len(table) - repeats
+        journal = self._journal
+        memory = self._memory
+        n = len(table)
+        own = len(table) - repeats
         self.budget.check_time()
         points = as_bytes(table) if journal or memory is not None else []
         places = [*range(own)]
@@ -223,7 +231,8 @@ class Caller:
                 {points[i]: i for i in reversed(places) if points[i] not in memory}.values()
             )
         places += range(own, n)
-        calls, stored = dict[int, Call](), dict[int, Row]()
+        calls = dict[int, Call]()
+        stored = dict[int, Row]()
         if journal:
             calls, stored = journal.recall(self.budget.n_calls, points, places, own)
         paid = len(calls if journal else places)

@@ -22,10 +22,12 @@ from torchrel.problem.systems import AnyOf, Interval, System
 from torchrel.runtime.table import Table
 
 #: The column that numbers the points of ``ask``, and the word for a collapse in any table.
-ID, COLLAPSED = "call", "collapse"
+ID = "call"
+COLLAPSED = "collapse"
 
 # They stand for words, until those have been told from blanks.
-_GAVE_NONE, _COLLAPSE = -1.7e308, -1.6e308
+_GAVE_NONE = -1.7e308
+_COLLAPSE = -1.6e308
 _WORDS = dict.fromkeys(["failed", "error", "diverged", "timeout", "lost", "#n/a"], _GAVE_NONE)
 _WORDS |= dict.fromkeys([COLLAPSED, "collapsed"], _COLLAPSE)
 # The last two are Dakota's.
@@ -52,7 +54,8 @@ class Runs:
 
 def read_data(problem: Problem, data: Any, layout: Solved | None = None) -> Runs:
     """From a table's path or a mapping of columns. ``layout`` is an answer of the model's."""
-    table, outputs = Table(problem), _outputs(problem) if layout is None else layout.logic.names
+    table = Table(problem)
+    outputs = _outputs(problem) if layout is None else layout.logic.names
     given = _given(problem, data, outputs, table.keywords)
     inputs = _inputs(problem, given, optional=False)
     if layout is None and _may_name_its_margins(problem, data, given, outputs):

@@ -16,7 +16,8 @@ from torchrel.runtime.outliers import few_columns, gaps, scatter, wildness
 _MOST_ROWS = 2000
 # As a share of an output's scatter. A table that keeps only three digits stays under it.
 _DISAGREES = 0.05
-_ROWS_FOR_A_SCATTER, _TRIES_FOR_A_LAYOUT = 8, 4
+_ROWS_FOR_A_SCATTER = 8
+_TRIES_FOR_A_LAYOUT = 4
 
 _UNUSABLE = (
     "None of the runs in data could be used: they are blank, their constants differ, or the "
@@ -37,9 +38,12 @@ class Earlier:
     """
 
     def __init__(self, problem: Problem, caller: Caller, device: torch.device) -> None:
-        self._problem, self._caller, self._device = problem, caller, device
+        self._problem = problem
+        self._caller = caller
+        self._device = device
         self.like: Solved | None = None
-        self.note, self.warnings = "", list[str]()
+        self.note = ""
+        self.warnings = list[str]()
 
     def gather(
         self, stored: list[tuple[Tensor, Solved]], data: Runs | None, budget: float
@@ -52,7 +56,9 @@ class Earlier:
         if all(solved.blank for _, solved in groups):
             none = torch.empty(0, self._problem.dim, dtype=torch.float64, device=self._device)
             return none, none
-        table, parts, start = torch.cat([table for table, _ in groups]), [], 0
+        table = torch.cat([table for table, _ in groups])
+        parts = []
+        start = 0
         for rows, solved in groups:
             parts.append(([*range(start, start := start + len(rows))], solved))
         self.like = solved = self._caller.joined(parts, len(table))
@@ -62,9 +68,11 @@ class Earlier:
 
     def _believed(self, data: Runs, budget: float) -> list[tuple[Tensor, Solved]]:
         """The table's best rows, if the solver agrees with a few of them."""
-        table, n = data.table.to(self._device), len(data.table)
+        table = data.table.to(self._device)
+        n = len(data.table)
         whole = table.isfinite().all(1)
-        u, possible = table.new_zeros(n, self._problem.dim), torch.zeros_like(whole)
+        u = table.new_zeros(n, self._problem.dim)
+        possible = torch.zeros_like(whole)
         if whole.any():
             u[whole], possible[whole] = self._caller.table.to_standard(table[whole])
         if data.solved is None and possible.any():
@@ -106,7 +114,8 @@ class Earlier:
         if solved.logic.labelled:  # the rarer label tells more
             g = (g == g.nanmedian()).double()
         order = g.abs().nan_to_num(math.inf).argsort(stable=True)
-        near, rest = order[: _MOST_ROWS // 2], order[_MOST_ROWS // 2 :]
+        near = order[: _MOST_ROWS // 2]
+        rest = order[_MOST_ROWS // 2 :]
         spread = torch.linspace(0, len(rest) - 1, _MOST_ROWS // 2, device=u.device).long()
         return rows[torch.cat([near, rest[spread]]).sort().values]
 
@@ -121,20 +130,23 @@ class Earlier:
         extremes = oddness.argmax(), values[:, 0].argmin(), values[:, 0].argmax()
         telling = [*map(int, extremes), 0, len(finite) - 1]
         places = [*dict.fromkeys(telling)][: int(min(len(telling), budget))]
-        answers, sizes = self._repeated(table[finite[places]]), scatter(values)
+        answers = self._repeated(table[finite[places]])
+        sizes = scatter(values)
         if len(values) < _ROWS_FOR_A_SCATTER:
             sizes = sizes + 0.1 * values.abs().amax(0)
         apart = gaps(answers.values, values[places], sizes).masked_fill(answers.unanswered, 0)
         if not (wrong := apart > _DISAGREES).any():
             return rows
         worst = int(apart.argmax())
-        was, now = values[places[worst]], answers.values[worst]
+        was = values[places[worst]]
+        now = answers.values[worst]
         column = int(((was - now).abs() / sizes).argmax())
         if (oddness[places][wrong] > 1).all() and not wrong.all():
             rows = rows[~torch.isin(rows, odd := finite[oddness > 1])]
             outcome = f"its runs that are out of line with the rest ({len(odd):,}) were left out"
         else:
-            rows, outcome = rows[:0], "it was not used"
+            rows = rows[:0]
+            outcome = "it was not used"
         name = [*solved.logic.names[column:], "its evidence"][0]
         run = int(finite[places[worst]]) + 1
         self.warnings.append(_OTHER_MODEL.format(outcome, run, name, was[column], now[column]))

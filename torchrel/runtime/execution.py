@@ -87,7 +87,8 @@ class Execution:
         batch = None if batch is None else count("batch", batch)
         most = min(_MOST_SIDE_BY_SIDE, limits.numbers_in_a_batch(problem.dim) // problem.dim)
         limits.check("batch", batch or 1, most, "It is how many solves run side by side. Lower it.")
-        device, fresh = _usable(device), secrets.randbits(32)
+        device = _usable(device)
+        fresh = secrets.randbits(32)
         for part in estimator._underlying().modules():
             if check := getattr(part, "check_for", None):
                 check(problem.dim, device)

@@ -62,7 +62,8 @@ class ErrorPolicy:
         none = response.margins[:, 0].isnan()
         if not none.any():
             return response
-        policy, collapsed = problem.on_error, solved.collapsed
+        policy = problem.on_error
+        collapsed = solved.collapsed
         missing = none & ~collapsed
         if missing.any():
             self._note(problem, u, missing, solved, first=first)
@@ -133,7 +134,8 @@ class ErrorPolicy:
         if self.first is None:
             where = problem.describe(u[missing][0])
             self.first = f"{solved.error or 'it returned NaN or None'}, at {where}"
-        policy, call = problem.on_error, problem.call
+        policy = problem.on_error
+        call = problem.call
         if policy == "raise":
             raise ModelError(f"The model gave no result: {self.first}.")
         if policy in ("report", "skip") and first and missing.all():

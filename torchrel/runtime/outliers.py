@@ -5,11 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_NEIGHBOURS, _REWEIGHTINGS = 5, 5
-_FEWEST_POINTS, _FEWEST_FOR_A_TREND, _MOST_SLOPES = 4, 8, 100
+_NEIGHBOURS = 5
+_REWEIGHTINGS = 5
+_FEWEST_POINTS = 4
+_FEWEST_FOR_A_TREND = 8
+_MOST_SLOPES = 100
 # A wild value is off by this many times the error that is usual near it, and by this share of the
 # values' scatter too, since a trend may be exact.
-_USUAL_ERRORS, _SHARE_OF_SCATTER = 10.0, 0.5
+_USUAL_ERRORS = 10.0
+_SHARE_OF_SCATTER = 0.5
 # With too few points for a trend, only a value of another size altogether stands out.
 _TIMES_THE_VALUE = 3.0
 
@@ -30,7 +34,8 @@ def wildness(x: Tensor, y: Tensor, known: int | None = None) -> Wildness:
     if known < _FEWEST_POINTS or not (varying := x[:, x.amax(0) > x.amin(0)]).numel():
         return Wildness(torch.zeros_like(y), y)
     z = (varying - varying.mean(0)) / varying.std(0)
-    centre, size = y[:known].median(0).values, scatter(y[:known])
+    centre = y[:known].median(0).values
+    size = scatter(y[:known])
     values = ((y - centre) / size).clamp(-1e12, 1e12)
     has_trend = known >= _FEWEST_FOR_A_TREND and z.shape[1] <= min(_MOST_SLOPES, known // 2 - 1)
     residuals = values - _trend(z, values[:known]) if has_trend else values
@@ -57,7 +62,8 @@ def few_columns(values: Tensor, most: int = 8) -> Tensor:
 def _trend(z: Tensor, values: Tensor) -> Tensor:
     """At all of ``z``, each column's plane through the first rows, fitted with Cauchy's weights."""
     features = torch.cat([z, torch.ones_like(values[:1, :1]).expand(len(z), 1)], 1)
-    own, trend = features[: len(values)], values.new_zeros(len(z), values.shape[1])
+    own = features[: len(values)]
+    trend = values.new_zeros(len(z), values.shape[1])
     for _ in range(_REWEIGHTINGS):
         errors = (values - trend[: len(values)]).abs()
         weights = 1 / (1 + (errors / (3 * errors.median(0).values + 1e-3)).square())

@@ -17,7 +17,9 @@ def tried_again(
     caller: Caller, batches: Sequence[Batch], solved: Solved, *, stand_ins: bool
 ) -> tuple[Solved, int]:
     """A round's answers after its retries, and how many lost calls those made good."""
-    problem, table, recovered = batches[0][0], caller.table, 0
+    problem = batches[0][0]
+    table = caller.table
+    recovered = 0
     beside = _STAND_INS if stand_ins and problem.on_error == "skip" else ()
     singly = solved.error is not None  # a batch that raised would do so again
     for tries, move in enumerate(chain(repeat(0.0, problem.retries), beside), 1):

@@ -82,8 +82,12 @@ class Run:
         journal: Journal | None = None,
         data: Runs | None = None,
     ) -> None:
-        self.problem, self.method, self.seed, self.max_calls = problem, method, seed, max_calls
-        self.dim, self.device = problem.dim, device
+        self.problem = problem
+        self.method = method
+        self.seed = seed
+        self.max_calls = max_calls
+        self.dim = problem.dim
+        self.device = device
         #: How many solves run side by side, so that a round of that many takes no longer than one.
         self.batch = batch or 1
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
@@ -91,7 +95,8 @@ class Run:
         self._confirmations = 0
         self.labelled = False
         self.history: list[Step] = []
-        self._callbacks, self._needs_values = callbacks, needs_values
+        self._callbacks = callbacks
+        self._needs_values = needs_values
         self.caller = Caller(problem, self.budget, workers, journal)
         self.caller.remember(problem.expensive is not False)
         self._tracer = Tracer(problem, self.caller, workers, journal)
@@ -100,9 +105,11 @@ class Run:
         #: What each component's margin is divided by, if they are too unlike to be compared.
         self.scales: Tensor | None = None
         self._scales_are_set = False
-        self._journal, self._data = journal, data
+        self._journal = journal
+        self._data = data
         self._like: Solved | None = None
-        self._system, self._earlier = False, Earlier(problem, self.caller, device)
+        self._system = False
+        self._earlier = Earlier(problem, self.caller, device)
         self._inherited: tuple[Tensor, Tensor] | None = None
         self._cheap_rows_tested = problem.solver is None or is_pointwise(problem.limit_state)
         self._archive = Archive(self.dim, device)
@@ -309,7 +316,8 @@ class Run:
 
     def result(self, status: Status | None = None, *warnings: str) -> Result:
         """The answer so far. Its status is the last estimate's, unless one is given."""
-        estimate, evaluations = self.estimate, self._archive.evaluations()
+        estimate = self.estimate
+        evaluations = self._archive.evaluations()
         problem = problem_of(estimate, self.problem)
         samples = samples_of(estimate, problem, self.device)
         margins = None if estimate.failures is None else estimate.failures.margins
@@ -424,7 +432,8 @@ class Run:
             self._like = solved
         if self.guide is not None:
             self.guide.true_logic = self._like.logic
-        responses, start = [], 0
+        responses = []
+        start = 0
         for problem, u in batches:
             own = solved if len(batches) == 1 else solved[start : start + len(u)]
             start += len(u)

@@ -113,7 +113,8 @@ class SpotChecks:
 
     def solve(self, batches: Sequence[Batch]) -> Solved:
         """A round, with the waiting suspect if the budget has room for it."""
-        suspect, self.waiting = self.waiting, None
+        suspect = self.waiting
+        self.waiting = None
         n = sum(len(u) for _, u in batches)
         if suspect is None or self._budget.remaining <= n:
             return self._caller.solve(batches)

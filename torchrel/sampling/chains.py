@@ -74,7 +74,8 @@ class Walker:
         """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
         u = self.kernel.propose(states.u, scale, self.generator).detach().to(states.u)
         if columns := [*self.unordered]:
-            shape, u = (len(u), len(columns)), u.clone()
+            shape = (len(u), len(columns))
+            u = u.clone()
             afresh = draws.uniform(self.generator, *shape) < scale / self.kernel.largest_scale / 2
             u[:, columns] = draws.normal(self.generator, *shape).where(afresh, states.u[:, columns])
         if self.kernel.may_stay:
@@ -94,7 +95,8 @@ class Walker:
         scale = self.kernel.scale if scale is None else scale
         for index in count():
             move = self.step(states, accept, scale, index)
-            states, scale = move.states, move.scale
+            states = move.states
+            scale = move.scale
             yield move
 
     def run(self, seeds: Points, accept: Acceptance, steps: int, scale: Any = None) -> Chains:
@@ -112,12 +114,14 @@ class Walker:
         Where the seeds do not divide the size, the first chains are one step longer.
         """
         scale = self.kernel.scale if scale is None else scale
-        parts, accepted = [seeds[:size]], 0
+        parts = [seeds[:size]]
+        accepted = 0
         for index, start in enumerate(range(len(seeds), size, len(seeds))):
             states = parts[-1] if size - start >= len(seeds) else parts[-1][: size - start]
             move = self.step(states, accept, scale, index)
             parts.append(move.states)
-            scale, accepted = move.scale, accepted + int(move.accepted.sum())
+            scale = move.scale
+            accepted = accepted + int(move.accepted.sum())
         chain = torch.arange(size, device=seeds.g.device) % len(seeds)
         return Population(Points.cat(parts), chain, accepted / max(size - len(seeds), 1), scale)
 

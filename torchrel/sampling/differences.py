@@ -19,7 +19,8 @@ _FLOAT32_STEP = 0.01
 _NUMBERS_A_BATCH = 4_000_000
 # Uneven, so that a rounded line does not look straight.
 _PROBE_PLACES = (0.0, 0.7, 1.9, 3.2, 4.9)
-_WIDE_STEP, _WIDEST_STEP = 0.1, 0.5
+_WIDE_STEP = 0.1
+_WIDEST_STEP = 0.5
 
 
 def forward_differences(margin: Margin, points: Points, step: float) -> Tensor:
@@ -112,7 +113,8 @@ class Differentiator:
     def _differences(self, points: Points) -> Tensor:
         if not len(points) or not self._noise_unknown(points.u[0]):
             return forward_differences(self.margin, points, self.step)
-        self._noise_place, dim = points.u[0], self.run.dim
+        self._noise_place = points.u[0]
+        dim = self.run.dim
         if not (noise := self._noise(points[:1])):
             return self._differences(points)
         gradients = forward_differences(self.margin, points, max(self.step, _WIDE_STEP))
@@ -132,10 +134,8 @@ class Differentiator:
         """The scatter of the margin about a smooth curve, or 0 if a short step can ignore it."""
         places = start.u.new_tensor(_PROBE_PLACES)
         generator = torch.Generator(places.device).manual_seed(0)
-        direction, powers = (
-            draws.directions(generator, 1, self.run.dim),
-            torch.linalg.vander(places, N=3),
-        )
+        direction = draws.directions(generator, 1, self.run.dim)
+        powers = torch.linalg.vander(places, N=3)
         for length in (self.step, 0.01, 0.1):
             rises = self.margin(start.u + length * places[1:, None] * direction) - start.g
             if rises.any():
@@ -161,7 +161,8 @@ class Differentiator:
 
     def _hessian(self, centre: Points, tangents: Tensor) -> Tensor:
         """From differences of values, at ``m (m + 3) / 2`` calls for ``m`` tangents."""
-        size, step = len(tangents), min(1.0, self.step**0.5 * (3 if self.blur else 1))
+        size = len(tangents)
+        step = min(1.0, self.step**0.5 * (3 if self.blur else 1))
         moves = step * tangents
         ahead, behind = self.margin(centre.u + torch.cat([moves, -moves])).view(2, size)
         hessian = torch.diag(ahead + behind - 2 * centre.g)

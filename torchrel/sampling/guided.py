@@ -45,7 +45,8 @@ class GuidedPCN(PCN):
     def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
         noise = draws.normal(generator, *u.shape)
         short = _SHORT_STEP * scale
-        keep, keep_along = (1 - scale**2) ** 0.5, (1 - short**2) ** 0.5
+        keep = (1 - scale**2) ** 0.5
+        keep_along = (1 - short**2) ** 0.5
         change = ((keep_along - keep) * u + (short - scale) * noise)[:, None] @ self.directions
         change *= draws.uniform(generator, *change.shape) < _GUARDED
         return keep * u + scale * noise + (change @ self.directions.mT)[:, 0]

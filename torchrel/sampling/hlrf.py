@@ -99,7 +99,8 @@ class HLRF:
         nearest = starts.u.where(self._beyond(starts)[:, None], torch.inf)
         found: dict[int, DesignPoint] = {}
         rows = starts.g.isfinite().nonzero()[:, 0]
-        points, before = starts[rows], None
+        points = starts[rows]
+        before = None
         for _ in range(self.max_iterations):
             if not len(rows):
                 break
@@ -118,8 +119,11 @@ class HLRF:
             moved &= points.u.square().sum(1) < points.u.shape[1] + _REACH**2
             for point in known:
                 merged = (points.u - point.u).norm(dim=1) < _MERGED
-                nearest[rows[merged]], moved = torch.inf, moved & ~merged
-            rows, points, before = rows[moved], points[moved], now[moved]
+                nearest[rows[merged]] = torch.inf
+                moved = moved & ~merged
+            rows = rows[moved]
+            points = points[moved]
+            before = now[moved]
         checked = self._checked(found)
         others = [u for row, u in enumerate(nearest) if row not in checked and 0 < u.norm() < 1e9]
         return [*checked.values(), *(DesignPoint(u / u.norm(), float(u.norm())) for u in others)]
@@ -172,14 +176,18 @@ def _line_search(
     margin: Margin, now: _Tangents, step: Tensor, going: Tensor
 ) -> tuple[Points, Tensor]:
     """The next points by Armijo's rule on ``|u|**2 / 2 + c |g|``, and which of them have moved."""
-    u, g = now.points.u, now.points.g
+    u = now.points.u
+    g = now.points.g
     c = 2 * u.norm(dim=1).maximum((u + step).norm(dim=1)) / now.steepness
-    merit, slope = u.square().sum(1) / 2 + c * g.abs(), vecdot(u, step) - c * g.abs()
+    merit = u.square().sum(1) / 2 + c * g.abs()
+    slope = vecdot(u, step) - c * g.abs()
     share = (_LONGEST_STEP / step.norm(dim=1)).clamp(max=1)
-    trial, waiting = Points(u.clone(), g.clone()), going.clone()
+    trial = Points(u.clone(), g.clone())
+    waiting = going.clone()
 
     def attempt(rows: Tensor, candidates: Tensor) -> None:
-        trial.u[rows], trial.g[rows] = candidates[rows], margin(candidates[rows])
+        trial.u[rows] = candidates[rows]
+        trial.g[rows] = margin(candidates[rows])
         reached = trial.u.square().sum(1) / 2 + c * trial.g.abs()
         waiting[rows & (reached <= merit + _ARMIJO * share * slope)] = False
 

@@ -78,7 +78,8 @@ class PCN(Kernel):
     """
 
     def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
-        step, keep = draws.normal(generator, *u.shape).mul_(scale), (1 - scale**2) ** 0.5
+        step = draws.normal(generator, *u.shape).mul_(scale)
+        keep = (1 - scale**2) ** 0.5
         return step.addcmul_(u, keep) if isinstance(keep, Tensor) else step.add_(u, alpha=keep)
 
 

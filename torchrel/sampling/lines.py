@@ -37,7 +37,8 @@ class Lines:
         inputs can hold much of the probability. So the feet come from a mixture of three normal
         densities: the inputs', one with these variances, and a wider one.
         """
-        n, across = len(directions), directions.shape[1] - 1
+        n = len(directions)
+        across = directions.shape[1] - 1
         wider = variances.clamp(min=1) * (1 + 4 / max(across, 1))
         choices = torch.stack([torch.ones_like(variances), variances, wider], dim=1)
         shares = variances.new_tensor(_FOOT_SHARES)
@@ -59,7 +60,8 @@ class Brackets:
     """
 
     def __init__(self, lines: Lines, margin: Margin, start: Tensor) -> None:
-        self._lines, self._margin = lines, margin
+        self._lines = lines
+        self._margin = margin
         self.low, self._g_low = (torch.full_like(start, -math.inf) for _ in range(2))
         self.high, self._g_high = (torch.full_like(start, math.inf) for _ in range(2))
         self._probe(start, start.isfinite())
@@ -79,9 +81,12 @@ class Brackets:
     def _probe(self, t: Tensor, wanted: Tensor) -> None:
         rows = wanted.nonzero()[:, 0]
         g = self._margin(self._lines.at(t[rows], rows))
-        failed, safe = rows[g <= 0], rows[g > 0]
-        self.high[failed], self._g_high[failed] = t[failed], g[g <= 0]
-        self.low[safe], self._g_low[safe] = t[safe], g[g > 0]
+        failed = rows[g <= 0]
+        safe = rows[g > 0]
+        self.high[failed] = t[failed]
+        self._g_high[failed] = g[g <= 0]
+        self.low[safe] = t[safe]
+        self._g_low[safe] = g[g > 0]
 
 
 def stratified_heights(
@@ -93,14 +98,16 @@ def stratified_heights(
     wherever else it enters or leaves the region. Below the bracket, heights are drawn near the
     ``likely`` ones ``(n, m)``. A height that is not needed has no weight.
     """
-    low, high = brackets.low, brackets.high
+    low = brackets.low
+    high = brackets.high
     chosen = (draws.uniform(generator, len(low), 1) * likely.shape[1]).long()
     under = likely.gather(1, chosen)[:, 0] + _BANDWIDTH * draws.normal(generator, len(low))
     kernels = -((under[:, None] - likely) / _BANDWIDTH).square() / 2
     log_density = kernels.logsumexp(1) - math.log(likely.shape[1] * _BANDWIDTH)
     log_under = (-under.square() / 2 - log_density).where(under < low, -math.inf)
 
-    near, far = log_ndtr(-torch.stack([low, high])), log_ndtr(-high)
+    near = log_ndtr(-torch.stack([low, high]))
+    far = log_ndtr(-high)
     spans = torch.stack([-(far - near[0]).expm1(), torch.ones_like(far)])
     heights = -ndtri_exp(near + (-spans * draws.uniform(generator, 2, len(low))).log1p())
     log_weights = torch.cat([log_under[None], near + spans.log()])

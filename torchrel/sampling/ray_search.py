@@ -16,8 +16,11 @@ _GRID = 64
 # A ray that needs more points than this is too rough for Kriging, and is bisected.
 _KRIGING_POINTS = 12
 _MOST_POINTS = 48
-_BRACKET, _WITNESSED = 0.01, 0.1
-_NEWTON_STEPS, _NEWTON_TOLERANCE, _DIFFERENCE = 30, 1e-3, 1e-4
+_BRACKET = 0.01
+_WITNESSED = 0.1
+_NEWTON_STEPS = 30
+_NEWTON_TOLERANCE = 1e-3
+_DIFFERENCE = 1e-4
 _TAME = 20  # margins beyond this many times the median are compressed
 
 
@@ -63,7 +66,8 @@ class RaySearch:
         # That tolerance follows the size of g, so a root must also have a true call close by.
         gaps = (candidates[..., None] - known.radii[:, None]).abs().amin(2)
         gap, furthest = (gaps * profile.crossed).max(1, True)
-        unsure, far = gain > _TOLERANCE * y.abs().mean(1, True), gap > _WITNESSED
+        unsure = gain > _TOLERANCE * y.abs().mean(1, True)
+        far = gap > _WITNESSED
         return profile, candidates.gather(1, best.where(unsure, furthest)), (unsure | far)[:, 0]
 
 
@@ -72,8 +76,10 @@ def nearest_roots(margin: Margin, points: Points) -> Rays:
 
     Newton's method in a trust region is the dogleg method of standard SDIS, on a line.
     """
-    radii, g = points.u.norm(dim=1), points.g.clone()
-    directions, reach = points.u / radii[:, None], radii / 2
+    radii = points.u.norm(dim=1)
+    g = points.g.clone()
+    directions = points.u / radii[:, None]
+    reach = radii / 2
     rows = every = torch.arange(len(radii), device=radii.device)
     for _ in range(_NEWTON_STEPS):
         slopes = margin((radii[rows, None] + _DIFFERENCE) * directions[rows]) - g[rows]
@@ -85,7 +91,8 @@ def nearest_roots(margin: Margin, points: Points) -> Rays:
         steps = steps[going]
         tried = margin((radii[rows] + steps)[:, None] * directions[rows])
         better = tried.abs() < g[rows].abs()
-        radii[rows], g[rows] = radii[rows] + steps * better, tried.where(better, g[rows])
+        radii[rows] = radii[rows] + steps * better
+        g[rows] = tried.where(better, g[rows])
         reach[rows] = steps.abs() * torch.where(better, 2.0, 0.25)
     return Rays(directions, every, radii, torch.full_like(radii, math.inf))
 

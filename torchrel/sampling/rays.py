@@ -49,7 +49,9 @@ class Rays:
 
     def sample(self, stretches: Tensor, generator: Generator, spread: float = 1.0) -> Tensor:
         """A point in each of the listed stretches, from the inputs' density along it."""
-        start, end, dim = self.start[stretches], self.end[stretches], self.directions.shape[1]
+        start = self.start[stretches]
+        end = self.end[stretches]
+        dim = self.directions.shape[1]
         beyond = chi_sf(start / spread, dim).lerp(
             chi_sf(end / spread, dim), draws.uniform(generator, len(stretches))
         )
@@ -104,7 +106,9 @@ def chi_mass(start: Tensor, end: Tensor, dim: int) -> Tensor:
     """The probability of a radius between two others, from the tail that keeps its digits."""
 
     def mass(a: np.ndarray, b: np.ndarray) -> Any:
-        shape, a, b = dim / 2, a * a / 2, b * b / 2
+        shape = dim / 2
+        a = a * a / 2
+        b = b * b / 2
         outer = special.gammaincc(shape, a) - special.gammaincc(shape, b)
         return np.where(b > shape, outer, special.gammainc(shape, b) - special.gammainc(shape, a))
 

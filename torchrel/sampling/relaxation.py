@@ -21,7 +21,8 @@ from torchrel.sampling.weakening import Stage, WeakenedLevels, support_of
 
 # A step keeps this share of the effective samples, as weights with a CoV of 1.5 do.
 _KEPT = 1 / (1 + 1.5**2)
-_SUPPORTS_A_LEVEL, _BISECTIONS = 3, 20
+_SUPPORTS_A_LEVEL = 3
+_BISECTIONS = 20
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,8 @@ class _WideLevel(Level):
 
     def weights(self, lam: float) -> Tensor:
         """At each failure, the inputs' density at another ``lam`` over that at this one."""
-        u, ratio = self.points.u, lam / self.lam
+        u = self.points.u
+        ratio = lam / self.lam
         logs = u.shape[1] * math.log(ratio) - (ratio**2 - 1) * u.square().sum(1) / 2
         return logs.exp().where(self.points.failed, 0.0)
 

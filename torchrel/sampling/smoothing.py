@@ -40,7 +40,8 @@ def next_width(g: Tensor, log_weights: Tensor, width: float, weight_cov: float) 
         return effective_size(log_weights + (log_indicators - log_indicators.max()))
 
     typical = float(typical_size(g))
-    usual, present = len(g) / (1 + weight_cov**2), size(width)
+    usual = len(g) / (1 + weight_cov**2)
+    present = size(width)
     if present < _LAGGING * usual:
         return width
     wanted = min(usual, (1 - _LEAST_LOSS) * present)

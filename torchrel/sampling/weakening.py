@@ -18,9 +18,11 @@ from torchrel.sampling.points import Margin, Points
 #: ``weakening(g, u, lam)``: margins at ``u`` of a system that fails more often as ``lam`` falls.
 Weakening = Callable[[Margin, Tensor, float], Tensor]
 
-_LEAST_LAMBDA, _LAMBDA_FACTOR = 0.05, 0.7
+_LEAST_LAMBDA = 0.05
+_LAMBDA_FACTOR = 0.7
 # Steps are in lam**2, in which log pf is nearly linear. Each aims to halve the probability.
-_LONGEST_STEP, _SHORTEST_STEP = 0.2, 1e-4
+_LONGEST_STEP = 0.2
+_SHORTEST_STEP = 1e-4
 _LEAST_SURVIVING = 0.1
 _MOST_STEPS_A_LEVEL = 30
 _SOBOL_UP_TO_DIM = 20
@@ -79,7 +81,8 @@ class WeakenedLevels:
         step = min(math.log(2) * lam**2 / max(-math.log(supports[0].pf), 1e-9), _LONGEST_STEP)
         fewest = math.sqrt(2) * self.probability * self.size  # so that halvings end on either side
         for index in range(limit + 1):
-            start, failures = lam, level.failures()
+            start = lam
+            failures = level.failures()
             for _ in range(_MOST_STEPS_A_LEVEL):
                 if lam == 1 or level.points.failed.sum() <= fewest:
                     break
@@ -127,7 +130,8 @@ class WeakenedLevels:
 
         Regions that need not be ``nested`` may fail most often part of the way down.
         """
-        lam, u = self.first_lambda, draws.normal(self.walker.generator, 2 * self._probes, dim)
+        lam = self.first_lambda
+        u = draws.normal(self.walker.generator, 2 * self._probes, dim)
         shares: dict[float, float] = {}
         while not shares or lam >= _LEAST_LAMBDA:
             shares[lam] = float((self._margin(lam)(u) <= 0).double().mean())
@@ -146,7 +150,8 @@ class WeakenedLevels:
 
         Only the points that still fail are evaluated, and a chain's repeated state only once.
         """
-        u, alive = level.points.u, level.points.failed
+        u = level.points.u
+        alive = level.points.failed
         distinct, copies = u[alive].unique(dim=0, return_inverse=True)
         while step >= _SHORTEST_STEP:
             new_lam = math.sqrt(min(lam**2 + step, 1.0))

@@ -13,7 +13,8 @@ _NOTE = "sweep_record.txt"
 class SweepBoard(TensorBoard):
     def __init__(self, directory: Path, record: Path, **settings: Any) -> None:
         super().__init__(directory, **settings)
-        self.directory, self._record = directory, record
+        self.directory = directory
+        self._record = record
 
     def _new_folder(self, name: str) -> Path:
         folder = super()._new_folder(name)

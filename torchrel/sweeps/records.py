@@ -19,7 +19,8 @@ from torchrel.study.config import path_in
 from torchrel.study.method import own_parts
 from torchrel.study.study import Study
 
-_KIND, _VERSION = "sweep run", 1
+_KIND = "sweep run"
+_VERSION = 1
 
 #: The keys of a study that change nothing in its result.
 INCIDENTAL = ("name", "description", "journal", "workers", "scheduler", "target")

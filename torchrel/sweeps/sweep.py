@@ -47,12 +47,14 @@ class _Job:
             study = replace(study, problem=copy.copy(study.problem))
             study.problem.expensive = self.route == "expensive"
         callbacks = [] if self.board is None else [self.board]
-        cpu, wall = time.process_time(), time.perf_counter()
+        cpu = time.process_time()
+        wall = time.perf_counter()
         journal = self.path.with_suffix(".journal") if self.case.journal else None
         result = study.run(
             seed=self.config["seed"], journal=journal, callbacks=callbacks, progress=False
         )
-        cpu, wall = time.process_time() - cpu, time.perf_counter() - wall
+        cpu = time.process_time() - cpu
+        wall = time.perf_counter() - wall
         if "interrupted" in result.details:
             raise KeyboardInterrupt
         if self.saved is not None:
@@ -79,7 +81,8 @@ class Sweep:
         self, config: dict[str, Any], file: Path, out: Path, tensorboard: Path | None = None
     ) -> None:
         self._tensorboard = tensorboard
-        self.out, self._config = out, config
+        self.out = out
+        self._config = config
         self._runs = out.resolve() / "runs"
         self._settings = checked(SweepSettings, config, "the sweep")
         check_executor(self._settings.workers, self._settings.scheduler)
@@ -108,7 +111,8 @@ class Sweep:
                 f"A sweep estimates pf. Run a {study.question.name} with `torchrel run`."
             )
         self._target = self._target or study.target
-        resolved, jobs = records.resolved(study), []
+        resolved = records.resolved(study)
+        jobs = []
         for seed in self._seeds:
             config = resolved | {"seed": seed}
             path = records.path_of(self._runs, study, config)
@@ -164,7 +168,8 @@ class Sweep:
         yield from self._outcomes([replace(job, route=routes.get(job.path)) for job in rest])
 
     def _outcomes(self, jobs: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
-        workers, scheduler = self._settings.workers, self._settings.scheduler
+        workers = self._settings.workers
+        scheduler = self._settings.scheduler
         if scheduler is not None or workers not in (None, 1):
             yield from outcomes(jobs, workers, scheduler)
             return
@@ -191,7 +196,8 @@ class Sweep:
         # A budget that was set problem by problem does not make another method.
         budgets = {"max_calls", "max_seconds"} - self._settings.grid.keys()
         swept = [key for key in labels if key not in budgets]
-        config, pooled = records.as_json(self._config), scoring.pooled(rows, swept)
+        config = records.as_json(self._config)
+        pooled = scoring.pooled(rows, swept)
         used = {
             name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
             for name in versions()

@@ -36,10 +36,12 @@ def cumulative(result: Result, *, target: float | None = None, ax: Axes | None =
     canvas.check_result(result)
     if not any(result.cumulative):
         raise InputError("Only a result of any_of, with a pf above 0, has a probability over time.")
-    ax, pf = canvas.axes(ax), np.array(result.cumulative)
+    ax = canvas.axes(ax)
+    pf = np.array(result.cumulative)
     ax.step(np.arange(len(pf))[pf > 0], pf[pf > 0], where="post", color=canvas.colour(0))
     low, high = np.array(result.cumulative_intervals).T
-    steps, floor = np.arange(len(pf)), pf[pf > 0].min() / 3
+    steps = np.arange(len(pf))
+    floor = pf[pf > 0].min() / 3
     ax.fill_between(steps, low.clip(floor), high, step="post", color=canvas.colour(0), alpha=0.2)
     ax.set_xlabel("column k: a time or a place")
     canvas.probability_axis(ax, target, "probability of failure by k")
@@ -72,7 +74,8 @@ def _curve(found: Curve, target: float | None, ax: Axes) -> Figure:
 
 
 def _quantile(found: Quantile, ax: Axes) -> Figure:
-    (low, high), own = found.interval(), found.result.details["answer"]
+    low, high = found.interval()
+    own = found.result.details["answer"]
     if not np.isfinite(high - low):
         raise InputError("The quantile has no interval to plot.")
     if own.get("slope"):

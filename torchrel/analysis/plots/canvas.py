@@ -17,7 +17,8 @@ from torchrel.runtime.results.result import Result
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C613C")
-GREY, INK = "#B4B8BD", "#22262A"
+GREY = "#B4B8BD"
+INK = "#22262A"
 
 
 class _Figure(Figure):

@@ -31,7 +31,8 @@ def convergence(
     calls, pf, low, high = np.array([(s.n_calls, s.pf, s.low, s.high) for s in steps]).T
     unknown = (low == 0) & (high == 1)
     low[unknown] = high[unknown] = np.nan
-    ax, blue = canvas.axes(ax), canvas.colour(0)
+    ax = canvas.axes(ax)
+    blue = canvas.colour(0)
     ax.plot(calls, pf, ".-" if len(steps) < 60 else "-", color=blue, label="estimate")
     if not unknown.all():
         ax.fill_between(calls, low, high, color=blue, alpha=0.18, lw=0, label="95% interval")
@@ -56,7 +57,8 @@ def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
     if not curve or not curve["threshold"]:
         raise InputError(f"This run of {result.method} has no exceedance curve. Use subset.")
     ax = canvas.axes(ax)
-    x, y = curve["threshold"], curve["probability"]
+    x = curve["threshold"]
+    y = curve["probability"]
     measured = curve.get("measured", len(x))
     ax.plot(x[:measured], y[:measured], color=canvas.colour(0))
     if measured < len(x):
@@ -77,7 +79,8 @@ def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Fi
     for name, share in indices.items():  # a field's or a process's coefficients count as one
         wholes[name.partition(".mode[")[0]] += share
     ranked = sorted(wholes.items(), key=lambda item: -item[1])
-    shown, rest = ranked[:_INPUTS_SHOWN], ranked[_INPUTS_SHOWN:]
+    shown = ranked[:_INPUTS_SHOWN]
+    rest = ranked[_INPUTS_SHOWN:]
     if sum(share for _, share in rest) > _MOST_LEFT_OUT:
         return _in_their_order(wholes, canvas.axes(ax, height=2.8))
     colours = [canvas.colour(0)] * len(shown) + [canvas.GREY]
@@ -92,7 +95,8 @@ def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Fi
 
 
 def _in_their_order(indices: Mapping[str, float], ax: Axes) -> Figure:
-    names, edges = list(indices), np.arange(len(indices) + 1) - 0.5
+    names = list(indices)
+    edges = np.arange(len(indices) + 1) - 0.5
     ax.stairs(list(indices.values()), edges, fill=True, color=canvas.colour(0))
     named = np.linspace(0, len(names) - 1, 7).round().astype(int)
     ax.set_xticks(named, [canvas.text(names[i], 12) for i in named])

@@ -30,7 +30,8 @@ def history(
 
 
 def drawn_history(name: str, found: Mapping[str, Any], ax: Axes | None = None) -> Figure:
-    ax, times = canvas.axes(ax, height=3), found["times"]
+    ax = canvas.axes(ax, height=3)
+    times = found["times"]
     if not np.allclose(found["mean"], found["likeliest"]):
         ax.plot(times, found["mean"], color=canvas.colour(1), lw=0.9, label="mean of its mode")
     ax.plot(times, found["likeliest"], color=canvas.colour(0), lw=1.3, label="likeliest found")

@@ -42,9 +42,11 @@ def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = N
     columns = [j for j, name in enumerate(result.names) if name not in result._items]
     if not columns or (problem is not None and result._items):
         raise InputError("A Choice or a Seed has no order, so it gives no axis to draw along.")
-    ax, samples = canvas.axes(ax, height=4.6), result.samples
+    ax = canvas.axes(ax, height=4.6)
+    samples = result.samples
     drawn = _drawn_by_weight(samples)
-    u, mode = samples.u[drawn][:, columns].cpu(), samples.mode[drawn].cpu()
+    u = samples.u[drawn][:, columns].cpu()
+    mode = samples.mode[drawn].cpu()
     safe = result.evaluations.u[result.evaluations.g > 0]
     safe = safe[:: len(safe) // _POINTS + 1, columns].cpu()
     if u.shape[1] == 1:
@@ -71,7 +73,8 @@ def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
         [torch.as_tensor(node["u"], dtype=torch.float64).cpu() for node in nodes.values()]
     )
     community, g = u.new_tensor([(node["community"], node["g"]) for node in nodes.values()]).T
-    ax, plane = canvas.axes(ax, height=4.6), _plane(u, community)
+    ax = canvas.axes(ax, height=4.6)
+    plane = _plane(u, community)
     if u.shape[1] == 1:
         points = torch.stack([u[:, 0], g], dim=1)
         ax.set(xlabel="u", ylabel="margin")
@@ -100,7 +103,8 @@ def _dots(ax: Axes, points: Tensor, **style: Any) -> None:
 
 def _drawn_by_weight(samples: Samples) -> Tensor:
     """Indices that follow the weights, with enough of even the smallest mode to be seen."""
-    generator, drawn = Generator(samples.u.device).manual_seed(0), []
+    generator = Generator(samples.u.device).manual_seed(0)
+    drawn = []
     for index in samples.mode.unique():
         weights = (samples.weights + 1e-300) * (samples.mode == index)
         size = max(_FEWEST_A_MODE, int(_POINTS * weights.sum()))
@@ -141,8 +145,10 @@ def _plane(u: Tensor, groups: Tensor) -> Tensor:
 
 def _frame(ax: Axes, points: Tensor, plane: Tensor, names: Sequence[str]) -> None:
     """Square axes around the points and the bulk of the inputs."""
-    low, high = points.amin(0).clamp(max=-1.5), points.amax(0).clamp(min=1.5)
-    (x, y), half = ((low + high) / 2).tolist(), 0.5 * float((high - low).max()) + 0.5
+    low = points.amin(0).clamp(max=-1.5)
+    high = points.amax(0).clamp(min=1.5)
+    x, y = ((low + high) / 2).tolist()
+    half = 0.5 * float((high - low).max()) + 0.5
     ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal")
     ax.set(xlabel=_direction(plane[:, 0], names), ylabel=_direction(plane[:, 1], names))
     ax.plot(0, 0, "+", color=canvas.INK, ms=8, zorder=3)

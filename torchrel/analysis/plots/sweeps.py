@@ -28,10 +28,8 @@ def error_against_calls(sweep: Sweep, *, ax: Axes | None = None) -> Figure:
     rows = [row for row in table.rows if row.get("nrmse")]
     if not rows:
         raise InputError("The sweep has no errors to plot: only a benchmark has a reference.")
-    ax, of_problem = (
-        canvas.axes(ax, height=4.4),
-        [k for k in table.labels if k.startswith("problem")],
-    )
+    ax = canvas.axes(ax, height=4.4)
+    of_problem = [k for k in table.labels if k.startswith("problem")]
     problems = list(_grouped(rows, of_problem))
     markers = dict(zip(problems, _MARKERS, strict=False)) if len(problems) <= len(_MARKERS) else {}
     for index, (method, of_method) in enumerate(_grouped(rows, ["method"]).items()):
@@ -58,7 +56,8 @@ def pf_against(sweep: Sweep, key: str, *, ax: Axes | None = None) -> Figure:
     if not rows:
         raise InputError("No case of the sweep has an estimate above 0 to plot.")
     numeric = not any(isinstance(row[key], str) for row in rows)
-    ax, groups = canvas.axes(ax), _grouped(rows, [k for k in table.labels if k != key])
+    ax = canvas.axes(ax)
+    groups = _grouped(rows, [k for k in table.labels if k != key])
     for index, (name, group) in enumerate(groups.items()):
         group = sorted(group, key=lambda row: row[key]) if numeric else group
         x = [row[key] if numeric else canvas.text(row[key], 16) for row in group]

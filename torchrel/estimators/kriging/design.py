@@ -46,7 +46,8 @@ class ThroughOutputs(nn.Module):
         """The deviation is how far each output's own moves the margin, added in squares."""
         bands = [part.band(u[:, self.dear]) for part in self.parts]
         outputs = torch.stack([band[1] for band in bands], 1)
-        mean, variance = self._judge(u, outputs), torch.zeros_like(u[:, 0])
+        mean = self._judge(u, outputs)
+        variance = torch.zeros_like(u[:, 0])
         for column, (low, _, high) in enumerate(bands):
             moved = (outputs.select_scatter(side, 1, column) for side in (low, high))
             below, above = ((self._judge(u, m) - mean).nan_to_num(0.0, 0.0, 0.0) for m in moved)
@@ -68,11 +69,14 @@ class Design:
 
     def __post_init__(self) -> None:
         self.u, self._outputs = self.run.earlier()
-        self._g, self._bounded = self.u.new_empty(0), _bounded_inputs(self.run)
+        self._g = self.u.new_empty(0)
+        self._bounded = _bounded_inputs(self.run)
         if len(self.u):
             g = self.run.judge(self.u, self._outputs).g
             rows = _telling(g, self.most_inherited)
-            self.u, self._outputs, self._g = self.u[rows], self._outputs[rows], g[rows]
+            self.u = self.u[rows]
+            self._outputs = self._outputs[rows]
+            self._g = g[rows]
 
     def __len__(self) -> int:
         return len(self.u)
@@ -81,11 +85,13 @@ class Design:
         response = self.run.respond(u)
         known = [self._outputs] if len(self) else []
         self._outputs = torch.cat([*known, response.outputs]) if self._free else self._outputs
-        self.u, self._g = torch.cat([self.u, u]), torch.cat([self._g, response.g])
+        self.u = torch.cat([self.u, u])
+        self._g = torch.cat([self._g, response.g])
 
     def fitted(self) -> Surrogate:
         """A new module, so that an earlier estimate keeps its own."""
-        last, outputs = copy.deepcopy(self._surrogate), self._outputs
+        last = copy.deepcopy(self._surrogate)
+        outputs = self._outputs
         # Where the solver gave no result there is a margin to learn from, but no output.
         if self._free and outputs.shape[1] <= _MOST_OUTPUTS and outputs.isfinite().all():
             if not isinstance(last, ThroughOutputs):
@@ -105,7 +111,8 @@ class Design:
 def _telling(g: Tensor, most: int) -> Tensor:
     """Rows of earlier runs: half of them the nearest to the limit state, and half from the rest."""
     order = g.abs().argsort(stable=True)
-    near, rest = order[: most // 2], order[most // 2 :]
+    near = order[: most // 2]
+    rest = order[most // 2 :]
     return torch.cat([near, rest[:: math.ceil(2 * len(rest) / most) or 1]])
 
 

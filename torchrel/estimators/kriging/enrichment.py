@@ -29,7 +29,8 @@ def doubtful_points(pool: Pool, design: Tensor, size: int, generator: Generator)
     """The candidate of least U, and one from each weighted k-means cluster of the rest."""
     reach = chi_isf(design.new_tensor(_NEGLIGIBLE), design.shape[1])
     near = pool.u.norm(dim=1) < reach
-    u, sureness = pool.u[near], pool.scores[near].abs()
+    u = pool.u[near]
+    sureness = pool.scores[near].abs()
     if not len(u) or not size:
         return u[:0]
     chosen = sureness.argmin()[None]
@@ -57,7 +58,8 @@ def probes(
     u = radii * draws.directions(generator, _CANDIDATES, dim)
     if (safe := surrogate(u) > 0).sum() >= size:
         u = u[safe]
-    gaps, chosen = torch.cdist(u, design).amin(1), []
+    gaps = torch.cdist(u, design).amin(1)
+    chosen = []
     for _ in range(size):
         chosen.append(int(gaps.argmax()))
         gaps = gaps.minimum((u - u[chosen[-1]]).norm(dim=1))

@@ -22,10 +22,12 @@ from torchrel.runtime.run import Run
 
 # The standard errors of integration that each rule adds to the gap between the bounds.
 _ALLOWANCES = {"fast": -2.0, "basic": 0.0, "conservative": 2.0}
-_POINTS_A_DIMENSION, _FEWEST_POINTS = 5, 10
+_POINTS_A_DIMENSION = 5
+_FEWEST_POINTS = 10
 _EXPLORED = 20  # points for each dimension, before concluding that nothing fails
 # The stopping rule must survive this many more points: a few near the limit state, then probes.
-_CHECKS, _NEAR_CHECKS = 8, 2
+_CHECKS = 8
+_NEAR_CHECKS = 2
 _FIRST_DRAW = 8192
 _ROUGH_COV = 0.1
 _SAMPLES = 4000
@@ -63,7 +65,8 @@ class ActiveKriging(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         learnt = int(run.expensive.sum()) or run.dim
         size = min(max(_POINTS_A_DIMENSION * learnt, _FEWEST_POINTS), self.max_points)
-        design, density = Design(run, min(4 * size, self.max_points // 2)), None
+        design = Design(run, min(4 * size, self.max_points // 2))
+        density = None
         if len(design) < size:
             design.add(first_design(size, run.dim, run.generator))
         checked = 0  # points since the stopping rule last failed
@@ -75,7 +78,8 @@ class ActiveKriging(Estimator):
             room = min(self.batch_size, self.max_points - len(design))
             last = checked >= _CHECKS or min(room, run.remaining) < 1
             pool = pool.grown(draw, self._precision(pool, last), self.most_draws)
-            estimate, met = _estimate(run, pool, surrogate), self._met(pool, self.stopping)
+            estimate = _estimate(run, pool, surrogate)
+            met = self._met(pool, self.stopping)
             # That nothing seems to fail means little until the inputs have been explored.
             met &= estimate.pf > 0 or len(design) >= _EXPLORED * learnt
             settled = met and checked >= _CHECKS

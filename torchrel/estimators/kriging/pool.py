@@ -76,5 +76,6 @@ class Pool:
     def integral(self, values: Tensor) -> Integral:
         """The expectation of a function that has these values here, and is 0 elsewhere."""
         terms = self.weights * values
-        mean, square = float(terms.sum()) / self.size, float(terms.square().sum()) / self.size
+        mean = float(terms.sum()) / self.size
+        square = float(terms.square().sum()) / self.size
         return Integral(mean, math.sqrt(max(square - mean**2, 0) / (self.size - 1)))

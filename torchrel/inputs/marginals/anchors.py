@@ -39,7 +39,8 @@ def by_mean(family: type, keywords: dict[str, Any]) -> tuple[dict[str, Any], Not
     anchor = {k: v for k, v in keywords.items() if k not in rest and v is not None}
     if not anchor:
         return rest, None
-    name, given = family.__name__, {key for key, value in rest.items() if value is not None}
+    name = family.__name__
+    given = {key for key, value in rest.items() if value is not None}
     if anchor.keys() not in ({"median"}, {"characteristic", "fractile"}) or "mean" in given:
         raise InputError(
             f"{name} takes one of mean, median, and characteristic with its fractile, such as "

@@ -20,7 +20,8 @@ from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import ndtr, ndtri
 
 #: float64 holds no probability much beyond this normal value, and no number beyond that one.
-REACH, LARGEST = 37.0, 1e300
+REACH = 37.0
+LARGEST = 1e300
 MOMENTS = ("mean", "std", "cov")
 
 
@@ -132,7 +133,8 @@ class Marginal(ABC):
         """
         described = copy.copy(self)
         if characteristic is fractile is None and "characteristic" in self.given:
-            characteristic, fractile = self.notes.characteristic, self.notes.fractile
+            characteristic = self.notes.characteristic
+            fractile = self.notes.fractile
         described.notes = Notes(unit, description, characteristic, fractile, remarks or {})
         return described
 
@@ -167,7 +169,8 @@ class Marginal(ABC):
     def integrated_moments(self) -> tuple[float, float]:
         """The mean and standard deviation, by quadrature."""
         u = torch.linspace(-8, 8, 4001, dtype=torch.float64, device="cpu")
-        x, weights = self.from_normal(u), (-u.square() / 2).softmax(0)
+        x = self.from_normal(u)
+        weights = (-u.square() / 2).softmax(0)
         mean = float(weights @ x)
         return mean, float(weights @ (x - mean).square()) ** 0.5
 

@@ -72,7 +72,8 @@ class LogNormal(_ClosedForm):
                 "For the variable's own moments, use mean and std."
             )
         excess = math.exp(self.log_mean + self.log_std**2 / 2)
-        self.mean, self.std = self.shift + excess, excess * math.sqrt(math.expm1(self.log_std**2))
+        self.mean = self.shift + excess
+        self.std = excess * math.sqrt(math.expm1(self.log_std**2))
         self.parameters = {"log_mean": self.log_mean, "log_std": self.log_std, "shift": self.shift}
 
     def from_normal(self, u: Tensor) -> Tensor:
@@ -96,7 +97,8 @@ class Gumbel(_ClosedForm):
         if moments := self._moments(given, loc=loc, scale=scale):
             scale = moments[1] * math.sqrt(6) / math.pi
             loc = moments[0] - self._sign * _EULER * scale
-        self.loc, self.scale = self._number("loc", loc), self._positive("scale", scale)
+        self.loc = self._number("loc", loc)
+        self.scale = self._positive("scale", scale)
         self.mean = self.loc + self._sign * _EULER * self.scale
         self.std = self.scale * math.pi / math.sqrt(6)
         self.parameters = {"loc": self.loc, "scale": self.scale}
@@ -136,7 +138,8 @@ class _PowerOfExponential(_ClosedForm):
             excess = self._excess(moments[0], self.shift)
             shape = self._shape_for(moments[1] / excess)
             scale = excess / math.exp(self._log_moment(1, shape))
-        self.shape, self.scale = self._positive("shape", shape), self._positive("scale", scale)
+        self.shape = self._positive("shape", shape)
+        self.scale = self._positive("scale", scale)
         excess = self.scale * math.exp(self._log_moment(1, self.shape))
         self.mean, self.std = self.shift + excess, excess * self._cov(self.shape)
         self.parameters = {"shape": self.shape, "scale": self.scale, "shift": self.shift}
@@ -154,7 +157,8 @@ class _PowerOfExponential(_ClosedForm):
     def _shape_for(self, cov: float) -> float:
         from scipy.optimize import brentq
 
-        low, high = 0.05 if self._sign > 0 else 2 + 1e-9, 1e5
+        low = 0.05 if self._sign > 0 else 2 + 1e-9
+        high = 1e5
         if not self._cov(high) < cov < self._cov(low):
             name = type(self).__name__
             raise InputError(f"{name}: no shape gives a cov of {cov:g}. Check the mean and std.")
@@ -204,9 +208,11 @@ class Exponential(_ClosedForm):
         if given.get("mean") is not None and not has_spread:
             given["std"] = self._excess(self._number("mean", given["mean"]), self.shift)
         if moments := self._moments(given, rate=rate):
-            rate, self.shift = 1 / moments[1], moments[0] - moments[1]
+            rate = 1 / moments[1]
+            self.shift = moments[0] - moments[1]
         self.rate = self._positive("rate", rate)
-        self.mean, self.std = self.shift + 1 / self.rate, 1 / self.rate
+        self.mean = self.shift + 1 / self.rate
+        self.std = 1 / self.rate
         self.parameters = {"rate": self.rate, "shift": self.shift}
 
     def from_normal(self, u: Tensor) -> Tensor:
@@ -228,7 +234,8 @@ class Uniform(_ClosedForm):
         if moments := self._moments(given, low=low, high=high):
             low, high = (moments[0] + sign * math.sqrt(3) * moments[1] for sign in (-1, 1))
         self.low, self.high = self._bounds(low, high)
-        self.mean, self.std = (self.low + self.high) / 2, (self.high - self.low) / math.sqrt(12)
+        self.mean = (self.low + self.high) / 2
+        self.std = (self.high - self.low) / math.sqrt(12)
         self.parameters = {"low": self.low, "high": self.high}
 
     def from_normal(self, u: Tensor) -> Tensor:

@@ -26,8 +26,10 @@ class _Derived(Parametric):
 
     def __init__(self, marginal: Any) -> None:
         self.marginal = as_marginal(marginal)
-        self.notes, self.doubts = self.marginal.notes, self.marginal.doubts
-        self.discrete, self.tabulated = self.marginal.discrete, self.marginal.tabulated
+        self.notes = self.marginal.notes
+        self.doubts = self.marginal.doubts
+        self.discrete = self.marginal.discrete
+        self.tabulated = self.marginal.tabulated
 
     def _finish(self, *, bounded: bool = False) -> None:
         self.mean, self.std = self.integrated_moments()

@@ -23,7 +23,8 @@ class _Family(SciPyMarginal):
                 raise InputError(f"{name}: this shape has no finite std. Give loc and scale.")
             scale = moments[1] / spread
             loc = moments[0] - scale * standard.mean()
-        loc, scale = self._number("loc", loc), self._positive("scale", scale)
+        loc = self._number("loc", loc)
+        scale = self._positive("scale", scale)
         SciPyMarginal.__init__(self, standard.dist(shape, loc=loc, scale=scale))
         self.parameters = {"loc": loc, "scale": scale}
 
@@ -61,14 +62,16 @@ class Student(_Family):
     ) -> None:
         df = self._positive("df", df)
         if given.get("mean") is None:
-            loc, scale = loc or 0.0, 1.0 if scale is None else scale
+            loc = loc or 0.0
+            scale = 1.0 if scale is None else scale
         self._freeze("t", df, given, loc, scale)
         self.parameters["df"] = df
 
 
 def pareto(*, shape: float | None = None, scale: float | None = None) -> SciPyMarginal:
     """``1 - F(x) = (scale / x)**shape``."""
-    shape, scale = options.positive("shape", shape), options.positive("scale", scale)
+    shape = options.positive("shape", shape)
+    scale = options.positive("scale", scale)
     return by_name("pareto", {"b": shape, "scale": scale})
 
 
@@ -78,7 +81,8 @@ def triangular(
     low, mode, high = map(options.number, ("low", "mode", "high"), (low, mode, high))
     if not (low <= mode <= high and low < high):
         raise InputError("A triangular needs low, mode and high, in rising order.")
-    peak, width = (mode - low) / (high - low), high - low
+    peak = (mode - low) / (high - low)
+    width = high - low
     mirror = scipy_family("triang")(1 - peak, -high, width)
     return by_name("triang", {"c": peak, "loc": low, "scale": width}).with_upper_tail_of(mirror)
 

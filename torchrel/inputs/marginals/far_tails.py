@@ -19,10 +19,12 @@ class FarTail:
     def __init__(self, log_density: Callable[[Any], Any], start: float, sign: int) -> None:
         from scipy.interpolate import PchipInterpolator
 
-        self._start, self._sign = start, sign
+        self._start = start
+        self._sign = sign
         # Panels that start as a small part of the tail's length, and grow in proportion.
         self._length = float(np.exp(special.log_ndtr(-SOUND_TO) - log_density(start)))
-        edges, (nodes, weights) = np.arange(0, 60, 0.02), special.roots_legendre(4)
+        edges = np.arange(0, 60, 0.02)
+        nodes, weights = special.roots_legendre(4)
         t = edges[:, None] + 0.01 * (1 + nodes)
         heights = np.nan_to_num(
             log_density(self._value(t)), nan=-np.inf, posinf=-np.inf, neginf=-np.inf
@@ -51,7 +53,8 @@ class _Flat:
     """A tail that cannot be computed, and so stays at the last value that can."""
 
     def __init__(self, quantile: Callable[[Any], Any], reach: float) -> None:
-        self._quantile, self.reach = quantile, reach
+        self._quantile = quantile
+        self.reach = reach
 
     def quantile(self, depth: Any) -> Any:
         return self._quantile(special.ndtr(-np.minimum(depth, self.reach)))

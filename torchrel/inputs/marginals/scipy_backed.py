@@ -57,7 +57,8 @@ class SciPyMarginal(Parametric):
         return with_slope(x, u, self._log_slope(u, x)) if u.requires_grad else x
 
     def to_normal(self, x: Tensor) -> Tensor:
-        below, above = through_numpy(self.distribution.cdf, x), through_numpy(self._sf, x)
+        below = through_numpy(self.distribution.cdf, x)
+        above = through_numpy(self._sf, x)
         if self.discrete:  # the middle of the value's own step
             half_step = through_numpy(self.distribution.pmf, x) / 2
             return normal_score(below - half_step, above + half_step)
@@ -78,11 +79,14 @@ class SciPyMarginal(Parametric):
         return f"{type(self.distribution).__name__}(mean={self.mean!r}, std={self.std!r})"
 
     def _quantile(self, u: Any) -> Any:
-        x, left = np.empty_like(u), np.ones_like(u, dtype=bool)
+        x = np.empty_like(u)
+        left = np.ones_like(u, dtype=bool)
         for sign, tail in self._tails.items() if (np.abs(u) > SOUND_TO).any() else ():
             far = sign * u > SOUND_TO
-            x[far], left = tail.quantile(sign * u[far]), left & ~far
-        upper, lower = left & (u > 0), left & ~(u > 0)
+            x[far] = tail.quantile(sign * u[far])
+            left = left & ~far
+        upper = left & (u > 0)
+        lower = left & ~(u > 0)
         x[upper], x[lower] = self._isf(special.ndtr(-u[upper])), self._ppf(special.ndtr(u[lower]))
         # Within a rounding error of a bound, some families give NaN.
         lost = np.isnan(x) & (np.abs(u) > SOUND_TO)
@@ -160,8 +164,10 @@ class Gamma(SciPyMarginal):
             rate = 1 / self._positive("scale", scale)
         if moments := self._moments(given, shape=shape, rate=rate):
             excess = self._excess(moments[0], shift)
-            shape, rate = (excess / moments[1]) ** 2, excess / moments[1] ** 2
-        shape, rate = self._positive("shape", shape), self._positive("rate", rate)
+            shape = (excess / moments[1]) ** 2
+            rate = excess / moments[1] ** 2
+        shape = self._positive("shape", shape)
+        rate = self._positive("rate", rate)
         super().__init__(stats.gamma(shape, loc=shift, scale=1 / rate))
         self.parameters = {"shape": shape, "rate": rate, "shift": shift}
 
@@ -187,12 +193,15 @@ class Beta(SciPyMarginal):
 
         low, high = self._bounds(low, high)
         if moments := self._moments(given, alpha=alpha, beta=beta):
-            below, above = moments[0] - low, high - moments[0]
+            below = moments[0] - low
+            above = high - moments[0]
             total = below * above / moments[1] ** 2 - 1
             if total <= 0:
                 raise _beyond_bounds("Beta", moments, low, high)
-            alpha, beta = total * below / (high - low), total * above / (high - low)
-        alpha, beta = self._positive("alpha", alpha), self._positive("beta", beta)
+            alpha = total * below / (high - low)
+            beta = total * above / (high - low)
+        alpha = self._positive("alpha", alpha)
+        beta = self._positive("beta", beta)
         super().__init__(stats.beta(alpha, beta, loc=low, scale=high - low))
         self.parameters = {"alpha": alpha, "beta": beta, "low": low, "high": high}
 
@@ -219,7 +228,8 @@ class TruncatedNormal(SciPyMarginal):
         low, high = self._bounds(low, high, finite=False)
         if moments := self._moments(given, loc=loc, scale=scale):
             loc, scale = _parent_normal(moments, low, high)
-        loc, scale = self._number("loc", loc), self._positive("scale", scale)
+        loc = self._number("loc", loc)
+        scale = self._positive("scale", scale)
         super().__init__(_truncated(loc, scale, low, high))
         self.with_upper_tail_of(_truncated(-loc, scale, -high, -low))
         self.parameters = {"loc": loc, "scale": scale, "low": low, "high": high}

@@ -12,8 +12,10 @@ from torchrel.inputs.marginals.base import LARGEST, REACH, Marginal
 from torchrel.numerics.special import ndtr, normal_score, through_numpy, with_slope
 
 # A table is refined until it is this close in normal space, out to this far.
-_TOLERANCE, _REFINED_TO = 1e-6, 10.0
-_MOST_PASSES, _MOST_NODES = 45, 40_000
+_TOLERANCE = 1e-6
+_REFINED_TO = 10.0
+_MOST_PASSES = 45
+_MOST_NODES = 40_000
 
 
 class QuantileTable:
@@ -28,9 +30,11 @@ class QuantileTable:
         # On these scales even a heavy tail is nearly straight.
         self._positive = bool(nodes.min() > 0)
         y = np.unique(np.log(nodes) if self._positive else nodes)
-        self._centre, self._scale = 0.0, 1.0
+        self._centre = 0.0
+        self._scale = 1.0
         near = y[np.abs(score(self._value(np.arcsinh(y)))).argsort()[:9]]
-        self._centre, self._scale = near[0], 30 * np.ptp(near)
+        self._centre = near[0]
+        self._scale = 30 * np.ptp(near)
         t = np.arcsinh((y - self._centre) / self._scale)
         u = score(self._value(t))
         new = np.ones(len(t), bool)
@@ -50,7 +54,8 @@ class QuantileTable:
                 break
             order = np.argsort(t := np.concatenate([t, middles[wrong]]))
             new = order >= len(u)
-            t, u = t[order], np.concatenate([u, exact[wrong]])[order]
+            t = t[order]
+            u = np.concatenate([u, exact[wrong]])[order]
 
     def __call__(self, u: Tensor) -> Tensor:
         x = through_numpy(self._quantile, u)
@@ -79,7 +84,8 @@ class Mixture(Marginal):
                 "A mixture needs two parts or more, with weights that sum to 1, and not "
                 f"{', '.join(f'{w:g}' for w in weights)}."
             )
-        self.parts, self.weights = list(parts), [w / sum(weights) for w in weights]
+        self.parts = list(parts)
+        self.weights = [w / sum(weights) for w in weights]
 
         self.doubts = tuple(doubt for part in parts for doubt in getattr(part, "doubts", ()))
         grid = torch.linspace(-REACH, REACH, 371, dtype=torch.float64, device="cpu")
@@ -107,7 +113,8 @@ class Mixture(Marginal):
         for part, weight, (low, high) in zip(self.parts, self.weights, self._ranges, strict=True):
             z = part.to_normal(x) if isinstance(part, Marginal) else torch.full_like(x, -torch.inf)
             z = z.masked_fill(x < low, -torch.inf).masked_fill(x >= high, torch.inf)
-            below, above = below + weight * ndtr(z), above + weight * ndtr(-z)
+            below = below + weight * ndtr(z)
+            above = above + weight * ndtr(-z)
         return normal_score(below, above)
 
     def as_given(self) -> str:

@@ -42,9 +42,11 @@ class SklearnClassifier(Classifier):
             extra = {"sample_weight": weights[rows].numpy(force=True)}
         else:
             size = round(float(weights.sum() / weights.max()))
-            rows, extra = draws.resample(Generator(x.device).manual_seed(0), weights, size), {}
+            rows = draws.resample(Generator(x.device).manual_seed(0), weights, size)
+            extra = {}
         # Most estimators refuse data of one class.
-        self.fitted, self._only_sign = None, float(signs[rows[0]])
+        self.fitted = None
+        self._only_sign = float(signs[rows[0]])
         if (signs[rows] != self._only_sign).any():
             estimator = clone(self.estimator)
             unset = [key for key, value in estimator.get_params().items() if value is None]

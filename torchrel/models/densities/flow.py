@@ -54,7 +54,8 @@ class Flow(Network, Density):
         def coupling() -> Any:
             if dim == 1:
                 return Spline(1, _BINS, _BOUND)
-            given, moved = dim // 2, dim - dim // 2
+            given = dim // 2
+            moved = dim - dim // 2
             sizes = [moved * n for n in (_BINS, _BINS, _BINS - 1, _BINS)]
             network = DenseNN(given, [self.width], sizes, nonlinearity=nn.Tanh())
             return SplineCoupling(dim, given, network, _BINS, _BOUND, identity=True)

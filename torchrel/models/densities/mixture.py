@@ -78,13 +78,15 @@ class EMMixture(Mixture):
 
     def refine(self, x: Tensor, masses: Tensor) -> Self:
         """Fit from a first split of each point's weight among components, ``(n, components)``."""
-        weights, likelihood = masses.sum(1) / masses.sum(), -math.inf
+        weights = masses.sum(1) / masses.sum()
+        likelihood = -math.inf
         for _ in range(_EM_ITERATIONS):
             self._update(x, masses)
             if len(self.weights) == 1:
                 break
             joint = self.component_log_probs(x) + self.weights.log()
-            previous, likelihood = likelihood, float(weights @ joint.logsumexp(1))
+            previous = likelihood
+            likelihood = float(weights @ joint.logsumexp(1))
             if abs(likelihood - previous) < _EM_TOLERANCE:
                 break
             masses = joint.softmax(1) * weights[:, None]
@@ -114,7 +116,8 @@ class ShiftedNormals(EMMixture):
     @classmethod
     def at(cls, centres: Tensor, weights: Tensor | None = None) -> Self:
         mixture = cls(len(centres))
-        mixture.centres, mixture.weights = centres, normalised_weights(centres, weights)
+        mixture.centres = centres
+        mixture.weights = normalised_weights(centres, weights)
         return mixture
 
     @property

@@ -114,7 +114,8 @@ class EnvelopedRegion(Restriction):
                 )
             if cov <= _MASS_COV:
                 break
-        self.log_mass, self.mass_cov = self.log_ceiling + math.log(acceptance), x.new_tensor(cov)
+        self.log_mass = self.log_ceiling + math.log(acceptance)
+        self.mass_cov = x.new_tensor(cov)
         return self
 
     def log_height(self, x: Tensor) -> Tensor:

@@ -23,7 +23,8 @@ class TorchDensity(Density):
                 f"density must draw one vector at a time, but this one draws {tuple(shape)}. For a "
                 "mixture, use torch.distributions.MixtureSameFamily."
             )
-        self.distribution, self._shape = distribution, shape
+        self.distribution = distribution
+        self._shape = shape
         self._like = self._draw(1, 0)
         if not self._like.is_floating_point() or distribution.support.is_discrete:  # type: ignore[union-attr]
             raise InputError(f"density must be continuous, and {distribution} is not.")

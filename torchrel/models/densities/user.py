@@ -28,7 +28,8 @@ class UserDensity(UserModule, Density):
         return self._like.shape[1] or self._draw(2, None).shape[-1]
 
     def check(self, x: Tensor) -> None:
-        generator, dim = Generator(x.device).manual_seed(0), x.shape[1]
+        generator = Generator(x.device).manual_seed(0)
+        dim = x.shape[1]
         # Neither centred nor of unit spread, so that no forgotten term happens to be 0.
         points = 3 / math.sqrt(dim) + 0.8 * draws.normal(generator, 200 + 4 * dim, dim)
         copy.deepcopy(self).fit(points, None, generator)

@@ -19,7 +19,9 @@ from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.numerics.special import LOG_2PI
 
-_NUMBERS, _FEWEST_POINTS, _MOST_POINTS = 400_000, 2000, 20_000
+_NUMBERS = 400_000
+_FEWEST_POINTS = 2000
+_MOST_POINTS = 20_000
 _FITTED_POINTS = 2000
 _MOST_FULL_DIM = 300  # for a reference with a full covariance
 _STANDARD_ERRORS = 6.0
@@ -80,7 +82,8 @@ def _log_mass(log_ratios: Tensor) -> float:
         return float((log_ratios - log_mass).sigmoid().mean()) - 0.5
 
     own = log_ratios.chunk(2)[0]
-    low, high = float(own.quantile(0.01)) - 30, float(own.quantile(0.99)) + 30
+    low = float(own.quantile(0.01)) - 30
+    high = float(own.quantile(0.99)) + 30
     if excess(low) * excess(high) >= 0:  # the two do not overlap
         return low if excess(high) <= 0 else high
     return float(brentq(excess, low, high, xtol=1e-4, disp=False))
@@ -98,7 +101,8 @@ def _shapes(x: Tensor, log_q: Tensor, chances: Tensor) -> Tensor:
 
 def _unbalanced(chances: Tensor, functions: Tensor) -> bool:
     """Whether the identity fails for any column. The first half of the rows are from ``q``."""
-    (p_own, p_other), (h_own, h_other) = chances[:, None].chunk(2), functions.chunk(2)
+    p_own, p_other = chances[:, None].chunk(2)
+    h_own, h_other = functions.chunk(2)
     differences = h_own * (1 - p_own) - h_other * p_other
     n = len(differences)
     # The last term covers large terms too rare to have been seen, as in Bernstein's inequality.

@@ -50,10 +50,14 @@ class VMFNMixture(EMMixture):
     @classmethod
     def isotropic(cls, variance: float, like: Tensor) -> Self:
         """The centred normal density with this variance, for points ``(n, dim)`` like these."""
-        mixture, dim, one = cls(), like.shape[1], like.new_ones(1)
-        mixture.weights, mixture.concentrations = one, 0 * one
+        mixture = cls()
+        dim = like.shape[1]
+        one = like.new_ones(1)
+        mixture.weights = one
+        mixture.concentrations = 0 * one
         mixture.directions = like.new_full((1, dim), dim**-0.5)
-        mixture.shapes, mixture.spreads = one * dim / 2, one * dim * variance
+        mixture.shapes = one * dim / 2
+        mixture.spreads = one * dim * variance
         return mixture
 
     @property
@@ -85,7 +89,8 @@ class VMFNMixture(EMMixture):
         return constants + angular + (2 * self.shapes - self.dim) * radii.log() - rates * radii**2
 
     def sample_components(self, components: Tensor, generator: Generator) -> Tensor:
-        shapes, means = self.shapes[components], self.directions[components]
+        shapes = self.shapes[components]
+        means = self.directions[components]
         radii = (draws.gamma(generator, shapes) * self.spreads[components] / shapes).sqrt()[:, None]
         cosines = _cosines(self.concentrations[components], self.dim, generator)[:, None]
         if self.dim == 1:

@@ -17,7 +17,9 @@ assert sys.platform != "win32"
 #: How a scheduler, or another program, asks this one to end.
 TERMINATE = signal.SIGTERM
 
-split, join, replace = shlex.split, shlex.join, os.replace
+split = shlex.split
+join = shlex.join
+replace = os.replace
 
 # Leads a process group, and ends it when its input closes: that is, however this process dies.
 _GUARD = "trap '' TERM; read line; kill -s TERM 0; command -p sleep {}; kill -s KILL 0"
@@ -33,7 +35,8 @@ class ProcessGroup:
     """A program and all that it starts. If this process dies, they have ``grace`` seconds."""
 
     def __init__(self, grace: float) -> None:
-        quiet, script = subprocess.DEVNULL, ["/bin/sh", "-c", _GUARD.format(f"{grace:g}")]
+        quiet = subprocess.DEVNULL
+        script = ["/bin/sh", "-c", _GUARD.format(f"{grace:g}")]
         self._guard = subprocess.Popen(
             script, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, process_group=0
         )

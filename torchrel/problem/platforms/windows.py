@@ -24,7 +24,8 @@ _CREATE_NEW_PROCESS_GROUP = 0x200
 _SECONDS_FOR_A_LOCK = 2.0
 _PIECE = re.compile(r'(\\*)("+)|([ \t\r\n]+)|.', re.DOTALL)
 # Windows gives a batch file to cmd.exe, which acts on these, and Python does not escape them.
-_ALWAYS_SPECIAL, _SPECIAL_UNLESS_QUOTED = set('"%!\r\n'), set("&|<>^")
+_ALWAYS_SPECIAL = set('"%!\r\n')
+_SPECIAL_UNLESS_QUOTED = set("&|<>^")
 
 join = subprocess.list2cmdline
 

@@ -11,7 +11,8 @@ from torchrel.errors import InputError
 
 # Fortran writes 1.5D+03, and drops the letter from an exponent of three digits: 1.5-100.
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(?:[dD](?=[-+]?\d+$)|(?=[-+]\d{3}$))")
-_WORD, _DECIMAL_COMMA = re.compile(r"[^\s,;]+"), re.compile(r"[-+]?\d+,\d+([eEdD][-+]?\d+)?,?")
+_WORD = re.compile(r"[^\s,;]+")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eEdD][-+]?\d+)?,?")
 
 
 class SolverError(RuntimeError):
@@ -68,7 +69,9 @@ class Answer:
     def _last_vector(self, texts: list[str], size: int) -> list[str]:
         """The end of the last line or match, or else as many whole ones as make ``size`` words."""
         rows = [_WORD.findall(text) for text in texts]
-        widths, taken, total = [len(row) for row in rows], 0, 0
+        widths = [len(row) for row in rows]
+        taken = 0
+        total = 0
         while total < size and taken < len(rows):
             taken += 1
             total += widths[-taken]

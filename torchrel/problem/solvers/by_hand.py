@@ -14,7 +14,8 @@ class ByHand(Model):
     scalar = True
 
     def __init__(self, inputs: Sequence[str] | None, outputs: Mapping[str, int | None]) -> None:
-        self.names, self.outputs = inputs, dict(outputs)
+        self.names = inputs
+        self.outputs = dict(outputs)
 
     def __call__(self, /, *array: Any, **inputs: Any) -> Any:
         raise NotRunnable(

@@ -117,7 +117,8 @@ class Command(Model):
         values = {name: _plain(value) for name, value in given.items()}
         # Named for the point, so that a message is the same in every run that meets it.
         prefix = f"torchrel-{hashlib.sha256(repr(values).encode()).hexdigest()[:8]}-"
-        folder, keep = self._prepare(prefix, values), False
+        folder = self._prepare(prefix, values)
+        keep = False
         try:
             return self._solve(folder, values)
         except SolverError as error:

@@ -11,7 +11,8 @@ from pathlib import Path
 
 from torchrel.problem.platforms import system
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
+STDOUT = "stdout.log"
+STDERR = "stderr.log"
 
 _SECONDS_TO_TIDY_UP = 2.0
 # On Windows, Ctrl-C is seen only between waits.

@@ -26,7 +26,9 @@ class Template:
     """
 
     def __init__(self, text: str, source: str, encoding: str = "utf-8") -> None:
-        self.text, self.source, self._encoding = text, source, encoding
+        self.text = text
+        self.source = source
+        self._encoding = encoding
 
     @staticmethod
     def read(path: Path) -> "Template":

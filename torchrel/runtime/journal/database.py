@@ -128,7 +128,9 @@ class Database:
         return rows
 
     def rows_at(self, kind: str, points: Sequence[bytes]) -> list[Row]:
-        keys, wanted, rows = list({_key(point) for point in points}), set(points), []
+        keys = list({_key(point) for point in points})
+        wanted = set(points)
+        rows = []
         for start in range(0, len(keys), _KEYS_A_QUERY):
             chunk = keys[start : start + _KEYS_A_QUERY]
             rows += self.rows(f"key IN ({','.join('?' * len(chunk))}) AND kind = ?", *chunk, kind)

@@ -54,7 +54,8 @@ def solved_of(rows: Sequence[Row], device: torch.device | str) -> list[tuple[lis
 
     groups = []
     for (text, size), places in groupby(sorted(range(len(rows)), key=kind), kind):
-        indices, notes = list(places), read_notes(text)
+        indices = list(places)
+        notes = read_notes(text)
         values = torch.full((len(indices), 1), math.nan, dtype=torch.float64, device=device)
         if size:
             values = from_bytes([rows[i].outputs or b"" for i in indices], device)

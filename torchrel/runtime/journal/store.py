@@ -100,7 +100,8 @@ class Journal:
 
     def begin(self, method: object, budget: object) -> None:
         """Find this run among those that the journal has seen, or add it."""
-        database, problem = self.database, self._problem
+        database = self.database
+        problem = self._problem
         budget = budget if self.guide is None else (budget, self.guide.identity)
         levels = torch.tensor([[-2.0], [0.5], [2.0]], dtype=torch.float64, device="cpu")
         # To six digits, since the last ones vary between processors.
@@ -138,9 +139,11 @@ class Journal:
             for row in self.database.rows_at(kind, [points[i] for i in places if kinds[i] == kind]):
                 if self._usable(row):
                     stored[kind, row.point].append(row)
-        calls, rows = dict[int, Call](), dict[int, Row]()
+        calls = dict[int, Call]()
+        rows = dict[int, Row]()
         for i, kind in kinds.items():
-            call, known = Call(first + len(calls), kind, points[i]), stored[kind, points[i]]
+            call = Call(first + len(calls), kind, points[i])
+            known = stored[kind, points[i]]
             own = [row for row in known if self._own(row)]
             answers = [row for row in own if row.number == call.number]
             if not answers and kind == "value":

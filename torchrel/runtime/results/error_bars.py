@@ -24,7 +24,8 @@ class Spread:
     def from_bounds(cls, pf: float, low: float, high: float) -> Self:
         """The spread whose 95% interval is ``(low, high)``."""
         z = float(special.ndtri(0.975))
-        below, above = math.log(pf / max(low, 1e-300)), math.log(max(high, pf) / pf)
+        below = math.log(pf / max(low, 1e-300))
+        above = math.log(max(high, pf) / pf)
         return cls(max(below, 0.0) / z, above / z)
 
     def interval(self, pf: float, level: float) -> tuple[float, float]:
@@ -40,7 +41,8 @@ class Count:
     trials: int
 
     def interval(self, pf: float, level: float) -> tuple[float, float]:
-        tail, misses = (1 - level) / 2, self.trials - self.hits
+        tail = (1 - level) / 2
+        misses = self.trials - self.hits
         low = special.betaincinv(self.hits, misses + 1, tail) if self.hits else 0.0
         high = special.betainccinv(self.hits + 1, misses, tail) if misses else 1.0
         return float(low), float(high)

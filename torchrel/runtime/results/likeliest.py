@@ -47,9 +47,11 @@ def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> L
         states = scenarios.switched(result, result._on_off).unique(dim=0, return_inverse=True)[1]
         rows = rows & (states == states[rows].bincount(samples.weights[rows] + 1e-300).argmax())
         u = u * u.new_tensor([name not in result._on_off for name in result.names])
-    u, weights = u[rows], samples.weights[rows]
+    u = u[rows]
+    weights = samples.weights[rows]
     nearest = u.norm(dim=1).argmin()
-    unplaced, known = samples.u[rows][nearest] - u[nearest], weights[nearest] < _WEIGHTLESS
+    unplaced = samples.u[rows][nearest] - u[nearest]
+    known = weights[nearest] < _WEIGHTLESS
     few = "" if result.cov is None or _effective(u, weights) >= _ENOUGH else _FEW
     if result._on_off:
         return _in_scenario(u, weights, unplaced, _PRIOR if given else few)
@@ -91,7 +93,8 @@ def _given(
     result: Result, u: Tensor, weights: Tensor, beta: float, mean: Any, covariance: Any
 ) -> tuple[Tensor, Tensor]:
     """Evidence moves and narrows the inputs, so they are first made standard again."""
-    centre, (variances, axes) = u.new_tensor(mean), torch.linalg.eigh(u.new_tensor(covariance))
+    centre = u.new_tensor(mean)
+    variances, axes = torch.linalg.eigh(u.new_tensor(covariance))
     scales = variances.clamp(min=1e-12).sqrt()
     z = (u - centre) @ axes / scales
     alpha = normalize(weights @ z, dim=0)
@@ -102,8 +105,10 @@ def _given(
 
 def _fall_of_margin(result: Result, point: Tensor, guess: Tensor) -> Tensor:
     """The normal of a plane through the calls near a point, if it bears out a guess."""
-    u, g = result.evaluations.u, result.evaluations.g
-    u, g = u[g.isfinite()][-5000:], g[g.isfinite()][-5000:]
+    u = result.evaluations.u
+    g = result.evaluations.g
+    u = u[g.isfinite()][-5000:]
+    g = g[g.isfinite()][-5000:]
     if len(g.unique()) < 5 * len(guess) or result._items:
         return guess
     weights = 1 / (1 + (u - point).square().sum(1, keepdim=True) / len(guess)) ** 2

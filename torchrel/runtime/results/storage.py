@@ -31,7 +31,8 @@ _AS_THEY_ARE = (
 
 
 def save(result: Record, directory: Path) -> None:
-    samples, error_bar = result.samples, result._error_bar
+    samples = result.samples
+    error_bar = result._error_bar
     model, state = persistence.take_apart(result.model)
     tensors = {
         "samples.u": samples.u,

@@ -24,7 +24,8 @@ def send_once(client: Any, parcel: Parcel) -> None:
     """Leave a parcel with each worker, and with any that joins later. Tasks then only name it."""
     from distributed import WorkerPlugin
 
-    token, packed = parcel.token, parcel.packed
+    token = parcel.token
+    packed = parcel.packed
 
     class Delivery(WorkerPlugin):  # type: ignore[misc]
         def setup(self, worker: Any) -> None:

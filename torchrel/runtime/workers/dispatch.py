@@ -32,7 +32,8 @@ class Workers:
             )
         self._executor = self._given = executor
         self.share_memory = isinstance(executor, ThreadPoolExecutor)
-        self._client, self._sent = cluster.client_of(executor), list[Parcel]()
+        self._client = cluster.client_of(executor)
+        self._sent = list[Parcel]()
 
     def map(
         self, function: Parcel, tasks: Iterable[tuple[Any, Any]]

@@ -58,7 +58,8 @@ class Parcel:
     """
 
     def __init__(self, value: Any) -> None:
-        self.value, self.sent = value, False
+        self.value = value
+        self.sent = False
 
     @cached_property
     def token(self) -> str:

@@ -51,7 +51,8 @@ class PsiDesign:
 
     def __init__(self, u: Tensor, response: Response, generator: Generator) -> None:
         self.points = Points(u, response.g)
-        self._generator, self._dim = generator, u.shape[1]
+        self._generator = generator
+        self._dim = u.shape[1]
         self._state_numbers: dict[tuple[str, ...] | None, int] = {}
         self.states = self._states(response)
         self._outermost = 1
@@ -65,7 +66,8 @@ class PsiDesign:
         Each later point is chosen as if the earlier ones were already in the design.
         """
         pool = self._pool.take(self._eligible().nonzero()[:, 0])
-        gaps, dim = pool.gaps[:, 0], self._dim
+        gaps = pool.gaps[:, 0]
+        dim = self._dim
         squares = self.points.u.square().sum(1)[pool.neighbours[:, 0]]
         chosen: list[int] = []
         psi = 0.0
@@ -120,7 +122,8 @@ class PsiDesign:
         Their spreads run from that of Eq. 26 down to the gap that is left to the boundary.
         """
         for index in (self.states[start:] != self.states[0]).nonzero()[:, 0] + start:
-            centre, others = self.points.u[index], self.points.u[self.states != self.states[index]]
+            centre = self.points.u[index]
+            others = self.points.u[self.states != self.states[index]]
             least = math.sqrt(float(_squared_distances(others, centre).min()) / self._dim) / 2
             most = math.sqrt(max(self._dim - 1, 1))
             spreads = least * (most / least) ** draws.uniform(self._generator, _DOTS, 1)
@@ -132,12 +135,11 @@ class PsiDesign:
         pool = self._pool
         gaps = _squared_distances(pool.u, self.points.u[index])
         rows = (gaps < pool.gaps[:, 1]).nonzero()[:, 0]
-        pool.gaps[rows, 1], pool.neighbours[rows, 1] = gaps[rows], index
+        pool.gaps[rows, 1] = gaps[rows]
+        pool.neighbours[rows, 1] = index
         rows = rows[gaps[rows] < pool.gaps[rows, 0]]
-        pool.gaps[rows], pool.neighbours[rows] = (
-            pool.gaps[rows].flip(1),
-            pool.neighbours[rows].flip(1),
-        )
+        pool.gaps[rows] = pool.gaps[rows].flip(1)
+        pool.neighbours[rows] = pool.neighbours[rows].flip(1)
 
     def _prune(self) -> None:
         """Keep the shells, the dots of largest psi on a boundary, and the latest others."""

@@ -12,7 +12,8 @@ from torchrel.numerics.special import chi_isf, chi_sf, ndtri
 from torchrel.sampling.points import Margin, Points
 
 _SCREENING_SIZE = 1024
-_CLUSTERS, _CLUSTERED = 8, 256
+_CLUSTERS = 8
+_CLUSTERED = 256
 # The ring holds this many times the probability beyond the nearest failure that was seen.
 _RING_SLACK = 1.5
 
@@ -52,7 +53,8 @@ def _outside(failed: Tensor) -> Tensor:
 def _nodes(centres: Tensor, outside: Tensor, size: int, generator: Generator) -> Nodes:
     dim = centres.shape[1]
     uniform = draws.Sobol(generator, dim + 1).uniform(size // 2)
-    picks, noise = uniform[:, 0], ndtri(uniform[:, 1:])
+    picks = uniform[:, 0]
+    noise = ndtri(uniform[:, 1:])
     # Radii from the upper tail, since 1 - p in Eq. 19 loses every digit there.
     ring = chi_isf(picks * outside, dim)[:, None] * torch.nn.functional.normalize(noise)
     u = torch.cat([ring, centres[(picks * len(centres)).long()] + noise])
