@@ -24,8 +24,9 @@ class DensityDistribution(TorchDistribution):  # type: ignore[misc]
     def sample(self, sample_shape: Any = ()) -> Tensor:
         device = next((tensor.device for tensor in self.density.state_dict().values()), "cpu")
         generator = torch.Generator(device).manual_seed(draws.seed(torch.default_generator))
-        x = self.density.sample(torch.Size(sample_shape).numel(), generator)
+        x: Tensor = self.density.sample(torch.Size(sample_shape).numel(), generator)
         return x.reshape(*sample_shape, *self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.density.log_prob(value.reshape(-1, value.shape[-1])).reshape(value.shape[:-1])
+        log_probs: Tensor = self.density.log_prob(value.reshape(-1, value.shape[-1]))
+        return log_probs.reshape(value.shape[:-1])
