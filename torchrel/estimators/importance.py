@@ -17,9 +17,9 @@ from torchrel.runtime.run import Run
 
 # With one weight above this share of the sum, the variance cannot be trusted.
 _LARGEST_SHARE = 0.1
-# Every failure's weight counts, but only the latest points are kept to show.
-_MOST_KEPT = 20_000
+# Every failure's weight counts, but only the latest points are kept, to bound the memory.
 _NUMBERS_KEPT = 2_000_000
+_FEWEST_KEPT = 1000
 
 
 @dataclass
@@ -40,7 +40,7 @@ class ImportanceSampler:
         u = self.density.sample(self.run.affordable(n), self.run.generator)
         failed = u[self.run.evaluate(u) <= 0]
         self.size += len(u)
-        kept = max(min(_MOST_KEPT, _NUMBERS_KEPT // self.run.dim), _MOST_KEPT // 20)
+        kept = max(_NUMBERS_KEPT // self.run.dim, _FEWEST_KEPT)
         self._failed = torch.cat([self._failed, failed[-kept:]])[-kept:]
         self._log_weights = torch.cat([self._log_weights, log_weights(self.density, failed)])
         return self.estimate()
