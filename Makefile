@@ -6,7 +6,7 @@ INSTALL := $(BIN)/pip install -q --no-compile -c constraints.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test pytest slow lint
+.PHONY: demo test pytest lint
 
 demo: .venv/.installed
 	$(BIN)/torchrel run configs/rough.yaml
@@ -16,16 +16,13 @@ demo: .venv/.installed
 test: lint pytest
 
 pytest: .venv/.installed
-	$(PYTEST) -m "not slow"
-
-slow: .venv/.installed
-	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
-	$(PYTEST) -m slow
+	$(PYTEST)
 
 lint: .venv/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports
 
 # torch goes in first and alone, so that nothing else chooses its build.

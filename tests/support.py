@@ -22,6 +22,10 @@ def slow(*values):
     return pytest.param(*values, marks=pytest.mark.slow)
 
 
+#: Runs a test on a cheap model and on an expensive one, for a method that treats them differently.
+both_routes = pytest.mark.parametrize("expensive", [False, True], ids=["cheap", "expensive"])
+
+
 def tensor(values):
     return torch.as_tensor(values, dtype=torch.float64)
 

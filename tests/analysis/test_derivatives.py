@@ -90,7 +90,6 @@ def test_other_families_and_no_model_call(marginal, equal):
 
 
 @pytest.mark.parametrize("method", ["mc", "subset"])
-@pytest.mark.slow
 def test_the_standard_errors_cover_and_are_not_idle(method):
     problem, runs = half_space(beta=3, dim=4), 40
     truth = stats.norm.pdf(3) / 2, stats.norm.pdf(3) * 3 / 4

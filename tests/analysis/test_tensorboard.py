@@ -31,7 +31,7 @@ def test_the_event_files_hold_the_history(method, diagnostics, tmp_path):
     read, steps = events(tmp_path / f"{method}_seed_0"), result.history
     bounded = [step for step in steps if step.pf > 0 and step.cov is not None]
     expected = {
-        "estimate/pf": [(step.n_calls, step.pf) for step in steps],
+        "estimate/pf": [(step.n_calls, step.pf) for step in steps if step.pf > 0],
         "estimate/cov": [(step.n_calls, step.cov) for step in bounded],
         "interval/low": [(step.n_calls, step.low) for step in bounded],
         "interval/high": [(step.n_calls, step.high) for step in bounded],

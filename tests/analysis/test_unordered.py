@@ -83,7 +83,8 @@ def test_a_method_serves_a_seed_or_refuses_it_before_any_call():
             return "no order" in str(error) and name not in called
 
     called = []
-    assert {name for name in methods() if not refuses(name)} == {"auto", "mc", "sis", "subset"}
+    serving = {name for name in methods() if not refuses(name)}
+    assert serving == {"auto", "mc", "nms", "sis", "subset"}
 
 
 def test_importance_item_by_item(records, tmp_path):

@@ -49,7 +49,6 @@ def test_planar_references_by_quadrature(generator, name):
 @pytest.mark.parametrize(
     ("name", "dim"), [*((n, None) for n in LARGER), ("portfolio_loss", 102), ("log_sum", 30)]
 )
-@pytest.mark.slow
 def test_larger_references_by_sampling(name, dim):
     benchmark = tr.benchmarks.get(name, dim)
     if name in ("vehicle", "hidden_corner", "switch", "tube"):  # no slope leads to a mode

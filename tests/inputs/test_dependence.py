@@ -67,7 +67,6 @@ def test_kendalls_tau(family, names, settings):
     assert stats.kstest(x[:, -1], "norm").pvalue > 1e-4
 
 
-@pytest.mark.slow
 def test_tail_dependence_reaches_pf():
     p = stats.norm.cdf(3)
     assert_covers(

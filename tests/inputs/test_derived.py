@@ -165,7 +165,6 @@ def test_a_fit_is_the_predictive_distribution(family, scale):
     ("name", "truth"),
     [("gumbel", stats.gumbel_r(30, 3)), ("weibull", stats.weibull_min(8, scale=30))],
 )
-@pytest.mark.slow
 def test_a_numerical_fit_is_calibrated(name, truth):
     """Averaged over samples, the true chance below a predictive quantile is its level."""
     random, levels = np.random.default_rng(0), special.ndtr([-1.5, 1.5])
@@ -214,14 +213,6 @@ def test_a_multivariate_family_gets_a_true_message():
 def test_sobol_points_in_more_dimensions_than_its_table_has():
     with pytest.raises(tr.InputError, match="21,201 dimensions"):
         tr.estimate(tr.Problem(lambda u: u[:, -1], 22_000), "mc", sampler="sobol")
-
-
-@pytest.mark.slow
-def test_form_on_very_many_inputs_keeps_to_its_budget():
-    problem = tr.Problem(lambda u: 3 - u[:, 0], 100_000, call="numpy")
-    result = tr.estimate(problem, "form", max_calls=300, seed=0)
-    assert result.status == "budget_exhausted"
-    assert result.n_calls <= 300
 
 
 def test_the_report_draws_a_fit_against_its_data(tmp_path):

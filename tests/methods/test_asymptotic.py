@@ -59,7 +59,6 @@ def test_a_models_error_is_that_of_repeated_fits():
 
 
 @pytest.mark.parametrize("weakening", ["scale", "density"])
-@pytest.mark.slow
 def test_sesc_is_unbiased_and_its_supports_are_the_scaled_systems(weakening):
     run = partial(tr.estimate, half_space(3.0, 4), "sesc", weakening=weakening, level_size=8000)
     results = [run(seed=seed) for seed in range(12)]

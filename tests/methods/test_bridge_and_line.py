@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeClassifier
 from torch import nn
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, assert_mean, half_space, tensor
+from tests.support import Counted, assert_covers, assert_mean, both_routes, half_space, tensor
 
 sf = stats.norm.sf
 
@@ -28,7 +28,6 @@ def assert_calibrated(results, truth):
     assert stats.chi2(len(results)).sf(misfit) > 1e-4
 
 
-@pytest.mark.slow
 def test_a_bridge_recovers_what_its_density_leaves_out_of_each_mode():
     problem = tr.Problem(lambda u: (3.5 - u[:, 0]).minimum(3.9 + u[:, 0]), 2)
     # It holds about half of either mode, and has their weights the wrong way round.
@@ -63,7 +62,8 @@ def test_nbs_trains_a_copy_of_a_float32_module(tmp_path):
     with torch.random.fork_rng():
         torch.manual_seed(0)
         module = nn.Sequential(nn.Linear(2, 8), nn.Tanh(), nn.Linear(8, 1))
-    before, swan = copy.deepcopy(module.state_dict()), tr.benchmarks.get("black_swan")
+    before = copy.deepcopy(module.state_dict())
+    swan = tr.benchmarks.get("black_swan", expensive=True)
     result = tr.estimate(swan.problem, tr.NichingBridgeSampling(classifier=module), seed=0)
     assert_covers(result, swan.reference)
     assert result.status == "converged"
@@ -78,8 +78,10 @@ def test_nbs_trains_a_copy_of_a_float32_module(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["nbs", "nls"])
-def test_a_region_all_round_the_origin(method):
-    result = tr.estimate(tr.Problem(lambda u: 4.5 - u.norm(dim=1), 2), method, seed=0)
+@both_routes
+def test_a_region_all_round_the_origin(method, expensive):
+    problem = tr.Problem(lambda u: 4.5 - u.norm(dim=1), 2, expensive=expensive)
+    result = tr.estimate(problem, method, seed=0)
     assert_covers(result, stats.chi(2).sf(4.5))
 
 
@@ -154,8 +156,9 @@ def test_a_bad_direction_costs_no_call(direction):
 @pytest.mark.parametrize(
     ("method", "name"), [("nbs", "meatball"), ("nls", "vehicle"), ("nls", "black_swan")]
 )
-def test_benchmarks(method, name):
-    benchmark = tr.benchmarks.get(name)
+@both_routes
+def test_benchmarks(method, name, expensive):
+    benchmark = tr.benchmarks.get(name, expensive=expensive)
     assert_covers(tr.estimate(benchmark.problem, method, seed=0), benchmark.reference)
 
 

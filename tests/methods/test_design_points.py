@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 from torch import distributions
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, beam, half_space, tensor
+from tests.support import Counted, assert_covers, beam, both_routes, half_space, tensor
 from torchrel.numerics.half_spaces import own_shares
 
 BOTH_GRADIENTS = pytest.mark.parametrize("call", ["torch", "numpy"])
@@ -187,14 +187,16 @@ def test_sorm_is_invalid_on_a_sphere():
 
 
 @pytest.mark.parametrize("name", ["four_branch", "black_swan"])
-def test_importance_sampling_around_the_design_points(name):
-    benchmark = tr.benchmarks.get(name)
+@both_routes
+def test_importance_sampling_around_the_design_points(name, expensive):
+    benchmark = tr.benchmarks.get(name, expensive=expensive)
     assert_covers(tr.estimate(benchmark.problem, "is", seed=0), benchmark.reference)
 
 
 def test_a_saved_density_is_reused_with_no_search(tmp_path):
     tr.estimate(half_space(3.5), "nis", seed=0).save(tmp_path)
-    result = tr.estimate(half_space(3.6), "is", density=tr.Result.load(tmp_path).model, seed=1)
+    density = tr.Result.load(tmp_path).model
+    result = tr.estimate(half_space(3.6, expensive=True), "is", density=density, seed=1)
     assert_covers(result, stats.norm.sf(3.6))
     assert result.n_rounds == len(result.history) + 1  # one tests that rows are kept apart
 
@@ -304,7 +306,8 @@ def test_sorm_warns_where_its_paraboloid_is_far_too_wide(search):
     assert "disagree" in tr.estimate(problem, "sorm", search=search, seed=0).warnings[0]
 
 
-@pytest.mark.slow
 def test_a_hundred_thousand_inputs_need_no_square_matrix():
     problem = tr.Problem(lambda u: 3 - u[:, 0], 100_000, call="numpy")
-    assert tr.estimate(problem, "form", seed=0, max_calls=300).status == "budget_exhausted"
+    result = tr.estimate(problem, "form", seed=0, max_calls=300)
+    assert result.status == "budget_exhausted"
+    assert result.n_calls <= 300

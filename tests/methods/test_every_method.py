@@ -15,11 +15,28 @@ from torchrel.registry import methods
 
 STANDARD = tr.Normal(mean=0, std=1)
 LEVEL_METHODS = [n for n, m in methods().items() if "level_size" in inspect.signature(m).parameters]
+# These work in other ways on an expensive model. Every model here is cheap, unless it is marked so.
+TWO_WAYS = ["auto", "is", "nis", "nbs", "nls", "nms"]
 
 
-@pytest.fixture(params=methods())
-def method(request):
+@pytest.fixture(params=[*methods(), *(f"{name}-expensive" for name in TWO_WAYS)])
+def variant(request):
     return request.param
+
+
+@pytest.fixture
+def method(variant):
+    return variant.removesuffix("-expensive")
+
+
+@pytest.fixture
+def estimate(variant, method):
+    def run(problem, seed=0, **options):
+        if variant != method:
+            problem.expensive = True
+        return tr.estimate(problem, method, seed=seed, **options)
+
+    return run
 
 
 def assert_right(result, truth):
@@ -29,29 +46,29 @@ def assert_right(result, truth):
         assert_covers(result, truth)
 
 
-def test_certain_failure(method):
-    result = tr.estimate(tr.Problem(lambda x: x - 5000, {"x": STANDARD}), method, seed=0)
+def test_certain_failure(estimate):
+    result = estimate(tr.Problem(lambda x: x - 5000, {"x": STANDARD}))
     assert result.pf == pytest.approx(1)
     assert result.n_errors == 0
     assert any("check the sign" in warning for warning in result.warnings)
 
 
-def test_failure_at_the_origin(method):
+def test_failure_at_the_origin(estimate):
     problem = tr.Problem(lambda U: U - 0.8, {"U": tr.Uniform(low=0, high=1)})
-    assert_right(tr.estimate(problem, method, seed=0), 0.8)
+    assert_right(estimate(problem), 0.8)
 
 
 @pytest.mark.parametrize("model", [lambda x: 1 + x**2, torch.ones_like], ids=["bowl", "constant"])
-def test_no_failure_ends_by_itself(method, model):
-    result = tr.estimate(tr.Problem(lambda x: model(x), {"x": STANDARD}), method, seed=0)
+def test_no_failure_ends_by_itself(estimate, model):
+    result = estimate(tr.Problem(lambda x: model(x), {"x": STANDARD}))
     low, high = result.interval()
     assert result.status == "no_failure_found"
     assert result.pf == low == 0 < high
     assert result.warnings
 
 
-def test_lognormal_resistance(method):
-    result = tr.estimate(beam(), method, seed=0)
+def test_lognormal_resistance(estimate, method):
+    result = estimate(beam())
     assert_right(result, BEAM_PF)
     assert result.method == method
     assert result.history[-1].pf == result.pf
@@ -59,41 +76,41 @@ def test_lognormal_resistance(method):
     assert set(result.modes[0].point) == {"R", "F"}
 
 
-def test_one_dimension_with_a_constant_and_a_negative_mean(method):
+def test_one_dimension_with_a_constant_and_a_negative_mean(estimate):
     inputs = {"limit": -16.0, "x": tr.Normal(mean=-10, cov=0.2)}
     problem = tr.Problem(lambda limit, x: x - limit, inputs)
-    assert_right(tr.estimate(problem, method, seed=0), stats.norm.sf(3))
+    assert_right(estimate(problem), stats.norm.sf(3))
 
 
-def test_nearly_identical_lognormals(method):
+def test_nearly_identical_lognormals(estimate):
     marginal = tr.LogNormal(log_mean=0, log_std=0.2)
     rho = math.log1p(0.9999 * math.expm1(0.04)) / 0.04
     limit = math.exp(3 * 0.2 * math.sqrt(2 + 2 * rho))
     problem = tr.Problem(
         lambda a, b: limit - a * b, {"a": marginal, "b": marginal}, correlation={("a", "b"): 0.9999}
     )
-    assert_right(tr.estimate(problem, method, seed=0), stats.norm.sf(3))
+    assert_right(estimate(problem), stats.norm.sf(3))
 
 
-def test_a_python_if_suggests_scalar_calls(method):
+def test_a_python_if_suggests_scalar_calls(estimate):
     problem = tr.Problem(lambda x: 3 - x if x > 0 else 3 + x, {"x": STANDARD})
     with pytest.raises(tr.ModelError, match='call="scalar"'):
-        tr.estimate(problem, method, seed=0)
+        estimate(problem)
 
 
-def test_a_wrong_shape_is_named(method):
+def test_a_wrong_shape_is_named(estimate):
     with pytest.raises(tr.ModelError, match=r"shape \(\d+, 2\)"):
-        tr.estimate(tr.Problem(lambda u: 3 - u, 2), method, seed=0)
+        estimate(tr.Problem(lambda u: 3 - u, 2))
 
 
-def test_a_model_may_change_its_argument_and_a_seed_gives_one_result(method):
+def test_a_model_may_change_its_argument_and_a_seed_gives_one_result(estimate):
     def in_place(u):
         u -= 1.5
         return -u.sum(1)
 
     before = torch.get_rng_state(), np.random.get_state()[1].copy(), random.getstate()
-    clean = tr.estimate(tr.Problem(lambda u: -(u - 1.5).sum(1), 2), method, seed=1)
-    changed = tr.estimate(tr.Problem(in_place, 2), method, seed=1)
+    clean = estimate(tr.Problem(lambda u: -(u - 1.5).sum(1), 2), seed=1)
+    changed = estimate(tr.Problem(in_place, 2), seed=1)
     assert (changed.pf, changed.n_calls) == (clean.pf, clean.n_calls)
     assert torch.equal(torch.get_rng_state(), before[0])
     assert np.array_equal(np.random.get_state()[1], before[1])
@@ -102,22 +119,22 @@ def test_a_model_may_change_its_argument_and_a_seed_gives_one_result(method):
 
 @pytest.mark.parametrize("level_size", [20, 333])
 @pytest.mark.parametrize("name", LEVEL_METHODS)
-@pytest.mark.slow
 def test_awkward_level_sizes(name, level_size):
-    found = [tr.estimate(half_space(2.0), name, level_size=level_size, seed=s).pf for s in range(9)]
+    problem = half_space(2.0, expensive=True)
+    found = [tr.estimate(problem, name, level_size=level_size, seed=s).pf for s in range(9)]
     assert stats.norm.sf(2) / 3 < np.median(found) < stats.norm.sf(2) * 3
 
 
-def test_a_misspelt_option_names_the_nearest(method):
+def test_a_misspelt_option_names_the_nearest(estimate, method):
     option = next(iter(inspect.signature(methods()[method]).parameters))
     with pytest.raises(tr.InputError, match=f"Did you mean '{option}'"):
-        tr.estimate(beam(), method, **{option + "x": 1})
+        estimate(beam(), **{option + "x": 1})
 
 
 @pytest.mark.parametrize("budget", [1, 7, 60, 700])
-def test_calls_are_counted_and_never_exceed_the_budget(method, budget):
+def test_calls_are_counted_and_never_exceed_the_budget(estimate, budget):
     model = Counted(half_space().limit_state)
-    result = tr.estimate(tr.Problem(model, 2), method, seed=0, max_calls=budget)
+    result = estimate(tr.Problem(model, 2), max_calls=budget)
     assert result.n_calls == model.points <= budget
     assert result.n_rounds == model.batches
     assert result.status in ("converged", "budget_exhausted")
@@ -126,16 +143,16 @@ def test_calls_are_counted_and_never_exceed_the_budget(method, budget):
     assert 0 <= low <= result.pf <= high <= 1
 
 
-def test_labels_are_served_or_refused(method):
+def test_labels_are_served_or_refused(estimate, method):
     problem = tr.Problem(lambda u: u[:, 0] > 2.5, 2)
     if methods()[method].needs_values:
         with pytest.raises(tr.InputError, match=r"only labels.*mc"):
-            tr.estimate(problem, method, seed=0)
+            estimate(problem)
     else:
-        assert_covers(tr.estimate(problem, method, seed=0), stats.norm.sf(2.5))
+        assert_covers(estimate(problem), stats.norm.sf(2.5))
 
 
-def test_infinite_margins_are_ordinary_values(method):
+def test_infinite_margins_are_ordinary_values(estimate):
     def model(u):
         return (
             (2.5 - u[:, 0])
@@ -143,14 +160,14 @@ def test_infinite_margins_are_ordinary_values(method):
             .masked_fill(u[:, 0] < -2, math.inf)
         )
 
-    result = tr.estimate(tr.Problem(model, 2), method, seed=0)
+    result = estimate(tr.Problem(model, 2))
     assert result.n_errors == 0
     assert_right(result, stats.norm.sf(2.5))
 
 
-def test_every_tensor_has_its_device_and_the_result_is_stored_whole(method, tmp_path):
+def test_every_tensor_has_its_device_and_the_result_is_stored_whole(estimate, tmp_path):
     with torch.device("meta"):
-        result = tr.estimate(half_space(2.5, dim=4), method, seed=0, device="cpu")
+        result = estimate(half_space(2.5, dim=4), device="cpu")
         result.save(tmp_path)
     loaded = tr.Result.load(tmp_path)
     assert result.pf > 0
@@ -164,16 +181,16 @@ def test_every_tensor_has_its_device_and_the_result_is_stored_whole(method, tmp_
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_on_cuda(method):
-    assert_right(tr.estimate(beam(), method, seed=0, device="cuda"), BEAM_PF)
+def test_on_cuda(estimate):
+    assert_right(estimate(beam(), device="cuda"), BEAM_PF)
 
 
-def test_a_monotone_rescaling(method):
+def test_a_monotone_rescaling(estimate):
     problem = tr.Problem(lambda u: math.exp(5) - (2 * u[:, 0]).exp(), 2)
-    assert_right(tr.estimate(problem, method, seed=0), stats.norm.sf(2.5))
+    assert_right(estimate(problem), stats.norm.sf(2.5))
 
 
-def test_derived_inputs(method):
+def test_derived_inputs(estimate):
     """One of each kind. The last two have no effect, and must do no harm."""
     inputs = {
         "load": tr.Maximum(tr.Truncated(STANDARD, low=0), 3),
@@ -182,4 +199,4 @@ def test_derived_inputs(method):
     }
     copulas = [tr.Copula("clayton", ["load", "tested"], tau=0.3)]
     problem = tr.Problem(lambda load, **_: 2.8 - load, inputs, copulas=copulas)
-    assert_right(tr.estimate(problem, method, seed=0), 1 - (1 - 2 * stats.norm.sf(2.8)) ** 3)
+    assert_right(estimate(problem), 1 - (1 - 2 * stats.norm.sf(2.8)) ** 3)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -22,8 +23,8 @@ PARTS = [
 ]
 
 
-def two_sides(dim=2, beta=3.5):
-    return tr.Problem(lambda u: beta - u[:, 0].abs(), dim)
+def two_sides(dim=2, expensive=True):
+    return tr.Problem(lambda u: 3.5 - u[:, 0].abs(), dim, expensive=expensive)
 
 
 @pytest.mark.parametrize("parts", PARTS, ids=str)
@@ -31,6 +32,16 @@ def two_sides(dim=2, beta=3.5):
 @pytest.mark.parametrize("framework", ["niching", "ice"])
 def test_every_part_in_both_frameworks(framework, failure_model, parts):
     result = tr.estimate(two_sides(), framework, failure_model=failure_model, seed=0, **parts)
+    assert_covers(result, 2 * sf(3.5))
+    assert result.status == "converged"
+
+
+@pytest.mark.parametrize(
+    ("failure_model", "parts"), list(zip(cycle(["importance", "bridge", "line"]), PARTS)), ids=str
+)
+def test_every_part_after_a_wide_search(failure_model, parts):
+    problem = two_sides(expensive=False)
+    result = tr.estimate(problem, "niching", failure_model=failure_model, seed=0, **parts)
     assert_covers(result, 2 * sf(3.5))
     assert result.status == "converged"
 
@@ -47,7 +58,8 @@ def test_a_users_kernel_moves_every_chain(monkeypatch):
 
     monkeypatch.delattr(tr.PCN, "propose")
     monkeypatch.delattr("torchrel.sampling.guided.GuidedPCN.propose")
-    result = tr.estimate(half_space(dim=6), "nbs", search={"kernel": Rotation()}, seed=0)
+    problem = half_space(dim=6, expensive=True)  # a cheap model's audit has chains of its own
+    result = tr.estimate(problem, "nbs", search={"kernel": Rotation()}, seed=0)
     assert_covers(result, sf(3.5))
 
 
@@ -80,7 +92,8 @@ def test_a_useless_classifier_is_reported():
 
 
 def test_max_batches_is_the_most():
-    result = tr.estimate(half_space(), "nis", max_batches=1, max_fits=1, target_cov=0.004, seed=0)
+    problem = half_space(expensive=True)
+    result = tr.estimate(problem, "nis", max_batches=1, max_fits=1, target_cov=0.004, seed=0)
     assert result.status == "not_converged"
     assert sum(step.cov is not None for step in result.history) == 1
 

@@ -10,7 +10,6 @@ from sklearn.neighbors import KNeighborsClassifier
 import torchrel as tr
 from tests.support import assert_covers, assert_mean, half_space, tensor
 from torchrel.estimators.branches import Leaf, summed
-from torchrel.niching.bounds import probability_bounds
 from torchrel.sampling.levels import Level
 from torchrel.sampling.points import Points
 
@@ -35,7 +34,7 @@ def test_the_errors_of_branches_add_as_their_ancestors_are_shared(generator):
 @pytest.mark.parametrize("dim", [2, 50])
 def test_the_bound_of_a_half_space_is_near_its_probability(dim):
     run = tr.Run(half_space(4.0, dim), "test", seed=0, device=torch.device("cpu"))
-    (bound,) = probability_bounds(tr.NichingInitialSampling()(run))
+    (bound,) = tr.NichingInitialSampling()(run).bounds
     assert stats.norm.isf(bound) == pytest.approx(4, abs=0.5)
 
 
@@ -54,7 +53,6 @@ def test_smoothing_leads_the_levels_past_a_trap(name):
 
 
 @pytest.mark.parametrize("method", ["ndsus", "nsus"])
-@pytest.mark.slow
 def test_unbiased_with_an_honest_cov_where_modes_overlap(method):
     problem = tr.Problem(lambda u: 2.8 - u.amax(1), 2)
     results = [tr.estimate(problem, method, seed=seed, level_size=20_000) for seed in range(10)]

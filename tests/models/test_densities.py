@@ -33,6 +33,7 @@ FITS = {
     "vmfn": tr.VMFNMixture(2).fit,
     "gaussian": tr.GaussianMixture(2).fit,
     "shifted normals": ShiftedNormals(2).fit,
+    "low rank": tr.LowRankMixture(2).fit,
     "flow": tr.Flow(max_iterations=8).fit,
     "blend": lambda x, w: Blend([ShiftedNormals().fit(x), tr.VMFNMixture().fit(x)], tensor([1, 3])),
     "classifier mixture": classifier_mixture,
@@ -107,7 +108,7 @@ def test_its_state_round_trips_and_it_keeps_to_its_generator(name):
     assert torch.get_rng_state().equal(before)
 
 
-@pytest.mark.parametrize("name", ["vmfn", "gaussian", "shifted normals", "flow"])
+@pytest.mark.parametrize("name", ["vmfn", "gaussian", "shifted normals", "low rank", "flow"])
 def test_one_point_or_bad_weights(generator, name):
     x = draws.normal(generator, 1, 3)
     assert FITS[name](x, None).log_prob(x).isfinite().all()
@@ -136,7 +137,7 @@ def test_a_flow_follows_a_curve_that_a_gaussian_cannot(generator):
 
 
 @pytest.mark.parametrize("density", ["gaussian", {"name": "flow", "max_iterations": 3}], ids=str)
-@pytest.mark.parametrize("method", ["ice", "ce", "nis", "nbs"])
+@pytest.mark.parametrize("method", ["ice", "ce", "nis", "nbs", "nms"])
 def test_each_density_serves_each_method(method, density, tmp_path):
     with torch.device("meta"):
         result = tr.estimate(half_space(3.0), method, density=density, seed=0, device="cpu")

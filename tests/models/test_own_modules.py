@@ -37,8 +37,8 @@ USES = [
 ]
 
 
-def plane():
-    return tr.Problem(Counted(lambda u: 4 - u[:, 0]), 2)
+def plane(expensive=True):
+    return tr.Problem(Counted(lambda u: 4 - u[:, 0]), 2, expensive=expensive)
 
 
 def study(folder, method, limit_state="4 - a"):
@@ -146,12 +146,14 @@ def test_a_wrong_density_is_named_before_any_call(fault, cause, dim):
     assert model.points == 0
 
 
-@pytest.mark.parametrize("method", ["is", "nis", "nbs", "ce", "niching"])
+@pytest.mark.parametrize("method", ["is", "nis", "nbs", "ce", "niching", "nms"])
 def test_every_method_verifies(method):
     density = Faulty("constant").fit(tensor([[3, -1], [5, 1]]), tensor([0.5, 0.5]))
     argument = "proposal" if method == "niching" else "density"
+    problem = plane(expensive=None)
     with pytest.raises(tr.InputError, match=r"integrates to about 6\.[123]"):
-        tr.estimate(plane(), method, **{argument: density})
+        tr.estimate(problem, method, **{argument: density})
+    assert problem.limit_state.points == 0
 
 
 def test_a_fault_that_shows_only_on_real_points_is_caught_at_that_fit():
@@ -189,6 +191,7 @@ class OwnFlow(tr.Flow):
         ("is", "density", OwnFlow(2, 1, 1).fit(tensor([[3, -1], [5, 1]])), [OwnFlow]),
         ("nis", "density", parts.Trained(2), [parts.Trained]),
         ("ice", "density", parts.Single(2), [parts.Single]),
+        ("nms", "density", parts.Trained(2), [parts.Trained]),
         ("is", "density", parts.fitted("Trained", [4.0, 0.0]), parts.Trained),
         ("is", "density", distributions.Normal(torch.tensor([4.0, 0.0]), 1), []),
         ("nbs", "classifier", parts.Net(2), [parts.Net]),
@@ -241,6 +244,46 @@ def test_a_load_says_what_it_lacks(tmp_path):
     ]:
         with pytest.raises(tr.InputError, match=cause):
             tr.Result.load(tmp_path, classes)
+
+
+class OnePoint(nn.Module):
+    """A search that knows the design point."""
+
+    def forward(self, run):
+        yield tr.Found(tensor([[4.1, 0]]), design_points=tensor([[4, 0]]))
+
+
+def watched(kind, used):
+    class Watched(kind):
+        def forward(self, *arguments):
+            used.append(kind)
+            return super().forward(*arguments)
+
+    return Watched()
+
+
+@pytest.mark.parametrize(
+    ("argument", "kind"),
+    [
+        ("search", OnePoint),
+        ("search", tr.WideSearch),
+        ("fit", tr.MixtureFit),
+        ("audit", tr.ChainAudit),
+    ],
+)
+def test_each_part_of_the_sampler_can_be_replaced(argument, kind):
+    part = watched(kind, used := [])
+    result = tr.estimate(plane(expensive=False), "nms", seed=0, **{argument: part})
+    assert_covers(result, stats.norm.sf(4))
+    assert (result.status, result.warnings) == ("converged", [])
+    assert used
+
+
+@pytest.mark.parametrize("framework", ["niching", "ice"])
+def test_the_samplers_failure_model_serves_each_framework(framework):
+    result = tr.estimate(plane(), framework, failure_model=tr.AuditedModel(), seed=0)
+    assert_covers(result, stats.norm.sf(4))
+    assert result.details["audit"]["passed"]
 
 
 def test_a_study_names_any_part(tmp_path):

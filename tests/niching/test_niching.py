@@ -3,7 +3,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, assert_mean, tensor
+from tests.support import Counted, assert_covers, assert_mean, both_routes, tensor
 from torchrel.niching.hill_valley import basin_of, no_ridge
 from torchrel.niching.proposal import NicheData, ProposalModel
 from torchrel.sampling.points import Points
@@ -51,14 +51,16 @@ def test_the_weight_correction_undoes_equal_chains():
 
 @pytest.mark.parametrize("dim", [2, 100])
 @pytest.mark.parametrize("name", ["piecewise_linear", "meatball", "black_swan", "gaussian_mixture"])
-@pytest.mark.slow
-def test_nis_on_misleading_problems(name, dim):
-    benchmark = tr.benchmarks.get(name, dim)
+@both_routes
+def test_nis_on_misleading_problems(name, dim, expensive):
+    benchmark = tr.benchmarks.get(name, dim, expensive=expensive)
     assert_covers(tr.estimate(benchmark.problem, "nis", seed=0), benchmark.reference)
 
 
-def test_nis_is_unbiased_and_reports_each_mode():
-    results = [tr.estimate(tr.Problem(two_sides, 2), "nis", seed=seed) for seed in range(12)]
+@both_routes
+def test_nis_is_unbiased_and_reports_each_mode(expensive):
+    problem = tr.Problem(two_sides, 2, expensive=expensive)
+    results = [tr.estimate(problem, "nis", seed=seed) for seed in range(12)]
     truth = stats.norm.sf(3) + stats.norm.sf(3.5)
     assert_mean([result.pf for result in results], truth, within=0.1)
     assert_mean([result.modes[1].share for result in results], stats.norm.sf(3.5) / truth)

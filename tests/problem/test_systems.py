@@ -7,7 +7,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import assert_covers, assert_seldom
+from tests.support import assert_covers, assert_rate
 
 STANDARD = tr.Normal(mean=0, std=1)
 INPUTS = dict.fromkeys("xyz", STANDARD)
@@ -84,7 +84,7 @@ def test_a_common_failure_is_not_cut_into_false_modes(method, planes):
         shares = [mode.share for mode in tr.estimate(problem, method, seed=seed).modes]
         return shares[:planes] != pytest.approx([1 / planes] * planes, abs=0.1)
 
-    assert_seldom(cut, 0.15)
+    assert_rate([cut(seed) for seed in range(6)], 0.05)
 
 
 def test_the_threshold_applies_to_each_component():

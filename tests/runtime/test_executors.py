@@ -52,7 +52,6 @@ def test_a_standard_process_pool_takes_a_closure_and_is_replaced_when_broken(tmp
         assert_survives_a_death(pool, tmp_path / "died")
 
 
-@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_killed_equals_the_serial_run(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -137,7 +136,6 @@ def test_bad_executors_are_refused_before_any_call():
     assert model.points == 0
 
 
-@pytest.mark.slow
 def test_dask_runs_an_edited_file_and_a_lost_scheduler_says_how_to_go_on(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -172,7 +170,6 @@ def test_dask_gets_a_large_model_once():
     assert 0 < sum(sizes) < table.nbytes / 10
 
 
-@pytest.mark.slow
 def test_a_forking_pool_after_torch_has_used_two_threads():
     script = """
 import multiprocessing, torch, torchrel as tr

@@ -33,7 +33,6 @@ def test_lost_jobs_cost_the_default_method_little(setting, seed):
 
 @pytest.mark.parametrize("method", ["form", "eakmcs", "ice"])
 @pytest.mark.parametrize(("setting", "always"), [(RETRY, False), (SKIP, False), (SKIP, True)])
-@pytest.mark.slow
 def test_lost_jobs_do_not_move_another_methods_answer(method, setting, always):
     model, run = Flaky(always=always), partial(tr.estimate, method=method, seed=0)
     if method == "ice":

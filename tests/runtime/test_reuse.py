@@ -272,7 +272,6 @@ def test_ask_and_tell_equal_a_direct_run(tmp_path, monkeypatch):
     assert all(float(row["stress"]) == 1.1 * float(row["load"]) for row in rows)
 
 
-@pytest.mark.slow
 def test_printing_in_a_narrow_code_page(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONIOENCODING", "cp1252")
     study = STUDY.replace("  solver: SOLVER\n", "").replace("stress", "load") + "method: form"

@@ -194,14 +194,12 @@ def test_a_failing_run_does_not_stop_the_rest():
     assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "2"), ("2", "0")]
 
 
-@pytest.mark.slow
 def test_a_run_that_kills_its_worker_fails_alone():
     done = cli("sweep", "loads.yaml", "grid.problem.inputs.load=[8, 1]", "seeds=1", "workers=2")
     assert (done.exit_code, "process died" in done.stdout) == (1, True)
     assert [(row["runs"], row["failed"]) for row in rows("runs/loads")] == [("0", "1"), ("1", "0")]
 
 
-@pytest.mark.slow
 def test_workers_and_dask_give_the_same_table():
     cli("sweep", "loads.yaml", "--out", "alone")
     assert cli("sweep", "loads.yaml", "workers=2").exit_code == 0
