@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchrel.niching.graph import join_clusters
 from torchrel.numerics.clusters import group_by_direction, merge_aligned
+from torchrel.numerics.weights import sums_by
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.sampling.genealogy import bred_estimate
 from torchrel.sampling.levels import Level
@@ -64,7 +65,7 @@ def summed(leaves: Sequence[Leaf], *, converged: bool) -> Estimate:
         own = product.error_by_ancestor
         errors += share * pad(own, (leaf.offset, size - leaf.offset - len(own)))
         weights = share * leaf.counts.double() / leaf.counts.sum()
-        offspring.index_add_(0, leaf.offset + product.ancestor, weights)
+        offspring += sums_by(leaf.offset + product.ancestor, weights, size)
         floor += share**2 * product.level_variances
         extra += share * leaf.extra_cov
     cov = math.sqrt(max(float(errors.square().sum()), floor) + extra**2)

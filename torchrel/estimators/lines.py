@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchrel.numerics.weights import effective_size, variance_dof
+from torchrel.numerics.weights import effective_size, sums_by, variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
@@ -88,10 +88,10 @@ class LineSampler:
             return Estimate(0.0, model=self.model)
         counts = self.cell.bincount().to(self.log_weights)
         # A weighted mean over each cell's lines, so that lines which agree leave no error.
-        totals = self.cell.bincount(self.line_weights)[self.cell]
+        totals = sums_by(self.cell, self.line_weights)[self.cell]
         log_weights = self.log_weights - totals.log()[self.line]
-        shares = self.line.bincount(log_weights.softmax(0), len(self.cell))
-        deviations = shares - self.cell.bincount(shares)[self.cell] * self.line_weights / totals
+        shares = sums_by(self.line, log_weights.softmax(0), len(self.cell))
+        deviations = shares - sums_by(self.cell, shares)[self.cell] * self.line_weights / totals
         errors = deviations * (counts / (counts - 1)).sqrt()[self.cell]
         cov = float(errors.norm())
         self.run.log(lines=len(shares), effective_size=effective_size(shares.log()))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torchrel.numerics import draws
 from torchrel.numerics.special import chi_isf, chi_sf, through_numpy
+from torchrel.numerics.weights import sums_by
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,7 @@ class Rays:
 
     def probabilities(self, spread: float = 1.0) -> Tensor:
         """The probability of failure on each ray."""
-        total = self.start.new_zeros(len(self.directions))
-        return total.index_add(0, self.ray, self.masses(spread))
+        return sums_by(self.ray, self.masses(spread), len(self.directions))
 
     def fails(self, radii: Tensor) -> Tensor:
         """Whether each ray fails at its own radius, ``(rays,)``."""
