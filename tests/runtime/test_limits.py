@@ -1,4 +1,4 @@
-"""Runs that meet a limit of time or of memory."""
+"""Runs that meet a limit of time, of memory or of precision."""
 
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -100,3 +100,20 @@ def test_cuda_runs_send_other_processes_cpu_tensors(method):
         result = run(tr.Problem(on_the_cpu, 2, on_error="raise"), executor=pool)
     assert result.samples.u.is_cuda
     assert result.pf == pytest.approx(run(tr.Problem(lambda u: 2 - u[:, 0], 2)).pf)
+
+
+def test_a_solver_that_is_ill_conditioned_far_out_is_not_stopped():
+    def model(u):
+        return (3 - u[:, 0]).where(u[:, 0] > -6, 1e12 * (1 + len(u) % 7))
+
+    class FarOut(tr.Estimator):
+        def forward(self, run):
+            for _ in range(5):
+                u = torch.randn(30, run.dim, generator=run.generator, dtype=torch.float64)
+                u[0, 0] = -7
+                run.evaluate(u)
+            yield tr.Estimate(1e-3, converged=True)
+
+    result = tr.estimate(tr.Problem(model, 2), FarOut(), seed=0)
+    assert (result.status, result.warnings) == ("converged", [])
+    assert result.n_calls > 151  # The far point was asked for again.

@@ -28,6 +28,8 @@ from torchrel.runtime.recent import Calls, Recent
 # These are shares of an output's scatter. Noise under the first moves pf by less than its error.
 _HARMLESS_NOISE = 0.01
 _GARBLED_GAP = 0.1
+# So many scatters from a typical answer, a solver is ill-conditioned, and rounding shows.
+_FAR_OUT = 100
 # Of so many repeats, most agree within this share of the suspect's gap unless the model is random.
 _REPEATS = 5
 _AGREEMENT = 1 / 300
@@ -259,6 +261,8 @@ class SpotChecks:
         steady = gaps(answers, usual, sizes) < _AGREEMENT * gap
         if not wild and steady.all():
             raise MixesRows(_MIXES_ROWS.format("model"))
+        if wild and self._witness and gaps(usual, self._witness.values, sizes) > _FAR_OUT:
+            return
         if wild and steady.sum() > n // 2 and _disagreement(usual, was, sizes) > _GARBLED_GAP:
             column = ((usual - was)[0] / sizes).abs().nan_to_num(0.0).argmax()
             where = problem.describe(u[0])
