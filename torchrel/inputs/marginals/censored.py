@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from torchrel.inputs.marginals.maxima import narrowed
+from torchrel.numerics.bisection import bisect
 
 # The grid reaches to where the log posterior has fallen by this much.
 _DEPTH = 46.0
@@ -133,12 +134,13 @@ class CensoredFit:
         """A row for each spread, closest at its likeliest place, and the width of each."""
         best = self._likeliest(spreads)[:, None]
         floor = self._log_likelihood(best, spreads[:, None]) - _DEPTH
-        outside = self._reach(spreads)[:, None] * np.array([-1.0, 1.0])
-        inside = np.zeros_like(outside)
-        for _ in range(24):
-            middle = (inside + outside) / 2
-            high = self._log_likelihood(best + middle, spreads[:, None]) > floor
-            inside, outside = np.where(high, middle, inside), np.where(high, outside, middle)
+        reach = self._reach(spreads)[:, None] * np.array([-1.0, 1.0])
+        _, outside = bisect(
+            lambda step: self._log_likelihood(best + step, spreads[:, None]) > floor,
+            0.0,
+            reach,
+            24,
+        )
         scale = np.abs(outside).min(1, keepdims=True)
         ends = np.arcsinh(outside / scale)
         t = np.linspace(ends[:, 0], ends[:, 1], _PLACES, axis=1)

@@ -73,7 +73,7 @@ class Tabulated(Marginal):
         x, depths, self.doubts = _checked(values, chances, self._kind)
         for doubt in self.doubts:
             warnings.warn(doubt, stacklevel=3)
-        self._size, self.parameters = len(x), {}
+        self._size = len(x)
         self.tabulated = (x[0] if depths[0] else -math.inf, x[-1])
         # Where the exceedance ends at 0 it has no logarithm, so that last segment is straight.
         self._upper: tuple[float, float, float] | None = None

@@ -46,7 +46,6 @@ class Predictive(Marginal):
     def __init__(self, specimens: Specimens, family: str) -> None:
         self.specimens = specimens
         self.family = family
-        self.parameters = {}
         self.data = data = specimens.low[specimens.exact]
         if specimens.censored:
             self._tails: _Tails = self.best_fit.tails
