@@ -12,7 +12,8 @@ from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.summary import plain
 
 FILE = "sweep.json"
-_KIND, _VERSION = "sweep", 2
+_KIND = "sweep"
+_VERSION = 2
 
 _LONGEST_LABEL = 40
 

@@ -140,7 +140,8 @@ def read_columns(
 
 def _indices(sheet: Sheet, cells: list[Cell], labels: Sequence[str]) -> dict[Cell, float]:
     """A spreadsheet may have changed a name's case, or turned 007 into 7."""
-    exact, found = {tidy(label): float(i) for i, label in enumerate(labels)}, {}
+    exact = {tidy(label): float(i) for i, label in enumerate(labels)}
+    found = {}
     for cell in cells:
         alike = {cell.text} & exact.keys() or {
             label

@@ -43,7 +43,8 @@ def curve_in(table: Table, names: Collection[str], against: str | None) -> Curve
     found = Columns(table, [against, name])
     if len(found.cells) != 2 or not found.rows:
         raise options.unknown(f"column of numbers in {sheet.source}:", against, texts(table.header))
-    x, y = found.cells[against], found.cells[name]
+    x = found.cells[against]
+    y = found.cells[name]
     numbers = found.numbers([*x, *y], shares={*y})
     return Curve(
         name, found.headings[x[0].column], [numbers[c] for c in x], [numbers[c] for c in y]

@@ -29,7 +29,8 @@ class Cell:
         return readings(self.text) if self.value is None else dict.fromkeys(".,", self.value)
 
     def __str__(self) -> str:
-        letters, column = "", self.column + 1
+        letters = ""
+        column = self.column + 1
         while column:
             column, letter = divmod(column - 1, 26)
             letters = chr(ord("A") + letter) + letters

@@ -101,7 +101,8 @@ class Table:
                 yield row
 
     def _check_split(self, row: Row) -> None:
-        sheet, header = self.sheet, self.header
+        sheet = self.sheet
+        header = self.header
         if sheet.delimiter is None:
             return
         extra = sheet.widths[first(row).row] - sheet.widths[first(header).row]

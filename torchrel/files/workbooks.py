@@ -58,7 +58,8 @@ def _rows(sheet: Any, path: Path) -> list[Row]:
             rows.setdefault(i, {})[j - 1] = Cell(i - 1, j - 1, text, value)
     # A cell that is merged down a column belongs to each row, unless it is a heading.
     for merged in sheet.merged_cells:
-        top, j = rows.get(merged.min_row, {}), merged.min_col - 1
+        top = rows.get(merged.min_row, {})
+        j = merged.min_col - 1
         if j in top and has_number(top):
             for i in filter(rows.__contains__, range(merged.min_row, merged.max_row + 1)):
                 rows[i][j] = Cell(i - 1, j, top[j].text, top[j].value)

@@ -14,7 +14,8 @@ from torchrel.problem.solvers.command import Command
 from torchrel.problem.systems import Composite
 from torchrel.runtime.guide import Guide
 
-_LINES_OF_A_DECK, _NUMBERS_SHOWN = 200, 24
+_LINES_OF_A_DECK = 200
+_NUMBERS_SHOWN = 24
 
 
 def check(problem: Problem) -> Iterator[str]:

@@ -141,9 +141,11 @@ def build_input(spec: Spec) -> Any:
     def taken(*keys: str) -> Spec:
         return {key: given.pop(key) for key in keys if key in given}
 
-    notes, vector = taken(*NOTES), taken(*_VECTOR)
+    notes = taken(*NOTES)
+    vector = taken(*_VECTOR)
     field = taken(*_FIELD) if "points" in given else {}
-    cuts, extremes = taken("cut_low", "cut_high"), taken("maximum_of", "minimum_of")
+    cuts = taken("cut_low", "cut_high")
+    extremes = taken("maximum_of", "minimum_of")
     if notes.keys() >= {"characteristic", "fractile"} and _lacks_a_place(given):
         given |= {key: notes[key] for key in ("characteristic", "fractile")}
     marginal = _plain_marginal(given)
@@ -238,7 +240,8 @@ def _means_scipys(name: Any, given: Spec) -> bool:
 
 
 def _scipy_marginal(name: str, given: Spec) -> Any:
-    first, family = scipy_keys(name)[0], families.scipy_family(name)
+    first = scipy_keys(name)[0]
+    family = families.scipy_family(name)
     if by_shape := "shape" in given and first not in ("loc", *given):
         given[first] = given.pop("shape")
     marginal = families.by_name(name, given)
@@ -275,7 +278,8 @@ def _native_names(family: str, given: Mapping[str, Any]) -> dict[str, float]:
         name = ({"mu": "mean", "sigma": "std"} | _IN_FAMILY.get(family, {})).get(key, key)
         value = options.number(key, value, finite=False)
         if name == "variance":
-            name, value = "std", math.copysign(math.sqrt(abs(value)), value)
+            name = "std"
+            value = math.copysign(math.sqrt(abs(value)), value)
         if name in renamed:
             raise BadParameter(f"{name} is given twice. Keep one.", key)
         renamed[name] = value

@@ -47,7 +47,8 @@ def build_problem(config: Any, folder: Path) -> tuple[Problem, float | None]:
     reference = None if own.reference is None else options.fraction("reference", own.reference)
     built = {"limit_state", "solver", "guide", "given", "reference", *InputKeys.model_fields}
     inputs = Inputs(**input_arguments(own, folder))
-    solver, offered = None, inputs.offered
+    solver = None
+    offered = inputs.offered
     if own.solver is not None:
         solver, offered = build_solver(own.solver, offered, folder)
     problem = Problem(

@@ -148,7 +148,8 @@ def _curve(
 
 def _from_table(kind: str, keys: _Curve, folder: Path) -> spectra.Curve:
     headings = ["spectrum", "density", "psd", "S"] if kind == "spectrum" else ["envelope"]
-    path, columns = path_in(folder, keys.table), [keys.column] if keys.column else headings
+    path = path_in(folder, keys.table)
+    columns = [keys.column] if keys.column else headings
     curve = curve_in(
         table_with(read_sheets(path, **keys.reading()), columns), columns, keys.against
     )

@@ -38,7 +38,8 @@ class _Findable:
 
     def __init__(self, function: Callable[..., Any], target: str, folder: Path) -> None:
         update_wrapper(self, function)
-        self._function, self._address = function, (target, folder)
+        self._function = function
+        self._address = (target, folder)
 
     def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
         return self._function(*arguments, **keywords)

@@ -161,7 +161,8 @@ def _margins(constraint: str, names: list[str], fixed: Mapping[str, float]) -> l
 
 def _margin(less: _Function, more: _Function, *, strict: bool) -> _Function:
     def margin(**point: float) -> float:
-        low, high = float(less(**point)), float(more(**point))
+        low = float(less(**point))
+        high = float(more(**point))
         rounding = _ROUNDING * max(abs(low), abs(high), 1e-200)
         return high - low + (-rounding if strict else rounding)
 

@@ -142,7 +142,8 @@ def _values(key: str, given: Any) -> list[Any]:
 
 
 def _labels(study: dict[str, Any], name: Any, point: dict[str, Any]) -> dict[str, Any]:
-    problem, method = study.get("problem"), study.get("method", "auto")
+    problem = study.get("problem")
+    method = study.get("method", "auto")
     if isinstance(problem, dict) and "benchmark" in problem:
         problem = _short(problem, "benchmark", "problem", point)
     elif isinstance(problem, dict):

@@ -75,7 +75,8 @@ class CensoredFit:
         """The probabilities below and above some values."""
         places, spreads, weights = self._grid
         y = self._y(x)
-        upper, tail = y > places @ weights, np.empty_like(y)
+        upper = y > places @ weights
+        tail = np.empty_like(y)
         for side, function in ((upper, self._of_y.sf), (~upper, self._of_y.cdf)):
             tail[side] = function(y[side, None], *self._arguments(places, spreads)) @ weights
         return np.where(upper, 1 - tail, tail), np.where(upper, tail, 1 - tail)
@@ -122,7 +123,8 @@ class CensoredFit:
 
     def _likeliest(self, spreads: Any) -> Any:
         """The place for each spread. The log likelihood is concave in it."""
-        best, reach = np.full_like(spreads, self._centre), self._reach(spreads)
+        best = np.full_like(spreads, self._centre)
+        reach = self._reach(spreads)
         for _ in range(14):
             tried = best[:, None] + reach[:, None] * _OFFSETS
             heights = self._log_likelihood(tried, spreads[:, None])

@@ -95,8 +95,10 @@ class Tabulated(Marginal):
             self._lower = (x[0], logs[0], step / (logs[1] - logs[0]))
         elif depths[0] > 0:
             least = x[0] - depths[0] * step / (depths[i] - depths[0])
-            x, depths = np.append(max(least, 0) if x[0] > 0 else least, x), np.append(0, depths)
-        self._x, self._depths = torch.from_numpy(x.copy()), torch.from_numpy(depths.copy())
+            x = np.append(max(least, 0) if x[0] > 0 else least, x)
+            depths = np.append(0, depths)
+        self._x = torch.from_numpy(x.copy())
+        self._depths = torch.from_numpy(depths.copy())
 
     def from_normal(self, u: Tensor) -> Tensor:
         depth = -log_ndtr(-u)
@@ -130,7 +132,9 @@ class Tabulated(Marginal):
 def beyond_table(marginal: Marginal, values: Tensor, weights: Tensor, pf: float) -> list[str]:
     """Warnings, if pf rests on how a table is carried on. ``values`` has a row for each failure."""
     assert marginal.tabulated is not None
-    (low, high), doubts, entries = marginal.tabulated, [], values.shape[1]
+    low, high = marginal.tabulated
+    doubts = []
+    entries = values.shape[1]
     # Of many entries some lie beyond the table by chance. A failure rests on its rarest.
     values = values.gather(1, marginal.to_normal(values).abs().argmax(1, keepdim=True))[:, 0]
     sides = (
@@ -150,7 +154,8 @@ def beyond_table(marginal: Marginal, values: Tensor, weights: Tensor, pf: float)
 
 def _along(at: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
     """Straight between the nodes, and on along the first and last segments."""
-    nodes, values = nodes.to(at), values.to(at)
+    nodes = nodes.to(at)
+    values = values.to(at)
     if len(nodes) == 1:
         return values[0] + 0 * at
     i = torch.searchsorted(nodes, at.detach().contiguous()).clamp(1, len(nodes) - 1)
@@ -227,7 +232,8 @@ def _checked(values: Any, chances: Any, kind: str) -> tuple[Any, Any, tuple[str,
     )
     depths = deepest
     kept = slice(max((depths == 0).sum() - 1, 0), np.isfinite(depths).sum() + 1)
-    x, depths = x[kept], depths[kept]
+    x = x[kept]
+    depths = depths[kept]
     # Only a straight segment from an exceedance of 1 to one of 0 needs no slope for its tails.
     unsloped = len({*depths} - {math.inf}) < 2 and depths[0] > 0
     if len(x) < 2 or unsloped or depths[-2] == depths[-1]:

@@ -164,7 +164,9 @@ def _enough(low: Any, high: Any) -> bool:
 
 def _out_of_line(specimens: Specimens, family: str) -> str | None:
     """Words on any results that the others all but rule out. Two together can hide each other."""
-    low, high, exact = specimens.low, specimens.high, np.flatnonzero(specimens.exact)
+    low = specimens.low
+    high = specimens.high
+    exact = np.flatnonzero(specimens.exact)
     if not len(exact):
         return None
     y = np.log(low[exact]) if family in POSITIVE else low[exact]
@@ -196,7 +198,8 @@ def _comparison(specimens: Specimens) -> str:
         misfits -= misfits.min()
         kind = "the log likelihood lost, bounds included, with 1 added for gev's third parameter"
     else:
-        misfits, kind = np.array([*map(_anderson_darling, fits)]), "Anderson and Darling's"
+        misfits = np.array([*map(_anderson_darling, fits)])
+        kind = "Anderson and Darling's"
     lines = [
         f"  {one.family:10}{misfit:8.2f}{one.ppf(1e-6):14.4g}{one.ppf(1 - 1e-6):14.4g}"
         for one, misfit in zip(fits, misfits, strict=True)
@@ -223,7 +226,8 @@ def _posterior(low: Any, high: Any, family: str) -> CensoredFit | MaximaFit:
 
 
 def _normal(data: Any) -> _Tails:
-    n, scale = len(data), data.std(ddof=1) * math.sqrt(1 + 1 / len(data))
+    n = len(data)
+    scale = data.std(ddof=1) * math.sqrt(1 + 1 / len(data))
 
     def tails(x: Any) -> tuple[Any, Any]:
         t = (x - data.mean()) / scale
@@ -234,7 +238,8 @@ def _normal(data: Any) -> _Tails:
 
 def _gamma(data: Any) -> _Tails:
     """Given the shape, the next value's share of the new total has a beta distribution."""
-    n, total = len(data), data.sum()
+    n = len(data)
+    total = data.sum()
     # Log spreads about the sample's, out to where the posterior has fallen by 1e-24.
     doubt = (2 * (n - 1)) ** -0.5
     grid = np.arange(
@@ -244,10 +249,12 @@ def _gamma(data: Any) -> _Tails:
     log_likelihoods = special.gammaln(n * shapes) - n * special.gammaln(shapes)
     log_likelihoods += shapes * np.log(data / total).sum()
     weights = special.softmax(log_likelihoods + np.log(shapes * gamma_information(shapes) ** 0.5))
-    shapes, weights = shapes[weights > 1e-26], weights[weights > 1e-26]
+    shapes = shapes[weights > 1e-26]
+    weights = weights[weights > 1e-26]
 
     def tails(x: Any) -> tuple[Any, Any]:
-        share, rest = (x / (x + total))[:, None], (total / (x + total))[:, None]
+        share = (x / (x + total))[:, None]
+        rest = (total / (x + total))[:, None]
         below = special.betainc(shapes, n * shapes, share) @ weights
         return below, special.betainc(n * shapes, shapes, rest) @ weights
 

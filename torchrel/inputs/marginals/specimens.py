@@ -135,7 +135,10 @@ def _marked(
 
 def _from_scipy(data: Any) -> Specimens:
     """It has no public way to its values."""
-    exact, left, right, between = data._uncensored, data._left, data._right, data._interval
+    exact = data._uncensored
+    left = data._left
+    right = data._right
+    between = data._interval
     low = np.concatenate([exact, np.full(len(left), -math.inf), right, between[:, 0]])
     high = np.concatenate([exact, left, np.full(len(right), math.inf), between[:, 1]])
     return Specimens(low, high, range(len(low)))

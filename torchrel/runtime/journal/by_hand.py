@@ -26,8 +26,11 @@ from torchrel.runtime.table import Table, as_written
 
 # A deck or a spreadsheet may keep only five digits of a number, and it is still that number. One
 # that shows a number in three also saves it so.
-_DIGITS_LOST, _DIGITS_SHOWN = 6e-5, 6e-3
-_WILD_ENOUGH_TO_SAY, _MOST_COLUMNS, _MOST_COMPARED = 2.0, 100, 1000
+_DIGITS_LOST = 6e-5
+_DIGITS_SHOWN = 6e-3
+_WILD_ENOUGH_TO_SAY = 2.0
+_MOST_COLUMNS = 100
+_MOST_COMPARED = 1000
 
 
 @dataclass
@@ -64,7 +67,9 @@ def write_points(wanted: Unanswered, problem: Problem, journal: Path, path: Path
                 "or move the file."
             )
         again = [own for own in points if desk.stored(desk.asked[own])]
-    columns, labels = (table := Table(problem)).columns, table.labels
+    table = Table(problem)
+    columns = table.columns
+    labels = table.labels
     blanks = [""] * len(outputs)
     rows = ([own, *as_written(point, columns, labels), *blanks] for own, point in points.items())
     stream = io.StringIO()
@@ -94,7 +99,9 @@ class _Desk:
     """Holds a journal's questions, by id, and takes in their answers."""
 
     def __init__(self, journal: Journal, problem: Problem) -> None:
-        self._journal, self._database, self._problem = journal, journal.database, problem
+        self._journal = journal
+        self._database = journal.database
+        self._problem = problem
         asked = self._database.query("SELECT id, seed, number, point, run FROM asked ORDER BY id")
         self.asked = {
             own: Row(seed, number, "value", point, run=run)
@@ -120,9 +127,11 @@ class _Desk:
             if runs.empty[i]:
                 continue
             if (own := self._match(runs.table[i], ids[i])) is not None:
-                name, row = f"call {own}", self.asked[own]
+                name = f"call {own}"
+                row = self.asked[own]
             elif runs.table[i].isfinite().all():
-                name, row = f"run {i + 1}", Row("", 0, "value", as_bytes(runs.table[i][None])[0])
+                name = f"run {i + 1}"
+                row = Row("", 0, "value", as_bytes(runs.table[i][None])[0])
             else:
                 raise InputError(
                     f"Run {i + 1} of {results} cannot be placed: it lacks an input, and has no "
@@ -140,10 +149,13 @@ class _Desk:
         return not all(any(_alike(row, old) for old in self.stored(row, *kinds)) for _, row in rows)
 
     def take(self, rows: list[tuple[str, Row]], replace: bool) -> Told:
-        told, new = Told(), dict[bytes, str]()
+        told = Told()
+        new: dict[bytes, str] = {}
         for name, row in rows:
-            before, calls = self.stored(row), self._open_calls(row)
-            results, repeated = [*filter(is_result, before)], any(c.kind != "value" for c in calls)
+            before = self.stored(row)
+            calls = self._open_calls(row)
+            results = [*filter(is_result, before)]
+            repeated = any(c.kind != "value" for c in calls)
             if is_result(row):
                 differs = bool(results) and not any(_alike(row, old) for old in results)
             else:  # a job may be lost when it is repeated, or before it succeeds
@@ -211,7 +223,8 @@ class _Desk:
         if not rows:
             return []
         latest = "kind = 'value' AND length(outputs) = ? ORDER BY 1 DESC LIMIT ?"
-        size, rows = len(rows[0].outputs or b""), rows[:_MOST_COMPARED]
+        size = len(rows[0].outputs or b"")
+        rows = rows[:_MOST_COMPARED]
         condition = f"rowid IN (SELECT rowid FROM calls WHERE {latest})"
         old = [
             r for r in self._database.rows(condition, size, _MOST_COMPARED) if r.point not in new

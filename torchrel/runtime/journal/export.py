@@ -50,7 +50,8 @@ def _outputs(row: Row) -> dict[str, object]:
     notes = read_notes(row.notes)
     case: dict[str, object] = {}
     if row.outputs is not None:
-        values, logic = from_bytes([row.outputs])[0].tolist(), notes["logic"]
+        values = from_bytes([row.outputs])[0].tolist()
+        logic = notes["logic"]
         names = logic.names + [f"evidence[{i}]" for i in range(len(values) - logic.width)]
         case |= (
             {"g": values[0] <= 0}

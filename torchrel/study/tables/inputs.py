@@ -134,7 +134,8 @@ def read_specs(path: Path, **reading: str | None) -> tuple[dict[str, Spec], dict
 
 def _check_one_table(found: Table) -> None:
     """A table with other headings may stand above the one that was found, or below it."""
-    rows, own = found.sheet.rows, [column_key(cell) for cell in found.header.values()]
+    rows = found.sheet.rows
+    own = [column_key(cell) for cell in found.header.values()]
     for i, row in enumerate(rows):
         if (
             not has_number(row)
