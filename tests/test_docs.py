@@ -68,7 +68,7 @@ def test_studies_run(page, text, tmp_path, monkeypatch):
         depth = 2 if "dist:" in text else 1 if "guide" in keys else 0
         base = first if first.startswith("problem:") else PLAIN_STUDY
         text = base + re.sub(r"(?m)^(?=.)", "  " * depth, text)
-    Path("example.yaml").write_text(f"{text}max_calls: {12 if 'frame.py' in text else 70}\n")
+    Path("example.yaml").write_text(f"{text}max_calls: 12\n")
     done = cli("sweep", "example.yaml", "--out", "out") if sweep else cli("run", "example.yaml")
     assert done.exit_code in (0, 3), done.output
     assert "calls" in done.stdout

@@ -41,9 +41,10 @@ def plane(expensive=True):
     return tr.Problem(Counted(lambda u: 4 - u[:, 0]), 2, expensive=expensive)
 
 
-def study(folder, method, limit_state="4 - a"):
+def study(folder, method, limit_state="4 - a", expensive=True):
     shutil.copy(parts.__file__, folder)
-    whole = {"problem": PLANE | {"limit_state": limit_state}, "method": method, "seed": 0}
+    problem = PLANE | {"limit_state": limit_state, "expensive": expensive}
+    whole = {"problem": problem, "method": method, "seed": 0}
     (folder / "study.yaml").write_text(yaml.safe_dump(whole))
     return Study.from_config(config.read(folder / "study.yaml"), folder)
 
@@ -57,7 +58,8 @@ def test_each_part_in_each_method_from_python_and_from_a_study(method, argument,
     # Two modes, or nsus would have no use for a classifier.
     formula, truth = ("4 - abs(a)", 2) if method == "nsus" else ("4 - a", 1)
     own = {"python": f"parts.py:{name}", **arguments}
-    from_study = study(tmp_path, {"name": method, argument: own, **settings}, formula)
+    expensive = kind in ("Single", "Net")  # so that each argument is tried on both routes
+    from_study = study(tmp_path, {"name": method, argument: own, **settings}, formula, expensive)
     with own_randomness(CPU):
         part = getattr(parts, name)(**arguments)
     before, state = [p.clone() for p in part.parameters()], torch.get_rng_state()

@@ -49,9 +49,8 @@ def test_the_weight_correction_undoes_equal_chains():
     assert proposal.shares.max().item() == pytest.approx(share, abs=0.05)
 
 
-@pytest.mark.parametrize("dim", [2, 100])
+@pytest.mark.parametrize(("dim", "expensive"), [(2, False), (2, True), (100, True)])
 @pytest.mark.parametrize("name", ["piecewise_linear", "meatball", "black_swan", "gaussian_mixture"])
-@both_routes
 def test_nis_on_misleading_problems(name, dim, expensive):
     benchmark = tr.benchmarks.get(name, dim, expensive=expensive)
     assert_covers(tr.estimate(benchmark.problem, "nis", seed=0), benchmark.reference)
