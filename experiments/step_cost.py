@@ -1,24 +1,28 @@
 """What a step of ``FailureLoss`` costs, beside a fresh estimate, for few parameters and for many.
 
-The margin is ``4.5 - x[0] - network(x) / 10`` in 9 inputs, with 10 weights or with 10,000. The mean
-step is over 40, with its backward pass and with the searches that fall due. Times are CPU times.
+The margin is ``4.5 - x[0] - network(x) / 10`` in 9 inputs, with 10 weights or with 10,000. There are
+60 steps, each with its backward pass. Their mean includes the two that search. Times are CPU times.
 """
 
 import time
 
+import numpy as np
 import torch
 from torch import nn
 
 import torchrel as tr
 
-STEPS = 40
+STEPS = 60
 
 
 def cost(task, repeats):
-    """The mean seconds and calls."""
-    start = time.process_time()
-    calls = sum(task(seed) for seed in range(repeats))
-    return (time.process_time() - start) / repeats, calls / repeats
+    """The seconds and the calls of each repeat."""
+    rows = []
+    for seed in range(repeats):
+        start = time.process_time()
+        calls = task(seed)
+        rows.append([time.process_time() - start, calls])
+    return np.array(rows)
 
 
 def measure(network):
@@ -34,13 +38,12 @@ def measure(network):
         optimiser.step()
         return loss.n_calls - calls
 
-    fresh = cost(lambda seed: tr.estimate(problem, seed=seed).n_calls, 3)
+    fresh = cost(lambda seed: tr.estimate(problem, seed=seed).n_calls, 5).mean(0)
     own = cost(step, STEPS)
-    print(
-        f"{sum(p.numel() for p in network.parameters()):6,} parameters: an estimate takes "
-        f"{fresh[0]:.2f} s and {fresh[1]:,.0f} calls, and a step {own[0]:.3f} s "
-        f"({own[0] / fresh[0]:.0%}) and {own[1]:,.0f} calls."
-    )
+    print(f"{sum(p.numel() for p in network.parameters()):,} parameters")
+    rows = {"estimate": fresh, "median step": np.median(own, 0), "mean step": own.mean(0)}
+    for name, (seconds, calls) in rows.items():
+        print(f"  {name:12} {seconds:.3f} s ({seconds / fresh[0]:.0%}), {calls:,.0f} calls")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ _FLAT = "No way out of the failure region was found, so the gradient is 0. Start
 class FailureLoss(nn.Module):
     """Calling it gives log pf, as a tensor with a graph to every parameter that the problem uses.
 
-    Each call starts from the last one's proposal, and calls the model at some 30,000 points.
+    Each call starts from the last one's proposal, and calls the model at some 20,000 points.
 
     Example::
 
@@ -56,7 +56,7 @@ class FailureLoss(nn.Module):
         *,
         seed: int | None = None,
         target_cov: float = 0.05,
-        search_every: int = 20,
+        search_every: int = 30,
         device: str | torch.device | None = None,
     ) -> None:
         super().__init__()

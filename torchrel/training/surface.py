@@ -24,9 +24,11 @@ from torchrel.runtime.run import Run
 
 #: The paths form so many independent groups, whose spread gives the gradient's standard error.
 GROUPS = 20
-# Paths advance by this angle, and less where pf is small: about a fifth of a usual excursion.
-_LONGEST_STEP = 0.25
+# Paths advance by this angle over beta, which is about a fifth of a usual excursion. Where failure
+# is common they take short steps, or they would pass over the corners of the safe region.
 _STEP_TIMES_BETA = 0.5
+_COMMON_BETA = 1.5
+_COMMON_STEP = 0.1
 #: A bracket is narrowed to this share of its excursion, which limits the gradient's precision too.
 PRECISION = 3e-3
 # The second is for roots that look rough.
@@ -72,7 +74,8 @@ def sample_surface(run: Run, failures: Failures, beta: float, free: Tensor, size
         free: A mask of the coordinates that move. Those of discrete inputs are held.
     """
     starts, groups = _stratified(run, failures, size)
-    paths = _Paths(run, starts, free, min(_LONGEST_STEP, _STEP_TIMES_BETA / max(beta, 1.0)))
+    step = _STEP_TIMES_BETA / beta if beta > _COMMON_BETA else _COMMON_STEP
+    paths = _Paths(run, starts, free, step)
     paths.narrow(paths.rows, PRECISION)
     ended = paths.outside.isfinite().view(2, -1).all(0).repeat(2)
     u, steepness, speeds = _roots(run, paths, ended.nonzero()[:, 0])

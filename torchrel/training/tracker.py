@@ -19,7 +19,10 @@ _PROPOSALS_KEPT = 50
 # that ends over the second.
 _AIM = 0.7
 _LOST = 4.0
-_WIDEST = 6
+# Factors on a quick estimate's draws. Each component of the proposal needs some for its refit.
+_NARROWEST = 0.4
+_WIDEST = 6.0
+_WIDTH_A_COMPONENT = 0.05
 
 
 class _Track(NamedTuple):
@@ -34,7 +37,7 @@ class _Track(NamedTuple):
     proposal: Any = None
     age: int = 0
     searched_pf: float = 0.0
-    width: int = 1
+    width: float = _NARROWEST
 
 
 class Tracker:
@@ -48,7 +51,7 @@ class Tracker:
             too slight to find may matter by then.
     """
 
-    def __init__(self, search_every: int = 20, stale_factor: float = math.inf) -> None:
+    def __init__(self, search_every: int = 30, stale_factor: float = math.inf) -> None:
         self._search_every = search_every
         self._stale_factor = stale_factor
         self._latest: dict[object, Estimate] = {}
@@ -94,10 +97,12 @@ class Tracker:
     ) -> Iterator[Estimate]:
         start = self._nearest(event, place)
         if start.proposal is not None and start.age + 1 < self._search_every:
-            sampler = sampler_for(target_cov, start.width * (_USUAL_COV / target_cov) ** 2)
+            least = max(_NARROWEST, _WIDTH_A_COMPONENT * len(start.proposal.weights))
+            width = round(min(max(start.width, least), _WIDEST), 1)
+            sampler = sampler_for(target_cov, width * (_USUAL_COV / target_cov) ** 2)
             estimate = sampler.follow(view(run, event), start.proposal)
             excess = (estimate.cov or 0.0) / target_cov
-            width = min(max(math.ceil(start.width * (excess / _AIM) ** 2), 1), _WIDEST)
+            width *= (excess / _AIM) ** 2
             track = _Track(place, estimate.model, start.age + 1, start.searched_pf, width)
             self._keep(event, estimate, track)
             low, high = sorted([estimate.pf, start.searched_pf])
