@@ -144,7 +144,7 @@ class Answer:
 
 
 class Quantile(Answer):
-    """The threshold at which a problem has a given pf, or that an output exceeds so often."""
+    """What ``quantile`` returns: the ``value`` that has a given pf, and its ``interval()``."""
 
     _kind = "quantile"
 
@@ -174,7 +174,7 @@ class Quantile(Answer):
 
 
 class Curve(Answer):
-    """pf against a parameter. The band from ``low`` to ``high`` holds all of it with 95%."""
+    """What ``curve`` returns: ``pf`` at some ``values``, in a 95% band from ``low`` to ``high``."""
 
     _kind = "curve"
 
@@ -232,7 +232,7 @@ class Curve(Answer):
 
 
 class Design(Answer):
-    """The parameters that meet some targets. ``result`` is the whole problem's at that design."""
+    """What ``design`` returns: the ``values`` that meet the targets, and the ``result`` there."""
 
     _kind = "design"
 
@@ -290,7 +290,7 @@ class Design(Answer):
 
 
 class Verification(Answer):
-    """A verdict on each target. ``result`` is the whole problem's."""
+    """What ``verify`` returns: whether each target is ``met``. ``result`` is the system's."""
 
     _kind = "verification"
 
@@ -308,7 +308,7 @@ class Verification(Answer):
 
 
 class Bounds(Answer):
-    """The least and the greatest pf over some ranges. ``result`` is that of the greatest."""
+    """What ``bounds`` returns: pf from ``low`` to ``high``. ``result`` is that of the greatest."""
 
     _kind = "bounds"
 
@@ -346,7 +346,7 @@ class Bounds(Answer):
 
 
 class Slope(Answer):
-    """The derivative of pf by a parameter, and its standard error."""
+    """What ``slope`` returns: the derivative's ``value``, and its standard ``error``."""
 
     _kind = "slope"
 

@@ -28,6 +28,10 @@ def bounds(
 ) -> Bounds:
     """The least and the greatest pf over a box of up to ten parameters. Either may lie inside it.
 
+    Example::
+
+        tr.bounds(problem, {"load.mean": (190, 210)}).high
+
     Args:
         ranges: Each parameter's lowest and highest value, such as ``{"load.mean": (90, 110)}``.
         target_cov: That of the pf at each end.

@@ -33,6 +33,10 @@ def curve(
 ) -> Curve:
     """pf at some values of a parameter: a fragility curve, or a design chart.
 
+    Example::
+
+        tr.curve(problem, "load.mean", [180, 200, 220]).pf
+
     Args:
         parameter: A constant's name, a moment such as ``"load.mean"``, or ``"threshold"``.
         method: A name or an estimator, which then makes each estimate on its own.

@@ -71,6 +71,10 @@ def design(
 ) -> Design:
     """The value of one parameter that just meets a target, or the cheapest values of several.
 
+    Example::
+
+        tr.design(problem, {"strength.mean": (250, 500)}, beta=3.8).values
+
     Args:
         bounds: Each parameter's lowest and highest value. A parameter is a constant's name, a
             moment such as ``"load.mean"``, or ``"threshold"``. Over ten need a cheap torch model.

@@ -41,6 +41,10 @@ def quantile(
 ) -> Quantile:
     """The threshold at which a problem has this ``pf`` or ``beta``: a load, a sag or a lifetime.
 
+    Example::
+
+        tr.quantile(problem, pf=1e-6).value
+
     Args:
         of: A solver's output, or a component. The answer is then the value that this exceeds with
             that probability, whatever the limit state.

@@ -40,6 +40,10 @@ def slope(
     On a cheap model it comes from autograd, if that is right. Otherwise, and if a ``step`` is
     given, it comes from estimates on either side.
 
+    Example::
+
+        tr.slope(problem, "load.mean").value
+
     Args:
         parameter: A constant's name, a moment such as ``"load.mean"``, or ``"threshold"``.
         step: How far to either side. If None, as far as changes beta by about 0.2.

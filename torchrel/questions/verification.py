@@ -29,6 +29,10 @@ def verify(
 ) -> Verification:
     """A verdict for each component, from an estimate of its own.
 
+    Example::
+
+        tr.verify(problem, beta=2.5).met
+
     Args:
         beta: The targets, such as ``{"collapse": 3.8, "drift": 1.5}``. Or else ``pf``, likewise.
         label: Text to show beside the targets, such as ``"50 years"``, or a dict by component.
