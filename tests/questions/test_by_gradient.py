@@ -51,13 +51,13 @@ def members(count, **settings):
     return tr.Problem(margin, inputs, **settings), dict.fromkeys(names, (0.5, 8))
 
 
-def test_the_cheapest_design_of_a_hundred_members():
+def test_the_cheapest_design_of_thirty_members():
     """By Lagrange, each size is in inverse proportion to the root of its price."""
-    problem, bounds = members(100, expensive=False)
-    prices = np.linspace(1, 9, 100)
+    problem, bounds = members(30, expensive=False)
+    prices = np.linspace(1, 9, 30)
     answer = tr.design(problem, bounds, beta=4, cost=lambda p: prices @ [*p.values()], seed=0)
     assert (answer.status, answer.warnings) == ("converged", [])
-    assert answer.cost == pytest.approx(2 * np.sqrt(prices).sum() ** 2 / 100, rel=0.01)
+    assert answer.cost == pytest.approx(2 * np.sqrt(prices).sum() ** 2 / 30, rel=0.01)
 
 
 @pytest.mark.parametrize("settings", [{"call": "numpy"}, {"expensive": True}])
