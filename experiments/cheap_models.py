@@ -3,11 +3,12 @@
     python experiments/cheap_models.py KIND RUNS [CASE...]
 
 KIND is catalogue, traps or generated. A case is a name, name:dim or generated:seed. A case whose
-runs take over 5 CPU seconds gets only ten of them.
+runs take over 5 CPU seconds gets only ten of them. The variable DEVICE may name a CUDA device.
 """
 
 import json
 import math
+import os
 import sys
 import time
 from pathlib import Path
@@ -20,6 +21,7 @@ FIRST_SEED = 80_000
 FIRST_GENERATED = 30_000_000
 SLOW_SECONDS = 5
 SLOW_RUNS = 10
+DEVICE = os.environ.get("DEVICE", "cpu")
 CASES = {
     "catalogue": tr.benchmarks.names(),
     "traps": ["hidden_corner", "switch", "tube", "generated:7000147", "generated:7000180"],
@@ -35,7 +37,7 @@ def measure(case, seed):
         settings = {"dim": int(number)} if number else {}
     benchmark = tr.benchmarks.get(name, expensive=False, **settings)
     start = time.process_time()
-    result = tr.estimate(benchmark.problem, seed=seed)
+    result = tr.estimate(benchmark.problem, seed=seed, device=DEVICE)
     low, high = result.interval()
     return {
         "case": case,
@@ -79,7 +81,7 @@ def summary(name, rows):
 if __name__ == "__main__":
     kind = sys.argv[1]
     cases = sys.argv[3:] or CASES[kind]
-    file = Path("runs") / f"cheap_models_{kind}.jsonl"
+    file = Path("runs") / f"cheap_models_{kind}_{DEVICE}.jsonl"
     file.parent.mkdir(exist_ok=True)
     tr.estimate(tr.benchmarks.get("linear").problem, seed=0)  # pays for the imports
     with file.open("a+") as stream:

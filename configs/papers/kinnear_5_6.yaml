@@ -1,19 +1,19 @@
 # Kinnear's thesis, Table 5.6: niching line sampling, with the settings of Table 5.3.
 problems:
-  - {benchmark: piecewise_linear, dim: 2}
-  - {benchmark: piecewise_linear, dim: 100}
-  - {benchmark: vehicle, dim: 3}
-  - {benchmark: vehicle, dim: 99}
-  - {benchmark: gaussian_mixture, dim: 2}
-  - {benchmark: gaussian_mixture, dim: 100}
-  - {benchmark: black_swan, dim: 2}
-  - {benchmark: black_swan, dim: 100}
-  - {benchmark: two_dof, dim: 2}
-  - {benchmark: two_dof, dim: 100}
-  - {benchmark: meatball, dim: 2}
-  - {benchmark: meatball, dim: 100}
-  - {benchmark: portfolio_loss, dim: 32}
-  - {benchmark: portfolio_loss, dim: 102}
+  - {benchmark: piecewise_linear, dim: 2, expensive: true}
+  - {benchmark: piecewise_linear, dim: 100, expensive: true}
+  - {benchmark: vehicle, dim: 3, expensive: true}
+  - {benchmark: vehicle, dim: 99, expensive: true}
+  - {benchmark: gaussian_mixture, dim: 2, expensive: true}
+  - {benchmark: gaussian_mixture, dim: 100, expensive: true}
+  - {benchmark: black_swan, dim: 2, expensive: true}
+  - {benchmark: black_swan, dim: 100, expensive: true}
+  - {benchmark: two_dof, dim: 2, expensive: true}
+  - {benchmark: two_dof, dim: 100, expensive: true}
+  - {benchmark: meatball, dim: 2, expensive: true}
+  - {benchmark: meatball, dim: 100, expensive: true}
+  - {benchmark: portfolio_loss, dim: 32, expensive: true}
+  - {benchmark: portfolio_loss, dim: 102, expensive: true}
 methods:
   - name: nls
     target_cov: 0.1

@@ -106,7 +106,10 @@ def _check_fitted(classifier: Classifier, probes: Tensor) -> None:
 def _restriction(classifier: Classifier, dim: int, generator: Generator) -> Restriction:
     if type(classifier) is LinearSVM and classifier.slope.any():
         return HalfSpace(classifier)
-    region = Problem(lambda u: 1e-300 - classifier(u).detach(), dim, on_error="raise")
+    # The thesis's search is enough for an envelope, and no clock may choose the route.
+    region = Problem(
+        lambda u: 1e-300 - classifier(u).detach(), dim, on_error="raise", expensive=True
+    )
     method = NichingLoop(_Envelope())
     seed = draws.seed(generator)
     found = Execution(
