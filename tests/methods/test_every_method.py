@@ -121,9 +121,7 @@ def test_a_model_may_change_its_argument_and_a_seed_gives_one_result(estimate):
 @pytest.mark.parametrize("name", LEVEL_METHODS)
 def test_awkward_level_sizes(name, level_size):
     problem = half_space(2.0, expensive=True)
-    # These two would pool their small levels for a long time.
-    options = {"level_size": level_size} | ({"target_cov": 0.3} if name in ("ce", "ice") else {})
-    found = [tr.estimate(problem, name, seed=seed, **options).pf for seed in range(9)]
+    found = [tr.estimate(problem, name, level_size=level_size, seed=s).pf for s in range(9)]
     assert stats.norm.sf(2) / 3 < np.median(found) < stats.norm.sf(2) * 3
 
 
