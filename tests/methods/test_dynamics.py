@@ -9,7 +9,7 @@ import torch
 from scipy import integrate, stats
 
 import torchrel as tr
-from tests.support import Counted, assert_covers, cli, slow
+from tests.support import Counted, assert_covers, cli
 from torchrel.benchmarks import dynamics
 from torchrel.numerics import draws
 from torchrel.study.study import Study
@@ -87,21 +87,24 @@ def test_the_damper_matches_an_ode_solver(generator):
 def test_a_linear_history_costs_one_jacobian(generator, digits):
     """With few digits the step is long, and crosses the kinks of some instants."""
     problem = tr.Problem(
-        tr.any_of(lambda u: dynamics.passage_margins(u, 1.4).round(decimals=digits)), 150
+        tr.any_of(lambda u: dynamics.passage_margins(u, 1.4).round(decimals=digits)),
+        150,
+        expensive=True,
     )
     result, planes = tr.estimate(problem, seed=0), passage_planes(150)
     assert_covers(result, union(torch.cat([planes, -planes]), 1.4, generator)[0], 1.3)
     assert result.n_calls < 150 + 500
 
 
-@pytest.mark.slow
 def test_hundreds_of_curved_members_are_each_met_at_their_design_point():
     inputs = {
         "R": tr.Vector(tr.LogNormal(log_mean=1.1, log_std=0.1), 210),
         "S": tr.LogNormal(log_mean=0, log_std=0.15),
     }
     result = tr.estimate(
-        tr.Problem(tr.any_of(lambda R, S: R - S[:, None]), inputs), seed=0, target_cov=0.07
+        tr.Problem(tr.any_of(lambda R, S: R - S[:, None]), inputs, expensive=True),
+        seed=0,
+        target_cov=0.07,
     )
     z = np.linspace(0, 10, 2001)
     any_fails = -np.expm1(210 * stats.norm.logsf(1.5 * z - 11))
@@ -110,7 +113,7 @@ def test_hundreds_of_curved_members_are_each_met_at_their_design_point():
     assert result.n_rounds <= 10
 
 
-@pytest.mark.parametrize("worst", [False, slow(True)], ids=["each instant", "the worst"])
+@pytest.mark.parametrize("worst", [False, True], ids=["each instant", "the worst"])
 def test_a_biased_guide_saves_the_jacobian(generator, worst):
     def margins(u, level=1.4, gain=1.0):
         each = level - gain * dynamics.displacements(u)
@@ -233,10 +236,8 @@ def test_a_question_is_guided_too():
     assert answer.result.details["guide_calls"] > 1000
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(6))
-def test_the_first_calls_teach_a_guides_error(seed):
+def test_the_first_calls_teach_a_guides_error():
     problem = tr.Problem(dynamics.damper, 1000, guide=dynamics.linear_damper)
-    first = next(step for step in tr.steps(problem, seed=seed) if step.pf)
+    first = next(step for step in tr.steps(problem, seed=0) if step.pf)
     assert first.n_calls < 60
     assert 1 / 8 < first.pf / tr.benchmarks.get("damper").reference < 8

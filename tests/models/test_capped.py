@@ -16,8 +16,8 @@ def points(n, seed):
 
 
 def fitted(u, values):
-    process = CappedProcess(noisy=False).fitted(sites(u), values, 0 * u[:, 0], tune=True)
-    return lambda at: process.unwarp(process.predict(sites(at))[0])
+    process = CappedProcess(sites(u), values, 0 * u[:, 0])
+    return lambda at: process(sites(at), (0,))[0]
 
 
 @pytest.mark.parametrize("sign", [1, -1])

@@ -17,7 +17,9 @@ def collapsing(R, S):
 
 
 @pytest.mark.parametrize("apart", [False, True])
-@pytest.mark.parametrize(("method", "expensive"), [("auto", False), ("subset", None)])
+@pytest.mark.parametrize(
+    ("method", "expensive"), [("auto", False), ("auto", True), ("subset", None)]
+)
 def test_a_collapse_counts_only_where_the_evidence_holds(method, expensive, apart):
     problem = tr.Problem(
         (lambda y: y) if apart else collapsing,

@@ -1,7 +1,7 @@
 """The default method: a surrogate leads, a search looks past it, and true calls correct it."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from typing import Any
 
 from torch import nn
 
@@ -9,8 +9,10 @@ from torchrel import options
 from torchrel.estimators.events import serving
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.correction import Correction
 from torchrel.estimators.surrogate.loop import Loop
 from torchrel.estimators.surrogate.own import as_surrogate
+from torchrel.estimators.surrogate.search import ModeSearch
 from torchrel.methods.nms import NichingMixtureSampling
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -18,8 +20,6 @@ from torchrel.runtime.run import Run
 
 # Beyond this many inputs, a gradient's points alone would take gigabytes.
 _MOST_LEARNT = 5000
-
-
 _COV = 0.05
 # No surrogate can learn a solver's own noise, so the correction needs far more calls with a Seed.
 _SEEDED_COV = 0.1
@@ -40,16 +40,26 @@ class Auto(Estimator):
         target_cov: The coefficient of variation at which to stop. If None it is 0.05, or 0.1 for an
             expensive solver that takes a ``Seed``.
         surrogate: A ``Surrogate`` or a ``Kriging``. A copy takes the place of the method's own.
+        search: Looks for modes that the surrogate misses: a module, or a ``ModeSearch``'s options.
+        correction: Chooses the calls that correct it: a module, or a ``Correction``'s options.
     """
 
     name = "auto"
     serves_evidence = True
 
-    def __init__(self, target_cov: float | None = None, surrogate: nn.Module | None = None) -> None:
+    def __init__(
+        self,
+        target_cov: float | None = None,
+        surrogate: nn.Module | None = None,
+        search: nn.Module | dict[str, Any] | None = None,
+        correction: nn.Module | dict[str, Any] | None = None,
+    ) -> None:
         super().__init__()
         self.target_cov = _COV if target_cov is None else options.positive("target_cov", target_cov)
         self._chosen = target_cov is not None
         self.surrogate = None if surrogate is None else as_surrogate(surrogate)
+        self.search = options.module("search", search, ModeSearch)
+        self.correction = options.module("correction", correction, Correction)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         run.route.note_sign("a surrogate was given", self.surrogate is not None)
@@ -59,10 +69,16 @@ class Auto(Estimator):
             yield from serving(run.problem, NichingMixtureSampling(self.target_cov))(run)
             return
         calls = Calls(run)
-        loop = Loop(event := Event(run.problem, calls, calls.u.new_empty(0)), self.surrogate)
+        event = Event(run.problem, calls, calls.u.new_empty(0))
+        loop = Loop(event, by_sampler, self.surrogate, self.search, self.correction)
         certain = event.known().failed.all() and not run.problem.given
         if certain and not (yield from check_rarity(run, self.target_cov)):
             return
         usual = calls.seeded and not self._chosen and self.target_cov == _COV
         for (estimate,) in loop.estimates([event], _SEEDED_COV if usual else self.target_cov):
-            yield replace(estimate, details=estimate.details | {"decisions": list(loop.decisions)})
+            yield estimate
+
+
+def by_sampler(run: Run, target_cov: float, start: nn.Module | None) -> Iterator[Estimate]:
+    """The sampler's estimates, for an expensive model that no surrogate follows."""
+    return NichingMixtureSampling(target_cov).estimates(run, start)

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.correction import Round
+from torchrel.estimators.surrogate.findings import estimate_of
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.loop import Loop
-from torchrel.estimators.surrogate.plan import Plan
+from torchrel.estimators.surrogate.state import State
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
 from torchrel.questions.family import SAFEST, Part
@@ -20,7 +22,7 @@ from torchrel.runtime.estimate import Estimate
 
 # A surrogate is worth checking once a CoV of 5% would take fewer calls than this.
 _FEW_CALLS = 40
-_SHARP_COV, _LARGEST_POOL = 0.012, 40_000
+_SHARP_COV = 0.012
 # An error is no surprise if it is under this much of a standard deviation, or share of the margin.
 _SMALL_ERROR = 0.25
 _SURVEY_RADIUS = 5.0
@@ -28,26 +30,37 @@ _SURVEY_RADIUS = 5.0
 
 @dataclass(frozen=True)
 class SurrogateSketch:
+    """The loop's first plan for an event. A ``sharp`` one has a larger pool of free draws."""
+
     loop: Loop
-    event: Event
-    fit: Fit | None
-    plan: Plan | None
-    estimate: Estimate
+    state: State
     sharp: bool
     event_at: Callable[[Point, Part], Event]
 
     @staticmethod
     def of(
-        loop: Loop, event: Event, event_at: Callable[[Point, Part], Event], *, sharp: bool = False
+        loop: Loop, state: State, event_at: Callable[[Point, Part], Event], *, sharp: bool = False
     ) -> "SurrogateSketch":
-        target = loop.target(event, 0.05)
-        if (plan := target.sketch()) and sharp:
-            plan.sharpen((_SHARP_COV * plan.pf) ** 2, _LARGEST_POOL)
-        return SurrogateSketch(loop, event, target.fit, plan, target.estimate, sharp, event_at)
+        if sharp and state.plan and state.pool:
+            pool = state.plan.grown(state.pool, (_SHARP_COV * state.pool.pf) ** 2)
+            state = replace(state, pool=pool)
+        return SurrogateSketch(loop, state, sharp, event_at)
+
+    @property
+    def event(self) -> Event:
+        return self.state.event
+
+    @property
+    def fit(self) -> Fit | None:
+        return self.state.fit
+
+    @property
+    def estimate(self) -> Estimate:
+        return estimate_of(self.state, final=False)
 
     @property
     def pf(self) -> float:
-        return self.plan.above(0.5) if self.plan else 0.0
+        return self.state.pool.above(0.5) if self.state.pool else 0.0
 
     @property
     def telling(self) -> bool:
@@ -57,10 +70,11 @@ class SurrogateSketch:
     @property
     def doubtful(self) -> bool:
         """A sharp one aims a whole estimate, which costs far more than a few calls to learn."""
-        if (plan := self.plan) is None or not self.telling:
+        pool = self.state.pool
+        if pool is None or not self.telling:
             return False
-        blurred = self.sharp and plan.doubt > 2 * _SHARP_COV * plan.pf
-        return blurred or plan.call_variance > _FEW_CALLS * (0.05 * plan.pf) ** 2
+        blurred = self.sharp and float(pool.doubts.mean()) > 2 * _SHARP_COV * pool.pf
+        return blurred or self.state.variance > _FEW_CALLS * 0.05**2
 
     @property
     def beta(self) -> float:
@@ -71,9 +85,10 @@ class SurrogateSketch:
 
     def rise(self, point: Point) -> float:
         fit = self.loop.fit(self.event_at(point, self.event.part))
-        if not (self.plan and self.fit and fit and self.telling):
+        pool = self.state.pool
+        if not (pool and self.fit and fit and self.telling):
             return self._cornell(fit) - self._cornell(self.fit)
-        u, weights = self.plan.pool.u[:6000], self.plan.pool.weights[:6000]
+        u, weights = (column[:6000] for column in (pool.u, pool.weights))
         margins = self.fit.margin(u)
         # A soft step, narrow beside the depth of the failures.
         width = (-margins[margins <= 0]).median().clamp(min=1e-9) / 6
@@ -82,12 +97,15 @@ class SurrogateSketch:
 
     def picks(self, count: int) -> Tensor:
         """Where a call would teach the most."""
-        assert self.plan is not None
-        return self.plan.pick(count)
+        pool = self.state.pool
+        assert pool is not None
+        rates = self.loop.correction(pool)
+        return Round.picked(pool, rates, count, 0, self.event.run.generator).points.u
 
     def survey_points(self, count: int) -> Tensor:
         """Some near the limit state if that is within reach, and the rest far out in any way."""
-        generator, dim = self.event.run.generator, self.event.dim
+        generator = self.event.run.generator
+        dim = self.event.dim
         near = (count + 1) // 3 * (self.telling and self.beta < _SURVEY_RADIUS + 1)
         wide = _SURVEY_RADIUS * draws.directions(generator, count - near, dim)
         wide = wide if dim < _SURVEY_RADIUS**2 else wide * dim**0.5 / _SURVEY_RADIUS * 1.5
@@ -97,7 +115,8 @@ class SurrogateSketch:
         """Its worst error at some new calls, as a multiple of what would be harmless."""
         if self.fit is None:
             return math.inf
-        guess, spread = self.fit.margin(u), self._usual_margins(self.fit).std()
+        guess = self.fit.margin(u)
+        spread = self._usual_margins(self.fit).std()
         harmless = (2 * guess.abs().minimum(g.abs())).maximum(spread) * _SMALL_ERROR
         errors = ((g - guess).abs() / harmless).where(g.isfinite(), 2.0 * (g * guess < 0))
         return float(errors.nan_to_num(0.0).max())

@@ -7,6 +7,7 @@ import torch
 
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.loop import Loop
+from torchrel.methods.auto import by_sampler
 from torchrel.numerics import draws
 from torchrel.questions.family import Family, Part, Sample
 from torchrel.questions.parameters import Point, Space, is_threshold
@@ -18,7 +19,8 @@ from torchrel.runtime.run import Run
 _HALF_RANGE = 2.5
 # Of an error that would be harmless to a survey.
 _EXACT = 0.25
-_MOST_SURVEYS, _SURPRISES_KEPT = 3, 3
+_MOST_SURVEYS = 3
+_SURPRISES_KEPT = 3
 
 
 class SurrogateFamily(Family):
@@ -30,11 +32,11 @@ class SurrogateFamily(Family):
         self.calls = Calls(run, len(self._reaching))
         self._lessons = 1 + min(self.calls.rank // 4 + (len(self._reaching) > 1), 2)
         # Earlier runs are of the problem as it was given.
-        self._loop = Loop(self.event({} if len(run.earlier()[0]) else space.centre))
+        self._loop = Loop(self.event({} if len(run.earlier()[0]) else space.centre), by_sampler)
         self._refuse_labels()
         if self._reaching:
             points = space.spread(run.affordable(6 + 6 * len(self._reaching)))
-            u = 1.5 * draws.normal(run.generator, len(points), 1, len(self.calls.expensive))
+            u = 1.5 * draws.normal(run.generator, len(points), 1, self.calls.u.shape[1])
             self._call(list(zip(map(self.event, points), u, strict=True)))
 
     @property
@@ -53,7 +55,8 @@ class SurrogateFamily(Family):
         return Sample(calls.u, self.event({}).own_margins(calls.u, calls.outputs), calls.logic)
 
     def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> SurrogateSketch:
-        return SurrogateSketch.of(self._loop, self.event(point, part), self.event, sharp=sharp)
+        state = self._loop.sketch(self.event(point, part))
+        return SurrogateSketch.of(self._loop, state, self.event, sharp=sharp)
 
     def survey(self, points: Sequence[Point], parts: Iterable[Part], size: int) -> None:
         """Rounds of about so many calls over the whole range, until the surrogate foretells one."""
@@ -65,7 +68,8 @@ class SurrogateFamily(Family):
             worst = sorted(range(len(cases)), key=lambda i: -errors[i])[:_SURPRISES_KEPT]
             self.surprises = [cases[i][0] for i in worst if errors[i] > 1]
             if not self.surprises:
-                self.smooth, self._lessons = True, 0
+                self.smooth = True
+                self._lessons = 0
                 return
 
     def is_exact(self, point: Point, part: Part) -> bool:
@@ -97,8 +101,7 @@ class SurrogateFamily(Family):
 
     def _call(self, batches: list[tuple[Event, torch.Tensor]]) -> list[torch.Tensor]:
         """One round, to learn from. Returns the margins."""
-        responses = self.calls.solve(batches) if batches else []
-        return [e.take(u, response).g for (e, u), response in zip(batches, responses, strict=True)]
+        return [points.g for points in self.calls.solve(batches)]
 
     def _test(self, batches: list[tuple[SurrogateSketch, torch.Tensor]]) -> list[float]:
         margins = self._call([(sketch.event, u) for sketch, u in batches])

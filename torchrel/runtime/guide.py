@@ -87,8 +87,8 @@ class Guide:
         """Of its margin, if autograd can trace it."""
         return self._tracer.gradient(self.problem, u.detach(), None, None)
 
-    def compare(self, guessed: Tensor, true: Tensor) -> None:
-        """Note how its margins stand to the true ones."""
+    def compare(self, guessed: Tensor, true: Tensor) -> float:
+        """Note how its margins stand to the true ones, and give their correlation."""
         both = torch.stack([guessed, true])
         finite = both[:, both.isfinite().all(0)]
         correlation = finite.corrcoef()[0, 1].nan_to_num(0.0) if finite.shape[1] > 1 else 0.0
@@ -98,6 +98,7 @@ class Guide:
             f"{int((true <= 0).sum()):,} failures, and {int(((guessed <= 0) & (true > 0)).sum()):,}"
             " that did not happen."
         )
+        return float(correlation)
 
     @property
     def details(self) -> dict[str, object]:

@@ -1,104 +1,194 @@
 """The rounds in which some events share their calls. Other layers come in through here."""
 
-from collections.abc import Generator, Iterator, Sequence
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from torch import Tensor, nn
 
 from torchrel.errors import InputError
 from torchrel.estimators import evidence
-from torchrel.estimators.audit import LOST_REGION, exceeds
-from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.chains import chains
+from torchrel.estimators.events import view
+from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.estimators.surrogate.correction import Correction
+from torchrel.estimators.surrogate.findings import estimate_of
 from torchrel.estimators.surrogate.fit import Fit
+from torchrel.estimators.surrogate.guided import Guidance
 from torchrel.estimators.surrogate.opening import Opening
-from torchrel.estimators.surrogate.search import FIRST_HORIZON
-from torchrel.estimators.surrogate.target import Target
+from torchrel.estimators.surrogate.rounds import planned, rounds
+from torchrel.estimators.surrogate.search import ModeSearch
+from torchrel.estimators.surrogate.selection import Entrant
+from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.state import State
+from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.guide import Guide
+from torchrel.runtime.no_result import Unreliable
+from torchrel.runtime.run import BudgetExhausted, Run
+from torchrel.sampling.points import Points
 
-_ONE_SLOPE = (
-    "No surrogate would serve, and subset simulation follows only the margin's slope. If there are "
-    "several failure modes, pf may be too low: give them as a system, or give a guide."
-)
+#: Gives the sampler's estimates of a run, for a target CoV, from a proposal if there is one.
+Sampler = Callable[[Run, float, nn.Module | None], Iterator[Estimate]]
+
+# What is spent on learning a guide that takes one point at a time, besides two gradients.
+_GUIDE_CALLS = 1000
+# With no failure in sight, a surrogate that errs by more than this margin cannot say there is none.
+_POOR = 0.1
+# An estimate is given in full if the budget may end in the next round.
+_LAST_CALLS = 10
 
 
 class Loop:
     """One set of calls and surrogates, for any number of events. It makes its first calls at once.
 
-    Attributes:
-        decisions: What it has chosen, and why.
+    Args:
+        sampler: Takes over an event that no surrogate follows.
+        surrogate: A user's own, in place of the candidates.
     """
 
-    def __init__(self, event: Event, surrogate: nn.Module | None = None) -> None:
-        self.calls, self.run, self.decisions = event.calls, event.run, list[str]()
-        self._opening = Opening(event, surrogate)
+    def __init__(
+        self,
+        event: Event,
+        sampler: Sampler | None,
+        surrogate: nn.Module | None = None,
+        search: nn.Module | None = None,
+        correction: nn.Module | None = None,
+    ) -> None:
+        self.calls = event.calls
+        self.run = event.run
+        self.correction = correction or Correction()
+        self._search = search or ModeSearch()
+        self._sampler = sampler
+        guide = self.run.guide if surrogate is None else None
+        outputs = None if guide is None else _outputs_of(guide, self.run)
+        self._guidance = Guidance(guide, event, outputs) if guide and outputs else None
+        self.opening = Opening(event, surrogate, self._guidance)
 
     def estimates(
         self, events: Sequence[Event], target_cov: float
     ) -> Generator[list[Estimate], None, list[Estimate]]:
-        """Ever better ones of each event, given its evidence. They share their rounds.
+        """Ever better estimates of each event, given its evidence. They share their rounds.
 
         The first event's search stands in for part of the others', so put the rarest first.
         """
         if not self.run.problem.given:
-            return (yield from self.settle([self.target(event, target_cov) for event in events]))
+            return (yield from self._settled([self._start(e, target_cov) for e in events]))
         # The evidence is one event for all that have the same parameters.
         alone = {id(e.problem): replace(e, part=None, evidence_alone=True) for e in events}
-        targets = [self.target(event, evidence.OF_BOTH * target_cov) for event in events]
-        targets += [self.target(e, evidence.OF_EVIDENCE * target_cov) for e in alone.values()]
+        states = [self._start(event, evidence.OF_BOTH * target_cov) for event in events]
+        states += [self._start(e, evidence.OF_EVIDENCE * target_cov) for e in alone.values()]
         places = [len(events) + [*alone].index(id(event.problem)) for event in events]
-        for found in self.settle(targets):
-            yield (ratios := [evidence.ratio(found[i], found[j]) for i, j in enumerate(places)])
+        for found in self._settled(states):
+            ratios = [evidence.ratio(found[i], found[j]) for i, j in enumerate(places)]
+            yield ratios
         if any(found[place].pf == 0 for place in places):
             raise InputError(evidence.RULED_OUT)
         return ratios
 
-    def settle(self, targets: Sequence[Target]) -> Generator[list[Estimate], None, list[Estimate]]:
-        """Work until all are done, with their estimates before each round and at the end."""
-        while not all(target.done for target in targets):
-            working, batches = [t for t in targets if not t.done], list[tuple[Target, Tensor]]()
-            for place, target in enumerate(working):
-                taken = sum(len(u) for _, u in batches)
-                batches.append((target, target.ask(taken, len(working) - place)))
-            yield [target.estimate for target in targets]
-            self.spend(batches)
-        if guidance := self._opening.guidance:  # also one that was set aside early
-            guidance.compare(targets[0].event)
-        for target in (target for target in targets if target.hopeless and not self.run.labelled):
-            self.decisions.append("Turned to subset simulation, since no surrogate would serve.")
-            for estimate in self._chains(target):
-                target.estimate = estimate
-                yield [other.estimate for other in targets]
-        yield (estimates := [target.estimate for target in targets])
-        return estimates
-
-    def target(self, event: Event, target_cov: float) -> Target:
-        """Its probability is that of the event and its evidence together."""
-        return Target(event, self._opening.candidates(), target_cov, self.decisions)
+    def sketch(self, event: Event) -> State:
+        """An event's first plan, at no cost in calls."""
+        return planned(self._start(event, 0.05), self.correction)
 
     def fit(self, event: Event) -> Fit | None:
-        """The surrogate with which a new target would start. It costs less than a sketch."""
-        fits = (candidate.fit(event, FIRST_HORIZON) for candidate in self._opening.candidates())
+        """The surrogate with which an event would start. It takes less time than a sketch."""
+        fits = (one.fit(event, SETTINGS.first_horizon) for one in self.opening.candidates())
         return next(filter(None, fits), None)
 
-    def spend(self, batches: Sequence[tuple[Target, Tensor]]) -> None:
-        """One round, on the points that some targets have asked for."""
-        if batches := [(target, u) for target, u in batches if len(u)]:
-            responses = self.calls.solve([(target.event, u) for target, u in batches])
-            for (target, u), response in zip(batches, responses, strict=True):
-                target.tell(u, response)
+    def _start(self, event: Event, target_cov: float) -> State:
+        return State(event, target_cov, tuple(map(Entrant, self.opening.candidates())))
 
-    def _chains(self, target: Target) -> Iterator[Estimate]:
-        event, run, before = target.event, self.run, target.estimate
+    def _settled(self, states: list[State]) -> Generator[list[Estimate], None, list[Estimate]]:
+        """Run the events side by side, with their estimates before each round and at the end."""
+        estimates = [Estimate(0.0)] * len(states)
 
-        def margin(u: Tensor) -> Tensor:
-            return event.margin_of(u, *self.calls.solve([(event, u)]))
+        def report(place: int, state: State) -> None:
+            if place == 0:
+                self.run.log(calls_needed=state.variance / state.target_cov**2)
+            estimates[place] = estimate_of(state, final=self.run.remaining < _LAST_CALLS)
 
-        strays = bool(event.every_call().failed[self.calls.wide].any())
-        pf = min(max(before.pf, 1e-9), 1e-3) if before.pf else 1e-6
-        for estimate in chains(run, margin, event.dim, pf, target.target_cov):
-            if (failures := estimate.failures) is not None:
-                estimate = replace(estimate, failures=failures._replace(u=failures.u[:, : run.dim]))
-            if estimate.pf or not before.pf:
-                lost = (LOST_REGION,) * exceeds(before, estimate)
-                yield replace(estimate, warnings=lost or (_ONE_SLOPE,) * strays)
+        works = [
+            rounds(state, self._search, self.correction, partial(report, place))
+            for place, state in enumerate(states)
+        ]
+        answers: dict[int, Points | None] = dict.fromkeys(range(len(states)))
+        asked: dict[int, Tensor] = {}
+        while answers:
+            for place, answer in answers.items():
+                try:
+                    asked[place] = works[place].send(answer)  # type: ignore[arg-type]
+                except StopIteration as end:
+                    states[place] = end.value
+                    estimates[place] = estimate_of(end.value, final=True)
+            if asked:
+                yield list(estimates)
+            batches = {place: asked.pop(place) for place in self._affordable(asked)}
+            points = self.calls.solve([(states[place].event, u) for place, u in batches.items()])
+            answers = dict(zip(batches, points, strict=True))
+        if self._guidance is not None:
+            self._guidance.compare(states[0].event)
+        for place, state in enumerate(states):
+            for estimates[place] in self._by_sampler(state, estimates[place]):  # noqa: B020
+                yield list(estimates)
+        yield estimates
+        return estimates
+
+    def _affordable(self, asked: dict[int, Tensor]) -> list[int]:
+        """The events whose points fit in the budget. If none does, the first ends the run."""
+        left = self.run.remaining
+        places = []
+        for place, u in asked.items():
+            if len(u) <= left:
+                left -= len(u)
+                places.append(place)
+        return places or list(asked)[:1]
+
+    def _by_sampler(self, state: State, last: Estimate) -> Iterator[Estimate]:
+        """The sampler's estimates on the true model, if no surrogate has followed it."""
+        event = state.event
+        lost = state.plan is None and (
+            event.known().failed.any() or state.searches[-1].error > _POOR
+        )
+        if self._sampler is None or state.converged or not (lost or state.hopeless):
+            return
+        calls = math.ceil(min(SETTINGS.sampler_calls, self.run.remaining))
+        notice = (
+            f"No surrogate follows this model, so from call {self.run.n_calls:,} the sampler runs "
+            f"on the model itself. That takes about {calls:,} more calls, and on a hard model "
+            "several times as many. Set max_calls to limit them."
+        )
+        details = {"decisions": [*state.decisions, notice]}
+        self.run.log(calls_needed=calls)
+        yield replace(last, warnings=(notice,), details=details)
+        for estimate in self._sampler(view(self.run, event), state.target_cov, last.model):
+            if estimate.pf or not last.pf:
+                failures = estimate.failures
+                failures = failures and failures._replace(u=failures.u[:, : self.run.dim])
+                model = estimate.model if event.whole else None
+                yield replace(estimate, failures=failures, model=model, details=details)
+
+
+def _outputs_of(guide: Guide, run: Run) -> Callable[[Problem, Tensor], Tensor] | None:
+    """A guide's outputs. One that takes a point at a time is too slow, so it is learnt."""
+    if guide.tried and guide.problem.call != "scalar":
+        return lambda problem, u: guide.outputs(problem, u[:, : run.dim])
+    own_run = Run(
+        guide.problem,
+        "",
+        seed=run.seed + 1,
+        device=run.device,
+        workers=guide.workers,
+        max_calls=_GUIDE_CALLS + 2 * run.dim,
+    )
+    calls = Calls(own_run)
+    event = Event(guide.problem, calls, calls.u.new_empty(0))
+    learners = []
+    with suppress(BudgetExhausted, Unreliable):
+        loop = Loop(event, None)
+        learners = loop.opening.of_outputs
+        for _ in loop._settled([loop._start(event, 0.05)]):
+            pass
+    guide.n_calls += own_run.n_calls
+    model = learners[0].model(calls, SETTINGS.first_horizon) if learners else None
+    return model and (lambda _, u: model(event, u, (0,))[0])

@@ -1,4 +1,4 @@
-"""Surrogates of one event's margin or labels, for models that have kinks, jumps or gaps."""
+"""Surrogates of one event's margin or labels, for models with kinks, jumps or no result."""
 
 from dataclasses import dataclass
 
@@ -6,136 +6,134 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.calls import Event, Places, axes_of
 from torchrel.estimators.surrogate.features import Features
-from torchrel.estimators.surrogate.fit import Candidate, Fit, Guess, remoteness, thinned
+from torchrel.estimators.surrogate.fit import Candidate, Fit, Prediction, remoteness, thinned
+from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.boundary import Boundary
-from torchrel.models.surrogates.planes import Design, Planes, Training
-from torchrel.niching.slopes import FEW
+from torchrel.models.surrogates.planes import Planes, Training
 
-_PLANE_POINTS, _LABELS = 3000, 1500
-# In more coordinates, planes trace a boundary better than a process does.
-_MOST_TRACED = 10
+# In more coordinates, planes follow a boundary better than a Gaussian process does.
+_MOST_COORDINATES = 10
 # With more inputs, planes of their own would cost more than all the rest.
-_MOST_MEMBERS = 100
+_MOST_OWN_PLANES = 100
+_FEWEST_VALUES = 10
 
 
 @dataclass
-class Kinks:
+class LeastOfPlanes:
     """The least of several planes, fitted to the margin's values or to its labels alone."""
 
     name: str
     features: Features
     labels: bool = False
-    alike: bool = False
     _last: Planes | None = None
     _started_at: int = 0
 
     def fit(self, event: Event, horizon: float) -> Fit | None:
+        if event.run.labelled and not self.labels:
+            return None
         return self.fit_to(event, event.every_call().g, horizon)
 
     def fit_to(self, event: Event, g: Tensor, horizon: float) -> Fit | None:
         calls = event.calls
-        rows, excess = (g.isfinite() | self.labels).nonzero()[:, 0], remoteness(calls, horizon)
-        if (g <= 0).all() or (
-            (g > 0).all() if self.labels else len(rows) < 10 or event.run.labelled
-        ):
+        remote = remoteness(calls, horizon)
+        rows = thinned((g.isfinite() | self.labels).nonzero()[:, 0], remote, SETTINGS.most_points)
+        too_few = (g > 0).all() if self.labels else len(rows) < _FEWEST_VALUES
+        if too_few or (g <= 0).all():
             return None
-        rows = thinned(rows, excess, _PLANE_POINTS)
-        targets = 1 - 2 * (g[rows] <= 0).double() if self.labels else g[rows].clamp(-3, 3)
-        weights = 1 / (1 + (0 if self.labels else (targets / 0.5) ** 2) + excess[rows] / 10)
-        design = self._design(calls.u[rows], calls.x[rows], calls.settings[rows])
-        training = Training(design, targets.float(), weights.float(), self.labels)
+        y = _signs(g[rows] <= 0) if self.labels else g[rows].clamp(-3, 3)
+        # Values far from the limit state, and points far out, count for less.
+        weights = 1 / (1 + remote[rows] / 10 + (0 if self.labels else (2 * y).square()))
+        x = self.features.flat(calls.places.rows(rows))
+        training = Training(x, y.float(), weights.float(), self.labels)
         starts = [] if self._last is None else [self._last]
-        if len(calls) > 1.6 * self._started_at:
+        if len(calls) > SETTINGS.search_growth * self._started_at:
             self._started_at = len(calls)
-            starts.append(training.start(event.run.generator, alike=self.alike))
-        self._last = planes = training.best(starts)
+            own = 0 if self.labels or calls.rank > _MOST_OWN_PLANES else calls.rank
+            starts.append(training.start(own, event.run.generator))
+        self._last = planes = min(map(training.trained, starts), key=lambda found: found[0])[1]
 
-        def guess(u: Tensor) -> Guess:
-            margin = planes(self._design(u, event.physical(u), event.setting.expand(len(u), -1)))[0]
-            std = None if self.labels else torch.full_like(margin.double(), planes.std)
-            return Guess(margin.double(), margin.double() / planes.std, std)
+        def margin(u: Tensor) -> Tensor:
+            return planes(self.features.flat(event.placed(u)))[0].double()
 
-        if self.alike:
-            return Fit(guess, calls.slopes.axes)
-        tilts = (planes.free[:, :1] + planes.free[:, 1:])[: calls.rank].T.double()
-        return Fit(guess, normalize(tilts @ calls.slopes.every))
+        def predict(u: Tensor) -> Prediction:
+            g = margin(u)
+            stds = torch.full_like(g, torch.nan if self.labels else planes.std)
+            return Prediction(g, g / planes.std, stds)
 
-    def _design(self, u: Tensor, x: Tensor, settings: Tensor) -> Design:
-        """Unless they are alike, the members are the inputs themselves, each on either side."""
-        features, inputs = self.features, self.features.inputs
-        if self.alike:
-            members, others = features.members(u, x)
-            flat = torch.cat([others, members.mean(1), u[:, features.free], settings], 1)
-            return Design(flat.float(), members.float())
-        radius = u[:, inputs].norm(dim=1, keepdim=True) - int(inputs.sum()) ** 0.5
-        flat = torch.cat(
-            [features.flat(u, x, inputs), u[:, features.free], radius, settings], 1
-        ).float()
-        own = flat[:, : 0 if self.labels or inputs.sum() > _MOST_MEMBERS else int(inputs.sum())]
-        return Design(flat, torch.cat([own, -own], 1)[..., None])
+        slopes = (planes.free[:, :1] + planes.free[:, 1:])[: calls.rank].T.double()
+        return Fit(margin, predict, normalize(slopes @ axes_of(calls.roles.learnt)))
 
 
 @dataclass
-class Labels:
-    """The distance to the limit state in a few coordinates, from which points failed."""
+class BetweenLabels:
+    """The distance to the limit state in a few coordinates, from which points have failed."""
 
     name: str
 
     def fit(self, event: Event, horizon: float) -> Fit | None:
-        return self.fit_to(event, event.every_call().g, horizon)
-
-    def fit_to(self, event: Event, g: Tensor, horizon: float) -> Fit | None:
-        calls, slopes = event.calls, event.calls.slopes
-        axes = slopes.every if calls.rank <= _MOST_TRACED else slopes.axes[:0]
-        if calls.rank > FEW and slopes.ever_exact:
-            axes = slopes.axes
-        if not 0 < len(axes) <= _MOST_TRACED or (g <= 0).all() or (g > 0).all():
+        calls = event.calls
+        kept = ~calls.roles.noise
+        failed = event.every_call().failed
+        if kept.sum() > _MOST_COORDINATES or failed.all() or not failed.any():
             return None
+        every = torch.arange(len(calls), device=failed.device)
+        rows = thinned(every, torch.zeros_like(calls.u[:, 0]), SETTINGS.most_points // 2)
 
-        def coordinates(u: Tensor, settings: Tensor) -> Tensor:
-            return torch.cat([u @ axes.T, u[:, slopes.free], settings], 1)
+        def coordinates(places: Places) -> Tensor:
+            return torch.cat([places.u[:, kept], places.settings], 1)
 
-        rows = thinned(torch.arange(len(g), device=g.device), torch.zeros_like(g), _LABELS)
-        boundary = Boundary()
-        boundary.fit(coordinates(calls.u[rows], calls.settings[rows]), g[rows] <= 0)
+        boundary = Boundary(coordinates(calls.places.rows(rows)), failed[rows])
 
-        def guess(u: Tensor) -> Guess:
-            mean, std = boundary.predict(coordinates(u, event.setting.expand(len(u), -1)))
-            return Guess(mean / horizon, mean / std)
+        def margin(u: Tensor) -> Tensor:
+            return boundary(coordinates(event.placed(u)), stds=False)[0] / horizon
 
-        return Fit(guess, slopes.axes)
+        def predict(u: Tensor) -> Prediction:
+            means, stds = boundary(coordinates(event.placed(u)))
+            return Prediction(means / horizon, means / stds, torch.full_like(means, torch.nan))
+
+        return Fit(margin, predict, calls.gradients)
 
 
-@dataclass
 class WithGaps:
-    """A surrogate of values, and a classifier for where the margin is infinite or missing."""
+    """A surrogate of values, with planes around the region in which the solver gives no value."""
 
-    values: Candidate
-    features: Features
-
-    def __post_init__(self) -> None:
-        self.name, self._planes = self.values.name, Kinks("", self.features, labels=True)
+    def __init__(self, values: Candidate, features: Features) -> None:
+        self.name = values.name
+        self._values = values
+        self._planes = LeastOfPlanes("", features, labels=True)
 
     def fit(self, event: Event, horizon: float) -> Fit | None:
-        fit, calls = self.values.fit(event, horizon), event.calls
-        if fit is None or not (gaps := ~calls.outputs.isfinite().all(1)).any():
+        fit = self._values.fit(event, horizon)
+        gaps = ~event.calls.outputs.isfinite().all(1)
+        if fit is None or not gaps.any():
             return fit
-        g = event.every_call().g
-        sign = 1 if (g[gaps] <= 0).double().mean() >= 0.5 else -1
-        # Gaps that the values' own side accounts for need no boundary.
-        if (sign * fit.guess(calls.u[gaps]).score < -1).all():
+        sides = _signs(event.every_call().failed)
+        unexplained = sides[gaps] * fit.predict(event.calls.u[gaps]).score < 1
+        if not unexplained.any():
             return fit
-        region = self._planes.fit_to(event, 1 - 2 * (gaps & (sign * g <= 0)).double(), horizon)
+        # With a sign of 1 the gaps are failures, and with -1 they are safe.
+        sign = 1 if sides[gaps][unexplained].mean() <= 0 else -1
+        region = self._planes.fit_to(event, _signs(gaps & (sign * sides < 0)), horizon)
         if region is None:
             return fit
 
-        def guess(u: Tensor) -> Guess:
-            own, gap = fit.guess(u), region.guess(u)
-            margin = sign * (sign * own.margin).minimum(gap.margin)
-            score = sign * (sign * own.score).minimum(gap.score)
-            std = None if own.std is None else own.std.where(margin == own.margin, torch.nan)
-            return Guess(margin, score, std, own.margins)
+        def either(of_values: Tensor, of_gap: Tensor) -> Tensor:
+            return sign * (sign * of_values).minimum(of_gap)
 
-        return Fit(guess, torch.cat([fit.directions, region.directions]))
+        def predict(u: Tensor) -> Prediction:
+            own = fit.predict(u)
+            gap = region.predict(u)
+            score = either(own.score, gap.score)
+            stds = own.std.where(score == own.score, torch.nan)
+            return Prediction(either(own.margin, gap.margin), score, stds)
+
+        directions = torch.cat([fit.directions, region.directions])
+        return Fit(
+            lambda u: either(fit.margin(u), region.margin(u)), predict, directions, fit.components
+        )
+
+
+def _signs(failed: Tensor) -> Tensor:
+    return 1 - 2 * failed.double()

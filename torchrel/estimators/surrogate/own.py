@@ -3,7 +3,7 @@
 import copy
 import inspect
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,17 +14,17 @@ from torch import Tensor, nn
 
 from torchrel.errors import InputError
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.fit import remoteness, thinned
+from torchrel.estimators.surrogate.fit import thinned
 from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
+from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.base import Surrogate
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.models.user import UserModule, own_randomness
 from torchrel.numerics import draws
 
-_MOST_POINTS, _KRIGING_POINTS = 5000, 300
-
 
 def as_surrogate(surrogate: object) -> nn.Module:
+    """Refuse what cannot serve as a surrogate, before any call is paid for."""
     if not (isinstance(surrogate, nn.Module) and callable(getattr(surrogate, "fit", None))):
         mend = " Pass an instance of it." if isinstance(surrogate, type) else ""
         raise InputError(
@@ -37,13 +37,13 @@ def as_surrogate(surrogate: object) -> nn.Module:
 
 
 def _check_usable(surrogate: nn.Module) -> None:
-    """What can be seen before any call is paid for."""
     name = type(surrogate).__name__
     if "_modules" not in vars(surrogate):
         raise InputError(f"{name}.__init__ must start with super().__init__().")
     called = "forward" if type(surrogate).__call__ is nn.Module.__call__ else "__call__"
     for method, arguments in {"fit": ("u", "outputs"), called: ("u",)}.items():
-        own, usage = getattr(surrogate, method), f"{method}({', '.join(arguments)})"
+        own = getattr(surrogate, method)
+        usage = f"{method}({', '.join(arguments)})"
         if getattr(own, "__func__", own) in (Surrogate.fit, Surrogate.forward, nn.Module.forward):
             raise InputError(f"{name} has no {method} of its own. Write {usage}.")
         try:
@@ -63,7 +63,8 @@ def _check_usable(surrogate: nn.Module) -> None:
 @contextmanager
 def _seeded(device: torch.device, seed: int) -> Iterator[None]:
     """A run that is resumed, as by each ``ask``, must choose the same points again."""
-    pythons, numpys = random.getstate(), np.random.get_state()
+    pythons = random.getstate()
+    numpys = np.random.get_state()
     try:
         random.seed(seed)
         np.random.seed(seed % 2**32)
@@ -76,44 +77,42 @@ def _seeded(device: torch.device, seed: int) -> Iterator[None]:
 
 @dataclass
 class Own(OfOutputs):
-    """Each fit goes on from a copy of the last, which earlier checks still refer to."""
+    """A user's module. Each fit goes on from a copy of the last, which may still be in use."""
 
     module: UserModule
 
-    def learn(self, calls: Calls, rows: Tensor, horizon: float) -> OutputModel:
-        kriging, dim = isinstance(self.module.module, Kriging), calls.run.dim
-        rows = thinned(
-            rows, remoteness(calls, horizon), _KRIGING_POINTS if kriging else _MOST_POINTS
-        )
+    def learn(self, calls: Calls, rows: Tensor, remote: Tensor) -> OutputModel:
+        kriging = isinstance(self.module.module, Kriging)
+        rows = thinned(rows, remote, SETTINGS.process_points if kriging else SETTINGS.most_points)
         self.module = module = copy.deepcopy(self.module)
-        u, outputs = calls.u[rows, :dim], calls.outputs[rows]
-        width, seed = outputs.shape[1], draws.seed(calls.run.generator)
+        u = calls.u[rows, : calls.run.dim]
+        outputs = calls.outputs[rows]
+        width = outputs.shape[1]
+        seed = draws.seed(calls.run.generator)
         with _seeded(u.device, seed), module.training_on(u, seed):
             module.call("fit", *((u.expand(width, -1, -1), outputs.T) if kriging else (u, outputs)))
 
+        @torch.no_grad()
         def predicted(u: Tensor) -> list[Tensor]:
-            with torch.no_grad():
-                if kriging:
-                    return [part.T for part in module.call("predict", u.expand(width, -1, -1))]
-                with _seeded(u.device, seed):  # dropout may stay on, to give the std
-                    return _checked(module, module.call("forward", u), u, width)
+            if kriging:
+                return [part.T for part in module.call("predict", u.expand(width, -1, -1))]
+            with _seeded(u.device, seed):  # dropout may stay on, to give the std
+                return _checked(module, module.call("forward", u), u, width)
 
         # A surrogate cannot be surer than it is right about the points that it has seen.
         least = (predicted(u)[0] - outputs).abs().nanmedian(0).values.nan_to_num(0.0)
 
-        def model(event: Event, u: Tensor) -> Callable[[float], Tensor]:
-            mean, std = predicted(u[:, :dim]) if len(u) else (outputs[:0], outputs[:0])
-            mean, std = (
-                mean.where(mean.isfinite(), outputs[0]),
-                std.abs().nan_to_num(0.0, 0.0).maximum(least),
-            )
-            return lambda reach: mean + reach * std
+        def model(_: Event, u: Tensor, shifts: tuple[float, ...]) -> list[Tensor]:
+            means, stds = predicted(u[:, : calls.run.dim])
+            means = means.where(means.isfinite(), outputs[0])
+            stds = stds.abs().nan_to_num(0.0, 0.0).maximum(least)
+            return [means + shift * stds for shift in shifts]
 
         return model
 
 
 def _checked(module: UserModule, given: object, u: Tensor, width: int) -> list[Tensor]:
-    """Tensors or arrays. One std may stand for all points."""
+    """The mean and the std that a module gave, as tensors or arrays. One std may serve all."""
     parts: list[Any] = [*given] if isinstance(given, tuple | list) else [given]
     found = [
         tuple(np.shape(part))
@@ -121,7 +120,7 @@ def _checked(module: UserModule, given: object, u: Tensor, width: int) -> list[T
         else type(part).__name__
         for part in parts
     ]
-    shapes = {(len(u), width), *[(len(u),)] * (width == 1)}
+    shapes = {(len(u), width), (len(u),)} if width == 1 else {(len(u), width)}
     if (
         len(parts) != 2
         or found[0] not in shapes
@@ -129,7 +128,7 @@ def _checked(module: UserModule, given: object, u: Tensor, width: int) -> list[T
     ):
         raise InputError(
             f"{module.label('forward')} must return (mean, std), each of shape {(len(u), width)}, "
-            f"not {'only ' * (len(parts) == 1)}{', '.join(map(str, found))}."
+            f"not {'only ' if len(parts) == 1 else ''}{', '.join(map(str, found))}."
         )
     tensors = (part if isinstance(part, Tensor) else torch.tensor(np.array(part)) for part in parts)
     columns = (part.detach().to(u).reshape(-1, width if part.ndim else 1) for part in tensors)

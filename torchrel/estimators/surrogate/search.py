@@ -1,233 +1,232 @@
-"""Looks for the failure modes that the surrogate would miss."""
+"""Searches the true model for failure modes that the surrogate misses."""
+
+import math
+from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
+from scipy import special
+from torch import Generator, Tensor, nn
 
-from torchrel.estimators.surrogate import poles
+from torchrel import options
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.explanation import Explanation
-from torchrel.estimators.surrogate.fit import Fit
-from torchrel.estimators.surrogate.pursuit import Pursuit
-from torchrel.niching.slopes import FEW
-from torchrel.niching.steppers import Ask, Steppers, Steps
-from torchrel.niching.wide import filling, wide_points
+from torchrel.estimators.surrogate.local_search import LocalSearch, at_a_pole
+from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.steps import Steps, together
+from torchrel.models.base import describe_settings
 from torchrel.numerics import draws
-from torchrel.sampling.points import Points
+from torchrel.numerics.special import ndtr
+from torchrel.sampling.points import Margin, Points
 
-#: Until a first estimate, the search reaches out to a probability of about 1e-9.
-FIRST_HORIZON = 6.5
-# So many points find a flat mode at the horizon with a chance of 99%.
-_WIDE_POINTS, _MOST_SEARCHES = 44, 4
-# So many rounds into a search, a lead is taken up only straight after one that found something.
-_LAST_LEAD = 16
-# A surrogate is poor if it is this far out at a tenth of the points. Any margin under the second
-# value may then be near a mode.
-_POOR, _LOW = 0.25, 0.6
-# The most of what is left of a budget that one round of the search may take.
+# These are margins. The first is the least error that is a surprise. A surrogate that errs upwards
+# at a search's points is excused as much downwards, up to the second.
+_LEAST_SURPRISE = 0.05
+_MOST_EXCUSED = 0.2
+# An error of so many times the median one may come of a pole.
+_STANDING_OUT = 10.0
+# A point is drawn in to between this share of the way to a known mode and all of it.
+_FLANK = 0.85
+_BISECTIONS = 6
+# So many known failures are mirrored in the origin, and moved out by this factor.
+_MIRRORED = 3
+_MIRROR = 1.2
+# One search takes at most this share of what is left of a budget.
 _BUDGET_SHARE = 0.25
-# Twice the first is the least share of pf that a search looks for. A warning allows for as much
-# again as is known.
-_UNSEEN, _LOST = 0.05, 0.35
-# Shares of a search's points that failed unforeseen: enough to search again, and to warn.
-_DOUBTFUL, _REFUTED = 0.15, 0.25
-_UNTRACED = (
-    "The search met a failure that it could not trace to any failure mode, so pf may be too low. "
-    "Give the modes as a system, or compare nis."
-)
-_NO_BUDGET = (
-    "The search met a failure that the surrogate had not foreseen, and the budget had no room to "
-    "follow it, so pf may be far too low. Raise max_calls."
-)
+# Earlier calls stand in for a whole search if so many lie beyond each of so many random planes.
+_ENOUGH_BEYOND = 4
+_PLANES = 1000
+_LOCAL_BATCHES = 3
+# Two starts whose cosine is over this would lead to the same mode.
+_ALIKE = 0.8
 
 
-class Search:
-    """One event's. Its ``steppers`` share each round.
+@dataclass(frozen=True)
+class Findings:
+    """What one search has found.
 
     Attributes:
-        horizon: The distance beyond which a flat mode would not matter.
-        eager: Whether leads may be taken up.
-        rough: Whether the surrogate has been far out at any of its points.
+        design_points: One ``(m, dim)`` for each new mode within the horizon.
+        untraced: Whether it met a failure that may matter, and could not follow it to any mode.
+        refuted: Whether many of its points failed unforeseen, outside the new modes.
+        error: The median error of the surrogate's margin at its points.
     """
 
-    def __init__(self, event: Event, decisions: list[str]) -> None:
-        self._event, self._slopes, self.steppers = event, event.calls.slopes, Steppers()
-        self.pursuit = Pursuit(event, self.steppers, decisions)
-        self.horizon = FIRST_HORIZON
-        self._searches, self._modes, self._began = 0, 0, event.run.n_rounds
-        self._reached, self._surprises, self._few = 0.0, 0.0, event.calls.rank <= FEW
-        self.rough = self.eager = self._filled = self._informed = False
-        self._foretold = self._descended = self._retried = self._unsent = False
+    design_points: Tensor
+    untraced: bool = False
+    refuted: bool = False
+    error: float = 0.0
 
-    @property
-    def explanation(self) -> Explanation:
-        return self.pursuit.explanation
 
-    @property
-    def due(self) -> bool:
-        """A plane a little further out is found nearly as often. A known mode hides less.
+class ModeSearch(nn.Module):
+    """Calls widely spread points that the surrogate takes as safe, and follows any surprise.
 
-        A search avoids what its surrogate takes as failing, so true failures must bear that out.
+    A point with the spread ``s`` lies beyond a plane at the distance ``beta`` with the chance
+    ``Phi(-beta / s)``, whatever the dimension. So a few dozen points meet any mode that is about
+    flat. A point that falls in a known mode is drawn in to that mode's flank, where a corner of
+    another mode would hold the most probability.
+
+    Example::
+
+        tr.Auto(search=tr.ModeSearch(points=200))
+
+    Args:
+        points: The points of one search. One or two inputs get fewer.
+    """
+
+    def __init__(self, points: int = SETTINGS.search_points) -> None:
+        super().__init__()
+        self.points = options.count("points", points)
+
+    def forward(
+        self, event: Event, known: Margin, noise: float, horizon: float, *, first: bool
+    ) -> Steps[Findings]:
+        """Yield points to call, and return the findings.
+
+        Args:
+            known: The surrogate's margin, which is at most 0 in the modes that are known.
+            noise: Its usual error near the limit state.
+            horizon: The distance beyond which a flat mode would not matter.
+            first: Whether the event has had no search. Earlier calls may then stand in for some.
         """
-        blind = self.explanation.informed and not (self._informed or self._filled)
-        stale = self.horizon > self._reached + 0.6 or self.pursuit.modes > self._modes
-        return (stale or blind) and self._searches < _MOST_SEARCHES
+        calls = event.calls
+        if first and calls.latest_search == (len(calls), event.setting.tolist()):
+            yield calls.u[:0]  # another event searches in this round, and its points will serve
+        calls.latest_search = (len(calls), event.setting.tolist())
+        earlier = event.known()[: len(calls) if first else 0]
+        depths = _counts_beyond(earlier.u[~earlier.failed], calls.roles.learnt, horizon)
+        lacking = 1 - float(depths.clamp(max=_ENOUGH_BEYOND).mean()) / _ENOUGH_BEYOND
+        size = math.ceil(self.points * min((1 + 2 * calls.rank) / 6, 1) * max(lacking, 0.25))
+        size += event.run.vacancies(size)
+        size = int(max(1, min(size, _BUDGET_SHARE * event.run.remaining)))
+        fresh = yield _wide_points(event, known, horizon, size)
 
-    def wants_retrial(self) -> bool:
-        """At the end, in place of a doubt. A surrogate is cleared by foretelling new points."""
-        room = self._searches < _MOST_SEARCHES and not self._retried
-        return room and self.explanation.informed and (self._surprises > _DOUBTFUL or self.untraced)
+        points = Points.cat([fresh, earlier])
+        predicted = known(points.u)
+        errors = ((points.g - predicted) / predicted.clamp(min=1))[:size].nan_to_num(0, 0, 0)
+        tolerance = _LEAST_SURPRISE + 3 * noise
+        surprising = points.failed & (predicted > tolerance)
+        if not event.run.labelled:
+            tolerance += min(max(2 * float(errors.quantile(0.9)), 0), _MOST_EXCUSED)
+            surprising = points.failed & (predicted > tolerance)
+            low = (points.g < predicted / 2 - tolerance) & points.g.isfinite()
+            surprising |= low & (predicted > 0) & (points.g < 1)
+        if not points.failed.any() and predicted.min() > _MOST_EXCUSED:
+            surprising[points.g.nan_to_num(math.inf).argmin()] = True  # no failure is in sight
 
-    @property
-    def untraced(self) -> bool:
-        pursuit = self.pursuit
-        return pursuit.modes > self._modes or self._surprises > _REFUTED or pursuit.untraced
+        local = LocalSearch(event, lambda u: known(u) - 2 * noise, horizon)
+        design_points, untraced = yield from _followed(local, points[surprising])
+        sizes = errors.abs() * (predicted[:size] > 0)
+        odd = sizes.max() > max(_STANDING_OUT * float(errors.abs().median()), _LEAST_SURPRISE / 2)
+        if odd and not (len(design_points) or event.run.labelled) and local.affordable:
+            pole = yield from at_a_pole(event.run, known, fresh.u[sizes.argmax(0, True)])
+            if pole is not None:
+                design_points, lost = yield from _followed(replace(local, step=pole[1]), pole[0])
+                untraced |= lost
+        unforeseen = fresh.failed.double() - ndtr(-predicted[:size] / max(noise, _LEAST_SURPRISE))
+        unforeseen = unforeseen[beyond(fresh.u, design_points) > 0]
+        refuted = unforeseen.sum() > SETTINGS.refuting_share * max(size, self.points)
+        return Findings(design_points, untraced, bool(refuted), float(errors.abs().median()))
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return (_NO_BUDGET,) * self.pursuit.unaffordable + (_UNTRACED,) * self.untraced
+    def extra_repr(self) -> str:
+        return describe_settings(self)
 
-    @property
-    def unseen(self) -> float:
-        """A CoV for what it may have missed. Where modes have been hidden, smaller ones may be."""
-        hidden = self.pursuit.modes > 0 and not self._foretold
-        return max(
-            _UNSEEN * hidden,
-            self._surprises * (self._surprises > _DOUBTFUL),
-            _LOST * bool(self.warnings),
-        )
 
-    def believe(self, fit: Fit | None, failures: Tensor) -> None:
-        """A surrogate that has foretold a search is borne out by every failure that it sees."""
-        known = self._event.known()
-        others = known.u[known.failed & known.g.isfinite()][-1000:]
-        failures = torch.cat([failures, others]) if self._foretold and len(failures) else failures
-        self.pursuit.explanation = Explanation(fit, failures, others, 3 * (self._slopes.noise or 0))
+def horizon_for(pf: float) -> float:
+    """The distance beyond which a flat mode would not matter."""
+    return min(max(-float(special.ndtri(SETTINGS.least_share * pf)), 3), SETTINGS.last_horizon)
 
-    def start(self, *, informed: bool) -> None:
-        """Unless another event's starts now, whose points may then stand in for its own."""
-        calls, self._retried = self._event.calls, self._retried or not self.due
-        start = calls.run.n_rounds, len(calls), self._event.setting.tolist()
-        if start not in calls.searches:
-            calls.searches.append(start)
-            self._reached, self._modes = self.horizon, self.pursuit.modes
-            self._searches, self._began = self._searches + 1, calls.run.n_rounds
-            self._informed = informed
-            self.steppers.begin(self._search())
 
-    def asks(self, room: float) -> list[Tensor]:
-        """None, if the budget has no ``room`` for them all."""
-        if self.eager and self.age:
-            self.pursuit.take_up(self.horizon, late=self.age > _LAST_LEAD)
-        if sum(map(len, self.steppers.asks())) > room and self._event.run.remaining > 0:
-            self.pursuit.cut_short |= self.pursuit.running > 0
-            if self._unsent:  # so it is due again
-                self._reached, self._searches, self._unsent = 0.0, self._searches - 1, False
-            self.steppers.clear()
-            self.pursuit.running = 0
-        return self.steppers.asks()
+def beyond(u: Tensor, design_points: Tensor) -> Tensor:
+    """A margin that is at most 0 from just short of the tangent plane at any design point."""
+    shares = u @ design_points.T / design_points.square().sum(1)
+    return _FLANK - torch.nn.functional.pad(shares, (0, 1), value=-math.inf).amax(1)
 
-    def follow(self, points: Points) -> None:
-        """Take up a check's calls that are far too low. The next draws around its other misses."""
-        self.pursuit.queue(points[self.explanation.too_low(points, 4.0)])
 
-    @property
-    def age(self) -> int:
-        """The rounds since the latest one started."""
-        return self._event.run.n_rounds - self._began
+def what_may_be_missed(event: Event, pf: float) -> str:
+    """A sentence on the share of planes that no safe call lies beyond."""
+    known = event.known()
+    horizon = -float(special.ndtri(SETTINGS.least_share * pf))
+    counts = _counts_beyond(known.u[~known.failed], event.calls.roles.learnt, horizon)
+    # Most of a plane that faces a known mode lies within that mode, and adds nothing to pf.
+    facing = _counts_beyond(known.u[known.failed], event.calls.roles.learnt, horizon)
+    untested = (counts == 0) & ((facing == 0) | (event.calls.rank > _ENOUGH_BEYOND))
+    percent = math.ceil(100 * (1 + int(untested.sum())) / (1 + _PLANES))
+    return (
+        "The search may have missed a way to fail. For one with a flat limit state and a tenth of "
+        f"pf, the chance of that is {percent}% at most. A small, isolated region is easier to miss."
+    )
 
-    def _search(self) -> Steps[None]:
-        event, said = self._event, self.explanation
-        known, earlier = event.known(), self._earlier()
-        stand_ins, size = int((earlier.g > 0.1).sum()), self._size()
-        size = self._affordable(max(size - stand_ins, size // 4))
-        safe, generator = known.u[~known.failed], event.run.generator
-        u = wide_points(size, self.horizon, self._slopes, said.guess, safe, generator)
-        # Much that can be too large can also be too small.
-        if not len(u := torch.cat([u, -1.1 * said.failures[: 0 if self._few else 2]])):
-            return
-        self._unsent = True
-        points = yield Ask(u[: self._affordable(len(u))])
-        self._unsent = False
-        event.calls.mark_wide(points.u)
-        guessed = said.guess(points.u)
-        errors = ((points.g - guessed) / guessed.clamp(min=1)).abs().nan_to_num(0.0, 0.0)
-        wrong = (errors > _POOR + said.noise) & (points.g.minimum(guessed) < 1)
-        poor = bool(wrong.double().mean() > 0.1)
-        if said.fit and stand_ins < size:
-            self._look_for_a_pole(points, errors, blurred=poor or not self._informed)
-        self._judge(said, every := Points.cat([points, earlier]), poor=poor)
-        if not self._few:
-            self._descend(said, every)
-        if self.rough and not self._filled and stand_ins < 3 * size:
-            yield from self._fill(points[errors.argmax(0, True)])
 
-    def _size(self) -> int:
-        if self._few:
-            return min(8 + 16 * len(self._slopes.filled), _WIDE_POINTS + 12) // (1 + self._filled)
-        return _WIDE_POINTS + _WIDE_POINTS // 2 * (self._modes > 0)
+def _counts_beyond(u: Tensor, learnt: Tensor, distance: float) -> Tensor:
+    """The number of points beyond each of some random planes at one distance."""
+    normals = draws.directions(Generator(u.device).manual_seed(0), _PLANES, int(learnt.sum()))
+    return (u[-SETTINGS.most_points :, learnt] @ normals.T >= distance).double().sum(0)
 
-    def _earlier(self) -> Points:
-        """The wide points of other runs and events. Their leads were judged by another limit."""
-        calls, known = self._event.calls, self._event.known()
-        wide = calls.wide[(calls.settings == self._event.setting).all(1)]
-        far = (known.u * self._slopes.inputs).abs().amax(1) > 0.8 * self.horizon
-        return known[wide & far & (self._searches == 1)]
 
-    def _look_for_a_pole(self, points: Points, errors: Tensor, *, blurred: bool) -> None:
-        """A blurred surrogate's errors may hide a pole's, so a sharp one's get a look as well."""
-        event, looks = self._event, self._event.calls.looks
-        if (event.part not in looks or looks[event.part] > blurred) and event.run.remaining > 100:
-            looks[event.part] = blurred
-            self.steppers.begin(poles.look(event, points, errors, self.pursuit.found))
+def _wide_points(event: Event, known: Margin, horizon: float, n: int) -> Tensor:
+    """Sobol points whose spread is the horizon, with those in known modes drawn in."""
+    roles = event.calls.roles
+    generator = event.run.generator
+    normal = draws.Sobol(generator, event.dim).normal(n)
+    # No input goes much further than it would need to alone, since solvers dislike absurd values.
+    wide = (horizon * normal).clamp(-horizon - 0.5, horizon + 0.5) * roles.learnt
+    # Much that can be too large can also be too small, which bounded inputs hide from any spread.
+    calls = event.known()
+    mirrored = -_MIRROR * calls.u[calls.failed][-_MIRRORED:][: n // 4] * roles.learnt
+    wide[: len(mirrored)] = mirrored
+    rest = normal * ~roles.movable
+    low = torch.zeros_like(wide[:, :1])
+    high = low + 1
+    inside = known(rest + wide)[:, None] <= 0
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        safe = known(rest + middle * wide)[:, None] > 0
+        low = middle.where(safe, low)
+        high = high.where(safe, middle)
+    flanks = high * (_FLANK + (1 - _FLANK) * draws.uniform(generator, n, 1))
+    return rest + wide * flanks.where(inside & (low > 0), 1.0)
 
-    def _judge(self, said: Explanation, points: Points, *, poor: bool) -> None:
-        """The surrogate as it was before it saw the points. Those that contradict it are queued."""
-        suspect = said.too_low(points, 2.5) | (unforeseen := said.unforeseen(points))
-        self._surprises = int(unforeseen.sum()) / max(len(points), _WIDE_POINTS)
-        self._foretold = not (poor or suspect.any())
-        sighted = self._event.known().failed.any()
-        self.rough |= not (self._foretold and sighted)
-        self.eager &= not (poor and said.informed)
-        self.believe(said.fit, said.failures)
-        # Even a good surrogate smooths the bottom of a V over, where a thin band may lie.
-        thin = len(self._slopes.filled) > 0 or not sighted
-        self.pursuit.queue(points[suspect | self._low(points, _LOW if poor else _LOW / 4 * thin)])
 
-    def _descend(self, said: Explanation, points: Points) -> None:
-        """Leads that no surrogate may explain away."""
-        if self._modes and not (self._descended or self._event.run.labelled):
-            # Spread hides an island. The margin is most its own at the medians, or opposite a mode.
-            known = self._event.known()
-            medians = known[known.u.norm(dim=1).argmin(0, True)]
-            opposite = points[(points.u @ self.pursuit.tips.T).amax(1).argmin(0, True)]
-            self.pursuit.descend(Points.cat([medians, opposite]), self.horizon)
-            self._descended = True
-        elif self._surprises > _REFUTED:
-            # A surrogate can learn the very spots of such failures, and so seem to explain them.
-            points = points[said.unforeseen(points)]
-            deepest = (points.g - said.guess(points.u)).nan_to_num(0.0).argmin(0, True)
-            self.pursuit.descend(points[deepest], self.horizon)
+def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, bool]]:
+    """The design points that some surprises lead to, and whether a failure is left untraced.
 
-    def _fill(self, worst: Points) -> Steps[None]:
-        """Points all over a space of few inputs, or of the few directions that matter."""
-        event, slopes, generator = self._event, self._slopes, self._event.run.generator
-        if 0 < len(slopes.axes) <= FEW and not len(slopes.filled):
-            yield from slopes.along_axes(worst, generator)
-        if not (rank := len(axes := slopes.filled)):
-            return
-        # With no slope to follow, only more points can show a mode that is seldom hit.
-        flat = len((g := event.known().g).unique()) < 0.7 * len(g)
-        size = self._affordable((1 + flat) * min(16 * max(2, rank) * rank, 128))
-        across = draws.normal(generator, size, event.dim)
-        u = filling(size, self.horizon + 2, axes, generator, self.horizon - 2)
-        points = yield Ask(u + across - across @ axes.T @ axes)
-        event.calls.mark_wide(points.u)
-        self._filled, self.eager = True, self.eager and not self.explanation.informed
-        near = u.norm(dim=1) < self.horizon + 2
-        self.pursuit.queue(points[points.failed | (near & self._low(points, _LOW))])
+    A few are followed at a time, for as long as that shows new modes.
+    """
+    movable = local.event.calls.roles.movable
+    design_points = suspects.u[:0]
+    untraced = False
+    # A slope costs a call an input, so with many inputs fewer run side by side.
+    at_once = SETTINGS.local_searches - (local.event.calls.rank > SETTINGS.many_inputs)
+    for _ in range(_LOCAL_BATCHES):
+        before = len(design_points)
+        starts, suspects = _starts(suspects, at_once)
+        for end in (yield from together([local.run(start) for start in starts])):
+            if end is None or beyond(end.u * movable, design_points * movable) <= 0:
+                continue
+            if (end.u * movable).norm() < local.horizon + 0.5:
+                design_points = torch.cat([design_points, end.u * ~local.event.calls.roles.noise])
+            else:
+                untraced |= end.bound < local.horizon
+        suspects = suspects[beyond(suspects.u, design_points) > 0]
+        if len(design_points) == before:
+            break
+    return design_points, untraced
 
-    def _low(self, points: Points, level: float) -> Tensor:
-        return (points.failed if self._event.run.labelled else points.g < level) & (level > 0)
 
-    def _affordable(self, size: int) -> int:
-        return int(max(1, min(size, _BUDGET_SHARE * self._event.run.remaining)))
+def _starts(suspects: Points, n: int) -> tuple[list[Points], Points]:
+    """Up to so many suspects in unlike directions, and those that are left.
+
+    The nearest failures and the lowest safe points take turns, since either may hide the other.
+    """
+    starts: list[Points] = []
+    while len(suspects) and len(starts) < n:
+        ranks = suspects.u.norm(dim=1).where(suspects.failed, suspects.g)
+        out_of_turn = suspects.failed == (len(starts) % 2 == 1)
+        if not out_of_turn.all():
+            ranks = ranks.masked_fill(out_of_turn, math.inf)
+        start = suspects[ranks.argmin(0, True)]
+        starts.append(start)
+        alike = torch.cosine_similarity(suspects.u, start.u) > _ALIKE
+        # A safe start may come to nothing, so it stands for no failure.
+        alike &= start.failed | ~suspects.failed
+        suspects = suspects[~(alike | (suspects.u == start.u).all(1))]
+    return starts, suspects

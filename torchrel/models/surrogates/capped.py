@@ -4,7 +4,6 @@ A value at the cap is only a bound. And a solver mostly has a cap because the ou
 there, faster than any logarithm straightens, so the scale may be bent towards the cap.
 """
 
-import copy
 from typing import NamedTuple
 
 import torch
@@ -13,14 +12,19 @@ from torch import Tensor
 from torchrel.models.surrogates.process import Sites, WarpedProcess
 
 _BENDS = (0.0, 4.0, 30.0)
-_PASSES, _BOUNDS_A_PASS = 3, 4
+# Bounds that the fit falls short of are added as values: so many at a time, so many times.
+_BOUNDS_A_PASS = 4
+_PASSES = 3
+# Where fewer than this share of the values are off the cap, they show too little on their own.
+_LEAST_FREE = 0.3
 
 
 def at_cap(points: Tensor, values: Tensor) -> Tensor:
     """The rows of different points that tie at either end, unless the other values tie as well."""
     ends = torch.stack([values == values.min(), values == values.max()]).all(2)
     held: Tensor = ends[ends.sum(1).argmax()]
-    tied, free = bool((points[held] != points[held][:1]).any()), values[~held]
+    tied = bool((points[held] != points[held][:1]).any())
+    free = values[~held]
     return held & (tied and len(free.unique()) > max(0.8 * len(free), 8))
 
 
@@ -39,7 +43,8 @@ class Scale(NamedTuple):
         return bent, ((1 + self.bend) / divisors.square()).log()
 
     def inverse(self, bent: Tensor) -> Tensor:
-        inside, beyond = bent.clamp(0, 1), (bent - 1).clamp(min=0)
+        inside = bent.clamp(0, 1)
+        beyond = (bent - 1).clamp(min=0)
         gaps = inside * (1 + self.bend) / (1 + self.bend * inside) + beyond / (1 + self.bend)
         return self.cap + (self.far - self.cap) * gaps
 
@@ -47,50 +52,37 @@ class Scale(NamedTuple):
 class CappedProcess:
     """A ``WarpedProcess`` on the likeliest scale. With no cap, it is on the values themselves."""
 
-    def __init__(self, *, noisy: bool) -> None:
-        self._plain = self._process = WarpedProcess(noisy=noisy)
-        self._bent = {bend: WarpedProcess(noisy=noisy) for bend in _BENDS}
+    def __init__(
+        self, sites: Sites, values: Tensor, remoteness: Tensor, last: "CappedProcess | None" = None
+    ) -> None:
+        earlier = {} if last is None else last._processes
+        kept = ~at_cap(sites.coordinates, values)
         self._scale: Scale | None = None
+        self._processes: dict[Scale | None, WarpedProcess]
+        if kept.all() or kept.double().mean() < _LEAST_FREE:
+            self._processes = {None: WarpedProcess(sites, values, remoteness, earlier.get(None))}
+            return
+        cap = float(values[~kept].max())
+        far = float(values.min() if cap > values.min() else values.max())
+        scales = [scale for scale in earlier if scale and scale.cap == cap]
+        scales = scales or [Scale(far, cap, bend) for bend in _BENDS]
 
-    def fitted(
-        self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool
-    ) -> "CappedProcess":
-        """A copy. A bound is left out, unless the fit to the other values falls short of it.
+        def fitted(scale: Scale, start: WarpedProcess | None) -> WarpedProcess:
+            return WarpedProcess(sites.rows(kept), scale(values[kept])[0], remoteness[kept], start)
 
-        Where most values are at the cap, the others show too little, so all are fitted as they are.
-        """
-        new, kept = copy.copy(self), ~at_cap(sites.coordinates, values)
-        if kept.all() or kept.sum() < 0.3 * len(kept):
-            new._plain = new._process = copy.copy(self._plain)
-            new._process.fit(sites, values, remoteness, tune=tune or self._scale is not None)
-            new._scale = None
-            return new
+        def misfit(scale: Scale) -> float:
+            return self._processes[scale].misfit - 2 * float(scale(values[kept])[1].mean())
 
-        def misfit(scale: Scale, *, tune: bool) -> float:
-            bent, slopes = scale(values[kept])
-            new._bent[scale.bend].fit(sites.rows(kept), bent, remoteness[kept], tune=tune)
-            return new._bent[scale.bend].misfit - 2 * float(slopes.mean())
-
-        new._bent = {bend: copy.copy(process) for bend, process in self._bent.items()}
-        cap, scale = float(values[~kept].max()), self._scale
-        if tune or scale is None or scale.cap != cap:
-            far = float(values.min() if cap > values.min() else values.max())
-            scales = [Scale(far, cap, bend) for bend in _BENDS]
-            scale = min(scales, key=lambda scale: misfit(scale, tune=True))
-        else:
-            misfit(scale, tune=False)
-        new._scale, new._process = scale, new._bent[scale.bend]
+        self._processes = {scale: fitted(scale, earlier.get(scale)) for scale in scales}
+        self._scale = scale = min(scales, key=misfit)
         for _ in range(_PASSES):
-            short = (cap - new.unwarp(new.predict(sites)[0])[:, 0]).abs() * ~kept
-            if not (count := int(short.count_nonzero())):
+            short = (cap - self(sites, (0,))[0][:, 0]).abs().masked_fill(kept, 0)
+            if not short.any():
                 break
-            kept[short.topk(min(count, _BOUNDS_A_PASS)).indices] = True
-            misfit(scale, tune=False)
-        return new
+            kept[short.topk(min(int(short.count_nonzero()), _BOUNDS_A_PASS)).indices] = True
+            self._processes[scale] = fitted(scale, self._processes[scale])
 
-    def predict(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        return self._process.predict(sites)
-
-    def unwarp(self, warped: Tensor) -> Tensor:
-        values = self._process.unwarp(warped)
-        return values if self._scale is None else self._scale.inverse(values)
+    def __call__(self, sites: Sites, shifts: tuple[float, ...]) -> list[Tensor]:
+        """The values ``(m, k)`` at each of some numbers of standard deviations from the mean."""
+        values = self._processes[self._scale](sites, shifts)
+        return values if self._scale is None else [self._scale.inverse(bent) for bent in values]

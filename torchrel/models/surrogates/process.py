@@ -1,12 +1,12 @@
-"""A Gaussian process that chooses its own trend and the scale of its values (Snelson et al. 2004).
+"""A Gaussian process that chooses its own trend and the scale of its values.
 
-Its covariance is a sum of linear kernels, one for each group of features, and a Matern 5/2 kernel.
-It models ``asinh((y - centre) / width)``, which runs from ``y`` itself to the logarithm of its
-distance from a bound. The likelihood sets all of these, so a product of powers comes out linear.
+Its covariance is a Matern 5/2 kernel plus a linear kernel for each group of features. It models
+``asinh((y - centre) / width)``, which runs from ``y`` itself to the logarithm of the distance from
+a bound (Snelson, Rasmussen and Ghahramani, 2004). The likelihood sets all of these, so a product of
+powers comes out linear.
 """
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -14,20 +14,32 @@ from torch import Tensor
 
 from torchrel.models.surrogates import kernel
 
-_STRIP = 80
-_ITERATIONS = 45
-_MOST_TUNED = 220  # points enough to settle the parameters, whose every trial costs their cube
-# Variances, as shares of each other's. The least keeps the Cholesky factor sound.
-_LEAST_VARIANCE, _MOST_VARIANCE = 1e-9, 30.0
-# The prior of the log length scales: near 5 in all, and each within a factor of 3 of the others.
-_USUAL_LENGTH, _LENGTH_DOUBT = 5.0, 1.1
+# Each trial of the hyperparameters costs the cube of the points, so both are limited.
+_MOST_TRIALS = 40
+_MOST_TUNED = 180
+# The hyperparameters settle as points mount. They are tuned again after this much growth.
+_RETUNE = 1.2
+# A fit that took noise for signal would not come back by small steps. So a start with much noise is
+# tried too, at this many points and whenever they have doubled since.
+_FIRST_RESTART = 90
+# The variances of the noise, of the remote points' extra noise, and of the Matern kernel.
+_SMOOTH_START = (1e-5, 1e-4, 0.1)
+_NOISY_START = (1e-2, 1e-4, 1e-3)
+# The least variance keeps the Cholesky factor sound. One that was switched off has no slope by
+# which to come back, so a tuning starts no lower than the third value.
+_VARIANCES = (1e-9, 30.0)
+_REVIVED = 1e-7
+_WIDTHS = (0.05, 40.0)
+_LENGTHS = (0.2, 300.0)
+# The prior of the length scales is lognormal: near this in all, and within a factor of e.
+_USUAL_LENGTH = 5.0
 # A resonance or a kink seldom lies along an axis, so two more directions are learnt. An entry of
-# one has this standard deviation beforehand, and this unit in the optimiser.
-_RIDGES, _RIDGE_DOUBT = 2, 0.1
-# The variances of the noise and of the Matern kernel, to start from.
-_SMOOTH_START, _NOISY_START = (1e-5, 0.1), (1e-2, 1e-3)
-# Centres and widths to start from: no warp, logarithms either way, and long tails on both sides.
+# one has this standard deviation beforehand.
+_RIDGES = 2
+_RIDGE_STD = 0.1
+# Centres and widths to start from: no warp, long tails on both sides, and logarithms either way.
 _WARPS = ((0.0, 20.0), (0.0, 1.0), (2.5, 0.3), (-2.5, 0.3), (7.0, 1.0), (-7.0, 1.0))
+_ROOT_5 = math.sqrt(5)
 
 
 class Sites(NamedTuple):
@@ -39,233 +51,271 @@ class Sites(NamedTuple):
     def rows(self, index: Any) -> "Sites":
         return Sites(self.coordinates[index], tuple(group[index] for group in self.groups))
 
+    @property
+    def shape(self) -> list[int]:
+        return [part.shape[1] for part in (self.coordinates, *self.groups)]
+
 
 class Covariance:
-    """The prior covariance between any points and a design's.
+    """The prior covariance between any points and those of a ``design``.
 
-    Attributes:
+    Args:
         variances: The Matern kernel's, and then each group's.
-        ridges: Directions ``(dim, k)`` off the axes along which the values change faster.
+        metric: Maps the coordinates to those in which the Matern kernel has unit length scales.
     """
 
-    def __init__(self, design: Sites) -> None:
-        self._centres = [group.mean(0) for group in design.groups]
-        spreads = [group.std(0, correction=0) for group in design.groups]
-        self._scales = [s.where(s > 0, 1.0) * len(s) ** 0.5 for s in spreads]
-        self.coordinates, self.groups = design.coordinates, self._standardised(design)
-        self.variances = self.coordinates.new_ones(1 + len(self.groups))
-        self.lengths = self.coordinates.new_ones(self.coordinates.shape[1])
-        self.ridges = self.coordinates.new_empty(len(self.lengths), 0)
+    def __init__(self, design: Sites, variances: Tensor, metric: Tensor) -> None:
+        self._matern_variance = float(variances[0])
+        self._metric = _ROOT_5 * metric
+        self._scaled = design.coordinates @ self._metric
+        features = torch.cat(design.groups, 1)
+        self._centre = features.mean(0)
+        pairs = zip(design.groups, variances[1:], strict=True)
+        self._scales = torch.cat([variance.sqrt() / _size(group) for group, variance in pairs])
+        self._features = (features - self._centre) * self._scales
 
     def __call__(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The covariances ``(m, n)`` with the design, and the points' own variances ``(m,)``."""
-        features, design = self._features(self._standardised(sites)), self._features(self.groups)
-        near = kernel.matern(self.distances(sites.coordinates))
-        across = torch.addmm(near, features, design.T, beta=float(self.variances[0]))
-        return across, features.square().sum(1) + self.variances[0]
-
-    def distances(self, coordinates: Tensor) -> Tensor:
-        return kernel.distances(self.scaled(coordinates), self.scaled(self.coordinates))
-
-    def scaled(self, coordinates: Tensor) -> Tensor:
-        return math.sqrt(5) * torch.cat([coordinates / self.lengths, coordinates @ self.ridges], 1)
-
-    def _standardised(self, sites: Sites) -> list[Tensor]:
-        parts = zip(sites.groups, self._centres, self._scales, strict=True)
-        return [(group - centre) / scale for group, centre, scale in parts]
-
-    def _features(self, groups: list[Tensor]) -> Tensor:
-        scaled = [g * v.sqrt() for g, v in zip(groups, self.variances[1:], strict=True)]
-        return torch.cat([torch.ones_like(groups[0][:, :1]), *scaled], 1)
+        features = (torch.cat(sites.groups, 1) - self._centre) * self._scales
+        near = kernel.matern(kernel.distances(sites.coordinates @ self._metric, self._scaled))
+        across = near.addmm_(features, self._features.T, beta=self._matern_variance)
+        return across.add_(1), features.square().sum(1) + self._matern_variance + 1
 
 
-@dataclass(frozen=True)
-class Posterior:
-    """A process given its data, for ``k`` columns of values that share a covariance."""
+def _size(group: Tensor) -> Tensor:
+    """What each feature is divided by, so that the group has a variance of 1 in all."""
+    stds = group.std(0, correction=0)
+    varies = stds > 1e-12 * group[0].abs()
+    return stds.where(varies, 1.0) * math.sqrt(len(stds))
+
+
+class Posterior(NamedTuple):
+    """A process given its data, for ``k`` columns of values that share a covariance.
+
+    Attributes:
+        whitener: The inverse of the Cholesky factor of the data's covariance, noise included.
+        coefficients: The data's values, times the inverse of that covariance.
+    """
 
     covariance: Covariance
-    #: The inverse of the Cholesky factor of the data's covariance, noise included.
     whitener: Tensor
     coefficients: Tensor
 
-    def __call__(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        """The means ``(m, k)`` and the variances ``(m,)``."""
-        size, means, variances = max(64, kernel.PAIRS_AT_ONCE // len(self.whitener)), [], []
+    def __call__(self, sites: Sites, *, variances: bool = True) -> tuple[Tensor, Tensor]:
+        """The means ``(m, k)`` and the variances ``(m,)``, which are the prior's if not wanted."""
+        size = kernel.PAIRS_AT_ONCE // len(self.whitener)
+        parts = []
         for start in range(0, len(sites.coordinates) or 1, size):
             across, own = self.covariance(sites.rows(slice(start, start + size)))
-            means.append(across @ self.coefficients)
-            variances.append((own - self._explained(across)).clamp(min=0))
-        return torch.cat(means), torch.cat(variances)
-
-    def _explained(self, across: Tensor) -> Tensor:
-        """The whitener is triangular, so taking it in strips saves nearly half of the work."""
-        total = across.new_zeros(len(across))
-        for end in range(len(self.whitener), 0, -_STRIP):
-            strip = self.whitener[max(0, end - _STRIP) : end, :end]
-            total += (across[:, :end] @ strip.T).square_().sum(1)
-        return total
+            if variances:
+                own = (own - (across @ self.whitener.T).square_().sum(1)).clamp(min=0)
+            parts.append((across @ self.coefficients, own))
+        means, owns = zip(*parts, strict=True)
+        return torch.cat(means), torch.cat(owns)
 
 
 class WarpedProcess:
-    """Fits columns of values ``(n, k)`` that share a covariance. A refit starts from the last.
+    """A process that has been fitted to columns of ``values`` ``(n, k)``, which share a covariance.
+
+    Args:
+        remoteness: How far out each point lies, ``(n,)``. A second noise grows with its cube.
+        last: An earlier fit, whose hyperparameters are the start if its sites had the same shape.
 
     Attributes:
-        misfit: Twice the negative log posterior of a value, at the last tuning.
+        misfit: Twice the negative log posterior for each value, when it was last tuned.
     """
 
-    def __init__(self, *, noisy: bool = False) -> None:
-        self._starts = _NOISY_START if noisy else _SMOOTH_START
-        self._parameters: Tensor | None = None
-        self._restarted_at, self._misses, self.misfit = 0, 0.0, math.inf
+    def __init__(
+        self, sites: Sites, values: Tensor, remoteness: Tensor, last: "WarpedProcess | None" = None
+    ) -> None:
+        self._shape: list[int] = sites.shape
+        if last is not None and last._shape != self._shape:
+            last = None
+        if last is None or len(values) > _RETUNE * last._tuning.size:
+            self._tuning: _Tuning = _tuned(sites, values, remoteness, last and last._tuning)
+        else:
+            self._tuning = last._tuning
+        y = (values - self._tuning.median) / self._tuning.scale
+        likelihood = _Likelihood(sites, y, remoteness)
+        self._chosen = chosen = likelihood.unpacked(self._tuning.flat)
+        whitener = kernel.whitener(likelihood.covariances(chosen)[0])
+        whitened = whitener @ _warped(y, chosen.centre, chosen.width)
+        covariance = Covariance(sites, chosen.variances, chosen.metric)
+        self._posterior = Posterior(covariance, whitener, whitener.T @ whitened)
+        self._amplitudes = whitened.square().mean(0).sqrt()
+        self.misfit = self._tuning.loss + 2 * float(self._tuning.scale.log().mean())
 
-    def fit(self, sites: Sites, values: Tensor, remoteness: Tensor, *, tune: bool = True) -> None:
-        """``remoteness`` ``(n,)`` scales a second noise, so that far points may count for less."""
-        if tune or self._parameters is None:
-            self._median = values.median(0).values
-            sizes = (values - self._median).abs()
-            # The upper quartile, since most values soon lie close to the limit state.
-            quartile, largest = sizes.quantile(0.75, 0), sizes.amax(0)
-            self._scale = quartile.where(quartile > 0, largest.where(largest > 0, 1.0))
-            count = min(len(values), _MOST_TUNED)
-            some = torch.linspace(0, len(values) - 1, count, device=values.device).round().long()
-            self._take(sites.rows(some), values[some], remoteness[some])
-            last = self._parameters
-            starts = [self._first_parameters(values, *self._starts) if last is None else last]
-            # A fit that took noise for signal would not come back from there by small steps.
-            if last is not None and len(values) > 1.7 * self._restarted_at and self._misses > 0.03:
-                starts.append(self._first_parameters(values, *_NOISY_START))
-                self._restarted_at = len(values)
-            loss, self._parameters = min(map(self._tuned, starts), key=lambda fit: fit[0])
-            self.misfit = loss + 2 * float(self._scale.log().mean())
-        self._take(sites, values, remoteness)
-        white = kernel.whitener(self._covariances(self._parameters)[0])
-        warped = white @ self._warp(self._parameters)[0]
-        self._posterior = Posterior(self._covariance, white, white.T @ warped)
-        self._amplitudes = warped.square().mean(0).sqrt()
-        self._noise = self._parameters[2].exp()
-        self._misses = float(((self.held_out() - values).abs().mean(0) / self._scale).max())
+    def __call__(self, sites: Sites, shifts: tuple[float, ...]) -> list[Tensor]:
+        """The values ``(m, k)`` at each of some numbers of standard deviations from the mean."""
+        means, variances = self._posterior(sites, variances=any(shifts))
+        stds = (variances + self._chosen.noises[0]).sqrt()[:, None] * self._amplitudes
+        return [self._unwarped(means + shift * stds) for shift in shifts]
 
-    def predict(self, sites: Sites) -> tuple[Tensor, Tensor]:
-        """The means and standard deviations ``(m, k)`` of the warped values, noise included."""
-        means, variances = self._posterior(sites)
-        return means, (variances + self._noise).sqrt()[:, None] * self._amplitudes
+    def _unwarped(self, warped: Tensor) -> Tensor:
+        centre, width = self._chosen[:2]
+        y = centre + width * (warped - (centre / width).asinh()).clamp(-99, 99).sinh()
+        return self._tuning.median + self._tuning.scale * y
 
-    def unwarp(self, warped: Tensor) -> Tensor:
-        assert self._parameters is not None
-        centre, width = self._parameters[0], self._parameters[1].exp()
-        origin = (-centre / width).asinh()
-        return self._median + self._scale * (
-            centre + width * (warped + origin).clamp(-99, 99).sinh()
-        )
 
-    def held_out(self) -> Tensor:
-        """Each value as the other points predict it."""
-        assert self._parameters is not None
-        precisions = self._posterior.whitener.square().sum(0)[:, None]
-        warped = self._warp(self._parameters)[0]
-        return self.unwarp(warped - self._posterior.coefficients / precisions)
+def _warped(y: Tensor, centre: Tensor, width: Tensor) -> Tensor:
+    return ((y - centre) / width).asinh() + (centre / width).asinh()
 
-    def _take(self, sites: Sites, values: Tensor, remoteness: Tensor) -> None:
-        self._covariance, self._remoteness = Covariance(sites), remoteness
-        self._grams = [group @ group.T for group in self._covariance.groups]
-        self._y = ((values - self._median) / self._scale).clamp(-1e100, 1e100)
 
-    # The parameters are the warp's centre, and then logarithms: of its width, the two noises, the
-    # kernels' variances and the length scales. The ridges come last.
+class _Hyperparameters(NamedTuple):
+    """The warp, the variances of the two noises and of the kernels, and the Matern's metric."""
 
-    def _first_parameters(self, like: Tensor, noise: float, bends: float) -> Tensor:
-        variances, lengths = [0.3] * len(self._grams), len(self._covariance.lengths)
-        logged = like.new_tensor([20, noise, 1e-4, bends, *variances, *[_USUAL_LENGTH] * lengths])
-        return torch.cat([like.new_zeros(1), logged.log(), like.new_zeros(_RIDGES * lengths)])
+    centre: Tensor
+    width: Tensor
+    noises: Tensor
+    variances: Tensor
+    lengths: Tensor
+    ridges: Tensor
 
-    def _warp(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """The warped values, which are 0 at the median, and the squared inverse of their slope."""
-        centre, width = parameters[0], parameters[1].exp()
-        warped = ((self._y - centre) / width).asinh() - (-centre / width).asinh()
-        return warped, (self._y - centre).square() + width**2
+    @property
+    def metric(self) -> Tensor:
+        return torch.cat([self.lengths.reciprocal().diag(), _RIDGE_STD * self.ridges], 1)
 
-    def _covariances(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The data's covariance, its Matern correlation, and the distances of that."""
-        covariance, values = self._covariance, parameters.exp()
-        dim, first = len(covariance.lengths), 5 + len(self._grams)
-        covariance.variances, covariance.lengths = values[4:first], values[first : first + dim]
-        covariance.ridges = _RIDGE_DOUBT * parameters[first + dim :].view(dim, _RIDGES)
-        distances = covariance.distances(covariance.coordinates)
+
+class _Tuning(NamedTuple):
+    """Hyperparameters as the optimiser has them, and the values that they were tuned on.
+
+    Attributes:
+        size: The number of those values.
+        restart_at: The size at which a noisy start is next tried.
+    """
+
+    flat: Tensor
+    median: Tensor
+    scale: Tensor
+    size: int
+    restart_at: int
+    loss: float
+
+
+def _tuned(sites: Sites, values: Tensor, remoteness: Tensor, last: _Tuning | None) -> _Tuning:
+    size = len(values)
+    median = values.median(0).values
+    distances = (values - median).abs()
+    # The upper quartile, since most values soon lie close to the limit state.
+    scale = distances.quantile(0.75, 0)
+    scale = scale.where(scale > 0, distances.amax(0))
+    scale = scale.where(scale > 0, 1.0)
+    some = torch.linspace(0, size - 1, min(size, _MOST_TUNED), device=values.device).round().long()
+    likelihood = _Likelihood(sites.rows(some), (values[some] - median) / scale, remoteness[some])
+    starts = [likelihood.start(_SMOOTH_START) if last is None else last.flat]
+    restart_at = _FIRST_RESTART if last is None else last.restart_at
+    if size >= restart_at:
+        starts.append(likelihood.start(_NOISY_START))
+        restart_at = 2 * size
+    loss, flat = min(map(likelihood.maximised, starts), key=lambda found: found[0])
+    return _Tuning(flat, median, scale, size, restart_at, loss)
+
+
+class _Likelihood:
+    """The posterior of the hyperparameters, given standardised values ``y``.
+
+    The optimiser sees one flat vector, in the order of ``_Hyperparameters``. It holds the
+    logarithms of all but the centre and the ridges.
+    """
+
+    def __init__(self, sites: Sites, y: Tensor, remoteness: Tensor) -> None:
+        self._coordinates = sites.coordinates
+        self._y = y.clamp(-1e100, 1e100)
+        self._remoteness = (remoteness / 2) ** 3
+        groups = [(group - group.mean(0)) / _size(group) for group in sites.groups]
+        self._grams = torch.stack([group @ group.T for group in groups])
+        self._dim = sites.coordinates.shape[1]
+        self._sizes = [1, 1, 2, 1 + len(groups), self._dim, _RIDGES * self._dim]
+
+    def unpacked(self, flat: Tensor) -> _Hyperparameters:
+        centre, width, noises, variances, lengths, ridges = flat.split(self._sizes)
+        positive = (part.exp() for part in (width[0], noises, variances, lengths))
+        return _Hyperparameters(centre[0], *positive, ridges.view(-1, _RIDGES))  # type: ignore[call-arg]
+
+    def start(self, variances: tuple[float, ...]) -> Tensor:
+        groups = [1 / len(self._grams)] * len(self._grams)
+        positive = [_WARPS[0][1], *variances, *groups, *[_USUAL_LENGTH] * self._dim]
+        return self._y.new_tensor([0, *map(math.log, positive), *[0] * self._sizes[-1]])
+
+    def covariances(self, chosen: _Hyperparameters) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The data's covariance, its Matern correlation, and the points and distances of that."""
+        scaled = self._coordinates @ (_ROOT_5 * chosen.metric)
+        distances = kernel.distances(scaled, scaled)
         near = kernel.matern(distances)
-        total = near * covariance.variances[0] + 1
-        for gram, variance in zip(self._grams, covariance.variances[1:].tolist(), strict=True):
-            total.add_(gram, alpha=variance)
-        total.diagonal().add_(values[2] + values[3] * self._remoteness)
-        return total, near, distances
+        total = torch.tensordot(chosen.variances[1:], self._grams, 1).add_(1)
+        total.addcmul_(near, chosen.variances[0])
+        total.diagonal().add_(chosen.noises[0] + chosen.noises[1] * self._remoteness)
+        return total, near, scaled, distances
 
-    def _tuned(self, start: Tensor) -> tuple[float, Tensor]:
+    def maximised(self, start: Tensor) -> tuple[float, Tensor]:
+        """The least loss that L-BFGS reaches from a start, and where."""
         from scipy import optimize
 
-        def objective(flat: Any) -> tuple[float, Any]:
-            loss, gradient = self._loss_and_gradient(start.new_tensor(flat))
-            return float(loss), gradient.numpy(force=True)
-
-        white, start = kernel.whitener(self._covariances(start)[0]), start.clone()
-        warps = [start[:2].clone(), *(start.new_tensor([c, math.log(w)]) for c, w in _WARPS)]
-        start[:2] = min(warps, key=lambda warp: self._misfit_of(warp, white))
-        # A variance that the last fit switched off has no slope by which to come back.
-        kernels = slice(2, 5 + len(self._grams))
-        start[kernels] = start[kernels].clamp(min=math.log(_LEAST_VARIANCE * 100))
-        variances = [(math.log(_LEAST_VARIANCE), math.log(_MOST_VARIANCE))] * (kernels.stop - 2)
-        lengths = [(math.log(0.2), math.log(300))] * len(self._covariance.lengths)
-        bounds = [(-40, 40), (math.log(0.05), math.log(40)), *variances, *lengths]
-        # Nor has a ridge of no length.
-        ridges = start[len(bounds) :]
-        ridges += 0.05 * torch.arange(len(ridges), device=start.device).square().sin()
-        bounds += [(-30, 30)] * len(ridges)
+        start = start.clone()
+        centre, width, noises, variances, lengths, ridges = start.split(self._sizes)
+        whitener = kernel.whitener(self.covariances(self.unpacked(start))[0])
+        warps = start.new_tensor([(float(centre), float(width.exp())), *_WARPS])
+        best = min(warps, key=lambda warp: float(self._warp_loss(whitener, *warp)))
+        centre.copy_(best[0])
+        width.copy_(best[1].log())
+        for logs in (noises, variances):
+            logs.clamp_(min=math.log(_REVIVED))
+        # A ridge of no length has no slope either.
+        ridges += _RIDGE_STD * torch.arange(len(ridges), device=start.device).square().sin() / 2
+        far = _WIDTHS[1]
+        ranges = [_WIDTHS, *[_VARIANCES] * (2 + len(variances)), *[_LENGTHS] * len(lengths)]
+        logged = [(math.log(low), math.log(high)) for low, high in ranges]
         found = optimize.minimize(
-            objective,
+            lambda flat: self._loss_and_gradient(self.unpacked(start.new_tensor(flat))),
             start.numpy(force=True),
             jac=True,
             method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxfun": _ITERATIONS, "maxls": 8, "ftol": 1e-4, "gtol": 1e-3},
+            bounds=[(-far, far), *logged, *[(-far, far)] * len(ridges)],
+            options={"maxfun": _MOST_TRIALS, "maxls": 8, "ftol": 1e-4, "gtol": 1e-3},
         )
         return float(found.fun), start.new_tensor(found.x)
 
-    def _misfit_of(self, warp: Tensor, white: Tensor) -> float:
-        warped, squares = self._warp(warp)
-        return float(_misfit((white @ warped).square().mean(0).clamp(min=1e-30), squares))
+    def _warp_loss(self, whitener: Tensor, centre: Tensor, width: Tensor) -> Tensor:
+        """The part of the loss that depends on the warp, at each column's best variance."""
+        variances = (whitener @ _warped(self._y, centre, width)).square().mean(0).clamp(min=1e-30)
+        return variances.log().mean() + ((self._y - centre).square() + width**2).log().mean()
 
-    def _loss_and_gradient(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """Twice the negative log posterior of a value, and its slopes."""
-        (n, k), values, covariance = self._y.shape, parameters.exp(), self._covariance
-        total, near, distances = self._covariances(parameters)
-        factor, (warped, squares) = kernel.cholesky(total), self._warp(parameters)
-        precision, pulls = torch.cholesky_inverse(factor), torch.cholesky_solve(warped, factor)
-        variances = (pulls * warped).mean(0).clamp(min=1e-30)
-        loss = _misfit(variances, squares) + 2 * factor.diagonal().log().mean()
+    def _loss_and_gradient(self, chosen: _Hyperparameters) -> tuple[float, Any]:
+        """Twice the negative log posterior for each value. Autograd would take twice as long."""
+        n, k = self._y.shape
+        centre, width = chosen[:2]
+        total, near, scaled, distances = self.covariances(chosen)
+        factor = kernel.cholesky(total)
+        precision = torch.cholesky_inverse(factor)
+        warped = _warped(self._y, centre, width)
+        solved = torch.cholesky_solve(warped, factor)
+        variances = (solved * warped).mean(0).clamp(min=1e-30)
+        offsets = self._y - centre
+        squares = offsets.square() + width**2
+        loss = variances.log().mean() + squares.log().mean() + 2 * factor.diagonal().log().mean()
 
-        weights = torch.addmm(precision, pulls / variances, pulls.T, alpha=-1 / k)
-        centre, width, offsets = parameters[0], values[1], self._y - parameters[0]
-        slopes, at_median = squares.rsqrt(), (centre**2 + width**2).rsqrt()
-        pulls = pulls / variances
-        by_warp = [
-            (pulls * (at_median - slopes) - offsets / squares).sum(),
-            (width**2 / squares - pulls * (offsets * slopes + centre * at_median)).sum(),
+        pulls = solved / variances
+        slopes = squares.rsqrt()
+        at_median = (centre**2 + width**2).rsqrt()
+        by_centre = (pulls * (at_median - slopes) - offsets / squares).sum()
+        by_width = (width**2 / squares - pulls * (offsets * slopes + centre * at_median)).sum()
+        # The slope in a covariance is the sum of these weights times that covariance's own slope.
+        weights = precision.addmm_(pulls, solved.T, alpha=-1 / k)
+        by_noise = torch.stack([weights.trace(), weights.diagonal() @ self._remoteness])
+        by_matern = weights.flatten() @ near.flatten()
+        by_kernel = torch.cat([by_matern[None], self._grams.flatten(1) @ weights.flatten()])
+        by_scaled = chosen.variances[0] * kernel.by_coordinates(weights, scaled, distances)
+        by_length = -(scaled * by_scaled).sum(0)[: self._dim]
+        by_ridge = _ROOT_5 * _RIDGE_STD * self._coordinates.T @ by_scaled[:, self._dim :]
+
+        logs = (chosen.lengths / _USUAL_LENGTH).log()
+        apart = logs - logs.mean()
+        prior = apart.square().sum() + logs.mean() ** 2 + chosen.ridges.square().sum()
+        parts = [
+            2 / k * torch.stack([by_centre, by_width]),
+            by_noise * chosen.noises,
+            by_kernel * chosen.variances,
+            by_length + 2 * (apart + logs.mean() / self._dim),
+            (by_ridge + 2 * chosen.ridges).flatten(),
         ]
-        by_noise = [weights.trace(), weights.diagonal() @ self._remoteness]
-        by_kernel = [weights.flatten() @ part.flatten() for part in (near, *self._grams)]
-        by_variance = torch.stack(by_noise + by_kernel) * values[2 : 5 + len(self._grams)]
-        z, dim = covariance.scaled(covariance.coordinates), len(covariance.lengths)
-        by_z = covariance.variances[0] * kernel.by_coordinates(weights, z, distances)
-        by_length = -(z * by_z).sum(0)[:dim]
-        ridges = covariance.ridges / _RIDGE_DOUBT
-        by_ridge = math.sqrt(5) * _RIDGE_DOUBT * covariance.coordinates.T @ by_z[:, dim:]
-
-        logs = covariance.lengths.log() - math.log(_USUAL_LENGTH)
-        apart, mean = logs - logs.mean(), logs.mean()
-        prior = (apart.square().sum() + mean**2) / _LENGTH_DOUBT**2 + ridges.square().sum()
-        by_length += 2 * (apart + mean / dim) / _LENGTH_DOUBT**2
-        parts = [2 / k * torch.stack(by_warp), by_variance, by_length, by_ridge + 2 * ridges]
-        return loss + prior / n, torch.cat([part.flatten() for part in parts]) / n
-
-
-def _misfit(variances: Tensor, squares: Tensor) -> Tensor:
-    """The part of the loss that depends on the warp, with each column's variance at its best."""
-    return variances.log().mean() + squares.log().mean()
+        return float(loss + prior / n), (torch.cat(parts) / n).numpy(force=True)

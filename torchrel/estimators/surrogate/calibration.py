@@ -1,0 +1,119 @@
+"""Turns a surrogate's scores into chances of failure, by its errors on calls it had not seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrel.estimators.surrogate.fit import Fit
+from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.numerics.special import ndtr
+from torchrel.sampling.points import Points
+
+# The chances are tabulated at so many scores, out to so many times the errors' size.
+_CELLS = 601
+_REACH = 6.0
+# An error under this share of the margin's size is no cause for doubt, however sure the surrogate.
+_HARMLESS = 1e-3
+# So many errors show their size. Each error is smoothed as if that many more were normal.
+_ENOUGH = 12
+# An error counts as at most so many times the median one, so that one stray does not blur all.
+_OUTLYING = 5.0
+_MOST_ERRORS = 300
+
+
+class Validation(NamedTuple):
+    """How a surrogate did on one round's calls, before it had seen them.
+
+    Attributes:
+        errors: True less predicted margins, in its own standard deviations, or NaN if it has none.
+        shares: The part of the round's probability that each call stands for.
+    """
+
+    scores: Tensor
+    errors: Tensor
+    failed: Tensor
+    shares: Tensor
+
+    @staticmethod
+    def of(fit: Fit, points: Points, shares: Tensor) -> "Validation":
+        margin, score, std = fit.predict(points.u)
+        errors = (points.g - margin) / std.clamp(min=_HARMLESS)
+        return Validation(score, errors, points.failed, shares)
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The chance of failure at a score ``z``: the share of past errors ``e`` with ``z + e <= 0``.
+
+    Attributes:
+        scale: The size of those errors.
+        table: The chances over a grid of ``z / scale``. If None, the errors are taken as normal.
+    """
+
+    scale: float = SETTINGS.first_error_scale
+    table: Tensor | None = None
+
+    @staticmethod
+    def after(validations: Sequence[Validation]) -> "Calibration":
+        """The errors of all rounds give the shape, and the latest errors and labels the scale."""
+        if not validations:
+            return Calibration()
+        each = [_bounded(validation.errors) for validation in validations]
+        latest = each[-1] if len(each[-1]) > 2 * _ENOUGH else torch.cat(each[-2:])
+        prior = _ENOUGH / 4
+        squares = float(latest.square().sum()) + prior * SETTINGS.first_error_scale**2
+        scale = max(squares / (len(latest) + prior), 0.5) ** 0.5
+        scale *= _widening(validations[-2:], scale, known=len(latest) >= _ENOUGH)
+        shapes = torch.cat([e / e.square().mean().sqrt().clamp(min=0.5) for e in each])
+        shapes = shapes[-_MOST_ERRORS:]
+        if len(shapes) <= _ENOUGH:
+            return Calibration(scale)
+        kernel = _ENOUGH / len(shapes)
+        grid = torch.linspace(-_REACH, _REACH, _CELLS, dtype=shapes.dtype, device=shapes.device)
+        table = ndtr(-(grid[:, None] + shapes * (1 - kernel) ** 0.5) / kernel**0.5).mean(1)
+        return Calibration(scale, table)
+
+    def __call__(self, scores: Tensor) -> Tensor:
+        scores = (scores / self.scale).nan_to_num(_REACH).clamp(-_REACH, _REACH)
+        if self.table is None:
+            return ndtr(-scores)
+        return self.table[((scores / _REACH + 1) * (_CELLS - 1) / 2).round().long()]
+
+
+def _bounded(errors: Tensor) -> Tensor:
+    errors = errors[errors.isfinite()]
+    if not len(errors):
+        return errors
+    bound = _OUTLYING * max(float(errors.abs().median()), 0.5)
+    return errors.clamp(-bound, bound)
+
+
+def _widening(validations: Sequence[Validation], scale: float, *, known: bool) -> float:
+    """The likeliest factor on the scale, given the labels, under a lognormal prior.
+
+    If errors of values have made the scale ``known``, the prior is narrow and cannot shrink it.
+    """
+    scores, _, failed, _ = map(torch.cat, zip(*validations, strict=True))
+    logs = torch.linspace(0 if known else -1.5, 3, 31, dtype=scores.dtype, device=scores.device)
+    towards_label = (-scores).where(failed, scores).nan_to_num() / scale
+    likelihoods = (ndtr(towards_label / logs.exp()[:, None]) + SETTINGS.cuts[0]).log().sum(1)
+    posterior = likelihoods - (logs / (0.15 if known else 0.7)).square() / 2
+    return float(logs[posterior.argmax()].exp())
+
+
+def cut_off(chances: Tensor, weights: Tensor, pf: float) -> Tensor:
+    """The chances at some draws, with slight ones set to 0 if they would swamp the failures.
+
+    Args:
+        weights: The importance weights of the draws.
+        pf: What true calls have shown of pf, or 0.
+    """
+    pf = max(pf, 2 * float((weights * (chances > 0.5)).mean()))
+    for cut in SETTINGS.cuts:
+        kept = chances * (chances > cut)
+        if (weights * (kept * (1 - kept)).sqrt()).mean() <= SETTINGS.most_doubt * pf:
+            break
+    return kept

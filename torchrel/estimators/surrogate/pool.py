@@ -1,0 +1,177 @@
+"""A pool of free draws, which integrates a surrogate's chance of failure."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrel.estimators.surrogate.calibration import Calibration, cut_off
+from torchrel.estimators.surrogate.calls import Event
+from torchrel.estimators.surrogate.fit import Fit, pieces
+from torchrel.estimators.surrogate.proposal import widened
+from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.models.densities.low_rank import LowRankMixture
+from torchrel.niching.components import clustered
+from torchrel.numerics import draws
+from torchrel.numerics.special import normal_log_prob
+
+# The shares of the draws: the surrogate's mixture, unit normals on its means, and the misses'.
+_SHARES = (0.5, 0.25, 0.25)
+# So many missed failures are enough to cluster, and at most so many are drawn for that.
+_FEWEST_CLUSTERED = 8
+_MOST_CLUSTERED = 300
+
+
+class Misses(NamedTuple):
+    """True failures that a surrogate takes as safe, and the probability that each stands for."""
+
+    u: Tensor
+    masses: Tensor
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Draws from a proposal ``q``, with weights ``w`` and chances of failure ``p``.
+
+    Attributes:
+        raw_chances: The chances before the slight ones are cut off.
+        for_misses: The part of ``q`` at each draw that is there for the surrogate's misses.
+        missed: The probability of those misses.
+        shown: What true calls have shown of pf, or 0.
+    """
+
+    u: Tensor
+    weights: Tensor
+    raw_chances: Tensor
+    for_misses: Tensor
+    missed: float = 0.0
+    shown: float = 0.0
+
+    @cached_property
+    def chances(self) -> Tensor:
+        return cut_off(self.raw_chances, self.weights, self.shown)
+
+    @cached_property
+    def integral(self) -> float:
+        """The mean of ``w p``, which is pf if the chances are right."""
+        return float((self.weights * self.chances).mean())
+
+    @property
+    def variance(self) -> float:
+        """That of the integral."""
+        return float((self.weights * self.chances).var()) / len(self.u)
+
+    @property
+    def pf(self) -> float:
+        """What the pool takes pf to be. It is never 0, and its square is still a number."""
+        return max(self.integral + self.missed, 1e-100)
+
+    @cached_property
+    def doubts(self) -> Tensor:
+        """``w sqrt(p (1 - p))``: the standard deviation of each draw's true term."""
+        return self.weights * (self.chances * (1 - self.chances)).sqrt()
+
+    @cached_property
+    def capped_weights(self) -> Tensor:
+        """The weights, with none above those that hold nine tenths of the integral."""
+        weights, order = self.weights.sort(stable=True)
+        # On the processor, since a running sum of floats does not repeat on CUDA.
+        totals = (weights * self.chances[order]).cpu().cumsum(0)
+        place = int((totals < 0.9 * totals[-1]).sum())
+        return self.weights.clamp(1e-300, max(float(weights[place]), self.missed, 1e-300))
+
+    def above(self, chance: float) -> float:
+        """The probability of the points whose chance of failure is over this."""
+        return float((self.weights * (self.chances > chance)).mean())
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A surrogate with a proposal, from which pools are drawn.
+
+    Attributes:
+        density: The proposal. Its last ``unaided`` components are there for the misses.
+    """
+
+    event: Event
+    fit: Fit | None
+    calibration: Calibration
+    density: LowRankMixture
+    unaided: int
+    missed: float
+    shown: float
+
+    @staticmethod
+    def of(
+        event: Event,
+        fit: Fit | None,
+        calibration: Calibration,
+        mixture: LowRankMixture | None,
+        design_points: Misses,
+        failures: Misses,
+        shown: float,
+    ) -> "Plan | None":
+        """Joins the surrogate's mixture with unit normals on its means and on what it misses.
+
+        A unit normal has the inputs' own tails, which bounds the weights on the safe side.
+        """
+        kept = ~event.calls.roles.noise
+        centres = design_points.u[:, kept]
+        if len(failures.u) >= _FEWEST_CLUSTERED:
+            rows = draws.resample(event.run.generator, failures.masses.sqrt(), _MOST_CLUSTERED)
+            clusters = clustered(failures.u[rows.unique()][:, kept], event.run.generator)
+            centres = torch.cat([centres, clusters.means])
+        else:
+            centres = torch.cat([centres, failures.u[:, kept]])
+        parts = []
+        if mixture is not None:
+            tails = LowRankMixture.at(mixture.means)
+            tails.weights = mixture.weights
+            # A mixture with no axes is of unit normals already.
+            parts = [mixture, tails] if mixture.stds.numel() else [tails]
+        if len(centres):
+            parts.append(LowRankMixture.at(centres))
+        if not parts:
+            return None
+        density = LowRankMixture.joined(parts)
+        weights = torch.cat([s * part.weights for s, part in zip(_SHARES, parts, strict=False)])
+        density.weights = weights / weights.sum()
+        missed = max(float(design_points.masses.sum()), float(failures.masses.sum()))
+        return Plan(event, fit, calibration, density, len(centres), missed, shown)
+
+    def drawn(self, n: int = SETTINGS.first_pool) -> Pool:
+        return Pool(*self._draws(n), self.missed, self.shown)
+
+    def grown(self, pool: Pool, variance: float, least: int = 0) -> Pool:
+        """A pool with more draws: about enough to bring its integral's variance down to this."""
+        most = min(SETTINGS.largest_pool, SETTINGS.pool_numbers // self.event.dim)
+        size = len(pool.u)
+        wanted = math.ceil(max(min(size * pool.variance / variance, most), least))
+        if wanted <= size:
+            return pool
+        old = (pool.u, pool.weights, pool.raw_chances, pool.for_misses)
+        columns = map(torch.cat, zip(old, self._draws(wanted - size), strict=True))
+        return Pool(*columns, self.missed, self.shown)  # type: ignore[call-arg,arg-type]
+
+    def _draws(self, n: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        density = self.density
+        generator = self.event.run.generator
+        components = draws.resample(generator, density.weights, n)
+        v = density.sample_components(components[draws.permutation(generator, n)], generator)
+        totals, for_misses = [], []
+        for piece in pieces(v, len(density.weights)):
+            joint = density.component_log_probs(piece) + density.weights.log()
+            totals.append(joint.logsumexp(1))
+            last = joint[:, joint.shape[1] - self.unaided :]
+            for_misses.append((last - totals[-1][:, None]).exp().sum(1))
+        weights = (normal_log_prob(v) - torch.cat(totals)).exp()
+        noise = self.event.calls.roles.noise
+        u = widened(v, noise)
+        u[:, noise] = draws.normal(generator, n, int(noise.sum()))
+        chances = torch.zeros_like(weights)
+        if self.fit is not None:
+            chances = self.calibration(self.fit.predict(u).score)
+        return u, weights, chances, torch.cat(for_misses)

@@ -1,0 +1,146 @@
+"""Fits a proposal density to a surrogate's failure region with the sampler. It costs no call."""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchrel.estimators.surrogate.calibration import Calibration, cut_off
+from torchrel.estimators.surrogate.calls import Event, axes_of
+from torchrel.estimators.surrogate.fit import Fit
+from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.models.densities.low_rank import LowRankMixture
+from torchrel.niching.chain_audit import ChainAudit
+from torchrel.niching.mixture_fit import MixtureFit
+from torchrel.niching.pilot import Pilot
+from torchrel.niching.wide_search import Found, WideSearch
+from torchrel.numerics import draws
+from torchrel.numerics.special import log_ndtr, normal_log_prob
+from torchrel.problem.problem import Problem
+from torchrel.runtime.run import Run
+
+_BISECTIONS = 6
+_MOST_EM_STEPS = 4
+# A ray that first fails this much further out than another does holds next to nothing.
+_TOO_FAR = 1.5
+# EM has caught up with the region once one draw has this relative variance.
+_FAIR_VARIANCE = 10.0
+
+
+class _SurrogateRun:
+    """What the sampler's parts need of a ``Run``, for a margin that is free to evaluate.
+
+    Its points lack the event's coordinates of noise, which the margin sees as 0.
+    """
+
+    cheap = True
+    labelled = False
+    remaining = math.inf
+
+    def __init__(self, event: Event, margin: Callable[[Tensor], Tensor]) -> None:
+        self._noise = event.calls.roles.noise
+        self._margin = margin
+        self.generator = event.run.generator
+        self.device = event.run.device
+        self.dim = int((~self._noise).sum())
+        self.problem = Problem(abs, self.dim)
+
+    def evaluate(self, v: Tensor) -> Tensor:
+        return self._margin(widened(v, self._noise)) if len(v) else v[:, 0]
+
+    def affordable(self, n: int) -> int:
+        return max(n, 1)
+
+    def log(self, **metrics: float) -> None:
+        """The history is of the true model alone."""
+
+
+def widened(v: Tensor, noise: Tensor) -> Tensor:
+    """A proposal's points, with zeros in the coordinates of ``noise``."""
+    if not noise.any():
+        return v
+    u = v.new_zeros(len(v), len(noise))
+    u[:, ~noise] = v
+    return u
+
+
+def searched(
+    event: Event, fit: Fit, design_points: Tensor, failures: Tensor
+) -> LowRankMixture | None:
+    """A mixture on every mode of the surrogate, or None if it sees no failure.
+
+    The modes come from rays along the surrogate's own directions, from the sampler's search, and
+    from the ``design_points`` and ``failures`` that true calls have shown.
+    """
+    run = cast(Run, _SurrogateRun(event, fit.margin))
+    kept = ~event.calls.roles.noise
+    rays = torch.cat([fit.directions, -fit.directions, design_points])[:, kept]
+    tips = _first_failures(run, rays.new_zeros(run.dim), rays)
+    if len(tips) and run.dim > SETTINGS.most_refitted:
+        mixture = LowRankMixture.at(tips)
+        mixture.weights = log_ndtr(-tips.norm(dim=1)).softmax(0)
+        return mixture
+    width = SETTINGS.search_width
+    (found,) = deque(WideSearch(2 * width, width, descents=0)(run), maxlen=1)
+    if len(found.failures) and run.dim <= SETTINGS.most_refitted:
+        # Where the failures' mean is safe, any one input may be what makes the difference.
+        common = found.failures.mean(0)
+        if run.evaluate(common[None]) > 0:
+            axes = axes_of(torch.ones_like(common).bool())
+            tips = torch.cat([tips, _first_failures(run, common, torch.cat([axes, -axes]))])
+    failures = failures[:: 1 + len(failures) // width, kept]
+    failures = torch.cat([found.failures, failures[run.evaluate(failures) <= 0]])
+    found = Found(failures, tips if len(tips) else None, found.estimate)
+    fitting = MixtureFit(SETTINGS.pilot_size, _MOST_EM_STEPS, audit=ChainAudit(2 * width))
+    last = deque(fitting(run, found), maxlen=1)
+    return last[0].refitted() if last and len(last[0].log_weights) else None
+
+
+def followed(
+    event: Event, fit: Fit, calibration: Calibration, mixture: LowRankMixture, pf: float
+) -> LowRankMixture | None:
+    """The mixture after EM towards ``sqrt(p)`` times the inputs' density, or None if it is lost.
+
+    That density holds the failures, and also the safe side of the limit state as far as the
+    surrogate is in doubt. ``pf`` is what true calls have shown, or 0.
+    """
+    if mixture.dim > SETTINGS.most_refitted:
+        return mixture
+    kept = ~event.calls.roles.noise
+
+    def random_margin(u: Tensor) -> Tensor:
+        weights = (normal_log_prob(u[:, kept]) - mixture.log_prob(u[:, kept])).exp()
+        chances = cut_off(calibration(fit.predict(u).score), weights, pf)
+        return draws.uniform(event.run.generator, len(u)) - chances.sqrt()
+
+    run = cast(Run, _SurrogateRun(event, random_margin))
+    size = min(max(SETTINGS.pilot_size, 2 * mixture.means.numel()), 4 * SETTINGS.pilot_size)
+    for _ in range(_MOST_EM_STEPS):
+        pilot = Pilot.drawn(run, mixture, size)
+        if not len(pilot.log_weights):
+            return None
+        mixture = pilot.refitted()
+        if pilot.variance < _FAIR_VARIANCE:
+            break
+    return mixture
+
+
+def _first_failures(run: Run, start: Tensor, rays: Tensor) -> Tensor:
+    """Where rays from a safe point first fail, by bisection, less those that matter little."""
+    rays = torch.nn.functional.normalize(rays)
+    low = torch.zeros_like(rays[:, :1])
+    high = low + SETTINGS.last_horizon
+    middle = high
+    for _ in range(_BISECTIONS):
+        if not len(rays):
+            break
+        failed = run.evaluate(start + middle * rays)[:, None] <= 0
+        low = low.where(failed, middle)
+        high = middle.where(failed, high)
+        kept = low[:, 0] < min(float(high.min()) + _TOO_FAR, SETTINGS.last_horizon)
+        rays, low, high = (part[kept] for part in (rays, low, high))
+        middle = (low + high) / 2
+    return start + high * rays

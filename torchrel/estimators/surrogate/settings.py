@@ -1,0 +1,114 @@
+"""The settings of the loop for expensive models. They are the same for every problem."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each setting, with its reason. A *variance* is that of one call, over the square of pf."""
+
+    # The surrogates.
+
+    #: Up to so many inputs, scattered points can show every slope. More need a Jacobian.
+    many_inputs: int = 30
+    #: More outputs than this are a history or a field, and each gets a regression.
+    many_outputs: int = 6
+    #: Up to so many inputs, a regression can afford a slope for each.
+    most_slopes: int = 220
+    #: The last coefficients of a field, which hold this share of its variance, are not learnt...
+    minor_variance: float = 1e-3
+    #: ...unless they move an output by this share of what the other inputs do.
+    minor_effect: float = 0.1
+    #: The most calls that a Gaussian process learns from, since its cost grows with their cube.
+    process_points: int = 300
+    #: The most calls that any other surrogate learns from.
+    most_points: int = 2000
+
+    # The choice among them.
+
+    #: Under this variance the correction needs few calls, and no other surrogate is tried.
+    sharp_variance: float = 0.15
+    #: A change of surrogate rests on few calls, so it must promise this share of the variance.
+    clear_gain: float = 0.7
+    #: A surrogate with so many times the least variance is set aside until the calls have doubled.
+    outclassed: float = 3.0
+
+    # The chance of failure.
+
+    #: A Gaussian process of few points is too sure of itself by about this factor.
+    first_error_scale: float = 1.5
+    #: The chances under one of these are taken as 0: the first that keeps the doubt within...
+    cuts: tuple[float, ...] = (0.003, 0.02, 0.1, 0.3, 0.5)
+    #: ...so many times pf. Otherwise slight chances near the medians would outweigh all failure.
+    most_doubt: float = 4.0
+
+    # The sampler on the surrogate.
+
+    #: The points of each of its steps, and the draws of each step of EM.
+    search_width: int = 200
+    pilot_size: int = 1500
+    #: Its search runs again when the calls have grown by this factor. In between, EM follows.
+    search_growth: float = 1.6
+    #: With more inputs, EM adds more noise than it removes, so design points alone serve.
+    most_refitted: int = 200
+    #: The free points of a pool at first, and at most. It holds at most so many numbers.
+    first_pool: int = 2500
+    largest_pool: int = 100_000
+    pool_numbers: int = 20_000_000
+
+    # The search on the true model.
+
+    #: So many points meet a flat mode that has half of pf with a chance of over 99%.
+    search_points: int = 48
+    #: A mode with a smaller share of pf would not show beside a CoV of 5%. It sets the horizon.
+    least_share: float = 0.1
+    #: The horizon before any estimate, for a pf of about 1e-9, and the furthest one.
+    first_horizon: float = 6.5
+    last_horizon: float = 8.0
+    #: A search is made again if the horizon has moved out by this distance since.
+    stale_horizon: float = 0.6
+    most_searches: int = 4
+    #: A search excuses errors up to three times the surrogate's usual one, or this margin if less.
+    most_noise: float = 0.1
+    #: The most local searches that run side by side, and the most steps of each.
+    local_searches: int = 3
+    local_steps: int = 6
+    #: A search in which this share of the points failed unforeseen has refuted the surrogate.
+    refuting_share: float = 0.15
+
+    # The correction.
+
+    #: The defensive calls go anywhere in the pool. Their part of a round is as if the doubt were
+    #: greater by this share of itself, and by this share of pf.
+    defence_of_doubt: float = 0.15
+    defence_of_pf: float = 0.06
+    #: Unit normals on a mode that the surrogate misses have about the square of this as variance.
+    unaided: float = 2.2
+    #: So many calls show, with a chance of 95%, an error that spoils one label in eight.
+    least_correction: int = 24
+    #: The correction also takes at least this share of all calls, since a long run is a rough one.
+    least_correction_share: float = 0.15
+    #: A round holds at most this share of the calls so far: before it counts, and once it does.
+    learning_growth: float = 0.15
+    growth: float = 0.4
+    #: The most rounds of learning before a search, if the surrogate does not become sharp.
+    learning_rounds: int = 4
+    #: The latest rounds, whose calls calibrate the surrogate and show what it misses.
+    memory: int = 3
+
+    # The fallback.
+
+    #: With more inputs than this, a surrogate that leaves more than this variance is not believed,
+    #: unless the solver is noisy.
+    few_inputs: int = 10
+    blurred_variance: float = 1.5
+    #: The sampler takes over from such a surrogate after so many calls of corrections, and so many
+    #: more for each input. It takes over from any surrogate that then leaves the third value.
+    patience: int = 1500
+    patience_an_input: int = 10
+    hopeless_variance: float = 8.0
+    #: About the calls that the sampler takes on an expensive model.
+    sampler_calls: int = 50_000
+
+
+SETTINGS = Settings()
