@@ -1,7 +1,8 @@
 """What a step of ``FailureLoss`` costs, beside a fresh estimate, for few parameters and for many.
 
-The margin is ``4.5 - x[0] - network(x) / 10`` in 9 inputs, with 10 weights or with 10,000. There are
-60 steps, each with its backward pass. Their mean includes the two that search. Times are CPU times.
+The margin is ``4.5 - x[0] - network(x) / 10`` in 9 inputs, with 10 weights or with 10,000.
+There are 60 steps, each with its backward pass. Their mean includes the two that search. Times are
+CPU times.
 """
 
 import time

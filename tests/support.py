@@ -17,11 +17,6 @@ BEAM_PF = 0.0291982
 PROBE = 1
 
 
-def slow(*values):
-    """One case of a test, which only ``make slow`` runs."""
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 #: Runs a test on a cheap model and on an expensive one, for a method that treats them differently.
 both_routes = pytest.mark.parametrize("expensive", [False, True], ids=["cheap", "expensive"])
 
@@ -65,16 +60,10 @@ def assert_rate(events, most):
     assert stats.binom.sf(count - 1, runs, most) > 1e-4, f"{count} of {runs}"
 
 
-def assert_seldom(happens, most, runs=8):
-    """As ``assert_rate``, for a function of the seed that is dear. Two clear runs will do."""
-    if any(events := [happens(0), happens(1)]):
-        assert_rate([*events, *map(happens, range(2, runs))], most)
-
-
 def missed(result, truth, level=0.99):
-    """Whether the interval fails to hold, with no warning."""
+    """Whether the interval fails to hold. A warning is no excuse."""
     low, high = result.interval(level)
-    return not (0 < low <= truth <= high or result.warnings)
+    return not 0 < low <= truth <= high
 
 
 def assert_mean(values, truth, within=math.inf):
