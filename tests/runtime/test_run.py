@@ -219,3 +219,12 @@ def test_a_round_may_hold_an_empty_batch(call):
     u = torch.ones(1, 1, dtype=torch.float64)
     responses = run.respond_to([(problem, u[:0]), (problem, u)])
     assert [response.g.tolist() for response in responses] == [[], [1]]
+
+
+def test_no_outputs_at_all_can_be_judged():
+    load = tr.Vector(tr.Normal(mean=1, std=0.05), 3)
+    limit_state = tr.any_of(lambda flow: 1.25 - flow)
+    problem = tr.Problem(limit_state, {"load": load}, solver=lambda load: {"flow": load})
+    run = tr.Run(problem, "test", seed=0, device=torch.device("cpu"))
+    outputs = run.respond(run.origin).outputs
+    assert run.judge(run.origin[:0], outputs[:0]).margins.shape == (0, 3)

@@ -59,15 +59,18 @@ class Solved:
     def blank(self) -> bool:
         return not self.complete and bool(self.values.isnan().all())
 
+    def tagged(self, tag: str) -> Tensor:
+        """The points that a tag applies to."""
+        return self.tags.get(tag, torch.zeros_like(self.values[:, 0], dtype=torch.bool))
+
     @property
     def collapsed(self) -> Tensor:
-        return self.tags.get(COLLAPSE, torch.zeros_like(self.values[:, 0], dtype=torch.bool))
+        return self.tagged(COLLAPSE)
 
     @property
     def unanswered(self) -> Tensor:
         """The points with no result, other than collapses."""
-        none = self.values.isnan().any(1)
-        return none & ~self.tags[COLLAPSE] if COLLAPSE in self.tags else none
+        return self.values.isnan().any(1) & ~self.collapsed
 
     def named(self) -> dict[str, Tensor]:
         """A solver's outputs, each ``(n,)`` or ``(n, size)``."""
@@ -148,13 +151,13 @@ def _rows(output: Any, n: int, device: torch.device, what: str) -> Tensor:
             values = torch.from_numpy(values.astype(bool if values.dtype == bool else float))
         except (TypeError, ValueError) as error:
             raise ModelError(f"The model's {what} must hold numbers: {error}.") from None
-    if values.numel() == 0 or values.ndim > 2 or (n > 1 and values.shape[:1] != (n,)):
+    if (n and not values.numel()) or values.ndim > 2 or (n > 1 and values.shape[:1] != (n,)):
         raise ModelError(
             f"The model's {what} has shape {tuple(values.shape)} for {n} points. It must be ({n},) "
             f'or ({n}, size). If the model takes one point at a time, use call="scalar".'
         )
     dtype = torch.bool if values.dtype == torch.bool else torch.float64
-    return values.reshape(n, -1).to(device, dtype, copy=True)
+    return values.reshape(n, -1 if n else math.prod(values.shape[1:])).to(device, dtype, copy=True)
 
 
 def _read_values(output: Any, n: int, device: torch.device, safe: frozenset[str]) -> Solved:

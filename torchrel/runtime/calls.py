@@ -1,23 +1,25 @@
 """Gets a batch's numbers: from memory, the journal, workers, or the model in this process."""
 
+import math
 import re
+from bisect import bisect_left
 from collections import OrderedDict
 from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
 
 import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.runtime.budget import Budget
 from torchrel.runtime.journal.database import Row
-from torchrel.runtime.journal.rows import as_bytes, solved_of
-from torchrel.runtime.journal.store import Call, Journal
+from torchrel.runtime.journal.rows import as_bytes, from_bytes, solved_of
+from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.pieces import Piece, Pieces
 from torchrel.runtime.table import Table
 from torchrel.runtime.workers.dispatch import Workers
@@ -67,7 +69,7 @@ class Caller:
     ) -> None:
         self._problem = problem
         self._journal = journal
-        self._shares_out = workers is not None
+        self._n_pieces = 1 if workers is None else _PIECES
         self._pieces = Pieces(problem, workers)
         self._attempt = Parcel(partial(attempt, problem.paid_model))
         self.budget = budget
@@ -84,19 +86,22 @@ class Caller:
         self._memory = OrderedDict() if wanted and not self.expensive.all() else None
 
     @property
-    def _plain(self) -> bool:
-        """Whether it takes batches, of which nothing is stored."""
-        return self._problem.call != "scalar" and self._journal is None and self._memory is None
+    def logic(self) -> Logic:
+        """What the columns are, which the first call with a result settles."""
+        return SINGLE if self._like is None else self._like.logic
 
     def solve(self, batches: Sequence[Batch], *, repeats: int = 0, singly: bool = False) -> Solved:
         """Some batches, in one round. One that raises is asked again point by point.
 
         The last ``repeats`` points are each called alone, whatever is known of them.
         """
-        if self._plain and len(batches) == 1 and not (repeats or singly):
+        singly |= self._problem.call == "scalar"
+        if self._journal is None and self._memory is None and len(batches) == 1 and not singly:
+            # No point is looked up, so the time and the memory of a table can be saved.
             problem, u = batches[0]
-            solved = self._direct(u, partial(_inputs_at, problem))
-            return solved or self.solve(batches, singly=True)
+            if solved := self._round(u, partial(_inputs_at, problem), repeats, singly=False):
+                return solved
+            singly = True
         table = torch.cat([self.table.at(u, problem) for problem, u in batches])
         return self.solve_table(table, repeats=repeats, singly=singly)
 
@@ -104,28 +109,14 @@ class Caller:
         """As ``solve``, for rows of the solver's own inputs."""
         journal = self._journal
         first = self.budget.n_calls
-        solved = None
-        if singly or self._problem.call == "scalar":
-            pass
-        elif self._plain and not repeats:
-            solved = self._direct(table, self.table.inputs)
-        elif journal and (raised := journal.remembered("raised", table)):
+        singly |= self._problem.call == "scalar"
+        if journal and not singly and (raised := journal.remembered("raised", table)):
             self.budget.charge(raised[0])
-        else:
-            solved = self._round(table, repeats, singly=False)
-            if journal and solved is None:
-                journal.remember("raised", first, table, self.budget.n_calls - first)
-        solved = solved or self._round(table, repeats, singly=True)
-        assert solved is not None
-        return solved
-
-    def afresh(self, table: Tensor, *, together: bool = False) -> Solved:
-        """Each row alone, or all ``together`` if the model takes batches. Nothing is counted."""
-        n = len(table)
-        size = n if together and self._problem.call != "scalar" else 1
-        answers = self._outputs(table, _split(n, size), self.table.inputs)
-        parts = [(rows, self._read(output, len(rows), table.device)) for rows, output, _ in answers]
-        return self.joined(parts, n)
+        elif solved := self._round(table, self.table.inputs, repeats, singly=singly):
+            return solved
+        elif journal:
+            journal.remember("raised", first, table, self.budget.n_calls - first)
+        return self.solve_table(table, repeats=repeats, singly=True)
 
     def timed(self, problem: Problem, u: Tensor) -> float | None:
         """The seconds that one batch takes, or None if it raises. Its answers are dropped."""
@@ -141,36 +132,38 @@ class Caller:
             self.n_errors += int(solved.unanswered.sum())
             self.n_collapses += int(solved.collapsed.sum())
 
-    def joined(self, parts: Sequence[_Part], n: int) -> Solved:
+    def stacked(self, parts: Sequence[Solved]) -> Solved:
         """Parts as one batch, with the columns of the first call that had a result."""
-        own = [(places, solved.only(self._problem.outputs)) for places, solved in parts]
-        own.sort(key=lambda part: part[0][0])
+        parts = [part.only(self._problem.outputs) for part in parts]
         if self._like is None:
-            self._like = next((solved for _, solved in own if not solved.blank), None)
-        like = self._like or own[0][1]
-        order: Tensor | slice = slice(None)
-        if not all(isinstance(places, range) for places, _ in own):
-            order = like.values.new_tensor([i for places, _ in own for i in places]).argsort()
-        elif len(own) == 1 and own[0][1].logic == like.logic and own[0][1].complete:
-            return own[0][1]
-        values = torch.cat([self._fitted(solved, like) for _, solved in own])[order]
-        tags = {
-            tag: torch.cat(
-                [s.tags.get(tag, torch.zeros_like(s.values[:, 0]).bool()) for _, s in own]
-            )[order]
-            for tag in sorted({tag for _, solved in own for tag in solved.tags})
-        }
-        labelled = like.logic.labelled or any(solved.logic.labelled for _, solved in own)
-        error = next((solved.error for _, solved in own if solved.error), None)
+            self._like = next((part for part in parts if not part.blank), None)
+        like = self._like or parts[0]
+        if len(parts) == 1 and parts[0].logic == like.logic and parts[0].complete:
+            return parts[0]
+        values = torch.cat([self._fitted(part, like) for part in parts])
+        names = sorted({tag for part in parts for tag in part.tags})
+        tags = {tag: torch.cat([part.tagged(tag) for part in parts]) for tag in names}
+        labelled = any(part.logic.labelled for part in (like, *parts))
+        error = next((part.error for part in parts if part.error), None)
         return Solved(values, replace(like.logic, labelled=labelled), tags, error, like.system)
 
     def overlaid(self, solved: Solved, rows: Tensor, again: Solved) -> Solved:
         """A batch in which some rows have new answers."""
-        kept = torch.ones_like(solved.unanswered).index_fill(
-            0, rows.to(solved.values.device), False
-        )
-        parts = [(kept.nonzero()[:, 0].tolist(), solved[kept]), (rows.tolist(), again)]
-        return self.joined([part for part in parts if part[0]], len(kept))
+        places = torch.arange(len(solved.values) + len(rows), device=rows.device)
+        old, new = places.tensor_split([len(solved.values)])
+        return self.stacked([solved, again])[old.index_put((rows,), new)]
+
+    def stored(self, rows: Sequence[Row], device: torch.device) -> tuple[Tensor, Solved]:
+        """The inputs and the outputs in some rows of a journal."""
+        table = from_bytes([row.point for row in rows], device)
+        return table, self._placed(solved_of(dict(enumerate(rows)), device))
+
+    def _placed(self, parts: Sequence[_Part]) -> Solved:
+        parts = sorted(parts, key=lambda part: part[0][0])
+        solved = self.stacked([own for _, own in parts])
+        if all(isinstance(places, range) for places, _ in parts):
+            return solved
+        return solved[solved.values.new_tensor([i for own, _ in parts for i in own]).argsort()]
 
     def _fitted(self, solved: Solved, like: Solved) -> Tensor:
         """A part's numbers in the columns of another."""
@@ -195,77 +188,50 @@ class Caller:
         fitted = columns.minimum(new)
         return fitted if like.logic.labelled else self._problem.to_response(fitted)
 
-    def _direct(self, points: Tensor, inputs_of: Callable[[Tensor], Inputs]) -> Solved | None:
-        """A batch of which nothing is stored, or None if it raised."""
-        n = len(points)
-        parts = []
-        raised = False
-        self.budget.check_time()
-        self.budget.charge(n)
-        self.budget.in_flight = n
-        with closing(self._outputs(points, _split(n, self._piece_size(n)), inputs_of)) as answers:
-            for piece, output, _ in answers:
-                raised |= isinstance(output, Raised) and n > 1
-                parts.append((piece, self._read(output, len(piece), points.device)))
-                self.budget.note_finished(len(piece))
-        if raised:
-            return None
-        solved = self.joined(parts, n)
-        self.count(solved)
-        return solved
-
-    def _piece_size(self, n: int) -> int:
-        return -(-n // _PIECES) if self._shares_out else n
-
-    def _round(self, table: Tensor, repeats: int, *, singly: bool) -> Solved | None:
+    def _round(
+        self, points: Tensor, inputs_of: Callable[[Tensor], Inputs], repeats: int, *, singly: bool
+    ) -> Solved | None:
         """None if a batch of several points raised."""
         journal = self._journal
         memory = self._memory
-        n = len(table)
-        own = len(table) - repeats
+        n = len(points)
+        own = n - repeats
         self.budget.check_time()
-        points = as_bytes(table) if journal or memory is not None else []
-        places = [*range(own)]
+        keys = as_bytes(points) if journal or memory is not None else []
+        missing: Piece = range(n)
         if memory is not None:
-            places = sorted(
-                {points[i]: i for i in reversed(places) if points[i] not in memory}.values()
-            )
-        places += range(own, n)
-        calls = dict[int, Call]()
-        stored = dict[int, Row]()
+            firsts = {keys[i]: i for i in reversed(range(own)) if keys[i] not in memory}
+            missing = [*sorted(firsts.values()), *range(own, n)]
+        paid = missing
+        parts: list[_Part] = []
         if journal:
-            calls, stored = journal.recall(self.budget.n_calls, points, places, own)
-        paid = len(calls if journal else places)
-        self.budget.charge(paid, n - paid)
-        found = [*stored]
-        parts: list[_Part] = [
-            ([found[i] for i in rows], s) for rows, s in solved_of([*stored.values()], table.device)
-        ]
-        missing = [i for i in places if i not in stored]
-        if missing and self.by_hand:
-            assert journal is not None
-            raise Unanswered(journal.ask([calls[i] for i in missing]), table[missing])
-        self.budget.in_flight = len(missing)
-        raised = False
-        if missing:
+            calls, stored = journal.recall(self.budget.n_calls, keys, missing, own)
+            paid = [*calls]
+            parts += solved_of(stored, points.device)
+            missing = [i for i in missing if i not in stored]
+        self.budget.charge(len(paid), n - len(paid))
+        if journal and missing:
+            if self.by_hand:
+                raise Unanswered(journal.ask([calls[i] for i in missing]), points[missing])
             self.before_calling()
-        size = 1 if singly else self._piece_size(own)
-        pieces = [[*piece] for _, piece in groupby(missing, lambda i: i // size if i < own else ~i)]
-        with closing(self._outputs(table, pieces, self.table.inputs)) as answers:
+        self.budget.in_flight = len(missing)
+        size = 1 if singly else math.ceil(own / self._n_pieces)
+        first_repeat = bisect_left(missing, own)
+        pieces = _split(missing[:first_repeat], size) + _split(missing[first_repeat:], 1)
+        raised = False
+        with closing(self._outputs(points, pieces, inputs_of)) as answers:
             for piece, output, seconds in answers:
                 if isinstance(output, Raised) and not singly and own > 1 and piece[0] < own:
                     raised = True
-                parts.append((piece, solved := self._read(output, len(piece), table.device)))
+                solved = self._read(output, len(piece), points.device)
+                parts.append((piece, solved))
                 if journal and not (raised and isinstance(output, Raised)):
                     journal.record([calls[i] for i in piece], solved, seconds)
                 self.budget.note_finished(len(piece))
         if raised:
             return None
-        if memory is None:
-            solved = self.joined(parts, n)
-        else:
-            solved = self.joined(self._recollected(parts, points, own), n)
-        self.count(solved if paid == n else solved[[*calls] if journal else places])
+        solved = self._placed(parts if memory is None else self._recollected(parts, keys, own))
+        self.count(solved if len(paid) == n else solved[paid])
         return solved
 
     def _recollected(self, parts: list[_Part], points: list[bytes], own: int) -> list[_Part]:
@@ -288,21 +254,17 @@ class Caller:
         return [(places, solved[rows]) for solved, places, rows in sources.values()]
 
     def _outputs(
-        self, points: Tensor, pieces: Sequence[Piece], inputs_of: Callable[[Tensor], Inputs]
+        self, points: Tensor, pieces: list[Piece], inputs_of: Callable[[Tensor], Inputs]
     ) -> Generator[tuple[Piece, object, float], None, None]:
         """Each piece as it finishes, with what the model returned and the seconds that it took."""
         return self._pieces.map(
-            self._attempt, points, [*pieces], lambda rows: self._problem.arguments(inputs_of(rows))
+            self._attempt, points, pieces, lambda rows: self._problem.arguments(inputs_of(rows))
         )
 
     def _read(self, output: object, n: int, device: torch.device) -> Solved:
         if not isinstance(output, Raised):
-            solved = self._problem.parse(output, n, device)
-            return (
-                replace(solved, values=solved.values.detach())
-                if solved.values.requires_grad
-                else solved
-            )
+            with torch.no_grad():
+                return self._problem.parse(output, n, device)
         if n > 1 and _WRITTEN_FOR_ONE_POINT.search(output.reason):
             raise ModelError(
                 f"The model cannot take a batch of points ({output.reason}). If it is written for "
@@ -323,5 +285,5 @@ def _inputs_at(problem: Problem, u: Tensor) -> Inputs:
     return {name: values.detach() for name, values in inputs.items()}
 
 
-def _split(n: int, size: int) -> list[range]:
-    return [range(start, min(start + size, n)) for start in range(0, n, size)]
+def _split(places: Piece, size: int) -> list[Piece]:
+    return [places[start : start + size] for start in range(0, len(places), max(size, 1))]

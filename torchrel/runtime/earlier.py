@@ -11,6 +11,7 @@ from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.data import Runs, read_data
+from torchrel.runtime.journal.database import Row
 from torchrel.runtime.outliers import few_columns, gaps, scatter, wildness
 
 _MOST_ROWS = 2000
@@ -33,7 +34,6 @@ class Earlier:
     """Chooses among the rows of a journal and of a table.
 
     Attributes:
-        like: A batch with the columns that the rows have.
         note: How many of the table's rows were used, and why not the rest.
     """
 
@@ -41,27 +41,22 @@ class Earlier:
         self._problem = problem
         self._caller = caller
         self._device = device
-        self.like: Solved | None = None
         self.note = ""
         self.warnings = list[str]()
 
-    def gather(
-        self, stored: list[tuple[Tensor, Solved]], data: Runs | None, budget: float
-    ) -> tuple[Tensor, Tensor]:
+    def gather(self, stored: list[Row], data: Runs | None, budget: float) -> tuple[Tensor, Tensor]:
         """Points of standard normal space, and their outputs. One with none is a failure.
 
         Up to ``budget`` calls go to checking the table.
         """
-        groups = stored + ([] if data is None else self._believed(data, budget))
+        groups = [] if data is None else self._believed(data, budget)
+        if stored:
+            groups.insert(0, self._caller.stored(stored, self._device))
         if all(solved.blank for _, solved in groups):
             none = torch.empty(0, self._problem.dim, dtype=torch.float64, device=self._device)
             return none, none
         table = torch.cat([table for table, _ in groups])
-        parts = []
-        start = 0
-        for rows, solved in groups:
-            parts.append(([*range(start, start := start + len(rows))], solved))
-        self.like = solved = self._caller.joined(parts, len(table))
+        solved = self._caller.stacked([solved for _, solved in groups])
         u, possible = self._caller.table.to_standard(table)
         kept = self._thinned(u, solved, (possible & self._informative(solved)).nonzero()[:, 0])
         return u[kept], solved.values[kept]
@@ -82,7 +77,7 @@ class Earlier:
             return []
         tags = {tag: mask.to(self._device) for tag, mask in data.solved.tags.items()}
         solved = replace(data.solved, values=data.solved.values.to(self._device), tags=tags)
-        solved = self._caller.joined([([*range(n)], solved)], n)
+        solved = self._caller.stacked([solved])
         filled = whole & ~data.unfilled.to(self._device) & self._informative(solved)
         usable = (filled & possible).nonzero()[:, 0]
         thinned = self._thinned(u, solved, usable)

@@ -10,6 +10,7 @@ _REWEIGHTINGS = 5
 _FEWEST_POINTS = 4
 _FEWEST_FOR_A_TREND = 8
 _MOST_SLOPES = 100
+_MOST_COLUMNS = 8
 # A wild value is off by this many times the error that is usual near it, and by this share of the
 # values' scatter too, since a trend may be exact.
 _USUAL_ERRORS = 10.0
@@ -54,9 +55,9 @@ def wildness(x: Tensor, y: Tensor, known: int | None = None) -> Wildness:
     return Wildness((errors.abs() / allowed).nan_to_num(0.0), centre + (values - errors) * size)
 
 
-def few_columns(values: Tensor, most: int = 8) -> Tensor:
+def few_columns(values: Tensor) -> Tensor:
     """Evenly spread ones, since a solver may give thousands of outputs."""
-    return values[:, :: -(-values.shape[1] // most)]
+    return values[:, :: -(-values.shape[1] // _MOST_COLUMNS)]
 
 
 def _trend(z: Tensor, values: Tensor) -> Tensor:

@@ -92,13 +92,14 @@ class Run:
         self.batch = batch or 1
         self.generator = torch.Generator(device).manual_seed(_all_bits(seed))
         self.budget = Budget(max_calls, max_seconds)
-        self._confirmations = 0
         self.labelled = False
         self.history: list[Step] = []
         self._callbacks = callbacks
         self._needs_values = needs_values
         self.caller = Caller(problem, self.budget, workers, journal)
         self.caller.remember(problem.expensive is not False)
+        # The stored calls that are repeated are counted apart, and are not stored again.
+        self._repeater = Caller(problem, Budget(), workers)
         self._tracer = Tracer(problem, self.caller, workers, journal)
         #: The coordinates that the solver depends on. A move in the others costs no call.
         self.expensive = self.caller.expensive.to(device)
@@ -107,7 +108,6 @@ class Run:
         self._scales_are_set = False
         self._journal = journal
         self._data = data
-        self._like: Solved | None = None
         self._system = False
         self._earlier = Earlier(problem, self.caller, device)
         self._inherited: tuple[Tensor, Tensor] | None = None
@@ -215,7 +215,7 @@ class Run:
         No call stands in for a point that is ``lost``: its outputs are NaN, and its margins a
         guess. Leave it out.
         """
-        responses = self._round(batches, stand_ins=self._like is None or self._like.blank)
+        responses = self._round(batches, stand_ins=not self._recent.n_seen)
         if self.problem.on_error != "skip":
             return responses
         return [
@@ -237,9 +237,8 @@ class Run:
 
     def judge(self, u: Tensor, outputs: Tensor, problem: Problem | None = None) -> Response:
         """What some ``Response.outputs``, true or guessed, mean at these points. It is free."""
-        assert self._like is not None
         problem = problem or self.problem
-        solved = Solved(outputs, self._like.logic)
+        solved = Solved(outputs, self.caller.logic)
         return replace(problem.judge(partial(problem.to_physical, u), solved), scales=self.scales)
 
     def earlier(self) -> tuple[Tensor, Tensor]:
@@ -250,9 +249,8 @@ class Run:
         """
         if self._inherited is None:
             self._confirm_solver()
-            stored = [] if self._journal is None else self._journal.earlier(self.device)
+            stored = [] if self._journal is None else self._journal.earlier()
             self._inherited = self._earlier.gather(stored, self._data, self.remaining / 4)
-            self._like = self._like or self._earlier.like
         return self._inherited
 
     def gradient(self, u: Tensor, column: int | None = None) -> Tensor | None:
@@ -350,7 +348,7 @@ class Run:
         over_time = entries(whole, by_step, estimate._early)
         notes: dict[str, object] = {
             "cumulative_intervals": [(entry.low, entry.high) for entry in over_time],
-            "repeated_calls": self._confirmations,
+            "repeated_calls": self._repeater.budget.n_calls,
             "data": self._earlier.note,
             "on_off": usual_states(problem.inputs),
             **self.route.details,
@@ -428,10 +426,8 @@ class Run:
     def _take_in(
         self, batches: Sequence[Batch], solved: Solved, *, stand_ins: bool
     ) -> list[Response]:
-        if self._like is None or self._like.blank:
-            self._like = solved
         if self.guide is not None:
-            self.guide.true_logic = self._like.logic
+            self.guide.true_logic = self.caller.logic
         responses = []
         start = 0
         for problem, u in batches:
@@ -442,7 +438,7 @@ class Run:
                 self._errors.note_skipped(problem, u, response.lost, stand_ins=stand_ins)
                 response = self._with_guesses(problem, u, own, response)
             responses.append(response)
-        self._checks.look(labelled=self._like.logic.labelled)
+        self._checks.look(labelled=solved.logic.labelled)
         for callback in self._callbacks:
             callback.on_evaluate(self)
         return responses
@@ -452,7 +448,7 @@ class Run:
         if journal is None or self.caller.by_hand:
             return
         if journal.doubts or (before_paying and journal.repeats):
-            self._confirmations += confirm_solver(journal, self.caller, self.device)
+            confirm_solver(journal, self._repeater, self.device)
 
     def _response(self, problem: Problem, u: Tensor, solved: Solved) -> Response:
         """What a batch's numbers mean, once the run has noted it."""

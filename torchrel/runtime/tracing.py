@@ -1,9 +1,10 @@
 """Gradients of the margin by autograd, from the same pass as its values."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ _TRIAL_POINTS = 4
 
 #: The number ``(n,)`` to differentiate, from some points and the response there.
 Margin = Callable[[Tensor, Response], Tensor]
+# The gradients, and a ``Solved``'s values, logic and system, in a form that a journal can note.
+_Pass = tuple[Tensor, Tensor, dict[str, Any], bool]
 
 
 class Tracer:
@@ -46,14 +49,14 @@ class Tracer:
         if problem.call != "torch":
             return None
         kind = "gradient" if column is None else f"gradient {column}"
-        number = self._charge(u)
-        if self._journal and (known := self._journal.remembered(kind, u)):
-            return None if known[0] is None else u.new_tensor(known[0])
         margin = None if column is None else lambda _, response: response.margins[:, column]
-        found = self._pass(problem, u, margin, scales)
-        if self._journal:
-            self._journal.remember(kind, number, u, found and found[1].tolist())
-        return None if found is None else found[1]
+
+        def gradients() -> Tensor | None:
+            found = self._pass(problem, u, margin, scales)
+            return None if found is None else found[0]
+
+        found = self._noted(kind, u, gradients)
+        return None if found is None else _stacked(u, [found])
 
     def linearise(
         self, problem: Problem, u: Tensor, margin: Margin | None, scales: Tensor | None
@@ -62,49 +65,36 @@ class Tracer:
         if problem.call != "torch":
             return None
         cuts = [] if self._has_traced or len(u) <= _TRIAL_POINTS else [_TRIAL_POINTS]
-        found = []
+        passes = []
         for part in u.tensor_split(cuts):
-            own = self._journalled_pass(problem, part, margin, scales)
-            if own is None:
+            # The number tells apart the passes at the same points for other problems or margins.
+            kind = f"gradient and values {self._caller.budget.n_calls}"
+            passes.append(
+                self._noted(kind, part, partial(self._pass, problem, part, margin, scales))
+            )
+            if passes[-1] is None:
                 return None
             self._has_traced = True
-            found.append(own)
-        solved, gradients = _joined(found)
-        solved = self._caller.joined([(range(len(u)), solved)], len(u))
+        gradients, values, logic, system = _joined(u, passes)
+        solved = self._caller.stacked([Solved(values, Logic.from_json(logic), system=system)])
         self._caller.count(solved)
         return solved, gradients
 
-    def _charge(self, u: Tensor) -> int:
-        """Count a pass, and return the number of its first call."""
+    def _noted(self, kind: str, u: Tensor, compute: Callable[[], Any]) -> Any:
+        """Count a pass, and take what it gives from the journal, or else put it there."""
         budget = self._caller.budget
         budget.check_time()
         budget.charge(len(u))
-        return budget.n_calls - len(u)
-
-    def _journalled_pass(
-        self, problem: Problem, u: Tensor, margin: Margin | None, scales: Tensor | None
-    ) -> tuple[Solved, Tensor] | None:
-        number = self._charge(u)
-        # The number tells apart the passes at the same points for other problems or margins.
-        kind = f"gradient and values {number}"
         if self._journal and (known := self._journal.remembered(kind, u)):
-            if known[0] is None:
-                return None
-            values, logic, system, gradients = known[0]
-            solved = Solved(u.new_tensor(values), Logic.from_json(logic), system=system)
-            return solved, u.new_tensor(gradients)
-        found = self._pass(problem, u, margin, scales)
+            return known[0]
+        found = compute()
         if self._journal:
-            notes = None
-            if found is not None:
-                solved, slopes = found
-                notes = solved.values.tolist(), asdict(solved.logic), solved.system, slopes.tolist()
-            self._journal.remember(kind, number, u, notes)
+            self._journal.remember(kind, budget.n_calls - len(u), u, found)
         return found
 
     def _pass(
         self, problem: Problem, u: Tensor, margin: Margin | None, scales: Tensor | None
-    ) -> tuple[Solved, Tensor] | None:
+    ) -> _Pass | None:
         def task(points: Tensor) -> dict[str, object]:
             return {
                 "u": points.clone(),
@@ -121,8 +111,7 @@ class Tracer:
                 if isinstance(output, Raised):
                     return None
                 found[piece[0]] = output
-        solved, gradients = _joined([found[start] for start in sorted(found)])
-        return replace(solved, values=solved.values.to(u)), gradients.to(u)
+        return _joined(u, [found[start] for start in sorted(found)])
 
 
 def traced(problem: Problem, u: Tensor, scales: Tensor | None) -> tuple[Solved, Response]:
@@ -138,16 +127,19 @@ def _differentiate(
     varied: Problem | None,
     margin: Margin | None,
     scales: Tensor | None,
-) -> tuple[Solved, Tensor]:
+) -> _Pass:
     with torch.enable_grad():
         solved, response = traced(varied or problem, u.requires_grad_(), scales)
         g = response.g if margin is None else margin(u, response)
         (gradients,) = torch.autograd.grad(g.sum(), u)
-    return replace(solved, values=solved.values.detach()), gradients
+    return gradients, solved.values.detach(), asdict(solved.logic), solved.system
 
 
-def _joined(parts: list[tuple[Solved, Tensor]]) -> tuple[Solved, Tensor]:
-    if len(parts) == 1:
-        return parts[0]
-    values = torch.cat([solved.values for solved, _ in parts])
-    return replace(parts[0][0], values=values), torch.cat([gradients for _, gradients in parts])
+def _joined(u: Tensor, passes: list[_Pass]) -> _Pass:
+    gradients, values, logics, systems = zip(*passes, strict=True)
+    return _stacked(u, gradients), _stacked(u, values), logics[0], systems[0]
+
+
+def _stacked(u: Tensor, parts: Iterable[Any]) -> Tensor:
+    """A journal gives lists, and a worker gives tensors on the CPU."""
+    return torch.cat([torch.as_tensor(part, dtype=u.dtype, device=u.device) for part in parts])

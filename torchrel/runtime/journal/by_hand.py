@@ -9,7 +9,6 @@ from decimal import Decimal
 from os import PathLike
 from pathlib import Path
 
-import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
@@ -18,9 +17,9 @@ from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Unanswered
 from torchrel.runtime.data import COLLAPSED, ID, output_columns, read_told
 from torchrel.runtime.journal.database import Row
-from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, is_result, read_notes
+from torchrel.runtime.journal.rows import as_bytes, columns_of, from_bytes, is_result, outputs_of
 from torchrel.runtime.journal.store import Journal
-from torchrel.runtime.outliers import few_columns, wildness
+from torchrel.runtime.outliers import wildness
 from torchrel.runtime.results.folders import set_aside
 from torchrel.runtime.table import Table, as_written
 
@@ -146,7 +145,7 @@ class _Desk:
         except InputError:
             return True
         kinds = "value", "repeat", "replaced"
-        return not all(any(_alike(row, old) for old in self.stored(row, *kinds)) for _, row in rows)
+        return not all(_is_among(row, self.stored(row, *kinds)) for _, row in rows)
 
     def take(self, rows: list[tuple[str, Row]], replace: bool) -> Told:
         told = Told()
@@ -157,12 +156,12 @@ class _Desk:
             results = [*filter(is_result, before)]
             repeated = any(c.kind != "value" for c in calls)
             if is_result(row):
-                differs = bool(results) and not any(_alike(row, old) for old in results)
+                differs = bool(results) and not _is_among(row, results)
             else:  # a job may be lost when it is repeated, or before it succeeds
                 lost = any(not is_result(old) for old in self.stored(row, "value", "repeat"))
                 differs = bool(results) and not (repeated or lost)
             if differs:
-                told.differing.append(f"{name}: {_contrast(results[-1], row)}")
+                told.differing.append(f"{name}: {_difference(results[-1], row)}")
                 if replace:
                     self._replace(results, row)
                     new[row.point] = name
@@ -219,31 +218,24 @@ class _Desk:
 
     def _wild(self, new: dict[bytes, str]) -> list[str]:
         """Judged among all the values, and among the earlier ones, in case a whole file is off."""
-        rows = [row for row in self._database.rows_at("value", list(new)) if row.outputs]
+        rows = [*filter(_is_finite, self._database.rows_at("value", [*new]))][:_MOST_COMPARED]
         if not rows:
             return []
-        latest = "kind = 'value' AND length(outputs) = ? ORDER BY 1 DESC LIMIT ?"
-        size = len(rows[0].outputs or b"")
-        rows = rows[:_MOST_COMPARED]
-        condition = f"rowid IN (SELECT rowid FROM calls WHERE {latest})"
-        old = [
-            r for r in self._database.rows(condition, size, _MOST_COMPARED) if r.point not in new
-        ]
-        old, rows = ([r for r in part if _is_finite(r, size)] for part in (old, rows))
-        if not rows:
-            return []
+        names = [*outputs_of(rows[0])]
+        old = self._database.latest(_MOST_COMPARED, f"length(outputs) = {8 * len(names)}")
+        old = [row for row in old if row.point not in new and _is_finite(row)]
         x = from_bytes([row.point for row in old + rows])
-        y = from_bytes([row.outputs or b"" for row in old + rows])
-        columns = few_columns(torch.arange(y.shape[1], device="cpu")[None], _MOST_COLUMNS)[0]
-        by_all, by_old = (wildness(x, y[:, columns], known) for known in (None, len(old)))
+        y = from_bytes([row.outputs for row in old + rows])
+        step = math.ceil(len(names) / _MOST_COLUMNS)
+        views = [wildness(x, y[:, ::step], known) for known in (None, len(old))]
         sentences = []
         for i, row in enumerate(rows, len(old)):
-            score, expected = max(by_all, by_old, key=lambda found: float(found.score[i].max()))
-            if score[i].max() > _WILD_ENOUGH_TO_SAY:
-                column = int(columns[place := int(score[i].argmax())])
+            score, expected = max(views, key=lambda view: float(view.score[i].max()))
+            j = int(score[i].argmax())
+            if score[i, j] > _WILD_ENOUGH_TO_SAY:
                 sentences.append(
-                    f"{new[row.point]}: {_names(row)[column]} is {y[i, column]:.6g}, where about "
-                    f"{expected[i, place]:.3g} was expected"
+                    f"{new[row.point]}: {names[step * j]} is {y[i, step * j]:.6g}, where about "
+                    f"{expected[i, j]:.3g} was expected"
                 )
         return sentences
 
@@ -256,41 +248,27 @@ def _is_rounded(shown: float, exact: float) -> bool:
     return abs(shown - exact) <= max(_DIGITS_SHOWN * abs(exact), 0.51 * last_digit)
 
 
-def _values(row: Row) -> Tensor:
-    return from_bytes([row.outputs or b""])[0] if row.outputs else torch.empty(0, device="cpu")
+def _is_finite(row: Row) -> bool:
+    return bool(row.outputs) and all(map(math.isfinite, outputs_of(row).values()))
 
 
-def _names(row: Row) -> list[str]:
-    return list(read_notes(row.notes)["logic"].names)
+def _difference(old: Row, new: Row) -> str:
+    """How two answers at a point differ in the outputs that both have, or "" if they do not."""
+    if old.outputs is None or new.outputs is None:
+        return "" if _said(old) == _said(new) else f"it had {_said(old)}, and now has {_said(new)}"
+    before = outputs_of(old)
+    for name, now in outputs_of(new).items():
+        was = before.get(name, now)
+        if not (math.isclose(now, was, rel_tol=_DIGITS_LOST) or repr(now) == repr(was)):
+            return f"{name} was {was:.9g}, and is now {now:.9g}"
+    return ""
 
 
-def _is_finite(row: Row, size: int) -> bool:
-    return len(row.outputs or b"") == size and bool(_values(row).isfinite().all())
+def _said(row: Row) -> str:
+    for name, value in outputs_of(row).items():
+        return f"{name} = {value:.9g}"
+    return f"a {COLLAPSED}" if is_result(row) else "no result"
 
 
-def _differences(old: Row, new: Row) -> list[tuple[str, float, float]]:
-    """Among the outputs that both have."""
-    was, now = (dict(zip(_names(r), _values(r).tolist(), strict=False)) for r in (old, new))
-    pairs = ((name, was[name], now[name]) for name in now if name in was)
-    return [
-        (name, a, b)
-        for name, a, b in pairs
-        if not (math.isclose(a, b, rel_tol=_DIGITS_LOST) or (math.isnan(a) and math.isnan(b)))
-    ]
-
-
-def _alike(new: Row, old: Row) -> bool:
-    if new.outputs is None or old.outputs is None:
-        return new.outputs == old.outputs and is_result(new) == is_result(old)
-    return not _differences(old, new)
-
-
-def _contrast(old: Row, new: Row) -> str:
-    def said(row: Row) -> str:
-        if row.outputs is None:
-            return f"a {COLLAPSED}" if is_result(row) else "no result"
-        return f"{_names(row)[0]} = {_values(row)[0]:.9g}"
-
-    for name, was, now in _differences(old, new)[:1]:
-        return f"{name} was {was:.9g}, and is now {now:.9g}"
-    return f"it had {said(old)}, and now has {said(new)}"
+def _is_among(row: Row, stored: list[Row]) -> bool:
+    return not all(_difference(old, row) for old in stored)

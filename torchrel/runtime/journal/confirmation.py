@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.problem.outputs import Solved
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.outliers import gaps, scatter
@@ -21,19 +20,15 @@ _REPEATS_FOR_NOISE = 4
 _TRIES_FOR_A_LOST_JOB = 3
 
 
-def confirm_solver(journal: Journal, caller: Caller, device: torch.device) -> int:
-    """Refuse a solver that no longer gives its stored answers. Returns the calls made."""
-    calls = 0
+def confirm_solver(journal: Journal, caller: Caller, device: torch.device) -> None:
+    """Refuse a solver that no longer gives its stored answers. ``caller`` must have no journal."""
 
     def afresh(table: Tensor) -> Tensor:
-        nonlocal calls
-        solved = caller.afresh(table, together=True)
-        calls += len(table)
+        solved = caller.solve_table(table)
         for _ in range(_TRIES_FOR_A_LOST_JOB):
             lost = solved.unanswered.nonzero()[:, 0]
             if len(lost):
-                solved = caller.overlaid(solved, lost, caller.afresh(table[lost]))
-                calls += len(lost)
+                solved = caller.overlaid(solved, lost, caller.solve_table(table[lost], singly=True))
         if solved.unanswered.all():
             raise InputError(
                 f"The solver gives no result ({solved.error or 'NaN or None'}) at points where the "
@@ -42,10 +37,9 @@ def confirm_solver(journal: Journal, caller: Caller, device: torch.device) -> in
             )
         return solved.values
 
-    groups = journal.answered(device)
-    if groups:
-        table, solved = _alike(groups)
-        stored = caller.joined([([*range(len(table))], solved)], len(table)).values
+    if answered := journal.answered():
+        table, solved = caller.stored(answered, device)
+        stored = solved.values
         flat = len(stored.unique(dim=0)) < _DISTINCT_SHARE * len(stored)
         factor = _MORE_IF_FLAT if flat else 1
         rows = _most_telling(table, stored[:, 0], factor * journal.repeats, flat)
@@ -62,16 +56,6 @@ def confirm_solver(journal: Journal, caller: Caller, device: torch.device) -> in
                     "another answer."
                 )
     journal.vouch()
-    return calls
-
-
-def _alike(groups: list[tuple[Tensor, Solved]]) -> tuple[Tensor, Solved]:
-    """The stored calls that have the same columns as the largest group."""
-    _, like = max(groups, key=lambda group: len(group[0]))
-    columns = (like.logic, like.values.shape[1])
-    alike = [(table, own) for table, own in groups if (own.logic, own.values.shape[1]) == columns]
-    values = torch.cat([own.values for _, own in alike])
-    return torch.cat([table for table, _ in alike]), Solved(values, like.logic, system=like.system)
 
 
 def _most_telling(table: Tensor, values: Tensor, count: int, flat: bool) -> list[int]:

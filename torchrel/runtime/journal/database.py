@@ -15,7 +15,6 @@ from torchrel.errors import InputError
 VERSION = 3
 _APPLICATION = int.from_bytes(b"trel")
 _SECONDS_FOR_A_LOCK = 60
-_KEYS_A_QUERY = 900
 _SAME_ROW = "seed = ? AND number = ? AND kind = ? AND run IS ? AND checksum = ?"
 _TABLES = (
     "CREATE TABLE IF NOT EXISTS about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -103,13 +102,12 @@ class Database:
             return default if text is None else json.loads(text)
 
     def set(self, **values: Any) -> None:
+        # Only a change is written, since each write waits for the disk.
+        change = "DO UPDATE SET value = excluded.value WHERE value != excluded.value"
+        text = f"INSERT INTO about VALUES (?, ?) ON CONFLICT (key) {change}"
         with self.transaction():
-            rows = [(key, json.dumps(value)) for key, value in values.items()]
-            # Only a change is written, since each write waits for the disk.
-            change = "DO UPDATE SET value = excluded.value WHERE value != excluded.value"
-            self._db.executemany(
-                f"INSERT INTO about VALUES (?, ?) ON CONFLICT (key) {change}", rows
-            )
+            for key, value in values.items():
+                self.query(text, key, json.dumps(value))
 
     def rows(
         self, condition: str = "1", *values: Any, fields: Sequence[str] = Row._fields
@@ -128,13 +126,15 @@ class Database:
         return rows
 
     def rows_at(self, kind: str, points: Sequence[bytes]) -> list[Row]:
-        keys = list({_key(point) for point in points})
+        keys = json.dumps([_key(point) for point in points])
+        rows = self.rows("key IN (SELECT value FROM json_each(?)) AND kind = ?", keys, kind)
         wanted = set(points)
-        rows = []
-        for start in range(0, len(keys), _KEYS_A_QUERY):
-            chunk = keys[start : start + _KEYS_A_QUERY]
-            rows += self.rows(f"key IN ({','.join('?' * len(chunk))}) AND kind = ?", *chunk, kind)
         return [row for row in rows if row.point in wanted]
+
+    def latest(self, most: int, condition: str = "outputs NOT NULL") -> list[Row]:
+        """The last calls that meet a condition, other than repeats."""
+        chosen = f"SELECT rowid FROM calls WHERE kind = 'value' AND {condition} ORDER BY 1 DESC"
+        return self.rows(f"rowid IN ({chosen} LIMIT ?)", most)
 
     def add(self, rows: Iterable[Row]) -> None:
         text = f"INSERT INTO calls ({', '.join(Row._fields)}, key, checksum) VALUES (?{', ?' * 9})"

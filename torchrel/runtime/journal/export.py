@@ -4,7 +4,7 @@ import io
 import re
 from contextlib import closing
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from torchrel.errors import InputError
 from torchrel.files.delimited import write_table
@@ -12,7 +12,7 @@ from torchrel.problem.outputs import COLLAPSE
 from torchrel.runtime.data import COLLAPSED
 from torchrel.runtime.journal.database import Database, Row
 from torchrel.runtime.journal.migration import calls_as_stored
-from torchrel.runtime.journal.rows import from_bytes, is_result, read_notes
+from torchrel.runtime.journal.rows import from_bytes, is_result, outputs_of, read_notes
 from torchrel.runtime.table import as_written
 
 
@@ -48,18 +48,13 @@ def export(path: Path, stream: TextIO) -> bytes:
 
 def _outputs(row: Row) -> dict[str, object]:
     notes = read_notes(row.notes)
-    case: dict[str, object] = {}
-    if row.outputs is not None:
-        values = from_bytes([row.outputs])[0].tolist()
-        logic = notes["logic"]
-        names = logic.names + [f"evidence[{i}]" for i in range(len(values) - logic.width)]
-        case |= (
-            {"g": values[0] <= 0}
-            if logic.labelled and len(names) == 1
-            else zip(names, values, strict=True)
-        )
-        if "system" in notes and len(names) == 1:  # so that data knows it for a margin
-            case["g"] = values[0]
+    case: dict[str, Any] = outputs_of(row)
+    if len(case) == 1:
+        (value,) = case.values()
+        if notes["logic"].labelled:
+            case = {"g": value <= 0}
+        if "system" in notes:  # so that data knows it for a margin
+            case["g"] = value
     if states := [
         state for state, holds in notes.get("tags", {}).items() if holds and state != COLLAPSE
     ]:

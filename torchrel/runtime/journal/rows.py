@@ -2,10 +2,11 @@
 
 import json
 import math
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
 from functools import lru_cache
-from itertools import groupby
+from itertools import chain, count
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def as_bytes(table: Tensor) -> list[bytes]:
     return [row.tobytes() for row in (table.numpy(force=True) + 0.0).astype("<f8")]
 
 
-def from_bytes(rows: Sequence[bytes], device: torch.device | str = "cpu") -> Tensor:
+def from_bytes(rows: Sequence[Any], device: torch.device | str = "cpu") -> Tensor:
     numbers = np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), -1)
     return torch.tensor(numbers.astype(float), device=device)
 
@@ -46,25 +47,29 @@ def columns_of(solved: Solved) -> list[tuple[str | None, bytes | None]]:
     return list(zip(notes, outputs, strict=True))
 
 
-def solved_of(rows: Sequence[Row], device: torch.device | str) -> list[tuple[list[int], Solved]]:
-    """The rows that are alike, each group with its places in the list."""
-
-    def kind(index: int) -> tuple[str, int]:
-        return rows[index].notes or "{}", len(rows[index].outputs or b"")
-
+def solved_of(rows: Mapping[int, Row], device: torch.device) -> list[tuple[list[int], Solved]]:
+    """Rows by their places in a batch, as groups that are alike, each with its places."""
+    alike = defaultdict(list)
+    for place, row in rows.items():
+        alike[row.notes, len(row.outputs or b"")].append(place)
     groups = []
-    for (text, size), places in groupby(sorted(range(len(rows)), key=kind), kind):
-        indices = list(places)
+    for (text, size), places in alike.items():
         notes = read_notes(text)
-        values = torch.full((len(indices), 1), math.nan, dtype=torch.float64, device=device)
+        solved = Solved.missing(len(places), device, notes.get("error"))
         if size:
-            values = from_bytes([rows[i].outputs or b"" for i in indices], device)
-        tags = {
-            t: values.new_full((len(values),), v).bool() for t, v in notes.get("tags", {}).items()
-        }
-        logic = notes["logic"] if size else SINGLE
-        groups.append((indices, Solved(values, logic, tags, notes.get("error"), "system" in notes)))
+            values = from_bytes([rows[i].outputs for i in places], device)
+            solved = replace(solved, values=values, logic=notes["logic"], system="system" in notes)
+        for tag, holds in notes.get("tags", {}).items():
+            solved.tags[tag] = torch.full((len(places),), holds, device=device)
+        groups.append((places, solved))
     return groups
+
+
+def outputs_of(row: Row) -> dict[str, float]:
+    """A call's numbers by name. Those after the model's own are the values of evidence."""
+    evidence = map("evidence[{}]".format, count())
+    names = chain(read_notes(row.notes)["logic"].names, evidence)
+    return dict(zip(names, np.frombuffer(row.outputs or b"", "<f8").tolist(), strict=False))
 
 
 def is_result(row: Row) -> bool:

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing
 from hashlib import sha256
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,7 +31,6 @@ from torchrel.runtime.journal.rows import (
     from_bytes,
     is_result,
     read_notes,
-    solved_of,
 )
 from torchrel.runtime.table import Table
 
@@ -52,14 +51,6 @@ _DIVERGED = (
     "This run resumes one in the journal, but has chosen other points from call {} on, as another "
     "processor or version can. Those are paid for afresh, and the stored ones are kept."
 )
-
-
-class Call(NamedTuple):
-    """Its number in its run, whether it is a ``"value"`` or a ``"repeat"``, and its point."""
-
-    number: int
-    kind: str
-    point: bytes
 
 
 class Journal:
@@ -127,7 +118,7 @@ class Journal:
 
     def recall(
         self, first: int, points: list[bytes], places: Sequence[int], first_repeat: int
-    ) -> tuple[dict[int, Call], dict[int, Row]]:
+    ) -> tuple[dict[int, Row], dict[int, Row]]:
         """By place in a batch, the calls that this analysis pays for, and the stored answers.
 
         The calls are numbered from ``first``. The places from ``first_repeat`` on are repeats.
@@ -139,10 +130,10 @@ class Journal:
             for row in self.database.rows_at(kind, [points[i] for i in places if kinds[i] == kind]):
                 if self._usable(row):
                     stored[kind, row.point].append(row)
-        calls = dict[int, Call]()
+        calls = dict[int, Row]()
         rows = dict[int, Row]()
         for i, kind in kinds.items():
-            call = Call(first + len(calls), kind, points[i])
+            call = Row(str(self.seed), first + len(calls), kind, points[i], run=self._run)
             known = stored[kind, points[i]]
             own = [row for row in known if self._own(row)]
             answers = [row for row in own if row.number == call.number]
@@ -157,10 +148,10 @@ class Journal:
         self._calls_to_come = len(calls.keys() - rows.keys())
         return calls, rows
 
-    def record(self, calls: Sequence[Call], solved: Solved, seconds: float) -> None:
+    def record(self, calls: Sequence[Row], solved: Solved, seconds: float) -> None:
         """Store what one task gave, which took the solver that long."""
         self._uncommitted += (
-            Row(str(self.seed), *call, None, notes, outputs, self._run)
+            call._replace(notes=notes, outputs=outputs)
             for call, (notes, outputs) in zip(calls, columns_of(solved), strict=True)
         )
         self._calls_to_come -= len(calls)
@@ -175,26 +166,19 @@ class Journal:
         return [json.loads(row.notes or "null") for row in rows if self._own(row)][-1:]
 
     def remember(self, kind: str, number: int, u: Tensor, notes: Any) -> None:
+        """``notes`` are JSON's values, and tensors."""
         point = b"".join(as_bytes(u))
-        self.database.add(
-            [Row(str(self.seed), number, kind, point, None, json.dumps(notes), None, self._run)]
-        )
+        text = json.dumps(notes, default=Tensor.tolist)
+        self.database.add([Row(str(self.seed), number, kind, point, notes=text, run=self._run)])
 
-    def earlier(self, device: torch.device) -> list[tuple[Tensor, Solved]]:
-        """The latest calls that were there when this run first began, in groups that are alike."""
-        latest = (
-            "SELECT rowid FROM calls WHERE kind = 'value' AND rowid <= ? ORDER BY 1 DESC LIMIT ?"
-        )
-        rows = self.database.rows(f"rowid IN ({latest})", self._began, _MOST_EARLIER)
-        rows = [row for row in rows if self._usable(row) and "only" not in read_notes(row.notes)]
-        return self._grouped([*{row.point: row for row in rows}.values()], device)
+    def earlier(self) -> list[Row]:
+        """The latest calls that were there when this run first began, one for each point."""
+        rows = filter(self._usable, self.database.latest(_MOST_EARLIER, f"rowid <= {self._began}"))
+        return [*{row.point: row for row in rows if "only" not in read_notes(row.notes)}.values()]
 
-    def answered(self, device: torch.device) -> list[tuple[Tensor, Solved]]:
+    def answered(self) -> list[Row]:
         """The latest calls that gave numbers, by which the solver can be tested."""
-        answered = "kind = 'value' AND outputs NOT NULL"
-        latest = f"SELECT rowid FROM calls WHERE {answered} ORDER BY 1 DESC LIMIT ?"
-        rows = self.database.rows(f"rowid IN ({latest})", _MOST_COMPARED)
-        return self._grouped([*filter(self._usable, rows)], device)
+        return [*filter(self._usable, self.database.latest(_MOST_COMPARED))]
 
     def vouch(self) -> None:
         """Take the solver as the one that made the stored calls."""
@@ -225,12 +209,12 @@ class Journal:
         """Some of a run's answers have changed, so it is no surprise if it chooses other points."""
         self.database.set(corrected=[*{*self.database.get("corrected", []), run}])
 
-    def ask(self, calls: Sequence[Call]) -> list[int]:
+    def ask(self, calls: Sequence[Row]) -> list[int]:
         """Note calls that are to be made by hand, and return an id for each one's point."""
         database = self.database
         with database.transaction():
             for call in calls:
-                values = (str(self.seed), call.number, self._run, call.point)
+                values = (call.seed, call.number, call.run, call.point)
                 database.query("INSERT OR IGNORE INTO asked VALUES (NULL, ?, ?, ?, ?)", *values)
             ids = dict(database.query("SELECT point, id FROM asked WHERE run = ?", self._run))
             database.set(wanted=[(ids[call.point], call.number, call.kind) for call in calls])
@@ -271,13 +255,7 @@ class Journal:
         }
         return bool(complete and notes.get("only", self._limit) == self._limit)
 
-    def _grouped(self, rows: list[Row], device: torch.device) -> list[tuple[Tensor, Solved]]:
-        return [
-            (from_bytes([rows[i].point for i in places], device), solved)
-            for places, solved in solved_of(rows, device)
-        ]
-
-    def _nearly(self, missing: dict[int, tuple[int, Call]]) -> dict[int, Row]:
+    def _nearly(self, missing: dict[int, tuple[int, Row]]) -> dict[int, Row]:
         """Rows for calls of the same seed and number, at points that differ only by rounding."""
         condition = "seed = ? AND number BETWEEN ? AND ?"
         rows = self.database.rows(condition, str(self.seed), min(missing), max(missing))
