@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import torchrel
 from torchrel.errors import InputError, ModelError
 from torchrel.problem.platforms import system
 from torchrel.runtime.interruption import dismiss_sigterm
 from torchrel.runtime.results.folders import RUN_FILES, SWEEP_FILES, check_folder, write_file
 
 if TYPE_CHECKING:
-    from torchrel.runtime.results.result import Result
     from torchrel.study.study import Study
 
 _MODEL_FAILED = 1
@@ -41,30 +41,21 @@ Overrides = Annotated[
     list[str] | None, typer.Argument(help="Changes to the file, such as method.target_cov=0.1.")
 ]
 StudyFile = Annotated[Path, typer.Argument(help="A YAML study.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+Out = Annotated[Path | None, typer.Option(help="A folder to save the result in.")]
 Batch = Annotated[int | None, typer.Option(help="How many solves run side by side.")]
 Board = Annotated[
     Path | None, typer.Option("--tensorboard", metavar="DIR", help="Log for TensorBoard here.")
 ]
 
 
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        from torchrel import __version__
-
-        typer.echo(f"torchrel {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
+@app.callback(invoke_without_command=True)
 def _options(
-    version: Annotated[
-        bool,
-        typer.Option(
-            "--version", callback=_print_version, is_eager=True, help="Print the version."
-        ),
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    pass
+    if version:
+        typer.echo(f"torchrel {torchrel.__version__}")
+        raise typer.Exit
 
 
 @app.command()
@@ -82,8 +73,8 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")]) -> 
 def run(
     study: StudyFile,
     overrides: Overrides = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
-    out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
+    as_json: AsJson = False,
+    out: Out = None,
     tensorboard: Board = None,
     batch: Batch = None,
 ) -> None:
@@ -91,8 +82,6 @@ def run(
 
     Exit status: 0 converged, 1 the model failed, 2 bad input, 3 finished but not converged.
     """
-    from torchrel.analysis.tensorboard import TensorBoard
-
     with _plain_errors():
         with _stdout_to_stderr():
             checked = _read(study, overrides, batch)
@@ -100,7 +89,9 @@ def run(
             changes = (override.partition("=")[::2] for override in overrides or ())
             hparams = {"study": study.stem} | {k: v for k, v in changes if k != "seed"}
             name = str(checked.settings.name or study.stem)
-            boards = [TensorBoard(tensorboard, hparams=hparams, name=name)] if tensorboard else []
+            boards = []
+            if tensorboard:
+                boards.append(torchrel.TensorBoard(tensorboard, hparams=hparams, name=name))
             result = checked.run(callbacks=boards)
         finish(result, as_json)
 
@@ -113,7 +104,9 @@ def _read(study: Path, overrides: list[str] | None, batch: int | None = None) ->
     return Study.from_config(config.read(study, changes), study.parent)
 
 
-def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result, bool], None]":
+def _finisher(
+    study: "Study", file: Path, out: Path | None
+) -> "Callable[[torchrel.Result, bool], None]":
     """What saves and prints a result. A folder that cannot serve shows now, before any call."""
     from torchrel.questions.answers import Bounds, Slope, answer_in
     from torchrel.runtime.results import summary, target
@@ -124,7 +117,7 @@ def _finisher(study: "Study", file: Path, out: Path | None) -> "Callable[[Result
     if out is not None:
         check_folder(out, RUN_FILES)
 
-    def finish(result: "Result", as_json: bool) -> None:
+    def finish(result: "torchrel.Result", as_json: bool) -> None:
         try:
             if out is not None:
                 records.save_whole(result, study, resolved | {"seed": result.seed}, name, out)
@@ -159,8 +152,8 @@ def ask(
     study: StudyFile,
     overrides: Overrides = None,
     points: Annotated[Path, typer.Option(help="The CSV file to write.")] = Path("points.csv"),
-    as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
-    out: Annotated[Path | None, typer.Option(help="A folder to save the result in.")] = None,
+    as_json: AsJson = False,
+    out: Out = None,
     batch: Batch = None,
 ) -> None:
     """Write the points that a study needs next, for jobs that you submit by hand.
@@ -307,8 +300,6 @@ def report(
     out: Annotated[Path | None, typer.Option(help="The file to write: FOLDER/report.html.")] = None,
 ) -> None:
     """Write one HTML page about a run or a sweep, and print its path."""
-    import torchrel
-
     with _plain_errors():
         typer.echo(torchrel.report(folder, out))
 
@@ -316,7 +307,6 @@ def report(
 @app.command("list")
 def list_names() -> None:
     """List the methods, distributions and benchmarks."""
-    from torchrel import benchmarks
     from torchrel.inputs.marginals.adapters import MARGINALS
     from torchrel.registry import methods
     from torchrel.study.processes import KINDS
@@ -326,7 +316,7 @@ def list_names() -> None:
         typer.echo(f"  {name:8}{(method.__doc__ or name).splitlines()[0]}")
     typer.echo(f"\nDistributions\n  {', '.join(MARGINALS)}")
     typer.echo(f"\nOther inputs\n  mixture, tabulated, {', '.join(KINDS)}\n\nBenchmarks")
-    for benchmark in map(benchmarks.get, benchmarks.names()):
+    for benchmark in map(torchrel.benchmarks.get, torchrel.benchmarks.names()):
         size = benchmark.problem.dim
         pf = benchmark.reference
         typer.echo(f"  {benchmark.name:24}dim {size:<6}pf {pf:.3e}  {benchmark.source}")

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError, ModelError
-from torchrel.problem.model import Offered
-from torchrel.problem.systems import Composite, Part
+from torchrel.problem.model import Offered, by_name, declared_outputs, with_outputs
+from torchrel.problem.systems import Part
 
 
 class Cheap:
@@ -25,23 +25,20 @@ class Cheap:
                 "With a solver, the limit state must be cheap, and cannot be a Command. Let the "
                 "solver give that result as one more output."
             )
-        inputs = {"x": offered} if isinstance(offered, int) else offered
-        names = Composite.needed_by([self._part])
+        inputs = by_name(offered)
+        names = self._part.needs
         self.outputs = None if names is None else sorted(names - inputs.keys())
         if self.outputs == []:
             raise InputError(
                 "The limit state names none of the solver's outputs, so the solver would change "
                 "nothing. Name one as an argument, and give it a name that no input has."
             )
-        if (declared := getattr(solver, "outputs", None)) and isinstance(declared, dict):
-            for name in declared.keys() & inputs.keys():
-                raise InputError(f"{name} is both an input and an output. Rename one.")
+        #: The name of the one output that it reads, which a solver may then give bare.
+        self.only_output = self.outputs[0] if self.outputs and len(self.outputs) == 1 else None
+        if declared := declared_outputs(solver):
+            known = with_outputs(offered, declared)
             for name in self.outputs or ():
-                options.one_of("name in the limit state:", name, [*inputs, *declared])
-
-    @property
-    def only_output(self) -> str | None:
-        return self.outputs[0] if self.outputs and len(self.outputs) == 1 else None
+                options.one_of("name in the limit state:", name, known)
 
     def __call__(self, inputs: dict[str, Tensor], outputs: dict[str, Tensor]) -> Any:
         try:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.systems import Composite, Part
+from torchrel.problem.systems import Composite
 
 
 @dataclass(frozen=True)
@@ -50,21 +50,8 @@ def as_evidence(given: Any) -> tuple[Evidence, ...]:
     return tuple(listed)
 
 
-@dataclass(frozen=True)
-class ObservedOutput:
-    output: Any
-    observed: list[Any]
-
-
 class Observing(Composite):
     """A limit state and the functions of its evidence, which are one call together."""
-
-    def __init__(self, limit_state: Callable[..., Any], given: Sequence[Evidence]) -> None:
-        super().__init__([Part(limit_state), *(Part(evidence.function) for evidence in given)])
-
-    def __call__(self, /, *array: Any, **inputs: Any) -> ObservedOutput:
-        own, *observed = (part(array, inputs) for part in self._parts)
-        return ObservedOutput(own, observed)
 
     def identity(self) -> Any:
         return {"with evidence": self.functions}

@@ -1,7 +1,7 @@
 """What the columns of a batch's numbers are, and how a system joins them into one margin."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -33,12 +33,19 @@ class Logic:
     labelled: bool = field(default=False, compare=False)
 
     @staticmethod
-    def system(k: int, parts: "list[tuple[str | None, Logic]]") -> "Logic":
-        placed: list[Logic] = []
-        for name, part in parts:
-            placed.append(replace(part._shifted(sum(p.width for p in placed)), name=name))
+    def of(values: Tensor) -> "Logic":
+        """That of numbers ``(n,)``, or of vectors ``(n, width)``."""
+        return Logic(width=values.shape[1:].numel(), vector=values.ndim > 1)
+
+    @staticmethod
+    def system(k: int, names: Iterable[str | None], parts: Iterable["Logic"]) -> "Logic":
+        placed = []
+        width = 0
+        for name, part in zip(names, parts, strict=True):
+            placed.append(replace(part._shifted(width), name=name))
+            width += part.width
         labelled = any(part.labelled for part in placed)
-        return Logic(None, 0, sum(p.width for p in placed), k, tuple(placed), labelled=labelled)
+        return Logic(None, 0, width, k, tuple(placed), labelled=labelled)
 
     @staticmethod
     def from_json(fields: dict[str, Any]) -> "Logic":

@@ -48,6 +48,24 @@ def invoke(model: Callable[..., Any], arguments: Any) -> Any:
     return call_with_networks(model, (arguments,), {})
 
 
+def by_name(offered: Offered) -> Mapping[str, int | None]:
+    """Where names are needed, inputs that are given as a list are the vector ``x``."""
+    return {"x": offered} if isinstance(offered, int) else offered
+
+
+def declared_outputs(solver: object) -> dict[str, int | None]:
+    """The outputs that a solver is known to give, each with its size if it is a vector."""
+    sizes = getattr(solver, "outputs", None)
+    return sizes if isinstance(sizes, dict) else {}
+
+
+def with_outputs(offered: Offered, outputs: Mapping[str, int | None]) -> dict[str, int | None]:
+    """All that a limit state may name after a solver."""
+    for name in outputs.keys() & by_name(offered):
+        raise InputError(f"{name} is both an input and an output. Rename one.")
+    return {**by_name(offered), **outputs}
+
+
 def is_pointwise(model: object) -> bool:
     """Whether it is a formula, or a system of them."""
     return isinstance(model, Model) and model.pointwise
@@ -55,21 +73,17 @@ def is_pointwise(model: object) -> bool:
 
 def check_model(model: Any, offered: Offered) -> None:
     if isinstance(model, Model):
-        return model.check(offered)
-
-    if (signature := _signature(model)) is None:
-        return None
-    try:
-        signature.bind(None) if isinstance(offered, int) else signature.bind(**offered)
-    except TypeError as error:
-        given = "one (n, d) array"
-        if not isinstance(offered, int):
-            given = f"the keywords {', '.join(offered)}"
-        raise InputError(
-            f"The model takes {signature}, but these inputs give it {given} ({error}). "
-            "Give inputs as a dict whose keys are the function's arguments."
-        ) from None
-    return None
+        model.check(offered)
+    elif signature := _signature(model):
+        whole = isinstance(offered, int)
+        try:
+            signature.bind(None) if whole else signature.bind(**by_name(offered))
+        except TypeError as error:
+            given = "one (n, d) array" if whole else f"the keywords {', '.join(by_name(offered))}"
+            raise InputError(
+                f"The model takes {signature}, but these inputs give it {given} ({error}). "
+                "Give inputs as a dict whose keys are the function's arguments."
+            ) from None
 
 
 def named_by(model: Callable[..., Any]) -> Collection[str] | None:

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import ModelError
-from torchrel.problem.evidence import ObservedOutput
+from torchrel.problem import evidence, systems
 from torchrel.problem.logic import SINGLE, Logic
-from torchrel.problem.systems import AnyOfOutput, IntervalOutput, SystemOutput
+from torchrel.problem.systems import PartOutputs
 
 #: The tag of a point at which the model raised ``Collapse``.
 COLLAPSE = "collapse (no result)"
@@ -92,9 +92,8 @@ class Solved:
 
 def of_outputs(outputs: Mapping[str, Tensor]) -> Solved:
     names = sorted(outputs)
-    parts = [Logic(width=outputs[n][0].numel(), vector=outputs[n].ndim > 1) for n in names]
-    values = torch.column_stack([outputs[name] for name in names])
-    return Solved(values, Logic.system(1, list(zip(names, parts, strict=True))))
+    columns = [outputs[name] for name in names]
+    return Solved(torch.column_stack(columns), Logic.system(1, names, map(Logic.of, columns)))
 
 
 def read_solver(output: Any, n: int, device: torch.device, only: str | None) -> Solved:
@@ -115,27 +114,27 @@ def read_solver(output: Any, n: int, device: torch.device, only: str | None) -> 
 def read_limit_state(output: Any, n: int, device: torch.device, safe: frozenset[str]) -> Solved:
     """Numbers, booleans or the names of states. A dict is a series system of named components."""
     if isinstance(output, dict) and output:
-        output = SystemOutput(1, [(str(name), part) for name, part in output.items()])
+        output = PartOutputs(systems.System, (1, map(str, output)), [*output.values()])
     match output:
-        case ObservedOutput():
-            own = read_limit_state(output.output, n, device, safe)
-            seen = [_read_values(value, n, device, safe) for value in output.observed]
+        case PartOutputs(evidence.Observing, _, [limit_state, *observed]):
+            own = read_limit_state(limit_state, n, device, safe)
+            seen = [_read_values(value, n, device, safe) for value in observed]
             if any(part.logic.labelled for part in seen):
                 raise ModelError("Evidence needs a function that gives numbers, and not labels.")
             return replace(own, values=torch.cat([part.values for part in (own, *seen)], 1))
-        case SystemOutput():
-            parts = [(name, read_limit_state(part, n, device, safe)) for name, part in output.parts]
-            logic = Logic.system(output.k, [(name, part.logic) for name, part in parts])
-            return Solved(torch.cat([part.values for _, part in parts], 1), logic, system=True)
-        case IntervalOutput():
-            own = _read_values(output.output, n, device, safe)
+        case PartOutputs(systems.System, (k, names), outputs):
+            parts = [read_limit_state(part, n, device, safe) for part in outputs]
+            logic = Logic.system(k, names, [part.logic for part in parts])
+            return Solved(torch.cat([part.values for part in parts], 1), logic, system=True)
+        case PartOutputs(systems.Interval, event, [response]):
+            own = _read_values(response, n, device, safe)
             if own.logic.labelled:
                 raise ModelError("between needs a response that is a number, but it gave labels.")
-            return Solved(own.values, Logic(event=(output.low, output.high, output.inside)))
-        case AnyOfOutput(output=None):
+            return Solved(own.values, Logic(event=event))
+        case PartOutputs(systems.AnyOf, _, [None]):
             return Solved.missing(n, device, None)
-        case AnyOfOutput():
-            values = _rows(output.output, n, device, "any_of")
+        case PartOutputs(systems.AnyOf, _, [margins]):
+            values = _rows(margins, n, device, "any_of")
             labelled = values.dtype == torch.bool
             logic = Logic(width=values.shape[1], vector=True, labelled=labelled)
             return Solved(1 - 2 * values.double() if labelled else values, logic)

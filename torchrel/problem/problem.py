@@ -11,18 +11,18 @@ import torch
 from torch import Tensor
 
 from torchrel import options
-from torchrel.errors import InputError
+from torchrel.errors import InputError, located
 from torchrel.inputs import learnable
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.problem.cheap import Cheap
 from torchrel.problem.evidence import Evidence, Observing, as_evidence
 from torchrel.problem.formula import Formula
-from torchrel.problem.model import Model, check_model, invoke, named_by, only, read_by
+from torchrel.problem.model import Model, by_name, check_model, invoke, named_by, only, read_by
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
-from torchrel.problem.response import SAFE_STATES, Criterion, Response
+from torchrel.problem.response import SAFE_STATES, Response, margins_of
 from torchrel.problem.solvers.command import Command
-from torchrel.problem.systems import Composite, Interval, Part, in_place_of
+from torchrel.problem.systems import Interval, Part, in_place_of, leaves_of
 
 OnError = Literal["report", "raise", "fail", "safe", "skip"]
 
@@ -92,7 +92,8 @@ class Problem:
             raise InputError("between sets its own bounds. Leave threshold and failure out.")
         if not callable(limit_state):
             raise InputError(f"limit_state must be a function, not {limit_state!r}.")
-        whole = Observing(limit_state, self.given) if self.given else limit_state
+        observed = [evidence.function for evidence in self.given]
+        whole = Observing([limit_state, *observed]) if observed else limit_state
         #: What a call is paid for, and the inputs that it is given if not all.
         self.paid_model = whole if solver is None else solver
         self._wanted = self._taken()
@@ -101,8 +102,8 @@ class Problem:
         offered = self.inputs.offered
         own = offered if isinstance(offered, int) else only(self._wanted, offered)
         check_model(self.paid_model, offered if isinstance(self.paid_model, Model) else own)
-        _check_values(whole, self.inputs)
-        _check_values(solver, self.inputs)
+        for model in (*leaves_of(whole), *leaves_of(solver)):
+            _check_values(model, self.inputs)
         self._cheap = None if solver is None else Cheap(whole, solver, offered)
         self.guide = guide
         self._guiding = None if guide is None else _Guiding.of(self, guide, call)
@@ -111,6 +112,11 @@ class Problem:
     def dim(self) -> int:
         """The dimension of standard normal space."""
         return self.inputs.dim
+
+    @property
+    def origin(self) -> Tensor:
+        """The inputs' medians, as one point of standard normal space on the CPU."""
+        return torch.zeros(1, self.dim, dtype=torch.float64, device="cpu")
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Points ``(n, dim)`` of standard normal space, in physical units."""
@@ -142,10 +148,6 @@ class Problem:
         """The problem in which the guide takes the place of the expensive part."""
         assert self._guiding is not None
         return self._guiding._with(inputs=self.inputs, threshold=self.threshold)
-
-    @property
-    def criterion(self) -> Criterion:
-        return Criterion(self.threshold, self.failure == "above", self.safe_states, self._last_step)
 
     @property
     def expects_losses(self) -> bool:
@@ -193,7 +195,7 @@ class Problem:
     def judge(self, x: Callable[[], Tensor], solved: Solved) -> Response:
         """What those numbers mean. ``x`` gives the physical points, which only a solver's need."""
         if self._cheap is None:
-            return self.criterion.apply(solved)
+            return self.response(solved)
         own = solved
         if solved.logic.parts:
             output = self._cheap(self._all_inputs(x()), solved.named())
@@ -202,7 +204,24 @@ class Problem:
             missing = solved.values.isnan().any(1, keepdim=True)
             own = replace(own, values=own.values.masked_fill(missing, math.nan))
             own = self.with_evidence(x, own)
-        return replace(self.criterion.apply(own), outputs=solved.values)
+        return replace(self.response(own), outputs=solved.values)
+
+    def response(self, solved: Solved) -> Response:
+        """What a limit state's numbers mean. A point has no margins if any of them is missing."""
+        values = solved.values
+        logic = solved.logic
+        if values.shape[1] > 1 and not solved.complete:
+            values = values.clone()
+            values[values.isnan().any(1), : logic.width] = math.nan
+        columns = [
+            margins_of(leaf, values[:, leaf.columns], self.threshold, above=self.failure == "above")
+            for leaf in logic.leaves()
+        ]
+        margins = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
+        if self._last_step is not None:
+            later = logic.step_of_columns(margins) > self._last_step
+            margins = margins.masked_fill(later & ~margins.isnan(), math.inf)
+        return Response(margins, logic, values[:, logic.width :], values, solved.tags)
 
     def with_evidence(self, x: Callable[[], Tensor], solved: Solved) -> Solved:
         """A limit state's numbers, with the evidence that inputs alone give where there are none.
@@ -216,15 +235,12 @@ class Problem:
         missing = values.isnan().any(1)
         filled = values.new_full((len(values), width + len(self.given)), math.nan)
         filled[:, : values.shape[1]] = values
-        points = x()[missing]
         alone = self.solver is None and self.call == "scalar"
+        batches = x()[missing].split(1 if alone else len(values))
         for column, evidence in enumerate(self.given, width):
-            if not Part(evidence.function).scalar:  # A Command would be one more paid call.
-                seen = [
-                    self._observed(evidence, part)
-                    for part in points.split(1 if alone else len(points))
-                ]
-                filled[missing, column] = torch.cat(seen)
+            part = Part(evidence.function)
+            if not part.scalar:  # A Command would be one more paid call.
+                filled[missing, column] = torch.cat([self._observed(part, x) for x in batches])
         return replace(solved, values=filled)
 
     def read(self, output: Any, x: Tensor) -> Response:
@@ -255,9 +271,8 @@ class Problem:
             return {"x": self.inputs.passed(given)}
         return {name: self.inputs.passed(values, name) for name, values in given.items()}
 
-    def _observed(self, evidence: Evidence, x: Tensor) -> Tensor:
+    def _observed(self, part: Part, x: Tensor) -> Tensor:
         """Its values from the inputs alone, or NaN if it needs an output or has no result."""
-        part = Part(evidence.function)
         given = self._all_inputs(x) if self.solver else self.arguments(self.expensive_inputs(x))
         try:
             output = part((), given) if isinstance(given, dict) else part((given,), {})
@@ -294,7 +309,7 @@ class _Guiding(Problem):
             raise InputError(f"guide must be a function or a Command, not {guide!r}.")
         if problem.given and solver is None:
             raise InputError("With evidence, a guide must stand in for a solver. Give a solver.")
-        try:
+        with located("The guide cannot serve. "):
             return _Guiding(
                 limit_state if solver is not None else in_place_of(limit_state, guide),
                 problem.inputs,
@@ -306,8 +321,6 @@ class _Guiding(Problem):
                 solver=None if solver is None else guide,
                 given=problem.given,
             )
-        except InputError as error:
-            raise InputError(f"The guide cannot serve. {error}") from None
 
     def _taken(self) -> Collection[str] | None:
         """A guide may leave inputs out."""
@@ -324,12 +337,10 @@ def _check_values(model: Any, inputs: Inputs) -> None:
                 f"{name} is a choice among names, which a formula cannot compute with. Give it to "
                 "a solver, or make its items numbers."
             )
-    for function in model.functions if isinstance(model, Composite) else ():
-        _check_values(function, inputs)
 
 
 def _examples(inputs: Inputs) -> dict[str, Sequence[Any]]:
-    sizes = {"x": inputs.offered} if isinstance(inputs.offered, int) else inputs.offered
+    sizes = by_name(inputs.offered)
     numbers = {name: [0.0 if size is None else [0.0] * size] for name, size in sizes.items()}
     unordered = inputs.unordered.items()
     return numbers | {n: own.items if isinstance(own, Choice) else [1] for n, own in unordered}

@@ -1,6 +1,5 @@
 """What a limit state's numbers mean: a margin for each component, and one for the whole."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchrel.problem.logic import Logic
-from torchrel.problem.outputs import Solved
 
 #: The names of states that are not failures, in any letter case, unless a problem has its own.
 SAFE_STATES = ("safe", "ok", "success")
@@ -57,40 +55,14 @@ class Response:
         return self.logic.failed_parts(self.margins) | self.states
 
 
-@dataclass(frozen=True)
-class Criterion:
-    """What counts as failure: a side of a threshold, or any state but the safe ones.
-
-    Times or places after ``last_step`` are safe.
-    """
-
-    threshold: float
-    above: bool
-    safe_states: frozenset[str]
-    last_step: int | None = None
-
-    def apply(self, solved: Solved) -> Response:
-        """A point has no margins at all if any of its numbers is missing."""
-        values = solved.values
-        logic = solved.logic
-        if values.shape[1] > 1 and not solved.complete:
-            values = values.clone()
-            values[values.isnan().any(1), : logic.width] = math.nan
-        columns = [self._margins(leaf, values[:, leaf.columns]) for leaf in logic.leaves()]
-        margins = columns[0] if len(columns) == 1 else torch.cat(columns, 1)
-        if self.last_step is not None:
-            later = logic.step_of_columns(margins) > self.last_step
-            margins = margins.masked_fill(later & ~margins.isnan(), math.inf)
-        return Response(margins, logic, values[:, logic.width :], values, solved.tags)
-
-    def _margins(self, leaf: Logic, values: Tensor) -> Tensor:
-        if leaf.event is not None:
-            low, high, inside = leaf.event
-            # fmax, since an infinite response less an infinite bound is NaN.
-            distance = torch.fmax(low - values, values - high)
-            return distance if inside else -distance
-        # A tensor is subtracted even if it is 0, for the sake of its gradient.
-        plain = isinstance(self.threshold, float) and self.threshold == 0 and not self.above
-        if leaf.labelled or plain:
-            return values
-        return self.threshold - values if self.above else values - self.threshold
+def margins_of(leaf: Logic, values: Tensor, threshold: float, *, above: bool) -> Tensor:
+    """One component's margins, if failure is on that side of the threshold."""
+    if leaf.event is not None:
+        low, high, inside = leaf.event
+        # fmax, since an infinite response less an infinite bound is NaN.
+        distance = torch.fmax(low - values, values - high)
+        return distance if inside else -distance
+    # A tensor is subtracted even if it is 0, for the sake of its gradient.
+    if leaf.labelled or (isinstance(threshold, float) and threshold == 0 and not above):
+        return values
+    return threshold - values if above else values - threshold

@@ -9,32 +9,29 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from torchrel import options
-from torchrel.errors import InputError
-from torchrel.problem.model import Model, Offered, check_model, named_by, only, optional_in, read_by
+from torchrel.errors import InputError, located
+from torchrel.problem.model import (
+    Model,
+    Offered,
+    check_model,
+    is_pointwise,
+    named_by,
+    only,
+    optional_in,
+    read_by,
+)
 from torchrel.problem.networks import call_with_networks
 
 Component = Callable[..., Any]
 
 
 @dataclass(frozen=True)
-class SystemOutput:
-    """Each component's name, if it has one, and output. At least ``k`` must fail."""
+class PartOutputs:
+    """What a composite returns: its class, the ``rule`` that joins its parts, and their outputs."""
 
-    k: int
-    parts: list[tuple[str | None, Any]]
-
-
-@dataclass(frozen=True)
-class IntervalOutput:
-    output: Any
-    low: float
-    high: float
-    inside: bool
-
-
-@dataclass(frozen=True)
-class AnyOfOutput:
-    output: Any
+    kind: type
+    rule: Any
+    outputs: list[Any]
 
 
 class Part:
@@ -46,7 +43,9 @@ class Part:
         self.function = function
         self._names = named_by(function)
         self.scalar = isinstance(function, Model) and function.scalar
-        self.pointwise = isinstance(function, Model) and function.pointwise
+        read = read_by(function)
+        #: The keywords that it cannot do without, or None if it may read any.
+        self.needs = None if read is None else set(read) - optional_in(function)
 
     def __call__(self, array: tuple[Any, ...], inputs: dict[str, Any]) -> Any:
         # Copies, since a component may change its arguments before the next one sees them.
@@ -62,24 +61,30 @@ class Part:
 class Composite(Model):
     """A model that only calls its parts."""
 
-    def __init__(self, parts: list[Part]) -> None:
-        self._parts = parts
-        self.functions = [part.function for part in parts]
-        self.scalar = any(part.scalar for part in parts)
-        self.pointwise = all(part.pointwise for part in parts)
-        self.names = Composite.needed_by(parts)
+    def __init__(self, functions: list[Component], rule: Any = None) -> None:
+        self.functions = functions
+        self._rule = rule
+        self._parts = [Part(function) for function in functions]
+        self.scalar = any(part.scalar for part in self._parts)
+        self.pointwise = all(map(is_pointwise, functions))
+        needs: list[Any] = [part.needs for part in self._parts]
+        self.names = None if None in needs else set().union(*needs)
+
+    def __call__(self, /, *array: Any, **inputs: Any) -> PartOutputs:
+        return PartOutputs(type(self), self._rule, [part(array, inputs) for part in self._parts])
 
     def check(self, offered: Offered) -> None:
         for part in self._parts:
             part.check(offered)
 
-    @staticmethod
-    def needed_by(parts: list[Part]) -> set[str] | None:
-        """The keywords that some part cannot do without, or None if one may read any."""
-        read = [(read_by(part.function), optional_in(part.function)) for part in parts]
-        if any(names is None for names, _ in read):
-            return None
-        return {name for names, spare in read for name in names or () if name not in spare}
+
+def leaves_of(model: Any) -> Iterator[Any]:
+    """The functions, formulas and commands that a model is made of."""
+    if isinstance(model, Composite):
+        for function in model.functions:
+            yield from leaves_of(function)
+    else:
+        yield model
 
 
 def _copy(value: Any) -> Any:
@@ -98,22 +103,17 @@ class System(Composite):
         if self.k > len(components):
             raise InputError(f"k is {k}, but the system has only {len(components)} components.")
         self.parts = components
-        super().__init__([Part(function) for _, function in components])
-        self._named = [*zip((name for name, _ in components), self._parts, strict=True)]
+        self.labels, functions = zip(*components, strict=True)
+        super().__init__([*functions], (self.k, self.labels))
         named: dict[str, Component] = {}
         for name, function in self.named():
             if named.setdefault(name, function) is not function:
                 raise InputError(f"Two components are called {name}. Rename one.")
 
-    def __call__(self, /, *array: Any, **inputs: Any) -> SystemOutput:
-        return SystemOutput(self.k, [(name, part(array, inputs)) for name, part in self._named])
-
     def check(self, offered: Offered) -> None:
-        for name, part in self._named:
-            try:
+        for name, part in zip(self.labels, self._parts, strict=True):
+            with located(f"Component {name}: " if name else ""):
                 part.check(offered)
-            except InputError as error:
-                raise InputError(f"Component {name}: {error}" if name else str(error)) from None
 
     def identity(self) -> Any:
         return self.k, self.parts
@@ -133,12 +133,9 @@ class System(Composite):
 class Interval(Composite):
     """Fails when a response lies inside, or outside, an interval."""
 
-    def __init__(self, response: Component, low: float, high: float, inside: bool) -> None:
-        super().__init__([Part(response)])
-        self.event = (low, high, inside)
-
-    def __call__(self, /, *array: Any, **inputs: Any) -> IntervalOutput:
-        return IntervalOutput(self._parts[0](array, inputs), *self.event)
+    def __init__(self, response: Component, event: tuple[float, float, bool]) -> None:
+        super().__init__([response], event)
+        self.event = event
 
     def identity(self) -> Any:
         return self.event, self.functions[0]
@@ -146,12 +143,6 @@ class Interval(Composite):
 
 class AnyOf(Composite):
     """Fails when any of a function's margins does."""
-
-    def __init__(self, margins: Component) -> None:
-        super().__init__([Part(margins)])
-
-    def __call__(self, /, *array: Any, **inputs: Any) -> AnyOfOutput:
-        return AnyOfOutput(self._parts[0](array, inputs))
 
     def identity(self) -> Any:
         return {"any_of": self.functions[0]}
@@ -165,7 +156,7 @@ def any_of(margins: Component) -> AnyOf:
     """
     if isinstance(margins, Composite):
         raise InputError("any_of takes a function. Put it inside the system, as a component.")
-    return AnyOf(margins)
+    return AnyOf([margins])
 
 
 def series(*parts: System | Mapping[str, Component], **components: Component) -> System:
@@ -206,7 +197,7 @@ def between(
     if isinstance(response, Composite):
         raise InputError("between takes a response. Put it inside the system, as a component.")
     inside = options.one_of("failure", failure, ("inside", "outside")) == "inside"
-    return Interval(response, low, high, inside)
+    return Interval(response, (low, high, inside))
 
 
 def in_place_of(limit_state: Component, function: Component) -> Component:
@@ -214,8 +205,8 @@ def in_place_of(limit_state: Component, function: Component) -> Component:
     if isinstance(function, Composite) or not isinstance(limit_state, AnyOf | Interval):
         return function
     if isinstance(limit_state, AnyOf):
-        return AnyOf(function)
-    return Interval(function, *limit_state.event)
+        return AnyOf([function])
+    return Interval(function, limit_state.event)
 
 
 def _listed(

@@ -42,7 +42,7 @@ class Archive:
     """The latest evaluations, and older failures for as long as they fit.
 
     Attributes:
-        logic: That of the first point that had a result.
+        logic: That of the system or the ``any_of``, once a point has had a result.
     """
 
     def __init__(self, dim: int, device: torch.device) -> None:
@@ -51,7 +51,6 @@ class Archive:
         self._latest = _Batches[_Points]()
         self._older_failures = _Batches[_Points]()
         self._notes = _Batches[_Notes]()
-        self._has_logic = False
         self.logic = SINGLE
 
     @property
@@ -60,10 +59,9 @@ class Archive:
 
     def add(self, problem: Problem, u: Tensor, response: Response) -> None:
         """Keep a batch whose margins have the error policy applied, less its lost jobs."""
-        if not self._has_logic and response.margins.isfinite().any():
+        if response.logic.parts or response.logic.steps:
             self.logic = response.logic
-            self._has_logic = True
-        if self._notes.size or response.states or response.logic.parts or response.logic.steps:
+        if self._notes.size or response.states or self.logic is not SINGLE:
             self._note(problem, u, response)
         batch = _Points(u, response.g, _variant(problem))
         if problem.on_error == "skip":

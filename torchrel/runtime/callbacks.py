@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from datetime import timedelta
 
 from torchrel.errors import InputError
@@ -63,22 +63,12 @@ def as_callback(callback: Callback | Callable[[Step], object]) -> Callback:
     return _EachStep(callback)
 
 
-class Progress(Callback):
-    """Shows the calls and the estimate on standard error: live on a terminal, or else in lines."""
-
-    def __init__(self) -> None:
-        self._shown = ExitStack()
-
-    def on_start(self, run: Run) -> None:
-        self._shown.enter_context(showing(lambda: _state(run)))
-
-    def close(self) -> None:
-        self._shown.close()
-
-
 @contextmanager
 def showing(state: Callable[[], str]) -> Iterator[None]:
-    """Show a state from a thread of its own, since one round of calls may take hours."""
+    """Show a state on standard error: live on a terminal, or else in lines.
+
+    It has a thread of its own, since one round of calls may take hours.
+    """
     start = time.monotonic()
 
     def line() -> str:
@@ -110,7 +100,8 @@ def showing(state: Callable[[], str]) -> Iterator[None]:
         finished.set()
 
 
-def _state(run: Run) -> str:
+def progress_of(run: Run) -> str:
+    """The calls and the estimate so far, in one line."""
     text = f"{run.method}: {run.n_calls:,} calls"
     step = run.history[-1] if run.history else None
     if step and step.pf > 0:

@@ -56,6 +56,7 @@ class Caller:
 
     Attributes:
         n_errors, n_collapses: The calls that gave no result, and those that raised ``Collapse``.
+        n_recovered: The lost calls that a retry or a stand-in made good.
         before_calling: Runs before a round that the journal cannot answer in full.
         by_hand: Whether to raise ``Unanswered`` in place of calling.
     """
@@ -78,7 +79,7 @@ class Caller:
         self._memory: OrderedDict[bytes, tuple[Solved, int]] | None = None
         self._like: Solved | None = None
         self.by_hand = False
-        self.n_errors = self.n_collapses = 0
+        self.n_errors = self.n_collapses = self.n_recovered = 0
         self.before_calling: Callable[[], None] = lambda: None
 
     def remember(self, wanted: bool) -> None:
@@ -180,7 +181,7 @@ class Caller:
         # A dict's keys may come and go. One that is absent is safe, and one that is new is kept
         # in the margin by lowering all the others to it.
         margins = dict(
-            zip(solved.logic.names, self._problem.criterion.apply(solved).margins.T, strict=True)
+            zip(solved.logic.names, self._problem.response(solved).margins.T, strict=True)
         )
         safe = torch.full_like(solved.values[:, 0], torch.inf)
         columns = torch.stack([margins.pop(name, safe) for name in like.logic.names], 1)
@@ -228,6 +229,8 @@ class Caller:
                 if journal and not (raised and isinstance(output, Raised)):
                     journal.record([calls[i] for i in piece], solved, seconds)
                 self.budget.note_finished(len(piece))
+        if journal:
+            journal.commit()
         if raised:
             return None
         solved = self._placed(parts if memory is None else self._recollected(parts, keys, own))

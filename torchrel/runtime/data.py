@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import repeat
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from torchrel.errors import InputError
 from torchrel.files.columns import headers, read_columns, table_with
 from torchrel.files.tables import read_sheets
 from torchrel.problem.logic import SINGLE, Logic
+from torchrel.problem.model import declared_outputs
 from torchrel.problem.outputs import COLLAPSE, Solved, of_outputs
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import AnyOf, Interval, System
@@ -54,134 +56,68 @@ class Runs:
 
 def read_data(problem: Problem, data: Any, layout: Solved | None = None) -> Runs:
     """From a table's path or a mapping of columns. ``layout`` is an answer of the model's."""
-    table = Table(problem)
-    outputs = _outputs(problem) if layout is None else layout.logic.names
-    given = _given(problem, data, outputs, table.keywords)
-    inputs = _inputs(problem, given, optional=False)
-    if layout is None and _may_name_its_margins(problem, data, given, outputs):
+    given = _Columns(problem, data, _outputs(problem) if layout is None else layout.logic.names)
+    inputs = given.inputs(optional=False)
+    if layout is None and given.may_name_its_margins():
         none = torch.zeros_like(inputs[:, 0]).bool()
         return Runs(data, inputs, None, none, none)
-    for name in (name for name in outputs if given.get(name).isnan().all()):
+    for name in (name for name in given.outputs if given.get(name).isnan().all()):
         raise InputError(f"The data's column {name} is blank in every run. Fill it in.")
-    return _runs(problem, data, given, inputs, outputs, layout)
+    return given.runs(inputs, layout)
 
 
 def read_told(problem: Problem, path: Path) -> tuple[Runs, list[float]]:
     """Results told by hand, each with its ``call`` or NaN. One that has it needs no inputs."""
-    given = _given(problem, path, outputs := _outputs(problem), [*Table(problem).keywords, ID])
-    inputs = _inputs(problem, given, optional=ID in given)
+    given = _Columns(problem, path, _outputs(problem), ID)
     ids = given.get(ID).tolist() if ID in given else [math.nan] * given.length
-    return _runs(problem, path, given, inputs, outputs, None), ids
+    return given.runs(given.inputs(optional=ID in given), None), ids
 
 
 def output_columns(problem: Problem) -> list[str]:
     """What a table of results must have, as far as that can be told without a call."""
-    sizes = _declared(problem) or dict.fromkeys(_outputs(problem))
+    sizes = declared_outputs(problem.solver) or dict.fromkeys(_outputs(problem))
     return [
         f"{name}[{i}]" if size else name for name, size in sizes.items() for i in range(size or 1)
     ]
 
 
-def _declared(problem: Problem) -> dict[str, int | None]:
-    sizes = getattr(problem.solver, "outputs", None)
-    return sizes if isinstance(sizes, dict) else {}
-
-
 def _outputs(problem: Problem) -> list[str]:
     if problem.solver is None:
-        return [leaf.name or "g" for leaf in _layout(problem).leaves()]
+        if problem.given:
+            raise InputError("With evidence, earlier runs can be used only if there is a solver.")
+        return [leaf.name or "g" for leaf in _logic(problem.limit_state, repeat(SINGLE)).leaves()]
     if not (names := problem.outputs or list(getattr(problem.solver, "outputs", ()))):
         raise InputError("To use earlier runs, let the limit state name the outputs that it takes.")
     return names
 
 
-def _given(problem: Problem, data: Any, outputs: list[str], others: list[str]) -> "_Columns":
-    labels = {name: own for name, own in Table(problem).labels.items() if own}
-    if not isinstance(data, str | PathLike):
-        return _Columns(data, labels)
-    words = _WORDS | ({"true": -1.0, "false": 1.0} if problem.solver is None else {})
-    names = dict.fromkeys([*outputs, *_declared(problem), *others])
-    return _Columns(read_columns(Path(data), names, words=words, labels=labels), {})
-
-
-def _inputs(problem: Problem, given: "_Columns", *, optional: bool) -> Tensor:
-    table = Table(problem)
-    medians = table.at(torch.zeros(1, problem.dim, dtype=torch.float64, device="cpu"))[0]
-    columns = []
-    for name, median in zip(table.columns, medians, strict=True):
-        constant = not {name, name.partition("[")[0]}.isdisjoint(problem.inputs.constants)
-        if name not in given and (constant or optional):
-            absent = median if constant else median * math.nan
-            columns.append(absent.expand(given.length))
-        else:
-            columns.append(given.get(name))
-    inputs = torch.column_stack(columns)
-    return inputs.where(inputs.abs() < -_COLLAPSE, math.nan)
-
-
-def _may_name_its_margins(
-    problem: Problem, data: Any, given: "_Columns", outputs: list[str]
-) -> bool:
-    """Whether the table lacks a column that was expected, but has several that were not."""
-    if problem.solver is not None or all(name in given for name in outputs):
-        return False
-    inputs = Table(problem).keywords
-    if not isinstance(data, str | PathLike):
-        return len({str(name).partition("[")[0] for name in data} - {*inputs, *_NOT_MARGINS}) > 1
-    known = [*inputs, *_NOT_MARGINS]
-    header = table_with(read_sheets(Path(data)), known).header
-    return len(header) - len(headers(header, known)) > 1
-
-
-def _runs(
-    problem: Problem,
-    source: Any,
-    given: "_Columns",
-    inputs: Tensor,
-    outputs: list[str],
-    layout: Solved | None,
-) -> Runs:
-    spare = [name for name in _declared(problem) if name in given]
-    found = {name: given.get(name) for name in (*outputs, *spare)}
-    if problem.solver is not None:
-        solved = of_outputs(found)
-    elif layout is not None:
-        solved = Solved(torch.column_stack([*found.values()]), layout.logic, system=layout.system)
-    else:
-        logic = _layout(
-            problem, (Logic(width=v[0].numel(), vector=v.ndim > 1) for v in found.values())
-        )
-        solved = Solved(torch.column_stack([*found.values()]), logic, system=bool(logic.parts))
-    values = solved.values
-    collapsed = (values == _COLLAPSE).any(1)
-    worded = collapsed | (values == _GAVE_NONE).any(1)
-    unfilled = torch.column_stack([found[name] for name in outputs]).isnan().any(1) & ~worded
-    cleaned = values.masked_fill((values == _GAVE_NONE) | collapsed[:, None], math.nan)
-    solved = replace(solved, values=cleaned, tags={COLLAPSE: collapsed} if collapsed.any() else {})
-    return Runs(source, inputs, solved, unfilled, values.isnan().all(1))
-
-
-def _layout(problem: Problem, leaves: Iterator[Logic] | None = None) -> Logic:
+def _logic(model: Any, leaves: Iterator[Logic]) -> Logic:
     """What a limit state's columns will be, as far as it can be told without a call."""
-
-    def of(model: Any) -> Logic:
-        if isinstance(model, System):
-            return Logic.system(model.k, [(name, of(part)) for name, part in model.parts])
-        leaf = SINGLE if leaves is None else next(leaves)
-        if isinstance(model, AnyOf):
-            return Logic(width=leaf.width, vector=True)
-        return Logic(event=model.event) if isinstance(model, Interval) else leaf
-
-    if problem.given:
-        raise InputError("With evidence, earlier runs can be used only if there is a solver.")
-    return of(problem.limit_state)
+    if isinstance(model, System):
+        parts = [_logic(function, leaves) for function in model.functions]
+        return Logic.system(model.k, model.labels, parts)
+    leaf = next(leaves)
+    if isinstance(model, AnyOf):
+        return replace(leaf, vector=True)
+    return Logic(event=model.event) if isinstance(model, Interval) else leaf
 
 
 class _Columns:
-    """A mapping of columns, in which a vector is one array or a column for each entry."""
+    """A problem's columns in some data. A vector is one array, or a column for each entry."""
 
-    def __init__(self, data: Any, labels: Mapping[str, list[str]]) -> None:
-        if not (isinstance(data, Mapping) or hasattr(data, "columns")):
+    def __init__(self, problem: Problem, source: Any, outputs: list[str], *others: str) -> None:
+        self._problem = problem
+        self._source = data = source
+        self._table = Table(problem)
+        self._declared = declared_outputs(problem.solver)
+        self.outputs = outputs
+        labels = {name: own for name, own in self._table.labels.items() if own}
+        if isinstance(source, str | PathLike):
+            words = _WORDS | ({"true": -1.0, "false": 1.0} if problem.solver is None else {})
+            names = dict.fromkeys([*outputs, *self._declared, *self._table.shapes, *others])
+            data = read_columns(Path(source), names, words=words, labels=labels)
+            labels = {}
+        elif not (isinstance(data, Mapping) or hasattr(data, "columns")):
             raise InputError(f"data must be a table's path or a mapping of columns, not {data!r}.")
         self._data: dict[str, Any] = {}
         for name in data:
@@ -213,3 +149,45 @@ class _Columns:
             return torch.from_numpy(self._data[name].astype(float))
         except (TypeError, ValueError) as error:
             raise InputError(f"The data's column {name} must hold numbers: {error}.") from None
+
+    def inputs(self, *, optional: bool) -> Tensor:
+        """A constant may be left out. So may any input if they are ``optional``, and it is NaN."""
+        medians = self._table.at(self._problem.origin).expand(self.length, -1)
+        columns = []
+        for name, median in zip(self._table.columns, medians.T, strict=True):
+            constant = not {name, name.partition("[")[0]}.isdisjoint(self._problem.inputs.constants)
+            if name in self or not (constant or optional):
+                columns.append(self.get(name))
+            else:
+                columns.append(median if constant else median * math.nan)
+        inputs = torch.column_stack(columns)
+        return inputs.where(inputs.abs() < -_COLLAPSE, math.nan)
+
+    def may_name_its_margins(self) -> bool:
+        """Whether it lacks a column that was expected, but has several that were not."""
+        if self._problem.solver is not None or all(name in self for name in self.outputs):
+            return False
+        known = [*self._table.shapes, *_NOT_MARGINS]
+        if not isinstance(self._source, str | PathLike):
+            return len({name.partition("[")[0] for name in self._data}.difference(known)) > 1
+        header = table_with(read_sheets(Path(self._source)), known).header
+        return len(header) - len(headers(header, known)) > 1
+
+    def runs(self, inputs: Tensor, layout: Solved | None) -> Runs:
+        needed = [*map(self.get, self.outputs)]
+        values = torch.column_stack(needed)
+        blank = values.isnan().any(1)
+        if self._problem.solver is not None:
+            names = [*self.outputs, *(name for name in self._declared if name in self)]
+            layout = of_outputs({name: self.get(name) for name in names})
+            values = layout.values
+        elif layout is None:
+            logic = _logic(self._problem.limit_state, map(Logic.of, needed))
+            layout = Solved(values, logic, system=bool(logic.parts))
+        collapsed = (values == _COLLAPSE).any(1)
+        worded = collapsed | (values == _GAVE_NONE).any(1)
+        cleaned = values.masked_fill((values == _GAVE_NONE) | collapsed[:, None], math.nan)
+        solved = replace(
+            layout, values=cleaned, tags={COLLAPSE: collapsed} if collapsed.any() else {}
+        )
+        return Runs(self._source, inputs, solved, blank & ~worded, values.isnan().all(1))

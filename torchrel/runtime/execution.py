@@ -18,7 +18,7 @@ from torchrel.numerics.threads import one_thread
 from torchrel.options import count, positive
 from torchrel.problem.problem import Problem
 from torchrel.runtime.budget import BudgetExhausted, OutOfTime
-from torchrel.runtime.callbacks import Callback, Progress, as_callback
+from torchrel.runtime.callbacks import Callback, as_callback, progress_of, showing
 from torchrel.runtime.data import Runs, read_data
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -31,18 +31,6 @@ from torchrel.runtime.run import Run
 from torchrel.runtime.verdict import how_early
 from torchrel.runtime.workers.dispatch import Workers
 
-RUN_ARGUMENTS = (
-    "seed",
-    "max_calls",
-    "max_seconds",
-    "device",
-    "executor",
-    "journal",
-    "callbacks",
-    "progress",
-    "data",
-    "batch",
-)
 Callbacks = Iterable[Callback | Callable[[Step], object]]
 
 _MOST_SIDE_BY_SIDE = 100_000
@@ -74,13 +62,13 @@ class Execution:
         data: Any = None,
         batch: int | None = None,
     ) -> None:
-        _check_fit(problem, estimator._underlying())
+        method = estimator._underlying()
+        _check_fit(problem, method)
         problem = problem.frozen()
         self._estimator = estimator
         self._afterwards = afterwards
         self._callbacks = [as_callback(callback) for callback in callbacks]
-        if progress or progress is None:
-            self._callbacks.append(Progress())
+        self._shows_progress = progress or progress is None
         seed = None if seed is None else count("seed", seed, 0) % 2**64
         max_calls = None if max_calls is None else count("max_calls", max_calls)
         max_seconds = None if max_seconds is None else positive("max_seconds", max_seconds)
@@ -89,7 +77,7 @@ class Execution:
         limits.check("batch", batch or 1, most, "It is how many solves run side by side. Lower it.")
         device = _usable(device)
         fresh = secrets.randbits(32)
-        for part in estimator._underlying().modules():
+        for part in method.modules():
             if check := getattr(part, "check_for", None):
                 check(problem.dim, device)
         earlier = None if data is None else read_data(problem, data)
@@ -103,8 +91,8 @@ class Execution:
             max_calls=max_calls,
             max_seconds=max_seconds,
             batch=batch,
-            callbacks=self._callbacks,
-            needs_values=estimator._underlying().needs_values,
+            after_round=[callback.on_evaluate for callback in self._callbacks],
+            needs_values=method.needs_values,
             workers=self._workers,
             journal=self._journal,
             data=earlier,
@@ -121,10 +109,14 @@ class Execution:
                 if resource is not None:
                     stack.callback(resource.close)
             if self._journal is not None:
-                self._journal.begin(re.sub(" at 0x\\w+", "", repr(self._estimator)), self._budget)
+                # A guide changes which points are chosen, but none of their answers.
+                budget = self._budget if run.guide is None else (self._budget, run.guide.identity)
+                self._journal.begin(re.sub(" at 0x\\w+", "", repr(self._estimator)), budget)
             for callback in self._callbacks:
                 stack.callback(callback.close)
                 callback.on_start(run)
+            if self._shows_progress:
+                stack.enter_context(showing(lambda: progress_of(run)))
             try:
                 estimates = chain(self._estimator(run), self._afterwards(run))
                 while True:
@@ -132,6 +124,8 @@ class Execution:
                         if (latest := next(estimates, None)) is None:
                             break
                     run.report(latest)
+                    for callback in self._callbacks:
+                        callback.on_step(run, run.history[-1])
                     yield run
                 with one_thread():
                     run.finish()
@@ -145,7 +139,7 @@ class Execution:
             except KeyboardInterrupt as stop:
                 if is_nested():
                     raise
-                self.result = run.interrupted("SIGTERM" if type(stop) is Terminated else "Ctrl-C")
+                self.result = self._interrupted("SIGTERM" if type(stop) is Terminated else "Ctrl-C")
             for callback in self._callbacks:
                 callback.on_end(run, self.result)
 
@@ -154,6 +148,19 @@ class Execution:
         with stoppable():
             deque(self.work(), maxlen=0)
         return self.result
+
+    def _interrupted(self, cause: str) -> Result:
+        run = self.run
+        run.budget.drop_unfinished()
+        mend = "Run it again to resume." if self._journal else "With a journal, a run can resume."
+        warning = f"The run was interrupted by {cause} {how_early(run.history)}. {mend}"
+        result = run.result(Status.NOT_CONVERGED, warning)
+        result.details["interrupted"] = cause
+        return result
+
+
+#: The keywords that say how to run any method or question.
+RUN_ARGUMENTS = tuple(Execution.__init__.__kwdefaults__ or ())
 
 
 def _sums(data: Runs) -> list[str]:
@@ -187,11 +194,10 @@ def _check_fit(problem: Problem, estimator: Estimator) -> None:
 
 def _usable(device: str | torch.device | None) -> torch.device:
     try:
-        if torch.device(device or "cpu").type == "mps":
+        named = torch.device("cpu" if device is None else device)
+        if named.type == "mps":
             raise TypeError("it has no float64, which probabilities this small need")
-        return torch.empty(
-            0, dtype=torch.float64, device="cpu" if device is None else device
-        ).device
+        return torch.empty(0, dtype=torch.float64, device=named).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise InputError(f'The device {device!r} cannot be used ({error}). Try "cpu".') from None
 

@@ -37,7 +37,6 @@ class ErrorPolicy:
     Attributes:
         n_missing: The points that were left with no result, other than collapses.
         n_undefined: Those of them where the solver had one, and the cheap limit state none.
-        n_recovered: The lost calls that a retry or a stand-in made good.
         first: What went wrong first, and where.
         untested: Some skipped points for which no stand-in was asked, each with its problem.
     """
@@ -45,7 +44,6 @@ class ErrorPolicy:
     problem: Problem
     n_missing: int = 0
     n_undefined: int = 0
-    n_recovered: int = 0
     first: str | None = None
     untested: list[tuple[Problem, Tensor]] = field(default_factory=list)
     _lost_in_a_row: int = 0
@@ -95,10 +93,10 @@ class ErrorPolicy:
             self.untested += [(problem, point[None]) for point in u[lost][:_MOST_UNTESTED]]
             self.untested = self.untested[:: 1 + len(self.untested) // (2 * _MOST_UNTESTED)]
 
-    def warnings(self, shares: dict[str, float], n_calls: int) -> list[str]:
+    def warnings(self, shares: dict[str, float], n_calls: int, n_recovered: int) -> list[str]:
         """``shares`` has those of pf that rest on collapses, and on other points with no result."""
         warnings = []
-        if self._region_was_lost(n_calls):
+        if self._region_was_lost(n_calls, self.n_missing + n_recovered):
             warnings.append(
                 f"A whole region was lost: around {self._in_region}, every job gives no result. "
                 "Its points were skipped, but they may be collapses, and then pf is too low. Mend "
@@ -120,11 +118,11 @@ class ErrorPolicy:
             )
         return warnings
 
-    def _region_was_lost(self, n_calls: int) -> bool:
+    def _region_was_lost(self, n_calls: int, n_lost: int) -> bool:
         """Whether more points were lost with all their stand-ins than scattered losses explain."""
         if not self._lost_with_stand_ins:
             return False
-        rate = min(1.0, (self.n_missing + self.n_recovered) / max(n_calls, 1))
+        rate = min(1.0, n_lost / max(n_calls, 1))
         chance = special.bdtrc(self._lost_with_stand_ins - 1, n_calls, rate**_INDEPENDENT_TRIES)
         return not chance >= _BY_CHANCE
 

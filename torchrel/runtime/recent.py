@@ -26,7 +26,7 @@ class Calls(NamedTuple):
     values: Tensor
     g: Tensor
 
-    def rows(self, kept: Tensor | slice) -> "Calls":
+    def rows(self, kept: Tensor | list[int]) -> "Calls":
         return Calls(self.problem, self.u[kept], self.values[kept], self.g[kept])
 
 
@@ -51,17 +51,15 @@ class Recent:
         return self._batches[-1]
 
     def sample(self) -> list[Calls]:
-        """Those with a result. Of a large batch, the lowest margins and some of the rest."""
+        """Those with finite numbers. Of a large batch, the lowest margins and some of the rest."""
         sample = []
         for calls in self._batches:
-            own = calls.rows(~calls.values.isnan().any(1)) if calls.values.isnan().any() else calls
-            n = len(own.g)
-            if n > _MOST_POINTS:
-                lowest = own.g.topk(_LOWEST, largest=False).indices
-                spread = torch.linspace(0, n - 1, _SPREAD, device=own.g.device)
-                own = own.rows(torch.cat([lowest, spread.long()]).unique())
-            if n:
-                sample.append(own)
+            rows = calls.values.isfinite().all(1).nonzero()[:, 0]
+            if len(rows) > _MOST_POINTS:
+                lowest = rows[calls.g[rows].topk(_LOWEST, largest=False).indices]
+                rows = torch.cat([lowest, rows[:: len(rows) // _SPREAD]]).unique()
+            if len(rows):
+                sample.append(calls.rows(rows))
         return sample
 
     def guessed(self, u: Tensor, solved: Solved, lost: Tensor) -> Solved:
@@ -73,8 +71,6 @@ class Recent:
         known = torch.cat([calls.values for calls in sample])
         sources = nearest(u[lost], points)
         guesses = known[sources]
-        finite = known.isfinite().all(1)
-        if finite.any() and not solved.logic.labelled:
-            trend = slopes(points[finite], known[finite], 1e-3)
-            guesses = guesses + (u[lost] - points[sources]) @ trend
+        if not solved.logic.labelled:
+            guesses += (u[lost] - points[sources]) @ slopes(points, known, 1e-3)
         return replace(solved, values=solved.values.index_put((lost,), guesses))

@@ -15,19 +15,17 @@ _STAND_INS = (1e-10, -1e-10, 1e-4, -1e-2)
 
 def tried_again(
     caller: Caller, batches: Sequence[Batch], solved: Solved, *, stand_ins: bool
-) -> tuple[Solved, int]:
-    """A round's answers after its retries, and how many lost calls those made good."""
+) -> Solved:
+    """A round's answers after its retries."""
     problem = batches[0][0]
-    table = caller.table
-    recovered = 0
     beside = _STAND_INS if stand_ins and problem.on_error == "skip" else ()
     singly = solved.error is not None  # a batch that raised would do so again
     for tries, move in enumerate(chain(repeat(0.0, problem.retries), beside), 1):
         if not len(rows := solved.unanswered.nonzero()[:, 0]):
             break
-        asked = torch.cat([table.at(u + move, varied) for varied, u in batches])[rows]
+        asked = torch.cat([caller.table.at(u + move, varied) for varied, u in batches])[rows]
         again = caller.solve_table(asked, singly=singly)
         if len(answered := asked[~again.unanswered]):
-            recovered += tries * len(answered.unique(dim=0))
+            caller.n_recovered += tries * len(answered.unique(dim=0))
         solved = caller.overlaid(solved, rows, again)
-    return solved, recovered
+    return solved

@@ -2,11 +2,11 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -42,7 +42,7 @@ from torchrel.runtime.retries import tried_again
 from torchrel.runtime.route import SAMPLER_BUDGET, Route
 from torchrel.runtime.spot_checks import MixesRows, SpotChecks, check_limit_state
 from torchrel.runtime.tracing import Margin, Tracer, traced
-from torchrel.runtime.verdict import NEVER_SAFE, how_early, never_safe_states, verdict
+from torchrel.runtime.verdict import NEVER_SAFE, never_safe_states, verdict
 from torchrel.runtime.workers.dispatch import Workers
 
 # Components whose margins differ in size by less than this are left in their own units.
@@ -53,14 +53,6 @@ _RESERVE = 0.3
 
 class LabelsOnly(Exception):
     """The model gave labels to a method that needs values."""
-
-
-class Watcher(Protocol):
-    """The hooks of a ``Callback`` that a run calls itself."""
-
-    def on_evaluate(self, run: "Run") -> None: ...
-
-    def on_step(self, run: "Run", step: Step) -> None: ...
 
 
 class Run:
@@ -76,7 +68,7 @@ class Run:
         max_calls: int | None = None,
         max_seconds: float | None = None,
         batch: int | None = None,
-        callbacks: Sequence[Watcher] = (),
+        after_round: Sequence[Callable[["Run"], None]] = (),
         needs_values: bool = False,
         workers: Workers | None = None,
         journal: Journal | None = None,
@@ -94,7 +86,7 @@ class Run:
         self.budget = Budget(max_calls, max_seconds)
         self.labelled = False
         self.history: list[Step] = []
-        self._callbacks = callbacks
+        self._after_round = after_round
         self._needs_values = needs_values
         self.caller = Caller(problem, self.budget, workers, journal)
         self.caller.remember(problem.expensive is not False)
@@ -125,8 +117,6 @@ class Run:
         self.caller.before_calling = partial(self._confirm_solver, before_paying=True)
         #: The problem's cheap model, if it has one.
         self.guide = None if problem.guide is None else Guide(problem.guiding(), device, workers)
-        if journal is not None:
-            journal.guide = self.guide
         self._timing_generator = torch.Generator(device).manual_seed(0)
         #: A question sets this, if the model may be called only at other parameters.
         self.timed_problem = problem
@@ -178,7 +168,7 @@ class Run:
         branch = copy.copy(self)
         branch.problem = self.problem.until(step)
         branch.history = []
-        branch._callbacks = ()
+        branch._after_round = ()
         branch._metrics = {}
         branch._archive = Archive(self.dim, self.device)
         return branch
@@ -267,8 +257,8 @@ class Run:
     ) -> tuple[Response, Tensor] | None:
         """``respond`` and ``gradient`` from one pass, at one call a point.
 
-        It gives None if autograd cannot trace the model, which costs at most four calls to find
-        out. The gradient at a point with no result is NaN.
+        It gives None if autograd cannot trace the model, so try one point first. The gradient at a
+        point with no result is NaN.
 
         Args:
             u: Columns past ``dim`` do not reach the model, and are there for ``margin``.
@@ -309,8 +299,6 @@ class Run:
         )
         self._metrics = {}
         self.history.append(step)
-        for callback in self._callbacks:
-            callback.on_step(self, step)
 
     def result(self, status: Status | None = None, *warnings: str) -> Result:
         """The answer so far. Its status is the last estimate's, unless one is given."""
@@ -322,7 +310,7 @@ class Run:
         tags, by_step = self._archive.tagged(problem, samples.u, samples.weights, margins)
         shares = {tag: float(samples.weights[mask].sum()) for tag, mask in tags.items()}
         shares |= {tag: share for tag, share in estimate._shares.items() if tag in tags}
-        errors = self._errors.warnings(shares, self.n_calls)
+        errors = self._errors.warnings(shares, self.n_calls, self.caller.n_recovered)
         doubts = [*warnings, *estimate.warnings, *errors]
         if status is None:
             status, doubt = verdict(
@@ -360,9 +348,7 @@ class Run:
             status=status,
             n_calls=self.n_calls,
             n_errors=self.n_errors,
-            n_lost=self.n_errors
-            if self.problem.on_error == "skip"
-            else self._errors.n_recovered + self._checks.n_recovered,
+            n_lost=self.n_errors if self.problem.on_error == "skip" else self.caller.n_recovered,
             n_collapses=self.caller.n_collapses,
             n_rounds=self.n_rounds,
             warnings=doubts,
@@ -386,20 +372,6 @@ class Run:
             _at_medians=self._at_medians.get(problem.inputs.changes, {}),
         )
 
-    def interrupted(self, cause: str) -> Result:
-        """The answer so far, when the run is stopped from outside."""
-        self.budget.drop_unfinished()
-        mend = (
-            "With a journal, a run can resume."
-            if self._journal is None
-            else "Run it again to resume."
-        )
-        result = self.result(
-            Status.NOT_CONVERGED,
-            f"The run was interrupted by {cause} {how_early(self.history)}. {mend}",
-        )
-        return replace(result, details=result.details | {"interrupted": cause})
-
     def _time_batch(self, n: int) -> float | None:
         """Only the count of calls shows a timing batch, so a seed gives the same result."""
         u = draws.normal(self._timing_generator, n, self.dim)
@@ -407,14 +379,13 @@ class Run:
 
     def _round(self, batches: Sequence[Batch], stand_ins: bool) -> list[Response]:
         if not any(len(u) for _, u in batches):
-            return [self.problem.criterion.apply(Solved(u[:, :1])) for _, u in batches]
+            return [self.problem.response(Solved(u[:, :1])) for _, u in batches]
         self._confirm_solver()
         batches = [(problem, u.detach()) for problem, u in batches]
         first = self.n_calls
         try:
             solved = self._checks.solve(batches)
-            solved, recovered = tried_again(self.caller, batches, solved, stand_ins=stand_ins)
-            self._errors.n_recovered += recovered
+            solved = tried_again(self.caller, batches, solved, stand_ins=stand_ins)
             solved = self._checks.mended(batches, solved, self.estimate.pf)
             return self._take_in(batches, solved, stand_ins=stand_ins)
         except ModelError as error:
@@ -439,8 +410,8 @@ class Run:
                 response = self._with_guesses(problem, u, own, response)
             responses.append(response)
         self._checks.look(labelled=solved.logic.labelled)
-        for callback in self._callbacks:
-            callback.on_evaluate(self)
+        for hook in self._after_round:
+            hook(self)
         return responses
 
     def _confirm_solver(self, *, before_paying: bool = False) -> None:

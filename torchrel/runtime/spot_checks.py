@@ -92,7 +92,6 @@ class SpotChecks:
 
     Attributes:
         waiting: The suspect that the next round will carry.
-        n_recovered: The lost calls that it made good.
     """
 
     def __init__(
@@ -108,7 +107,7 @@ class SpotChecks:
         self._random = False
         self._wild_points: list[Tensor] = []
         self._witness: Calls | None = None
-        self._looked_at = self._n_missing = self._n_losses = self.n_recovered = 0
+        self._looked_at = self._n_missing = self._n_losses = 0
         self._next_probe = 1
         self.waiting: _Suspect | None = None
         self.warnings: list[str] = []
@@ -116,14 +115,13 @@ class SpotChecks:
     def solve(self, batches: Sequence[Batch]) -> Solved:
         """A round, with the waiting suspect if the budget has room for it."""
         suspect = self.waiting
-        self.waiting = None
         n = sum(len(u) for _, u in batches)
-        if suspect is None or self._budget.remaining <= n:
-            return self._caller.solve(batches)
-        if n >= _WIDE_ROUND and not self._side_by_side:
+        wide = n >= _WIDE_ROUND and not self._side_by_side
+        if suspect is None or wide or self._budget.remaining <= n:
             solved = self._caller.solve(batches)
-            self._ask_now(suspect)
+            self._ask_now()
             return solved
+        self.waiting = None
         solved = self._caller.solve([*batches, suspect.call[:2]], repeats=1)
         self._conclude(suspect, solved.values[n:])
         return solved[:n]
@@ -140,19 +138,17 @@ class SpotChecks:
             self.waiting = _Suspect(_typical(latest), scatter(latest.values), wild=False)
             if self._side_by_side:
                 return
-            self._ask_now(self.waiting)
+            self._ask_now()
         growth = 16 if self._looked_at >= _WIDE_ROUND and self._problem.call != "scalar" else 2
         if not labelled and self._recent.n_seen >= max(_FIRST_LOOK, growth * self._looked_at):
             self._find_wildest()
 
     def finish(self, *, labelled: bool) -> None:
         """Look over a short run's last calls, and ask for what no further round will carry."""
-        if self.waiting is not None:
-            self._ask_now(self.waiting)
+        self._ask_now()
         if not (labelled or self._trusted) and self._looked_at < self._recent.n_seen < _WIDE_ROUND:
             self._find_wildest()
-        if self.waiting is not None:
-            self._ask_now(self.waiting)
+        self._ask_now()
 
     def mended(self, batches: Sequence[Batch], solved: Solved, pf: float) -> Solved:
         """A round's answers, with a stray lost job made good. Any more of them stop the run.
@@ -175,7 +171,7 @@ class SpotChecks:
         for row in suspects:
             if self._n_missing < self._next_probe or self._budget.remaining < 4:
                 break
-            answer = self._probe(problems[row], points[row : row + 1], solved.error)
+            answer = self._probe(problems[row], points[[row]], solved.error)
             if answer is not None:
                 solved = self._caller.overlaid(solved, rows.new_tensor([row]), answer)
         return solved
@@ -208,7 +204,7 @@ class SpotChecks:
         if self._n_losses >= _LOSSES_TO_STOP:
             raise Unreliable(_LOSES_JOBS.format(where, problem.retries), lost_jobs=True)
         if answer is not None:
-            self.n_recovered += 1 + sum(lost)
+            self._caller.n_recovered += 1 + sum(lost)
         elif not losses:
             self._next_probe = 8 * self._n_missing if all(lost[1:3]) else 2 * self._next_probe
         return answer
@@ -217,8 +213,7 @@ class SpotChecks:
         self._looked_at = self._recent.n_seen
         if self._random or len(self._wild_points) >= _MOST_WILD_CALLS:
             return
-        sample = [calls.rows(calls.values.isfinite().all(1)) for calls in self._recent.sample()]
-        sample = [calls for calls in sample if len(calls.g)]
+        sample = self._recent.sample()
         if sum(len(calls.g) for calls in sample) < _FIRST_LOOK:
             return
         # The solver's own inputs hold the constants that a question varies.
@@ -231,14 +226,14 @@ class SpotChecks:
             return
         row = int(scores.argmax())
         self._wild_points.append(table[row])
-        for calls in sample:
-            if 0 <= row < len(calls.g):
-                self.waiting = _Suspect(calls.rows(slice(row, row + 1)), scatter(values), wild=True)
-            row -= len(calls.g)
+        calls, own_row = [(calls, i) for calls in sample for i in range(len(calls.g))][row]
+        self.waiting = _Suspect(calls.rows([own_row]), scatter(values), wild=True)
 
-    def _ask_now(self, suspect: _Suspect) -> None:
+    def _ask_now(self) -> None:
+        """Give the waiting suspect, if there is one, a round of its own."""
+        suspect = self.waiting
         self.waiting = None
-        if self._budget.remaining < 1:
+        if suspect is None or self._budget.remaining < 1:
             return
         try:
             again = self._ask_alone([suspect.call[:2]])
@@ -274,8 +269,7 @@ class SpotChecks:
 def check_limit_state(problem: Problem, u: Tensor, solved: Solved, margins: Tensor) -> None:
     """Refuse a limit state after a solver that mixes the rows of its batch. It costs no call."""
     if margins[:, 0].isfinite().any():
-        row = _typical_row(margins[:, 0])
-        rows = slice(row, row + 1)
+        rows = [_typical_row(margins[:, 0])]
         alone = problem.judge(lambda: problem.to_physical(u[rows]), solved[rows]).margins
         if _disagreement(alone, margins[rows], scatter(margins)):
             raise ModelError(_MIXES_ROWS.format("limit state"))
@@ -306,4 +300,4 @@ def _lone(u: Tensor, missing: Tensor) -> list[int]:
 
 def _typical(calls: Calls) -> Calls:
     row = _typical_row(calls.values[:, 0].where(calls.g.isfinite(), torch.nan))
-    return calls.rows(calls.g.new_tensor([row]).long())
+    return calls.rows([row])

@@ -1,7 +1,6 @@
 """The solver's inputs as one table of numbers, which is how calls are stored and compared."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -20,38 +19,26 @@ class Table:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        origin = torch.zeros(1, problem.dim, dtype=torch.float64, device="cpu")
         # Only the shapes are wanted, so these need not be physical values.
-        inputs = problem.expensive_inputs(origin)
-        self._whole = isinstance(inputs, Tensor)
+        inputs = problem.expensive_inputs(problem.origin)
         named = {"x": inputs} if isinstance(inputs, Tensor) else inputs
-        self._shapes = {name: tuple(values.shape[1:]) for name, values in named.items()}
+        #: For each input, or for ``x`` if they are given as a list, the shape at one point.
+        self.shapes = {name: values.shape[1:] for name, values in named.items()}
+        self.names = None if isinstance(inputs, Tensor) else [*inputs]
+        #: For each column of whole codes, the items' labels, or none if it is read as it is.
+        self.labels = {
+            name: own.labels if isinstance(own, Choice) and not own.numeric else []
+            for name, own in problem.unordered.items()
+            if own.whole
+        }
 
     @property
     def columns(self) -> list[str]:
         return [
             f"{name}{list(index)}" if shape else name
-            for name, shape in self._shapes.items()
+            for name, shape in self.shapes.items()
             for index in np.ndindex(shape)
         ]
-
-    @property
-    def keywords(self) -> list[str]:
-        """The inputs' names, or ``x`` for those that are given as a list."""
-        return list(self._shapes)
-
-    @property
-    def names(self) -> list[str] | None:
-        return None if self._whole else list(self._shapes)
-
-    @property
-    def labels(self) -> dict[str, list[str]]:
-        """For each column of whole codes, the items' labels, or none if it is read as it is."""
-        return {
-            name: own.labels if isinstance(own, Choice) and not own.numeric else []
-            for name, own in self._problem.unordered.items()
-            if own.whole
-        }
 
     def of(self, inputs: Tensor | dict[str, Tensor]) -> Tensor:
         if isinstance(inputs, Tensor):
@@ -60,12 +47,12 @@ class Table:
 
     def inputs(self, table: Tensor) -> Tensor | dict[str, Tensor]:
         """The inverse of ``of``, in new tensors."""
-        if self._whole:
+        if self.names is None:
             return table.clone()
-        blocks = table.split([math.prod(shape) for shape in self._shapes.values()], 1)
+        blocks = table.split([shape.numel() for shape in self.shapes.values()], 1)
         return {
             name: block.reshape(len(table), *shape).clone(memory_format=torch.contiguous_format)
-            for block, (name, shape) in zip(blocks, self._shapes.items(), strict=True)
+            for block, (name, shape) in zip(blocks, self.shapes.items(), strict=True)
         }
 
     def at(self, u: Tensor, varied: Problem | None = None) -> Tensor:
@@ -86,17 +73,10 @@ class Table:
 
 def as_written(
     point: Sequence[float], columns: Sequence[str], labels: Mapping[str, Sequence[str]]
-) -> list[object]:
+) -> Iterator[object]:
     """A row for people, with an item as its text and a seed as an integer."""
-    return (
-        [
-            value
-            if name not in labels
-            else labels[name][int(value)]
-            if labels[name]
-            else int(value)
-            for name, value in zip(columns, point, strict=True)
-        ]
-        if labels
-        else [*point]
-    )
+    for name, value in zip(columns, point, strict=True):
+        if name not in labels:
+            yield value
+        else:
+            yield labels[name][int(value)] if labels[name] else int(value)

@@ -19,9 +19,6 @@ from torchrel.runtime.pieces import Pieces
 from torchrel.runtime.workers.dispatch import Workers
 from torchrel.runtime.workers.parcels import Parcel, Raised, attempt
 
-# Until autograd has traced the model once, so many points go first to show whether it can.
-_TRIAL_POINTS = 4
-
 #: The number ``(n,)`` to differentiate, from some points and the response there.
 Margin = Callable[[Tensor, Response], Tensor]
 # The gradients, and a ``Solved``'s values, logic and system, in a form that a journal can note.
@@ -40,7 +37,6 @@ class Tracer:
         # A graph takes far more memory than the values, so it has a bound of its own.
         self._pieces = Pieces(problem, workers)
         self._parcel = Parcel(partial(attempt, partial(_differentiate, problem)))
-        self._has_traced = False
 
     def gradient(
         self, problem: Problem, u: Tensor, column: int | None, scales: Tensor | None
@@ -64,18 +60,12 @@ class Tracer:
         """The model's numbers and the gradients."""
         if problem.call != "torch":
             return None
-        cuts = [] if self._has_traced or len(u) <= _TRIAL_POINTS else [_TRIAL_POINTS]
-        passes = []
-        for part in u.tensor_split(cuts):
-            # The number tells apart the passes at the same points for other problems or margins.
-            kind = f"gradient and values {self._caller.budget.n_calls}"
-            passes.append(
-                self._noted(kind, part, partial(self._pass, problem, part, margin, scales))
-            )
-            if passes[-1] is None:
-                return None
-            self._has_traced = True
-        gradients, values, logic, system = _joined(u, passes)
+        # The number tells apart the passes at the same points for other problems or margins.
+        kind = f"gradient and values {self._caller.budget.n_calls}"
+        found = self._noted(kind, u, partial(self._pass, problem, u, margin, scales))
+        if found is None:
+            return None
+        gradients, values, logic, system = _joined(u, [found])
         solved = self._caller.stacked([Solved(values, Logic.from_json(logic), system=system)])
         self._caller.count(solved)
         return solved, gradients

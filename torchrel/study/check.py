@@ -11,7 +11,7 @@ from torchrel.inputs.listing import list_dependence, list_inputs
 from torchrel.problem.model import CannotCall
 from torchrel.problem.problem import Problem
 from torchrel.problem.solvers.command import Command
-from torchrel.problem.systems import Composite
+from torchrel.problem.systems import leaves_of
 from torchrel.runtime.guide import Guide
 
 _LINES_OF_A_DECK = 200
@@ -20,7 +20,7 @@ _NUMBERS_SHOWN = 24
 
 def check(problem: Problem) -> Iterator[str]:
     """Lines of text. Those before the call come before it is made, since it may fail."""
-    x = problem.to_physical(torch.zeros(1, problem.dim, dtype=torch.float64, device="cpu"))
+    x = problem.to_physical(problem.origin)
     yield "Inputs"
     for row in list_inputs(problem.inputs):
         moments = [
@@ -32,17 +32,15 @@ def check(problem: Problem) -> Iterator[str]:
     given = problem.expensive_inputs(x)
     named = given if isinstance(given, dict) else {"x": given}
     yield "\nThe call, at the medians"
-    point: dict[str, Any] = {
-        name: values.flatten().tolist() if values.ndim > 1 else values.item()
-        for name, values in named.items()
-    }
+    point = {}
     for name, values in named.items():
         own = problem.unordered.get(name)
-        yield f"  {name} = {own.label(point[name]) if own else _numbers(values[0])}"
-    point |= {name: own.item(point[name]) for name, own in problem.unordered.items()}
-    for command in _commands(problem.paid_model):
-        for name, text in command.filled(point).items():
-            yield f"\n{name[0].upper()}{name[1:]}" if name == "the command" else f"\n{name}"
+        value: Any = values.flatten().tolist() if values.ndim > 1 else values.item()
+        point[name] = own.item(value) if own else value
+        yield f"  {name} = {own.label(value) if own else _numbers(values)}"
+    for model in leaves_of(problem.paid_model):
+        for heading, text in model.filled(point).items() if isinstance(model, Command) else ():
+            yield f"\n{heading}"
             yield from (f"  | {line}" for line in _shortened(text.splitlines()))
     try:
         output = problem.invoke(x)
@@ -71,17 +69,10 @@ def check(problem: Problem) -> Iterator[str]:
     )
     if problem.guide is not None:
         guide = Guide(problem.guiding(), x.device, None)
-        outputs = guide.outputs(problem, torch.zeros_like(x))
+        outputs = guide.outputs(problem, problem.origin)
         yield f"\nThe guide gives {_numbers(outputs)}"
         guide.true_logic = used.logic
         guide.check_against(used.values)
-
-
-def _commands(model: Any) -> Iterator[Command]:
-    if isinstance(model, Command):
-        yield model
-    for function in model.functions if isinstance(model, Composite) else ():
-        yield from _commands(function)
 
 
 def _numbers(values: torch.Tensor) -> str:

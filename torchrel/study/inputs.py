@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from torchrel import options
-from torchrel.errors import InputError
+from torchrel.errors import InputError, located
 from torchrel.files.columns import Columns, table_with
 from torchrel.files.tables import read_sheets
 from torchrel.files.text import fold, readings
@@ -121,7 +121,7 @@ def _each(specs: dict[str, Any], folder: Path) -> dict[str, Any]:
 def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
     """``base`` is what a table says of it, which ``config`` changes."""
     notes = {key: value for key, value in base.items() if key in NOTES}
-    try:
+    with located(f"Input {name}: "):
         if not isinstance(config, dict):
             return build_input(notes | {"mean": number(config, "A constant")})
         if kind := KINDS.get(fold(_dist(config, None))):
@@ -134,8 +134,6 @@ def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
         if spec.keys() & {"mean", "median"}:
             base = without(base, "mean", "mu", "median")
         return build_input(base | spec)
-    except InputError as error:
-        raise InputError(f"Input {name}: {error}") from None
 
 
 def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec:

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any, Literal
 
 from torchrel import options
-from torchrel.errors import InputError
+from torchrel.errors import InputError, located
 from torchrel.problem import systems
 from torchrel.problem.evidence import Evidence, measured, survived
 from torchrel.problem.formula import Formula
-from torchrel.problem.model import UNKNOWN_SIZE, Offered
+from torchrel.problem.model import UNKNOWN_SIZE, Offered, with_outputs
 from torchrel.problem.solvers.by_hand import ByHand
 from torchrel.problem.solvers.command import Command
 from torchrel.study.config import Schema, checked, key_in, path_in, without
@@ -109,20 +109,15 @@ def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[_Model, O
             outputs = dict.fromkeys(outputs, UNKNOWN_SIZE)
         else:
             raise InputError("A Python solver takes the inputs that it names. Leave inputs out.")
-    inputs = {"x": offered} if isinstance(offered, int) else offered
-    for name in outputs.keys() & inputs.keys():
-        raise InputError(f"{name} is both an input and an output. Rename one.")
-    return solver, {**inputs, **outputs}
+    return solver, with_outputs(offered, outputs)
 
 
 def build_guide(config: Any, offered: Offered, folder: Path) -> _Model:
     """Written as a limit state is, or as the solver is. A function's outputs need no list."""
     if key_in(config, "python"):
         config = without(config, key_in(config, "outputs"))
-    try:
+    with located("guide: "):
         return build_limit_state(config, offered, folder)
-    except InputError as error:
-        raise InputError(f"guide: {error}") from None
 
 
 def build_evidence(config: Any, offered: Offered, folder: Path) -> Evidence:
@@ -140,10 +135,8 @@ def build_limit_state(
     def components(named: dict[str, Any]) -> dict[str, _Model]:
         built = {}
         for name, part in named.items():
-            try:
+            with located(f"Component {name}: "):
                 built[name] = build_limit_state(part, offered, folder)
-            except InputError as error:
-                raise InputError(f"Component {name}: {error}") from None
         return built
 
     match spec := _kind(config):

@@ -6,12 +6,11 @@ from typing import Any
 
 from torchrel.driver import estimate
 from torchrel.errors import InputError
-from torchrel.estimators.events import serving
 from torchrel.options import count, positive
 from torchrel.problem.problem import Problem
 from torchrel.questions.question import Question
+from torchrel.runtime.callbacks import Callback
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.execution import Execution
 from torchrel.runtime.results.result import Result
 from torchrel.study.config import Schema, checked, path_in
 from torchrel.study.executor import check_executor, open_executor
@@ -19,22 +18,30 @@ from torchrel.study.method import build_method
 from torchrel.study.problems import build_problem
 from torchrel.study.questions import QUESTIONS, build_question, build_targets
 
+#: The arguments of ``estimate`` that a sweep gives each of its cases.
+SHARED_KEYS = {"max_calls", "max_seconds", "batch", "device"}
 
-class _Settings(Schema):
-    problem: Any
-    method: str | dict[str, Any] = "auto"
-    seed: int | None = None
+
+class RunSettings(Schema):
+    """The keys that a study and a sweep have in common."""
+
     max_calls: int | None = None
     max_seconds: float | None = None
     batch: int | None = None
     device: str | None = None
-    journal: str | None = None
     workers: int | None = None
     scheduler: str | None = None
-    name: Any = None
     description: Any = None
-    data: str | None = None
     target: Any = None
+
+
+class _Settings(RunSettings):
+    problem: Any
+    method: str | dict[str, Any] = "auto"
+    seed: int | None = None
+    journal: str | None = None
+    name: Any = None
+    data: str | None = None
     quantile: Any = None
     curve: Any = None
     design: Any = None
@@ -83,39 +90,35 @@ class Study:
             question,
         )
 
-    @property
-    def journal(self) -> Path | None:
-        return path_in(self.folder, self.settings.journal) if self.settings.journal else None
-
     def run(self, **arguments: Any) -> Result:
         """Run it. ``arguments`` go to ``estimate``, in place of the study's own."""
-        where = () if "executor" in arguments else (self.settings.workers, self.settings.scheduler)
+        settings = self.settings
+        own: dict[str, Any] = settings.model_dump(include={"seed", *SHARED_KEYS})
+        for key, file in (("journal", settings.journal), ("data", settings.data)):
+            own[key] = path_in(self.folder, file) if file else None
+        where = () if "executor" in arguments else (settings.workers, settings.scheduler)
         with open_executor(*where) as executor:
-            own = self._arguments() | {"executor": executor} | arguments
-            return estimate(self.problem, self.question or self.estimator, **own)
+            own["executor"] = executor
+            return estimate(self.problem, self.question or self.estimator, **own | arguments)
 
     def by_hand(self) -> Result:
         """Run it on its journal alone. It raises ``Unanswered`` at the first round not in there."""
-        own = self._arguments() | {
-            "journal": self.needed_journal(),
-            "progress": False,
-            "max_seconds": None,
-        }
-        execution = Execution(
-            self.problem, serving(self.problem, self.question or self.estimator), **own
+        return self.run(
+            journal=self.needed_journal(),
+            executor=None,
+            max_seconds=None,
+            progress=False,
+            callbacks=[_ByHand()],
         )
-        execution.run.caller.by_hand = True
-        return execution.finish()
 
     def needed_journal(self) -> Path:
-        if self.journal is None:
+        if not self.settings.journal:
             raise InputError(
                 "Calls that are made by hand are kept in a journal. Add journal: run.db."
             )
-        return self.journal
+        return path_in(self.folder, self.settings.journal)
 
-    def _arguments(self) -> Any:
-        keys = {"seed", "max_calls", "max_seconds", "batch", "device"}
-        own = self.settings.model_dump(include=keys)
-        data = path_in(self.folder, self.settings.data) if self.settings.data else None
-        return own | {"journal": self.journal, "data": data}
+
+class _ByHand(Callback):
+    def on_start(self, run: Any) -> None:
+        run.caller.by_hand = True

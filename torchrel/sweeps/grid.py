@@ -15,16 +15,16 @@ from torchrel import options
 from torchrel.analysis.sweep_table import row_name
 from torchrel.errors import InputError
 from torchrel.study import config
-from torchrel.study.config import Schema, key_in
+from torchrel.study.config import key_in
+from torchrel.study.study import SHARED_KEYS, RunSettings
 from torchrel.sweeps.records import INCIDENTAL
 
 _NUMBER = r"\s*([-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)\s*"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}(?:by{_NUMBER})?")
 _MOST_VALUES = 1_000_000
-_SHARED = {"problem", "method", "max_calls", "max_seconds", "batch", "device"}
 
 
-class SweepSettings(Schema):
+class SweepSettings(RunSettings):
     """A sweep's file. The keys of a study are shared by every case that has none of its own."""
 
     problems: list[dict[str, Any]] = Field(default_factory=list)
@@ -33,19 +33,11 @@ class SweepSettings(Schema):
     grid: dict[str, Any] = Field(default_factory=dict)
     seeds: Any = 1
     seed: int = Field(default=0, ge=0)
-    workers: int | None = None
-    scheduler: str | None = None
     save_results: bool = False
     problem: dict[str, Any] | None = None
     method: str | dict[str, Any] | None = None
-    max_calls: int | None = None
-    max_seconds: float | None = None
-    batch: int | None = None
-    device: str | None = None
     journal: bool | str = False
     name: str | None = None
-    description: Any = None
-    target: Any = None
 
 
 @dataclass(frozen=True)
@@ -94,7 +86,7 @@ def cases(sweep: SweepSettings, file: Path) -> list[Case]:
 
 
 def _studies(sweep: SweepSettings, file: Path) -> Iterator[tuple[dict[str, Any], Path]]:
-    shared = sweep.model_dump(include=_SHARED, exclude_none=True)
+    shared = sweep.model_dump(include={"problem", "method", *SHARED_KEYS}, exclude_none=True)
     folder = file.parent.resolve()
     listed: list[tuple[dict[str, Any], Path]] = [({"problem": p}, folder) for p in sweep.problems]
     if not listed and not sweep.studies:

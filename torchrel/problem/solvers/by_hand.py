@@ -5,7 +5,7 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.problem.model import CannotCall, Model, Offered
+from torchrel.problem.model import CannotCall, Model, Offered, by_name
 
 
 class ByHand(Model):
@@ -25,9 +25,7 @@ class ByHand(Model):
 
     def check(self, offered: Offered) -> None:
         for name in self.names or ():
-            options.one_of(
-                "input of the solver:", name, ["x"] if isinstance(offered, int) else offered
-            )
+            options.one_of("input of the solver:", name, by_name(offered))
 
     def identity(self) -> Any:
         return {"solver": "by hand"}

@@ -15,7 +15,7 @@ from typing import Any
 
 from torchrel import options
 from torchrel.errors import Collapse, InputError
-from torchrel.problem.model import CannotCall, Model, Offered
+from torchrel.problem.model import CannotCall, Model, Offered, by_name
 from torchrel.problem.platforms import system
 from torchrel.problem.solvers.answer import Answer, SolverError
 from torchrel.problem.solvers.process import STDERR, STDOUT, run_program
@@ -104,12 +104,12 @@ class Command(Model):
             str(n): _source(n, where, self._output) for n, where in (outputs or {}).items()
         }
         self.outputs = {name: answer.size for name, (_, answer) in self._sources.items()}
-        self._taken = {
-            file.casefold() for file in (*placed, *(f for f, _ in self._sources.values()))
-        }
+        self._answer_files = {self._output, *(file for file, _ in self._sources.values())}
+        self._taken = {file.casefold() for file in placed | self._answer_files}
         self._inputs = list(map(str, _several(inputs)))
-        used = (template.names for template in (*self._arguments, *self._templates.values()))
-        self.names = set(self._inputs).union(*used) or None
+        self._texts = [*self._arguments, *self._templates.values()]
+        self._placeholders = {name for text in self._texts for name in text.names}
+        self.names = self._placeholders.union(self._inputs) or None
         self._failure_mark = f".failed-{secrets.token_hex(4)}"
 
     def __call__(self, /, *array: Any, **inputs: Any) -> Any:
@@ -135,16 +135,15 @@ class Command(Model):
                 shutil.rmtree(folder, ignore_errors=True)
 
     def check(self, offered: Offered) -> None:
-        sizes = {"x": offered} if isinstance(offered, int) else offered
-        templates = [*self._arguments, *self._templates.values()]
-        for template in templates:
+        sizes = by_name(offered)
+        for template in self._texts:
             template.check(sizes)
             for name in (n for n in template.files if f"{n}.txt".casefold() in self._taken):
                 raise InputError(f"{name}.txt would hold {name}, but is another file. Rename one.")
         for name in self._inputs:
             options.one_of("input of the command:", name, sizes)
-        for name in set(sizes).difference(*(template.names for template in templates)):
-            for template in templates:
+        for name in sizes.keys() - self._placeholders:
+            for template in self._texts:
                 if f"{{{name}}}" in template.text and not template.names:
                     raise InputError(
                         f"{{{name}}} in {template.source} would stay as it is. A placeholder has "
@@ -154,7 +153,7 @@ class Command(Model):
     def check_formats(self, examples: Mapping[str, Sequence[Any]]) -> None:
         """Raise an ``InputError`` unless each placeholder can hold these values of its input."""
         plain = {name: [*map(_plain, values)] for name, values in examples.items()}
-        for template in (*self._arguments, *self._templates.values()):
+        for template in self._texts:
             template.check_formats(plain)
 
     def identity(self) -> Any:
@@ -181,7 +180,7 @@ class Command(Model):
         """The command line and each template, as a call with these values has them."""
         line = system.join([argument.fill(values) for argument in self._arguments])
         return {
-            "the command": line,
+            "The command": line,
             **{name: t.fill(values) for name, t in self._templates.items()},
         }
 
@@ -221,8 +220,8 @@ class Command(Model):
                 "executable, and on the PATH of the process that runs it."
             ) from None
         if self._collapse is not None:
-            files = {STDOUT, STDERR, self._output, *(file for file, _ in self._sources.values())}
-            for path in filter(Path.is_file, (folder / file for file in sorted(files))):
+            files = sorted({STDOUT, STDERR, *self._answer_files})
+            for path in filter(Path.is_file, map(folder.joinpath, files)):
                 if found := self._collapse.search(_text(path)):
                     raise Collapse(f"the solver wrote {found[0][:80]!r}")
         if status is None:

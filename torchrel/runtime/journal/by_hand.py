@@ -114,8 +114,8 @@ class _Desk:
             )
 
     def stored(self, row: Row, *kinds: str) -> list[Row]:
-        found = (self._database.rows_at(kind, [row.point]) for kind in kinds or ["value"])
-        return [old for rows in found for old in rows]
+        """The calls at a row's point, and any rows of these other kinds."""
+        return self._database.rows_at([row.point], "value", *kinds)
 
     def read(self, results: Path) -> list[tuple[str, Row]]:
         """Each row that is filled in, with what a message calls it."""
@@ -144,8 +144,7 @@ class _Desk:
             rows = self.read(path)
         except InputError:
             return True
-        kinds = "value", "repeat", "replaced"
-        return not all(_is_among(row, self.stored(row, *kinds)) for _, row in rows)
+        return not all(_is_among(row, self.stored(row, "repeat", "replaced")) for _, row in rows)
 
     def take(self, rows: list[tuple[str, Row]], replace: bool) -> Told:
         told = Told()
@@ -158,7 +157,7 @@ class _Desk:
             if is_result(row):
                 differs = bool(results) and not _is_among(row, results)
             else:  # a job may be lost when it is repeated, or before it succeeds
-                lost = any(not is_result(old) for old in self.stored(row, "value", "repeat"))
+                lost = any(not is_result(old) for old in self.stored(row, "repeat"))
                 differs = bool(results) and not (repeated or lost)
             if differs:
                 told.differing.append(f"{name}: {_difference(results[-1], row)}")
@@ -178,7 +177,7 @@ class _Desk:
 
     def _open_calls(self, row: Row) -> list[Row]:
         """Those that are wanted at a row's point, and have no answer yet."""
-        stored = self.stored(row, "value", "repeat")
+        stored = self.stored(row, "repeat")
         solved = any(is_result(old) and old.kind == "value" for old in stored)
         made = {(old.seed, old.number, old.kind) for old in stored}
         return [
@@ -199,7 +198,7 @@ class _Desk:
             self._database.add([old._replace(kind="replaced")])
             self._database.rewrite(old, row)
             self._journal.note_correction(old.run)
-        for old in self.stored(row, "repeat"):
+        for old in self._database.rows_at([row.point], "repeat"):
             self._database.rewrite(old, row)
         self._wanted.pop(row.point, None)
 
@@ -218,7 +217,7 @@ class _Desk:
 
     def _wild(self, new: dict[bytes, str]) -> list[str]:
         """Judged among all the values, and among the earlier ones, in case a whole file is off."""
-        rows = [*filter(_is_finite, self._database.rows_at("value", [*new]))][:_MOST_COMPARED]
+        rows = [*filter(_is_finite, self._database.rows_at([*new], "value"))][:_MOST_COMPARED]
         if not rows:
             return []
         names = [*outputs_of(rows[0])]

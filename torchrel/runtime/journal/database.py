@@ -15,6 +15,7 @@ from torchrel.errors import InputError
 VERSION = 3
 _APPLICATION = int.from_bytes(b"trel")
 _SECONDS_FOR_A_LOCK = 60
+_LISTED = "(SELECT value FROM json_each(?))"
 _SAME_ROW = "seed = ? AND number = ? AND kind = ? AND run IS ? AND checksum = ?"
 _TABLES = (
     "CREATE TABLE IF NOT EXISTS about (key TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -125,9 +126,9 @@ class Database:
                     raise sqlite3.DatabaseError(f"call {row.number} fails its checksum")
         return rows
 
-    def rows_at(self, kind: str, points: Sequence[bytes]) -> list[Row]:
+    def rows_at(self, points: Sequence[bytes], *kinds: str) -> list[Row]:
         keys = json.dumps([_key(point) for point in points])
-        rows = self.rows("key IN (SELECT value FROM json_each(?)) AND kind = ?", keys, kind)
+        rows = self.rows(f"key IN {_LISTED} AND kind IN {_LISTED}", keys, json.dumps(kinds))
         wanted = set(points)
         return [row for row in rows if row.point in wanted]
 

@@ -62,7 +62,6 @@ class Journal:
         repeats: How many stored calls should be repeated: at once if there are ``doubts``, and
             otherwise before a new call is paid for.
         warnings: What the result should say of it.
-        guide: The run's own. It changes which points are chosen, but none of their answers.
     """
 
     def __init__(
@@ -70,13 +69,12 @@ class Journal:
     ) -> None:
         self._problem = problem
         self._table = Table(problem)
+        self._limit = [problem.threshold, problem.failure]
         self._solver = Fingerprint.of_solver(problem)
         self.database = Database(path)
         self.warnings: list[str] = []
-        self.guide: Any = None
         self._uncommitted: list[Row] = []
         self._seconds_uncommitted = 0.0
-        self._calls_to_come = 0
         try:
             with self.database.transaction():
                 migrate(self.database, problem)
@@ -93,10 +91,9 @@ class Journal:
         """Find this run among those that the journal has seen, or add it."""
         database = self.database
         problem = self._problem
-        budget = budget if self.guide is None else (budget, self.guide.identity)
-        levels = torch.tensor([[-2.0], [0.5], [2.0]], dtype=torch.float64, device="cpu")
+        points = torch.cat([problem.origin + level for level in (-2, 0.5, 2)])
         # To six digits, since the last ones vary between processors.
-        places = self._table.at(levels.expand(-1, problem.dim))[:, :200].flatten().tolist()
+        places = self._table.at(points)[:, :200].flatten().tolist()
         cheap = {} if problem.solver is None else Fingerprint({"": problem.limit_state}).digests
         seen = [(getattr(e, "value", 0), getattr(e, "std", 0)) for e in problem.given]
         described = (self.seed, method, [f"{x:.6g}" for x in places], self._limit, cheap, seen)
@@ -123,16 +120,14 @@ class Journal:
 
         The calls are numbered from ``first``. The places from ``first_repeat`` on are repeats.
         """
-        self._commit()
         stored = defaultdict[tuple[str, bytes], list[Row]](list)
-        kinds = {i: "value" if i < first_repeat else "repeat" for i in places}
-        for kind in set(kinds.values()):
-            for row in self.database.rows_at(kind, [points[i] for i in places if kinds[i] == kind]):
-                if self._usable(row):
-                    stored[kind, row.point].append(row)
+        found = self.database.rows_at([points[i] for i in places], "value", "repeat")
+        for row in filter(self._usable, found):
+            stored[row.kind, row.point].append(row)
         calls = dict[int, Row]()
         rows = dict[int, Row]()
-        for i, kind in kinds.items():
+        for i in places:
+            kind = "value" if i < first_repeat else "repeat"
             call = Row(str(self.seed), first + len(calls), kind, points[i], run=self._run)
             known = stored[kind, points[i]]
             own = [row for row in known if self._own(row)]
@@ -145,7 +140,6 @@ class Journal:
                 calls[i] = call
         if missing := {call.number: (i, call) for i, call in calls.items() if i not in rows}:
             rows |= self._nearly(missing)
-        self._calls_to_come = len(calls.keys() - rows.keys())
         return calls, rows
 
     def record(self, calls: Sequence[Row], solved: Solved, seconds: float) -> None:
@@ -154,15 +148,20 @@ class Journal:
             call._replace(notes=notes, outputs=outputs)
             for call, (notes, outputs) in zip(calls, columns_of(solved), strict=True)
         )
-        self._calls_to_come -= len(calls)
         self._seconds_uncommitted += seconds
-        slow = seconds >= _SECONDS_OF_A_QUICK_CALL or self._seconds_uncommitted >= _SECONDS_AT_RISK
-        if slow or self._calls_to_come <= 0:
-            self._commit()
+        if seconds >= _SECONDS_OF_A_QUICK_CALL or self._seconds_uncommitted >= _SECONDS_AT_RISK:
+            self.commit()
+
+    def commit(self) -> None:
+        """Write the quick calls that are waiting. Do so at the end of each round."""
+        if self._uncommitted:
+            self.database.add(self._uncommitted)
+        self._uncommitted = []
+        self._seconds_uncommitted = 0.0
 
     def remembered(self, kind: str, u: Tensor) -> list[Any]:
         """What this analysis noted of a batch: its gradients, say, or that it raised."""
-        rows = self.database.rows_at(kind, [b"".join(as_bytes(u))])
+        rows = self.database.rows_at([b"".join(as_bytes(u))], kind)
         return [json.loads(row.notes or "null") for row in rows if self._own(row)][-1:]
 
     def remember(self, kind: str, number: int, u: Tensor, notes: Any) -> None:
@@ -196,7 +195,7 @@ class Journal:
 
     def forget(self, first: int, *, errors_only: bool) -> None:
         """Drop this run's calls from ``first`` on, so that a mended solver is asked again."""
-        self._commit()
+        self.commit()
         own = "seed = ? AND number >= ? AND run = ?"
         with self.database.transaction():
             for row in self.database.rows(own, str(self.seed), first, self._run):
@@ -223,19 +222,9 @@ class Journal:
     def close(self) -> None:
         with closing(self.database):
             try:
-                self._commit()
+                self.commit()
             finally:
                 self._note_changes()
-
-    @property
-    def _limit(self) -> list[Any]:
-        return [self._problem.threshold, self._problem.failure]
-
-    def _commit(self) -> None:
-        if self._uncommitted:
-            self.database.add(self._uncommitted)
-        self._uncommitted = []
-        self._seconds_uncommitted = 0.0
 
     def _note_changes(self) -> None:
         """What the run itself changed, such as a counter or a log, is not part of the solver."""
@@ -250,10 +239,8 @@ class Journal:
 
     def _usable(self, row: Row) -> bool:
         notes = read_notes(row.notes)
-        complete = row.outputs is None or notes["logic"].named().keys() >= {
-            *(self._problem.outputs or ())
-        }
-        return bool(complete and notes.get("only", self._limit) == self._limit)
+        lacking = set(self._problem.outputs or ()) - notes["logic"].named().keys()
+        return not (row.outputs and lacking) and notes.get("only", self._limit) == self._limit
 
     def _nearly(self, missing: dict[int, tuple[int, Row]]) -> dict[int, Row]:
         """Rows for calls of the same seed and number, at points that differ only by rounding."""

@@ -46,14 +46,6 @@ def verdict(result: Record) -> str:
     return _VERDICTS[result.status]
 
 
-def summary(result: Record) -> str:
-    return as_text(_rows(result))
-
-
-def html_summary(result: Record) -> str:
-    return as_html(result, _rows(result))
-
-
 def as_text(rows: list[tuple[str, str]]) -> str:
     return "\n".join(
         textwrap.fill(text, 100, initial_indent=f"{label:13} ", subsequent_indent=" " * 14)
@@ -76,7 +68,8 @@ def as_html(result: Record, rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _rows(result: Record) -> list[tuple[str, str]]:
+def rows_of(result: Record) -> list[tuple[str, str]]:
+    """The summary, as a label and a text for each line."""
     low, high = result.interval()
     cov = "" if result.cov is None else f"  (CoV {figure(result.cov)})"
     likeliest = islice(scenarios.shares(result, result._on_off).items(), _MODES_SHOWN)
