@@ -1,7 +1,7 @@
 """Runs a method on a problem."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from os import PathLike
 from typing import Any
 
@@ -15,12 +15,12 @@ from torchrel.methods.early_entries import with_early_entries
 from torchrel.methods.nms import NichingMixtureSampling
 from torchrel.problem.problem import Problem
 from torchrel.registry import as_estimator, methods
+from torchrel.runtime.callbacks import Callback
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.execution import RUN_ARGUMENTS, Callbacks, Execution
 from torchrel.runtime.interruption import stoppable
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.result import Result as Result
-from torchrel.runtime.run import LabelsOnly
 
 
 def estimate(
@@ -57,7 +57,7 @@ def estimate(
         batch: How many solves run side by side. A method may fill its rounds, and so take fewer.
         options: For the named method's constructor.
     """
-    execution = _execution(
+    return _execution(
         problem,
         as_estimator(method, options),
         seed=seed,
@@ -70,9 +70,7 @@ def estimate(
         progress=progress,
         data=data,
         batch=batch,
-    )
-    with _labels_explained():
-        return execution.finish()
+    ).finish()
 
 
 def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) -> Iterator[Result]:
@@ -87,7 +85,7 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
     def results() -> Iterator[Result]:
         latest = None
         runs = execution.work()
-        with closing(runs), _labels_explained():
+        with closing(runs):
             while True:
                 with stoppable():  # not across the yield, where the caller's own code runs
                     if (run := next(runs, None)) is None:
@@ -100,23 +98,26 @@ def steps(problem: Problem, method: str | Estimator = "auto", **options: Any) ->
     return results()
 
 
-def _execution(problem: Problem, method: Estimator, **run_options: Any) -> Execution:
+def _execution(
+    problem: Problem, method: Estimator, callbacks: Callbacks = (), **run_options: Any
+) -> Execution:
     if isinstance(method, Auto | NichingMixtureSampling):
         run_options["afterwards"] = with_early_entries
-    return Execution(problem, serving(problem, method), **run_options)
+    method = serving(problem, method)
+    if method._underlying().needs_values:
+        callbacks = [_RefusesLabels(), *callbacks]
+    return Execution(problem, method, callbacks=callbacks, **run_options)
 
 
 def _outcome(result: Result) -> tuple[Status, int, list[str]]:
     return result.status, result.n_calls, result.warnings
 
 
-@contextmanager
-def _labels_explained() -> Iterator[None]:
-    try:
-        yield
-    except LabelsOnly as refusal:
-        able = ", ".join(name for name, m in methods().items() if not m.needs_values)
-        raise InputError(
-            f"{refusal} needs the model's values, but the model gives only labels. "
-            f"Return a margin, or use one of: {able}."
-        ) from None
+class _RefusesLabels(Callback):
+    def on_evaluate(self, run: Any) -> None:
+        if run.labelled:
+            able = ", ".join(name for name, m in methods().items() if not m.needs_values)
+            raise InputError(
+                f"{run.method} needs the model's values, but the model gives only labels. "
+                f"Return a margin, or use one of: {able}."
+            )

@@ -186,7 +186,7 @@ def test_a_vector_is_read_whole_or_not_at_all(text, size, vector):
 
 @pytest.mark.parametrize("number", [1e-05, -3e22, 200.0, 1.5e-7])
 def test_a_number_has_a_point_so_that_fortran_does_not_rescale_it(number):
-    text = tr.Command("echo {{A}}").filled({"A": number})["the command"].split()[1]
+    text = tr.Command("echo {{A}}").filled({"A": number})["The command"].split()[1]
     assert ("." in text, float(text)) == (True, number)
 
 
@@ -231,7 +231,7 @@ def test_a_solver_that_cannot_start_is_not_a_failure_of_the_structure(line, scra
 
 
 def test_a_number_fits_in_20_characters():
-    text = tr.Command("echo {{A}}").filled({"A": 7.843727450980392e-05})["the command"].split()[1]
+    text = tr.Command("echo {{A}}").filled({"A": 7.843727450980392e-05})["The command"].split()[1]
     assert len(text) <= 20
     assert float(text) == pytest.approx(7.843727450980392e-05, rel=1e-13, abs=0)
 

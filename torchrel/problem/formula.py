@@ -28,7 +28,7 @@ _CONSTANTS = {
     "e": math.e,
     "inf": math.inf,
 }
-_ARITHMETIC: dict[type, Callable[..., Tensor]] = {
+_OPERATORS: dict[type, Callable[..., Tensor]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -37,8 +37,6 @@ _ARITHMETIC: dict[type, Callable[..., Tensor]] = {
     ast.Mod: operator.mod,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
-}
-_LOGIC: dict[type, Callable[..., Tensor]] = {
     ast.Lt: operator.lt,
     ast.LtE: operator.le,
     ast.Gt: operator.gt,
@@ -49,7 +47,6 @@ _LOGIC: dict[type, Callable[..., Tensor]] = {
     ast.Or: torch.logical_or,
     ast.Not: torch.logical_not,
 }
-_OPERATORS = _ARITHMETIC | _LOGIC
 _UNARY = (
     "abs sqrt exp expm1 log log10 log2 log1p sin cos tan asin acos atan sinh cosh tanh asinh "
     "acosh atanh erf erfc floor ceil round sign"
@@ -99,8 +96,7 @@ class Formula(Model):
         self.text = text
         self._vector = vector
         self._sizes = dict(names) if isinstance(names, Mapping) else dict.fromkeys(names)
-        self._used: set[str] = set()
-        self.names = self._used
+        self.names: set[str] = set()
         self._sized: Formula | None = None
         mend = "Write it as a Python function."
         limits.check("The formula's length", len(text), limits.FORMULA_CHARACTERS, mend)
@@ -135,15 +131,15 @@ class Formula(Model):
             value = value if value.is_floating_point() else value.double()
             return value.reshape(-1, self._sizes[name] or 1)
 
-        given = {name: columns(name) for name in self._used or list(inputs)[:1]}
+        given = {name: columns(name) for name in self.names or list(inputs)[:1]}
         # An array of constants has one row, whatever the batch.
         rows = max(map(len, given.values()))
         values = self._term(given).expand(rows, -1)
         return values if self._vector else values[:, 0]
 
     def check(self, offered: Offered) -> None:
-        if isinstance(offered, int) or not self._used <= offered.keys():
-            raise InputError(f"The formula needs the named inputs {', '.join(sorted(self._used))}.")
+        if isinstance(offered, int) or not self.names <= offered.keys():
+            raise InputError(f"The formula needs the named inputs {', '.join(sorted(self.names))}.")
 
     def identity(self) -> Any:
         return {"formula": "".join(self.text.split())}
@@ -156,7 +152,7 @@ class Formula(Model):
 
     @property
     def _unsized(self) -> list[str]:
-        return [name for name in self._used if self._sizes[name] == UNKNOWN_SIZE]
+        return [name for name in self.names if self._sizes[name] == UNKNOWN_SIZE]
 
     def _try_out(self) -> None:
         """Refuse now what would fail at every point."""
@@ -182,7 +178,7 @@ class Formula(Model):
             case ast.Constant(value=int() | float() as value):
                 return _constant(float(value))
             case ast.Name(id=alias) if alias in self._aliases:
-                self._used.add(self._aliases[alias])
+                self.names.add(self._aliases[alias])
                 return operator.itemgetter(self._aliases[alias])
             case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), args=[], keywords=[]) if (
                 name in _CONSTANTS
@@ -200,8 +196,8 @@ class Formula(Model):
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
                 return self._apply(_OPERATORS[type(op)], [left, right])
             case ast.BoolOp(op=op, values=values):
-                return self._apply(lambda *terms: reduce(_LOGIC[type(op)], terms), values)
-            case ast.Compare(left=left, ops=ops) if all(type(op) in _LOGIC for op in ops):
+                return self._apply(lambda *terms: reduce(_OPERATORS[type(op)], terms), values)
+            case ast.Compare(left=left, ops=ops) if all(type(op) in _OPERATORS for op in ops):
                 return self._apply(_chain(ops), [left, *node.comparators])
             case ast.IfExp(test=test, body=body, orelse=orelse):
                 return self._apply(_FUNCTIONS["where"][0], [test, body, orelse])
@@ -246,7 +242,7 @@ def _constant(value: float) -> _Term:
 def _chain(comparisons: list[ast.cmpop]) -> Callable[..., Tensor]:
     def compare(*terms: Tensor) -> Tensor:
         pairs = zip(comparisons, terms, terms[1:], strict=False)
-        return reduce(torch.logical_and, (_LOGIC[type(op)](a, b) for op, a, b in pairs))
+        return reduce(torch.logical_and, (_OPERATORS[type(op)](a, b) for op, a, b in pairs))
 
     return compare
 

@@ -1,7 +1,7 @@
 """The evaluations that a run remembers, within a fixed amount of memory."""
 
 from collections import deque
-from typing import Generic, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,6 +14,8 @@ from torchrel.runtime.results.record import Evaluations
 
 _NUMBERS_KEPT = 3_000_000
 _FEWEST_NOTES_KEPT = 1_000_000
+# Many small tensors that live long would fragment the heap, by gigabytes in a wide run.
+_MOST_NOTES_APART = 32
 _MOST_NEIGHBOURS = 20_000
 
 
@@ -32,10 +34,6 @@ class _Notes(NamedTuple):
     keys: Tensor
     tags: dict[str, Tensor]
     first_steps: Tensor
-    variant: object
-
-
-_B = TypeVar("_B", _Points, _Notes)
 
 
 class Archive:
@@ -48,9 +46,9 @@ class Archive:
     def __init__(self, dim: int, device: torch.device) -> None:
         self._none = torch.empty(0, dim, dtype=torch.float64, device=device)
         self._capacity = _NUMBERS_KEPT // (dim + 1)
-        self._latest = _Batches[_Points]()
-        self._older_failures = _Batches[_Points]()
-        self._notes = _Batches[_Notes]()
+        self._latest = _Batches()
+        self._older_failures = _Batches()
+        self._notes: list[_Notes] = []
         self.logic = SINGLE
 
     @property
@@ -61,7 +59,7 @@ class Archive:
         """Keep a batch whose margins have the error policy applied, less its lost jobs."""
         if response.logic.parts or response.logic.steps:
             self.logic = response.logic
-        if self._notes.size or response.states or self.logic is not SINGLE:
+        if self._notes or response.states or self.logic is not SINGLE:
             self._note(problem, u, response)
         batch = _Points(u, response.g, _variant(problem))
         if problem.on_error == "skip":
@@ -94,13 +92,13 @@ class Archive:
         logic = self.logic
         tags = {}
         steps = None
-        notes = self._notes.of(problem)
-        noted = {tag for own in notes for tag in own.tags}
-        if len(samples) and notes and (margins is None or noted - logic.named().keys()):
-            known = _joined(notes)
+        noted = {tag for notes in self._notes for tag in notes.tags}
+        if len(samples) and self._notes and (margins is None or noted - logic.named().keys()):
+            known = self._joined_notes()
             rows, found = self._sources(problem, samples, known.keys)
-            tags = {tag: mask[rows] & found for tag, mask in known.tags.items()}
-            steps = known.first_steps[rows]
+            if found.any():
+                tags = {tag: mask[rows] & found for tag, mask in known.tags.items()}
+                steps = known.first_steps[rows]
         if margins is not None:
             # A sample on the very limit state is given to the component that is nearest to failing.
             margins = margins - logic.combine(margins).clamp(min=0)[:, None]
@@ -122,13 +120,20 @@ class Archive:
         tags = response.logic.failed_parts(margins)
         tags |= {state: mask[rows] for state, mask in response.states.items()}
         steps = response.logic.first_failure(margins)
-        notes = _Notes(_hashes(u[rows]), tags, steps, _variant(problem))
-        # Many small tensors that live long would fragment the heap, by gigabytes in a wide run.
-        while self._notes.batches and _may_join(self._notes.batches[-1], notes):
-            notes = _joined([self._notes.pop(latest=True), notes])
-        self._notes.push(notes)
-        while self._notes.size > max(_FEWEST_NOTES_KEPT, 2 * self._capacity) + len(notes.keys):
-            self._notes.pop()
+        self._notes.append(_Notes(_hashes(problem, u[rows]), tags, steps))
+        if len(self._notes) > _MOST_NOTES_APART:
+            self._notes = [self._joined_notes()]
+
+    def _joined_notes(self) -> _Notes:
+        """The latest, as many as are kept."""
+        parts = self._notes
+        most = max(_FEWEST_NOTES_KEPT, 2 * self._capacity) + len(parts[-1].keys)
+        tags = {}
+        for tag in sorted({tag for part in parts for tag in part.tags}):
+            masks = [part.tags.get(tag, torch.zeros_like(part.keys).bool()) for part in parts]
+            tags[tag] = torch.cat(masks)[-most:]
+        keys, _, steps = zip(*parts, strict=True)
+        return _Notes(torch.cat(keys)[-most:], tags, torch.cat(steps)[-most:])
 
     def _sources(self, problem: Problem, samples: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
         """Each sample's row among the keys, or else a near failure's, and whether there is one."""
@@ -137,14 +142,14 @@ class Archive:
         def places(wanted: Tensor) -> Tensor:
             return torch.searchsorted(keys, wanted).clamp(max=len(keys) - 1)
 
-        wanted = _hashes(samples)
+        wanted = _hashes(problem, samples)
         others = keys[places(wanted)] != wanted
         if others.any():
             kept = self.evaluations(problem)
             failures = kept.u[kept.g <= 0]
             if len(failures):
                 near = failures[:: 1 + len(failures) // _MOST_NEIGHBOURS]
-                wanted[others] = _hashes(near)[nearest(samples[others], near)]
+                wanted[others] = _hashes(problem, near)[nearest(samples[others], near)]
         at = places(wanted)
         return order[at], keys[at] == wanted
 
@@ -153,42 +158,28 @@ def _variant(problem: Problem) -> object:
     return problem.inputs.changes, problem.threshold
 
 
-def _may_join(earlier: _Notes, later: _Notes) -> bool:
-    alike_in_size = len(earlier.keys) <= min(2 * len(later.keys), _FEWEST_NOTES_KEPT // 8)
-    return alike_in_size and earlier.variant == later.variant
-
-
-def _joined(parts: list[_Notes]) -> _Notes:
-    tags = {
-        tag: torch.cat([part.tags.get(tag, torch.zeros_like(part.keys).bool()) for part in parts])
-        for tag in sorted({tag for part in parts for tag in part.tags})
-    }
-    keys = torch.cat([part.keys for part in parts])
-    return _Notes(keys, tags, torch.cat([part.first_steps for part in parts]), parts[0].variant)
-
-
-def _hashes(u: Tensor) -> Tensor:
-    """One whole number for each point, from the bits of all its coordinates."""
+def _hashes(problem: Problem, u: Tensor) -> Tensor:
+    """One whole number for each point, from the bits of its coordinates and from its problem."""
     bits = u.double().view(torch.int64)
     odd = 2 * torch.arange(u.shape[1], device=u.device) + 1
-    return (bits >> 31).bitwise_xor_(bits).mul_(odd).sum(1)
+    return (bits >> 31).bitwise_xor_(bits).mul_(odd).sum(1) + hash(_variant(problem))
 
 
-class _Batches(Generic[_B]):
+class _Batches:
     """A queue of batches that knows how many points it holds."""
 
     def __init__(self) -> None:
-        self.batches: deque[_B] = deque()
+        self.batches: deque[_Points] = deque()
         self.size = 0
 
-    def of(self, problem: Problem | None) -> list[_B]:
+    def of(self, problem: Problem | None) -> list[_Points]:
         return [own for own in self.batches if problem is None or own.variant == _variant(problem)]
 
-    def push(self, batch: _B) -> None:
+    def push(self, batch: _Points) -> None:
         self.batches.append(batch)
-        self.size += batch[0].shape[0]
+        self.size += len(batch.g)
 
-    def pop(self, *, latest: bool = False) -> _B:
-        batch = self.batches.pop() if latest else self.batches.popleft()
-        self.size -= batch[0].shape[0]
+    def pop(self) -> _Points:
+        batch = self.batches.popleft()
+        self.size -= len(batch.g)
         return batch

@@ -69,9 +69,9 @@ class Caller:
         journal: Journal | None = None,
     ) -> None:
         self._problem = problem
-        self._journal = journal
+        self.journal = journal
         self._n_pieces = 1 if workers is None else _PIECES
-        self._pieces = Pieces(problem, workers)
+        self.pieces = Pieces(problem, workers)
         self._attempt = Parcel(partial(attempt, problem.paid_model))
         self.budget = budget
         self.table = Table(problem)
@@ -97,7 +97,7 @@ class Caller:
         The last ``repeats`` points are each called alone, whatever is known of them.
         """
         singly |= self._problem.call == "scalar"
-        if self._journal is None and self._memory is None and len(batches) == 1 and not singly:
+        if self.journal is None and self._memory is None and len(batches) == 1 and not singly:
             # No point is looked up, so the time and the memory of a table can be saved.
             problem, u = batches[0]
             if solved := self._round(u, partial(_inputs_at, problem), repeats, singly=False):
@@ -108,7 +108,7 @@ class Caller:
 
     def solve_table(self, table: Tensor, *, repeats: int = 0, singly: bool = False) -> Solved:
         """As ``solve``, for rows of the solver's own inputs."""
-        journal = self._journal
+        journal = self.journal
         first = self.budget.n_calls
         singly |= self._problem.call == "scalar"
         if journal and not singly and (raised := journal.remembered("raised", table)):
@@ -193,7 +193,7 @@ class Caller:
         self, points: Tensor, inputs_of: Callable[[Tensor], Inputs], repeats: int, *, singly: bool
     ) -> Solved | None:
         """None if a batch of several points raised."""
-        journal = self._journal
+        journal = self.journal
         memory = self._memory
         n = len(points)
         own = n - repeats
@@ -260,7 +260,7 @@ class Caller:
         self, points: Tensor, pieces: list[Piece], inputs_of: Callable[[Tensor], Inputs]
     ) -> Generator[tuple[Piece, object, float], None, None]:
         """Each piece as it finishes, with what the model returned and the seconds that it took."""
-        return self._pieces.map(
+        return self.pieces.map(
             self._attempt, points, pieces, lambda rows: self._problem.arguments(inputs_of(rows))
         )
 

@@ -92,7 +92,6 @@ class Execution:
             max_seconds=max_seconds,
             batch=batch,
             after_round=[callback.on_evaluate for callback in self._callbacks],
-            needs_values=method.needs_values,
             workers=self._workers,
             journal=self._journal,
             data=earlier,

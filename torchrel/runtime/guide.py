@@ -34,7 +34,7 @@ class Guide:
         self._verdict = "It was not used."
         self.true_logic = SINGLE
         self._caller = Caller(problem, Budget())
-        self._tracer = Tracer(problem, self._caller, None, None)
+        self._tracer = Tracer(problem, self._caller)
 
     @cached_property
     def tried(self) -> Solved:

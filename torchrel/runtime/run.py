@@ -51,10 +51,6 @@ _LIKE_SIZES = 4.0
 _RESERVE = 0.3
 
 
-class LabelsOnly(Exception):
-    """The model gave labels to a method that needs values."""
-
-
 class Run:
     """One analysis in progress. A method takes its model calls and its randomness from here."""
 
@@ -69,7 +65,6 @@ class Run:
         max_seconds: float | None = None,
         batch: int | None = None,
         after_round: Sequence[Callable[["Run"], None]] = (),
-        needs_values: bool = False,
         workers: Workers | None = None,
         journal: Journal | None = None,
         data: Runs | None = None,
@@ -87,12 +82,11 @@ class Run:
         self.labelled = False
         self.history: list[Step] = []
         self._after_round = after_round
-        self._needs_values = needs_values
         self.caller = Caller(problem, self.budget, workers, journal)
         self.caller.remember(problem.expensive is not False)
         # The stored calls that are repeated are counted apart, and are not stored again.
         self._repeater = Caller(problem, Budget(), workers)
-        self._tracer = Tracer(problem, self.caller, workers, journal)
+        self._tracer = Tracer(problem, self.caller)
         #: The coordinates that the solver depends on. A move in the others costs no call.
         self.expensive = self.caller.expensive.to(device)
         #: What each component's margin is divided by, if they are too unlike to be compared.
@@ -437,8 +431,6 @@ class Run:
         response = self._errors.settle(problem, u, response, solved, first=self._archive.empty)
         self._system |= (solved.system and problem.solver is None) or bool(response.logic.parts)
         self.labelled |= response.labelled
-        if self.labelled and self._needs_values:
-            raise LabelsOnly(self.method)
         self._archive.add(problem, u, response)
         self._recent.add(Calls(problem, u, solved.values, response.g))
         if len(u) and not u[0].any() and not response.lost[0]:

@@ -14,9 +14,6 @@ from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
 from torchrel.runtime.calls import Caller
-from torchrel.runtime.journal.store import Journal
-from torchrel.runtime.pieces import Pieces
-from torchrel.runtime.workers.dispatch import Workers
 from torchrel.runtime.workers.parcels import Parcel, Raised, attempt
 
 #: The number ``(n,)`` to differentiate, from some points and the response there.
@@ -28,14 +25,9 @@ _Pass = tuple[Tensor, Tensor, dict[str, Any], bool]
 class Tracer:
     """Makes counted passes with autograd. Each gives None if the model cannot be traced."""
 
-    def __init__(
-        self, problem: Problem, caller: Caller, workers: Workers | None, journal: Journal | None
-    ) -> None:
+    def __init__(self, problem: Problem, caller: Caller) -> None:
         self._problem = problem
         self._caller = caller
-        self._journal = journal
-        # A graph takes far more memory than the values, so it has a bound of its own.
-        self._pieces = Pieces(problem, workers)
         self._parcel = Parcel(partial(attempt, partial(_differentiate, problem)))
 
     def gradient(
@@ -73,13 +65,14 @@ class Tracer:
     def _noted(self, kind: str, u: Tensor, compute: Callable[[], Any]) -> Any:
         """Count a pass, and take what it gives from the journal, or else put it there."""
         budget = self._caller.budget
+        journal = self._caller.journal
         budget.check_time()
         budget.charge(len(u))
-        if self._journal and (known := self._journal.remembered(kind, u)):
+        if journal and (known := journal.remembered(kind, u)):
             return known[0]
         found = compute()
-        if self._journal:
-            self._journal.remember(kind, budget.n_calls - len(u), u, found)
+        if journal:
+            journal.remember(kind, budget.n_calls - len(u), u, found)
         return found
 
     def _pass(
@@ -94,7 +87,7 @@ class Tracer:
             }
 
         found = {}
-        with closing(self._pieces.map(self._parcel, u, [range(len(u))], task)) as outcomes:
+        with closing(self._caller.pieces.map(self._parcel, u, [range(len(u))], task)) as outcomes:
             for piece, output, _ in outcomes:
                 # A model that cannot be traced raises in ways of its own. Real faults show when
                 # it is evaluated.

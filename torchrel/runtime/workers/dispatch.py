@@ -5,7 +5,7 @@ external solver then starts in a fraction of a second.
 """
 
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -17,6 +17,13 @@ from torchrel.runtime.workers.parcels import Parcel, perform
 
 _MOST_IN_FLIGHT = 4096
 _FRUITLESS_LOSSES = 3
+
+_LOST_AGAIN = (
+    f"A worker was lost {_FRUITLESS_LOSSES} times running, with no call finished. If the model "
+    "itself ends its process or runs out of memory, run it as a Command, whose crashes follow "
+    "on_error."
+)
+_CLOSED = "The executor takes no work ({}). Keep it open."
 
 
 class Workers:
@@ -43,23 +50,47 @@ class Workers:
         if self._client is not None and not function.sent:
             cluster.send_once(self._client, function)
             self._sent.append(function)
+        waiting = deque(tasks)
+        in_flight: dict[Future[Parcel], tuple[Any, Any]] = {}
+        finished: SimpleQueue[Future[Parcel]] = SimpleQueue()
+        lost: list[tuple[Any, Any]] = []
         fruitless = 0
-        while True:
-            lost: list[tuple[Any, Any]] = []
-            for outcome in self._pass(function, tasks, lost):
-                fruitless = 0
-                yield outcome
-            if not lost:
-                return
-            cluster.check_connection(self._client)
-            if (fruitless := fruitless + 1) >= _FRUITLESS_LOSSES:
-                raise ModelError(
-                    f"A worker was lost {fruitless} times running, with no call finished. If the "
-                    "model itself ends its process or runs out of memory, run it as a Command, "
-                    "whose crashes follow on_error."
-                )
-            self._mend()
-            tasks = lost
+        try:
+            while waiting or in_flight or lost:
+                if finished.empty():
+                    cluster.check_connection(self._client)  # without which a task may never end
+                if not (waiting or in_flight):
+                    fruitless += 1
+                    if fruitless >= _FRUITLESS_LOSSES:
+                        raise ModelError(_LOST_AGAIN)
+                    self._mend()
+                    waiting.extend(lost)
+                    lost.clear()
+                if waiting and len(in_flight) < _MOST_IN_FLIGHT and finished.empty():
+                    task = waiting.popleft()
+                    try:
+                        future = self._executor.submit(perform, function, Parcel(task[1]))
+                    except BrokenExecutor:
+                        lost.append(task)
+                    except RuntimeError as error:
+                        raise InputError(_CLOSED.format(error)) from None
+                    else:
+                        in_flight[future] = task
+                        future.add_done_callback(finished.put)
+                    continue
+                try:
+                    future = finished.get(timeout=1)
+                except Empty:
+                    continue
+                task = in_flight.pop(future)
+                if _was_lost(future):
+                    lost.append(task)
+                else:
+                    fruitless = 0
+                    yield task[0], future.result().value
+        finally:
+            for future in in_flight:
+                future.cancel()
 
     def close(self) -> None:
         """End the pool that took a broken one's place. The user's own executor stays open."""
@@ -67,45 +98,6 @@ class Workers:
             cluster.withdraw(self._client, self._sent.pop())
         if self._executor is not self._given:
             self._executor.shutdown(kill_workers=True)
-
-    def _pass(
-        self, function: Parcel, tasks: Iterable[tuple[Any, Any]], lost: list[tuple[Any, Any]]
-    ) -> Iterator[tuple[Any, Any]]:
-        """Offer each task once. Those whose worker died go to ``lost``."""
-        waiting = deque(tasks)
-        in_flight: dict[Future[Parcel], tuple[Any, Any]] = {}
-        finished: SimpleQueue[Future[Parcel]] = SimpleQueue()
-        try:
-            while waiting or in_flight:
-                if waiting and len(in_flight) < _MOST_IN_FLIGHT and finished.empty():
-                    task = waiting.popleft()
-                    future = self._submit(function, task[1])
-                    in_flight[future] = task
-                    future.add_done_callback(finished.put)
-                    continue
-                try:
-                    task = in_flight.pop(future := finished.get(timeout=1))
-                except Empty:  # a task whose scheduler has gone may never end
-                    cluster.check_connection(self._client)
-                    continue
-                if _was_lost(future):
-                    lost.append(task)
-                else:
-                    yield task[0], future.result().value
-        finally:
-            for future in in_flight:
-                future.cancel()
-
-    def _submit(self, function: Parcel, task: Any) -> "Future[Parcel]":
-        cluster.check_connection(self._client)
-        try:
-            return self._executor.submit(perform, function, Parcel(task))  # type: ignore[no-any-return]
-        except BrokenExecutor as error:
-            refused: Future[Parcel] = Future()
-            refused.set_exception(error)
-            return refused
-        except RuntimeError as error:
-            raise InputError(f"The executor takes no work ({error}). Keep it open.") from None
 
     def _mend(self) -> None:
         """One death breaks a process pool for good, so start another like it."""
