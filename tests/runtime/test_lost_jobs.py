@@ -64,7 +64,7 @@ def test_a_method_may_leave_lost_points_out_itself():
             (seen,) = run.respond_to([(run.problem, tensor([[0.5], [-3.0], [3.0]]))])
             assert run.n_calls == before + 3
             assert seen.lost.tolist() == [False, True, False]
-            assert seen.outputs.isnan()[:, 0].tolist() == [False, True, True]
+            assert seen.outputs.isnan()[:, 0].tolist() == [False, False, True]
             assert seen.g.tolist() == pytest.approx([1.5, 5, -math.inf], rel=0.01)
             yield tr.Estimate(0.1)
 

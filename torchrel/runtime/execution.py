@@ -117,6 +117,8 @@ class Execution:
             if self._shows_progress:
                 stack.enter_context(showing(lambda: progress_of(run)))
             try:
+                if self._journal and self._journal.doubts:
+                    run.confirm_solver()
                 estimates = chain(self._estimator(run), self._afterwards(run))
                 while True:
                     with one_thread():

@@ -108,7 +108,7 @@ class Run:
         self._indicators = Indicators(problem)
         self._recent = Recent()
         self._checks = SpotChecks(problem, self.caller, self._recent, side_by_side=self.batch > 1)
-        self.caller.before_calling = partial(self._confirm_solver, before_paying=True)
+        self.caller.before_calling = self.confirm_solver
         #: The problem's cheap model, if it has one.
         self.guide = None if problem.guide is None else Guide(problem.guiding(), device, workers)
         self._timing_generator = torch.Generator(device).manual_seed(0)
@@ -196,15 +196,14 @@ class Run:
     def respond_to(self, batches: Sequence[Batch]) -> list[Response]:
         """One round, for points of problems that differ from the run's only in parameters.
 
-        No call stands in for a point that is ``lost``: its outputs are NaN, and its margins a
-        guess. Leave it out.
+        No call stands in for a point that is ``lost``, so leave it out: its numbers are a guess.
         """
-        responses = self._round(batches, stand_ins=not self._recent.n_seen)
-        if self.problem.on_error != "skip":
-            return responses
-        return [
-            replace(r, outputs=r.outputs.masked_fill(r.lost[:, None], math.nan)) for r in responses
-        ]
+        return self._round(batches, stand_ins=not self._recent.n_seen)
+
+    def confirm_solver(self) -> None:
+        """Repeat some of the journal's calls, unless it has no doubt of the solver."""
+        if self._journal and self._journal.repeats and not self.caller.by_hand:
+            confirm_solver(self._journal, self._repeater, self.device)
 
     def finish(self) -> None:
         """Make the spot checks that no further round will carry."""
@@ -232,8 +231,7 @@ class Run:
         of this run: learn from them, but do not count them. A few calls go to checking ``data``.
         """
         if self._inherited is None:
-            self._confirm_solver()
-            stored = [] if self._journal is None else self._journal.earlier()
+            stored = self._journal.earlier() if self._journal else []
             self._inherited = self._earlier.gather(stored, self._data, self.remaining / 4)
         return self._inherited
 
@@ -260,7 +258,6 @@ class Run:
             margin: What to differentiate in place of ``response.g``, given ``u`` and the response.
         """
         problem = problem or self.problem
-        self._confirm_solver()
         found = self._tracer.linearise(problem, u.detach(), margin, self.scales)
         if found is None:
             return None
@@ -374,7 +371,6 @@ class Run:
     def _round(self, batches: Sequence[Batch], stand_ins: bool) -> list[Response]:
         if not any(len(u) for _, u in batches):
             return [self.problem.response(Solved(u[:, :1])) for _, u in batches]
-        self._confirm_solver()
         batches = [(problem, u.detach()) for problem, u in batches]
         first = self.n_calls
         try:
@@ -407,13 +403,6 @@ class Run:
         for hook in self._after_round:
             hook(self)
         return responses
-
-    def _confirm_solver(self, *, before_paying: bool = False) -> None:
-        journal = self._journal
-        if journal is None or self.caller.by_hand:
-            return
-        if journal.doubts or (before_paying and journal.repeats):
-            confirm_solver(journal, self._repeater, self.device)
 
     def _response(self, problem: Problem, u: Tensor, solved: Solved) -> Response:
         """What a batch's numbers mean, once the run has noted it."""

@@ -68,9 +68,10 @@ def write_points(wanted: Unanswered, problem: Problem, journal: Path, path: Path
         again = [own for own in points if desk.stored(desk.asked[own])]
     table = Table(problem)
     columns = table.columns
-    labels = table.labels
     blanks = [""] * len(outputs)
-    rows = ([own, *as_written(point, columns, labels), *blanks] for own, point in points.items())
+    rows = (
+        [own, *as_written(point, columns, table.labels), *blanks] for own, point in points.items()
+    )
     stream = io.StringIO()
     write_table(stream, [ID, *columns, *outputs], rows)
     data = stream.getvalue().encode()
