@@ -130,7 +130,9 @@ class Archive:
         most = max(_FEWEST_NOTES_KEPT, 2 * self._capacity) + len(parts[-1].keys)
         tags = {}
         for tag in sorted({tag for part in parts for tag in part.tags}):
-            masks = [part.tags.get(tag, torch.zeros_like(part.keys).bool()) for part in parts]
+            masks = [
+                own[tag] if tag in own else torch.zeros_like(keys).bool() for keys, own, _ in parts
+            ]
             tags[tag] = torch.cat(masks)[-most:]
         keys, _, steps = zip(*parts, strict=True)
         return _Notes(torch.cat(keys)[-most:], tags, torch.cat(steps)[-most:])

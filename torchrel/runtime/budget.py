@@ -16,42 +16,30 @@ class OutOfTime(BudgetExhausted):
 
 
 class Budget:
-    """Counts calls and rounds against ``max_calls``, and the wall time against ``max_seconds``.
-
-    Attributes:
-        in_flight: The calls of the latest round that are counted but have not finished.
-    """
+    """Counts calls and rounds against ``max_calls``, and the wall time against ``max_seconds``."""
 
     def __init__(self, max_calls: int | None = None, max_seconds: float | None = None) -> None:
         self.max_calls = max_calls
         self.max_seconds = max_seconds
         self.deadline = time.monotonic() + (max_seconds or math.inf)
-        self.n_calls = self.n_rounds = self.in_flight = self._free_points = 0
+        self.n_calls = self.n_rounds = self._free_points = 0
 
     @property
     def remaining(self) -> float:
         return math.inf if self.max_calls is None else self.max_calls - self.n_calls
 
-    def charge(self, paid: int, free: int = 0) -> None:
-        """Count a round before it starts. ``free`` points are answered from memory."""
+    def charge(self, paid: int, free: int = 0, pending: int = 0) -> None:
+        """Count a round before it starts. ``free`` points are answered from memory.
+
+        The caller counts the ``pending`` ones of the ``paid`` as they end, since some may not.
+        """
         self._free_points += free
         if paid > self.remaining or (self.max_calls and self._free_points > _MOST_FREE_POINTS):
             raise BudgetExhausted
-        self.n_calls += paid
+        self.n_calls += paid - pending
         if paid:
             self.n_rounds += 1
 
     def check_time(self) -> None:
         if time.monotonic() > self.deadline:
-            self.drop_unfinished()
             raise OutOfTime
-
-    def note_finished(self, n: int) -> None:
-        """Note the end of some calls. The rest of their round is dropped if the time is up."""
-        self.in_flight -= n
-        if self.in_flight:
-            self.check_time()
-
-    def drop_unfinished(self) -> None:
-        self.n_calls -= self.in_flight
-        self.in_flight = 0

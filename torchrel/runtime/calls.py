@@ -210,25 +210,27 @@ class Caller:
             paid = [*calls]
             parts += solved_of(stored, points.device)
             missing = [i for i in missing if i not in stored]
-        self.budget.charge(len(paid), n - len(paid))
+        end = self.budget.n_calls + len(paid)
+        self.budget.charge(len(paid), n - len(paid), len(missing))
         if journal and missing:
             if self.by_hand:
                 raise Unanswered(journal.ask([calls[i] for i in missing]), points[missing])
             self.before_calling()
-        self.budget.in_flight = len(missing)
         size = 1 if singly else math.ceil(own / self._n_pieces)
         first_repeat = bisect_left(missing, own)
         pieces = _split(missing[:first_repeat], size) + _split(missing[first_repeat:], 1)
         raised = False
         with closing(self._outputs(points, pieces, inputs_of)) as answers:
             for piece, output, seconds in answers:
+                self.budget.n_calls += len(piece)
                 if isinstance(output, Raised) and not singly and own > 1 and piece[0] < own:
                     raised = True
                 solved = self._read(output, len(piece), points.device)
                 parts.append((piece, solved))
                 if journal and not (raised and isinstance(output, Raised)):
                     journal.record([calls[i] for i in piece], solved, seconds)
-                self.budget.note_finished(len(piece))
+                if self.budget.n_calls < end:
+                    self.budget.check_time()
         if journal:
             journal.commit()
         if raised:

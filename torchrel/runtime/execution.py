@@ -152,7 +152,6 @@ class Execution:
 
     def _interrupted(self, cause: str) -> Result:
         run = self.run
-        run.budget.drop_unfinished()
         mend = "Run it again to resume." if self._journal else "With a journal, a run can resume."
         warning = f"The run was interrupted by {cause} {how_early(run.history)}. {mend}"
         result = run.result(Status.NOT_CONVERGED, warning)

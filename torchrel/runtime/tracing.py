@@ -34,8 +34,6 @@ class Tracer:
         self, problem: Problem, u: Tensor, column: int | None, scales: Tensor | None
     ) -> Tensor | None:
         """The gradients alone, of the whole margin or of one column."""
-        if problem.call != "torch":
-            return None
         kind = "gradient" if column is None else f"gradient {column}"
         margin = None if column is None else lambda _, response: response.margins[:, column]
 
@@ -50,8 +48,6 @@ class Tracer:
         self, problem: Problem, u: Tensor, margin: Margin | None, scales: Tensor | None
     ) -> tuple[Solved, Tensor] | None:
         """The model's numbers and the gradients."""
-        if problem.call != "torch":
-            return None
         # The number tells apart the passes at the same points for other problems or margins.
         kind = f"gradient and values {self._caller.budget.n_calls}"
         found = self._noted(kind, u, partial(self._pass, problem, u, margin, scales))
@@ -64,6 +60,8 @@ class Tracer:
 
     def _noted(self, kind: str, u: Tensor, compute: Callable[[], Any]) -> Any:
         """Count a pass, and take what it gives from the journal, or else put it there."""
+        if self._problem.call != "torch":
+            return None
         budget = self._caller.budget
         journal = self._caller.journal
         budget.check_time()
