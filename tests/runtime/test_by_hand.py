@@ -145,3 +145,10 @@ def test_a_collapse_is_told_by_its_word():
         spoil=lambda row: row | {"sag": "Collapse"} if row["sag"] > 38 else row,
     )
     assert (result["pf"] > 0, result["n_collapses"] > 0, result["n_errors"]) == (True, True, 0)
+
+
+def test_a_method_that_needs_values_explains_that_it_got_labels():
+    overrides = "problem.limit_state=sag > 38", "method=akmcs"
+    tell(ask(*overrides), *overrides)
+    refused = cli("ask", "study.yaml", *overrides)
+    assert (refused.exit_code, "gives only labels" in refused.stderr) == (2, True)
