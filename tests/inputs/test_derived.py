@@ -193,6 +193,33 @@ def test_a_fit_reads_a_column(tmp_path):
     assert at(read) == pytest.approx(at(tr.fit(TESTS, "normal")))
 
 
+@pytest.mark.parametrize("values", [TESTS, [31, 28, 0, 35, 30]])
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_the_heading_of_an_unnamed_series_is_no_result(values, delimiter, tmp_path):
+    path = tmp_path / "tests.csv"
+    path.write_text("".join(f"{i}{delimiter}{x}\n" for i, x in [("", 0), *enumerate(values)]))
+    assert tr.fit(path, "normal").data.tolist() == values
+
+
+def test_a_first_0_with_no_row_labels_may_be_a_heading_or_a_result(tmp_path):
+    path = tmp_path / "tests.csv"
+    path.write_text("0\n3\n2\n9\n")
+    with pytest.raises(tr.InputError, match="heading that pandas"):
+        tr.fit(path, "normal")
+    assert tr.fit(path, "normal", column="0").data.tolist() == [3, 2, 9]
+    path.write_text("snow\n0\n3\n2\n9\n")
+    assert tr.fit(path, "normal").data.tolist() == [0, 3, 2, 9]
+
+
+@pytest.mark.parametrize("constant", [0, 0.7, 3])
+def test_a_mixture_gives_its_constant_exactly(constant):
+    parts = [{"mean": constant}, {"dist": "exponential", "rate": 1}]
+    mixture = build_input({"dist": "mixture", "parts": [p | {"weight": 0.5} for p in parts]})
+    start = stats.expon.cdf(constant) / 2
+    assert mixture.ppf([start + 1e-6, start + 0.25, start + 0.4999]).tolist() == [constant] * 3
+    assert at(mixture, [9.0]) == pytest.approx(-np.log(2 * special.ndtr(-9)), rel=1e-9)
+
+
 @pytest.mark.parametrize("cell", ["about 31.2", "#DIV/0!"])
 def test_a_spoilt_result_is_not_passed_over(cell, tmp_path):
     (tmp_path / "tests.csv").write_text(f"Cube,fc\n-,N/mm2\n1,{cell}\n2,28\n3,35\n4,30\n")

@@ -174,7 +174,7 @@ def test_a_choice_in_a_study():
         (lambda: tr.Choice([1, 2]).ppf(0.5), "no order"),
         (lambda: Inputs([tr.Seed()]), "needs a name"),
         (lambda: Inputs({"s": tr.Seed(), "x": UNIT}, {("s", "x"): 0.5}), "cannot be correlated"),
-        (lambda: Inputs({"s": tr.Seed()}).varied({"s.mean": 1}), "no order"),
+        (lambda: tr.Problem(lambda s: s, {"s": tr.Seed()}).varied({"s.mean": 1}), "no order"),
         (
             lambda: Inputs(
                 {"s": tr.Seed(), "x": UNIT}, None, tr.Copula("frank", ["s", "x"], tau=0.3)

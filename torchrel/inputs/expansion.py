@@ -34,6 +34,7 @@ class Expansion:
     def __init__(self, marginal: Marginal, covariance: Any, variance: float) -> None:
         self.marginal = marginal
         self.size = len(covariance)
+        self.shape = (self.size,)
         wanted = 1.0 if variance == 1 else options.fraction("variance", variance)
         values, vectors = (np.flip(part, -1) for part in np.linalg.eigh(covariance))
         own = covariance.diagonal()

@@ -18,7 +18,7 @@ from torchrel.inputs.marginals.adapters import as_marginals
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.batch import shape_of
 from torchrel.inputs.marginals.closed_form import Normal
-from torchrel.inputs.marginals.learnable import Learnable
+from torchrel.inputs.marginals.learnable import followed_in
 from torchrel.inputs.multivariate import MultivariateNormal
 from torchrel.inputs.unordered import Unordered
 from torchrel.inputs.vector import Vector
@@ -32,7 +32,8 @@ def named(inputs: Any) -> dict[str, Any]:
     One that has tensors to learn may also be a ``Followed`` or a ``MultivariateNormal``.
     """
     if isinstance(inputs, Hierarchical):
-        return dict.fromkeys(inputs.shapes, Site())
+        site = Site()
+        return {n: Vector(site, shape) if shape else site for n, shape in inputs.shapes.items()}
     if isinstance(inputs, Vector | Marginal | distributions.Distribution):
         inputs = {"x": inputs}
     elif isinstance(inputs, Integral):
@@ -71,23 +72,19 @@ def with_marginal(given: Any, marginal: Marginal) -> Any:
     return changed
 
 
-def followed_by(given: Any) -> list[Followed]:
-    """The tensors to learn in one input."""
-    own = marginal_of(given)
-    if isinstance(own, Learnable | MultivariateNormal):
-        return own.followed
-    return [own] if isinstance(own, Followed) else []
-
-
 def frozen(given: Any) -> Any:
     """The input at the present values of its tensors, which it neither follows nor traces."""
     if isinstance(given, Followed):
         return _constant(given.value())
-    return with_marginal(given, marginal_of(given).frozen()) if followed_by(given) else given
+    return (
+        with_marginal(given, marginal_of(given).frozen())
+        if followed_in(marginal_of(given))
+        else given
+    )
 
 
 def _converted(value: Any) -> Any:
-    if isinstance(value, Vector | Expansion | Unordered | Followed | MultivariateNormal):
+    if isinstance(value, Vector | Expansion | Unordered):
         return value
     if is_learnable(value):
         return Followed(value)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Collection, Mapping, Sequence
-from itertools import accumulate, product
+from itertools import product
 from numbers import Integral
 from typing import Any
 
@@ -16,16 +16,15 @@ from torchrel.inputs import nataf
 from torchrel.inputs.copulas import Copula
 from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.field import linked_factor
-from torchrel.inputs.followed import Followed, is_learnable
-from torchrel.inputs.given import STANDARD, marginal_of, named, with_marginal
+from torchrel.inputs.given import STANDARD, marginal_of, named
 from torchrel.inputs.hierarchical import Hierarchical
 from torchrel.inputs.marginals.base import MOMENTS, Marginal
 from torchrel.inputs.marginals.batch import Batch
 from torchrel.inputs.marginals.exceedance import beyond_table
-from torchrel.inputs.marginals.learnable import broadcast
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.inputs.vector import Vector
+from torchrel.numerics.special import cpu_tensor
 
 
 class Inputs:
@@ -51,8 +50,6 @@ class Inputs:
         changes: The parameters that ``varied`` has set, with their values.
     """
 
-    changes: tuple[tuple[str, float], ...] = ()
-
     def __init__(
         self,
         inputs: Any,
@@ -66,61 +63,63 @@ class Inputs:
         self._alone = not (self.by_keyword or isinstance(inputs, Sequence | Integral))
         self.given = given = given or named(inputs)
         self.correlation = correlation
-        self._order = list(given)
-        self.constants = _of_kind(given, float | Tensor)
-        random = {name: value for name, value in given.items() if name not in self.constants}
-        if not random:
-            raise InputError("The problem has no random input. Give at least one distribution.")
-        self._fields = _of_kind(given, Expansion)
+        self.changes: tuple[tuple[str, float], ...] = ()
         self.unordered: dict[str, Unordered] = _of_kind(given, Unordered)
         for own in (
             () if self.by_keyword else _of_kind(given, Expansion | Unordered | Tensor).values()
         ):
             raise InputError(f"A {type(own).__name__} needs a name. Give the inputs as a dict.")
-        vectors = _of_kind(given, Vector)
-        vectors |= {name: Vector(STANDARD, field.dim) for name, field in self._fields.items()}
-        self._shapes: Mapping[str, tuple[int, ...]] = (
-            self.hierarchy.shapes
-            if self.hierarchy
-            else {name: vectors[name].shape if name in vectors else () for name in random}
-        )
-        self.shapes = {name: tuple(self._shapes.get(name, ())) for name in given}
-        self.shapes |= {name: (field.size,) for name, field in self._fields.items()}
-        self.shapes |= {name: tuple(own.shape) for name, own in _of_kind(given, Tensor).items()}
-        self._sizes = [math.prod(shape) for shape in self._shapes.values()]
-        self.dim = sum(self._sizes)
-        limits.check_dimension(self.dim)
-        self.names = [
-            n
-            for name, shape in self._shapes.items()
-            for n in _entries(name + ".mode" * (name in self._fields), shape)
-        ]
-        starts = accumulate(self._sizes, initial=0)
-        self._columns = {
-            name: range(start, start + size)
-            for name, start, size in zip(self._shapes, starts, self._sizes, strict=False)
-        }
-        self.marginals = _marginals([*map(marginal_of, (random | vectors).values())], self._sizes)
-
-        placed = {self._columns[name][0]: value for name, value in self.unordered.items()}
-        self.choices = {j: value.edges for j, value in placed.items() if isinstance(value, Choice)}
-        self.seeds = [j for j in placed if j not in self.choices]
-
-        self._batch = Batch(self.marginals)
-        self._standard = all(marginal is STANDARD for marginal in self.marginals)
-        self.ordered = torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
-
         if (correlation is not None or copulas) and self.hierarchy:
             raise InputError(
                 "A Hierarchical model has its own dependence. Leave correlation and copulas out."
             )
-        self.scalar_names = [
-            n for n in self._shapes if n not in vectors and n not in self.unordered
-        ]
-        self.copulas = self._correlated(correlation, vectors)
+
+        self.constants = _of_kind(given, float | Tensor)
+        self.shapes = {
+            name: () if isinstance(own, Marginal | float) else tuple(own.shape)
+            for name, own in given.items()
+        }
+        self.names: list[str] = []
+        self._columns: dict[str, range] = {}
+        for name, own in given.items():
+            start = len(self.names)
+            if name in self.constants:
+                continue
+            if isinstance(own, Expansion):
+                self.names += _entries(f"{name}.mode", (own.dim,))
+            else:
+                self.names += _entries(name, self.shapes[name])
+            self.dim = len(self.names)
+            limits.check_dimension(self.dim)
+            self._columns[name] = range(start, self.dim)
+        if not self.names:
+            raise InputError("The problem has no random input. Give at least one distribution.")
+        self.scalar_names = [name for name, own in _of_kind(given, Marginal).items() if own.ordered]
+
+        placed = {self._columns[name][0]: value for name, value in self.unordered.items()}
+        self.choices = {j: value.edges for j, value in placed.items() if isinstance(value, Choice)}
+        self.seeds = [j for j in placed if j not in self.choices]
+        self._distribute()
+        self.ordered = torch.tensor([marginal.ordered for marginal in self.marginals], device="cpu")
         self.joined = self._joined([copulas] if isinstance(copulas, Copula) else copulas or ())
-        for column in (j for _, columns in self.joined for j in columns if j in placed):
-            raise InputError(f"{self.names[column]} has no order, so it cannot be in a copula.")
+
+    def _distribute(self) -> None:
+        """Set what depends on the distributions' parameters."""
+        self._fields = _of_kind(self.given, Expansion)
+        self._described: list[Marginal] = []
+        for name, columns in self._columns.items():
+            own = STANDARD if name in self._fields else marginal_of(self.given[name])
+            self._described += own.entries if isinstance(own, Batch) else [own] * len(columns)
+        # Marginals that are alike become one object, and so are transformed together.
+        alike: dict[object, Marginal] = {}
+        shared = {
+            own: alike.setdefault(repr(own) if own.parameters else own, own)
+            for own in dict.fromkeys(self._described)
+        }
+        self.marginals = [shared[own] for own in self._described]
+        self._batch = Batch(self.marginals)
+        self._standard = [*alike.values()] == [STANDARD]
+        self.copulas = self._correlated()
 
     @property
     def dependent(self) -> bool:
@@ -155,7 +154,7 @@ class Inputs:
 
         It is 1 but in a field or a process, whose last coordinates seldom matter, though they may.
         """
-        shares = torch.ones(self.dim, dtype=torch.float64, device="cpu")
+        shares = cpu_tensor([1] * self.dim)
         for name, field in self._fields.items():
             shares[self._columns[name]] = field.variance_shares
         return shares
@@ -208,25 +207,21 @@ class Inputs:
         if not self.by_keyword and not self.constants:
             return x
         n = x.shape[0]
-        if any(self._shapes.values()):
-            blocks = zip(x.split(self._sizes, 1), self._shapes.values(), strict=True)
-            values = tuple(block.reshape(n, *shape).contiguous() for block, shape in blocks)
-        else:
-            values = x.T.contiguous().unbind()
-        columns = dict(zip(self._shapes, values, strict=True))
-        columns |= {name: self.given[name].values(columns[name]) for name in self._fields}
+        columns = {}
+        blocks = x.split([*map(len, self._columns.values())], 1)
+        for name, block in zip(self._columns, blocks, strict=True):
+            values = self.given[name].values(block) if name in self._fields else block
+            columns[name] = values.reshape(n, *self.shapes[name]).contiguous()
         for name in self.constants:
             rows = self.constant(name).to(x).expand(n, *self.shapes[name])
             columns[name] = rows if self.shapes[name] else rows.clone()
         if self.by_keyword:
-            return {name: columns[name] for name in self._order}
-        return torch.cat([columns[name][..., None].flatten(1) for name in self._order], 1)
+            return {name: columns[name] for name in self.given}
+        return torch.cat([columns[name][..., None].flatten(1) for name in self.given], 1)
 
     def constant(self, name: str) -> Tensor:
         own = self.constants[name]
-        return (
-            own if isinstance(own, Tensor) else torch.tensor(own, dtype=torch.float64, device="cpu")
-        )
+        return own if isinstance(own, Tensor) else cpu_tensor(own)
 
     def passed(self, values: Tensor, name: str | None = None) -> Tensor:
         """One of ``arguments`` as a torch model gets it, or the one array if it has no name."""
@@ -248,7 +243,7 @@ class Inputs:
     def from_arguments(self, arguments: Tensor | Mapping[str, Tensor]) -> Tensor:
         """The physical points behind some ``arguments``. An absent input is at its median."""
         if isinstance(arguments, Tensor):
-            return arguments[:, [name not in self.constants for name in self._order]]
+            return arguments[:, [name not in self.constants for name in self.given]]
         like = next(iter(arguments.values()))
         x = self.to_physical(like.new_zeros(1, self.dim)).repeat(len(like), 1)
         for name in arguments.keys() & self._columns.keys():
@@ -304,13 +299,7 @@ class Inputs:
 
     def characteristic_values(self) -> dict[str, float | None]:
         """For each of ``names``, where the user has given one."""
-        values = {}
-        for name, columns in self._columns.items():
-            own = marginal_of(self.given[name])
-            entries = own.entries if isinstance(own, Batch) else [own] * len(columns)
-            for column, entry in zip(columns, entries, strict=True):
-                values[self.names[column]] = None if name in self._fields else entry.characteristic
-        return values
+        return {n: own.characteristic for n, own in zip(self.names, self._described, strict=True)}
 
     def parameter(self, name: str) -> float:
         """The value of a constant, or of a moment such as ``"load.mean"``."""
@@ -318,46 +307,25 @@ class Inputs:
             if self.shapes[name]:
                 raise InputError(f"{name} is an array, and a parameter is one number.")
             return self.constants[name]  # type: ignore[no-any-return]
-        own, moment = self._moment(name)
+        own, moment = self.moment_named(name)
         return marginal_of(self.frozen().given[own]).moment(moment)  # type: ignore[no-any-return]
-
-    def varied(self, values: Mapping[str, Any]) -> "Inputs":
-        """The same inputs, with other values of some parameters."""
-        given = dict(self.given)
-        for name, value in values.items():
-            if name in self.constants:
-                self.parameter(name)  # which refuses an array
-                given[name] = (
-                    Followed(value) if is_learnable(value) else options.number(name, value)
-                )
-                continue
-            own, moment = self._moment(name)
-            marginal = broadcast(_varied, [marginal_of(given[own]), moment, value])
-            given[own] = with_marginal(given[own], marginal)
-        varied = self.with_given(given)
-        numbers = {
-            name: value.item() if isinstance(value, Tensor) else value
-            for name, value in values.items()
-        }
-        varied.changes = tuple(sorted((dict(self.changes) | numbers).items()))
-        return varied
 
     def with_given(self, given: dict[str, Any]) -> "Inputs":
         """Inputs with the same names, shapes and dependence."""
-        if all(given[name] is self.given[name] for name in self._shapes):
-            other = copy.copy(self)
-            other.given = given
-            other.constants = {name: given[name] for name in self.constants}
-            return other
-        inputs = given if self.by_keyword else given["x"] if self._alone else [*given.values()]
-        return Inputs(inputs, self.correlation, [copula for copula, _ in self.joined], given)
+        other = copy.copy(self)
+        other.given = given
+        other.constants = {name: given[name] for name in self.constants}
+        if any(given[name] is not self.given[name] for name in self._columns):
+            other._distribute()
+        return other
 
-    def _moment(self, name: str) -> tuple[str, str]:
+    def moment_named(self, name: str) -> tuple[str, str]:
+        """The input and the moment in a name such as ``"load.mean"``."""
         own, _, moment = str(name).rpartition(".")
         if isinstance(given := self.given.get(own), Unordered | Process):
             given.varied(moment, 0.0)  # which says why not
-        if own not in self._shapes or moment not in MOMENTS or self.hierarchy:
-            moments = [] if self.hierarchy else [f"{n}.{m}" for n in self._shapes for m in MOMENTS]
+        if own not in self._columns or moment not in MOMENTS or self.hierarchy:
+            moments = [] if self.hierarchy else [f"{n}.{m}" for n in self._columns for m in MOMENTS]
             raise options.unknown("parameter", name, [*self.constants, "threshold", *moments])
         return own, moment
 
@@ -374,6 +342,8 @@ class Inputs:
                 options.one_of("random input in a copula:", n, self.names) for n in copula.names
             ]
             columns = [self.names.index(name) for name in known]
+            for name in self.unordered.keys() & known:
+                raise InputError(f"{name} has no order, so it cannot be in a copula.")
             for column in taken.intersection(columns):
                 raise InputError(
                     f"{self.names[column]} is in a copula, and also correlated or in another. One "
@@ -385,13 +355,12 @@ class Inputs:
 
     def identity(self) -> tuple[Any, ...]:
         """The names and constants, by which a journal of version 1 knew its problem."""
-        return self._order, self.names, self.constants
+        return [*self.given], self.names, self.constants
 
-    def _correlated(
-        self, correlation: Any, vectors: Mapping[str, Vector]
-    ) -> list[nataf.NormalCopula]:
-        correlation, copulas = self._between_fields(correlation)
+    def _correlated(self) -> list[nataf.NormalCopula]:
+        correlation, copulas = self._between_fields(self.correlation)
         groups = [([self._columns[name][0] for name in self.scalar_names], correlation)]
+        vectors = _of_kind(self.given, Vector)
         groups += [([*self._columns[name]], vector.correlation) for name, vector in vectors.items()]
         for columns, given in groups:
             if given is not None:
@@ -430,20 +399,3 @@ def _entries(name: str, shape: tuple[int, ...]) -> list[str]:
 
 def _of_kind(given: Mapping[str, Any], kind: Any) -> dict[str, Any]:
     return {name: value for name, value in given.items() if isinstance(value, kind)}
-
-
-def _varied(marginal: Marginal, moment: str, value: float) -> Marginal:
-    return marginal.varied(moment, value)
-
-
-def _marginals(each: Sequence[Marginal], sizes: Sequence[int]) -> list[Marginal]:
-    """One marginal for each variable, and the same object for those that are alike."""
-    entries = []
-    for marginal, size in zip(each, sizes, strict=True):
-        entries += marginal.entries if isinstance(marginal, Batch) else [marginal] * size
-    alike: dict[object, Marginal] = {}
-    shared = {
-        marginal: alike.setdefault(repr(marginal) if marginal.parameters else marginal, marginal)
-        for marginal in dict.fromkeys(entries)
-    }
-    return [shared[marginal] for marginal in entries]

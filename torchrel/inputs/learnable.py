@@ -6,17 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel import options
 from torchrel.errors import InputError
 from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.followed import Followed, Latest, is_learnable, leaves
-from torchrel.inputs.given import followed_by, frozen, marginal_of, named, with_marginal
+from torchrel.inputs.given import frozen, marginal_of, named, with_marginal
 from torchrel.inputs.inputs import Inputs
+from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.closed_form import Normal
-from torchrel.inputs.marginals.learnable import Learnable
+from torchrel.inputs.marginals.learnable import Learnable, broadcast, followed_in
 from torchrel.inputs.multivariate import MultivariateNormal
+from torchrel.numerics.special import cpu_tensor
 
 # The attributes that depend on the tensors' values.
-_CHANGING = ("marginals", "constants", "copulas", "_batch", "_fields")
+_CHANGING = ("marginals", "constants", "copulas", "_batch", "_described", "_fields")
 
 
 def as_inputs(inputs: Any, correlation: Any = None, copulas: Any = ()) -> Inputs:
@@ -24,29 +27,51 @@ def as_inputs(inputs: Any, correlation: Any = None, copulas: Any = ()) -> Inputs
     if isinstance(inputs, Inputs):
         return inputs
     given = named(inputs)
-    plain = Inputs(inputs, correlation, copulas, {n: frozen(own) for n, own in given.items()})
-    learns = plain.hierarchy or any(map(followed_by, given.values()))
-    return LearnableInputs(plain, given) if learns else plain
+    plain = Inputs(inputs, correlation, copulas, _frozen(given))
+    return _following(plain, given)
 
 
 def varied(inputs: Inputs, values: Mapping[str, Any]) -> Inputs:
-    """``inputs.varied``, where a value may be a tensor to learn."""
-    if any(map(is_learnable, values.values())):
-        inputs = LearnableInputs(inputs.frozen(), inputs.given)
-    return inputs.varied(values)
+    """The same inputs, with other values of some parameters. These may be tensors to learn."""
+    given = dict(inputs.given)
+    changes = dict(inputs.changes)
+    for name, value in values.items():
+        if name in inputs.constants:
+            inputs.parameter(name)  # which refuses an array
+            given[name] = Followed(value) if is_learnable(value) else options.number(name, value)
+        else:
+            own, moment = inputs.moment_named(name)
+            marginal = broadcast(_varied, [marginal_of(given[own]), moment, value])
+            given[own] = with_marginal(given[own], marginal)
+        changes[name] = value.item() if isinstance(value, Tensor) else value
+    plain = inputs.frozen().with_given(_frozen(given))
+    plain.changes = tuple(sorted(changes.items()))
+    return _following(plain, given)
+
+
+def _varied(marginal: Marginal, moment: str, value: float) -> Marginal:
+    return marginal.varied(moment, value)
+
+
+def _frozen(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: frozen(own) for name, own in given.items()}
+
+
+def _following(plain: Inputs, given: dict[str, Any]) -> Inputs:
+    followed = [one for own in given.values() for one in followed_in(marginal_of(own))]
+    return LearnableInputs(plain, given, followed) if followed or plain.hierarchy else plain
 
 
 class LearnableInputs(Inputs):
     """Its transform has a graph to the tensors. All else is as in ``frozen()`` at the moment."""
 
-    def __init__(self, plain: Inputs, given: dict[str, Any]) -> None:
+    def __init__(self, plain: Inputs, given: dict[str, Any], followed: list[Followed]) -> None:
         self._plain = plain
         self.given = given
-        self._learnt = {name: own for name, own in given.items() if followed_by(own)}
-        self._followed = [one for own in self._learnt.values() for one in followed_by(own)]
-        self._latest = Latest(self._snapshot, self._followed)
-        self.dim = plain.dim
-        self.changes = plain.changes
+        self._followed = followed
+        self._latest = Latest(self._snapshot, followed)
+        marginals = {name: marginal_of(own) for name, own in given.items()}
+        self._learnt = {name: own for name, own in marginals.items() if isinstance(own, Learnable)}
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
@@ -59,14 +84,13 @@ class LearnableInputs(Inputs):
     def parameters(self) -> list[Tensor]:
         with torch.enable_grad():
             if self.hierarchy:
-                origin = torch.zeros(1, self.dim, dtype=torch.float64, device="cpu")
-                return leaves([self.to_physical(origin)])
+                return leaves([self.to_physical(cpu_tensor([[0] * self.dim]))])
             return leaves([followed.tensor() for followed in self._followed])
 
     def check_differentiable(self) -> None:
         for name in self.hierarchy.untraced if self.hierarchy else ():
             raise InputError(f"Autograd cannot follow the parameters of the site {name!r}.")
-        for name, own in self._marginals():
+        for name, own in self._learnt.items():
             if own.discrete:
                 raise InputError(
                     f"{name} is discrete, so its values have no gradient by its parameters. "
@@ -89,10 +113,10 @@ class LearnableInputs(Inputs):
         z = now.correlated(u) + self._change_of_copulas(u.detach())
         found = {
             name: own.finite_from_normal(z[:, self._columns[name]])
-            for name, own in self._marginals()
+            for name, own in self._learnt.items()
             if not isinstance(self.given[name], Expansion)  # which ``arguments`` transforms
         }
-        for name, own in self._learnt.items():
+        for name, own in self.given.items():
             if isinstance(own, MultivariateNormal):
                 found[name] = own.values(u[:, self._columns[name]])
         x = now._batch.finite_from_normal(z)
@@ -105,19 +129,8 @@ class LearnableInputs(Inputs):
         own = self.given[name]
         return own.tensor() if isinstance(own, Followed) else self._plain.constant(name)
 
-    def with_given(self, given: dict[str, Any]) -> Inputs:
-        plain = self._plain.with_given({name: frozen(own) for name, own in given.items()})
-        return LearnableInputs(plain, given)
-
     def _snapshot(self) -> Inputs:
-        now = {name: frozen(own) for name, own in self._learnt.items()}
-        snapshot = self._plain.with_given(self._plain.given | now)
-        snapshot.changes = self.changes
-        return snapshot
-
-    def _marginals(self) -> list[tuple[str, Learnable]]:
-        marginals = ((name, marginal_of(own)) for name, own in self._learnt.items())
-        return [(name, own) for name, own in marginals if isinstance(own, Learnable)]
+        return self._plain.with_given(_frozen(self.given))
 
     def _has_pearson_correlation(self, name: str) -> bool:
         first = self._columns[name][0]
@@ -126,7 +139,7 @@ class LearnableInputs(Inputs):
     def _change_of_copulas(self, u: Tensor) -> Tensor | float:
         """Zeros with a graph. The copula behind a Pearson correlation rests on the marginals."""
         total: Tensor | float = 0.0
-        for name, own in self._marginals():
+        for name, own in self._learnt.items():
             if own.batch_shape or own.discrete or not self._has_pearson_correlation(name):
                 continue
             now = self.frozen()

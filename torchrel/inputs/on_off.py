@@ -1,9 +1,8 @@
 """Finds the inputs that have only two states, such as a line that is in service or out."""
 
-import torch
-
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.unordered import Choice
+from torchrel.numerics.special import cpu_tensor
 
 # Standard normal values that reach every state with a probability over 1e-15. The first is usual.
 _SCORES = (0, -8, -4, -2, -1, 1, 2, 4, 8)
@@ -11,7 +10,7 @@ _SCORES = (0, -8, -4, -2, -1, 1, 2, 4, 8)
 
 def usual_states(inputs: Inputs) -> dict[str, float]:
     """The likelier value of each on/off input, by name."""
-    scores = torch.tensor(_SCORES, dtype=torch.float64, device="cpu")
+    scores = cpu_tensor(_SCORES)
     states = {
         marginal: marginal.from_normal(scores).tolist()
         for marginal in set(inputs.marginals)

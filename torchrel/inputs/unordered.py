@@ -18,7 +18,7 @@ from torch import Tensor
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.base import Marginal
-from torchrel.numerics.special import ndtr, normal_score
+from torchrel.numerics.special import cpu_tensor, ndtr, normal_score
 
 _SEEDS = 2**31
 # Odd, so that multiplying by each permutes the seeds.
@@ -76,7 +76,7 @@ class Choice(Unordered):
         if len(set(self.labels)) < len(self.labels) or len(set(codes)) < len(codes):
             raise InputError("A Choice lists an item twice. List it once, with a greater weight.")
         self.whole = not self.numeric or all(isinstance(item, Integral) for item in self.items)
-        self.codes = torch.tensor(codes, dtype=torch.float64, device="cpu")
+        self.codes = cpu_tensor(codes)
         shares = [1.0] * len(codes) if weights is None else _listed(weights, "weights")
         if len(shares) != len(codes):
             raise InputError(f"A Choice of {len(codes)} items needs as many weights.")

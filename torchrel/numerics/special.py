@@ -15,6 +15,11 @@ log_ndtr: Callable[[Tensor], Tensor] = torch.special.log_ndtr
 ndtri: Callable[[Tensor], Tensor] = torch.special.ndtri
 
 
+def cpu_tensor(values: Any) -> Tensor:
+    """In float64 and on the CPU, whatever torch's defaults are."""
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
 def through_numpy(function: Callable[..., Any], *tensors: Tensor) -> Tensor:
     """Apply a NumPy function, and put its result on the first tensor's device."""
     result = function(*(tensor.numpy(force=True) for tensor in tensors))
@@ -97,6 +102,14 @@ def uncut_normal(z: Tensor, low: float, high: float) -> Tensor:
 
 def _normal_mass(low: Tensor, high: Tensor) -> Tensor:
     return (ndtr(high) - ndtr(low)).where(low < -high, ndtr(-low) - ndtr(-high))
+
+
+def with_difference(function: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
+    """An increasing function of normal values, with a central difference for autograd."""
+    if not u.requires_grad:
+        return function(u)
+    rise = function(u + 1e-5) - function(u - 1e-5)
+    return with_slope(function(u), u, (rise / 2e-5).log())
 
 
 def with_slope(value: Tensor, argument: Tensor, log_slope: Tensor) -> Tensor:

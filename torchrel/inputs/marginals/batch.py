@@ -1,7 +1,7 @@
 """Many marginals, transformed in a few tensor operations."""
 
 import copy
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
 from operator import methodcaller
@@ -15,6 +15,7 @@ from torchrel import limits
 from torchrel.errors import InputError
 from torchrel.inputs.followed import squeezed
 from torchrel.inputs.marginals.base import Marginal
+from torchrel.numerics.special import cpu_tensor
 
 # Gathering the columns of fewer marginals than this costs more than it saves.
 _FEWEST_STACKED = 4
@@ -40,13 +41,10 @@ class Batch(Marginal):
         self.mean: Any = np.reshape([entry.mean for entry in entries], self.batch_shape)
         self.std: Any = np.reshape([entry.std for entry in entries], self.batch_shape)
 
-        families = defaultdict[type, set[Marginal]](set)
-        for entry in entries:
-            if entry.closed_form:
-                families[type(entry)].add(entry)
+        counts = Counter(map(type, set(entries)))
         groups = defaultdict[object, list[int]](list)
         for column, entry in enumerate(entries):
-            stacked = len(families[type(entry)]) >= _FEWEST_STACKED
+            stacked = entry.closed_form and counts[type(entry)] >= _FEWEST_STACKED
             groups[type(entry) if stacked else entry].append(column)
         self._groups = [_Group(self.entries, columns) for columns in groups.values()]
 
@@ -120,7 +118,7 @@ class _Group:
         own = [entries[column] for column in columns]
         self._first = own[0]
         self._parameters = {
-            key: torch.tensor([m.parameters[key] for m in own], dtype=torch.float64, device="cpu")
+            key: cpu_tensor([marginal.parameters[key] for marginal in own])
             for key in (own[0].parameters if len(set(own)) > 1 else ())
         }
 

@@ -1,20 +1,18 @@
 """Marginals whose transforms have a closed form in both tails."""
 
 import math
-from typing import Unpack
 
 from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.anchors import Moments
-from torchrel.inputs.marginals.learnable import Parametric
+from torchrel.inputs.marginals.family import Family, Keywords, Pair
 from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
 
 _EULER = 0.5772156649015329
 
 
-class _ClosedForm(Parametric):
+class _ClosedForm(Family):
     closed_form = True
 
 
@@ -28,11 +26,11 @@ class Normal(_ClosedForm):
     >>> noisy = tr.Normal(mean=torch.rand(3, 8, 8), std=0.1)
     """
 
-    def __init__(self, **given: Unpack[Moments]) -> None:
-        moments = self._moments(given)
-        assert moments is not None
-        self.mean, self.std = moments
-        self.parameters = {"mean": self.mean, "std": self.std}
+    mean: float
+    std: float
+
+    def _native_for(self, mean: float, std: float) -> Pair:
+        return mean, std
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self.mean + self.std * u
@@ -49,23 +47,17 @@ class LogNormal(_ClosedForm):
     >>> strength = tr.LogNormal(characteristic=30, fractile=0.05, cov=0.15)
     """
 
+    log_mean: float
+    log_std: float
+    shift: float
     fixed = ("shift",)
 
-    def __init__(
-        self,
-        *,
-        log_mean: float | None = None,
-        log_std: float | None = None,
-        shift: float = 0.0,
-        **given: Unpack[Moments],
-    ) -> None:
-        self.shift = self._number("shift", shift)
-        if moments := self._moments(given, log_mean=log_mean, log_std=log_std):
-            excess = self._excess(moments[0], self.shift)
-            log_std = math.sqrt(math.log1p((moments[1] / excess) ** 2))
-            log_mean = math.log(excess) - log_std**2 / 2
-        self.log_mean = self._number("log_mean", log_mean)
-        self.log_std = self._positive("log_std", log_std)
+    def _native_for(self, mean: float, std: float) -> Pair:
+        excess = self._excess(mean)
+        log_std = math.sqrt(math.log1p((std / excess) ** 2))
+        return math.log(excess) - log_std**2 / 2, log_std
+
+    def _finish(self) -> None:
         if self.log_mean + self.log_std**2 > 300:
             raise InputError(
                 "LogNormal: log_mean and log_std are those of the logarithm, and these overflow. "
@@ -74,7 +66,6 @@ class LogNormal(_ClosedForm):
         excess = math.exp(self.log_mean + self.log_std**2 / 2)
         self.mean = self.shift + excess
         self.std = excess * math.sqrt(math.expm1(self.log_std**2))
-        self.parameters = {"log_mean": self.log_mean, "log_std": self.log_std, "shift": self.shift}
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self.shift + (self.log_mean + self.log_std * u).exp()
@@ -89,19 +80,17 @@ class Gumbel(_ClosedForm):
     >>> yearly_wind = tr.Gumbel(mean=25, cov=0.15)
     """
 
+    loc: float
+    scale: float
     _sign = 1
 
-    def __init__(
-        self, *, loc: float | None = None, scale: float | None = None, **given: Unpack[Moments]
-    ) -> None:
-        if moments := self._moments(given, loc=loc, scale=scale):
-            scale = moments[1] * math.sqrt(6) / math.pi
-            loc = moments[0] - self._sign * _EULER * scale
-        self.loc = self._number("loc", loc)
-        self.scale = self._positive("scale", scale)
+    def _native_for(self, mean: float, std: float) -> Pair:
+        scale = std * math.sqrt(6) / math.pi
+        return mean - self._sign * _EULER * scale, scale
+
+    def _finish(self) -> None:
         self.mean = self.loc + self._sign * _EULER * self.scale
         self.std = self.scale * math.pi / math.sqrt(6)
-        self.parameters = {"loc": self.loc, "scale": self.scale}
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self.loc - self._sign * self.scale * (-log_ndtr(self._sign * u)).log()
@@ -122,27 +111,28 @@ class GumbelMin(Gumbel):
 class _PowerOfExponential(_ClosedForm):
     """``shift + scale * E**(sign / shape)``, where ``E`` is a unit exponential variable."""
 
+    shape: float
+    scale: float
+    shift: float
     fixed = ("shift",)
-    _sign: int
+    _sign = 1
 
-    def __init__(
-        self,
-        *,
-        shape: float | None = None,
-        scale: float | None = None,
-        shift: float = 0.0,
-        **given: Unpack[Moments],
-    ) -> None:
-        self.shift = self._number("shift", shift)
-        if moments := self._moments(given, shape=shape, scale=scale):
-            excess = self._excess(moments[0], self.shift)
-            shape = self._shape_for(moments[1] / excess)
-            scale = excess / math.exp(self._log_moment(1, shape))
-        self.shape = self._positive("shape", shape)
-        self.scale = self._positive("scale", scale)
+    def _native_for(self, mean: float, std: float) -> Pair:
+        from scipy.optimize import brentq
+
+        excess = self._excess(mean)
+        cov = std / excess
+        low = 0.05 if self._sign > 0 else 2 + 1e-9
+        high = 1e5
+        if not self._cov(high) < cov < self._cov(low):
+            raise InputError(f"{self._name}: no shape gives a cov of {cov:g}. Check mean and std.")
+        shape = brentq(lambda shape: self._cov(shape) - cov, low, high, xtol=1e-14)
+        return shape, excess / math.exp(self._log_moment(1, shape))
+
+    def _finish(self) -> None:
         excess = self.scale * math.exp(self._log_moment(1, self.shape))
-        self.mean, self.std = self.shift + excess, excess * self._cov(self.shape)
-        self.parameters = {"shape": self.shape, "scale": self.scale, "shift": self.shift}
+        self.mean = self.shift + excess
+        self.std = excess * self._cov(self.shape)
 
     def _log_moment(self, order: int, shape: float) -> float:
         argument = 1 + self._sign * order / shape
@@ -153,16 +143,6 @@ class _PowerOfExponential(_ClosedForm):
         if second > 700:
             return math.inf
         return math.sqrt(math.expm1(second - 2 * self._log_moment(1, shape)))
-
-    def _shape_for(self, cov: float) -> float:
-        from scipy.optimize import brentq
-
-        low = 0.05 if self._sign > 0 else 2 + 1e-9
-        high = 1e5
-        if not self._cov(high) < cov < self._cov(low):
-            name = type(self).__name__
-            raise InputError(f"{name}: no shape gives a cov of {cov:g}. Check the mean and std.")
-        return float(brentq(lambda shape: self._cov(shape) - cov, low, high, xtol=1e-14))
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self.shift + self.scale * (-log_ndtr(-self._sign * u)).pow(self._sign / self.shape)
@@ -177,8 +157,6 @@ class Weibull(_PowerOfExponential):
 
     >>> life = tr.Weibull(shape=2.5, scale=1000)
     """
-
-    _sign = 1
 
 
 class Frechet(_PowerOfExponential):
@@ -198,22 +176,27 @@ class Exponential(_ClosedForm):
     >>> crack = tr.Exponential(mean=0.2)
     """
 
-    def __init__(
-        self, *, rate: float | None = None, shift: float | None = None, **given: Unpack[Moments]
-    ) -> None:
-        has_spread = given.get("std") is not None or given.get("cov") is not None
-        if shift is not None and has_spread:
-            raise InputError("Exponential: mean and std set the shift. Give only two of the three.")
-        self.shift = 0.0 if shift is None else self._number("shift", shift)
-        if given.get("mean") is not None and not has_spread:
-            given["std"] = self._excess(self._number("mean", given["mean"]), self.shift)
-        if moments := self._moments(given, rate=rate):
-            rate = 1 / moments[1]
-            self.shift = moments[0] - moments[1]
-        self.rate = self._positive("rate", rate)
-        self.mean = self.shift + 1 / self.rate
+    rate: float
+    shift: float
+
+    def _usual(self, given: Keywords) -> Keywords:
+        if given.keys() & {"std", "cov"}:
+            if "shift" in given:
+                raise InputError(
+                    "Exponential: mean and std set the shift. Give only two of the three."
+                )
+            return given
+        if "mean" not in given:
+            return given | {"shift": self.shift}
+        given.pop("shift", None)
+        return given | {"std": self._excess(given["mean"])}
+
+    def _native_for(self, mean: float, std: float) -> Pair:
+        return 1 / std, mean - std
+
+    def _finish(self) -> None:
         self.std = 1 / self.rate
-        self.parameters = {"rate": self.rate, "shift": self.shift}
+        self.mean = self.shift + self.std
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self.shift - log_ndtr(-u) / self.rate
@@ -228,15 +211,15 @@ class Uniform(_ClosedForm):
     >>> gap = tr.Uniform(low=-0.1, high=0.1)
     """
 
-    def __init__(
-        self, *, low: float | None = None, high: float | None = None, **given: Unpack[Moments]
-    ) -> None:
-        if moments := self._moments(given, low=low, high=high):
-            low, high = (moments[0] + sign * math.sqrt(3) * moments[1] for sign in (-1, 1))
-        self.low, self.high = self._bounds(low, high)
+    low: float
+    high: float
+
+    def _native_for(self, mean: float, std: float) -> Pair:
+        return mean - math.sqrt(3) * std, mean + math.sqrt(3) * std
+
+    def _finish(self) -> None:
         self.mean = (self.low + self.high) / 2
         self.std = (self.high - self.low) / math.sqrt(12)
-        self.parameters = {"low": self.low, "high": self.high}
 
     def from_normal(self, u: Tensor) -> Tensor:
         lower = u < 0

@@ -6,8 +6,6 @@ Each maps a standard normal value to the other's, so it keeps whatever tails tha
 import math
 from typing import Any, Self
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchrel import options
@@ -15,7 +13,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.marginals.adapters import as_marginal, as_marginals
 from torchrel.inputs.marginals.base import REACH
 from torchrel.inputs.marginals.learnable import Parametric
-from torchrel.numerics.special import cut_normal, log_ndtr, ndtri_exp, uncut_normal
+from torchrel.numerics.special import cpu_tensor, cut_normal, log_ndtr, ndtri_exp, uncut_normal
 
 
 class _Derived(Parametric):
@@ -24,7 +22,8 @@ class _Derived(Parametric):
         inner = None if marginal is None else as_marginals(marginal)
         return super().__new__(cls, inner, *values, **keywords)
 
-    def __init__(self, marginal: Any) -> None:
+    def __init__(self, marginal: Any, **settings: float) -> None:
+        self._settings = settings
         self.marginal = as_marginal(marginal)
         self.notes = self.marginal.notes
         self.doubts = self.marginal.doubts
@@ -45,15 +44,9 @@ class _Derived(Parametric):
         varied.notes = self.notes
         return varied
 
-    @property
-    def _settings(self) -> dict[str, float]:
-        raise NotImplementedError
-
-    def as_given(self) -> str:
+    def __repr__(self) -> str:
         settings = ", ".join(f"{k}={v:g}" for k, v in self._settings.items() if math.isfinite(v))
-        return f"{type(self).__name__}({self.marginal.as_given()}, {settings})"
-
-    __repr__ = as_given
+        return f"{self._name}({self.marginal.as_given()}, {settings})"
 
 
 class Truncated(_Derived):
@@ -63,10 +56,13 @@ class Truncated(_Derived):
     """
 
     def __init__(self, marginal: Any, low: float = -math.inf, high: float = math.inf) -> None:
-        super().__init__(marginal)
-        self.low, self.high = self._bounds(low, high, finite=False)
+        self.low = options.number("Truncated: low", low, finite=False)
+        self.high = options.number("Truncated: high", high, finite=False)
+        if self.low >= self.high:
+            raise InputError(f"Truncated: low ({self.low:g}) must be less than high.")
+        super().__init__(marginal, low=self.low, high=self.high)
         bounds = [math.nextafter(self.low, -math.inf), self.high]
-        ends = self.marginal.normal_at_most(torch.from_numpy(np.array(bounds))).tolist()
+        ends = self.marginal.normal_at_most(cpu_tensor(bounds)).tolist()
         # The lower end of a discrete marginal would otherwise lie on the step below the bound.
         self._ends = (ends[0] + 1e-14, ends[1])
         if not self._ends[1] - self._ends[0] > 1e-12:
@@ -83,10 +79,6 @@ class Truncated(_Derived):
     def to_normal(self, x: Tensor) -> Tensor:
         return uncut_normal(self.marginal.to_normal(x), *self._ends)
 
-    @property
-    def _settings(self) -> dict[str, float]:
-        return {"low": self.low, "high": self.high}
-
 
 class Maximum(_Derived):
     """The largest of ``n`` independent copies of a marginal, such as fifty yearly loads.
@@ -97,8 +89,8 @@ class Maximum(_Derived):
     _sign = 1
 
     def __init__(self, marginal: Any, n: float) -> None:
-        super().__init__(marginal)
-        self.n = options.positive(f"{type(self).__name__}: n", n)
+        self.n = options.positive(f"{self._name}: n", n)
+        super().__init__(marginal, n=self.n)
         self._finish()
 
     def from_normal(self, u: Tensor) -> Tensor:
@@ -107,10 +99,6 @@ class Maximum(_Derived):
 
     def to_normal(self, x: Tensor) -> Tensor:
         return self._sign * ndtri_exp(self.n * log_ndtr(self._sign * self.marginal.to_normal(x)))
-
-    @property
-    def _settings(self) -> dict[str, float]:
-        return {"n": self.n}
 
 
 class Minimum(Maximum):

@@ -1,71 +1,60 @@
 """Further families that studies and tables can name, by their usual parameters."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.anchors import Moments
+from torchrel.inputs.marginals.family import Family, Keywords, Pair
 from torchrel.inputs.marginals.scipy_backed import SciPyMarginal
 
 
-class _Family(SciPyMarginal):
+class _Shaped(Family, SciPyMarginal):
     """A SciPy family whose shape stays as it is when its moments change."""
 
-    def _freeze(
-        self, family: str, shape: float, given: Moments, loc: float | None, scale: float | None
-    ) -> None:
-        standard = scipy_family(family)(shape)
-        if moments := self._moments(given, loc=loc, scale=scale):
-            if not math.isfinite(spread := standard.std()):
-                name = type(self).__name__
-                raise InputError(f"{name}: this shape has no finite std. Give loc and scale.")
-            scale = moments[1] / spread
-            loc = moments[0] - scale * standard.mean()
-        loc = self._number("loc", loc)
-        scale = self._positive("scale", scale)
-        SciPyMarginal.__init__(self, standard.dist(shape, loc=loc, scale=scale))
-        self.parameters = {"loc": loc, "scale": scale}
+    @abstractmethod
+    def _member(self, loc: float, scale: float) -> Any: ...
+
+    def _native_for(self, mean: float, std: float) -> Pair:
+        standard = self._member(0, 1)
+        if not math.isfinite(standard.std()):
+            raise InputError(f"{self._name}: this shape has no finite std. Give loc and scale.")
+        scale = std / standard.std()
+        return mean - scale * standard.mean(), scale
+
+    def _finish(self) -> None:
+        loc, scale, _ = self.parameters.values()
+        SciPyMarginal.__init__(self, self._member(loc, scale))
 
 
-class GEV(_Family):
+class GEV(_Shaped):
     """The generalised extreme value distribution. A ``shape`` above 0 gives a heavy upper tail."""
 
+    shape: float
+    loc: float
+    scale: float
     fixed = ("shape",)
+    positive = Family.positive - {"shape"}
 
-    def __init__(
-        self,
-        *,
-        shape: float | None = None,
-        loc: float | None = None,
-        scale: float | None = None,
-        **given: Unpack[Moments],
-    ) -> None:
-        shape = self._number("shape", shape)
-        self._freeze("genextreme", -shape, given, loc, scale)  # SciPy's shape has the other sign
-        self.parameters["shape"] = shape
+    def _member(self, loc: float, scale: float) -> Any:
+        return scipy_family("genextreme")(-self.shape, loc, scale)  # SciPy's has the other sign
 
 
-class Student(_Family):
+class Student(_Shaped):
     """Student's t distribution with ``df`` degrees of freedom."""
 
+    df: float
+    loc: float
+    scale: float
     fixed = ("df",)
 
-    def __init__(
-        self,
-        *,
-        df: float | None = None,
-        loc: float | None = None,
-        scale: float | None = None,
-        **given: Unpack[Moments],
-    ) -> None:
-        df = self._positive("df", df)
-        if given.get("mean") is None:
-            loc = loc or 0.0
-            scale = 1.0 if scale is None else scale
-        self._freeze("t", df, given, loc, scale)
-        self.parameters["df"] = df
+    def _usual(self, given: Keywords) -> Keywords:
+        return given if "mean" in given else {"loc": 0.0, "scale": 1.0} | given
+
+    def _member(self, loc: float, scale: float) -> Any:
+        return scipy_family("t")(self.df, loc, scale)
 
 
 def pareto(*, shape: float | None = None, scale: float | None = None) -> SciPyMarginal:

@@ -2,10 +2,13 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import special
+
+Quantile = Callable[[Any], Any]
 
 #: SciPy's quantiles keep their digits this far, even those that it finds from ``1 - q``.
 SOUND_TO = 5.0
@@ -37,7 +40,7 @@ class FarTail:
         self._to_u = PchipInterpolator(edges[kept], u[kept])
         self.reach = float(u[kept][-1])
 
-    def quantile(self, depth: Any) -> Any:
+    def __call__(self, depth: Any) -> Any:
         return self._value(self._to_t(np.minimum(depth, self.reach)))
 
     def depth(self, x: Any) -> Any:
@@ -49,37 +52,18 @@ class FarTail:
         return self._start + self._sign * self._length * np.expm1(t)
 
 
-class _Flat:
-    """A tail that cannot be computed, and so stays at the last value that can."""
-
-    def __init__(self, quantile: Callable[[Any], Any], reach: float) -> None:
-        self._quantile = quantile
-        self.reach = reach
-
-    def quantile(self, depth: Any) -> Any:
-        return self._quantile(special.ndtr(-np.minimum(depth, self.reach)))
-
-    def depth(self, x: Any) -> Any:
-        return np.full_like(x, np.nan)
-
-
-Tail = FarTail | _Flat
-
-
 def far_tail(
-    quantile: Callable[[Any], Any], log_density: Callable[[Any], Any], sign: int, name: str
-) -> Tail | None:
-    """A stand-in for an unbounded tail, or None if SciPy's own ``quantile`` of it is sound."""
+    quantile: Quantile, log_density: Callable[[Any], Any], sign: int, name: str
+) -> Quantile | None:
+    """An unbounded tail's value at each depth in normal space, or None if ``quantile`` is sound."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         x = np.array([_attempt(quantile, q) for q in special.ndtr(-_TESTED_AT)])
         if np.isfinite(x).all() and (sign * np.diff(x) > 0).all() and _tidy(x):
             return None
-        try:
-            tail: Tail | None = FarTail(log_density, x[0], sign)
-        except (ValueError, ArithmeticError):
-            tail = None
-    if tail is not None and tail.reach >= _NEEDED_TO:
-        return tail
+        with suppress(ValueError, ArithmeticError):
+            tail = FarTail(log_density, x[0], sign)
+            if tail.reach >= _NEEDED_TO:
+                return tail
     if np.isfinite(x).all() and np.ptp(x[1:]) < 1e-3 * abs(x[1]):  # it has a bound after all
         return None
     reach = float(_TESTED_AT[np.logical_and.accumulate(np.isfinite(x))].max(initial=SOUND_TO))
@@ -90,10 +74,10 @@ def far_tail(
             f"{special.ndtr(-reach):.0e} that rests on that tail will read low.",
             stacklevel=2,
         )
-    return _Flat(quantile, reach)
+    return lambda depth: quantile(special.ndtr(-np.minimum(depth, reach)))
 
 
-def _attempt(quantile: Callable[[Any], Any], q: float) -> float:
+def _attempt(quantile: Quantile, q: float) -> float:
     try:
         return float(quantile(q))
     except (ValueError, ArithmeticError, RuntimeError):

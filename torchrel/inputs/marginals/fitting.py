@@ -8,7 +8,7 @@ gamma and the GEV, where that is nearly so.
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import numpy as np
@@ -22,16 +22,18 @@ from torchrel.inputs.marginals.base import LARGEST, Marginal
 from torchrel.inputs.marginals.censored import POSITIVE, CensoredFit, gamma_information
 from torchrel.inputs.marginals.maxima import MaximaFit
 from torchrel.inputs.marginals.specimens import Specimens, specimens_of
-from torchrel.inputs.marginals.tabulated import QuantileTable
-from torchrel.numerics.special import through_numpy
+from torchrel.numerics.special import through_numpy, with_difference
 
 #: The probabilities below and above some values.
 _Tails = Callable[[Any], tuple[Any, Any]]
 
+_FAMILIES = ("normal", "lognormal", "gumbel", "gev", "weibull", "gamma")
 _FEWEST = 3
 # About the share of sound samples in which a value is said to be far out of line.
 _FALSE_ALARMS = 1e-3
 _ROWS_LISTED = 12
+# The normal values at which a fit's quantiles are tabulated. They reach as far as float64 does.
+_NODES = 5 * np.sinh(np.linspace(-2.7, 2.7, 1500))
 
 
 class Predictive(Marginal):
@@ -47,21 +49,21 @@ class Predictive(Marginal):
         self.specimens = specimens
         self.family = family
         self.data = data = specimens.low[specimens.exact]
+        self._tails = _predictive(specimens.low, specimens.high, family)
         if specimens.censored:
-            self._tails: _Tails = self.best_fit.tails
             self.mean, variance = map(float, self.best_fit.likeliest.stats())
             self.std = math.sqrt(np.nan_to_num(variance, nan=math.inf, posinf=math.inf))
         else:
-            self._tails = _FAMILIES[family](data)
             self.mean = float(data.mean())
             self.std = float(data.std(ddof=1))
         y = np.concatenate([specimens.low, specimens.high])
         y = np.log(y[y > 0]) if family in POSITIVE else y
-        y = y[np.isfinite(y)]
-        nodes = y.mean() + y.std() * np.sinh(np.linspace(-45, 45, 901))
-        if family in POSITIVE:
-            nodes = np.exp(np.clip(nodes, -690, math.log(LARGEST)))
-        self._table = QuantileTable(self._score, nodes)
+        y = np.unique(y[np.isfinite(y)])
+        self._centre = np.median(y)
+        self._spread = np.median(np.abs(y - self._centre))
+        # A coarse table shows where the nodes of a fine one should lie.
+        self._tabulate(np.linspace(-45, 45, 901))
+        self._tabulate(self._places(_NODES))
 
     @cached_property
     def best_fit(self) -> CensoredFit | MaximaFit:
@@ -69,7 +71,7 @@ class Predictive(Marginal):
         return _posterior(self.specimens.low, self.specimens.high, self.family)
 
     def from_normal(self, u: Tensor) -> Tensor:
-        return self._table(u)
+        return with_difference(partial(through_numpy, lambda u: self._value(self._places(u))), u)
 
     def to_normal(self, x: Tensor) -> Tensor:
         return through_numpy(self._score, x)
@@ -96,6 +98,20 @@ class Predictive(Marginal):
         below = special.ndtr(self._score(np.sort(self.data)))[:, None]
         shares = ((below - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
         return np.arange(1, len(self.data) + 1) + shares @ counts
+
+    def _value(self, place: Any) -> Any:
+        """The value at a place on a scale on which even a heavy tail is nearly straight."""
+        y = self._centre + self._spread * np.sinh(place)
+        return np.exp(np.clip(y, -690, math.log(LARGEST))) if self.family in POSITIVE else y
+
+    def _places(self, u: Any) -> Any:
+        return self._table(np.clip(u, *self._table.x[[0, -1]]))
+
+    def _tabulate(self, places: Any) -> None:
+        from scipy.interpolate import PchipInterpolator
+
+        u, first = np.unique(self._score(self._value(places)), return_index=True)
+        self._table = PchipInterpolator(u[np.isfinite(u)], places[first][np.isfinite(u)])
 
     def _score(self, x: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -176,10 +192,7 @@ def _out_of_line(specimens: Specimens, family: str) -> str | None:
         if not _enough(*rest):
             break
         with np.errstate(all="ignore"):
-            if specimens.censored:
-                tails = _posterior(rest[0], rest[1], family).tails(low[odd])
-            else:
-                tails = _FAMILIES[family](rest[0])(low[odd])
+            tails = _predictive(rest[0], rest[1], family)(low[odd])
         if 2 * np.minimum(*tails).max() * math.comb(len(low), len(odd)) < _FALSE_ALARMS:
             listed = " and ".join(f"{low[i]:g} ({specimens.place(i)})" for i in odd)
             return (
@@ -192,14 +205,9 @@ def _out_of_line(specimens: Specimens, family: str) -> str | None:
 def _comparison(specimens: Specimens) -> str:
     names = [name for name in _FAMILIES if specimens.high.min() > 0 or name not in POSITIVE]
     fits = [Predictive(specimens, name) for name in names]
-    if specimens.censored:
-        # As in Akaike's criterion, the GEV's third parameter costs 1.
-        misfits = np.array([int(f.family == "gev") - f.best_fit.log_likelihood for f in fits])
-        misfits -= misfits.min()
-        kind = "the log likelihood lost, bounds included, with 1 added for gev's third parameter"
-    else:
-        misfits = np.array([*map(_anderson_darling, fits)])
-        kind = "Anderson and Darling's"
+    # As in Akaike's criterion, the GEV's third parameter costs 1.
+    misfits = np.array([int(f.family == "gev") - f.best_fit.log_likelihood for f in fits])
+    misfits -= misfits.min()
     lines = [
         f"  {one.family:10}{misfit:8.2f}{one.ppf(1e-6):14.4g}{one.ppf(1 - 1e-6):14.4g}"
         for one, misfit in zip(fits, misfits, strict=True)
@@ -208,26 +216,36 @@ def _comparison(specimens: Specimens) -> str:
         [
             f"Name the family to fit to these {len(specimens)} values. Few results seldom tell "
             "families apart, yet their tails differ, so choose by what is known of the quantity. "
-            f"The misfit is {kind}: lower is better.",
+            "The misfit is the log likelihood lost, with 1 added for gev's third parameter: lower "
+            "is better.",
             f"  {'family':10}{'misfit':>8}{'1e-6 below':>14}{'1e-6 above':>14}",
             *lines,
         ]
     )
 
 
-def _anderson_darling(fitted: Predictive) -> float:
-    z = fitted._score(np.sort(fitted.data))
-    ranks = 2 * np.arange(1, len(z) + 1) - 1
-    return float(-len(z) - (ranks * (special.log_ndtr(z) + special.log_ndtr(-z[::-1]))).mean())
-
-
 def _posterior(low: Any, high: Any, family: str) -> CensoredFit | MaximaFit:
     return MaximaFit(low, high) if family == "gev" else CensoredFit(low, high, family)
 
 
+def _predictive(low: Any, high: Any, family: str) -> _Tails:
+    """With no censoring, an integral over one parameter or both has a closed form."""
+    if family == "gev" or (low != high).any():
+        return _posterior(low, high, family).tails
+    if family == "gumbel":
+        return MaximaFit(low, high, gumbel=True).tails
+    if family == "weibull":
+        tails = _predictive(-np.log(low), -np.log(low), "gumbel")
+        return lambda x: tails(-np.log(x))[::-1]
+    if family == "lognormal":
+        tails = _normal(np.log(low))
+        return lambda x: tails(np.log(x))
+    return _normal(low) if family == "normal" else _gamma(low)
+
+
 def _normal(data: Any) -> _Tails:
     n = len(data)
-    scale = data.std(ddof=1) * math.sqrt(1 + 1 / len(data))
+    scale = data.std(ddof=1) * math.sqrt(1 + 1 / n)
 
     def tails(x: Any) -> tuple[Any, Any]:
         t = (x - data.mean()) / scale
@@ -259,23 +277,3 @@ def _gamma(data: Any) -> _Tails:
         return below, special.betainc(n * shapes, shapes, rest) @ weights
 
     return tails
-
-
-def _lognormal(data: Any) -> _Tails:
-    tails = _normal(np.log(data))
-    return lambda x: tails(np.log(x))
-
-
-def _weibull(data: Any) -> _Tails:
-    tails = _FAMILIES["gumbel"](-np.log(data))
-    return lambda x: tails(-np.log(x))[::-1]
-
-
-_FAMILIES: dict[str, Callable[[Any], _Tails]] = {
-    "normal": _normal,
-    "lognormal": _lognormal,
-    "gumbel": lambda data: MaximaFit(data, data, gumbel=True).tails,
-    "gev": lambda data: MaximaFit(data, data).tails,
-    "weibull": _weibull,
-    "gamma": _gamma,
-}

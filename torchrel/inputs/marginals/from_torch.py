@@ -21,7 +21,7 @@ from torchrel.inputs.marginals.learnable import broadcast
 from torchrel.inputs.marginals.scipy_backed import Beta, Gamma, SciPyMarginal
 from torchrel.inputs.marginals.tabulated import Mixture
 from torchrel.numerics.bisection import bisect
-from torchrel.numerics.special import ndtr, ndtri
+from torchrel.numerics.special import cpu_tensor, ndtr, ndtri
 
 #: By a torch family's name, a function whose arguments are named for that family's attributes.
 _Equals = Mapping[str, Callable[..., Any]]
@@ -96,7 +96,7 @@ def from_torch(d: Any) -> Marginal:
     if not d.batch_shape and not any(map(is_learnable, vars(d).values())):
         return _ByQuantile(d)
     build, tensors = _taken_apart(d)
-    return broadcast(lambda *values: _ByQuantile(build(*map(_tensor, values))), tensors)
+    return broadcast(lambda *values: _ByQuantile(build(*map(cpu_tensor, values))), tensors)
 
 
 def scipy_equal(d: Any, convert: Callable[[Tensor], Any]) -> Any:
@@ -122,10 +122,6 @@ def _taken_apart(d: Any) -> tuple[Callable[..., Any], list[Tensor]]:
         return type(d)(**dict(zip(names, values, strict=True)))
 
     return build, [getattr(d, name) for name in names]
-
-
-def _tensor(value: float) -> Tensor:
-    return torch.tensor(value, dtype=torch.float64, device="cpu")
 
 
 def _tensors_of(transform: Any) -> dict[str, Tensor]:
@@ -169,7 +165,7 @@ class _Transformed(_TorchMarginal):
     def __init__(self, distribution: Any, base: Marginal, *values: float) -> None:
         self._base = base
         transforms = []
-        unused = map(_tensor, values)
+        unused = map(cpu_tensor, values)
         for transform in distribution.transforms:
             own = dict(zip(_tensors_of(transform), unused, strict=False))
             transforms.append(copy.copy(transform) if own else transform)

@@ -1,6 +1,5 @@
 """Marginals whose parameters are arrays, or tensors that need gradients."""
 
-import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchrel.inputs.followed import Followed, Latest, is_learnable
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.batch import Batch, entrywise, shape_of
+from torchrel.numerics.special import cpu_tensor
 
 # A finite difference moves the variable by about this share of its spread.
 _STEP = 1e-6
@@ -22,11 +22,6 @@ _PROBE = 1e-9
 
 class Parametric(Marginal):
     """A family that gives a ``Batch`` for arrays, and a ``Learnable`` for parameters to learn."""
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # Otherwise inspect might show the signature of __new__.
-        cls.__signature__ = inspect.signature(partial(cls.__init__, None))  # type: ignore[attr-defined]
 
     def __new__(cls, *values: Any, **keywords: Any) -> Any:
         arguments = [*values, *keywords.values()]
@@ -57,12 +52,7 @@ class Learnable(Marginal):
     def __init__(self, build: Callable[..., Marginal], arguments: Sequence[Any]) -> None:
         self._build = build
         self._arguments = [Followed(a) if is_learnable(a) else a for a in arguments]
-        self.followed: list[Followed] = []
-        for argument in self._arguments:
-            if isinstance(argument, Followed):
-                self.followed.append(argument)
-            elif isinstance(argument, Learnable):
-                self.followed += argument.followed
+        self.followed = [one for own in self._arguments for one in followed_in(own)]
         self.frozen = Latest(self._moved, self.followed)
         self.nudges = Latest(self._nudges, self.followed)
         self.batch_shape = shape_of(self.frozen())
@@ -70,7 +60,9 @@ class Learnable(Marginal):
 
     def from_normal(self, u: Tensor) -> Tensor:
         x = self.frozen().from_normal(u)
-        for followed, step, nudged in self.nudges() if self._keeps_graph else ():
+        if self.discrete or not torch.is_grad_enabled():
+            return x
+        for followed, step, nudged in self.nudges():
             slopes = (nudged.from_normal(u.detach()) - x.detach()) / step.to(u)
             x = x + self.change(followed).to(u) * slopes.nan_to_num(0.0, 0.0, 0.0)
         return x
@@ -82,10 +74,6 @@ class Learnable(Marginal):
         """Zeros with a graph to the tensor, one for each entry."""
         tensor = followed.tensor().broadcast_to(self.batch_shape).flatten().squeeze(0)
         return tensor - tensor.detach()
-
-    @property
-    def parameters(self) -> dict[str, float]:  # type: ignore[override]
-        return self.frozen().parameters
 
     def described(self, *notes: Any, **keywords: Any) -> Any:
         return Learnable(methodcaller("described", *notes, **keywords), [self])
@@ -105,10 +93,6 @@ class Learnable(Marginal):
     def __repr__(self) -> str:
         return repr(self.frozen())
 
-    @property
-    def _keeps_graph(self) -> bool:
-        return torch.is_grad_enabled() and not self.discrete
-
     def _moved(self, moved: Followed | None = None, step: Tensor | float = 0.0) -> Marginal:
         arguments: list[Any] = []
         for argument in self._arguments:
@@ -123,8 +107,7 @@ class Learnable(Marginal):
     def _nudges(self) -> list[tuple[Followed, Tensor, Marginal]]:
         """A parameter's size is no guide to its step: a mean may be 0, and a rate 1e-9."""
         shape = self.batch_shape
-        u = torch.arange(-1.0, 2.0, dtype=torch.float64, device="cpu")[:, None]
-        u = u.expand(-1, math.prod(shape))
+        u = cpu_tensor([[-1], [0], [1]]).expand(-1, math.prod(shape))
         x = self.frozen().from_normal(u)
         spread = (x[-1] - x[0]).view(shape)
         nudges = []
@@ -136,6 +119,11 @@ class Learnable(Marginal):
             step = _STEP * reach.fmin(size.maximum(spread))
             nudges.append((followed, step.flatten().squeeze(0), self._moved(followed, step)))
         return nudges
+
+
+def followed_in(value: object) -> list[Followed]:
+    """The tensors to learn in a constant or a distribution."""
+    return [value] if isinstance(value, Followed) else getattr(value, "followed", [])
 
 
 def _follows(value: object) -> bool:

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.numerics.special import through_numpy
-
 _REACH = 16
 _CELLS_A_UNIT = 64
 _DEGREE = 5
@@ -21,13 +19,13 @@ _POWERS = np.vander(_NODES, _DEGREE + 1)
 
 
 class Piecewise:
-    """Stands in for ``exact``, an increasing NumPy function of a standard normal value.
+    """Stands in for ``exact``, an increasing function of standard normal values on the CPU.
 
     A cell is fitted when a point first falls in it, and from its own nodes alone, so that a value
     never depends on what was asked before. Far out, and at a kink or a jump, ``exact`` answers.
     """
 
-    def __init__(self, exact: Callable[[Any], Any]) -> None:
+    def __init__(self, exact: Callable[[Tensor], Tensor]) -> None:
         self._exact = exact
         size = 2 * _REACH * _CELLS_A_UNIT
         # A cell that has no polynomial gives NaN. The two outermost never get one.
@@ -36,48 +34,35 @@ class Piecewise:
 
     def __call__(self, u: Tensor) -> Tensor:
         flat = u.detach().double().flatten()
-        x = self._polynomials(flat)
-        if x.sum().isnan():
-            missing = x.isnan()
-            x[missing] = self._completed(flat[missing])
-        return x.view(u.shape)
-
-    def _polynomials(self, u: Tensor) -> Tensor:
-        cells, within = _located(u)
+        middle = _REACH * _CELLS_A_UNIT
+        scaled = flat * _CELLS_A_UNIT
+        starts = scaled.floor().nan_to_num_(0.0).clamp_(-middle, middle - 1)
+        cells = starts.long().add_(middle)
+        within = scaled.sub_(starts)
         first, *others = torch.from_numpy(self._coefficients).to(u.device)
         x: Tensor = first.index_select(0, cells)
         for coefficients in others:
             x.mul_(within).add_(coefficients.index_select(0, cells))
-        return x
-
-    def _completed(self, u: Tensor) -> Tensor:
-        cells = np.unique(_located(u)[0].numpy(force=True))
-        if not self._tried[cells].all():
-            self._fit(cells[~self._tried[cells]])
-        x = self._polynomials(u)
-        missing = x.isnan()
-        if missing.any():
-            x[missing] = through_numpy(self._exact, u[missing])
-        return x
+        if x.sum().isnan():
+            missing = x.isnan()
+            lacking = np.unique(cells[missing].cpu())
+            if not self._tried[lacking].all():
+                self._fit(lacking[~self._tried[lacking]])
+                return self(u)
+            x[missing] = self._exact(flat[missing].cpu()).to(x)
+        return x.view(u.shape)
 
     def _fit(self, cells: Any) -> None:
-        x = self._exact((cells + _NODES[:, None]) / _CELLS_A_UNIT - _REACH)
+        u = (cells + _NODES[:, None]) / _CELLS_A_UNIT - _REACH
+        x = self._exact(torch.from_numpy(u)).numpy()
         with np.errstate(all="ignore"):
             rises = x - x[0]
             # Plain sums, since the rounding of a matrix product depends on the number of cells.
             solution = np.linalg.inv(_POWERS[::2])
             fitted = sum(map(np.multiply.outer, solution.T, rises[::2]))
             errors = np.abs(np.polyval(fitted, _NODES[:, None]) - rises).max(0)
-            sound = errors < _TOLERANCE * rises[-1] + _ROUNDING * np.abs(x[0])
+            sound = errors <= _TOLERANCE * rises[-1] + _ROUNDING * np.abs(x[0])
         coefficients = np.array(fitted)
         coefficients[-1] = x[0]
         self._coefficients[:, cells[sound]] = coefficients[:, sound]
         self._tried[cells] = True
-
-
-def _located(u: Tensor) -> tuple[Tensor, Tensor]:
-    """Each point's cell, and its place in the cell from 0 to 1."""
-    middle = _REACH * _CELLS_A_UNIT
-    scaled = u * _CELLS_A_UNIT
-    starts = scaled.floor().nan_to_num_(0.0).clamp_(-middle, middle - 1)
-    return starts.long().add_(middle), scaled.sub_(starts)

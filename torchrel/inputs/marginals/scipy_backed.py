@@ -1,8 +1,8 @@
 """Marginals whose quantiles come from SciPy: three built in, and any other that a user brings."""
 
 import math
-from functools import cached_property
-from typing import Any, Unpack
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.anchors import Moments
-from torchrel.inputs.marginals.far_tails import SOUND_TO, Tail, far_tail
-from torchrel.inputs.marginals.learnable import Parametric
+from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.family import Family, Keywords, Pair
+from torchrel.inputs.marginals.far_tails import SOUND_TO, FarTail, Quantile, far_tail
 from torchrel.inputs.marginals.piecewise import Piecewise
 from torchrel.numerics.special import (
     LOG_2PI,
@@ -27,7 +27,7 @@ DISCRETE_REACH = 8.0
 _MOST_STEPS = 10_000
 
 
-class SciPyMarginal(Parametric):
+class SciPyMarginal(Marginal):
     """A frozen ``scipy.stats`` distribution, or one of SciPy's newer random variables."""
 
     def __init__(self, distribution: Any) -> None:
@@ -65,13 +65,12 @@ class SciPyMarginal(Parametric):
         u = normal_score(below, above)
         if not u.abs().le(SOUND_TO).all():
             for sign, tail in self._tails.items():
-                depth = through_numpy(tail.depth, x)
-                u = u.where(depth.isnan(), sign * depth)
+                if isinstance(tail, FarTail):
+                    depth = through_numpy(tail.depth, x)
+                    u = u.where(depth.isnan(), sign * depth)
         return with_slope(u, x, -self._log_slope(u, x)) if x.requires_grad else u
 
     def __repr__(self) -> str:
-        if self.parameters:
-            return super().__repr__()
         if family := getattr(self.distribution, "dist", None):
             keywords = [f"{key}={value}" for key, value in self.distribution.kwds.items()]
             arguments = ", ".join([*map(str, self.distribution.args), *keywords])
@@ -83,11 +82,12 @@ class SciPyMarginal(Parametric):
         left = np.ones_like(u, dtype=bool)
         for sign, tail in self._tails.items() if (np.abs(u) > SOUND_TO).any() else ():
             far = sign * u > SOUND_TO
-            x[far] = tail.quantile(sign * u[far])
+            x[far] = tail(sign * u[far])
             left = left & ~far
         upper = left & (u > 0)
         lower = left & ~(u > 0)
-        x[upper], x[lower] = self._isf(special.ndtr(-u[upper])), self._ppf(special.ndtr(u[lower]))
+        x[upper] = self._isf(special.ndtr(-u[upper]))
+        x[lower] = self._ppf(special.ndtr(u[lower]))
         # Within a rounding error of a bound, some families give NaN.
         lost = np.isnan(x) & (np.abs(u) > SOUND_TO)
         return np.where(lost, np.where(u > 0, *self._support[::-1]), x)
@@ -100,7 +100,7 @@ class SciPyMarginal(Parametric):
 
     @cached_property
     def _piecewise(self) -> Piecewise:
-        return Piecewise(self._quantile)
+        return Piecewise(partial(through_numpy, self._quantile))
 
     @cached_property
     def _steps(self) -> tuple[Tensor, Tensor] | None:
@@ -117,7 +117,7 @@ class SciPyMarginal(Parametric):
         return values, normal_score(*tails)
 
     @cached_property
-    def _tails(self) -> dict[int, Tail]:
+    def _tails(self) -> dict[int, Quantile]:
         """Stand-ins for the unbounded tails that SciPy cannot follow, by their side."""
         sides = zip((-1, 1), (self._ppf, self._isf), self._support, strict=True)
         tails = {
@@ -138,75 +138,64 @@ def _is_discrete(distribution: Any) -> bool:
     return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in kinds)
 
 
-class Gamma(SciPyMarginal):
+class Gamma(Family, SciPyMarginal):
     """The gamma distribution, with ``shape`` and one of ``rate`` and ``scale``.
 
     >>> live_load = tr.Gamma(mean=0.5, cov=0.6)
     """
 
+    shape: float
+    rate: float
+    shift: float
     fixed = ("shift",)
+    aliases = ("scale",)
 
-    def __init__(
-        self,
-        *,
-        shape: float | None = None,
-        rate: float | None = None,
-        scale: float | None = None,
-        shift: float = 0.0,
-        **given: Unpack[Moments],
-    ) -> None:
+    def _usual(self, given: Keywords) -> Keywords:
+        if "scale" in given:
+            if "rate" in given:
+                raise InputError("Gamma takes one of rate and scale: each is 1 over the other.")
+            given["rate"] = 1 / given.pop("scale")
+        return given
+
+    def _native_for(self, mean: float, std: float) -> Pair:
+        excess = self._excess(mean)
+        return (excess / std) ** 2, excess / std**2
+
+    def _finish(self) -> None:
         from scipy import stats
 
-        shift = self._number("shift", shift)
-        if scale is not None:
-            if rate is not None:
-                raise InputError("Gamma takes one of rate and scale: each is 1 over the other.")
-            rate = 1 / self._positive("scale", scale)
-        if moments := self._moments(given, shape=shape, rate=rate):
-            excess = self._excess(moments[0], shift)
-            shape = (excess / moments[1]) ** 2
-            rate = excess / moments[1] ** 2
-        shape = self._positive("shape", shape)
-        rate = self._positive("rate", rate)
-        super().__init__(stats.gamma(shape, loc=shift, scale=1 / rate))
-        self.parameters = {"shape": shape, "rate": rate, "shift": shift}
+        SciPyMarginal.__init__(self, stats.gamma(self.shape, self.shift, 1 / self.rate))
 
 
-class Beta(SciPyMarginal):
+class Beta(Family, SciPyMarginal):
     """The beta distribution between ``low`` and ``high``.
 
     >>> angle = tr.Beta(mean=32, std=2, low=25, high=40)
     """
 
+    alpha: float
+    beta: float
+    low: float = 0.0
+    high: float = 1.0
     fixed = ("low", "high")
 
-    def __init__(
-        self,
-        *,
-        alpha: float | None = None,
-        beta: float | None = None,
-        low: float = 0.0,
-        high: float = 1.0,
-        **given: Unpack[Moments],
-    ) -> None:
+    def _native_for(self, mean: float, std: float) -> Pair:
+        below = mean - self.low
+        above = self.high - mean
+        total = below * above / std**2 - 1
+        if total <= 0:
+            raise _beyond_bounds(self)
+        width = self.high - self.low
+        return total * below / width, total * above / width
+
+    def _finish(self) -> None:
         from scipy import stats
 
-        low, high = self._bounds(low, high)
-        if moments := self._moments(given, alpha=alpha, beta=beta):
-            below = moments[0] - low
-            above = high - moments[0]
-            total = below * above / moments[1] ** 2 - 1
-            if total <= 0:
-                raise _beyond_bounds("Beta", moments, low, high)
-            alpha = total * below / (high - low)
-            beta = total * above / (high - low)
-        alpha = self._positive("alpha", alpha)
-        beta = self._positive("beta", beta)
-        super().__init__(stats.beta(alpha, beta, loc=low, scale=high - low))
-        self.parameters = {"alpha": alpha, "beta": beta, "low": low, "high": high}
+        width = self.high - self.low
+        SciPyMarginal.__init__(self, stats.beta(self.alpha, self.beta, self.low, width))
 
 
-class TruncatedNormal(SciPyMarginal):
+class TruncatedNormal(Family, SciPyMarginal):
     """A normal distribution cut off at ``low`` and ``high``.
 
     ``loc`` and ``scale`` describe the normal before the cut; ``mean`` and ``std``, the result.
@@ -214,25 +203,29 @@ class TruncatedNormal(SciPyMarginal):
     >>> cover = tr.TruncatedNormal(loc=30, scale=10, low=0)
     """
 
+    loc: float
+    scale: float
+    low: float = -math.inf
+    high: float = math.inf
     fixed = ("low", "high")
 
-    def __init__(
-        self,
-        *,
-        loc: float | None = None,
-        scale: float | None = None,
-        low: float = -math.inf,
-        high: float = math.inf,
-        **given: Unpack[Moments],
-    ) -> None:
-        low, high = self._bounds(low, high, finite=False)
-        if moments := self._moments(given, loc=loc, scale=scale):
-            loc, scale = _parent_normal(moments, low, high)
-        loc = self._number("loc", loc)
-        scale = self._positive("scale", scale)
-        super().__init__(_truncated(loc, scale, low, high))
+    def _native_for(self, mean: float, std: float) -> Pair:
+        from scipy.optimize import least_squares
+
+        def mismatch(point: Any) -> list[float]:
+            bounds = (self.low - mean) / std, (self.high - mean) / std
+            cut = _truncated(point[0], math.exp(point[1]), *bounds)
+            return [cut.mean(), cut.std() - 1]
+
+        fit = least_squares(mismatch, [0.0, 0.0], bounds=([-200, -1], [200, 5]), gtol=1e-14)
+        if not fit.cost < 1e-12:
+            raise _beyond_bounds(self)
+        return mean + std * fit.x[0], std * math.exp(fit.x[1])
+
+    def _finish(self) -> None:
+        loc, scale, low, high = self.parameters.values()
+        SciPyMarginal.__init__(self, _truncated(loc, scale, low, high))
         self.with_upper_tail_of(_truncated(-loc, scale, -high, -low))
-        self.parameters = {"loc": loc, "scale": scale, "low": low, "high": high}
 
     def from_normal(self, u: Tensor) -> Tensor:
         loc, scale, low, high = self.parameters.values()
@@ -248,24 +241,8 @@ def _truncated(loc: float, scale: float, low: float, high: float) -> Any:
     return stats.truncnorm((low - loc) / scale, (high - loc) / scale, loc=loc, scale=scale)
 
 
-def _parent_normal(moments: tuple[float, float], low: float, high: float) -> tuple[float, float]:
-    """The normal that has these moments once it is cut off."""
-    from scipy.optimize import least_squares
-
-    mean, std = moments
-
-    def mismatch(point: Any) -> list[float]:
-        cut = _truncated(point[0], math.exp(point[1]), (low - mean) / std, (high - mean) / std)
-        return [cut.mean(), cut.std() - 1]
-
-    fit = least_squares(mismatch, [0.0, 0.0], bounds=([-200, -1], [200, 5]), gtol=1e-14)
-    if not fit.cost < 1e-12:
-        raise _beyond_bounds("TruncatedNormal", moments, low, high)
-    return mean + std * float(fit.x[0]), std * math.exp(fit.x[1])
-
-
-def _beyond_bounds(name: str, moments: tuple[float, float], low: float, high: float) -> InputError:
+def _beyond_bounds(own: Beta | TruncatedNormal) -> InputError:
     return InputError(
-        f"{name}: no such distribution between {low:g} and {high:g} has mean {moments[0]:g} and "
-        f"std {moments[1]:g}. Widen low and high, or lower the spread."
+        f"{own.as_given()}: no such distribution lies between {own.low:g} and {own.high:g}. "
+        "Widen low and high, or lower the spread."
     )

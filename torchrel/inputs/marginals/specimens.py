@@ -13,7 +13,7 @@ import numpy as np
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.files.columns import Columns, headers, table_with
-from torchrel.files.sheets import Cell, texts
+from torchrel.files.sheets import Cell, Sheet, texts
 from torchrel.files.tables import bare_table, read_sheets
 from torchrel.files.text import readings, tidy
 from torchrel.inputs.marginals import run_outs
@@ -148,6 +148,7 @@ def _from_table(
     path: Path, column: str | None, censored: Any, count: Any, **reading: str | None
 ) -> Specimens:
     sheets = read_sheets(path, **reading)
+    column = column or _pandas_heading(sheets)
     table = bare_table(sheets, 1) if column is None else table_with(sheets, [column])
     if table is None:
         raise InputError(
@@ -177,3 +178,16 @@ def _from_table(
         dict(sorted(table.left_out.items())),
         (*found.doubts,),
     )
+
+
+def _pandas_heading(sheets: list[Sheet]) -> str | None:
+    """pandas heads a Series that has no name with 0. That is plain only beside its row labels."""
+    tops = [sheet.rows[:2] for sheet in sheets if sheet.rows and texts(sheet.rows[0]) == ["0"]]
+    if any(0 not in rows[0] and 0 in rows[-1] for rows in tops):
+        return "0"
+    if tops:
+        raise InputError(
+            f"{sheets[0].source} starts with 0, which may be a result or the heading that pandas "
+            'writes. Add a heading above a result, or give column="0" if it is the heading.'
+        )
+    return None

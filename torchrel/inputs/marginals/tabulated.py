@@ -1,78 +1,24 @@
-"""Marginals with a distribution function but no quantile function, which is therefore tabulated."""
+"""A mixture of marginals and constants."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.inputs.marginals.base import LARGEST, REACH, Marginal
-from torchrel.numerics.special import ndtr, normal_score, through_numpy, with_slope
+from torchrel.inputs.marginals.base import REACH, Marginal
+from torchrel.inputs.marginals.piecewise import Piecewise
+from torchrel.numerics.bisection import bisect
+from torchrel.numerics.special import (
+    cpu_tensor,
+    ndtr,
+    normal_score,
+    with_difference,
+)
 
-# A table is refined until it is this close in normal space, out to this far.
-_TOLERANCE = 1e-6
-_REFINED_TO = 10.0
-_MOST_PASSES = 45
-_MOST_NODES = 40_000
-
-
-class QuantileTable:
-    """The inverse of an increasing ``score``, which gives the normal value of any ``x``.
-
-    It starts from some ``nodes``, and is constant beyond the first and the last.
-    """
-
-    def __init__(self, score: Callable[[Any], Any], nodes: Any) -> None:
-        from scipy.interpolate import PchipInterpolator
-
-        # On these scales even a heavy tail is nearly straight.
-        self._positive = bool(nodes.min() > 0)
-        y = np.unique(np.log(nodes) if self._positive else nodes)
-        self._centre = 0.0
-        self._scale = 1.0
-        near = y[np.abs(score(self._value(np.arcsinh(y)))).argsort()[:9]]
-        self._centre = near[0]
-        self._scale = 30 * np.ptp(near)
-        t = np.arcsinh((y - self._centre) / self._scale)
-        u = score(self._value(t))
-        new = np.ones(len(t), bool)
-        for _ in range(_MOST_PASSES):
-            clipped = np.clip(u, -REACH - 1, REACH + 1)
-            rising = np.diff(np.maximum.accumulate(clipped), prepend=-np.inf) > 1e-13
-            first = max(int(np.argmax(clipped > clipped[0])) - 1, 0)
-            rising[: first + 1] = np.arange(first + 1) == first
-            self._spline = PchipInterpolator(clipped[rising], t[rising])
-            gaps = (u[1:] > -_REFINED_TO) & (u[:-1] < _REFINED_TO) & (np.diff(t) > 1e-13)
-            gaps &= (np.diff(clipped) > _TOLERANCE) & (new[1:] | new[:-1])
-            middles = (t[1:] + t[:-1])[gaps] / 2
-            exact = score(self._value(middles))
-            slopes = np.diff(clipped)[gaps] / np.diff(t)[gaps]
-            wrong = np.abs(self._spline(self._within(exact)) - middles) * slopes > _TOLERANCE
-            if not wrong.any() or len(t) > _MOST_NODES:
-                break
-            order = np.argsort(t := np.concatenate([t, middles[wrong]]))
-            new = order >= len(u)
-            t = t[order]
-            u = np.concatenate([u, exact[wrong]])[order]
-
-    def __call__(self, u: Tensor) -> Tensor:
-        x = through_numpy(self._quantile, u)
-        if not u.requires_grad:
-            return x
-        ahead, behind = (through_numpy(self._quantile, u + step) for step in (1e-5, -1e-5))
-        return with_slope(x, u, ((ahead - behind) / 2e-5).log())
-
-    def _quantile(self, u: Any) -> Any:
-        return self._value(self._spline(self._within(u)))
-
-    def _within(self, u: Any) -> Any:
-        return np.clip(u, self._spline.x[0], self._spline.x[-1])
-
-    def _value(self, t: Any) -> Any:
-        y = self._centre + self._scale * np.sinh(t)
-        return np.exp(np.clip(y, -690, np.log(LARGEST))) if self._positive else y
+# Enough to reach the last digit, even where the parts differ by many orders of magnitude.
+_HALVINGS = 100
 
 
 class Mixture(Marginal):
@@ -88,25 +34,14 @@ class Mixture(Marginal):
         self.weights = [w / sum(weights) for w in weights]
 
         self.doubts = tuple(doubt for part in parts for doubt in getattr(part, "doubts", ()))
-        grid = torch.linspace(-REACH, REACH, 371, dtype=torch.float64, device="cpu")
-        values = [
-            part.from_normal(grid).clamp(-LARGEST, LARGEST)
-            if isinstance(part, Marginal)
-            else grid.new_tensor([part - 1e-9 * abs(part) - 1e-12, part])
-            for part in parts
-        ]
-        self._ranges = [(float(x[0]), float(x[-1])) for x in values]
-        nodes = torch.cat(values).numpy()
-        self._table = QuantileTable(lambda x: self.to_normal(torch.from_numpy(x)).numpy(), nodes)
+        self._ranges = self._quantiles(cpu_tensor([-REACH, REACH])).tolist()
+        self._piecewise = Piecewise(self._quantile)
         moments = np.array([(p.mean, p.std) if isinstance(p, Marginal) else (p, 0) for p in parts])
         self.mean = float(moments[:, 0] @ self.weights)
         self.std = float(np.square(moments - [self.mean, 0]).sum(1) @ self.weights) ** 0.5
 
     def from_normal(self, u: Tensor) -> Tensor:
-        x = self._table(u)
-        for value in (part for part in self.parts if not isinstance(part, Marginal)):
-            x = x.masked_fill((x - value).abs() <= 2e-9 * abs(value) + 2e-12, value)
-        return x
+        return with_difference(self._piecewise, u)
 
     def to_normal(self, x: Tensor) -> Tensor:
         below = above = torch.zeros_like(x)
@@ -117,8 +52,23 @@ class Mixture(Marginal):
             above = above + weight * ndtr(-z)
         return normal_score(below, above)
 
-    def as_given(self) -> str:
+    def __repr__(self) -> str:
         parts = [p.as_given() if isinstance(p, Marginal) else f"{p:g}" for p in self.parts]
         return " or ".join(f"{p} ({w:.3g})" for p, w in zip(parts, self.weights, strict=True))
 
-    __repr__ = as_given
+    def _quantiles(self, u: Tensor) -> Tensor:
+        """A row for each part."""
+        return torch.stack(
+            [
+                part.finite_from_normal(u)
+                if isinstance(part, Marginal)
+                else torch.full_like(u, part)
+                for part in self.parts
+            ]
+        )
+
+    def _quantile(self, u: Tensor) -> Tensor:
+        """It lies among the parts' quantiles, and is one of them where a part is a constant."""
+        own = self._quantiles(u)
+        low, high = bisect(lambda x: self.to_normal(x) < u, own.amin(0), own.amax(0), _HALVINGS)
+        return own.where((low <= own) & (own <= high), high).amin(0)
