@@ -1,7 +1,9 @@
 """Sensitivity indices against closed forms and the paper's figures."""
 
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchrel as tr
 from tests.support import Counted, beam, tensor
@@ -122,3 +124,17 @@ def test_an_input_that_has_been_measured_matters_less(dim, given, variances):
     problem = tr.Problem(lambda u: limit - u[:, :count].sum(1), dim, given=given)
     indices = list(tr.sensitivity(tr.estimate(problem, "subset", seed=0)).values())
     assert indices[:count] == pytest.approx([v / sum(variances) for v in variances], abs=0.08)
+
+
+@pytest.mark.parametrize("cut", [0.0, 1.5])
+@pytest.mark.parametrize("method", ["auto", "subset"])
+def test_an_input_that_a_survival_has_bounded_matters_less(method, cut):
+    """Each input's share of the margin lost from its updated mean, by quadrature over the first."""
+    a = np.linspace(-8, cut, 20_001)
+    density = stats.norm.pdf(a)
+    failing = density * stats.norm.sf(5 - a)
+    first = np.average(a, weights=failing) - np.average(a, weights=density)
+    second = density @ stats.norm.pdf(5 - a) / failing.sum()
+    problem = tr.Problem(lambda u: 5 - u.sum(1), 2, given=[tr.survived(lambda u: cut - u[:, 0])])
+    indices = tr.sensitivity(tr.estimate(problem, method, seed=0))
+    assert indices["x[0]"] == pytest.approx(first / (first + second), abs=0.04)

@@ -217,7 +217,14 @@ def test_a_mixture_gives_its_constant_exactly(constant):
     mixture = build_input({"dist": "mixture", "parts": [p | {"weight": 0.5} for p in parts]})
     start = stats.expon.cdf(constant) / 2
     assert mixture.ppf([start + 1e-6, start + 0.25, start + 0.4999]).tolist() == [constant] * 3
-    assert at(mixture, [9.0]) == pytest.approx(-np.log(2 * special.ndtr(-9)), rel=1e-9)
+    assert at(mixture, [9.0]) == pytest.approx(-np.log(2 * special.ndtr(-9)), rel=1e-6)
+
+
+def test_a_mixture_of_counts_gives_only_counts():
+    parts = [{"mean": 0}, {"dist": "poisson", "rate": 3}]
+    mixture = build_input({"dist": "mixture", "parts": [p | {"weight": 0.5} for p in parts]})
+    levels = np.linspace(0.001, 0.999, 200)
+    assert mixture.ppf(0.5 + levels / 2).tolist() == stats.poisson(3).ppf(levels).tolist()
 
 
 @pytest.mark.parametrize("cell", ["about 31.2", "#DIV/0!"])

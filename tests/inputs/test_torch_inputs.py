@@ -206,6 +206,7 @@ LEARNABLE = {
         [1, 2, -3],
     ),
     "multivariate": (lambda p: td.MultivariateNormal(p[1], scale_tril=p), [[2, 0], [0.5, 1]]),
+    "low rank": (lambda p: td.LowRankMultivariateNormal(p, p[:, None], p), [2, 0.5]),
     "covariance": (lambda p: td.MultivariateNormal(p[1], p), [[2, 0.5], [0.5, 1]]),
 }
 MOVES = {
@@ -282,6 +283,25 @@ def test_the_entries_of_a_parameter_may_be_dealt_out():
     assert torch.autograd.grad(x[0, 1], means)[0].tolist() == pytest.approx([0, 1])
 
 
+@pytest.mark.parametrize("frozen", [False, True])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda p: tr.Normal(mean=p[1], std=1),
+        lambda p: td.Independent(td.MultivariateNormal(p[1:, None], torch.eye(1)), 1),
+    ],
+)
+def test_a_slice_is_followed_though_it_was_taken_with_no_graph(build, frozen):
+    own = nn.Parameter(torch.tensor([1.0, 2.0]), requires_grad=not frozen)
+    with torch.no_grad():
+        problem = of(build(own))
+        own += 1
+    own.requires_grad_()
+    x = values(problem, tensor([[0]]))
+    assert x.item() == 3
+    assert torch.autograd.grad(x, own)[0].tolist() == pytest.approx([0, 1])
+
+
 def test_a_computed_tensor_has_a_gradient_until_it_is_out_of_date():
     log_std = parameter(1.0)
     problem = of(tr.Normal(mean=0, std=log_std.exp()))
@@ -356,6 +376,8 @@ def skewed(**correlation):
         (lambda: of(UNIT, threshold=parameter(1.0)), "lose its gradient"),
         (lambda: tr.Normal(mean=[1, 2], std=[1, 2, 3]), "shapes do not fit"),
         (lambda: tr.Normal(mean=[1, 2], std=[1, -1]), "greater than 0"),
+        (lambda: tr.Normal(mean=[parameter(1), 2], std=1), "one tensor"),
+        (lambda: tr.Normal(mean=1, sd=1), "Did you mean 'std'"),
         (lambda: tr.Normal(A, 1), "takes keywords"),
         (lambda: tr.Vector(td.Normal(IMAGE, 1), 2), "do not fit a size"),
         (lambda: tr.Vector(UNIT, (3, 0)), "at least 1"),

@@ -62,11 +62,15 @@ class Copula:
         self._signs = [-1 if rotation in (90, 180) else 1] + [-1 if rotation >= 180 else 1] * (
             len(names) - 1
         )
-        if tau is not None:
-            tau = self._unrotated(options.number("tau", tau), rotation)
-        self._joint = self._family(
-            tau, None if theta is None else options.number("theta", theta), df
-        )
+        if tau is None:
+            strength = options.number("theta", theta)
+        else:
+            strength = self._unrotated(options.number("tau", tau), rotation)
+        if df is None:
+            self._joint: Archimedean | _Student = self._archimedean(strength, by_tau=theta is None)
+        else:
+            rho = strength if tau is None else math.sin(math.pi / 2 * strength)
+            self._joint = _Student(rho, options.positive("df", df), len(names))
 
     def joined(self, u: Tensor) -> Tensor:
         """Autograd cannot follow a root search or SciPy, so its slopes are finite differences."""
@@ -94,27 +98,18 @@ class Copula:
         # People quote a rotated copula's tau with either sign, and only one is possible.
         return abs(tau) if self.family in ("clayton", "gumbel") else -tau
 
-    def _family(
-        self, tau: float | None, theta: float | None, df: float | None
-    ) -> "Archimedean | _Student":
-        size = len(self.names)
-        if df is not None:
-            rho = math.sin(math.pi / 2 * tau) if tau is not None else theta
-            assert rho is not None
-            return _Student(rho, options.positive("df", df), size)
+    def _archimedean(self, strength: float, *, by_tau: bool) -> Archimedean:
         kind = _ARCHIMEDEAN[self.family]
-        strength = tau if tau is not None else theta
-        assert strength is not None
-        if strength < 0 and kind is Frank and size == 2:  # its own mirror image
+        if strength < 0 and kind is Frank and len(self.names) == 2:  # its own mirror image
             self._signs[0] = -self._signs[0]
             strength = -strength
-        theta = strength if tau is None else kind.theta_for(max(strength, 0.0))
-        if not kind.independent < theta <= kind.theta_for(_STRONGEST_TAU) * (1 + 1e-9):
+        theta = kind.theta_for(max(strength, 0.0)) if by_tau else strength
+        most = kind.theta_for(_STRONGEST_TAU)
+        if not kind.independent < theta <= most * (1 + 1e-9):
             raise InputError(
                 f"A {self.family} copula needs tau above 0, or theta above {kind.independent:g} "
-                "and "
-                f"up to {kind.theta_for(_STRONGEST_TAU):.3g}. For two inputs that move apart, use "
-                "rotation=90 or 270; for independent ones, leave it out."
+                f"and up to {most:.3g}. For two inputs that move apart, use rotation=90 or 270; "
+                "for independent ones, leave it out."
             )
         return kind(theta)
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 from scipy import special
-from torch import Tensor
 
 from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs import nataf
+from torchrel.inputs.arrays import as_floats
 from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.marginals.adapters import as_marginal
 
@@ -103,10 +103,7 @@ def linked_factor(fields: Mapping[str, Field], correlation: Any) -> Any:
 
 
 def _points(points: Any) -> Any:
-    try:
-        array = np.array(points.tolist() if isinstance(points, Tensor) else points, dtype=float)
-    except (TypeError, ValueError):
-        array = np.empty(0)
+    array = as_floats(points)
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or not array.size or array.shape[1] > 3 or not np.isfinite(array).all():
         raise InputError("A field's points are finite numbers, or rows of two or three of them.")

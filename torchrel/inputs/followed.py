@@ -12,7 +12,16 @@ T = TypeVar("T")
 
 
 def is_learnable(value: object) -> bool:
-    return isinstance(value, nn.Parameter) or (isinstance(value, Tensor) and value.requires_grad)
+    """A parameter and its slices are so even while it is frozen, or under ``no_grad``."""
+    if not isinstance(value, Tensor):
+        return False
+    return value.requires_grad or isinstance(_base(value), nn.Parameter)
+
+
+def _base(tensor: Tensor) -> Tensor:
+    """What it is a view of, unless it is a tensor to learn in its own right."""
+    base = tensor._base
+    return tensor if base is None or (tensor.is_leaf and not is_learnable(base)) else base
 
 
 def squeezed(tensor: Tensor) -> Tensor:
@@ -45,7 +54,7 @@ class Followed:
     """
 
     def __init__(self, tensor: Tensor) -> None:
-        self._base = tensor if tensor.is_leaf or tensor._base is None else tensor._base
+        self._base = _base(tensor)
         self._layout = tensor.shape, tensor.stride()
         self._offset = tensor.storage_offset() - self._base.storage_offset()
         self._sources = [] if self._base.is_leaf else leaves([tensor])

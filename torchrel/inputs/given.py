@@ -76,16 +76,15 @@ def frozen(given: Any) -> Any:
     """The input at the present values of its tensors, which it neither follows nor traces."""
     if isinstance(given, Followed):
         return _constant(given.value())
-    return (
-        with_marginal(given, marginal_of(given).frozen())
-        if followed_in(marginal_of(given))
-        else given
-    )
+    own = marginal_of(given)
+    return with_marginal(given, own.frozen()) if followed_in(own) else given
 
 
 def _converted(value: Any) -> Any:
     if isinstance(value, Vector | Expansion | Unordered):
         return value
+    if isinstance(value, distributions.Independent):
+        return _converted(value.base_dist)
     if is_learnable(value):
         return Followed(value)
     if isinstance(value, Real | Tensor | np.ndarray):
@@ -94,8 +93,7 @@ def _converted(value: Any) -> Any:
         value, distributions.MultivariateNormal | distributions.LowRankMultivariateNormal
     ):
         own = MultivariateNormal(value)
-        learns = any(is_learnable(followed.tensor()) for followed in own.followed)
-        return own if learns else own.frozen()
+        return own if own.learns else own.frozen()
     marginal = as_marginals(value)
     return Vector(marginal) if shape_of(marginal) else marginal
 

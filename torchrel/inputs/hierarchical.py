@@ -13,16 +13,17 @@ from torch import Tensor, distributions
 
 from torchrel.errors import InputError, ModelError
 from torchrel.inputs.followed import is_learnable
-from torchrel.inputs.marginals.base import Marginal
-from torchrel.inputs.marginals.from_torch import scipy_equal
+from torchrel.inputs.marginals.base import REACH, Marginal
+from torchrel.inputs.marginals.from_torch import built_in, in_scipy
 from torchrel.inputs.marginals.scipy_backed import DISCRETE_REACH
 from torchrel.inputs.unordered import edges_of
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr, normal_score
 
+#: Maps a site's values to or from normal ones, given its distribution.
+_Transform = Callable[[Any, Tensor], Tensor]
+
 _PROBES = 7
-# Beyond this, a normal tail rounds to 0.
-_REACH = 37.0
 _TINY = 1e-300
 
 
@@ -54,6 +55,7 @@ class Hierarchical:
         self.discrete: list[str] = []
         self.untraced: list[str] = []
         self._batch_axes = 0
+        self._batched = False
         try:
             self._visit(self._record, torch.device("cpu"))
             self.dim = sum(shape.numel() for shape in self.shapes.values())
@@ -66,10 +68,10 @@ class Hierarchical:
             ) from error
 
     def to_physical(self, u: Tensor) -> Tensor:
-        return self._transform(u, inverse=False)
+        return self._transform(u, _from_normal)
 
     def to_standard(self, x: Tensor) -> Tensor:
-        return self._transform(x, inverse=True)
+        return self._transform(x, _to_normal)
 
     def __repr__(self) -> str:
         return f"Hierarchical({', '.join(self.shapes)})"
@@ -80,7 +82,7 @@ class Hierarchical:
         self.shapes[name] = shape = d.batch_shape + d.event_shape
         self._batch_axes = max(self._batch_axes, len(d.batch_shape))
         try:
-            value = _from_normal(d, torch.zeros(shape, dtype=torch.float64, device="cpu"))
+            value = _from_normal(d, torch.zeros(shape).double())
         except NotImplementedError:
             raise InputError(
                 f"The site {name!r} ({type(_unwrapped(d)).__name__}) cannot be transformed: it has "
@@ -95,30 +97,26 @@ class Hierarchical:
     def _broadcasts(self) -> bool:
         """Whether the model gives a batch of points what it gives each alone."""
         u = draws.normal(torch.Generator().manual_seed(0), _PROBES, self.dim)
-        alone = self._one_by_one(u, inverse=False)
+        alone = self.to_physical(u)
         try:
-            together = self._pass(u, inverse=False, batched=True)
+            together = self._pass(u, _from_normal, batched=True)
         except Exception:
             return False
         return torch.allclose(together, alone, rtol=1e-9, atol=0)
 
-    def _transform(self, points: Tensor, *, inverse: bool) -> Tensor:
+    def _transform(self, points: Tensor, transform: _Transform) -> Tensor:
         if not len(points):
             return points.clone()
         try:
-            if self._batched:
-                return self._pass(points, inverse=inverse, batched=True)
-            return self._one_by_one(points, inverse=inverse)
+            batches = [points] if self._batched else points.split(1)
+            return torch.cat([self._pass(own, transform, batched=self._batched) for own in batches])
         except (ValueError, RuntimeError) as error:
             raise ModelError(
                 f"The Pyro model fails at an extreme point: {str(error)[:300]} Give each parameter "
                 "a prior that keeps it valid, such as a LogNormal for a scale."
             ) from error
 
-    def _one_by_one(self, points: Tensor, *, inverse: bool) -> Tensor:
-        return torch.cat([self._pass(p, inverse=inverse, batched=False) for p in points.split(1)])
-
-    def _pass(self, points: Tensor, *, inverse: bool, batched: bool) -> Tensor:
+    def _pass(self, points: Tensor, transform: _Transform, *, batched: bool) -> Tensor:
         """Run the model once. A batch takes an axis to the left of all the model's own."""
         n = len(points)
         sizes = [shape.numel() for shape in self.shapes.values()]
@@ -134,8 +132,8 @@ class Hierarchical:
             if torch.broadcast_shapes(shape, d.batch_shape + d.event_shape) != shape:
                 raise _changing(name)
             known = given[name].reshape(shape)
-            found[name] = _to_normal(d, known) if inverse else _from_normal(d, known)
-            return (known if inverse else found[name]).clone()
+            found[name] = transform(d, known)
+            return (known if transform is _to_normal else found[name]).clone()
 
         self._visit(value, points.device)
         for name in given.keys() - found.keys():
@@ -203,14 +201,14 @@ def _is_categorical(d: Any) -> bool:
 
 def _from_normal(d: Any, u: Tensor) -> Tensor:
     d = _unwrapped(d)
-    if isinstance(d, distributions.Normal):
-        return d.loc + d.scale * u
+    if own := _in_closed_form(d):
+        return own.finite_from_normal(u)
     if isinstance(d, distributions.MultivariateNormal):
         return d.loc + (d.scale_tril.double() @ u[..., None])[..., 0]
     if _is_categorical(d):
         return (u[..., None] > edges_of(d.probs.double())).sum(-1).double()
-    if (equal := _by_scipy(d, u)) is not None:
-        tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if d.support.is_discrete else _REACH)))
+    if equal := _by_scipy(d, u):
+        tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if d.support.is_discrete else REACH)))
         x = np.where(_array(u) > 0, equal.isf(tail), equal.ppf(tail))
         # A scale that has rounded to 0 would be refused by the site that it feeds.
         return u.new_tensor(
@@ -224,15 +222,15 @@ def _from_normal(d: Any, u: Tensor) -> Tensor:
 def _to_normal(d: Any, x: Tensor) -> Tensor:
     """The inverse of ``_from_normal``. A discrete value goes to the middle of its step."""
     d = _unwrapped(d)
-    if isinstance(d, distributions.Normal):
-        return (x - d.loc) / d.scale
+    if own := _in_closed_form(d):
+        return own.to_normal(x)
     if isinstance(d, distributions.MultivariateNormal):
         centred = (x - d.loc)[..., None]
         return torch.linalg.solve_triangular(d.scale_tril.double(), centred, upper=False)[..., 0]  # type: ignore[no-any-return]
     if _is_categorical(d):
         side = (x[..., None] - torch.arange(d.probs.shape[-1], device=x.device)).sign()
         return normal_score((d.probs * (1 + side)).sum(-1) / 2, (d.probs * (1 - side)).sum(-1) / 2)
-    if (equal := _by_scipy(d, x)) is not None:
+    if equal := _by_scipy(d, x):
         at = _array(x)
         half = equal.pmf(at) / 2 if d.support.is_discrete else 0.0
         return normal_score(x.new_tensor(equal.cdf(at) - half), x.new_tensor(equal.sf(at) + half))
@@ -241,11 +239,18 @@ def _to_normal(d: Any, x: Tensor) -> Tensor:
     return normal_score(below := d.cdf(x), 1 - below)
 
 
+def _in_closed_form(d: Any) -> Marginal | None:
+    family, keywords = built_in(d) or (Marginal, {})
+    if not family.closed_form:
+        return None
+    return family.of_tensors((key, own.double()) for key, own in keywords.items())  # type: ignore[no-any-return]
+
+
 def _by_scipy(d: Any, at: Tensor) -> Any:
-    equal = None if isinstance(d, distributions.LogNormal) else scipy_equal(d, _array)
-    if equal is not None and at.requires_grad:
+    equal = in_scipy(d)
+    if equal and at.requires_grad:
         raise RuntimeError("autograd cannot follow a site through SciPy")
-    return equal
+    return equal and equal[0](*map(_array, equal[1]))
 
 
 def _bijection(d: Any) -> Any:

@@ -207,8 +207,10 @@ class Inputs:
         if not self.by_keyword and not self.constants:
             return x
         n = x.shape[0]
+        # Where each input is one column, one transposition is quicker than a copy of each.
+        source = x.T.contiguous().T if len(self._columns) == self.dim else x
+        blocks = source.split([*map(len, self._columns.values())], 1)
         columns = {}
-        blocks = x.split([*map(len, self._columns.values())], 1)
         for name, block in zip(self._columns, blocks, strict=True):
             values = self.given[name].values(block) if name in self._fields else block
             columns[name] = values.reshape(n, *self.shapes[name]).contiguous()

@@ -12,7 +12,6 @@ from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.followed import Followed, Latest, is_learnable, leaves
 from torchrel.inputs.given import frozen, marginal_of, named, with_marginal
 from torchrel.inputs.inputs import Inputs
-from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.inputs.marginals.learnable import Learnable, broadcast, followed_in
 from torchrel.inputs.multivariate import MultivariateNormal
@@ -41,16 +40,14 @@ def varied(inputs: Inputs, values: Mapping[str, Any]) -> Inputs:
             given[name] = Followed(value) if is_learnable(value) else options.number(name, value)
         else:
             own, moment = inputs.moment_named(name)
-            marginal = broadcast(_varied, [marginal_of(given[own]), moment, value])
+            marginal = broadcast(
+                lambda one, *change: one.varied(*change), [marginal_of(given[own]), moment, value]
+            )
             given[own] = with_marginal(given[own], marginal)
         changes[name] = value.item() if isinstance(value, Tensor) else value
     plain = inputs.frozen().with_given(_frozen(given))
     plain.changes = tuple(sorted(changes.items()))
     return _following(plain, given)
-
-
-def _varied(marginal: Marginal, moment: str, value: float) -> Marginal:
-    return marginal.varied(moment, value)
 
 
 def _frozen(given: dict[str, Any]) -> dict[str, Any]:

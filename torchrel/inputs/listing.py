@@ -30,10 +30,10 @@ def list_inputs(inputs: Inputs) -> list[dict[str, Any]]:
         and not inputs.constants
         and len(set(inputs.marginals)) == 1
     ):
-        return [_row("x", Vector(inputs.marginals[0], inputs.dim))]
+        return [{"name": "x"} | _row(Vector(inputs.marginals[0], inputs.dim))]
     if inputs.hierarchy:
         return [{"name": name, "distribution": "a site of a hierarchy"} for name in inputs.given]
-    return [_row(name, given) for name, given in inputs.given.items()]
+    return [{"name": name} | _row(given) for name, given in inputs.given.items()]
 
 
 def list_dependence(inputs: Inputs) -> list[str]:
@@ -60,25 +60,24 @@ def list_dependence(inputs: Inputs) -> list[str]:
     return lines + [repr(copula) for copula, _ in inputs.joined]
 
 
-def _row(name: str, given: Any) -> dict[str, Any]:
+def _row(given: Any) -> dict[str, Any]:
     if isinstance(given, torch.Tensor):
-        return {"name": name, "distribution": f"{_by(given.shape)} constants", **_notes(Notes())}
+        return {"distribution": f"{_by(given.shape)} constants", **_notes(Notes())}
     if isinstance(given, float):
         notes = getattr(given, "notes", Notes())
-        return {"name": name, "distribution": "constant", "mean": float(given), **_notes(notes)}
+        return {"distribution": "constant", "mean": float(given), **_notes(notes)}
     if isinstance(given, Unordered):
-        return {"name": name, "distribution": repr(given), **_notes(given.notes)}
+        return {"distribution": repr(given), **_notes(given.notes)}
     if isinstance(given, Process):
         notes = _notes(given.marginal.notes)
-        return {"name": name, "distribution": repr(given), "mean": 0.0, "std": given.std, **notes}
+        return {"distribution": repr(given), "mean": 0.0, "std": given.std, **notes}
     marginal = marginal_of(given)
     text = repr(given) if isinstance(given, Field) else marginal.as_given()
     if isinstance(given, Vector):
         text = f"{_by(given.shape)} of {text}"
     if isinstance(marginal, Batch):
-        return {"name": name, "distribution": text, **_notes(marginal.notes)}
+        return {"distribution": text, **_notes(marginal.notes)}
     row = {
-        "name": name,
         "distribution": text,
         "mean": marginal.mean,
         "std": marginal.std,
@@ -104,5 +103,5 @@ def _fit(marginal: Predictive) -> dict[str, Any]:
     data = np.sort(marginal.data)
     ranks = marginal.ranks() / (len(marginal.specimens) + 1)
     scores = ndtri(torch.from_numpy(ranks))
-    u = torch.linspace(-3.5, 3.5, 57, dtype=torch.float64, device="cpu")
+    u = torch.from_numpy(np.linspace(-3.5, 3.5, 57))
     return {"data": data, "scores": scores, "u": u, "x": marginal.from_normal(u)}

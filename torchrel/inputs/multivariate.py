@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.inputs.followed import Followed
+from torchrel.inputs.followed import Followed, is_learnable
 from torchrel.inputs.marginals.closed_form import Normal
 from torchrel.inputs.nataf import Spearman, check_size
 from torchrel.inputs.vector import Vector
 
-#: The covariance, from each matrix that may define it.
-_COVARIANCES: dict[str, Callable[[Tensor], Tensor]] = {
+#: The covariance, from the tensors that may define it, by the name of the first.
+_COVARIANCES: dict[str, Callable[..., Tensor]] = {
     "covariance_matrix": torch.clone,
     "precision_matrix": torch.inverse,
     "scale_tril": lambda factor: factor.tril() @ factor.tril().mT,
+    "cov_factor": lambda factor, own: factor @ factor.mT + torch.atleast_1d(own).diag_embed(),
 }
 
 
@@ -28,9 +29,11 @@ class MultivariateNormal:
         self._shape = tuple(distribution.loc.shape)
         check_size(math.prod(self._shape))
         # The matrix that the user gave is stored first. Any other was computed from it.
-        stored = (name for name in vars(distribution) if name in _COVARIANCES)
-        self._matrix = next(stored, "covariance_matrix")
-        self.followed = [Followed(distribution.loc), Followed(getattr(distribution, self._matrix))]
+        self._matrix = next(name for name in vars(distribution) if name in _COVARIANCES)
+        names = [name for name in ("loc", self._matrix, "cov_diag") if name in vars(distribution)]
+        tensors = [getattr(distribution, name) for name in names]
+        self.followed = [*map(Followed, tensors)]
+        self.learns = any(map(is_learnable, tensors))
 
     def frozen(self) -> Vector:
         """The plain input at the tensors' present values."""
@@ -50,7 +53,7 @@ class MultivariateNormal:
         return mean.to(u) + u @ factor.to(u).T  # type: ignore[no-any-return]
 
     def _moments(self) -> tuple[Tensor, Tensor]:
-        mean, matrix = (followed.tensor() for followed in self.followed)
-        blocks = _COVARIANCES[self._matrix](matrix).reshape(-1, *matrix.shape[-2:])
-        covariance = torch.block_diag(*blocks)
+        mean, *matrices = (followed.tensor() for followed in self.followed)
+        blocks = _COVARIANCES[self._matrix](*matrices)
+        covariance = torch.block_diag(*blocks.reshape(-1, *blocks.shape[-2:]))
         return mean.flatten(), (covariance + covariance.T) / 2

@@ -15,6 +15,7 @@ from scipy import special
 
 from torchrel import limits, options
 from torchrel.errors import InputError
+from torchrel.inputs.arrays import as_floats
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.fitting import Predictive
 from torchrel.inputs.marginals.scipy_backed import SciPyMarginal
@@ -105,14 +106,12 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Array:
 
 
 def _from_rows(rows: Any, names: Sequence[str]) -> Array:
-    try:
-        matrix = np.array(rows.tolist() if isinstance(rows, torch.Tensor) else rows, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError("correlation must be a matrix of numbers, or a dict of pairs.") from error
+    matrix = as_floats(rows)
     if matrix.shape != (len(names), len(names)):
         raise InputError(
-            f"The correlation matrix has shape {matrix.shape}. It needs a row and a column for "
-            f"each of the {len(names)} random inputs; constants and vectors take none."
+            f"correlation has shape {matrix.shape}. It must be a dict of pairs, or a matrix of "
+            f"numbers with a row and a column for each of the {len(names)} random inputs; "
+            "constants and vectors take none."
         )
     for i in np.flatnonzero(~np.isclose(matrix.diagonal(), 1))[:1]:
         raise InputError(
@@ -155,8 +154,7 @@ def normal_correlation(
     """
     every_row, every_column = np.nonzero(np.triu(pearson, 1))
     # A field repeats one marginal and a few values, so solve each distinct case once.
-    first_of = {marginal: i for i, marginal in reversed(list(enumerate(marginals)))}
-    kind = np.array([first_of[marginal] for marginal in marginals])
+    kind = np.unique([*map(id, marginals)], return_inverse=True)[1]
     pair = kind[every_row] * len(names) + kind[every_column]
     cases = pair + 1j * pearson[every_row, every_column]
     _, distinct, case_of = np.unique(cases, return_index=True, return_inverse=True)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrel import limits
 from torchrel.errors import InputError
+from torchrel.inputs.arrays import as_floats
 from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.marginals.closed_form import Normal
 
@@ -79,9 +80,7 @@ class Process(Expansion):
 
 
 def _times(times: Any) -> Any:
-    array = np.empty(0)
-    with suppress(TypeError, ValueError):
-        array = np.array(times.tolist() if isinstance(times, Tensor) else times, dtype=float)
+    array = as_floats(times)
     if (
         array.ndim != 1
         or len(array) < 2
@@ -97,13 +96,11 @@ def _values_of(given: Any, at: Any, name: str) -> Any:
     """Of a function written for torch, for NumPy or for one number, or of values as they are."""
     with np.errstate(all="ignore"):
         found = _called(given, at, name) if callable(given) else given
-    try:
-        found = found.numpy(force=True) if isinstance(found, Tensor) else found
-        values = np.broadcast_to(np.asarray(found, dtype=float), at.shape)
-    except (TypeError, ValueError):
+    values = as_floats(found)
+    if values.shape != at.shape and not (values.size == 1 and np.isfinite(values).all()):
         each = "frequency" if name == "spectrum" else f"of the {len(at):,} times"
-        raise InputError(f"The {name} must give one number for each {each}.") from None
-    return values
+        raise InputError(f"The {name} must give one number for each {each}.")
+    return np.broadcast_to(values, at.shape)
 
 
 def _checked(values: Any, at: Any, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -12,53 +13,57 @@ from torchrel.errors import InputError
 Curve = Callable[[Any], Any]
 
 
+def _of_positive_numbers(shape: Callable[..., Curve]) -> Callable[..., Curve]:
+    @wraps(shape)
+    def checked(**given: float) -> Curve:
+        return shape(**{key: options.positive(key, value) for key, value in given.items()})
+
+    return checked
+
+
+@_of_positive_numbers
 def white(*, intensity: float) -> Curve:
-    level = options.positive("intensity", intensity)
-    return lambda w: level
+    return lambda w: intensity
 
 
+@_of_positive_numbers
 def kanai_tajimi(*, intensity: float, frequency: float, damping: float) -> Curve:
     """White noise of that intensity, through a soil layer of that angular frequency and damping."""
-    level = options.positive("intensity", intensity)
-    own = options.positive("frequency", frequency)
-    zeta = options.positive("damping", damping)
 
     def spectrum(w: Any) -> Any:
-        damped = (2 * zeta * w / own) ** 2
-        return level * (1 + damped) / ((1 - (w / own) ** 2) ** 2 + damped)
+        damped = (2 * damping * w / frequency) ** 2
+        return intensity * (1 + damped) / ((1 - (w / frequency) ** 2) ** 2 + damped)
 
     return spectrum
 
 
+@_of_positive_numbers
 def jonswap(*, hs: float, tp: float, gamma: float = 3.3) -> Curve:
     """A sea of significant height ``hs`` (four standard deviations) and peak period ``tp``."""
-    peak = 2 * math.pi / options.positive("tp", tp)
-    gamma = options.positive("gamma", gamma)
+    peak = 2 * math.pi / tp
 
     def shape(r: Any) -> Any:
         width = np.where(r <= 1, 0.07, 0.09)
         return r**-5 * np.exp(-1.25 * r**-4) * gamma ** np.exp(-(((r - 1) / width) ** 2) / 2)
 
     ratios = np.geomspace(0.2, 300, 20_000)
-    level = (options.positive("hs", hs) / 4) ** 2 / peak / np.trapezoid(shape(ratios), ratios)
+    level = (hs / 4) ** 2 / peak / np.trapezoid(shape(ratios), ratios)
     return lambda w: level * shape(w / peak)
 
 
+@_of_positive_numbers
 def kaimal(*, std: float, length: float, speed: float) -> Curve:
     """Turbulence with that integral scale, in a wind of that mean speed."""
-    variance = options.positive("std", std) ** 2
-    time = options.positive("length", length) / options.positive("speed", speed)
-    return lambda w: variance * (2 * time / math.pi) / (1 + 3 * time * w / math.pi) ** (5 / 3)
+    time = length / speed
+    return lambda w: std**2 * (2 * time / math.pi) / (1 + 3 * time * w / math.pi) ** (5 / 3)
 
 
+@_of_positive_numbers
 def jennings(*, rise: float, until: float, decay: float) -> Curve:
     """An envelope that grows as a parabola to 1 at ``rise``, and falls off after ``until``."""
-    start = options.positive("rise", rise)
-    end = options.positive("until", until)
-    rate = options.positive("decay", decay)
-    if end < start:
-        raise InputError(f"until ({end:g}) must not come before rise ({start:g}).")
-    return lambda t: np.minimum(t / start, 1) ** 2 * np.exp(-rate * np.maximum(t - end, 0))
+    if until < rise:
+        raise InputError(f"until ({until:g}) must not come before rise ({rise:g}).")
+    return lambda t: np.minimum(t / rise, 1) ** 2 * np.exp(-decay * np.maximum(t - until, 0))
 
 
 def cut_off(spectrum: Curve, top: float) -> Curve:

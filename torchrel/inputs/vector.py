@@ -10,7 +10,6 @@ from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.inputs import nataf
 from torchrel.inputs.marginals.adapters import as_marginals
-from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.batch import shape_of
 from torchrel.inputs.marginals.learnable import broadcast
 
@@ -49,7 +48,7 @@ class Vector:
         self.size = math.prod(self.shape)
         limits.check_dimension(self.size)
         if own and own != self.shape:
-            self.marginal = broadcast(_first, [self.marginal, np.zeros(self.shape)])
+            self.marginal = broadcast(lambda own, _: own, [self.marginal, np.zeros(self.shape)])
             if shape_of(self.marginal) != self.shape:
                 raise InputError(f"Parameters of shape {own} do not fit a size of {self.shape}.")
         if correlation_length is not None:
@@ -66,7 +65,3 @@ class Vector:
 
     def __repr__(self) -> str:
         return f"Vector({self.marginal!r}, {self.shape if self.shape[1:] else self.size})"
-
-
-def _first(marginal: Marginal, _: float) -> Marginal:
-    return marginal

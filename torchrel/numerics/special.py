@@ -104,14 +104,6 @@ def _normal_mass(low: Tensor, high: Tensor) -> Tensor:
     return (ndtr(high) - ndtr(low)).where(low < -high, ndtr(-low) - ndtr(-high))
 
 
-def with_difference(function: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
-    """An increasing function of normal values, with a central difference for autograd."""
-    if not u.requires_grad:
-        return function(u)
-    rise = function(u + 1e-5) - function(u - 1e-5)
-    return with_slope(function(u), u, (rise / 2e-5).log())
-
-
 def with_slope(value: Tensor, argument: Tensor, log_slope: Tensor) -> Tensor:
     """``value``, with a first derivative in ``argument`` for autograd."""
     return value + (argument - argument.detach()) * log_slope.exp().nan_to_num(0.0, 0.0)

@@ -64,6 +64,6 @@ def as_marginals(distribution: Any) -> Marginal:
             message = "Give a SciPy distribution of one variable with its parameters: gamma(2.0)."
             raise InputError(message) from error
     raise InputError(
-        f"{distribution!r} is not a distribution. Use a number, a marginal such as "
+        f"{distribution!r} is not a distribution. Use a number, an array, a marginal such as "
         "Normal(mean=0, std=1), or a SciPy or torch distribution."
     )

@@ -1,6 +1,5 @@
 """Many marginals, transformed in a few tensor operations."""
 
-import copy
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -93,8 +92,11 @@ def entrywise(build: Callable[..., Marginal], arguments: Sequence[Any]) -> Margi
     """What ``build`` gives for each entry of some arrays and batches, which broadcast together."""
     try:
         arrays = np.broadcast_arrays(*map(_array, arguments))
-    except ValueError as error:
-        raise InputError(f"The parameters' shapes do not fit together: {error}") from None
+    except (ValueError, RuntimeError):
+        raise InputError(
+            "The parameters' shapes do not fit together, or a list holds tensors to learn. Give "
+            "each parameter as a number, an array or one tensor, in shapes that broadcast."
+        ) from None
     if not arrays[0].size:
         raise InputError("A distribution's parameter is an empty array.")
     limits.check_dimension(arrays[0].size)
@@ -116,7 +118,7 @@ class _Group:
         adjacent = columns[-1] - columns[0] < len(columns)
         self.columns = slice(columns[0], columns[-1] + 1) if adjacent else columns
         own = [entries[column] for column in columns]
-        self._first = own[0]
+        self._first: Any = own[0]
         self._parameters = {
             key: cpu_tensor([marginal.parameters[key] for marginal in own])
             for key in (own[0].parameters if len(set(own)) > 1 else ())
@@ -124,7 +126,6 @@ class _Group:
 
     def mapped(self, method: str, points: Tensor) -> Tensor:
         """What one of the marginals' transforms gives for these columns."""
-        stacked = copy.copy(self._first) if self._parameters else self._first
-        for key, values in self._parameters.items():
-            setattr(stacked, key, values.to(points.device))
+        tensors = [(key, values.to(points.device)) for key, values in self._parameters.items()]
+        stacked = self._first.of_tensors(tensors) if tensors else self._first
         return getattr(stacked, method)(points)  # type: ignore[no-any-return]

@@ -18,7 +18,9 @@ from torchrel.files.curves import curve_in
 from torchrel.files.sheets import Row, Sheet, texts
 from torchrel.files.tables import Table, bare_table, find_table, read_sheets
 from torchrel.files.text import readings
+from torchrel.inputs.arrays import as_floats
 from torchrel.inputs.marginals.base import Marginal
+from torchrel.inputs.marginals.piecewise import interpolated
 from torchrel.numerics.special import log_ndtr, ndtri_exp
 
 _EXCEEDANCE = (
@@ -102,7 +104,7 @@ class Tabulated(Marginal):
 
     def from_normal(self, u: Tensor) -> Tensor:
         depth = -log_ndtr(-u)
-        x = _along(depth, self._depths, self._x)
+        x = interpolated(depth, self._depths, self._x)
         if self._upper is not None:
             last, deepest, end = self._upper
             x = x.where(depth < deepest, end - (end - last) * (deepest - depth).exp())
@@ -112,7 +114,7 @@ class Tabulated(Marginal):
         return x
 
     def to_normal(self, x: Tensor) -> Tensor:
-        depth = _along(x, self._x, self._depths).clamp(min=0)
+        depth = interpolated(x, self._x, self._depths).clamp(min=0)
         if self._upper is not None:
             last, deepest, end = self._upper
             left = ((end - x) / (end - last)).clamp(min=0)
@@ -150,17 +152,6 @@ def beyond_table(marginal: Marginal, values: Tensor, weights: Tensor, pf: float)
                 "curve is extrapolated. Extend the table."
             )
     return doubts
-
-
-def _along(at: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
-    """Straight between the nodes, and on along the first and last segments."""
-    nodes = nodes.to(at)
-    values = values.to(at)
-    if len(nodes) == 1:
-        return values[0] + 0 * at
-    i = torch.searchsorted(nodes, at.detach().contiguous()).clamp(1, len(nodes) - 1)
-    slope = (values[i] - values[i - 1]) / (nodes[i] - nodes[i - 1])
-    return values[i - 1] + slope.nan_to_num(posinf=0) * (at - nodes[i - 1])
 
 
 def _read(
@@ -205,13 +196,12 @@ def _along_a_row(table: Table, site: Any) -> tuple[list[float], list[float]]:
 
 def _checked(values: Any, chances: Any, kind: str) -> tuple[Any, Any, tuple[str, ...]]:
     """The values in rising order, minus the logarithm of their exceedance, and any doubts."""
-    try:
-        x, p = np.array([np.asarray(values, float), np.asarray(chances, float)])
-    except (TypeError, ValueError):
-        x = p = np.empty(0)
-    if x.ndim != 1 or len(x) < 2 or not np.isfinite([x, p]).all():
+    x = as_floats(values)
+    p = as_floats(chances)
+    if x.ndim != 1 or x.shape != p.shape or len(x) < 2 or not np.isfinite([x, p]).all():
         raise InputError(f"Tabulated needs values and {kind}: as many finite numbers, two or more.")
-    x, p = x[x.argsort()], p[x.argsort()]
+    p = p[x.argsort()]
+    x.sort()
     for i in np.flatnonzero((p < 0) | (p > 1))[:1]:
         raise InputError(
             f"Tabulated: the {kind} at {x[i]:g} is {p[i]:g}, which is no probability. Divide a "

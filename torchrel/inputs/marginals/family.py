@@ -33,12 +33,13 @@ class Family(Parametric):
     aliases: ClassVar[tuple[str, ...]] = ()
     positive = frozenset(["std", "cov", "scale", "shape", "rate", "log_std", "alpha", "beta", "df"])
     shift = 0.0
-    _native: ClassVar[list[str]]
+    #: The other parameters, which ``_native_for`` gives.
+    native: ClassVar[list[str]]
     __signature__: ClassVar[inspect.Signature]
 
     def __init_subclass__(cls) -> None:
         if names := inspect.get_annotations(cls):
-            cls._native = [name for name in names if name not in cls.fixed]
+            cls.native = [name for name in names if name not in cls.fixed]
             cls.__signature__ = inspect.Signature(
                 [
                     inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None)
@@ -59,12 +60,19 @@ class Family(Parametric):
         fixed = {key: getattr(self, key, None) for key in self.fixed}
         self._set((fixed | self.given).items())
         own = self._usual(self._unanchored(dict(self.given)))
-        if own.keys() - fixed.keys() == set(self._native):
+        if own.keys() - fixed.keys() == set(self.native):
             self._set(own.items())
         else:
-            self._set(zip(self._native, self._native_for(*self._moments(own)), strict=True))
-        self.parameters = {key: getattr(self, key) for key in (*self._native, *fixed)}
+            self._set(zip(self.native, self._native_for(*self._moments(own)), strict=True))
+        self.parameters = {key: getattr(self, key) for key in (*self.native, *fixed)}
         self._finish()
+
+    @classmethod
+    def of_tensors(cls, parameters: Iterable[tuple[str, Any]]) -> Self:
+        """Many members of a closed-form family at once, unchecked and only for their transforms."""
+        members = object.__new__(cls)
+        vars(members).update(parameters)
+        return members
 
     @abstractmethod
     def _native_for(self, mean: float, std: float) -> Pair:
@@ -120,7 +128,7 @@ class Family(Parametric):
 
     def _moments(self, given: Keywords) -> Pair:
         if given.keys() - self.fixed not in ({"mean", "std"}, {"mean", "cov"}):
-            other = "" if "mean" in self._native else f", or else {' and '.join(self._native)}"
+            other = "" if "mean" in self.native else f", or else {' and '.join(self.native)}"
             raise InputError(f"{self._name} takes mean with one of std and cov{other}.")
         mean = given["mean"]
         if "std" in given:
@@ -159,7 +167,7 @@ class Family(Parametric):
         if "log_std" in given and "log_mean" not in given:  # as a fragility is given
             unit = family(log_mean=0, log_std=given["log_std"])
             return given | {"log_mean": math.log(self._excess(value, name) / unit.ppf(level))}
-        if len(spreads := given.keys() & MOMENTS) > 1 or not (spreads or "shift" in self._native):
+        if len(spreads := given.keys() & MOMENTS) > 1 or not (spreads or "shift" in self.native):
             raise InputError(f"{self._name} takes {name} with one of std and cov.")
         step = given.get("std", min(given.get("cov", 1), 0.3) * abs(value))
         mean = _root(lambda mean: family(**given, mean=mean).ppf(level) - value, value, step)

@@ -8,7 +8,7 @@ gamma and the GEV, where that is nearly so.
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -22,7 +22,7 @@ from torchrel.inputs.marginals.base import LARGEST, Marginal
 from torchrel.inputs.marginals.censored import POSITIVE, CensoredFit, gamma_information
 from torchrel.inputs.marginals.maxima import MaximaFit
 from torchrel.inputs.marginals.specimens import Specimens, specimens_of
-from torchrel.numerics.special import through_numpy, with_difference
+from torchrel.numerics.special import through_numpy, with_slope
 
 #: The probabilities below and above some values.
 _Tails = Callable[[Any], tuple[Any, Any]]
@@ -71,7 +71,11 @@ class Predictive(Marginal):
         return _posterior(self.specimens.low, self.specimens.high, self.family)
 
     def from_normal(self, u: Tensor) -> Tensor:
-        return with_difference(partial(through_numpy, lambda u: self._value(self._places(u))), u)
+        x = through_numpy(self._quantile, u)
+        if not u.requires_grad:
+            return x
+        ahead, behind = (through_numpy(self._quantile, u + step) for step in (1e-5, -1e-5))
+        return with_slope(x, u, ((ahead - behind) / 2e-5).log())
 
     def to_normal(self, x: Tensor) -> Tensor:
         return through_numpy(self._score, x)
@@ -98,6 +102,9 @@ class Predictive(Marginal):
         below = special.ndtr(self._score(np.sort(self.data)))[:, None]
         shares = ((below - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
         return np.arange(1, len(self.data) + 1) + shares @ counts
+
+    def _quantile(self, u: Any) -> Any:
+        return self._value(self._places(u))
 
     def _value(self, place: Any) -> Any:
         """The value at a place on a scale on which even a heavy tail is nearly straight."""

@@ -5,7 +5,7 @@ Torch has no survival functions, so its families map to equals that keep the upp
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
 
@@ -23,30 +23,25 @@ from torchrel.inputs.marginals.tabulated import Mixture
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import cpu_tensor, ndtr, ndtri
 
-#: By a torch family's name, a function whose arguments are named for that family's attributes.
-_Equals = Mapping[str, Callable[..., Any]]
-
-_BUILT_IN: _Equals = {
-    "Normal": lambda loc, scale: cf.Normal(mean=loc, std=scale),
-    "LogNormal": lambda loc, scale: cf.LogNormal(log_mean=loc, log_std=scale),
-    "Gumbel": lambda loc, scale: cf.Gumbel(loc=loc, scale=scale),
-    "Weibull": lambda concentration, scale: cf.Weibull(shape=concentration, scale=scale),
-    "Uniform": lambda low, high: cf.Uniform(low=low, high=high),
-    "Exponential": lambda rate: cf.Exponential(rate=rate),
-    "Gamma": lambda concentration, rate: Gamma(shape=concentration, rate=rate),
-    "Beta": lambda concentration1, concentration0: Beta(alpha=concentration1, beta=concentration0),
+#: By a torch family's name, ours and the names that torch has for its native parameters.
+_BUILT_IN: dict[str, tuple[Any, ...]] = {
+    "Normal": (cf.Normal, "loc", "scale"),
+    "LogNormal": (cf.LogNormal, "loc", "scale"),
+    "Gumbel": (cf.Gumbel, "loc", "scale"),
+    "Weibull": (cf.Weibull, "concentration", "scale"),
+    "Uniform": (cf.Uniform, "low", "high"),
+    "Exponential": (cf.Exponential, "rate"),
+    "Gamma": (Gamma, "concentration", "rate"),
+    "Beta": (Beta, "concentration1", "concentration0"),
 }
 
 
 @cache
-def _in_scipy() -> _Equals:
+def _in_scipy() -> dict[str, Callable[..., Any]]:
+    """By a torch family's name, a function whose arguments are named for its attributes."""
     from scipy import stats
 
     return {
-        "Gumbel": lambda loc, scale: stats.gumbel_r(loc, scale),
-        "Weibull": lambda concentration, scale: stats.weibull_min(concentration, scale=scale),
-        "Uniform": lambda low, high: stats.uniform(low, high - low),
-        "Exponential": lambda rate: stats.expon(scale=1 / rate),
         "Gamma": lambda concentration, rate: stats.gamma(concentration, scale=1 / rate),
         "Beta": lambda concentration1, concentration0: stats.beta(concentration1, concentration0),
         "InverseGamma": lambda concentration, rate: stats.invgamma(concentration, scale=rate),
@@ -70,9 +65,9 @@ def from_torch(d: Any) -> Marginal:
     """A batched distribution gives a ``Batch``, and one with parameters to learn follows them."""
     if isinstance(d, distributions.Independent):
         return from_torch(d.base_dist)
-    if equal := _equal(d, _BUILT_IN):
-        return broadcast(*equal)
-    if equal := _equal(d, _in_scipy()):
+    if own := built_in(d):
+        return own[0](**own[1])  # type: ignore[no-any-return]
+    if equal := in_scipy(d):
         frozen, tensors = equal
         return broadcast(lambda *values: SciPyMarginal(frozen(*values)), tensors)
     if isinstance(d, distributions.Categorical):
@@ -99,15 +94,20 @@ def from_torch(d: Any) -> Marginal:
     return broadcast(lambda *values: _ByQuantile(build(*map(cpu_tensor, values))), tensors)
 
 
-def scipy_equal(d: Any, convert: Callable[[Tensor], Any]) -> Any:
-    """The frozen SciPy distribution that equals a torch one, or None."""
-    equal = _equal(d, _in_scipy())
-    return equal and equal[0](*map(convert, equal[1]))
+def built_in(d: Any) -> tuple[Any, dict[str, Tensor]] | None:
+    """Our family that equals a torch distribution's, and its keywords."""
+    for kind in type(d).__mro__:
+        if kind.__name__ in _BUILT_IN:
+            family, *names = _BUILT_IN[kind.__name__]
+            pairs = zip(family.native, names, strict=False)
+            return family, {key: getattr(d, name) for key, name in pairs}
+    return None
 
 
-def _equal(d: Any, equals: _Equals) -> tuple[Callable[..., Any], list[Tensor]] | None:
-    for family in type(d).__mro__:
-        if equal := equals.get(family.__name__):
+def in_scipy(d: Any) -> tuple[Callable[..., Any], list[Tensor]] | None:
+    """What builds SciPy's equal of a torch distribution, and its arguments."""
+    for kind in type(d).__mro__:
+        if equal := _in_scipy().get(kind.__name__):
             return equal, [getattr(d, name) for name in inspect.signature(equal).parameters]
     return None
 

@@ -1,4 +1,4 @@
-"""A slow quantile function as polynomials on short cells of standard normal space."""
+"""Quantile functions in pieces: polynomials on short cells of normal space, or straight lines."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchrel.numerics.special import through_numpy
 
 _REACH = 16
 _CELLS_A_UNIT = 64
@@ -19,13 +21,13 @@ _POWERS = np.vander(_NODES, _DEGREE + 1)
 
 
 class Piecewise:
-    """Stands in for ``exact``, an increasing function of standard normal values on the CPU.
+    """Stands in for ``exact``, an increasing NumPy function of a standard normal value.
 
     A cell is fitted when a point first falls in it, and from its own nodes alone, so that a value
     never depends on what was asked before. Far out, and at a kink or a jump, ``exact`` answers.
     """
 
-    def __init__(self, exact: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, exact: Callable[[Any], Any]) -> None:
         self._exact = exact
         size = 2 * _REACH * _CELLS_A_UNIT
         # A cell that has no polynomial gives NaN. The two outermost never get one.
@@ -49,20 +51,30 @@ class Piecewise:
             if not self._tried[lacking].all():
                 self._fit(lacking[~self._tried[lacking]])
                 return self(u)
-            x[missing] = self._exact(flat[missing].cpu()).to(x)
+            x[missing] = through_numpy(self._exact, flat[missing])
         return x.view(u.shape)
 
     def _fit(self, cells: Any) -> None:
-        u = (cells + _NODES[:, None]) / _CELLS_A_UNIT - _REACH
-        x = self._exact(torch.from_numpy(u)).numpy()
+        x = self._exact((cells + _NODES[:, None]) / _CELLS_A_UNIT - _REACH)
         with np.errstate(all="ignore"):
             rises = x - x[0]
             # Plain sums, since the rounding of a matrix product depends on the number of cells.
             solution = np.linalg.inv(_POWERS[::2])
             fitted = sum(map(np.multiply.outer, solution.T, rises[::2]))
             errors = np.abs(np.polyval(fitted, _NODES[:, None]) - rises).max(0)
-            sound = errors <= _TOLERANCE * rises[-1] + _ROUNDING * np.abs(x[0])
+            sound = errors < _TOLERANCE * rises[-1] + _ROUNDING * np.abs(x[0])
         coefficients = np.array(fitted)
         coefficients[-1] = x[0]
         self._coefficients[:, cells[sound]] = coefficients[:, sound]
         self._tried[cells] = True
+
+
+def interpolated(at: Tensor, nodes: Tensor, values: Tensor) -> Tensor:
+    """Straight between the nodes, and on along the first and last segments."""
+    nodes = nodes.to(at)
+    values = values.to(at)
+    if len(nodes) == 1:
+        return values[0] + 0 * at
+    i = torch.searchsorted(nodes, at.detach().contiguous()).clamp(1, len(nodes) - 1)
+    slope = (values[i] - values[i - 1]) / (nodes[i] - nodes[i - 1])
+    return values[i - 1] + slope.nan_to_num(posinf=0) * (at - nodes[i - 1])

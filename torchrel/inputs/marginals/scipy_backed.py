@@ -1,7 +1,7 @@
 """Marginals whose quantiles come from SciPy: three built in, and any other that a user brings."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,7 @@ class SciPyMarginal(Marginal):
 
     @cached_property
     def _piecewise(self) -> Piecewise:
-        return Piecewise(partial(through_numpy, self._quantile))
+        return Piecewise(self._quantile)
 
     @cached_property
     def _steps(self) -> tuple[Tensor, Tensor] | None:
