@@ -240,8 +240,8 @@ def _to_normal(d: Any, x: Tensor) -> Tensor:
 
 
 def _in_closed_form(d: Any) -> Marginal | None:
-    family, keywords = built_in(d) or (Marginal, {})
-    if not family.closed_form:
+    family, keywords = built_in(d) or (None, {})
+    if family is None or not family.closed_form:
         return None
     return family.of_tensors((key, own.double()) for key, own in keywords.items())  # type: ignore[no-any-return]
 

@@ -39,7 +39,7 @@ class MultivariateNormal:
         """The plain input at the tensors' present values."""
         mean, covariance = (tensor.detach().cpu() for tensor in self._moments())
         std = covariance.diagonal().sqrt()
-        normals = Normal(mean=mean.view(self._shape).tolist(), std=std.view(self._shape).tolist())  # type: ignore[arg-type]
+        normals = Normal(mean=mean.view(self._shape).tolist(), std=std.view(self._shape).tolist())
         # Normal variables have these rank correlations, which need no search as Pearson's do.
         ranks = 6 / math.pi * (covariance / std.outer(std) / 2).asin()
         return Vector(normals, correlation=Spearman(ranks))

@@ -106,7 +106,7 @@ def _from_pairs(pairs: Mapping[Any, Any], names: Sequence[str]) -> Array:
 
 
 def _from_rows(rows: Any, names: Sequence[str]) -> Array:
-    matrix = as_floats(rows)
+    matrix: Array = as_floats(rows)
     if matrix.shape != (len(names), len(names)):
         raise InputError(
             f"correlation has shape {matrix.shape}. It must be a dict of pairs, or a matrix of "

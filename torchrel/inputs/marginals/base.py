@@ -113,9 +113,18 @@ class Marginal(ABC):
         cov = abs(self.std / self.mean) if self.mean else math.inf
         return {"mean": self.mean, "std": self.std, "cov": cov}[name]
 
+    def with_moments(self, mean: float, std: float) -> Self:
+        """The distribution of the same family and bounds with another mean and spread."""
+        return self._with({"mean": mean, "std": std})
+
     def varied(self, moment: str, value: float) -> Self:
         """With another mean, std or cov. A new mean keeps the spread as it was given."""
-        raise InputError(f"{self.as_given()} has no general form by mean and std to vary.")
+        spread = "cov" if "cov" in self.given else "std"
+        kept = spread if moment == "mean" else "mean"
+        moments = {kept: self.moment(kept), moment: value}
+        varied = self._with({key: moments[key] for key in MOMENTS if key in moments})
+        varied.notes = self.notes
+        return varied
 
     def integrated_moments(self) -> tuple[float, float]:
         """The mean and standard deviation, by quadrature."""
@@ -124,6 +133,9 @@ class Marginal(ABC):
         weights = (-u.square() / 2).softmax(0)
         mean = float(weights @ x)
         return mean, float(weights @ (x - mean).square()) ** 0.5
+
+    def _with(self, moments: dict[str, float]) -> Self:
+        raise InputError(f"{self.as_given()} has no general form by mean and std to vary.")
 
     @property
     def _name(self) -> str:

@@ -45,7 +45,7 @@ class Batch(Marginal):
         for column, entry in enumerate(entries):
             stacked = entry.closed_form and counts[type(entry)] >= _FEWEST_STACKED
             groups[type(entry) if stacked else entry].append(column)
-        self._groups = [_Group(self.entries, columns) for columns in groups.values()]
+        self._groups = [_group(self.entries, columns) for columns in groups.values()]
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self._mapped("from_normal", u)
@@ -75,11 +75,16 @@ class Batch(Marginal):
         return self.entries[0].as_given() + others
 
     def _mapped(self, method: str, points: Tensor) -> Tensor:
-        if len(self._groups) == 1:
-            return self._groups[0].mapped(method, points)
         mapped = torch.empty_like(points)
-        for group in self._groups:
-            mapped[:, group.columns] = group.mapped(method, points[:, group.columns])
+        for columns, marginal, parameters in self._groups:
+            if parameters:
+                marginal = marginal.of_tensors(
+                    (key, own.to(points.device)) for key, own in parameters
+                )
+            values: Tensor = getattr(marginal, method)(points[:, columns])
+            if len(self._groups) == 1:
+                return values
+            mapped[:, columns] = values
         return mapped
 
 
@@ -111,21 +116,12 @@ def _array(value: Any) -> Any:
     return np.array(squeezed(value).tolist() if isinstance(value, Tensor) else value)
 
 
-class _Group:
-    """Columns that are transformed together."""
-
-    def __init__(self, entries: list[Marginal], columns: list[int]) -> None:
-        adjacent = columns[-1] - columns[0] < len(columns)
-        self.columns = slice(columns[0], columns[-1] + 1) if adjacent else columns
-        own = [entries[column] for column in columns]
-        self._first: Any = own[0]
-        self._parameters = {
-            key: cpu_tensor([marginal.parameters[key] for marginal in own])
-            for key in (own[0].parameters if len(set(own)) > 1 else ())
-        }
-
-    def mapped(self, method: str, points: Tensor) -> Tensor:
-        """What one of the marginals' transforms gives for these columns."""
-        tensors = [(key, values.to(points.device)) for key, values in self._parameters.items()]
-        stacked = self._first.of_tensors(tensors) if tensors else self._first
-        return getattr(stacked, method)(points)  # type: ignore[no-any-return]
+def _group(entries: list[Marginal], columns: list[int]) -> tuple[Any, Any, Any]:
+    """An index of the columns, their first marginal, and their parameters if those differ."""
+    own = [entries[column] for column in columns]
+    parameters = [
+        (key, cpu_tensor([marginal.parameters[key] for marginal in own]))
+        for key in (own[0].parameters if len(set(own)) > 1 else ())
+    ]
+    adjacent = columns[-1] - columns[0] < len(columns)
+    return slice(columns[0], columns[-1] + 1) if adjacent else columns, own[0], parameters

@@ -85,18 +85,6 @@ class Family(Parametric):
         """The keywords, with any form that only this family takes put in a usual one."""
         return given
 
-    def with_moments(self, mean: float, std: float) -> Self:
-        """The distribution of the same family and bounds with another mean and spread."""
-        return self._with({"mean": mean, "std": std})
-
-    def varied(self, moment: str, value: float) -> Self:
-        spread = "cov" if "cov" in self.given else "std"
-        kept = spread if moment == "mean" else "mean"
-        moments = {kept: self.moment(kept), moment: value}
-        varied = self._with({key: moments[key] for key in MOMENTS if key in moments})
-        varied.notes = self.notes
-        return varied
-
     def as_given(self) -> str:
         keywords = ", ".join(f"{key}={value:g}" for key, value in self.given.items())
         return f"{self._name}({keywords})"
