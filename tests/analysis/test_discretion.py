@@ -70,6 +70,7 @@ def test_a_solvers_arguments_and_output_stay_in_its_folder():
     [
         "problem.on_error=report",
         "problem.on_error=raise",
+        f"problem.limit_state.command=KEY={TOKEN} python solve.py",
         f'grid.problem.limit_state.command=["python -S solve.py 0 {TOKEN}", "python -c {TOKEN}"]',
     ],
 )

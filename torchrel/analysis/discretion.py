@@ -13,7 +13,7 @@ _CODE = re.compile(r"def \w+\(|\blambda\b.*:|Command\(")
 # A warning quotes a model's error after a colon, as "Kind: message, at x = 1".
 _QUOTED_ERROR = re.compile(r"(\b(?:first|loss|latest|are): )(\w+: .*)(?=, at )", re.DOTALL)
 _OWN_ERRORS = ("SolverError", "ModelError", "CannotCall", "InputError")
-_START_OF_A_QUOTE = re.compile(r""": | ['"(]""")
+_START_OF_A_QUOTE = re.compile(r""": |=| ['"(]""")
 _KEPT_FOLDER = re.compile(r" \(see (?:(?! \(see ).)*-\*\)")
 
 

@@ -47,7 +47,9 @@ def _written(model: Any) -> str:
         case Command():
             paths = [*model._scripts.values(), *model._template_files]
             files = map(_file, filter(Path.is_file, paths))
-            return ", with ".join([f"the program {Path(model._words[0]).name}", *files])
+            # What is written as KEY=value is no program, and its value may be a secret.
+            program = Path(model._words[0].partition("=")[0]).name
+            return ", with ".join([f"the program {program}", *files])
         case ByHand():
             return "jobs that are run by hand"
         case partial():
