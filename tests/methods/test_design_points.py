@@ -142,6 +142,18 @@ def test_form_warns_where_samples_contradict_it_and_sorm_does_not():
     assert tr.estimate(problem, "sorm", seed=0).warnings == []
 
 
+def test_the_samples_of_a_series_system_measure_each_component_on_its_own_margin():
+    def system(bend):
+        parts = {
+            "flat": lambda a: 1e6 * (4.5 - a),
+            "bent": lambda b, x: 3 - b + bend * x.square().sum(1),
+        }
+        return tr.Problem(tr.series(**parts), STANDARD | {"x": tr.Vector(STANDARD["a"], 6)})
+
+    assert tr.estimate(system(0), "form", seed=0).warnings == []
+    assert "Samples put pf" in tr.estimate(system(0.2), "form", seed=0).warnings[0]
+
+
 def test_form_warns_of_a_small_region_around_the_origin():
     result = tr.estimate(tr.Problem(lambda u: u.square().sum(1) - 2, 10), "form", seed=0)
     assert "Samples put pf" in result.warnings[0]

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import torch
 
-from torchrel.estimators.plane_systems import Component, system_estimate
-from torchrel.estimators.planes import Correction, planes_estimate
+from torchrel.estimators.plane_systems import SampledRange, system_estimate
+from torchrel.estimators.planes import planes_estimate
 from torchrel.models.configured import Fraction, Whole
 from torchrel.niching.design_points import (
     MAX_ITERATIONS,
@@ -56,52 +56,40 @@ class FORM(Estimator):
     tolerance: Fraction = TOLERANCE
     max_iterations: Whole = MAX_ITERATIONS
 
-    def correction(
-        self, differentiator: Differentiator, point: DesignPoint, *, origin_fails: bool
-    ) -> Correction:
+    def corrected(self, found: DesignPoints, point: DesignPoint) -> DesignPoint:
         """What a method of higher order makes of one converged design point."""
-        return Correction()
+        return point
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         origin = run.origin
         # The origin may have no value, as with 0 / 0, and a run's first round must have one.
         response = run.respond(torch.cat([origin, origin + 1e-6]))
         shared = {origin.numpy(force=True).tobytes(): response.margins[:1]}
-        if response.logic.width == 1:
-            yield from self._single(Differentiator(run, self.step, None, shared))
-            return
-        components = []
-        for column in range(response.logic.width):
-            differentiator = Differentiator(run, self.step, column, shared)
-            *_, found = self._searches(differentiator)
-            components.append(
-                Component(differentiator, found, self._corrections(differentiator, found))
-            )
-        estimate, sampled_range = system_estimate(response.logic, components)
-        if self.search is not False and estimate.converged:
+        logic = response.logic
+        if logic.width == 1:
+            for found in self._searches(Differentiator(run, self.step, None, shared)):
+                yield _unfinished(planes_estimate(found))
+            found = self._all_corrected(found)
+            estimate = planes_estimate(found)
+            sampled_range: SampledRange = found.sampled_range
+        else:
+            components = []
+            for column, name in enumerate(logic.names):
+                *_, found = self._searches(Differentiator(run, self.step, column, shared))
+                own = [replace(p, column=column, details={"component": name}) for p in found.points]
+                components.append(self._all_corrected(replace(found, points=own)))
+            estimate, sampled_range = system_estimate(logic, components)
             yield _unfinished(estimate)
-            estimate = _checked(estimate, *sampled_range())
-        yield estimate
-
-    def _single(self, differentiator: Differentiator) -> Iterator[Estimate]:
-        for found in self._searches(differentiator):
-            first_order = [Correction() for _ in found.points]
-            yield _unfinished(planes_estimate(differentiator, found, first_order))
-        estimate = planes_estimate(differentiator, found, self._corrections(differentiator, found))
         if self.search is not False and estimate.converged:
-            estimate = _checked(estimate, *found.sampled_range(differentiator))
+            estimate = _checked(estimate, *sampled_range())
         yield estimate
 
     def _searches(self, differentiator: Differentiator) -> Iterator[DesignPoints]:
         return find_design_points(differentiator, self.search, self.tolerance, self.max_iterations)
 
-    def _corrections(self, differentiator: Differentiator, found: DesignPoints) -> list[Correction]:
-        return [
-            self.correction(differentiator, point, origin_fails=found.origin_fails)
-            if point.converged
-            else Correction()
-            for point in found.points
-        ]
+    def _all_corrected(self, found: DesignPoints) -> DesignPoints:
+        points = [self.corrected(found, p) if p.converged else p for p in found.points]
+        return replace(found, points=points)
 
 
 def _unfinished(estimate: Estimate) -> Estimate:

@@ -1,17 +1,15 @@
 """The second-order reliability method (Breitung 1984; Hohenbichler and Rackwitz 1988)."""
 
 import math
+from dataclasses import replace
 from typing import Literal
 
 from scipy import special
 from torch import Tensor
 
-from torchrel.estimators.planes import Correction
 from torchrel.methods.form import FORM
-from torchrel.models.configured import Fraction, Whole
-from torchrel.niching.design_points import MAX_ITERATIONS, STEP, TOLERANCE, SearchSpec
+from torchrel.niching.design_points import DesignPoints
 from torchrel.numerics.special import hazard
-from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.hlrf import DesignPoint
 
 # Both formulas have a pole where a term is 0, and are out by about a factor of 2 at this value.
@@ -42,16 +40,10 @@ class SORM(FORM):
     max_dim = 20_000
 
     formula: Literal["hohenbichler", "breitung"] = "hohenbichler"
-    search: SearchSpec = None
-    step: Fraction = STEP
-    tolerance: Fraction = TOLERANCE
-    max_iterations: Whole = MAX_ITERATIONS
 
-    def correction(
-        self, differentiator: Differentiator, point: DesignPoint, *, origin_fails: bool
-    ) -> Correction:
-        curvatures = differentiator.curvatures(point.u, point.direction, point.steepness)
-        if origin_fails:  # so that a positive curvature always bends away from the origin
+    def corrected(self, found: DesignPoints, point: DesignPoint) -> DesignPoint:
+        curvatures = found.differentiator.curvatures(point.u, point.direction, point.steepness)
+        if found.origin_fails:  # so that a positive curvature always bends away from the origin
             curvatures = -curvatures.flip(0)
         beta = point.distance
         tail = float(special.ndtr(-point.distance))
@@ -60,20 +52,22 @@ class SORM(FORM):
             "hohenbichler": _factor(float(hazard(beta)), curvatures, tail),
         }
         details = {"curvatures": curvatures} | {k: f and f * tail for k, f in factors.items()}
-        if (factor := factors[self.formula]) is not None:
-            # They agree to first order, so their gap shows the size of what both leave out.
-            gap = (factors["hohenbichler"] or math.inf) / (factors["breitung"] or math.inf)
+        factor = factors[self.formula]
+        doubt = ""
+        if factor is None:
+            factor = 1.0
+            doubt = (
+                f"{self.formula.title()}'s formula is invalid for a curvature of "
+                f"{curvatures[0]:.3g} at a distance of {beta:.3g}, so the first-order value stands "
+                "in and pf may be far off. Use is or auto."
+            )
+        # They agree to first order, so their gap shows the size of what both leave out.
+        elif (factors["hohenbichler"] or math.inf) > _TOLERATED_GAP * (factors["breitung"] or 0):
             doubt = (
                 "the limit state bends so far towards the origin that the second-order formulas "
                 "disagree, and pf may be off by more than they do. Use is or auto."
             )
-            return Correction(factor, details, None if gap <= _TOLERATED_GAP else doubt)
-        doubt = (
-            f"{self.formula.title()}'s formula is invalid for a curvature of {curvatures[0]:.3g} "
-            f"at a distance of {beta:.3g}, so the first-order value stands in and pf may be far "
-            "off. Use is or auto."
-        )
-        return Correction(1.0, details, doubt)
+        return replace(point, factor=factor, details=point.details | details, doubt=doubt)
 
 
 def _factor(scale: float, curvatures: Tensor, tail: float) -> float | None:

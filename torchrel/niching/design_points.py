@@ -11,12 +11,13 @@ from torch import Tensor
 
 from torchrel.niching.initial import Niches, NichingInitialSampling, as_search
 from torchrel.numerics import draws
-from torchrel.numerics.half_spaces import moved_beyond, own_shares
+from torchrel.numerics.half_spaces import own_shares
 from torchrel.numerics.special import ndtr
 from torchrel.runtime.results.error_bars import Count
+from torchrel.runtime.run import Run
 from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.hlrf import HLRF, DesignPoint
-from torchrel.sampling.points import Margin, Points
+from torchrel.sampling.points import Points
 
 #: An initial sampling or its options, or ``False`` for no further search.
 SearchSpec = Annotated[Any, lambda _, spec: spec if spec is False else as_search(spec)]
@@ -36,7 +37,6 @@ _CHECK_LINES = 20
 _WIDE_POINTS = 32
 # No further search starts once those from wide points have taken this many calls.
 _CALLS_TO_SEARCH = 120
-_INDEPENDENT_STATES = 30  # about what a niche's chains are worth
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,7 @@ class DesignPoints:
         niches: What the initial sampling found, if it ran and found any.
     """
 
+    differentiator: Differentiator
     points: list[DesignPoint]
     origin_fails: bool
     niches: Niches | None = None
@@ -64,48 +65,37 @@ class DesignPoints:
         """Each half-space's part of the probability of their union."""
         return ndtr(-self.distances) * own_shares(self.directions, self.distances)
 
-    def sampled_range(self, differentiator: Differentiator) -> tuple[float, float]:
+    def sampled_range(self) -> tuple[float, float]:
         """Rough bounds on the failure probability that assume nothing of the surface's shape.
 
-        With niches, it is ``P(H) P(F | H) / P(H | F)`` for the union ``H``: a few calls give the
-        first ratio, and the niches' chains the second. Without, a few lines measure the surface.
+        They come from lines at right angles to the planes, each with its root by two secant steps.
+        If the origin fails, they come from a count of failures.
         """
-        run = differentiator.run
-        niches = self.niches
+        run = self.differentiator.run
         n = run.affordable(_CHECK_DRAWS)
         if self.origin_fails:
-            return _failing_share(differentiator.margin, draws.normal(run.generator, n, run.dim))
-        if niches is None:
-            return self._by_lines(differentiator)
-        rows = draws.resample(run.generator, self.masses, n)
-        noise = draws.normal(run.generator, n, run.dim), 1 - draws.uniform(run.generator, n)
-        u = moved_beyond(*noise, self.directions[rows], self.distances[rows])
-        failing = _failing_share(differentiator.margin, u)
-        bounds = niches.bounds
-        share = float(self._held_shares(niches) @ bounds / bounds.sum())
-        held = Count(round(share * _INDEPENDENT_STATES), _INDEPENDENT_STATES).interval(0, 0.95)
-        union = float(self.masses.sum())
-        return union * failing[0] / held[1], min(union * failing[1] / max(held[0], 1e-300), 1.0)
-
-    def _by_lines(self, differentiator: Differentiator) -> tuple[float, float]:
-        """From lines at right angles to the planes, each with its root by two secant steps."""
-        generator = differentiator.run.generator
-        dim = differentiator.run.dim
-        rows = draws.resample(generator, self.masses, _CHECK_LINES)
+            return failing_share(run, draws.normal(run.generator, n, run.dim))
+        rows = draws.resample(run.generator, self.masses, _CHECK_LINES)
+        points = [self.points[row] for row in rows]
         along = self.directions[rows]
         planes = self.distances[rows]
-        feet = draws.normal(generator, len(rows), dim)
+        feet = draws.normal(run.generator, *along.shape)
         feet -= (feet * along).sum(1, keepdim=True) * along
-        slopes = planes.new_tensor([point.steepness for point in self.points])[rows]
+
+        def margins(heights: Tensor) -> Tensor:
+            every = run.respond(feet + heights[:, None] * along).margins
+            return every[range(len(points)), [point.column for point in points]]
+
+        slopes = planes.new_tensor([point.steepness for point in points])
         roots = planes
-        g = differentiator.margin(feet + planes[:, None] * along)
+        g = margins(roots)
         for last in (False, False, True):
             steps = (g / slopes).nan_to_num(0.0).clamp(-1.5, 1.5)
             roots = roots + steps
             if last or steps.abs().max() < 0.02:
                 break
             before = g
-            g = differentiator.margin(feet + roots[:, None] * along)
+            g = margins(roots)
             secants = ((before - g) / steps).nan_to_num(0.0)
             slopes = secants.where((secants > slopes / 10) & (steps.abs() > 0.01), slopes)
         ratios = ndtr(-roots) / ndtr(-planes)
@@ -114,10 +104,6 @@ class DesignPoints:
         # So few lines seldom meet the largest ratios, so the range is longer above.
         union = float(self.masses.sum())
         return union * mean * math.exp(-error / mean), min(union * (mean + 2 * error), 1.0)
-
-    def _held_shares(self, niches: Niches) -> Tensor:
-        beyond = [c.states.u @ self.directions.T >= self.distances for c in niches.chains]
-        return torch.stack([rows.any(-1).double().mean() for rows in beyond])
 
 
 def find_design_points(
@@ -132,11 +118,13 @@ def find_design_points(
     """
     run = differentiator.run
     margin = differentiator.margin
-    origin = _origin(differentiator)
+    origin = Points.at(run.origin, margin)
+    if not origin.g.isfinite():  # as with 0 / 0
+        origin = Points.at(1e-6 * draws.directions(run.generator, 1, run.dim), margin)
     origin_fails = bool(origin.failed)
     solve = HLRF(differentiator, origin_fails, tolerance, max_iterations)
     first = solve(origin)
-    yield DesignPoints(first, origin_fails)
+    yield DesignPoints(differentiator, first, origin_fails)
     if search is False:
         return
 
@@ -157,7 +145,7 @@ def find_design_points(
     found += [p for p in first if p not in doubtful or p.distance < nearest - _SAME]
     if search is None and not origin_fails:
         found = _with_wide_starts(solve, found)
-    yield DesignPoints(_distinct(found, solve.tolerance), origin_fails, niches)
+    yield DesignPoints(differentiator, _distinct(found, solve.tolerance), origin_fails, niches)
 
 
 def _symmetric(point: DesignPoint) -> bool:
@@ -169,24 +157,22 @@ def _symmetric(point: DesignPoint) -> bool:
 def _with_wide_starts(solve: HLRF, found: list[DesignPoint]) -> list[DesignPoint]:
     """Search on from widely spread failures that no plane accounts for, the nearest first."""
     differentiator = solve.differentiator
-    dim = differentiator.run.dim
-    device = differentiator.run.device
+    run = differentiator.run
     horizon = min(min((p.distance for p in found), default=5.0), 7.0) + 1
-    size = _WIDE_POINTS * (3 if dim <= 3 else 1)
+    size = _WIDE_POINTS * (3 if run.dim <= 3 else 1)
     # The same points for each component of a system, so that they are paid for once.
-    seeded = torch.Generator(device).manual_seed(differentiator.run.generator.initial_seed())
+    seeded = torch.Generator(run.device).manual_seed(run.generator.initial_seed())
     whole = differentiator.column is None
-    u = (0.8 * (horizon if whole else 5.5) * draws.Sobol(seeded, dim).normal(4 * size)).clamp(-7, 7)
+    u = (0.8 * (horizon if whole else 5.5) * draws.Sobol(seeded, run.dim).normal(4 * size)).clamp(
+        -7, 7
+    )
     wide = Points.at((u[_unexplained(u, found)] if whole else u)[:size], differentiator.margin)
     waiting = wide[wide.failed & wide.g.isfinite()]
     waiting = waiting[waiting.u.norm(dim=1).argsort()]
     if not len(waiting) and not found:
         waiting = wide[wide.g.argsort()[:2]]
-    budget = differentiator.run.n_calls + max(_CALLS_TO_SEARCH, 10 * dim)
-    while (
-        len(waiting := waiting[_unexplained(waiting.u, found)])
-        and differentiator.run.n_calls < budget
-    ):
+    budget = run.n_calls + max(_CALLS_TO_SEARCH, 10 * run.dim)
+    while len(waiting := waiting[_unexplained(waiting.u, found)]) and run.n_calls < budget:
         start = waiting[:1]
         waiting = waiting[1:]
         found = found + replace(solve, max_iterations=min(solve.max_iterations, 12))(start, found)
@@ -200,17 +186,9 @@ def _unexplained(u: Tensor, found: list[DesignPoint]) -> Tensor:
     return torch.stack([torch.ones_like(u[:, 0]).bool(), *clear]).all(0)
 
 
-def _failing_share(margin: Margin, u: Tensor) -> tuple[float, float]:
-    return Count(int((margin(u) <= 0).sum()), len(u)).interval(0, 0.95)
-
-
-def _origin(differentiator: Differentiator) -> Points:
-    """The origin, or a point next to it if the model has no finite value there, as with 0 / 0."""
-    run = differentiator.run
-    origin = Points.at(run.origin, differentiator.margin)
-    if origin.g.isfinite():
-        return origin
-    return Points.at(1e-6 * draws.directions(run.generator, 1, run.dim), differentiator.margin)
+def failing_share(run: Run, u: Tensor) -> tuple[float, float]:
+    """The 95% interval of the share of points like these that fail."""
+    return Count(int((run.evaluate(u) <= 0).sum()), len(u)).interval(0, 0.95)
 
 
 def _distinct(points: list[DesignPoint], tolerance: float) -> list[DesignPoint]:

@@ -1,7 +1,8 @@
 """The improved HL-RF search for design points (Zhang and Der Kiureghian 1995), in lock step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,52 +30,50 @@ class DesignPoint:
         steepness: The length of the margin's gradient.
         converged: Whether it is stationary and the margin changes sign there. If not, it is only
             the nearest point on or beyond the limit state that a search visited.
+        column: The component of a system whose limit state it lies on.
+        factor: A second-order correction to the half-space's probability.
+        details: What else the result is to record of it.
+        doubt: Why the correction may be wrong.
     """
 
     direction: Tensor
     distance: float
     steepness: float = torch.nan
     converged: bool = False
+    column: int = 0
+    factor: float = 1.0
+    details: dict[str, Any] = field(default_factory=dict)
+    doubt: str = ""
 
     @property
     def u(self) -> Tensor:
         return self.distance * self.direction + 0.0  # so that no coordinate prints as -0
 
 
-@dataclass(frozen=True)
 class _Tangents:
-    """The margin, linearised at each of some points."""
+    """The margin, linearised at each of some points.
 
-    points: Points
-    gradient: Tensor
+    Attributes:
+        alpha: The unit normal, towards failure.
+        gap: The distance to the limit state, along the normal.
+        height: The part of each point that is along its normal.
+        across: The rest of it, which is 0 at a design point.
+        error: The larger of the gap and the angle from the normal.
+    """
+
+    def __init__(self, points: Points, gradient: Tensor) -> None:
+        self.points = points
+        self.gradient = gradient
+        self.steepness: Tensor = gradient.norm(dim=1)
+        self.alpha = -gradient / self.steepness[:, None]
+        self.gap = points.g / self.steepness
+        self.height = vecdot(points.u, self.alpha)
+        self.across: Tensor = points.u - self.height[:, None] * self.alpha
+        angle = self.across.norm(dim=1) / points.u.norm(dim=1).clamp(min=1)
+        self.error = self.gap.abs().maximum(angle)
 
     def __getitem__(self, rows: Tensor) -> "_Tangents":
         return _Tangents(self.points[rows], self.gradient[rows])
-
-    @property
-    def steepness(self) -> Tensor:
-        return torch.linalg.vector_norm(self.gradient, dim=1)  # type: ignore[no-any-return]
-
-    @property
-    def alpha(self) -> Tensor:
-        """The unit normal, towards failure."""
-        return -self.gradient / self.steepness[:, None]
-
-    @property
-    def gap(self) -> Tensor:
-        """The distance to the limit state, along the normal."""
-        return self.points.g / self.steepness
-
-    @property
-    def across(self) -> Tensor:
-        """The part of each point that is not along its normal, which is 0 at a design point."""
-        alpha = self.alpha
-        return self.points.u - vecdot(self.points.u, alpha)[:, None] * alpha  # type: ignore[no-any-return]
-
-    @property
-    def error(self) -> Tensor:
-        angle = self.across.norm(dim=1) / self.points.u.norm(dim=1).clamp(min=1)
-        return self.gap.abs().maximum(angle)
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,7 @@ class HLRF:
             off = now.gap.abs() > max(self.wanted, self.tolerance**2)
             going = now.error.isfinite() & ((now.error > self.tolerance) | off)
             step = _step(now, before)
-            points, moved = _line_search(self._margin, now, step, going)
+            points, moved = _line_search(self.differentiator.margin, now, step, going)
             ended = ~moved & (now.error <= max(_STALLED_SLACK * self.wanted, 3 * self.tolerance))
             found |= dict(zip(rows[ended].tolist(), self._stationary(now[ended]), strict=True))
             moved &= points.u.square().sum(1) < points.u.shape[1] + _REACH**2
@@ -129,10 +128,6 @@ class HLRF:
         return [*checked.values(), *(DesignPoint(u / u.norm(), float(u.norm())) for u in others)]
 
     @property
-    def _margin(self) -> Margin:
-        return self.differentiator.margin
-
-    @property
     def _width(self) -> float:
         return max(_CROSSING * self.wanted, self.tolerance)
 
@@ -141,7 +136,7 @@ class HLRF:
 
     def _stationary(self, ends: _Tangents) -> list[DesignPoint]:
         sign = -1 if self.origin_fails else 1
-        distances = sign * (vecdot(ends.points.u, ends.alpha) + ends.gap)
+        distances = sign * (ends.height + ends.gap)
         columns = sign * ends.alpha, distances.tolist(), ends.steepness.tolist()
         return [DesignPoint(*row) for row in zip(*columns, strict=True)]
 
@@ -152,7 +147,9 @@ class HLRF:
             return {}
         width = self._width
         sides = [p.u + side * p.direction for side in (-width, width) for p in found.values()]
-        near, far = self._beyond(Points.at(torch.stack(sides), self._margin)).view(2, -1)
+        near, far = self._beyond(Points.at(torch.stack(sides), self.differentiator.margin)).view(
+            2, -1
+        )
         pairs = zip(found.items(), (far & ~near).tolist(), strict=True)
         return {row: replace(p, converged=True) for (row, p), crossed in pairs if crossed}
 
