@@ -12,4 +12,4 @@ from torchrel.analysis.plots.loads import drawn_image
 )
 def test_channels_become_colours_or_are_stacked(shape, drawn):
     found = np.random.default_rng(0).normal(size=(3, *shape)).tolist()
-    assert [ax.images[0].get_array().shape for ax in drawn_image(found).axes] == [drawn] * 3
+    assert [ax.images[0].get_array().shape for ax in drawn_image("x", found).axes] == [drawn] * 3

@@ -76,6 +76,15 @@ def test_a_method_with_no_error_bar_is_not_vouched_for():
     assert "no measure of its own error" in Page(tr.report(tr.estimate(half_space(), "form"))).text
 
 
+def test_without_its_problem_a_report_has_the_printed_modes_and_each_items_share():
+    inputs = {"x": tr.Normal(mean=0, std=1), "lift": tr.Choice([0.0, 1.0, 9.0], [0.6, 0.39, 0.01])}
+    result = tr.estimate(tr.Problem(lambda x, lift: 2.5 - x - lift, inputs), "mc", seed=0)
+    text = Page(tr.report(result)).text
+    assert f"mode 1 {result.modes[0].share:.1%} near x = {result.modes[0].point['x']:.4g}" in text
+    item, share = list(tr.sensitivity(result).by_item["lift"].items())[1]
+    assert f"{item} {share:.1%} 39.0%" in text
+
+
 def test_a_sweep_of_a_parameter():
     Path("beam.yaml").write_text(STUDY)
     grid = "grid.problem.inputs.R.mean=[320, 300]"

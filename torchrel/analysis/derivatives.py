@@ -6,7 +6,7 @@ They come from the score function: ``d pf / d theta = pf E[d log f(x) / d theta 
 
 import math
 from collections.abc import Iterable
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -70,7 +70,9 @@ def derivatives(
         )
     inputs = problem.inputs
     nudged = cache(_nudged)
-    copulas = _copulas(inputs, result.samples.u)
+    copulas: dict[int, _Copula] = {}
+    for copula in inputs.copulas:
+        copulas |= dict.fromkeys(copula.columns, _Copula(copula, inputs, result.samples.u))
     found = {}
     for name, column in _columns(inputs, names).items():
         marginal = inputs.marginals[column]
@@ -135,55 +137,40 @@ class _Copula:
     """The normal copula of some columns, at the failure samples."""
 
     def __init__(self, copula: NormalCopula, inputs: Inputs, u: Tensor) -> None:
-        columns = copula.columns
-        factor = copula.factor.to(u)
-        self.of_ranks = copula.of_ranks
-        self._marginals = [inputs.marginals[column] for column in columns]
-        self._place = {column: i for i, column in enumerate(columns)}
-        self._correlation = factor @ factor.T
-        self._precision = factor.cholesky_inverse()
+        self._columns, factor, self._of_ranks = copula
+        self._marginals = inputs.marginals
+        self._factor = factor.to(u)
+        self._precision = self._factor.cholesky_inverse()
         # Minus the slope of the normal log-density in z = L u, which is R^-1 z.
-        self._pull = torch.linalg.solve_triangular(factor, u[:, columns], upper=False, left=False)
-        self._expand = cache(lambda m: torch.from_numpy(hermite_coefficients(m)[1:]).to(u))
+        self._pull = u[:, self._columns] @ self._factor.T @ self._precision
+        self._expand = cache(lambda m: u.new_tensor(hermite_coefficients(m)[1:]))
 
-    @cached_property
-    def _series(self) -> Tensor:
-        return torch.stack([self._expand(marginal) for marginal in self._marginals])
+    def change(self, column: int, pair: _Pair, shift: Tensor) -> Tensor:
+        """The change in the log-density as a column's normal values shift.
 
-    def pull(self, column: int) -> Tensor:
-        return self._pull[:, self._place[column]]  # type: ignore[no-any-return]
-
-    def change(self, column: int, pair: _Pair) -> Tensor:
-        """The change in the log-density as the normal correlations move to keep Pearson's.
-
-        Those are ``sum_k a_k b_k rho**k`` by Mehler's formula, which gives the move implicitly.
+        The normal correlations move too, to keep Pearson's. Those are ``sum_k a_k b_k rho**k`` by
+        Mehler's formula, which gives the move implicitly.
         """
-        i = self._place[column]
-        rho = self._correlation[i]
-        orders = torch.arange(self._series.shape[1], device=rho.device)
-        terms = self._series * rho[:, None] ** orders
-        slope = terms @ ((orders + 1) * self._series[i])
+        i = self._columns.index(column)
+        pull = self._pull[:, i]
+        if self._of_ranks:
+            return -pull * shift
+        series = torch.stack([self._expand(self._marginals[j]) for j in self._columns])
+        rho = self._factor @ self._factor[i]
+        orders = torch.arange(series.shape[1], device=rho.device)
+        terms = series * rho[:, None] ** orders
+        slope = terms @ ((orders + 1) * series[i])
         move = -rho * (terms @ (self._expand(pair[1]) - self._expand(pair[0]))) / slope
         move[i] = 0
-        return self.pull(column) * (self._pull @ move) - self._precision[i] @ move  # type: ignore[no-any-return]
-
-
-def _copulas(inputs: Inputs, u: Tensor) -> dict[int, _Copula]:
-    """The copula of each column that has one."""
-    found: dict[int, _Copula] = {}
-    for copula in inputs.copulas:
-        found |= dict.fromkeys(copula.columns, _Copula(copula, inputs, u))
-    return found
+        return pull * (self._pull @ move - shift) - self._precision[i] @ move
 
 
 def _score(pair: _Pair, x: Tensor, column: int, copula: _Copula | None) -> Tensor:
     """The slope of the log-density at each sample, for each standard deviation of change."""
     (z_below, slope_below), (z_above, slope_above) = (_normal_value(m, x) for m in pair)
-    pull = (z_below + z_above) / 2 if copula is None else copula.pull(column)
-    change = (slope_above / slope_below).log() - pull * (z_above - z_below)
-    if copula is not None and not copula.of_ranks:
-        change = change + copula.change(column, pair)
-    return change / (2 * _STEP)
+    shift = z_above - z_below
+    change = copula.change(column, pair, shift) if copula else -(z_below + z_above) / 2 * shift
+    return ((slope_above / slope_below).log() + change) / (2 * _STEP)
 
 
 def _normal_value(marginal: Marginal, x: Tensor) -> tuple[Tensor, Tensor]:

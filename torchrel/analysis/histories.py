@@ -8,44 +8,31 @@ from torchrel.inputs.process import Process
 from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
+from torchrel.runtime.results.summary import plain
 
 
-def likeliest_histories(result: Result, problem: Problem) -> dict[str, dict[str, Any]]:
-    """For each process: its times, its history in the most probable failure, and that mode's mean.
+def likeliest_inputs(result: Result, problem: Problem) -> dict[str, dict[str, Any]]:
+    """The ``"history"`` of each process, and the ``"image"`` of each input of two or three axes.
 
-    The mean is smoother, but need not fail: histories that fail at other instants cancel in it.
+    Each has its values in the most probable failure, and at the mean of that failure's mode. The
+    mean is smoother, but need not fail: histories that fail at other instants cancel in it. An
+    image has its medians too.
     """
-    processes = {n: own for n, own in problem.inputs.given.items() if isinstance(own, Process)}
-    given = _arguments(result, problem) if processes else {}
-    return {
-        name: {
-            "times": process.times.tolist(),
-            "likeliest": given[name][0].tolist(),
-            "mean": given[name][1].tolist(),
-            "unit": process.marginal.notes.unit,
-        }
-        for name, process in processes.items()
-        if name in given
-    }
-
-
-def likeliest_images(result: Result, problem: Problem) -> dict[str, list[Any]]:
-    """For each input of two or three axes: its likeliest failure, that mode's mean, its medians."""
-    random = {name.partition("[")[0] for name in problem.inputs.names}
-    return {
-        name: values.tolist()
-        for name, values in _arguments(result, problem).items()
-        if name in random and values.ndim in (3, 4)
-    }
-
-
-def _arguments(result: Result, problem: Problem) -> dict[str, Any]:
-    """The model's arguments at the likeliest failure, at its mode's mean, and at the medians."""
     samples = result.samples
+    inputs = problem.inputs
     if not len(samples):
         return {}
     row = samples._placed().norm(dim=1).argmin()
     mean = group_means(samples.u, samples.mode, samples.weights)[samples.mode[row]]
-    u = torch.stack([samples.u[row], mean, torch.zeros_like(mean)])
-    given = problem.inputs.arguments(problem.to_physical(u))
-    return given if isinstance(given, dict) else {"x": problem.inputs.passed(given)}
+    given = inputs.arguments(problem.to_physical(torch.stack([samples.u[row], mean, 0 * mean])))
+    arguments = given if isinstance(given, dict) else {"x": inputs.passed(given)}
+    random = {name.partition("[")[0] for name in inputs.names}
+    drawn: dict[str, dict[str, Any]] = {}
+    for name, values in arguments.items():
+        own = inputs.given.get(name)
+        if isinstance(own, Process):
+            history = {"times": own.times, "likeliest": values[0], "mean": values[1]}
+            drawn[name] = {"history": plain(history | {"unit": own.marginal.notes.unit})}
+        elif name in random and values.ndim in (3, 4):
+            drawn[name] = {"image": values.tolist()}
+    return drawn

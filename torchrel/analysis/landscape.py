@@ -74,7 +74,15 @@ def hill_valley_graph(
         else:
             u = _checked_points(points, run)
         nodes = Points.at(u, run.evaluate)
-        return _annotated(run, nodes[nodes.g.argsort(stable=True)[:size]] if drawn else nodes)
+        if drawn:
+            nodes = nodes[nodes.g.argsort(stable=True)[:size]]
+        graph = ridge_free_graph(run.evaluate, nodes)
+        x = run.problem.to_physical(nodes.u)
+        for community, members in enumerate(communities(graph, run.generator)):
+            for i in members:
+                graph.add_node(i, u=nodes.u[i], x=x[i], g=float(nodes.g[i]), community=community)
+        graph.graph.update(n_calls=run.n_calls, seed=run.seed, names=list(run.problem.inputs.names))
+        return graph
 
     return within_a_run(build, problem, seed=seed, device=device, executor=executor)
 
@@ -85,16 +93,6 @@ def _checked_points(points: Any, run: Run) -> Tensor:
         if u.shape[1:] == (run.dim,) and len(u) > 1 and u.isfinite().all():
             return u
     raise InputError(f"points must be a number, or two or more finite points (n, {run.dim}).")
-
-
-def _annotated(run: Run, nodes: Points) -> "nx.Graph":
-    graph = ridge_free_graph(run.evaluate, nodes)
-    x = run.problem.to_physical(nodes.u)
-    for community, members in enumerate(communities(graph, run.generator)):
-        for i in members:
-            graph.add_node(i, u=nodes.u[i], x=x[i], g=float(nodes.g[i]), community=community)
-    graph.graph.update(n_calls=run.n_calls, seed=run.seed, names=list(run.problem.inputs.names))
-    return graph
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ class Basin:
     pf: float
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class Basins:
     """A grid over standard normal space, divided into basins of attraction.
 
@@ -131,12 +129,6 @@ class Basins:
     g: Tensor
     labels: Tensor
     n_calls: int
-
-    def __repr__(self) -> str:
-        failing = sum(basin.fails for basin in self.basins)
-        return (
-            f"Basins(failing={failing}, safe={len(self.basins) - failing}, n_calls={self.n_calls})"
-        )
 
 
 def basins_of_attraction(
@@ -195,16 +187,13 @@ def _divided(run: Run, axis: Tensor, grid: Points) -> Basins:
     order = torch.where(grid.failed[rows], pf, probability - 2).argsort(
         descending=True, stable=True
     )
-    attractors = grid[rows[order]]
-    names = run.problem.inputs.names
-    x = [dict(zip(names, p, strict=True)) for p in run.problem.to_physical(attractors.u).tolist()]
-    columns = (
-        attractors.u,
-        attractors.failed.tolist(),
-        probability[order].tolist(),
-        pf[order].tolist(),
-    )
-    basins = [Basin(*row) for row in zip(x, *columns, strict=True)]
+    attractors = grid[rows]
+    x = run.problem.to_physical(attractors.u)
+    basins = []
+    for k in order:
+        point = dict(zip(run.problem.inputs.names, x[k].tolist(), strict=True))
+        end = attractors[k]
+        basins.append(Basin(point, end.u, bool(end.failed), float(probability[k]), float(pf[k])))
     return Basins(
         basins, axis, grid.g.view(shape), order.argsort()[labels].view(shape), run.n_calls
     )

@@ -12,7 +12,7 @@ from typing import Any
 import torchrel
 from torchrel.analysis.design_values import DesignValues, ways_to_fail
 from torchrel.analysis.discretion import without_code
-from torchrel.analysis.histories import likeliest_histories, likeliest_images
+from torchrel.analysis.histories import likeliest_inputs
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.wording import as_written
 from torchrel.errors import InputError
@@ -71,23 +71,18 @@ class Provenance:
     def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
         as_asked = problem.inputs.given
         ways = []
-        histories = {}
-        images = {}
+        drawn = {}
         if result is not None:
             every = ways_to_fail(result, problem)
             modes = len(result.modes)
             ways = every[:modes][:_WAYS_KEPT] + every[modes:][:_WAYS_KEPT]
             problem = check_origin(result, problem)
-            histories = likeliest_histories(result, problem)
-            images = likeliest_images(result, problem)
+            drawn = likeliest_inputs(result, problem)
         rows = list_inputs(problem.inputs)
         on_off = {name.partition("[")[0] for name in usual_states(problem.inputs)}
         for row in rows:
             name = row["name"]
-            if name in histories:
-                row["history"] = histories[name]
-            if name in images:
-                row["image"] = images[name]
+            row |= drawn.get(name, {})
             if name in on_off:
                 row |= {"std": None, "cov": None}
             if isinstance(as_asked.get(name), Constant):  # A design's value has lost its notes.
@@ -100,7 +95,7 @@ class Provenance:
             dependence=list_dependence(problem.inputs),
             on_error=problem.on_error,
             date=today(),
-            ways=[_kept(way, histories) for way in ways],
+            ways=[_kept(way, drawn) for way in ways],
             **known,
         )
 

@@ -20,27 +20,24 @@ from torchrel.analysis.design_values import own_betas
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.plots.answers import fit_against_data
 from torchrel.analysis.plots.canvas import png
-from torchrel.analysis.plots.loads import drawn_history, drawn_image, item_shares
+from torchrel.analysis.plots.loads import drawn_history, drawn_image
 from torchrel.analysis.provenance import Provenance
-from torchrel.analysis.sensitivity import sensitivity
+from torchrel.analysis.sensitivity import largest, sensitivity
 from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
-from torchrel.numerics.clusters import group_means
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, Bounds, Curve, Design, Quantile, answer_in
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.folders import REPORT, write_file
 from torchrel.runtime.results.result import Result
-from torchrel.runtime.results.summary import is_clean, mode_shifts, verdict
+from torchrel.runtime.results.summary import _mode, is_clean, verdict
 from torchrel.runtime.results.target import in_words, judgement, labelled, read_target
 
 _MODES_SHOWN = 8
 _SCENARIOS_SHOWN = 10
-_INPUTS_SHOWN = 12
+_INPUTS_SHOWN = 24
 _ALIKE_LISTED = 4
-# A mode drives an input if it moves its mean this far in standard normal space.
-_DRIVEN = 1.0
 
 
 def report(
@@ -114,7 +111,11 @@ def _run_page(
     sampled = sampled and not (by_component and origin.ways)
     # Distances and directions, which the indices rest on, mean nothing for an on/off input.
     indices = sensitivity(result) if sampled and not shares else None
-    fits = {row["name"]: row["fit"] for row in origin.inputs if "fit" in row}
+
+    def of_inputs(key: str, plot: Callable[..., Figure]) -> dict[str, str | None]:
+        rows = [row for row in origin.inputs if key in row]
+        return {row["name"]: _picture(plot, row["name"], row[key]) for row in rows}
+
     return _render(
         "run.html",
         result=result,
@@ -125,30 +126,18 @@ def _run_page(
         scenarios={scenarios.describe(s): shares[s] for s in [*shares][:_SCENARIOS_SHOWN]},
         outages=_outages(shares),
         warnings=[discretion.without_output(warning) for warning in result.warnings],
-        verdicts=_verdicts(result, answer, origin.target),
+        verdicts=_verdicts(result, answer, checks, origin.target),
         verdict=verdict(result),
         clean=is_clean(result),
-        modes=result.modes[:_MODES_SHOWN],
-        mode_rows=[] if origin.ways else _mode_rows(result),
+        modes=[
+            _mode(result, i) for i in range(len(result.modes))[:_MODES_SHOWN] if not origin.ways
+        ],
         ways=_ways_shown(result, origin),
         units={row["name"]: row.get("unit", "") for row in origin.inputs},
-        inputs_shown=_INPUTS_SHOWN,
-        sensitivity_note=indices and indices.note,
-        fits={name: _picture(fit_against_data, name, fit) for name, fit in fits.items()},
-        histories={
-            row["name"]: _picture(drawn_history, row["name"], row["history"])
-            for row in origin.inputs
-            if "history" in row
-        },
-        images={
-            row["name"]: _picture(drawn_image, row["image"])
-            for row in origin.inputs
-            if "image" in row
-        },
-        item_pictures={
-            name: _picture(item_shares, name, shares, result._items[name])
-            for name, shares in (indices.by_item if indices else {}).items()
-        },
+        indices=indices,
+        fits=of_inputs("fit", fit_against_data),
+        histories=of_inputs("history", drawn_history),
+        images=of_inputs("image", drawn_image),
         pictures={
             "answer": answer and _picture(plots.answer, answer, target=origin.target),
             "cumulative": _picture(plots.cumulative, result, target=origin.target),
@@ -171,10 +160,9 @@ def _outages(shares: dict[scenarios.Scenario, float]) -> dict[str, float]:
 
 
 def _verdicts(
-    result: Result, answer: Answer | None, target: float | None
+    result: Result, answer: Answer | None, checks: list[Any], target: float | None
 ) -> list[tuple[str, bool | None, str]]:
     """For each target: a sentence that states it, whether it is met, and why."""
-    checks = [] if answer is None else answer._checks()
     verdicts = []
     for check in checks:
         name = "the system" if check.name == "system" else check.name
@@ -203,35 +191,8 @@ def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:
     shown = []
     for way in (named or origin.ways)[:_MODES_SHOWN]:
         ranked = sorted(way["alphas"], key=lambda name: -abs(way["alphas"][name] or 0))
-        shown.append(
-            way | {"inputs": [n for n in way["alphas"] if n in ranked[: 2 * _INPUTS_SHOWN]]}
-        )
+        shown.append(way | {"inputs": [n for n in way["alphas"] if n in ranked[:_INPUTS_SHOWN]]})
     return shown
-
-
-def _mode_rows(result: Result) -> list[tuple[str, list[tuple[float, bool]]]]:
-    """Each input's value in each mode, and whether that mode drives it. The most moved lead."""
-    if not result.modes:
-        return []
-    samples = result.samples
-    columns = list(range(len(result.names)))
-    shares = samples.mode.bincount(samples.weights)
-    shifts = mode_shifts(result).abs()
-    if len(columns) <= _INPUTS_SHOWN:
-        values = samples.x[samples._likeliest]
-        shifts = shifts.minimum(samples.u[samples._likeliest].abs())
-    else:
-        # Here any one sample is mostly noise, so the mean stands for the mode.
-        values = group_means(samples.x, samples.mode, samples.weights)
-        columns = (shares @ shifts).argsort(descending=True).tolist()
-        shifts -= 2 * (samples.mode.bincount(samples.weights.square()).sqrt() / shares)[:, None]
-    on_off = result._on_off
-    cells, driven = (t[:_MODES_SHOWN].T.tolist() for t in (values, shifts > _DRIVEN))
-    return [
-        (result.names[i], list(zip(cells[i], driven[i], strict=True)))
-        for i in columns
-        if i not in samples._unordered and result.names[i] not in on_off
-    ]
 
 
 def _sweep_page(folder: Path) -> str:
@@ -270,6 +231,7 @@ def _render(template: str, **values: Any) -> str:
         "point": describe,
         "share": _share,
         "scenario": scenarios.describe,
+        "largest": largest,
         "merged": _merged,
         "number": _number,
         "odds": _odds,
@@ -319,5 +281,6 @@ class _Dumper(yaml.SafeDumper):
 
 
 def _yaml(config: Any) -> str:
-    style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None}
-    return str(yaml.dump(config, Dumper=_Dumper, **style))
+    return yaml.dump(
+        config, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+    )

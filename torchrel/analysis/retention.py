@@ -19,7 +19,7 @@ from torchrel.sampling.kernels import KernelSpec, as_kernel
 from torchrel.sampling.points import Points
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False)
 class Retention:
     """Where one step of a chain on the failure density leads, for each of a result's modes.
 
@@ -36,10 +36,6 @@ class Retention:
     def probabilities(self) -> list[float]:
         """Each mode's retention probability (Eq. 3.1). One near 1 is metastable."""
         return self.transitions.diagonal().tolist()
-
-    def __repr__(self) -> str:
-        listed = ", ".join(f"{probability:.4f}" for probability in self.probabilities)
-        return f"Retention(probabilities=[{listed}], n_calls={self.n_calls})"
 
 
 def retention(

@@ -65,9 +65,6 @@ class Sensitivity(Mapping[str, float]):
     def __len__(self) -> int:
         return len(self._indices)
 
-    def __repr__(self) -> str:
-        return f"Sensitivity({', '.join(f'{name}={s:.3f}' for name, s in self.items())})"
-
     def __str__(self) -> str:
         lines = [*_bars(self), textwrap.fill(self.note, 100)]
         for name, shares in self.by_item.items():
@@ -75,11 +72,16 @@ class Sensitivity(Mapping[str, float]):
         return "\n".join(lines)
 
 
-def _bars(shares: Mapping[str, float]) -> list[str]:
+def largest(shares: Mapping[str, float], n: int) -> list[tuple[str, float]]:
+    """The ``n`` largest shares in falling order, and then the sum of any others."""
     rows = sorted(shares.items(), key=lambda row: -row[1])
-    rows, rest = rows[:_INPUTS_SHOWN], rows[_INPUTS_SHOWN:]
-    if rest:
-        rows.append((f"{len(rest)} more", sum(s for _, s in rest)))
+    if len(rows) > n:
+        rows[n:] = [(f"{len(rows) - n:,} more", sum(share for _, share in rows[n:]))]
+    return rows
+
+
+def _bars(shares: Mapping[str, float]) -> list[str]:
+    rows = largest(shares, _INPUTS_SHOWN)
     width = max(len(name) for name, _ in rows)
     return [f"{n:{width}}  {s:.3f}  {'#' * round(_BAR_WIDTH * s)}".rstrip() for n, s in rows]
 
@@ -162,7 +164,8 @@ def _surface_normals(anchors: Tensor, evaluated: Points, generator: Generator) -
     normals come from a smooth surface. It is refitted with distances that count as far as they lie
     along the last fit's normals: first input by input, then in any direction.
     """
-    sides = [_thinned(evaluated[side], generator) for side in (~evaluated.failed, evaluated.failed)]
+    sides = [evaluated[~evaluated.failed], evaluated[evaluated.failed]]
+    sides = [side[draws.permutation(generator, len(side))[:_SEARCHED_A_SIDE]] for side in sides]
     axes = anchors.new_ones(anchors.shape[1]).diag()
     for index in range(_METRIC_ROUNDS):
         safe, failed = (_neighbours(side, anchors, axes) for side in sides)
@@ -186,10 +189,6 @@ def _surface(points: Points, axes: Tensor) -> Spline:
 def _principal_axes(normals: Tensor) -> Tensor:
     _, lengths, directions = torch.linalg.svd(normals, full_matrices=False)
     return directions.T * lengths  # type: ignore[no-any-return]
-
-
-def _thinned(points: Points, generator: Generator) -> Points:
-    return points[draws.permutation(generator, len(points))[:_SEARCHED_A_SIDE]]
 
 
 def _neighbours(points: Points, anchors: Tensor, projection: Tensor) -> Points:

@@ -1,16 +1,15 @@
 """Live curves of a run, as TensorBoard event files."""
 
-import io
 import math
 import re
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from scipy.special import ndtri
 
 from torchrel import options
@@ -107,14 +106,11 @@ class TensorBoard(Callback):
 
     def _new_folder(self, name: str) -> Path:
         """Two runs in one folder would be drawn as one curve."""
-        self._directory.mkdir(parents=True, exist_ok=True)
         for attempt in count(1):
             folder = self._directory / (name if attempt == 1 else f"{name}_run_{attempt}")
-            try:
-                folder.mkdir()
-            except FileExistsError:
-                continue
-            break
+            with suppress(FileExistsError):
+                folder.mkdir(parents=True)
+                break
         return folder
 
     def _write(self, run: Run, scalars: Mapping[str, float | None]) -> None:
@@ -130,13 +126,10 @@ class TensorBoard(Callback):
         self._costed = time.monotonic()
 
     def _plot(self, result: Result) -> None:
-        from matplotlib.image import imread
-
-        from torchrel.analysis.plots import canvas, modes
+        from torchrel.analysis.plots import modes
 
         if len(result.samples):
-            image = imread(io.BytesIO(canvas.png(modes(result), dpi=72)))
-            self._writer.add_image("modes", np.asarray(image), result.n_calls, dataformats="HWC")
+            self._writer.add_figure("modes", modes(result), result.n_calls, close=False)
         self._plotted = time.monotonic()
 
 

@@ -2,17 +2,19 @@
 
 import numpy as np
 import torch
-from scipy import optimize, special
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
+from torchrel.models.training import minimise
 from torchrel.numerics.clusters import group_means
-from torchrel.numerics.special import hazard, ndtri
+from torchrel.numerics.special import log_ndtr, ndtri
 from torchrel.runtime.results.result import Result
 
 _POINTS_A_MODE = 3000
 _MODES = 12
 # It keeps the slopes finite where a plane parts failures from safe points without fail.
 _RIDGE = 1e-3
+_STEPS = 500
 
 
 def shares_by_planes(result: Result, weights: Tensor) -> Tensor:
@@ -65,13 +67,7 @@ def _scores(result: Result, name: str, weights: Tensor) -> Tensor:
 
 
 def _probit_slopes(u: Tensor, failed: Tensor) -> Tensor:
-    rows = torch.cat([u - u.mean(0), torch.ones_like(u[:, :1])], 1) * (2.0 * failed[:, None] - 1)
-    signed = rows.numpy(force=True)
-
-    def loss(slopes: np.ndarray) -> tuple[float, np.ndarray]:
-        z = signed @ slopes
-        value = _RIDGE / 2 * slopes @ slopes - special.log_ndtr(z).sum()
-        return value, _RIDGE * slopes - hazard(-z) @ signed
-
-    found = optimize.minimize(loss, np.zeros(signed.shape[1]), jac=True, method="L-BFGS-B")
-    return u.new_tensor(found.x[:-1])
+    rows = pad(u - u.mean(0), (0, 1), value=1) * (2.0 * failed[:, None] - 1)
+    slopes = nn.Parameter(torch.zeros_like(rows[0]))
+    minimise(lambda: _RIDGE / 2 * slopes @ slopes - log_ndtr(rows @ slopes).sum(), [slopes], _STEPS)
+    return slopes[:-1]

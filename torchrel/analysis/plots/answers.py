@@ -21,7 +21,9 @@ def answer(found: Answer, *, target: float | None = None, ax: Axes | None = None
         target: A pf to mark on a curve.
     """
     if isinstance(found, Curve):
-        return _curve(found, target, canvas.axes(ax))
+        ax = canvas.axes(ax)
+        canvas.band(ax, sorted(zip(found.values, found.pf, found.low, found.high, strict=True)))
+        return canvas.probabilities(ax, found.parameter, target)
     if isinstance(found, Quantile):
         return _quantile(found, canvas.axes(ax, height=3))
     if isinstance(found, Design | Verification):
@@ -37,40 +39,19 @@ def cumulative(result: Result, *, target: float | None = None, ax: Axes | None =
     if not any(result.cumulative):
         raise InputError("Only a result of any_of, with a pf above 0, has a probability over time.")
     ax = canvas.axes(ax)
-    pf = np.array(result.cumulative)
-    ax.step(np.arange(len(pf))[pf > 0], pf[pf > 0], where="post", color=canvas.colour(0))
-    low, high = np.array(result.cumulative_intervals).T
-    steps = np.arange(len(pf))
-    floor = pf[pf > 0].min() / 3
-    ax.fill_between(steps, low.clip(floor), high, step="post", color=canvas.colour(0), alpha=0.2)
-    ax.set_xlabel("column k: a time or a place")
-    canvas.probability_axis(ax, target, "probability of failure by k")
-    return canvas.figure(ax)
+    entries = enumerate(zip(result.cumulative, result.cumulative_intervals, strict=True))
+    canvas.band(ax, [(k, pf, *interval) for k, (pf, interval) in entries], step="post")
+    return canvas.probabilities(ax, "failure by this column: a time or a place", target)
 
 
 def fit_against_data(name: str, fit: Mapping[str, Any]) -> Figure:
     ax = canvas.axes(None, height=3)
-    ax.plot(fit["u"], fit["x"], color=canvas.colour(0), label="predictive distribution")
+    ax.plot(fit["u"], fit["x"], color=canvas.BLUE, label="predictive distribution")
     ax.plot(fit["scores"], fit["data"], "o", ms=4, color=canvas.INK, label="data")
     ax.set(xlabel="standard normal score", ylabel=canvas.text(name))
     spread = np.ptp(fit["data"])
     ax.set_ylim(min(fit["data"]) - spread, max(fit["data"]) + spread)
-    canvas.legend_above(ax)
-    return canvas.figure(ax)
-
-
-def _curve(found: Curve, target: float | None, ax: Axes) -> Figure:
-    table = np.array(sorted(zip(found.values, found.pf, found.low, found.high, strict=True)))
-    values, pf, low, high = table[table[:, 1] > 0].T
-    if not len(values):
-        raise InputError("The curve has no pf above 0 to plot.")
-    ax.plot(values, pf, "o-", ms=4, color=canvas.colour(0), label="estimate")
-    if (known := (low > 0) | (high < 1)).any():
-        band = low.clip(pf / 1e3), high.clip(max=pf * 1e3), known
-        ax.fill_between(values, *band, color=canvas.colour(0), alpha=0.2, lw=0, label="95% band")
-    ax.set_xlabel(canvas.text(found.parameter, 60))
-    canvas.probability_axis(ax, target)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
 def _quantile(found: Quantile, ax: Axes) -> Figure:
@@ -81,29 +62,22 @@ def _quantile(found: Quantile, ax: Axes) -> Figure:
     if own.get("slope"):
         shifts = np.linspace(-4, 4, 9) * (high - low)
         pf = special.ndtr(special.ndtri(own["target"]) - own["slope"] * shifts)
-        ax.plot(found.value + shifts, pf, color=canvas.colour(0), label="pf, by its slope")
+        ax.plot(found.value + shifts, pf, color=canvas.BLUE, label="pf, by its slope")
     bar = [[found.value - low], [high - found.value]]
     label = "quantile, 95% interval"
     ax.errorbar(
         [found.value], [own["target"]], xerr=bar, fmt="o", capsize=4, color=canvas.INK, label=label
     )
-    ax.set_xlabel(canvas.text(own.get("of") or "threshold", 60))
-    canvas.probability_axis(ax, own["target"])
-    return canvas.figure(ax)
+    return canvas.probabilities(ax, own.get("of") or "threshold", own["target"])
 
 
 def _design(found: Design | Verification, ax: Axes) -> Figure:
     checks = [check for check in found._checks() if check.pf > 0]
     if not checks:
         raise InputError("The design has no estimate to plot.")
-    names = [canvas.text(check.name, 16) for check in checks]
-    pf = np.array([check.pf for check in checks])
-    ends = np.array([check.interval for check in checks]).T
-    bars = np.where(ends[0] > 0, abs(ends - pf), 0)
-    label = "estimate, 95% interval"
-    ax.errorbar(names, pf, bars, fmt="o", capsize=4, color=canvas.colour(0), label=label)
+    rows = [(canvas.text(check.name, 16), check.pf, *check.interval) for check in checks]
+    canvas.error_bars(ax, rows, fmt="o", color=canvas.BLUE, label="estimate, 95% interval")
     targets = np.array([check.target for check in checks])
-    ax.plot(names, targets, "_", ms=18, mew=2, color=canvas.colour(1), label="target")
+    ax.plot(targets, "_", ms=18, mew=2, color=canvas.ORANGE, label="target")
     ax.set_xlim(-0.6, len(checks) - 0.4)
-    canvas.probability_axis(ax, None)
-    return canvas.figure(ax)
+    return canvas.probabilities(ax, "", None)

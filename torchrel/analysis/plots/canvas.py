@@ -2,13 +2,12 @@
 
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -19,6 +18,10 @@ from torchrel.runtime.results.result import Result
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5D3A9B", "#8C613C")
 GREY = "#B4B8BD"
 INK = "#22262A"
+BLUE = COLOURS[0]
+ORANGE = COLOURS[1]
+
+_WIDEST_BAND = 1e3
 
 
 class _Figure(Figure):
@@ -56,61 +59,51 @@ def text(name: object, width: int = 40) -> str:
     return textwrap.fill(str(name), width, max_lines=3).replace("$", r"\$")
 
 
-def legend_beside(ax: Axes, **style: Any) -> None:
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small", **style)
-
-
-def legend_above(ax: Axes) -> None:
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", ncols=3)
-
-
-def share_bars(shares: Sequence[tuple[str, float]], ax: Axes, **style: Any) -> Any:
-    """Draw a horizontal bar for each name, from the top down, on an axis in per cent."""
-    names, lengths = zip(*shares, strict=True)
-    bars = ax.barh(range(len(names)), lengths, tick_label=[*map(text, names)], **style)
-    ax.set_ylim(len(names) - 0.4, -0.6)
-    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.yaxis.grid(False)
-    return bars
-
-
-def log_ticks(axis: Axis, form: str) -> None:
-    """Label a logarithmic axis readably, whether it spans a few per cent or many decades."""
-    low, high = axis.get_view_interval()
-    if high / low < 6:
-        axis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10], min_n_ticks=4))
+def with_legend(ax: Axes, *, beside: bool = False, **style: Any) -> Figure:
+    """The finished figure, with a legend above the axes or beside them."""
+    if beside:
+        style |= {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     else:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high / low < 200 else (1,)))
-    axis.set_major_formatter(ticker.FuncFormatter(lambda value, _: _trimmed(format(value, form))))
-    axis.set_minor_locator(ticker.NullLocator())
+        style |= {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 3}
+    ax.legend(frameon=False, fontsize="small", **style)
+    return figure(ax)
 
 
-def probability_axis(ax: Axes, target: float | None, label: str = "failure probability") -> None:
-    """pf on the left and beta on the right, with a line at any target, and the legend above."""
-    if target is not None:
-        ax.axhline(target, color=colour(1), ls="--", lw=1.2, label="target")
-    ax.set(ylabel=label, yscale="log")
+def band(ax: Axes, rows: Iterable[Sequence[float]], step: Any = None) -> None:
+    """Draw rows of ``(x, pf, low, high)`` as a line within its intervals, or as ``step`` stairs."""
+    x, pf, low, high = np.reshape([*rows], (-1, 4)).T
+    if not pf.any():
+        raise InputError("There is no estimate above 0 to plot.")
+    line = ".-" if len(x) < 60 else "-"
+    ax.plot(x[pf > 0], pf[pf > 0], line, c=BLUE, ds=step and f"steps-{step}", label="estimate")
+    known = (low > 0) | (high < 1)
+    # A logarithmic axis has no room for 0, or for an interval of many decades.
+    low = np.where(low > 0, low.clip(pf / _WIDEST_BAND), pf[pf > 0].min() / 3)
+    if known.any():
+        ax.fill_between(x, low, high, known, step=step, fc=BLUE, alpha=0.2, label="95% interval")
+        ax.vlines(x[known][-1], low[known][-1], high[known][-1], color=BLUE)
+
+
+def error_bars(ax: Axes, rows: Iterable[Sequence[Any]], **style: Any) -> None:
+    """Draw rows of ``(x, pf, low, high)`` as points, each with its interval if it has one."""
+    x, pf, low, high = map(np.array, zip(*rows, strict=True))
+    ax.errorbar(x, pf, np.where(low > 0, abs([low, high] - pf), np.nan), ms=4, capsize=4, **style)
+
+
+def probabilities(ax: Axes, against: str, mark: float | None, name: str = "target") -> Figure:
+    """The finished figure, with pf on the left, beta on the right, and a line at any ``mark``."""
+    if mark:
+        ax.axhline(mark, color=ORANGE, ls="--", lw=1.2, label=name)
+    ax.set(xlabel=text(against, 60), ylabel="failure probability", yscale="log")
     ax.set_ylim(top=min(ax.get_ylim()[1], 0.999))
-    log_ticks(ax.yaxis, ".3e")
-    beta = ax.secondary_yaxis(
-        1, functions=(lambda pf: pf, lambda pf: pf), ylabel="reliability index"
-    )
-    ends = -special.ndtri(ax.get_ylim()[::-1])
-    ticks = [
-        t
-        for t in ticker.MaxNLocator(6).tick_values(max(ends[0], -1), ends[1])
-        if ends[0] <= t <= ends[1]
-    ]
-    beta.set_yticks(special.ndtr(-np.array(ticks)), [f"{tick:g}" for tick in ticks])
+    # Within two decades, the ticks between the powers of ten are labelled too.
+    ax.yaxis.set_minor_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(2, 0.4)))
+    greatest, least = -special.ndtri(ax.get_ylim())
+    ticks = np.array(ticker.MaxNLocator(6).tick_values(max(least, -1), greatest))
+    beta = ax.secondary_yaxis("right", ylabel="reliability index")
+    beta.set_yticks(special.ndtr(-ticks), [f"{tick:g}" for tick in ticks])
     beta.yaxis.set_minor_locator(ticker.NullLocator())
-    if 0 < len(ax.get_legend_handles_labels()[1]) <= 16:
-        legend_above(ax)
-
-
-def _trimmed(number: str) -> str:
-    """``2e-5`` for ``2.000e-05``."""
-    digits, e, exponent = number.partition("e")
-    return f"{float(digits):g}e{int(exponent)}" if e else number
+    return with_legend(ax) if 0 < len(ax.get_legend_handles_labels()[1]) <= 16 else figure(ax)
 
 
 def check_result(result: object) -> None:

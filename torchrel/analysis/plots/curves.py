@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from torchrel import options
 from torchrel.analysis.plots import canvas
-from torchrel.analysis.sensitivity import Sensitivity, sensitivity
+from torchrel.analysis.sensitivity import Sensitivity, largest, sensitivity
 from torchrel.errors import InputError
 from torchrel.runtime.results.result import Result
 
@@ -25,29 +25,18 @@ def convergence(
 ) -> Figure:
     """The estimate and its 95% interval against model calls, and a known value if one is given."""
     canvas.check_result(result)
-    steps = [step for step in result.history if step.pf > 0]
-    if not steps:
-        raise InputError("The run made no estimate above 0, so it has no convergence to plot.")
-    calls, pf, low, high = np.array([(s.n_calls, s.pf, s.low, s.high) for s in steps]).T
-    unknown = (low == 0) & (high == 1)
-    low[unknown] = high[unknown] = np.nan
     ax = canvas.axes(ax)
-    blue = canvas.colour(0)
-    ax.plot(calls, pf, ".-" if len(steps) < 60 else "-", color=blue, label="estimate")
-    if not unknown.all():
-        ax.fill_between(calls, low, high, color=blue, alpha=0.18, lw=0, label="95% interval")
-        ax.vlines(calls[-1], low[-1], high[-1], color=blue)
-    shown = np.concatenate([pf, low, high]).clip(pf[-1] / _REACH, pf[-1] * _REACH)
-    if reference is not None:
-        shown = np.append(shown, options.positive("reference", reference))
-        ax.axhline(reference, color=canvas.INK, ls="--", lw=1, label="reference")
-    ax.set(xlabel="model calls", ylabel="failure probability", yscale="log")
-    ax.set(xlim=(0, 1.03 * result.n_calls), ylim=(np.nanmin(shown) / 1.1, np.nanmax(shown) * 1.1))
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    rows = [(step.n_calls, step.pf, step.low, step.high) for step in result.history if step.pf > 0]
+    canvas.band(ax, rows)
+    last = rows[-1][1]
+    known = last if reference is None else options.positive("reference", reference)
+    ax.set(xlim=(0, 1.03 * result.n_calls), yscale="log")
+    ax.update_datalim([(0, known)])
+    ax.autoscale(axis="y")
+    ax.set_ylim(*np.clip(ax.get_ylim(), min(last, known) / _REACH, max(last, known) * _REACH))
+    ax.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    canvas.log_ticks(ax.yaxis, ".3e")
-    canvas.legend_above(ax)
-    return canvas.figure(ax)
+    return canvas.probabilities(ax, "model calls", reference, "reference")
 
 
 def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
@@ -60,16 +49,12 @@ def exceedance(result: Result, *, ax: Axes | None = None) -> Figure:
     x = curve["threshold"]
     y = curve["probability"]
     measured = curve.get("measured", len(x))
-    ax.plot(x[:measured], y[:measured], color=canvas.colour(0))
+    ax.plot(x[:measured], y[:measured], color=canvas.BLUE)
     if measured < len(x):
         beyond = slice(measured - 1, None)
-        ax.plot(x[beyond], y[beyond], ":", color=canvas.colour(0), label="extrapolated")
-    if result.pf > 0:
-        ax.axhline(result.pf, color=canvas.INK, ls="--", lw=1, label=f"pf = {result.pf:.2e}")
-        canvas.legend_above(ax)
-    ax.set(xlabel="threshold on the model's output", ylabel="failure probability", yscale="log")
-    canvas.log_ticks(ax.yaxis, ".3e")
-    return canvas.figure(ax)
+        ax.plot(x[beyond], y[beyond], ":", color=canvas.BLUE, label="extrapolated")
+    against = "threshold on the model's output"
+    return canvas.probabilities(ax, against, result.pf, f"pf = {result.pf:.2e}")
 
 
 def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Figure:
@@ -78,28 +63,26 @@ def sensitivities(result: Result | Sensitivity, *, ax: Axes | None = None) -> Fi
     wholes = defaultdict[str, float](float)
     for name, share in indices.items():  # a field's or a process's coefficients count as one
         wholes[name.partition(".mode[")[0]] += share
-    ranked = sorted(wholes.items(), key=lambda item: -item[1])
-    shown = ranked[:_INPUTS_SHOWN]
-    rest = ranked[_INPUTS_SHOWN:]
-    if sum(share for _, share in rest) > _MOST_LEFT_OUT:
+    shown = largest(wholes, _INPUTS_SHOWN)
+    if sum(share for _, share in shown[_INPUTS_SHOWN:]) > _MOST_LEFT_OUT:
         return _in_their_order(wholes, canvas.axes(ax, height=2.8))
-    colours = [canvas.colour(0)] * len(shown) + [canvas.GREY]
-    if rest:
-        shown.append((f"the other {len(rest):,}", sum(share for _, share in rest)))
-
     ax = canvas.axes(ax, height=0.8 + 0.24 * len(shown))
-    bars = canvas.share_bars(shown, ax, color=colours)
+    names, shares = zip(*shown, strict=True)
+    colours = [canvas.BLUE] * _INPUTS_SHOWN + [canvas.GREY]
+    bars = ax.barh(range(len(names)), shares, tick_label=[*map(canvas.text, names)], color=colours)
     ax.bar_label(bars, fmt="{:.1%}", padding=3, fontsize="small")
-    ax.set(xlabel="share of the failure probability", xlim=(0, 1.12 * max(bars.datavalues)))
+    ax.set(xlabel="share of pf", xlim=(0, 1.12 * max(shares)), ylim=(len(names) - 0.4, -0.6))
+    ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+    ax.yaxis.grid(False)
     return canvas.figure(ax)
 
 
 def _in_their_order(indices: Mapping[str, float], ax: Axes) -> Figure:
     names = list(indices)
     edges = np.arange(len(indices) + 1) - 0.5
-    ax.stairs(list(indices.values()), edges, fill=True, color=canvas.colour(0))
+    ax.stairs(list(indices.values()), edges, fill=True, color=canvas.BLUE)
     named = np.linspace(0, len(names) - 1, 7).round().astype(int)
     ax.set_xticks(named, [canvas.text(names[i], 12) for i in named])
-    ax.set(xlabel="input", ylabel="share of the failure probability", xlim=edges[[0, -1]])
+    ax.set(xlabel="input", ylabel="share of pf", xlim=edges[[0, -1]])
     ax.yaxis.set_major_formatter(ticker.PercentFormatter(1))
     return canvas.figure(ax)

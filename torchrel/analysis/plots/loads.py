@@ -1,4 +1,4 @@
-"""Plots of the histories, the images and the items with which a problem fails."""
+"""Plots of the histories and the images with which a problem fails."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,21 +9,21 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from torchrel import options
-from torchrel.analysis.histories import likeliest_histories
+from torchrel.analysis.histories import likeliest_inputs
 from torchrel.analysis.origin import check_origin
 from torchrel.analysis.plots import canvas
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
 
-_ITEMS_SHOWN = 20
-
 
 def history(
     result: Result, problem: Problem, name: str | None = None, *, ax: Axes | None = None
 ) -> Figure:
     """The likeliest failing history of a process, by default the first, among the samples."""
-    if not (histories := likeliest_histories(result, check_origin(result, problem))):
+    drawn = likeliest_inputs(result, check_origin(result, problem))
+    histories = {name: own["history"] for name, own in drawn.items() if "history" in own}
+    if not histories:
         raise InputError("This plot takes a result with failures, of a problem with a Process.")
     name = options.one_of("process", name or next(iter(histories)), histories)
     return drawn_history(name, histories[name], ax)
@@ -33,16 +33,15 @@ def drawn_history(name: str, found: Mapping[str, Any], ax: Axes | None = None) -
     ax = canvas.axes(ax, height=3)
     times = found["times"]
     if not np.allclose(found["mean"], found["likeliest"]):
-        ax.plot(times, found["mean"], color=canvas.colour(1), lw=0.9, label="mean of its mode")
-    ax.plot(times, found["likeliest"], color=canvas.colour(0), lw=1.3, label="likeliest found")
+        ax.plot(times, found["mean"], color=canvas.ORANGE, lw=0.9, label="mean of its mode")
+    ax.plot(times, found["likeliest"], color=canvas.BLUE, lw=1.3, label="likeliest found")
     unit = f" ({found['unit']})" if found["unit"] else ""
     ax.set(xlabel="time", ylabel=canvas.text(name + unit), xlim=(times[0], times[-1]))
-    canvas.legend_above(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax)
 
 
-def drawn_image(found: list[Any]) -> Figure:
-    """Draws what ``likeliest_images`` gives. Channels that are not three colours are stacked."""
+def drawn_image(name: str, found: list[Any]) -> Figure:
+    """Draws an image from ``likeliest_inputs``. Channels that are no colours are stacked."""
     images = np.array(found, dtype=float)
     if images.ndim == 4 and images.shape[1] == 3:
         images = np.moveaxis(images, 1, -1)
@@ -62,16 +61,5 @@ def drawn_image(found: list[Any]) -> Figure:
         ax.imshow(panel, cmap="gray", vmin=0, vmax=1)
         ax.set_title(title, fontsize="medium")
         ax.set_axis_off()
+    figure.suptitle(canvas.text(name))
     return figure
-
-
-def item_shares(name: str, shares: Mapping[str, float], chances: Mapping[str, float]) -> Figure:
-    """A Choice's items by their shares of the failures, each with its own probability."""
-    shown = sorted(shares.items(), key=lambda item: -item[1])[:_ITEMS_SHOWN]
-    ax = canvas.axes(None, height=1.2 + 0.24 * len(shown))
-    canvas.share_bars(shown, ax, color=canvas.colour(0), label="share of the failures")
-    own = [chances[label] for label, _ in shown]
-    ax.plot(own, range(len(own)), "D", ms=4, color=canvas.INK, label="probability")
-    ax.set_ylabel(canvas.text(name))
-    canvas.legend_above(ax)
-    return canvas.figure(ax)

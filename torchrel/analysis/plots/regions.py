@@ -15,7 +15,6 @@ from torchrel.errors import InputError
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact, group_means
 from torchrel.problem.problem import Problem
-from torchrel.runtime.results.record import Samples
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.run import Run
 
@@ -44,24 +43,28 @@ def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = N
         raise InputError("A Choice or a Seed has no order, so it gives no axis to draw along.")
     ax = canvas.axes(ax, height=4.6)
     samples = result.samples
-    drawn = _drawn_by_weight(samples)
-    u = samples.u[drawn][:, columns].cpu()
-    mode = samples.mode[drawn].cpu()
+    generator = Generator(samples.u.device).manual_seed(0)
+    drawn = []
+    # The points follow the weights, with enough of even the smallest mode to be seen.
+    for index, mode in enumerate(result.modes):
+        weights = (samples.weights + 1e-300) * (samples.mode == index)
+        size = max(_FEWEST_A_MODE, int(_POINTS * mode.share))
+        drawn.append(draws.resample(generator, weights / weights.sum(), size).unique())
+    u = samples.u[torch.cat(drawn)][:, columns].cpu()
+    labels = samples.mode[torch.cat(drawn)].cpu()
     safe = result.evaluations.u[result.evaluations.g > 0]
     safe = safe[:: len(safe) // _POINTS + 1, columns].cpu()
     if u.shape[1] == 1:
         _along_a_line(ax, result, columns[0])
     else:
-        plane = _plane(u, mode)
-        _frame(ax, u @ plane, plane, [result.names[j] for j in columns])
+        plane = _framed_plane(ax, u, labels, [result.names[j] for j in columns])
         if problem is not None:
             _failure_region(ax, problem)
         _dots(ax, safe @ plane, s=4, color=canvas.GREY, lw=0, label="safe")
         size = 7 if len(u) > 100 else 30
         for index in range(len(result.modes)):
-            _dots(ax, u[mode == index] @ plane, s=size, lw=0, **_mode_style(result, index))
-    canvas.legend_beside(ax, markerscale=2)
-    return canvas.figure(ax)
+            _dots(ax, u[labels == index] @ plane, s=size, lw=0, **_mode_style(result, index))
+    return canvas.with_legend(ax, beside=True, markerscale=2)
 
 
 def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
@@ -74,15 +77,12 @@ def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
     )
     community, g = u.new_tensor([(node["community"], node["g"]) for node in nodes.values()]).T
     ax = canvas.axes(ax, height=4.6)
-    plane = _plane(u, community)
     if u.shape[1] == 1:
         points = torch.stack([u[:, 0], g], dim=1)
         ax.set(xlabel="u", ylabel="margin")
     else:
-        points = u @ plane
-        _frame(
-            ax, points, plane, graph.graph.get("names") or [f"u[{i}]" for i in range(len(plane))]
-        )
+        names = graph.graph.get("names") or [f"u[{i}]" for i in range(u.shape[1])]
+        points = u @ _framed_plane(ax, u, community, names)
     place = dict(zip(nodes, points.tolist(), strict=True))
     links = [(place[a], place[b]) for a, b in graph.edges]
     opacity = min(0.6, max(0.03, 150 / max(len(links), 1)))
@@ -92,24 +92,12 @@ def hill_valley(graph: Any, *, ax: Axes | None = None) -> Figure:
         name = f"community {label:g}" if index < len(canvas.COLOURS) else None
         _dots(ax, members, s=22, color=canvas.colour(index), ec="white", lw=0.4, label=name)
     _dots(ax, points[g <= 0], s=26, fc="none", ec=canvas.INK, lw=0.8, label="failed")
-    canvas.legend_beside(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax, beside=True)
 
 
 def _dots(ax: Axes, points: Tensor, **style: Any) -> None:
     if len(points):
         ax.scatter(points[:, 0], points[:, 1], **style)
-
-
-def _drawn_by_weight(samples: Samples) -> Tensor:
-    """Indices that follow the weights, with enough of even the smallest mode to be seen."""
-    generator = Generator(samples.u.device).manual_seed(0)
-    drawn = []
-    for index in samples.mode.unique():
-        weights = (samples.weights + 1e-300) * (samples.mode == index)
-        size = max(_FEWEST_A_MODE, int(_POINTS * weights.sum()))
-        drawn.append(draws.resample(generator, weights / weights.sum(), size).unique())
-    return torch.cat(drawn)
 
 
 def _mode_style(result: Result, index: int) -> dict[str, Any]:
@@ -133,18 +121,18 @@ def _along_a_line(ax: Axes, result: Result, column: int) -> None:
     ax.set(xlabel=canvas.text(result.names[column]), ylabel="share of the failure probability")
 
 
-def _plane(u: Tensor, groups: Tensor) -> Tensor:
-    """Two unit vectors ``(dim, 2)``: along the groups' means, or else the points' own spread."""
-    if u.shape[1] <= 2:
-        return torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
-    means = group_means(u, compact(groups))
-    rows = torch.cat([means, 0.1 * u / len(u) ** 0.5, torch.zeros_like(u[:1])])
-    plane: Tensor = torch.linalg.svd(rows, full_matrices=False).Vh[:2].T
-    return plane * (means[0] @ plane).sgn().where(means[0] @ plane != 0, 1.0)
+def _framed_plane(ax: Axes, u: Tensor, groups: Tensor, names: Sequence[str]) -> Tensor:
+    """Choose the plane ``(dim, 2)`` to draw on, and set square axes around the points on it.
 
-
-def _frame(ax: Axes, points: Tensor, plane: Tensor, names: Sequence[str]) -> None:
-    """Square axes around the points and the bulk of the inputs."""
+    Beyond two dimensions it lies along the groups' means, or else along the points' own spread.
+    """
+    plane = u.new_ones(2).diag()
+    if u.shape[1] > 2:
+        means = group_means(u, compact(groups))
+        rows = torch.cat([means, 0.1 * u / len(u) ** 0.5])
+        plane = torch.linalg.svd(rows, full_matrices=False).Vh[:2].T
+        plane = plane.where(means[0] @ plane >= 0, -plane)
+    points = u @ plane
     low = points.amin(0).clamp(max=-1.5)
     high = points.amax(0).clamp(min=1.5)
     x, y = ((low + high) / 2).tolist()
@@ -152,6 +140,7 @@ def _frame(ax: Axes, points: Tensor, plane: Tensor, names: Sequence[str]) -> Non
     ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal")
     ax.set(xlabel=_direction(plane[:, 0], names), ylabel=_direction(plane[:, 1], names))
     ax.plot(0, 0, "+", color=canvas.INK, ms=8, zorder=3)
+    return plane
 
 
 def _direction(vector: Tensor, names: Sequence[str]) -> str:

@@ -42,10 +42,7 @@ def error_against_calls(sweep: Sweep, *, ax: Axes | None = None) -> Figure:
         name = canvas.text(problem or rows[0]["problem"], 30)
         ax.plot([], [], marker, color=canvas.INK, mfc="none", label=name)
     ax.set(xlabel="model calls", ylabel="NRMSE", xscale="log", yscale="log")
-    canvas.log_ticks(ax.xaxis, ",.0f")
-    canvas.log_ticks(ax.yaxis, "g")
-    canvas.legend_beside(ax)
-    return canvas.figure(ax)
+    return canvas.with_legend(ax, beside=True)
 
 
 def pf_against(sweep: Sweep, key: str, *, ax: Axes | None = None) -> Figure:
@@ -59,16 +56,12 @@ def pf_against(sweep: Sweep, key: str, *, ax: Axes | None = None) -> Figure:
     ax = canvas.axes(ax)
     groups = _grouped(rows, [k for k in table.labels if k != key])
     for index, (name, group) in enumerate(groups.items()):
-        group = sorted(group, key=lambda row: row[key]) if numeric else group
-        x = [row[key] if numeric else canvas.text(row[key], 16) for row in group]
-        pf, low, high = np.array([[row[k] for k in ("mean_pf", "low", "high")] for row in group]).T
-        bars = np.where(low > 0, abs(np.stack([low, high]) - pf), np.nan)
-        style = "o-" if numeric else "o"
+        points = [(row[key], row["mean_pf"], row["low"], row["high"]) for row in group]
+        points = sorted(points) if numeric else [(canvas.text(x, 16), *ys) for x, *ys in points]
         label = canvas.text(name) if len(groups) > 1 else None
-        ax.errorbar(x, pf, bars, fmt=style, ms=4, color=canvas.colour(index), label=label)
-    ax.set_xlabel(canvas.text(key, 60))
-    canvas.probability_axis(ax, table.target)
-    return canvas.figure(ax)
+        style = "o-" if numeric else "o"
+        canvas.error_bars(ax, points, fmt=style, color=canvas.colour(index), label=label)
+    return canvas.probabilities(ax, key, table.target)
 
 
 def _table(sweep: Sweep) -> SweepTable:
