@@ -25,8 +25,8 @@ def shells_pf(dim):
 
 def searched(margin):
     search = RaySearch(margin, torch.eye(2, dtype=torch.float64), 0.0, 7.0)
-    known = search.start(tensor([[], []]), tensor([[], []]))
-    return search.finish(search.extend(known, tensor([[0, 3.1, 7]] * 2)))
+    known = search.start(margin(tensor([[0, 0]])))
+    return search.finish(search.extend(known, tensor([[3.1, 7]] * 2)))
 
 
 @pytest.mark.parametrize(

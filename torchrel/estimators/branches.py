@@ -57,21 +57,25 @@ def summed(leaves: Sequence[Leaf], *, converged: bool) -> Estimate:
         return Estimate(0.0)
     pf = sum(leaf.probability for leaf in leaves)
     size = max(leaf.offset + len(leaf.level.genealogy.error_by_ancestor) for leaf in leaves)
-    errors, offspring = leaves[0].level.points.g.new_zeros(2, size)
+    errors = leaves[0].level.points.g.new_zeros(size)
+    parts = []
     floor = extra = 0.0
     for leaf in leaves:
         share = leaf.probability / pf
         product = leaf.level.genealogy.times(leaf.counts)
         own = product.error_by_ancestor
         errors += share * pad(own, (leaf.offset, size - leaf.offset - len(own)))
-        weights = share * leaf.counts.double() / leaf.counts.sum()
-        offspring += sums_by(leaf.offset + product.ancestor, weights, size)
+        failed = leaf.counts > 0
+        weights = share * leaf.counts[failed].double() / leaf.counts.sum()
+        parts.append((leaf.level.points.u[failed], weights, leaf.offset + product.ancestor[failed]))
         floor += share**2 * product.level_variances
         extra += share * leaf.extra_cov
     cov = math.sqrt(max(float(errors.square().sum()), floor) + extra**2)
-    estimate = bred_estimate(pf, cov, survivors=1 / float(offspring.square().sum()))
+    u, weights, ancestors = map(torch.cat, zip(*parts, strict=True))
+    failures = Failures(u, weights.log(), ancestors=ancestors)
+    estimate = bred_estimate(pf, cov, 1 / float(sums_by(ancestors, weights).square().sum()))
     warnings = (_ROUGH,) if cov > _LARGEST_COV else estimate.warnings
-    return replace(estimate, converged=converged, failures=_failures(leaves), warnings=warnings)
+    return replace(estimate, converged=converged, failures=failures, warnings=warnings)
 
 
 def with_modes(margin: Margin, estimate: Estimate, leaves: Sequence[Leaf]) -> Estimate:
@@ -90,13 +94,3 @@ def with_modes(margin: Margin, estimate: Estimate, leaves: Sequence[Leaf]) -> Es
     points = Points.cat(parts)
     modes = join_clusters(margin, points, merge_aligned(points.u, torch.cat(clusters)))
     return replace(estimate, failures=estimate.failures._replace(modes=modes))
-
-
-def _failures(leaves: Sequence[Leaf]) -> Failures:
-    u = [leaf.level.points.u[leaf.counts > 0] for leaf in leaves]
-    weights = [
-        leaf.counts[leaf.counts > 0].double() * leaf.level.genealogy.probability / len(leaf.counts)
-        for leaf in leaves
-    ]
-    ancestors = [leaf.offset + leaf.level.genealogy.ancestor[leaf.counts > 0] for leaf in leaves]
-    return Failures(torch.cat(u), torch.cat(weights).log(), ancestors=torch.cat(ancestors))

@@ -1,6 +1,6 @@
 """The classifier mixture (Kinnear, Eq. 5.39)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -8,9 +8,8 @@ from torch import Generator, Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.estimators.framework import FailureModel, NichingLoop
-from torchrel.estimators.importance import ImportanceSampler
-from torchrel.estimators.niche_densities import defended, niche_densities
+from torchrel.estimators.audited_model import AuditedModel
+from torchrel.estimators.framework import NichingLoop
 from torchrel.models.base import normalised_weights
 from torchrel.models.classifiers.base import Classifier
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
@@ -18,13 +17,9 @@ from torchrel.models.classifiers.svm import LinearSVM
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.restricted import EnvelopedRegion, HalfSpace, Restriction
-from torchrel.models.densities.vmfn import VMFNMixture
-from torchrel.niching.proposal import ProposalModel
 from torchrel.numerics import draws
 from torchrel.problem.problem import Problem
-from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.execution import Execution
-from torchrel.runtime.run import Run
 
 _SEARCH_CALLS = 500_000
 
@@ -44,6 +39,8 @@ class ClassifierMixture(Blend):
         svm = tr.LinearSVM().fit(u, u[:, 0] > 2)
         print(tr.ClassifierMixture.from_classifiers([svm], dim=2).sample(3))
     """
+
+    _bounded = True
 
     @classmethod
     def from_classifiers(
@@ -84,16 +81,6 @@ class ClassifierMixture(Blend):
         return torch.stack([part.mass_cov for part in self.parts])  # type: ignore[misc]
 
 
-class _Envelope(FailureModel):
-    """Importance sampling with no classifier, since it is a classifier's region that is sought."""
-
-    def forward(self, run: Run, proposal: ProposalModel, batch_size: int) -> Iterator[Estimate]:
-        fitted = niche_densities(VMFNMixture(), proposal, run.generator)
-        sampler = ImportanceSampler(run, defended(fitted, proposal))
-        while True:
-            yield sampler.draw(batch_size)
-
-
 def _check_fitted(classifier: Classifier, probes: Tensor) -> None:
     try:
         classifier(probes)
@@ -110,7 +97,7 @@ def _restriction(classifier: Classifier, dim: int, generator: Generator) -> Rest
     region = Problem(
         lambda u: 1e-300 - classifier(u).detach(), dim, on_error="raise", expensive=True
     )
-    method = NichingLoop(_Envelope())
+    method = NichingLoop(AuditedModel("vmfn"))
     seed = draws.seed(generator)
     found = Execution(
         region, method, seed=seed, max_calls=_SEARCH_CALLS, device=generator.device, progress=False

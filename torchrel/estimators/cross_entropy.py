@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,8 +14,12 @@ from torchrel.estimators.batches import meets_target
 from torchrel.estimators.failure_models import as_failure_model
 from torchrel.estimators.framework import FailureModel, NichingLoop, check_parts
 from torchrel.estimators.importance import ImportanceSampler, importance_estimate, log_weights
+from torchrel.models.classifiers.named import ClassifierSpec
+from torchrel.models.configured import Positive, Unchecked, Whole
 from torchrel.models.densities.base import Density
+from torchrel.models.densities.centred import CentredNormal
 from torchrel.models.densities.mixture import Blend, EMMixture, ShiftedNormals
+from torchrel.models.densities.named import DensitySpec
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.proposal import NicheData
 from torchrel.numerics import draws
@@ -25,6 +28,7 @@ from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import BudgetExhausted, Run
+from torchrel.sampling.levels import LevelSize
 
 # The relative variance of the weights above which a new fit is better than more samples.
 _POOR_VARIANCE = 20.0
@@ -43,13 +47,12 @@ class AdaptiveImportanceSampling(Estimator):
     needs_values = True
     serves_seeds = False
 
-    # Each subclass lists these as its settings.
-    target_cov: float
-    density: Any
-    level_size: int
-    max_levels: int
-    failure_model: Any
-    classifier: Any
+    target_cov: Positive = 0.05
+    density: DensitySpec = None
+    level_size: LevelSize = 2000
+    max_levels: Whole = 30
+    failure_model: Unchecked = "importance"
+    classifier: ClassifierSpec = None
 
     def __post_init__(self) -> None:
         self.last_stage = None
@@ -133,12 +136,12 @@ class AdaptiveImportanceSampling(Estimator):
             if 1 < modes.shape[1] <= fitted.components:
                 fitted.refine(u, modes * weights[:, None])
         run.log(em_log_likelihood=float(weights @ fitted.log_prob(u)))
-        variance = max(1.0, float(weights @ u.square().mean(1)))
+        spread = (weights @ u.square().mean(1)).clamp(min=1).sqrt()
         # The guard thins out quickly with the dimension, and then only wastes calls.
         shares = u.new_tensor([1, 1 / (1 + run.dim)])
         if not isinstance(fitted, VMFNMixture):
             fitted = _with_full_tails(fitted, u, weights)
-        return Blend([fitted, VMFNMixture.isotropic(variance, like=u)], shares)
+        return Blend([fitted, CentredNormal(spread.repeat(run.dim))], shares)
 
 
 def _handed_over(run: Run, estimate: Estimate, stage: NichingLoop) -> Iterator[Estimate]:

@@ -13,7 +13,7 @@ from torchrel.estimators.batches import Sampler
 from torchrel.estimators.bridge import Bridge
 from torchrel.estimators.framework import FailureModel, check_parts
 from torchrel.estimators.importance import ImportanceSampler
-from torchrel.estimators.lines import Aims, LineSampler
+from torchrel.estimators.lines import LineSampler
 from torchrel.estimators.niche_classifiers import guarded, niche_classifiers
 from torchrel.estimators.niche_densities import centres, defended, niche_densities
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
@@ -139,22 +139,29 @@ class LineModel(_FittedModel):
         niche = proposal.data.niche
         cells = proposal.mixture
         fits = [] if regions is None else [regions]
-        fits += (
-            [] if self.density is None else [niche_densities(self.density, proposal, run.generator)]
-        )
-        means = [
-            torch.stack(
-                [part.sample(_AIMING_SAMPLES, run.generator).mean(0) for part in fit.densities]
-            )
-            for fit in fits
-        ]
-        directions = normalize(torch.stack(means).sum(0) if fits else centres(proposal), dim=1)
+        if self.density is not None:
+            fits.append(niche_densities(self.density, proposal, run.generator))
+        means = centres(proposal)
+        if fits:
+            parts = [part for fit in fits for part in fit.densities]
+            drawn = [part.sample(_AIMING_SAMPLES, run.generator).mean(0) for part in parts]
+            means = torch.stack(drawn).view(-1, *means.shape).sum(0)
+        directions = normalize(means, dim=1)
         rows = torch.stack([draws.resample(run.generator, share, _HEIGHTS) for share in niche.T])
         heights = (states[rows] * directions[:, None]).sum(2)
         across = (states[rows].square().sum(2) - heights.square()).mean(1) / max(run.dim - 1, 1)
         starts = heights.quantile(0.4, dim=1)
-        aims = Aims(directions, proposal.weights, starts, heights, across.clamp(min=0.01))
-        return LineSampler(run, aims, cells.responsibilities, cells)
+        across = across.clamp(min=0.01)
+        return LineSampler(
+            run,
+            directions,
+            proposal.weights,
+            starts,
+            heights,
+            across,
+            cells.responsibilities,
+            cells,
+        )
 
 
 def as_failure_model(spec: Any, density: DensitySpec, classifier: ClassifierSpec) -> FailureModel:

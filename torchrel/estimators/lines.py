@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -18,8 +18,9 @@ _FEWEST_LINES = 3
 _LARGEST_SHARE = 0.1
 
 
-class Aims(NamedTuple):
-    """Where the lines go.
+@dataclass
+class LineSampler:
+    """Draws batches of lines, and pools them.
 
     Attributes:
         directions: Unit vectors ``(k, dim)``.
@@ -27,47 +28,28 @@ class Aims(NamedTuple):
         starts: The height along each at which the search for the limit state starts.
         heights: Where along each the failures are likely to be, ``(k, m)``.
         variances: The mean square of their coordinates across each.
+        cells: Gives each direction's share ``(n, k)`` of points, so that none is counted twice.
     """
 
+    run: Run
     directions: Tensor
     weights: Tensor
     starts: Tensor
     heights: Tensor
     variances: Tensor
-
-
-class LineSampler:
-    """Draws batches of lines, and pools them.
-
-    ``cells`` gives each direction's share ``(n, k)`` of points, so that none is counted twice.
-    """
-
-    def __init__(
-        self,
-        run: Run,
-        aims: Aims,
-        cells: Callable[[Tensor], Tensor],
-        model: nn.Module | None = None,
-    ) -> None:
-        self.run = run
-        self.aims = aims
-        self.cells = cells
-        self.model = model
-        # The cell and weight of each line; and the failed points, with the weight and line of each.
-        self.cell = aims.weights.new_empty(0, dtype=torch.long)
-        self.line_weights = aims.weights[:0]
-        self.failed = aims.directions[:0]
-        self.log_weights = aims.weights[:0]
-        self.line = self.cell
+    cells: Callable[[Tensor], Tensor]
+    model: nn.Module | None = None
+    _batches: list[tuple[Tensor, ...]] = field(default_factory=list)
+    _size: int = 0
 
     def draw(self, n: int) -> Estimate:
         """The estimate after about ``n`` more model calls, or as many as the budget allows."""
-        aims = self.aims
-        size = min(n / _CALLS_A_LINE, self.run.remaining / MOST_CALLS)
-        cell = torch.repeat_interleave((aims.weights * size).long().clamp(min=_FEWEST_LINES))
-        lines = Lines.along(aims.directions[cell], aims.variances[cell], self.run.generator)
-        brackets = Brackets(lines, self.run.evaluate, aims.starts[cell])
-        heights, log_weights = stratified_heights(brackets, aims.heights[cell], self.run.generator)
+        run = self.run
+        size = min(n / _CALLS_A_LINE, run.remaining / MOST_CALLS)
+        cell = torch.repeat_interleave((self.weights * size).long().clamp(min=_FEWEST_LINES))
+        lines = Lines.along(self.directions[cell], self.variances[cell], run.generator)
+        brackets = Brackets(lines, run.evaluate, self.starts[cell])
+        heights, log_weights = stratified_heights(brackets, self.heights[cell], run.generator)
         needed = log_weights > -math.inf
         rows = needed.nonzero()[:, 1]
         u = lines.at(heights[needed], rows)
@@ -75,24 +57,25 @@ class LineSampler:
         log_weights += self.cells(u).gather(1, cell[rows, None])[:, 0].log()
         # A point outside its own cell counts for nothing, whatever the model would say.
         failed = log_weights > -math.inf
-        failed = failed.masked_scatter(failed, self.run.evaluate(u[failed]) <= 0)
-        self.failed = torch.cat([self.failed, u[failed]])
-        self.log_weights = torch.cat([self.log_weights, log_weights[failed]])
-        self.line = torch.cat([self.line, rows[failed] + len(self.cell)])
-        self.cell = torch.cat([self.cell, cell])
-        self.line_weights = torch.cat([self.line_weights, lines.log_weights.exp()])
-        return self._estimate()
+        failed = failed.masked_scatter(failed, run.evaluate(u[failed]) <= 0)
+        line = self._size + rows[failed]
+        self._batches.append((cell, lines.log_weights.exp(), u[failed], log_weights[failed], line))
+        self._size += len(cell)
+        return self._estimate(*map(torch.cat, zip(*self._batches, strict=True)))
 
-    def _estimate(self) -> Estimate:
-        if not len(self.failed):
+    def _estimate(
+        self, cell: Tensor, line_weights: Tensor, u: Tensor, log_weights: Tensor, line: Tensor
+    ) -> Estimate:
+        """From each line's cell and weight, and the failures with the weight and line of each."""
+        if not len(u):
             return Estimate(0.0, model=self.model)
-        counts = self.cell.bincount().to(self.log_weights)
+        counts = cell.bincount().to(u)
         # A weighted mean over each cell's lines, so that lines which agree leave no error.
-        totals = sums_by(self.cell, self.line_weights)[self.cell]
-        log_weights = self.log_weights - totals.log()[self.line]
-        shares = sums_by(self.line, log_weights.softmax(0), len(self.cell))
-        deviations = shares - sums_by(self.cell, shares)[self.cell] * self.line_weights / totals
-        errors = deviations * (counts / (counts - 1)).sqrt()[self.cell]
+        totals = sums_by(cell, line_weights)[cell]
+        log_weights = log_weights - totals.log()[line]
+        shares = sums_by(line, log_weights.softmax(0), len(cell))
+        deviations = shares - sums_by(cell, shares)[cell] * line_weights / totals
+        errors = deviations * (counts / (counts - 1)).sqrt()[cell]
         cov = float(errors.norm())
         self.run.log(lines=len(shares), effective_size=effective_size(shares.log()))
         warnings = []
@@ -106,8 +89,8 @@ class LineSampler:
             float(log_weights.logsumexp(0).exp()),
             cov,
             Spread.from_cov(cov, variance_dof(errors)),
-            failures=Failures(self.failed, log_weights),
+            failures=Failures(u, log_weights),
             model=self.model,
             warnings=(*warnings,),
-            details={"directions": self.aims.directions},
+            details={"directions": self.directions},
         )

@@ -4,19 +4,17 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import repeat
 
-import torch
 from torch.nn.functional import one_hot
 
 from torchrel.estimators.batches import BatchSize, draw_to_target
 from torchrel.estimators.bridge import STEPS_A_SAMPLE, Bridge
-from torchrel.estimators.importance import log_weights
+from torchrel.estimators.importance import ImportanceSampler, log_weights
 from torchrel.models.configured import Positive, Whole
-from torchrel.models.densities.base import Density
 from torchrel.models.densities.named import FittedSpec, placed
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.models.user import unwrapped
 from torchrel.niching.cells import CellChains, chain_counts
-from torchrel.numerics import draws
+from torchrel.niching.proposal import NicheData
 from torchrel.numerics.clusters import group_by_direction
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -57,28 +55,24 @@ class BridgeSampling(Estimator):
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         density = placed(self.density, run.dim, run.device)
-        failed = self._pilot(run, density)
-        if not len(failed):
+        pilot = ImportanceSampler(run, density)
+        for _ in range(self.max_batches):
+            failures = pilot.draw(self.batch_size).failures
+            if failures and len(failures.u) >= _FEWEST_SEEDS:
+                break
+        if failures is None:
             return
-        weights = log_weights(density, failed.u).softmax(0)
-        masses = one_hot(group_by_direction(failed.u, weights)) * weights[:, None]
-        cells = VMFNMixture(masses.shape[1]).refine(failed.u, masses)
-        members = cells.responsibilities(failed.u) * weights[:, None]
-        counts = chain_counts(cells.weights)
-        rows = [draws.choice(run.generator, members[:, k], int(n)) for k, n in enumerate(counts)]
-        walker = Walker.of(run, self.kernel)
-        chains = CellChains(walker, cells, failed[torch.cat(rows)], torch.repeat_interleave(counts))
+        u = failures.u
+        weights = log_weights(density, u).softmax(0)
+        masses = one_hot(group_by_direction(u, weights)) * weights[:, None]
+        cells = VMFNMixture(masses.shape[1]).refine(u, masses)
+        failed = Points(u, u.new_zeros(len(u)))
+        data = NicheData(failed, failed, cells.responsibilities(u) * weights[:, None])
+        seeds, cell = data.seeds(chain_counts(cells.weights), run.generator)
+        chains = CellChains(Walker.of(run, self.kernel), cells, seeds, cell)
         # These seeds follow the density, and must first find what it leaves out.
         chains.burn_in(5 * STEPS_A_SAMPLE)
         bridge = Bridge(run, density, chains, cells.weights)
         sizes = repeat(self.batch_size, self.max_batches)
         for estimate in draw_to_target(bridge, self.target_cov, sizes):
             yield replace(estimate, model=unwrapped(density))
-
-    def _pilot(self, run: Run, density: Density) -> Points:
-        parts: list[Points] = []
-        while len(parts) < self.max_batches and sum(map(len, parts)) < _FEWEST_SEEDS:
-            u = density.sample(run.affordable(self.batch_size), run.generator)
-            points = Points.at(u, run.evaluate)
-            parts.append(points[points.failed])
-        return Points.cat(parts)

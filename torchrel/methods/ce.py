@@ -3,11 +3,9 @@
 from torch import Tensor
 
 from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
-from torchrel.models.classifiers.named import ClassifierSpec
-from torchrel.models.configured import Fraction, Positive, Unchecked, Whole
-from torchrel.models.densities.named import DensitySpec
+from torchrel.models.configured import Fraction
 from torchrel.runtime.run import Run
-from torchrel.sampling.levels import LevelSize, next_threshold
+from torchrel.sampling.levels import next_threshold
 
 
 class CrossEntropy(AdaptiveImportanceSampling):
@@ -31,13 +29,7 @@ class CrossEntropy(AdaptiveImportanceSampling):
 
     name = "ce"
 
-    target_cov: Positive = 0.05
-    density: DensitySpec = None
-    level_size: LevelSize = 2000
     level_probability: Fraction = 0.1
-    max_levels: Whole = 30
-    failure_model: Unchecked = "importance"
-    classifier: ClassifierSpec = None
 
     def arrived(self, g: Tensor, slack: float) -> bool:
         return int((g <= 0).sum()) >= self.level_probability * len(g)

@@ -91,9 +91,8 @@ def _cast(run: Run, size: int, origin: Tensor, beyond: float) -> _Batch:
     """
     high, low = chi_isf(origin.new_tensor([beyond, 1 - 1e-15]), run.dim).tolist()
     search = RaySearch(run.evaluate, draws.directions(run.generator, size, run.dim), low, high)
-    known = search.start(origin.new_zeros(size, 1), origin.expand(size, 1))
     first = low + (high - low) * origin.new_tensor(_FIRST_RADII).expand(size, -1)
-    rays = search.finish(search.extend(known, first), smooth=not run.labelled)
+    rays = search.finish(search.extend(search.start(origin), first), smooth=not run.labelled)
 
     radii = low + (high - low) * draws.uniform(run.generator, size)
     checks = radii[:, None] * rays.directions

@@ -1,5 +1,6 @@
 """eAK-MCS: active Kriging for very small probabilities (Razaaly and Congedo)."""
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -16,7 +17,7 @@ from torchrel.numerics.weights import effective_size
 from torchrel.runtime.run import Run
 
 _FIRST_SPREAD = 2.5
-_SPREADS = (1.0, 5.0, 15)  # the least, the greatest and their number (Table 1)
+_SPREADS = np.linspace(1, 5, 15)  # Table 1
 _COMMON = 0.1  # above this probability, the inputs' own density serves
 _PILOT_SIZE = 4096
 _PILOTS = 4
@@ -59,17 +60,18 @@ class EAKMCS(ActiveKriging):
     def density(self, run: Run, surrogate: Surrogate, last: Density | None) -> Density:
         """A mixture fitted to the surrogate's failures, blended with the best isotropic density."""
         ones = torch.ones_like(run.origin[0])
-        density: Density = last if isinstance(last, Blend) else CentredNormal(_FIRST_SPREAD * ones)
+        wide = CentredNormal(_FIRST_SPREAD * ones)
+        density = last if isinstance(last, Blend) else wide
         for _ in range(_PILOTS):
-            pilot = Pool.draw(surrogate, density, _PILOT_SIZE, run.generator)
+            pilot = Pool(surrogate, density, _PILOT_SIZE, run.generator)
             # Both regions need draws: the predicted one, and the largest that is plausible.
             regions = [r for k in (0, MARGIN_WIDTH) if (r := pilot.scores <= k).any()]
             if not regions:
-                return CentredNormal(_FIRST_SPREAD * ones)
+                return wide
             pf = pilot.probability()
             if pf.value - 2 * pf.error > _COMMON:
                 return CentredNormal(ones)
-            isotropic = CentredNormal(_best_spread(pilot, regions[0]) * ones)
+            isotropic = _best_isotropic(pilot, regions[0])
             mixture = _fitted_mixture(pilot, regions, run.generator)
             defensive = ShiftedNormals.at(mixture.means, mixture.weights)
             density = Blend([mixture, defensive, isotropic], ones.new_tensor(_SHARES))
@@ -78,14 +80,12 @@ class EAKMCS(ActiveKriging):
         return density
 
 
-def _best_spread(pool: Pool, region: Tensor) -> Tensor:
+def _best_isotropic(pool: Pool, region: Tensor) -> CentredNormal:
     """The spread of least variance for a region (Eq. 11 and 12), all judged from one pool."""
     u = pool.u[region]
     log_own = pool.weights[region].log()
-    spreads = torch.linspace(*_SPREADS, dtype=u.dtype, device=u.device)
-    densities = [CentredNormal(spread.expand(u.shape[1])) for spread in spreads]
-    moments = [(log_own + log_weights(density, u)).logsumexp(0) for density in densities]
-    return spreads[torch.stack(moments).argmin()]
+    densities = [CentredNormal(torch.full_like(u[0], spread)) for spread in _SPREADS]
+    return min(densities, key=lambda density: (log_own + log_weights(density, u)).logsumexp(0))
 
 
 def _fitted_mixture(pool: Pool, regions: list[Tensor], generator: Generator) -> GaussianMixture:

@@ -3,11 +3,8 @@
 from torch import Tensor
 
 from torchrel.estimators.cross_entropy import AdaptiveImportanceSampling
-from torchrel.models.classifiers.named import ClassifierSpec
-from torchrel.models.configured import Positive, Unchecked, Whole
-from torchrel.models.densities.named import DensitySpec
+from torchrel.models.configured import Positive
 from torchrel.runtime.run import Run
-from torchrel.sampling.levels import LevelSize
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 
 
@@ -33,13 +30,7 @@ class ImprovedCrossEntropy(AdaptiveImportanceSampling):
 
     name = "ice"
 
-    target_cov: Positive = 0.05
-    density: DensitySpec = None
-    level_size: LevelSize = 2000
     weight_cov: Positive = 1.5
-    max_levels: Whole = 30
-    failure_model: Unchecked = "importance"
-    classifier: ClassifierSpec = None
 
     def arrived(self, g: Tensor, slack: float) -> bool:
         return is_sharp(g, slack, self.weight_cov)

@@ -8,7 +8,6 @@ import torch
 from torchrel.errors import InputError
 from torchrel.estimators.audit import audited
 from torchrel.estimators.batches import BatchSize, draw_to_target
-from torchrel.estimators.classifier_mixture import ClassifierMixture
 from torchrel.estimators.importance import ImportanceSampler
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.wide_start import wide_start
@@ -16,7 +15,6 @@ from torchrel.models.configured import Positive, Whole
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.models.densities.named import FittedSpec, placed
-from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.user import unwrapped
 from torchrel.niching.design_points import (
     STEP,
@@ -84,7 +82,7 @@ class ImportanceSampling(Estimator):
 
         if density is None:
             return
-        doubts = (_BOUNDED,) if _is_bounded(density) else ()
+        doubts = (_BOUNDED,) if density._bounded else ()
         sampler = ImportanceSampler(run, density)
         sizes = (max(self.batch_size, sampler.size // _GROWTH) for _ in range(self.max_batches))
         for estimate in draw_to_target(sampler, self.target_cov, sizes):
@@ -105,12 +103,6 @@ class ImportanceSampling(Estimator):
         if found.origin_fails:
             return ShiftedNormals.at(run.origin)
         return _shifted_normals(found) if found.points else None
-
-
-def _is_bounded(density: Density) -> bool:
-    if isinstance(density, TorchDensity):
-        return density.bounded
-    return isinstance(density, ClassifierMixture)
 
 
 def _shifted_normals(found: DesignPoints) -> ShiftedNormals:

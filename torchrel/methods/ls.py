@@ -10,7 +10,7 @@ from torch.nn.functional import normalize, one_hot
 
 from torchrel.errors import InputError
 from torchrel.estimators.batches import BatchSize, draw_to_target
-from torchrel.estimators.lines import Aims, LineSampler
+from torchrel.estimators.lines import LineSampler
 from torchrel.methods.nls import NichingLineSampling
 from torchrel.models.configured import Positive, Whole
 from torchrel.numerics.special import log_ndtr
@@ -80,9 +80,7 @@ def _sampler(run: Run, directions: Tensor) -> LineSampler:
         return one_hot((u @ directions.T).argmax(1), len(directions)).to(u)
 
     weights = log_ndtr(-start).softmax(0) + 1 / len(start)
-    return LineSampler(
-        run, Aims(directions, weights / 2, start, heights, torch.ones_like(start)), cells
-    )
+    return LineSampler(run, directions, weights / 2, start, heights, torch.ones_like(start), cells)
 
 
 def _checked(direction: object) -> list[list[float]]:

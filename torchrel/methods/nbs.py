@@ -1,12 +1,7 @@
 """Niching bridge sampling (Kinnear 5.2.2)."""
 
 from torchrel.errors import InputError
-from torchrel.estimators.batches import BatchSize
-from torchrel.estimators.framework import AnySearch
 from torchrel.methods.niching import NichingFramework
-from torchrel.models.classifiers.named import ClassifierSpec
-from torchrel.models.configured import Fraction, Positive, Whole
-from torchrel.models.densities.named import DensitySpec
 
 
 class NichingBridgeSampling(NichingFramework):
@@ -27,18 +22,9 @@ class NichingBridgeSampling(NichingFramework):
     """
 
     name = "nbs"
+    fixed = ("failure_model", "proposal", "fit")
 
     failure_model = "bridge"
-
-    target_cov: Positive = 0.05
-    classifier: ClassifierSpec = None
-    density: DensitySpec = None
-    search: AnySearch = None
-    chain_budget: Whole = 40
-    batch_size: BatchSize = 500
-    max_batches: Whole | None = None
-    max_fits: Whole = 5
-    least_weight: Fraction = 0.05
 
     def __post_init__(self) -> None:
         if self.classifier is not None and self.density is not None:

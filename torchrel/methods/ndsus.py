@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrel.estimators.branches import NEGLIGIBLE, Leaf, summed, with_modes
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.subset import SubsetSimulation
-from torchrel.models.configured import Fraction, Unchecked, Whole
+from torchrel.models.configured import Unchecked, Whole
 from torchrel.niching.decomposition import NOTABLE_SHARE, Part, Zoom, decompose
 from torchrel.niching.initial import Niches, as_search
 from torchrel.numerics import draws
@@ -17,8 +17,7 @@ from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
-from torchrel.sampling.kernels import KernelSpec
-from torchrel.sampling.levels import Level, LevelSize, reached_failure, subset_levels
+from torchrel.sampling.levels import Level, reached_failure, subset_levels
 from torchrel.sampling.points import Margin, Points
 
 _LEAST_SIZE_SHARE = 0.1
@@ -49,11 +48,8 @@ class NichingDecomposition(SubsetSimulation):
 
     name = "ndsus"
     needs_order = True
+    fixed = ("target_cov",)
 
-    level_size: LevelSize = 2000
-    level_probability: Fraction = 0.1
-    kernel: KernelSpec = "pcn"
-    max_levels: Whole = 20
     search: Unchecked = None
     checks: Whole = 4
 

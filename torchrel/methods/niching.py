@@ -1,10 +1,9 @@
 """The niching model framework, with every part open (Kinnear 5.1.2)."""
 
-from torchrel.estimators.batches import BatchSize
 from torchrel.estimators.failure_models import as_failure_model
-from torchrel.estimators.framework import AnySearch, FitSpec, NichingLoop
+from torchrel.estimators.framework import NichingLoop
 from torchrel.models.classifiers.named import ClassifierSpec
-from torchrel.models.configured import Fraction, Positive, Unchecked, Whole
+from torchrel.models.configured import Unchecked
 from torchrel.models.densities.named import DensitySpec
 
 
@@ -36,17 +35,8 @@ class NichingFramework(NichingLoop):
     needs_order = True
 
     failure_model: Unchecked = "importance"
-    target_cov: Positive = 0.05
     density: DensitySpec = None
     classifier: ClassifierSpec = None
-    proposal: DensitySpec = None
-    search: AnySearch = None
-    chain_budget: Whole = 40
-    batch_size: BatchSize = 500
-    max_batches: Whole | None = None
-    max_fits: Whole = 5
-    least_weight: Fraction = 0.05
-    fit: FitSpec = None
 
     def __post_init__(self) -> None:
         self.failure_model = as_failure_model(self.failure_model, self.density, self.classifier)

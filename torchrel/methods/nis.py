@@ -1,10 +1,6 @@
 """Niching importance sampling (Kinnear 5.2.1)."""
 
-from torchrel.estimators.batches import BatchSize
-from torchrel.estimators.framework import AnySearch
 from torchrel.methods.niching import NichingFramework
-from torchrel.models.configured import Fraction, Positive, Whole
-from torchrel.models.densities.named import DensitySpec
 
 
 class NichingImportanceSampling(NichingFramework):
@@ -23,12 +19,6 @@ class NichingImportanceSampling(NichingFramework):
     """
 
     name = "nis"
+    fixed = ("failure_model", "classifier", "proposal", "fit")
 
-    target_cov: Positive = 0.05
-    density: DensitySpec = "vmfn"
-    search: AnySearch = None
-    chain_budget: Whole = 40
-    batch_size: BatchSize = 500
-    max_batches: Whole | None = None
-    max_fits: Whole = 5
-    least_weight: Fraction = 0.05
+    density = "vmfn"

@@ -1,9 +1,6 @@
 """Niching line sampling (Kinnear 5.2.3)."""
 
-from torchrel.estimators.batches import BatchSize
-from torchrel.estimators.framework import AnySearch
 from torchrel.methods.niching import NichingFramework
-from torchrel.models.configured import Fraction, Positive, Whole
 
 
 class NichingLineSampling(NichingFramework):
@@ -20,13 +17,8 @@ class NichingLineSampling(NichingFramework):
     """
 
     name = "nls"
+    fixed = ("failure_model", "density", "classifier", "proposal", "fit")
 
     failure_model = "line"
-
-    target_cov: Positive = 0.05
-    search: AnySearch = None
-    chain_budget: Whole = 20
-    batch_size: BatchSize = 1000
-    max_batches: Whole | None = None
-    max_fits: Whole = 5
-    least_weight: Fraction = 0.05
+    chain_budget = 20
+    batch_size = 1000

@@ -12,14 +12,13 @@ from torchrel.estimators.framework import check_parts
 from torchrel.estimators.levels import first_level, level_estimate
 from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.classifiers.named import ClassifierSpec
-from torchrel.models.configured import Fraction, Whole, at_least
+from torchrel.models.configured import Whole, at_least
 from torchrel.niching.graph import Partition, communities, labelled, ridge_free_graph
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
-from torchrel.sampling.kernels import KernelSpec
-from torchrel.sampling.levels import Level, LevelSize, reached_failure, subset_levels
+from torchrel.sampling.levels import Level, reached_failure, subset_levels
 from torchrel.sampling.points import Points, Region
 
 _FEWEST_NODES = 2  # of a community that becomes a cell
@@ -69,11 +68,8 @@ class NichingSubsetSimulation(SubsetSimulation):
 
     name = "nsus"
     needs_order = True
+    fixed = ("target_cov",)
 
-    level_size: LevelSize = 2000
-    level_probability: Fraction = 0.1
-    kernel: KernelSpec = "pcn"
-    max_levels: Whole = 20
     graph_size: Annotated[int, at_least(2 * _FEWEST_NODES)] = 30
     classifier: ClassifierSpec = "svm"
     max_branches: Whole = 8

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Literal
 
 import torch
@@ -97,7 +97,7 @@ class SequentialDirectionalSampling(Estimator):
             else:
                 rays = _rays_through(run, level.points, spread, origin)
                 broken = rays.ray.bincount() > 1
-            step = _Step.along(rays, spread)
+            step = _Step(rays, spread)
             following = step.next_spread()
             estimate = step.estimate(run, level.genealogy)
             if estimate.pf and broken.sum() > _TOLERATED_BROKEN_SHARE * len(level.points):
@@ -130,16 +130,13 @@ class SequentialDirectionalSampling(Estimator):
             points = Points.cat([points, Points.at(u, walker.margin)])
             yield _reweighted(points, self.magnification)
         if found >= size:
-            level = Level.first(points[: int(points.failed.nonzero()[size - 1]) + 1])
-            unbiased = (size - 1) / (len(level.points) - 1)  # Eq. 17
-            genealogy = level.to_failure()
-            genealogy = genealogy if standard else replace(genealogy, probability=unbiased)
-        elif standard:
-            genealogy = (level := Level.first(points)).to_failure()
-        else:
-            first = Level.first(points)
-            *_, level = subset_levels(first, walker, _LEVEL_PROBABILITY, self.max_levels)
-            genealogy = level.to_failure()
+            points = points[: int(points.failed.nonzero()[size - 1]) + 1]
+        level = Level.first(points)
+        if found < size and not standard:
+            *_, level = subset_levels(level, walker, _LEVEL_PROBABILITY, self.max_levels)
+        genealogy = level.to_failure()
+        if found >= size and not standard:
+            genealogy = replace(genealogy, probability=(size - 1) / (len(points) - 1))  # Eq. 17
         failed = level.points.failed.nonzero()[:, 0]
         seeds = failed[draws.permutation(run.generator, len(failed))[:size]]
         own = torch.arange(len(seeds), device=run.device)
@@ -181,23 +178,18 @@ def _rays_through(run: Run, points: Points, spread: float, origin: Tensor) -> Ra
     lengths = points.u.norm(dim=1, keepdim=True)
     search = RaySearch(run.evaluate, points.u / lengths, low, high := spread * high)
     radii = spread * lengths
-    known = search.start(torch.zeros_like(radii), origin.expand_as(radii))
-    known = known.joined(radii, points.g[:, None])
+    known = search.start(origin).joined(radii, points.g[:, None])
     third = torch.where(high - radii < (high - low) / 3, low + radii, high + radii) / 2
     return search.finish(search.extend(known, known.roots().where(known.crossed, third)))
 
 
-@dataclass(frozen=True)
 class _Step:
     """Rays drawn at one spread, and their probabilities there, from which to weigh the next."""
 
-    rays: Rays
-    spread: float
-    probabilities: Tensor
-
-    @staticmethod
-    def along(rays: Rays, spread: float) -> "_Step":
-        return _Step(rays, spread, rays.probabilities(spread).clamp(min=1e-300))
+    def __init__(self, rays: Rays, spread: float) -> None:
+        self.rays = rays
+        self.spread = spread
+        self.probabilities = rays.probabilities(spread).clamp(min=1e-300)
 
     def weights(self, spread: float) -> Tensor:
         """Each ray's probability at another spread, over that at its own (Eq. 22)."""

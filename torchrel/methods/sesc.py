@@ -14,16 +14,13 @@ from torchrel.errors import InputError, ModelError
 from torchrel.estimators.levels import first_level, level_estimate
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.subset import SubsetSimulation
-from torchrel.models.configured import Fraction, Whole
+from torchrel.models.configured import Fraction
 from torchrel.numerics.extrapolation import FEWEST_SUPPORTS, extrapolate
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate, Failures
-from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
-from torchrel.sampling.kernels import KernelSpec
-from torchrel.sampling.levels import LevelSize
 from torchrel.sampling.points import Margin
 from torchrel.sampling.relaxation import relaxed_stages
 from torchrel.sampling.weakening import (
@@ -62,7 +59,7 @@ _FAR = (
 )
 
 
-class SESC(Estimator):
+class SESC(SubsetSimulation):
     """Subset simulation through weakened copies of the system, which no slope of ``g`` misleads.
 
     ``details["supports"]`` has the failure probability of each weakened system.
@@ -87,14 +84,13 @@ class SESC(Estimator):
 
     name = "sesc"
     needs_order = True
+    needs_values = False
+    fixed = ("target_cov",)
     #: Whether an extrapolation from the last level allowed is the method's intended answer.
     extrapolates: ClassVar[bool] = False
 
-    level_size: LevelSize = 1000
-    level_probability: Fraction = 0.1
+    level_size = 1000
     weakening: Annotated[Weakening | str, lambda _, weakening: _checked(weakening)] = "scale"
-    kernel: KernelSpec = "pcn"
-    max_levels: Whole = 20
     first_lambda: Fraction = 0.5
 
     def forward(self, run: Run) -> Iterator[Estimate]:
@@ -102,7 +98,15 @@ class SESC(Estimator):
             return
         walker = Walker.of(run, self.kernel)
         if self.weakening == "threshold":
-            yield from self._by_threshold(run, walker)
+            if run.labelled:
+                raise InputError(
+                    'weakening="threshold" needs the model\'s values, but the model gives only '
+                    'labels. Use "scale".'
+                )
+            first = first_level(run, self.level_size)
+            yield from self._estimates(
+                run, threshold_stages(first, walker, self.level_probability, self.max_levels)
+            )
             return
         weakening = scaled if isinstance(self.weakening, str) else _guarded(self.weakening)
         levels = WeakenedLevels(
@@ -121,16 +125,6 @@ class SESC(Estimator):
                     doubts = (_FELL_BACK, *latest.warnings) if latest.pf else ()
                     yield replace(latest, warnings=doubts)
 
-    def _by_threshold(self, run: Run, walker: Walker) -> Iterator[Estimate]:
-        if run.labelled:
-            raise InputError(
-                'weakening="threshold" needs the model\'s values, but the model gives only labels. '
-                'Use "scale".'
-            )
-        first = first_level(run, self.level_size)
-        stages = threshold_stages(first, walker, self.level_probability, self.max_levels)
-        return self._estimates(run, stages)
-
     def _estimates(self, run: Run, stages: Iterator[Stage]) -> Iterator[Estimate]:
         for index, stage in enumerate(stages):
             run.log(lam=stage.supports[-1].lam if stage.supports else math.nan)
@@ -147,7 +141,7 @@ class SESC(Estimator):
             details: dict[str, Any] = {"supports": [s._asdict() for s in stage.supports]}
             if stage.first_threshold and stage.supports and run.scales is None:
                 details["exceedance"] = _exceedance(run, stage, estimate.pf)
-            warnings = estimate.warnings + (_HOLLOW,) * stage.hollow
+            warnings = (*estimate.warnings, _HOLLOW) if stage.hollow else estimate.warnings
             yield replace(estimate, details=estimate.details | details, warnings=warnings)
 
     def _failures(self, stage: Stage) -> Failures | None:

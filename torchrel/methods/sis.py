@@ -8,15 +8,14 @@ from typing import Annotated
 from torch import Tensor
 
 from torchrel.estimators.levels import first_level, level_estimate
-from torchrel.models.configured import Fraction, Positive, Whole, at_least
+from torchrel.methods.subset import SubsetSimulation
+from torchrel.models.configured import Positive, at_least
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.genealogy import Genealogy
-from torchrel.sampling.kernels import KernelSpec
-from torchrel.sampling.levels import Level, LevelSize
+from torchrel.sampling.levels import Level
 from torchrel.sampling.points import Points
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 
@@ -24,7 +23,7 @@ from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 _TRAPPED = 1e-30
 
 
-class SequentialImportanceSampling(Estimator):
+class SequentialImportanceSampling(SubsetSimulation):
     """Sequential importance sampling is subset simulation with soft thresholds.
 
     It follows the slope of ``g``, so it misses a failure mode that the slope points away from.
@@ -46,13 +45,10 @@ class SequentialImportanceSampling(Estimator):
     """
 
     name = "sis"
-    needs_values = True
+    fixed = ("target_cov",)
 
-    level_size: LevelSize = 2000
-    level_probability: Fraction = 0.1
+    max_levels = 30
     weight_cov: Positive = 1.5
-    kernel: KernelSpec = "pcn"
-    max_levels: Whole = 30
     burn_in: Annotated[int, at_least(0)] = 0
 
     def forward(self, run: Run) -> Iterator[Estimate]:
@@ -98,11 +94,5 @@ class _SoftLevel(Level):
 
         log_ratios = log_indicator(self.points.g, width) + self.log_weights
         seeds = self.resampled(log_ratios, chains, walker.generator)
-        starts = self.points[seeds]
-        if burn_in:
-            starts = walker.run(starts, accept, burn_in, self.scale).states[-1]
-        grown = walker.grow(starts, accept, len(self.points), self.scale)
-        genealogy = self.genealogy.times(log_ratios.exp()).bred(seeds, grown.chain)
-        return _SoftLevel(
-            grown.points, genealogy, acceptance=grown.acceptance, scale=grown.scale, width=width
-        )
+        level = self.bred(seeds, log_ratios.exp(), walker, accept, burn_in=burn_in)
+        return replace(level, width=width)

@@ -14,8 +14,16 @@ class Model(nn.Module):
     """A module whose buffers take their shapes from ``fit``, or from a loaded ``state_dict``.
 
     A subclass keeps each constructor argument in an attribute of the same name. That is all that
-    ``repr`` and ``Result.save`` need.
+    ``repr`` and ``Result.save`` need. In the library's own classes, each attribute that is
+    annotated as a ``Tensor`` is a buffer.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        for kind in type(self).__mro__:
+            if kind.__module__.startswith("torchrel."):
+                annotations = inspect.get_annotations(kind).items()
+                self.declare(*(name for name, own in annotations if own is Tensor))
 
     def declare(self, *buffers: str) -> None:
         """Register buffers that stay empty until the model is fitted."""

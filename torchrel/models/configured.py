@@ -39,11 +39,12 @@ class Configured(nn.Module):
     A setting's type is a ``Literal``, or is annotated with a function of its name and its value
     that checks it. A setting whose default is None may always be None.
 
-    A subclass that lists settings takes only those, and keeps the defaults of any others that it
-    inherits. One that lists none takes its parent's, and may give them other defaults. One that
-    writes its own ``__init__`` is an ordinary module.
+    A subclass takes its parent's settings and then its own, and may give them other defaults. Those
+    that it names in ``fixed`` keep their defaults, and are not taken. One that writes its own
+    ``__init__`` is an ordinary module.
     """
 
+    fixed: ClassVar[tuple[str, ...]] = ()
     _settings: ClassVar[dict[str, Parameter]] = {}
     _arguments: ClassVar[Signature] = Signature()
     __signature__: ClassVar[Signature | None] = _arguments
@@ -61,8 +62,8 @@ class Configured(nn.Module):
         for name in settings.keys() & vars(cls).keys():
             settings[name] = settings[name].replace(default=getattr(cls, name))
             delattr(cls, name)  # An attribute of the class would hide a submodule.
-        names = listed or cls._arguments.parameters
-        cls._arguments = cls.__signature__ = Signature([settings[name] for name in names])
+        taken = [setting for name, setting in settings.items() if name not in cls.fixed]
+        cls._arguments = cls.__signature__ = Signature(taken)
 
     def __init__(self, *values: Any, **keywords: Any) -> None:
         super().__init__()

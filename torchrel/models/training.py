@@ -9,21 +9,18 @@ from torch import Generator, Tensor, nn
 from torch.nn.utils import parameters_to_vector
 
 from torchrel.models.base import Model, centre_and_scale
+from torchrel.models.configured import Configured
 from torchrel.numerics import draws
 
 _PATIENCE = 6
 
 
-class Network(Model):
+class Network(Configured, Model):
     """A model with layers that see standardised points, and are built once their width is known."""
 
     centre: Tensor
     scale: Tensor
     layers: nn.Module
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.declare("centre", "scale")
 
     def build(self, dim: int) -> nn.Module:
         """New layers, whose values do not matter."""

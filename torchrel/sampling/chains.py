@@ -107,29 +107,3 @@ class Walker:
             float(torch.stack([move.accepted for move in moves]).double().mean()),
             moves[-1].scale,
         )
-
-    def grow(self, seeds: Points, accept: Acceptance, size: int, scale: Any = None) -> "Population":
-        """``size`` points: the seeds, and the chains that grow from them.
-
-        Where the seeds do not divide the size, the first chains are one step longer.
-        """
-        scale = self.kernel.scale if scale is None else scale
-        parts = [seeds[:size]]
-        accepted = 0
-        for index, start in enumerate(range(len(seeds), size, len(seeds))):
-            states = parts[-1] if size - start >= len(seeds) else parts[-1][: size - start]
-            move = self.step(states, accept, scale, index)
-            parts.append(move.states)
-            scale = move.scale
-            accepted = accepted + int(move.accepted.sum())
-        chain = torch.arange(size, device=seeds.g.device) % len(seeds)
-        return Population(Points.cat(parts), chain, accepted / max(size - len(seeds), 1), scale)
-
-
-class Population(NamedTuple):
-    """Points grown from seeds, and for each the index of its seed."""
-
-    points: Points
-    chain: Tensor
-    acceptance: float
-    scale: Any

@@ -34,12 +34,6 @@ class Genealogy:
     #: The effective number of ancestors behind the latest ratio.
     survivors: float = torch.inf
 
-    @staticmethod
-    def founded(size: int, device: torch.device) -> "Genealogy":
-        """The genealogy of a first population of independent samples."""
-        own = torch.arange(size, device=device)
-        return Genealogy(1.0, own, own, torch.zeros(size, dtype=torch.float64, device=device))
-
     def times(self, ratios: Tensor) -> "Genealogy":
         """With the mean of the current population's ``ratios`` as a new factor."""
         total = float(ratios.sum())

@@ -3,16 +3,17 @@
 from typing import Annotated, Any
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.models.configured import Configured, Positive
 from torchrel.models.user import is_users
 from torchrel.numerics import draws
 from torchrel.sampling.reversibility import check_reversible
 
 
-class Kernel(nn.Module):
+class Kernel(Configured):
     """A proposal that is reversible for the standard normal density. Subclasses write ``propose``.
 
     Example::
@@ -35,12 +36,12 @@ class Kernel(nn.Module):
     #: Whether a candidate can equal the current state, which then needs no model call.
     may_stay = False
 
-    def __init__(self, scale: float = 0.6, adaptive: bool = True) -> None:
-        super().__init__()
-        self.scale = options.positive("scale", scale)
-        self.adaptive = options.flag("adaptive", adaptive)
+    scale: Positive = 0.6
+    adaptive: Annotated[bool, options.flag] = True
+
+    def __post_init__(self) -> None:
         if self.scale > self.largest_scale:
-            raise InputError(f"scale must be at most {self.largest_scale:g}, not {scale!r}.")
+            raise InputError(f"scale must be at most {self.largest_scale:g}, not {self.scale!r}.")
 
     def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
         """Candidates for states ``(chains, dim)``. A tensor of scales has shape ``(chains, 1)``."""
@@ -64,9 +65,6 @@ class Kernel(nn.Module):
         generator = Generator(device).manual_seed(0)
         for scale in scales:
             check_reversible(self.propose, type(self).__name__, dim, scale, generator)
-
-    def extra_repr(self) -> str:
-        return f"scale={self.scale}, adaptive={self.adaptive}"
 
 
 class PCN(Kernel):
@@ -94,8 +92,8 @@ class ModifiedMetropolis(Kernel):
     largest_scale = 3.0
     may_stay = True
 
-    def __init__(self, scale: float = 1.0, adaptive: bool = False) -> None:
-        super().__init__(scale, adaptive)
+    scale = 1.0
+    adaptive = False
 
     def propose(self, u: Tensor, scale: float | Tensor, generator: Generator) -> Tensor:
         moved = u + scale * draws.normal(generator, *u.shape)

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Self
 
+import torch
 from torch import Generator, Tensor
 
 from torchrel.models.configured import at_least
@@ -35,7 +36,8 @@ class Level:
     @staticmethod
     def first(points: Points) -> "Level":
         """A level of independent samples."""
-        return Level(points, Genealogy.founded(len(points), points.g.device))
+        own = torch.arange(len(points), device=points.g.device)
+        return Level(points, Genealogy(1.0, own, own, torch.zeros_like(points.g)))
 
     def to_failure(self) -> Genealogy:
         """The failure probability, as this level sees it."""
@@ -54,15 +56,49 @@ class Level:
 
     def descend(
         self, inside: Tensor, walker: Walker, accept: Acceptance, size: int | None = None
-    ) -> "Level":
+    ) -> Self:
         """The next level: chains in a smaller region, from the samples that are ``inside`` it."""
         seeds = inside.nonzero()[:, 0]
         seeds = seeds[draws.permutation(walker.generator, len(seeds))]
         size = size or len(self.points)
         seeds = seeds.repeat(max(size // (_LONGEST_CHAIN * len(seeds)), 1))
-        grown = walker.grow(self.points[seeds], accept, size, self.scale)
-        genealogy = self.genealogy.times(inside).bred(seeds, grown.chain)
-        return Level(grown.points, genealogy, self.threshold, grown.acceptance, grown.scale)
+        return self.bred(seeds, inside, walker, accept, size)
+
+    def bred(
+        self,
+        seeds: Tensor,
+        ratios: Tensor,
+        walker: Walker,
+        accept: Acceptance,
+        size: int | None = None,
+        burn_in: int = 0,
+    ) -> Self:
+        """The next level: the seeds, and chains from them, of which the first may be a step longer.
+
+        Args:
+            seeds: The rows from which the chains start.
+            ratios: The next target over this one at each point, whose mean is the next factor.
+            burn_in: The steps that each seed takes before it counts.
+        """
+        size = size or len(self.points)
+        states = self.points[seeds]
+        if burn_in:
+            states = walker.run(states, accept, burn_in, self.scale).states[-1]
+        scale = self.scale or walker.kernel.scale
+        parts = [states[:size]]
+        accepted = 0
+        for index, start in enumerate(range(len(seeds), size, len(seeds))):
+            states, _, moved, scale = walker.step(states[: size - start], accept, scale, index)
+            parts.append(states)
+            accepted += int(moved.sum())
+        chain = torch.arange(size, device=seeds.device) % len(seeds)
+        return replace(
+            self,
+            points=Points.cat(parts),
+            genealogy=self.genealogy.times(ratios).bred(seeds, chain),
+            acceptance=accepted / max(size - len(seeds), 1),
+            scale=scale,
+        )
 
 
 def next_threshold(g: Tensor, probability: float) -> float | None:
@@ -95,7 +131,9 @@ def subset_levels(
         if threshold is None:
             if (plateaus := plateaus + 1) > _PLATEAU_PATIENCE:
                 return
-            level = _stirred(level, walker, below(level.threshold, within))
+            accept = below(level.threshold, within)
+            move = walker.step(level.points, accept, level.scale or walker.kernel.scale)
+            level = replace(level, points=move.states, scale=move.scale)
         else:
             threshold = max(threshold, 0.0)
             level = level.descend(level.points.g <= threshold, walker, below(threshold, within))
@@ -105,8 +143,3 @@ def subset_levels(
 
 def reached_failure(level: Level, probability: float) -> bool:
     return int(level.points.failed.sum()) >= max(1, round(probability * len(level.points)))
-
-
-def _stirred(level: Level, walker: Walker, accept: Acceptance) -> Level:
-    move = walker.step(level.points, accept, level.scale or walker.kernel.scale)
-    return replace(level, points=move.states, scale=move.scale)

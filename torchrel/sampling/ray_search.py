@@ -33,9 +33,10 @@ class RaySearch:
     low: float
     high: float
 
-    def start(self, radii: Tensor, g: Tensor) -> Profile:
-        """The points ``(rays, n)`` whose margins are known."""
-        return Profile(torch.arange(len(radii), device=radii.device), radii, g)
+    def start(self, origin: Tensor) -> Profile:
+        """Every ray with its first point, given the margin ``(1,)`` at the origin."""
+        g = origin.expand(len(self.directions), 1)
+        return Profile(torch.arange(len(g), device=g.device), torch.zeros_like(g), g)
 
     def extend(self, known: Profile, radii: Tensor) -> Profile:
         """With the model's margins at more radii, ``(rays, n)``."""

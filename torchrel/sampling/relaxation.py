@@ -55,11 +55,11 @@ class _WideLevel(Level):
         """The next level: chains from a weighted resample."""
         weights = self.weights(lam)
         seeds = self.resampled(weights.log(), chains, walker.generator)
-        starts = Points(self.points.u[seeds] * lam / self.lam, self.points.g[seeds])
+        rescaled = replace(
+            self, points=Points(self.points.u * lam / self.lam, self.points.g), lam=lam
+        )
         narrow = replace(walker, margin=lambda u: walker.margin(u / lam))
-        grown = narrow.grow(starts, below(0.0), len(self.points), self.scale)
-        genealogy = self.genealogy.times(weights).bred(seeds, grown.chain)
-        return _WideLevel(grown.points, genealogy, 0.0, grown.acceptance, grown.scale, lam)
+        return rescaled.bred(seeds, weights, narrow, below(0.0))
 
 
 def relaxed_stages(levels: WeakenedLevels, dim: int, limit: int) -> Iterator[Stage]:

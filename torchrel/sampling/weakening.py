@@ -98,7 +98,13 @@ class WeakenedLevels:
     def first(self, dim: int, *, nested: bool = True) -> tuple[Level, float]:
         """Independent samples of the weakest system, and its ``lam``."""
         lam = self._first_lambda(dim, nested)
-        level = Level.first(Points.at(self._first_points(dim), self._margin(lam)))
+        generator = self.walker.generator
+        # In few dimensions, even points give each failure mode its due share of the seeds.
+        if dim <= _SOBOL_UP_TO_DIM:
+            u = draws.Sobol(generator, dim).normal(self.size)
+        else:
+            u = draws.normal(generator, self.size, dim)
+        level = Level.first(Points.at(u, self._margin(lam)))
         if not level.points.failed.any():
             raise NotNested
         return level, lam
@@ -118,12 +124,6 @@ class WeakenedLevels:
     def _margin(self, lam: float) -> Margin:
         g = self.walker.margin
         return g if lam == 1 else lambda u: self.weakening(g, u, lam)
-
-    def _first_points(self, dim: int) -> Tensor:
-        """In few dimensions, even points give each failure mode its due share of the seeds."""
-        if dim <= _SOBOL_UP_TO_DIM:
-            return draws.Sobol(self.walker.generator, dim).normal(self.size)
-        return draws.normal(self.walker.generator, self.size, dim)
 
     def _first_lambda(self, dim: int, nested: bool) -> float:
         """The one given, or less if too few of a pilot's points fail there.

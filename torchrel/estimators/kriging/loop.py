@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Annotated, ClassVar, Literal
 
 import torch
@@ -73,11 +72,11 @@ class ActiveKriging(Estimator):
         while True:
             surrogate = design.fitted()
             density = self.density(run, surrogate, density)
-            draw = partial(Pool.draw, surrogate, density, generator=run.generator)
-            pool = draw(_FIRST_DRAW).grown(draw, _ROUGH_COV, self.most_draws // 8)
+            pool = Pool(surrogate, density, _FIRST_DRAW, run.generator)
+            pool.grow(_ROUGH_COV, self.most_draws // 8)
             room = min(self.batch_size, self.max_points - len(design))
             last = checked >= _CHECKS or min(room, run.remaining) < 1
-            pool = pool.grown(draw, self._precision(pool, last), self.most_draws)
+            pool.grow(self._precision(pool, last), self.most_draws)
             estimate = _estimate(run, pool, surrogate)
             met = self._met(pool, self.stopping)
             # That nothing seems to fail means little until the inputs have been explored.

@@ -1,8 +1,6 @@
 """Integrates a surrogate by importance sampling, with bounds from its own uncertainty."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -28,7 +26,6 @@ class Integral(NamedTuple):
         return self.error / self.value if self.value else math.inf
 
 
-@dataclass(frozen=True, eq=False)
 class Pool:
     """Those of ``size`` draws from a density that may fail, as a surrogate sees them.
 
@@ -37,34 +34,31 @@ class Pool:
         scores: The predicted mean over its standard deviation. Its size is the U function.
     """
 
-    u: Tensor
-    weights: Tensor
-    scores: Tensor
-    size: int
+    def __init__(
+        self, surrogate: Surrogate, density: Density, size: int, generator: Generator
+    ) -> None:
+        self._generator = generator
+        self._surrogate = surrogate
+        self._density = density
+        self._batches: list[tuple[Tensor, ...]] = []
+        self.size = 0
+        self._draw(size)
 
-    @staticmethod
-    def draw(surrogate: Surrogate, density: Density, size: int, generator: Generator) -> "Pool":
-        u = density.sample(size, generator)
-        mean, std = surrogate.predict(u)
+    def grow(self, cov: float, most: int) -> None:
+        """Draw more, until the estimate has this CoV or there are ``most`` draws."""
+        while self.size < most and (reached := self.probability().cov) > cov:
+            wanted = self.size * min(max((reached / cov) ** 2 - 1, 0.2), 3)
+            self._draw(int(min(wanted, _LARGEST_DRAW, most - self.size)))
+
+    def _draw(self, size: int) -> None:
+        u = self._density.sample(size, self._generator)
+        mean, std = self._surrogate.predict(u)
         scores = mean / std.clamp(min=1e-150)
         kept = scores <= MARGIN_WIDTH
-        if kept.sum() < (fewest := min(_FEWEST_KEPT, size)):
-            kept[scores.topk(fewest, largest=False, sorted=False).indices] = True
-        return Pool(u[kept], log_weights(density, u[kept]).exp(), scores[kept], size)
-
-    def grown(self, draw: Callable[[int], "Pool"], cov: float, most: int) -> "Pool":
-        """With more draws, until the estimate has this CoV or there are ``most``."""
-        pool = self
-        while pool.size < most and (reached := pool.probability().cov) > cov:
-            wanted = pool.size * min(max((reached / cov) ** 2 - 1, 0.2), 3)
-            more = draw(int(min(wanted, _LARGEST_DRAW, most - pool.size)))
-            pool = Pool(
-                torch.cat([pool.u, more.u]),
-                torch.cat([pool.weights, more.weights]),
-                torch.cat([pool.scores, more.scores]),
-                pool.size + more.size,
-            )
-        return pool
+        kept[scores.topk(min(_FEWEST_KEPT, size), largest=False).indices] = True
+        self._batches.append((u[kept], log_weights(self._density, u[kept]).exp(), scores[kept]))
+        self.u, self.weights, self.scores = map(torch.cat, zip(*self._batches, strict=True))
+        self.size += size
 
     def probability(self, shift: float = 0.0) -> Integral:
         """The failure probability if the margin were lower by ``shift`` standard deviations.

@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Generator, Tensor, nn
 
-from torchrel import options
 from torchrel.errors import InputError
 from torchrel.models.classifiers.base import Classifier, log_loss, signs_and_weights
+from torchrel.models.configured import Whole
 from torchrel.models.training import Network, minimise
 from torchrel.models.user import UserModule, own_randomness
 
@@ -32,11 +32,9 @@ class NeuralClassifier(Network, Classifier):
         max_iterations: The most L-BFGS steps of a fit.
     """
 
-    def __init__(self, width: int = 16, depth: int = 1, max_iterations: int = _ITERATIONS) -> None:
-        super().__init__()
-        self.width = options.count("width", width)
-        self.depth = options.count("depth", depth)
-        self.max_iterations = options.count("max_iterations", max_iterations)
+    width: Whole = 16
+    depth: Whole = 1
+    max_iterations: Whole = _ITERATIONS
 
     def build(self, dim: int) -> nn.Module:
         widths = [dim] + [self.width] * (self.depth - 1)

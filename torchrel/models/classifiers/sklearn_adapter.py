@@ -30,10 +30,10 @@ class SklearnClassifier(Classifier):
             raise InputError(f"estimator must be a scikit-learn classifier, not {estimator!r}.")
         self.estimator = estimator
         self.fitted: Any = estimator if hasattr(estimator, "classes_") else None
-        self._only_sign = 0.0
 
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
         from sklearn.base import clone
+        from sklearn.dummy import DummyClassifier
         from sklearn.utils.validation import has_fit_parameter
 
         signs, weights = signs_and_weights(x, labels, weights)
@@ -44,25 +44,22 @@ class SklearnClassifier(Classifier):
             size = round(float(weights.sum() / weights.max()))
             rows = draws.resample(Generator(x.device).manual_seed(0), weights, size)
             extra = {}
+        classes = (signs[rows] > 0).long().numpy(force=True)
         # Most estimators refuse data of one class.
-        self.fitted = None
-        self._only_sign = float(signs[rows[0]])
-        if (signs[rows] != self._only_sign).any():
-            estimator = clone(self.estimator)
-            unset = [key for key, value in estimator.get_params().items() if value is None]
-            estimator.set_params(**{key: 0 for key in unset if key.endswith("random_state")})
-            classes = (signs[rows] > 0).long().numpy(force=True)
-            self.fitted = estimator.fit(x[rows].numpy(force=True), classes, **extra)
+        estimator = clone(self.estimator) if classes.std() else DummyClassifier()
+        unset = [key for key, value in estimator.get_params().items() if value is None]
+        estimator.set_params(**{key: 0 for key in unset if key.endswith("random_state")})
+        self.fitted = estimator.fit(x[rows].numpy(force=True), classes, **extra)
         return self
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.fitted is None and not self._only_sign:
+        if self.fitted is None:
             raise InputError(f"{self.estimator!r} is not fitted yet. Call fit first.")
-        if self.fitted is None or not len(x):
-            return x.new_full((len(x),), self._only_sign)
+        if not len(x):
+            return x.new_empty(0)
         if hasattr(self.fitted, "decision_function"):
             return through_numpy(self.fitted.decision_function, x)
-        if hasattr(self.fitted, "predict_proba"):
+        if hasattr(self.fitted, "predict_proba") and len(self.fitted.classes_) > 1:
             return torch.logit(through_numpy(self.fitted.predict_proba, x)[:, 1], eps=1e-12)
         return 2 * through_numpy(self.fitted.predict, x) - 1
 

@@ -37,7 +37,6 @@ class LinearSVM(Classifier):
     def __init__(self, penalty: float = 1.0) -> None:
         super().__init__()
         self.penalty = options.positive("penalty", penalty)
-        self.declare("slope", "intercept")
 
     def fit(self, x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Self:
         signs, weights = signs_and_weights(x, labels, weights)

@@ -21,6 +21,9 @@ class Density(Model):
         print(density.log_prob(density.sample(3)))
     """
 
+    #: Whether it is known to be 0 in part of the space.
+    _bounded = False
+
     if TYPE_CHECKING:  # a real property would forbid a subclass to set an attribute
 
         @property

@@ -15,7 +15,6 @@ class CentredNormal(Density):
 
     def __init__(self, spreads: Tensor | None = None) -> None:
         super().__init__()
-        self.declare("spreads")
         if spreads is not None:
             self.spreads = spreads
 

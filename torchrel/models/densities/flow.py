@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor, nn
 
-from torchrel import options
 from torchrel.models.base import normalised_weights, own_generator
+from torchrel.models.configured import Whole
 from torchrel.models.densities.base import Density
 from torchrel.models.training import Network, minimise
 from torchrel.numerics import draws
@@ -37,11 +37,9 @@ class Flow(Network, Density):
         max_iterations: The most L-BFGS steps of a fit.
     """
 
-    def __init__(self, width: int = 16, depth: int = 2, max_iterations: int = 40) -> None:
-        super().__init__()
-        self.width = options.count("width", width)
-        self.depth = options.count("depth", depth)
-        self.max_iterations = options.count("max_iterations", max_iterations)
+    width: Whole = 16
+    depth: Whole = 2
+    max_iterations: Whole = 40
 
     @property
     def dim(self) -> int:

@@ -31,10 +31,6 @@ class GaussianMixture(EMMixture):
     axes: Tensor
     stds: Tensor
 
-    def __init__(self, components: int = 1) -> None:
-        super().__init__(components)
-        self.declare("means", "axes", "stds")
-
     @property
     def dim(self) -> int:
         return self.means.shape[1]

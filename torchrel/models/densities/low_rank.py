@@ -55,10 +55,6 @@ class LowRankMixture(EMMixture):
     stds: Tensor
     spreads: Tensor
 
-    def __init__(self, components: int = 1) -> None:
-        super().__init__(components)
-        self.declare("means", "axes", "stds", "spreads")
-
     @classmethod
     def at(cls, means: Tensor) -> Self:
         """Unit normals of equal weight on these means."""

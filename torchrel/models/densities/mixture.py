@@ -53,7 +53,6 @@ class EMMixture(Mixture):
     def __init__(self, components: int = 1) -> None:
         super().__init__()
         self.components = options.count("components", components)
-        self.declare("weights")
 
     def maximise(self, x: Tensor, shares: Tensor) -> None:
         """Fit the components, each to its column of ``shares``. Each column sums to 1."""
@@ -109,10 +108,6 @@ class ShiftedNormals(EMMixture):
 
     centres: Tensor
 
-    def __init__(self, components: int = 1) -> None:
-        super().__init__(components)
-        self.declare("centres")
-
     @classmethod
     def at(cls, centres: Tensor, weights: Tensor | None = None) -> Self:
         mixture = cls(len(centres))
@@ -141,7 +136,6 @@ class Blend(Mixture):
     def __init__(self, parts: Sequence[Density], weights: Tensor | None = None) -> None:
         super().__init__()
         self.parts = nn.ModuleList(parts)
-        self.declare("weights")
         if weights is not None:
             self.weights = weights / weights.sum()
 

@@ -12,7 +12,8 @@ from torchrel.models.classifiers.base import Classifier
 from torchrel.models.classifiers.svm import LinearSVM
 from torchrel.models.densities.base import Density
 from torchrel.numerics import draws
-from torchrel.numerics.special import log_ndtr, ndtri_exp, normal_log_prob
+from torchrel.numerics.half_spaces import moved_beyond
+from torchrel.numerics.special import log_ndtr, normal_log_prob
 from torchrel.numerics.weights import mean_and_cov
 
 _NUMBERS_A_BATCH = 1_600_000
@@ -41,7 +42,6 @@ class Restriction(Density):
     def __init__(self, classifier: Classifier) -> None:
         super().__init__()
         self.classifier = classifier
-        self.declare("log_mass", "mass_cov")
 
     def log_height(self, x: Tensor) -> Tensor:
         """The logarithm of the density before it is restricted and normalised."""
@@ -68,10 +68,10 @@ class HalfSpace(Restriction):
 
     def sample(self, n: int, generator: Generator | None = None) -> Tensor:
         generator = own_generator(generator, self.log_mass)
-        direction = self.classifier.slope / self.classifier.slope.norm()
         x = draws.normal(generator, n, self.dim)
-        heights = -ndtri_exp(self.log_mass + (-draws.uniform(generator, n)).log1p())
-        return x + (heights - x @ direction).outer(direction)  # type: ignore[no-any-return]
+        slope = self.classifier.slope
+        distance = -self.classifier.intercept / slope.norm()
+        return moved_beyond(x, 1 - draws.uniform(generator, n), slope / slope.norm(), distance)
 
 
 class EnvelopedRegion(Restriction):
@@ -87,7 +87,6 @@ class EnvelopedRegion(Restriction):
     def __init__(self, classifier: Classifier, envelope: Density) -> None:
         super().__init__(classifier)
         self.envelope = envelope
-        self.declare("log_ceiling")
 
     @property
     def dim(self) -> int:

@@ -26,20 +26,16 @@ class TorchDensity(Density):
         self.distribution = distribution
         self._shape = shape
         self._like = self._draw(1, 0)
-        if not self._like.is_floating_point() or distribution.support.is_discrete:  # type: ignore[union-attr]
+        support: Any = distribution.support
+        if not self._like.is_floating_point() or support.is_discrete:
             raise InputError(f"density must be continuous, and {distribution} is not.")
+        while hasattr(support, "base_constraint"):
+            support = support.base_constraint
+        self._bounded = support is not constraints.real
 
     @property
     def dim(self) -> int:
         return self._shape.numel()
-
-    @property
-    def bounded(self) -> bool:
-        """Whether there are points that it never draws."""
-        support: Any = self.distribution.support
-        while hasattr(support, "base_constraint"):
-            support = support.base_constraint
-        return support is not constraints.real
 
     def sample(self, n: int, generator: Generator | None = None) -> Tensor:
         if generator is None:

@@ -17,6 +17,7 @@ from torchrel.models.densities.gaussian import GaussianMixture
 from torchrel.models.densities.mixture import Blend
 from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.densities.vmfn import VMFNMixture
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import LOG_2PI
 
 _NUMBERS = 400_000
@@ -76,17 +77,12 @@ def _reference(x: Tensor, held_out: Tensor, generator: Generator) -> Density:
 
 def _log_mass(log_ratios: Tensor) -> float:
     """The logarithm of the integral of ``q``: the divisor at which ``h = 1`` balances."""
-    from scipy.optimize import brentq
 
-    def excess(log_mass: float) -> float:
-        return float((log_ratios - log_mass).sigmoid().mean()) - 0.5
+    def too_small(log_mass: float) -> Tensor:
+        return (log_ratios - log_mass).sigmoid().mean() > 0.5
 
     own = log_ratios.chunk(2)[0]
-    low = float(own.quantile(0.01)) - 30
-    high = float(own.quantile(0.99)) + 30
-    if excess(low) * excess(high) >= 0:  # the two do not overlap
-        return low if excess(high) <= 0 else high
-    return float(brentq(excess, low, high, xtol=1e-4, disp=False))
+    return float(bisect(too_small, own.quantile(0.01) - 30, own.quantile(0.99) + 30, 40)[0])
 
 
 def _shapes(x: Tensor, log_q: Tensor, chances: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """The von Mises-Fisher-Nakagami mixture (Kinnear 5.1.1)."""
 
 import math
-from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -42,23 +41,6 @@ class VMFNMixture(EMMixture):
     concentrations: Tensor
     shapes: Tensor
     spreads: Tensor
-
-    def __init__(self, components: int = 1) -> None:
-        super().__init__(components)
-        self.declare("directions", "concentrations", "shapes", "spreads")
-
-    @classmethod
-    def isotropic(cls, variance: float, like: Tensor) -> Self:
-        """The centred normal density with this variance, for points ``(n, dim)`` like these."""
-        mixture = cls()
-        dim = like.shape[1]
-        one = like.new_ones(1)
-        mixture.weights = one
-        mixture.concentrations = 0 * one
-        mixture.directions = like.new_full((1, dim), dim**-0.5)
-        mixture.shapes = one * dim / 2
-        mixture.spreads = one * dim * variance
-        return mixture
 
     @property
     def dim(self) -> int:

@@ -56,8 +56,6 @@ class Kriging(Model):
     def __init__(self, noise: bool = False) -> None:
         super().__init__()
         self.noise = options.flag("noise", noise)
-        self.declare("x", "y", "length_scales", "nugget")
-        self.declare("trend", "variance", "coefficients", "whitener")
 
     def fit(self, x: Tensor, y: Tensor) -> Self:
         """Fit the length scales and condition on the points. A refit starts from the last fit."""

@@ -3,7 +3,7 @@
 import copy
 import math
 from operator import attrgetter
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -19,29 +19,6 @@ _FEW_POINTS = 60
 _GROWTH = 1.2  # beyond that, in the number of points from one fit to the next
 _SQUASHED_RANGE = 3.0
 _STEP = 0.1  # for slopes
-
-
-class _View(NamedTuple):
-    """How the Kriging model sees points and margins. ``MarginSurrogate`` explains the fields."""
-
-    scale: Tensor
-    squashed: Tensor
-    axes: Tensor
-
-    def points(self, u: Tensor) -> Tensor:
-        if self.squashed.any():
-            u = (_SQUASHED_RANGE * (u / math.sqrt(2)).erf()).where(self.squashed, u)
-        return u @ self.axes
-
-    def values(self, g: Tensor) -> Tensor:
-        return (g / self.scale).asinh()
-
-
-class _Fit(NamedTuple):
-    kriging: Kriging
-    view: _View
-    #: The log-likelihood of the margins, less a penalty if the axes were fitted.
-    merit: float
 
 
 class MarginSurrogate(Model):
@@ -64,12 +41,8 @@ class MarginSurrogate(Model):
     def __init__(self) -> None:
         super().__init__()
         self.kriging = Kriging()
-        self.declare("scale", "squashed", "axes")
         self._fitted_size = 0
-
-    @property
-    def _view(self) -> _View:
-        return _View(self.scale, self.squashed, self.axes)
+        self._merit = -math.inf
 
     def fit(self, u: Tensor, g: Tensor, bounded: Tensor | None = None) -> Self:
         """Fit to margins ``(n,)`` at points ``(n, dim)``. A refit may only add the new points.
@@ -79,20 +52,19 @@ class MarginSurrogate(Model):
         bounded = u.new_zeros(u.shape[1], dtype=torch.bool) if bounded is None else bounded
         g = self._finite(u, g, bounded)
         if _FEW_POINTS < len(g) < _GROWTH * self._fitted_size:
-            self.kriging.condition(self._view.points(u), self._view.values(g))
+            self.kriging.condition(self._points(u), (g / self.scale).asinh())
             return self
-        best = self._best_fit(u, g, bounded)
-        self.kriging, (self.scale, self.squashed, self.axes) = best[:2]
+        vars(self).update(vars(self._best_fit(u, g, bounded)))
         self._fitted_size = len(g)
         return self
 
     def forward(self, u: Tensor) -> Tensor:
-        compressed: Tensor = self.kriging(self._view.points(u))
+        compressed: Tensor = self.kriging(self._points(u))
         return compressed.sinh() * self.scale
 
     def predict(self, u: Tensor) -> Prediction:
         """The mean and standard deviation of the compressed margin."""
-        mean, std = self.kriging.predict(self._view.points(u))
+        mean, std = self.kriging.predict(self._points(u))
         # Across a jump, rounding keeps the mean off its own points, which std knows nothing of.
         misfit = (self.kriging(self.kriging.x) - self.kriging.y).abs().max()
         return Prediction(mean, std.hypot(misfit))
@@ -102,20 +74,41 @@ class MarginSurrogate(Model):
         mean, std = self.predict(u)
         return torch.stack([mean - std, mean, mean + std]).sinh() * self.scale
 
-    def _best_fit(self, u: Tensor, g: Tensor, bounded: Tensor) -> _Fit:
+    def _points(self, u: Tensor) -> Tensor:
+        """The points as the Kriging model sees them."""
+        if self.squashed.any():
+            u = (_SQUASHED_RANGE * (u / math.sqrt(2)).erf()).where(self.squashed, u)
+        return u @ self.axes
+
+    def _best_fit(self, u: Tensor, g: Tensor, bounded: Tensor) -> Self:
         """Choose the scale, then whether to squash, then the axes."""
-        merit, own = attrgetter("merit"), _own_axes(u)
-        start, view = self.kriging, self._view
-        if len(g) <= _FEW_POINTS or not self._fitted_size:
-            start, view = Kriging(), _View(self.scale, bounded, own)
+        size, dim = u.shape
+        own = u.new_ones(dim).diag()
+
+        def fitted(start: Self, **changes: Any) -> Self:
+            """A changed copy, whose merit is its log-likelihood, less Schwarz's penalty on axes."""
+            new = copy.deepcopy(start)
+            for name, value in changes.items():
+                setattr(new, name, value)
+            kriging = new.kriging.fit(new._points(u), (g / new.scale).asinh())
+            angles = 0 if new.axes.equal(own) else dim * (dim - 1) / 2
+            likelihood = kriging.log_likelihood() - g.hypot(new.scale).log().sum()
+            new._merit = float(likelihood) - angles * math.log(size) / 2
+            return new
+
+        if size <= _FEW_POINTS or not self._fitted_size:
+            self.kriging = Kriging()
+            self.squashed = bounded
+            self.axes = own
+        merit = attrgetter("_merit")
         scales = typical_size(g) * g.new_tensor(_SCALES)
-        best = max((_fit(start, u, g, view._replace(scale=s)) for s in scales), key=merit)
+        best = max((fitted(self, scale=scale) for scale in scales), key=merit)
         if bounded.any():
-            other = _View(best.view.scale, best.view.squashed ^ bounded, own)
-            best = max(best, _fit(Kriging(), u, g, other), key=merit)
-        if u.shape[1] > 1:
-            turned = best.view._replace(axes=best.view.axes @ _slope_axes(best.kriging))
-            best = max(best, _fit(Kriging(), u, g, turned), key=merit)
+            other = fitted(best, kriging=Kriging(), squashed=best.squashed ^ bounded, axes=own)
+            best = max(best, other, key=merit)
+        if dim > 1:
+            turned = fitted(best, kriging=Kriging(), axes=best.axes @ _slope_axes(best.kriging))
+            best = max(best, turned, key=merit)
         return best
 
     def _finite(self, u: Tensor, g: Tensor, bounded: Tensor) -> Tensor:
@@ -130,23 +123,10 @@ class MarginSurrogate(Model):
         return g.where(finite, guess)
 
 
-def _fit(start: Kriging, u: Tensor, g: Tensor, view: _View) -> _Fit:
-    size, dim = u.shape
-    kriging = copy.deepcopy(start).fit(view.points(u), view.values(g))
-    jacobian = -g.hypot(view.scale).log().sum()
-    angles = 0 if view.axes.equal(_own_axes(u)) else dim * (dim - 1) / 2
-    penalty = angles * math.log(size) / 2  # Schwarz's criterion
-    return _Fit(kriging, view, float(kriging.log_likelihood() + jacobian) - penalty)
-
-
-def _own_axes(u: Tensor) -> Tensor:
-    return torch.eye(u.shape[1], dtype=u.dtype, device=u.device)
-
-
 def _slope_axes(kriging: Kriging) -> Tensor:
     """The principal axes of the mean's gradients at the evaluated points."""
     x = kriging.x
-    steps = _STEP * _own_axes(x)
+    steps = torch.full_like(x[0], _STEP).diag()
     slopes = torch.stack([kriging(x + step) - kriging(x - step) for step in steps], 1)
     slopes = torch.nn.functional.normalize(slopes, dim=1, eps=1e-300)
     return torch.linalg.eigh(slopes.T @ slopes).eigenvectors  # type: ignore[no-any-return]

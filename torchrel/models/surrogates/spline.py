@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.base import Model
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import through_numpy
 
 # A Matern 3/2 kernel many times as long as the data is a cubic spline, with no length to tune.
@@ -34,7 +35,6 @@ class Spline(Model):
     def __init__(self, labels: bool = False) -> None:
         super().__init__()
         self.labels = labels
-        self.declare("projection", "centres", "coefficients", "mistakes")
 
     def fit(self, x: Tensor, g: Tensor, axes: Tensor | None = None) -> Self:
         """Fit to points ``(n, dim)`` and their margins, with distances taken in ``x @ axes``."""
@@ -65,11 +65,8 @@ class Spline(Model):
 
     def crossing(self, failed: Tensor, safe: Tensor) -> Tensor:
         """Where the surface cuts each segment from a failed point to a safe one."""
-        for _ in range(_BISECTIONS):
-            middle = (failed + safe) / 2
-            fails = self(middle)[:, None] <= 0
-            failed, safe = middle.where(fails, failed), safe.where(fails, middle)
-        return (failed + safe) / 2
+        failed, safe = bisect(lambda x: self(x)[:, None] <= 0, failed, safe, _BISECTIONS)
+        return (failed + safe) / 2  # type: ignore[no-any-return]
 
 
 def _kernel(a: Tensor, b: Tensor) -> Tensor:

@@ -14,10 +14,6 @@ class Voronoi(Model):
     x: Tensor
     g: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.declare("x", "g")
-
     def fit(self, x: Tensor, g: Tensor) -> Self:
         self.x, self.g = x, g
         return self
