@@ -64,11 +64,11 @@ class _Tangents:
     def __init__(self, points: Points, gradient: Tensor) -> None:
         self.points = points
         self.gradient = gradient
-        self.steepness: Tensor = gradient.norm(dim=1)
+        self.steepness = gradient.norm(dim=1)
         self.alpha = -gradient / self.steepness[:, None]
         self.gap = points.g / self.steepness
         self.height = vecdot(points.u, self.alpha)
-        self.across: Tensor = points.u - self.height[:, None] * self.alpha
+        self.across = points.u - self.height[:, None] * self.alpha
         angle = self.across.norm(dim=1) / points.u.norm(dim=1).clamp(min=1)
         self.error = self.gap.abs().maximum(angle)
 
@@ -166,7 +166,7 @@ def _step(now: _Tangents, before: _Tangents | None) -> Tensor:
         squares = last.square().sum(1)
         secant = (vecdot(last, now.across - before.across) / squares).clamp(0.2, 100)
         stiffness = secant.where(vecdot(last, now.alpha).square() < squares / 2, stiffness)
-    return now.gap[:, None] * now.alpha - now.across / stiffness[:, None]
+    return now.gap[:, None] * now.alpha - now.across / stiffness[:, None]  # type: ignore[no-any-return]
 
 
 def _line_search(

@@ -78,7 +78,8 @@ def band(ax: Axes, rows: Iterable[Sequence[float]], step: Any = None) -> None:
     ax.plot(x[pf > 0], pf[pf > 0], line, c=BLUE, ds=step and f"steps-{step}", label="estimate")
     known = (low > 0) | (high < 1)
     # A logarithmic axis has no room for 0, or for an interval of many decades.
-    low = np.where(low > 0, low.clip(pf / _WIDEST_BAND), pf[pf > 0].min() / 3)
+    low = np.where(low > 0, low.clip(pf / _WIDEST_BAND), 0)
+    low = low.clip(min([*low[low > 0], *pf[pf > 0]]) / 3)
     if known.any():
         ax.fill_between(x, low, high, known, step=step, fc=BLUE, alpha=0.2, label="95% interval")
         ax.vlines(x[known][-1], low[known][-1], high[known][-1], color=BLUE)
@@ -96,8 +97,8 @@ def probabilities(ax: Axes, against: str, mark: float | None, name: str = "targe
         ax.axhline(mark, color=ORANGE, ls="--", lw=1.2, label=name)
     ax.set(xlabel=text(against, 60), ylabel="failure probability", yscale="log")
     ax.set_ylim(top=min(ax.get_ylim()[1], 0.999))
-    # Within two decades, the ticks between the powers of ten are labelled too.
-    ax.yaxis.set_minor_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(2, 0.4)))
+    # Over a narrow range, the ticks between the powers of ten are labelled too.
+    ax.yaxis.set_minor_formatter(ticker.LogFormatterSciNotation(minor_thresholds=(1.5, 0.4)))
     greatest, least = -special.ndtri(ax.get_ylim())
     ticks = np.array(ticker.MaxNLocator(6).tick_values(max(least, -1), greatest))
     beta = ax.secondary_yaxis("right", ylabel="reliability index")
