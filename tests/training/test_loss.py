@@ -80,6 +80,41 @@ def test_one_small_detached_parameter_among_many_is_noticed():
         tr.FailureLoss(problem, seed=0)()
 
 
+@pytest.mark.parametrize("detached", [False, True])
+def test_a_parameter_that_only_one_tail_uses_is_listed_and_tested(detached):
+    upper, lower = learnt(3.5), learnt(4.0)
+
+    def margin(x):
+        margins = upper - x[:, 0]
+        far = x[:, 0] < -2
+        if far.any():
+            margins = torch.where(far, (lower.detach() if detached else lower) + x[:, 0], margins)
+        return margins
+
+    loss = tr.FailureLoss(tr.Problem(margin, 1), seed=0)
+    assert set(loss.parameters()) == {upper, lower}
+    if detached:
+        with pytest.raises(tr.ModelError, match="parameter"):
+            loss()
+        return
+    loss().backward()
+    exact = -stats.norm.pdf(4) / stats.norm.sf([3.5, 4]).sum()
+    assert lower.grad.item() == pytest.approx(exact, abs=4 * loss.gradient_error(lower)[0].item())
+
+
+def test_a_search_under_no_grad_leaves_the_derivatives_to_be_tested():
+    b, cut = learnt(3.0), []
+    problem = tr.Problem(lambda x: (b + (b.detach() if cut else b)) / 2 - x[:, 0], 1)
+    loss = tr.FailureLoss(problem, seed=0, search_every=2)
+    loss()
+    with torch.no_grad():
+        loss()
+        cut.append(True)
+        loss()
+    with pytest.raises(tr.ModelError, match="by its parameters"):
+        loss()
+
+
 @pytest.mark.parametrize(
     ("inputs", "settings", "cause"),
     [

@@ -31,7 +31,6 @@ class SampledFamily(Family):
         super().__init__(run, space)
         self.smooth = True
         self._tracker = Tracker()
-        self._tested: set[Part] = set()
         u = draws.normal(run.generator, run.affordable(_SAMPLE_SIZE), run.dim)
         (response,) = run.respond_to([(self.event(space.centre).problem, u)])
         self._sample = Sample(u, response.margins, response.logic)
@@ -46,10 +45,12 @@ class SampledFamily(Family):
     def followed(self, point: Point, parts: Iterable[Part]) -> Reading:
         """Quick estimates, which only choose where to look."""
         place = self.space.place(point)
-        found = {
-            part: self._tracker.follow(self.run, self.event(point, part), _STEERING_COV, place)
-            for part in parts
-        }
+        found = {}
+        for part in parts:
+            event = self.event(point, part)
+            *_, found[part] = self._tracker.estimates(
+                self.run, event, _STEERING_COV, place, quick=True
+            )
         return Reading.of(point, found, math.inf)
 
     def gradient(
@@ -68,9 +69,6 @@ class SampledFamily(Family):
 
         traced()  # it refuses before any call
         gradient = Gradient(self.run, self.event(point, part), self._tracker, target_cov, traced)
-        if part not in self._tested and not gradient.flat:
-            gradient.test()
-            self._tested.add(part)
         return gradient, values
 
     def _estimates_of(self, point: Point, part: Part, target_cov: float) -> Iterator[Estimate]:

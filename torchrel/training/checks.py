@@ -1,5 +1,6 @@
 """Finds the tensors that a model depends on, and tests autograd's derivatives by them."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -15,8 +16,10 @@ from torchrel.training.surface import NoGradient, Surface
 
 #: Gives the margins at some points, with their graph.
 Trace = Callable[[Tensor], Tensor]
+#: A direction for each of some tensors.
+_Moves = dict[Tensor, Tensor]
 
-_POINTS = 256
+POINTS = 256
 # One random direction may happen to lie across the error.
 _DIRECTIONS = 2
 # Relative steps. Kinks spoil the long ones and rounding the short, so any that agrees will do.
@@ -38,14 +41,14 @@ class _Recorder(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
-        self.seen: dict[int, Tensor] = {}
+        self.seen: dict[Tensor, None] = {}  # a set that keeps its order
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         for argument in (*args, *kwargs.values()):
             for value in argument if isinstance(argument, list | tuple) else [argument]:
                 if isinstance(value, Tensor) and value.requires_grad:
-                    self.seen[id(value)] = value
+                    self.seen[value] = None
         return func(*args, **kwargs)
 
 
@@ -55,12 +58,11 @@ def sources(trace: Trace, u: Tensor) -> list[Tensor]:
         trace(u)
     with _Recorder() as second:
         margins = trace(u)
-    lasting = [tensor for key, tensor in first.seen.items() if key in second.seen]
+    lasting = [tensor for tensor in first.seen if tensor in second.seen]
     # Compiled code shows its weights only in the graph. A change to a leaf would not reach a tensor
     # that was computed from it beforehand, so that tensor is tested in its place.
-    beneath = {id(leaf) for leaf in leaves([t for t in lasting if not t.is_leaf])}
-    found = {id(tensor): tensor for tensor in (*lasting, *leaves([margins]))}
-    return [tensor for key, tensor in found.items() if key not in beneath]
+    beneath = set(leaves([tensor for tensor in lasting if not tensor.is_leaf]))
+    return [t for t in dict.fromkeys([*lasting, *leaves([margins])]) if t not in beneath]
 
 
 def gradients(value: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -72,66 +74,64 @@ def gradients(value: Tensor, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
 
 def check_derivatives(trace: Trace, surface: Surface, free: Tensor, generator: Generator) -> None:
     """Raise ``NoGradient`` unless finite differences bear autograd out, on the limit state."""
-    rows = draws.permutation(generator, len(surface.u))[:_POINTS]
-    tensors = sources(trace, surface.u[:2])
-    u = surface.u[rows].requires_grad_()
+    rows = draws.permutation(generator, len(surface.u))[:POINTS]
+    u = surface.u[rows]
+    unseen = {tensor: torch.ones_like(tensor, dtype=torch.bool) for tensor in sources(trace, u)}
+    u.requires_grad_()
 
     def distances() -> Tensor:
         return trace(u) / surface.steepness[rows]
 
     start = distances().detach()
-    _compare("its inputs", distances, start, [u], [draws.normal(generator, *u.shape) * free])
-    unseen = [torch.ones_like(tensor, dtype=torch.bool) for tensor in tensors]
-    for _ in range(_DIRECTIONS if tensors else 0):
-        moves = [_random_move(tensor, generator) for tensor in tensors]
-        slopes = _compare("its parameters", distances, start, tensors, moves)
-        unseen = [mask & (slope == 0) for mask, slope in zip(unseen, slopes, strict=True)]
-    if not any(mask.any() for mask in unseen):
-        return
+
+    def change(moves: _Moves, step: float) -> Tensor:
+        with _moved(moves, step):
+            return (distances().detach() - start).nan_to_num(0.0, 0.0, 0.0)
+
+    def compare(what: str, moves: _Moves) -> Sequence[Tensor]:
+        """Refuse autograd's slope along a move if the finite differences converge to another."""
+        rates: dict[float, float] = {}
+        for step in _STEPS:
+            changes = change(moves, step)
+            # The slope is taken halfway, since parameters may start on a kink.
+            with _moved(moves, step / 2):
+                # With these signs, the changes at the points cannot cancel.
+                slopes = gradients(distances() @ (1 - 2 * (changes < 0).double()), [*moves])
+            pairs = zip(slopes, moves.values(), strict=True)
+            traced = sum(float((slope * move).sum()) for slope, move in pairs)
+            if not rates and not math.isfinite(traced):
+                raise NoGradient(
+                    f"The margin's derivatives by {what} are not finite. Look for a root or a "
+                    "logarithm of 0, even in the branch of a torch.where that is not taken."
+                )
+            rates[step] = float(changes.abs().sum()) / step
+            if abs(traced - rates[step]) < _AGREEMENT * rates[step]:
+                return slopes
+        if any(abs(a - b) < _STEADY * a for a, b in pairwise(rates[s] for s in sorted(rates))):
+            raise NoGradient(
+                f"Finite differences contradict the margin's derivatives by {what}. {_CAUSES}"
+            )
+        return slopes
+
+    compare("its inputs", {u: draws.normal(generator, *u.shape) * free})
+    for _ in range(_DIRECTIONS if unseen else 0):
+        moves = {tensor: _random_move(tensor, generator) for tensor in unseen}
+        for mask, slope in zip(unseen.values(), compare("its parameters", moves), strict=True):
+            mask &= slope == 0
     # Among many parameters, a few with no gradient would hardly show, so they are moved alone.
-    moves = [move * mask for move, mask in zip(moves, unseen, strict=True)]
-    up, down = (_after(distances, tensors, moves, way * _STEPS[0]) - start for way in (1, -1))
+    alone = {tensor: moves[tensor] * mask for tensor, mask in unseen.items() if mask.any()}
+    if not alone:
+        return
+    up = change(alone, _STEPS[0])
+    down = change(alone, -_STEPS[0])
     # A dead ReLU that comes to life changes the margin on one side only.
     moved = (up - down).abs() > _LEAST_MOVE + (up + down).abs() / _STEADY
     if moved.double().mean() > _MOVED_SHARE:
-        shapes = [tuple(mask.shape) for mask in unseen if mask.any()]
+        shapes = [tuple(tensor.shape) for tensor in alone]
         raise NoGradient(
             f"The margin depends on a parameter for which autograd gives no gradient. Its shape is "
             f"among {shapes[:5]}. {_CAUSES}"
         )
-
-
-def _compare(
-    what: str,
-    distances: Callable[[], Tensor],
-    start: Tensor,
-    tensors: Sequence[Tensor],
-    moves: Sequence[Tensor],
-) -> Sequence[Tensor]:
-    """Refuse autograd's slope along a move if the finite differences converge to another.
-
-    The slope is taken halfway, since parameters may start on a kink. It returns the gradients.
-    """
-    rates: dict[float, float] = {}
-    for step in _STEPS:
-        changes = (_after(distances, tensors, moves, step) - start).nan_to_num(0.0, 0.0, 0.0)
-        with _moved(tensors, moves, step / 2):
-            # With these signs, the changes at the points cannot cancel.
-            slopes = gradients(distances() @ (1 - 2 * (changes < 0).double()), tensors)
-        traced = sum(float((slope * move).sum()) for slope, move in zip(slopes, moves, strict=True))
-        if not rates and not all(slope.isfinite().all() for slope in slopes):
-            raise NoGradient(
-                f"The margin's derivatives by {what} are not finite. Look for a root or a "
-                "logarithm of 0, even in the branch of a torch.where that is not taken."
-            )
-        rates[step] = float(changes.abs().sum()) / step
-        if abs(traced - rates[step]) < _AGREEMENT * rates[step]:
-            return slopes
-    if any(abs(a - b) < _STEADY * a for a, b in pairwise(rates[s] for s in sorted(rates))):
-        raise NoGradient(
-            f"Finite differences contradict the margin's derivatives by {what}. {_CAUSES}"
-        )
-    return slopes
 
 
 def _random_move(tensor: Tensor, generator: Generator) -> Tensor:
@@ -141,21 +141,14 @@ def _random_move(tensor: Tensor, generator: Generator) -> Tensor:
     return shares.to(tensor) * sizes.where(sizes > 0, 1.0)
 
 
-def _after(
-    function: Callable[[], Tensor], tensors: Sequence[Tensor], moves: Sequence[Tensor], step: float
-) -> Tensor:
-    with _moved(tensors, moves, step):
-        return function().detach()
-
-
 @contextmanager
-def _moved(tensors: Sequence[Tensor], moves: Sequence[Tensor], step: float) -> Iterator[None]:
+def _moved(moves: _Moves, step: float) -> Iterator[None]:
     """The tensors' own memory is set aside and put back, so that not a bit of it changes."""
-    kept = [tensor.data for tensor in tensors]
+    kept = {tensor: tensor.data for tensor in moves}
     try:
-        for tensor, move in zip(tensors, moves, strict=True):
+        for tensor, move in moves.items():
             tensor.data = tensor.data + step * move
         yield
     finally:
-        for tensor, data in zip(tensors, kept, strict=True):
+        for tensor, data in kept.items():
             tensor.data = data

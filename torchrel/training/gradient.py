@@ -9,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.events import Event, view
+from torchrel.numerics.weights import sums_by
 from torchrel.problem.problem import Problem
 from torchrel.runtime.run import Run
 from torchrel.training import checks
@@ -38,6 +39,8 @@ def require_autograd(problem: Problem) -> None:
 class Gradient:
     """That of a tracker's latest estimate of an event, which must have found failures.
 
+    The first one after each search raises ``NoGradient`` if finite differences contradict autograd.
+
     Args:
         traced: Gives the event's problem with the tensors in it.
     """
@@ -53,27 +56,26 @@ class Gradient:
         self._run = run
         self._traced = traced
         self._surfaces: dict[Event, Surface] = {}
-        self._free = torch.ones(event.dim, dtype=torch.bool, device=run.device)
-        self._free[: run.dim] = run.problem.inputs.continuous
-        size = _PATHS / target_cov**2 * (_MORE_AFTER_SEARCH if tracker.searched(event) else 1)
+        free = torch.ones(event.dim, dtype=torch.bool, device=run.device)
+        free[: run.dim] = run.problem.inputs.continuous
         evidence = [replace(event, part=None, evidence_alone=True)] if event.problem.given else []
         for own in (event, *evidence):
-            estimate = tracker.latest(own)
+            region = tracker.region(own)
+            estimate = region.latest
             assert estimate.failures is not None
             beta = -float(special.ndtri(estimate.pf))
+            size = _PATHS / target_cov**2 * (1 if region.tested else _MORE_AFTER_SEARCH)
             components = len(getattr(estimate.model, "weights", ()))
             paths = round(min(max(size, _PATHS_A_COMPONENT * components), _MOST_PATHS))
-            surface = sample_surface(view(run, own), estimate.failures, beta, self._free, paths)
-            if len(surface.u):
-                self._surfaces[own] = surface
+            surface = sample_surface(view(run, own), estimate.failures, beta, free, paths)
+            if not len(surface.u):
+                continue
+            self._surfaces[own] = surface
+            if not region.tested:
+                checks.check_derivatives(partial(self._trace, own), surface, free, run.generator)
+                region.tested = True
         #: Whether no path has left the failure region, as when everything fails.
         self.flat = event not in self._surfaces
-
-    def test(self) -> None:
-        """Raise ``NoGradient`` if finite differences contradict the model's derivatives."""
-        for event, surface in self._surfaces.items():
-            trace = partial(self._trace, event)
-            checks.check_derivatives(trace, surface, self._free, self._run.generator)
 
     def graph(self) -> Tensor:
         """A tensor whose value is 0, and whose gradient is that of log pf."""
@@ -85,24 +87,18 @@ class Gradient:
         return total
 
     def errors(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """The standard error of each entry of the gradient by these tensors."""
+        """The standard error of each entry of the gradient, from the spread between the groups."""
         variances = [torch.zeros_like(tensor) for tensor in tensors]
         for event, surface in self._surfaces.items():
-            groups = [self._of_group(event, surface, group, tensors) for group in range(GROUPS)]
-            for variance, slopes in zip(variances, zip(*groups, strict=True), strict=True):
-                stacked = torch.stack(slopes, -1)
-                total = stacked.sum(-1)
-                residuals = stacked - surface.shares.to(stacked) * total[..., None]
-                variance += residuals.square().sum(-1) * GROUPS / (GROUPS - 1)
-                variance += (PRECISION * total).square()
+            terms = surface.weights * self._trace(event, surface.u)
+            whole = terms.sum()
+            residuals = sums_by(surface.groups, terms, GROUPS) - surface.shares * whole
+            for error in (*residuals * (GROUPS / (GROUPS - 1)) ** 0.5, PRECISION * whole):
+                for variance, slope in zip(
+                    variances, checks.gradients(error, tensors), strict=True
+                ):
+                    variance += slope.square()
         return [variance.sqrt() for variance in variances]
-
-    def _of_group(
-        self, event: Event, surface: Surface, group: int, tensors: Sequence[Tensor]
-    ) -> Sequence[Tensor]:
-        rows = surface.groups == group
-        margins = self._trace(event, surface.u[rows]) if rows.any() else surface.weights[rows]
-        return checks.gradients(surface.weights[rows] @ margins, tensors)
 
     def _trace(self, event: Event, u: Tensor) -> Tensor:
         return event.margin_of(u, self._run.trace(u[:, : self._run.dim], self._traced()))

@@ -4,6 +4,7 @@ import copy
 import math
 import sys
 import warnings
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.events import Event
 from torchrel.inputs.followed import leaves
+from torchrel.numerics import draws
 from torchrel.numerics.threads import one_thread
 from torchrel.problem.problem import Problem
 from torchrel.runtime.execution import Execution
@@ -24,6 +26,7 @@ from torchrel.training.surface import NoGradient
 from torchrel.training.tracker import Tracker, sampler_for
 
 _STALE_FACTOR = 10.0
+_SPREAD = 3.0
 _TOO_SMALL = "pf is too small to estimate, so the loss is at its floor and its gradient is 0."
 _FLAT = "No way out of the failure region was found, so the gradient is 0. Start somewhere safer."
 
@@ -68,11 +71,18 @@ class FailureLoss(nn.Module):
         self._tracker = Tracker(options.count("search_every", search_every), _STALE_FACTOR)
         self._gradient: Gradient | None = None
         self._doubts: list[str] = []
-        self._tested = False
         self._earlier_calls = 0
         self._run = self._new_run()
-        u = torch.zeros(2, problem.dim, dtype=torch.float64, device=self._run.device)
-        sources = checks.sources(lambda u: self._run.trace(u, problem).g, u)
+
+        def margins(u: Tensor) -> Tensor:
+            return self._run.trace(u, problem).g
+
+        sources = checks.sources(margins, self._run.origin.repeat(2, 1))
+        # A branch that only the tails take may have parameters of its own. If the model raises
+        # there, the search will deal with that as ``on_error`` says.
+        with suppress(Exception):
+            wide = _SPREAD * draws.normal(self._run.generator, checks.POINTS, problem.dim)
+            sources += checks.sources(margins, wide)
         # Unlike a ParameterList, this takes plain tensors as they are.
         self._parameters.update({str(i): leaf for i, leaf in enumerate(leaves(sources))})  # type: ignore[misc]
 
@@ -93,7 +103,7 @@ class FailureLoss(nn.Module):
         self._gradient = None
         event = Event(run.problem)
         with one_thread():
-            estimate = self._tracker.follow(run, event, self.target_cov)
+            *_, estimate = self._tracker.estimates(run, event, self.target_cov, quick=True)
             run.report(estimate)
             log_pf = math.log(max(estimate.pf, sys.float_info.min))
             loss = torch.tensor(log_pf, dtype=torch.float64, device=run.device)
@@ -122,13 +132,10 @@ class FailureLoss(nn.Module):
         problem = self.problem
         gradient = Gradient(self._run, event, self._tracker, self.target_cov, lambda: problem)
         self._gradient = gradient
+        graph = gradient.graph()
         if gradient.flat:
             self._doubts = [_FLAT]
-        elif self._tracker.searched(event) or not self._tested:
-            gradient.test()
-            self._tested = True
-        graph = gradient.graph()
-        if not (graph.requires_grad or gradient.flat):
+        elif not graph.requires_grad:
             raise NoGradient("The margin depends on no tensor that requires a gradient.")
         return graph
 

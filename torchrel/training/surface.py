@@ -11,8 +11,7 @@ at either end of the excursion. This needs no smoothing, and no direction or sca
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,8 +48,7 @@ class NoGradient(ModelError):
     """Autograd does not give the derivatives of the model, or they do not give that of pf."""
 
 
-@dataclass(frozen=True)
-class Surface:
+class Surface(NamedTuple):
     """Points on the limit state. A change dg in their margins adds ``weights @ dg`` to log pf.
 
     Attributes:
@@ -111,7 +109,7 @@ class _Paths:
         velocities = draws.normal(run.generator, *starts.shape) * free
         self.free = free
         self.rows = torch.arange(2 * len(starts), device=starts.device)
-        self._margin: Callable[[Tensor], Tensor] = run.evaluate
+        self._margin = run.evaluate
         self._step = step
         self._starts = starts.repeat(2, 1)
         self._velocities = torch.cat([velocities, -velocities])

@@ -1,9 +1,9 @@
 """Estimates a failure region again and again as it moves, each time from an earlier proposal."""
 
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -40,13 +40,32 @@ class _Track(NamedTuple):
     width: float = _NARROWEST
 
 
+@dataclass
+class Region:
+    """What is known of one part of a system, or of the evidence.
+
+    Attributes:
+        latest: The sampler's own last estimate, not divided by the evidence's.
+        tracks: The newest comes first.
+        tested: Whether the model's derivatives have passed their test since the last search.
+    """
+
+    latest: Estimate = field(init=False)
+    tracks: list[_Track] = field(default_factory=list)
+    tested: bool = False
+
+    def keep(self, estimate: Estimate, track: _Track) -> None:
+        self.latest = estimate
+        self.tracks = [track, *self.tracks][:_PROPOSALS_KEPT]
+
+
 class Tracker:
     """Keeps proposals for each part of a system, and for the evidence.
 
     An estimate starts from the proposal whose ``place`` is nearest its own, or else the latest.
 
     Args:
-        search_every: In ``follow``, one estimate in so many searches for new modes.
+        search_every: One quick estimate in so many searches for new modes.
         stale_factor: It also searches once pf has changed by this factor, since a mode that was
             too slight to find may matter by then.
     """
@@ -54,77 +73,54 @@ class Tracker:
     def __init__(self, search_every: int = 30, stale_factor: float = math.inf) -> None:
         self._search_every = search_every
         self._stale_factor = stale_factor
-        self._latest: dict[object, Estimate] = {}
-        self._tracks = defaultdict[object, deque[_Track]](lambda: deque(maxlen=_PROPOSALS_KEPT))
+        self._regions = defaultdict[object, Region](Region)
 
-    def latest(self, event: Event) -> Estimate:
-        """The sampler's own last estimate of an event like this, not divided by the evidence's."""
-        return self._latest[_kind(event)]
-
-    def searched(self, event: Event) -> bool:
-        """Whether that estimate had a search and an audit of its own."""
-        return self._tracks[_kind(event)][0].age == 0
+    def region(self, event: Event) -> Region:
+        return self._regions[event.part, event.evidence_alone]
 
     def estimates(
-        self, run: Run, event: Event, target_cov: float, place: Sequence[float] = ()
+        self,
+        run: Run,
+        event: Event,
+        target_cov: float,
+        place: Sequence[float] = (),
+        *,
+        quick: bool = False,
     ) -> Iterator[Estimate]:
-        """Ever better estimates of an event given its evidence, with their own search and audit."""
-        return given_evidence(
-            lambda own, share: self._whole(run, own, share * target_cov, place), event
-        )
+        """Ever better estimates of an event, given its evidence.
 
-    def follow(
-        self, run: Run, event: Event, target_cov: float, place: Sequence[float] = ()
-    ) -> Estimate:
-        """A quick estimate of an event that has moved a little. It searches when that is due."""
-        *_, last = given_evidence(
-            lambda own, share: self._quick(run, own, share * target_cov, place), event
-        )
-        return last
+        Args:
+            quick: Whether to leave out the search and the audit, unless they are due.
+        """
 
-    def _whole(
-        self, run: Run, event: Event, target_cov: float, place: Sequence[float]
-    ) -> Iterator[Estimate]:
-        sampler = sampler_for(target_cov, min(1, _USUAL_COV / target_cov))
-        start = self._nearest(event, place)
-        estimate = Estimate(0.0)
-        for estimate in sampler.estimates(view(run, event), start.proposal):
-            yield estimate
-        self._keep(event, estimate, _Track(place, estimate.model, 0, estimate.pf, start.width))
+        def sampled(own: Event, share: float) -> Iterator[Estimate]:
+            aim = share * target_cov
+            region = self.region(own)
+            start = min(region.tracks, key=lambda t: math.dist(t.place, place), default=_Track())
+            if quick and start.proposal is not None and start.age + 1 < self._search_every:
+                least = max(_NARROWEST, _WIDTH_A_COMPONENT * len(start.proposal.weights))
+                width = round(min(max(start.width, least), _WIDEST), 1)
+                sampler = sampler_for(aim, width * (_USUAL_COV / aim) ** 2)
+                estimate = sampler.follow(view(run, own), start.proposal)
+                excess = (estimate.cov or 0.0) / aim
+                width *= (excess / _AIM) ** 2
+                start = _Track(place, estimate.model, start.age + 1, start.searched_pf, width)
+                region.keep(estimate, start)
+                low, high = sorted([estimate.pf, start.searched_pf])
+                if high < self._stale_factor * low and excess < _LOST:
+                    yield replace(estimate, converged=excess <= 1)
+                    return
+            sampler = sampler_for(aim, min(1, _USUAL_COV / aim))
+            estimate = Estimate(0.0)
+            for estimate in sampler.estimates(view(run, own), start.proposal):
+                yield estimate
+            region.keep(estimate, _Track(place, estimate.model, 0, estimate.pf, start.width))
+            region.tested = False
 
-    def _quick(
-        self, run: Run, event: Event, target_cov: float, place: Sequence[float]
-    ) -> Iterator[Estimate]:
-        start = self._nearest(event, place)
-        if start.proposal is not None and start.age + 1 < self._search_every:
-            least = max(_NARROWEST, _WIDTH_A_COMPONENT * len(start.proposal.weights))
-            width = round(min(max(start.width, least), _WIDEST), 1)
-            sampler = sampler_for(target_cov, width * (_USUAL_COV / target_cov) ** 2)
-            estimate = sampler.follow(view(run, event), start.proposal)
-            excess = (estimate.cov or 0.0) / target_cov
-            width *= (excess / _AIM) ** 2
-            track = _Track(place, estimate.model, start.age + 1, start.searched_pf, width)
-            self._keep(event, estimate, track)
-            low, high = sorted([estimate.pf, start.searched_pf])
-            if high < self._stale_factor * low and excess < _LOST:
-                yield replace(estimate, converged=excess <= 1)
-                return
-        yield from self._whole(run, event, target_cov, place)
-
-    def _nearest(self, event: Event, place: Sequence[float]) -> _Track:
-        tracks = self._tracks[_kind(event)]
-        return min(tracks, key=lambda track: math.dist(track.place, place), default=_Track())
-
-    def _keep(self, event: Event, estimate: Estimate, track: _Track) -> None:
-        self._latest[_kind(event)] = estimate
-        self._tracks[_kind(event)].appendleft(track)
+        return given_evidence(sampled, event)
 
 
 @lru_cache
 def sampler_for(target_cov: float, width: float = 1.0) -> NichingMixtureSampling:
     """A sampler holds only settings, and building one would take a good part of a step."""
     return NichingMixtureSampling(target_cov, width=width)
-
-
-def _kind(event: Event) -> object:
-    return event.part, event.evidence_alone
