@@ -1,9 +1,8 @@
 """Targets, and how far to their safe side a design must aim for an estimate to show them met."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from torchrel import options
 from torchrel.problem.problem import Problem
@@ -15,12 +14,14 @@ Targets = float | Mapping[str, float] | None
 Labels = str | Mapping[str, str]
 
 # In CoVs under the target. At about 2, the whole 95% interval is under it.
-_AIMED, _WASTEFUL = 3.2, 4.2
+_AIMED = 3.2
+_WASTEFUL = 4.2
 # So far under the target is never wasteful.
 _SLACK = 0.14
 # An estimate ends with about this share of the CoV that was asked for.
 _USUAL_SHARE = 0.9
-_TIGHTENING, _ONE_SIGMA = 3, 0.6827
+_TIGHTENING = 3
+_ONE_SIGMA = 0.6827
 
 
 def read_targets(pf: Targets, beta: Targets, label: Labels = "") -> dict[Part, float]:
@@ -38,16 +39,18 @@ def read_targets(pf: Targets, beta: Targets, label: Labels = "") -> dict[Part, f
     }
 
 
-def check_parts(problem: Problem, parts: Any) -> None:
-    if isinstance(system := problem.limit_state, System):
+def check_parts(problem: Problem, parts: Iterable[Part]) -> None:
+    if isinstance(problem.limit_state, System):
         for part in set(parts) - {None}:
-            options.one_of("component", part, dict(system.named()))
+            options.one_of("component", part, dict(problem.limit_state.named()))
 
 
 @dataclass
 class Aim:
-    """Attributes:
-    target_cov: That of an estimate which decides. A reading with a larger one is coarse.
+    """Some targets, and how sharply estimates are to test them.
+
+    Attributes:
+        target_cov: That of an estimate which decides. A reading with a larger one is coarse.
     """
 
     targets: dict[Part, float]
@@ -55,7 +58,7 @@ class Aim:
 
     def __post_init__(self) -> None:
         self._covs = dict.fromkeys(self.targets, _USUAL_SHARE * self.target_cov)
-        self._tightened, self._slack = False, _SLACK
+        self._slack = _SLACK
 
     def wanted(self, part: Part) -> float:
         """The index to aim for."""
@@ -72,12 +75,18 @@ class Aim:
         return reading.target_cov <= self.target_cov
 
     def met(self, reading: Reading) -> bool:
+        return self.precise(reading) and self.under(reading)
+
+    def under(self, reading: Reading) -> bool:
         """Whether every interval lies under its target. A part that never failed has met it."""
         found = reading.estimates
-        return self.precise(reading) and all(
+        return all(
             not found[part].pf or interval_of(found[part])[1] <= target
             for part, target in self.targets.items()
         )
+
+    def undecided(self, reading: Reading) -> bool:
+        return not (self.met(reading) or self.missed(reading))
 
     def missed(self, reading: Reading) -> bool:
         """Whether some interval lies over its target."""
@@ -102,9 +111,9 @@ class Aim:
 
     def tighten(self) -> bool:
         """Ask for sharper estimates, where these cannot decide. Returns False the second time."""
-        if self._tightened:
+        if self._slack < _SLACK:
             return False
-        self.target_cov, self._tightened = self.target_cov / _TIGHTENING, True
+        self.target_cov /= _TIGHTENING
         self._slack /= _TIGHTENING
         self._covs = {part: cov / _TIGHTENING for part, cov in self._covs.items()}
         return True

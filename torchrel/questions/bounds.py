@@ -14,7 +14,9 @@ from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 
 # The points of a scan, by the surrogate and by true estimates, and the calls of a survey at each.
-_SKETCHED, _ESTIMATED, _SURVEY_CALLS = 25, 9, 6
+_SKETCHED = 25
+_ESTIMATED = 9
+_SURVEY_CALLS = 6
 # Both ends may miss, so each interval is wider than their 95% together.
 _LEVEL = 0.95**0.5
 
@@ -37,7 +39,7 @@ def bounds(
         target_cov: That of the pf at each end.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    return Bounds(BoundsQuestion(ranges, target_cov).ask(problem, run))
+    return Bounds(BoundsQuestion(ranges, target_cov).ask(bounds, problem, run))
 
 
 class BoundsQuestion(Question):
@@ -46,22 +48,24 @@ class BoundsQuestion(Question):
     def __init__(self, ranges: Any, target_cov: float) -> None:
         super().__init__(Space(read_ranges(ranges)), target_cov)
         self.ranges = self.space.ranges
-
-    def blank(self) -> dict[str, Any]:
-        return {"low": None, "high": None}
+        self.blank = {"low": None, "high": None}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, aim, taken = self.family(run), Aim({}, self.target_cov), list[Reading]()
+        family = self.family(run)
+        aim = Aim({}, self.target_cov)
+        taken: list[Reading] = []
         ends = {
             "high": Optimum(family, lambda reading: reading.betas[None], aim, True, taken),
             "low": Optimum(family, lambda reading: -reading.betas[None], aim, True, taken),
         }
 
         def note(readings: list[Reading]) -> None:
-            if known := [r for r in (*taken, *readings) if r.estimates[None].pf]:
+            known = [r for r in (*taken, *readings) if r.estimates[None].pf]
+            if known:
                 answer.update({end: _stored(min(known, key=ends[end].merit)) for end in ends})
 
-        family.watch, points = note, self.space.scan(min(13 * len(self.ranges), _SKETCHED))
+        family.watch = note
+        points = self.space.scan(min(13 * len(self.ranges), _SKETCHED))
         family.survey(points, [None], _SURVEY_CALLS * len(points))
         # The greatest pf may lie in a mode that only a survey or a search would show.
         if family.smooth and family.sketchable:

@@ -43,7 +43,7 @@ def curve(
         target_cov: That of the pf at each value.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    return Curve(CurveQuestion(parameter, values, target_cov, method).ask(problem, run))
+    return Curve(CurveQuestion(parameter, values, target_cov, method).ask(curve, problem, run))
 
 
 class CurveQuestion(Question):
@@ -58,21 +58,23 @@ class CurveQuestion(Question):
         *,
         fragility: bool = False,
     ) -> None:
-        parameter, values = read_name(parameter), read_values("values", values)
+        parameter = read_name(parameter)
+        values = read_values("values", values)
         super().__init__(Space({parameter: Range.among(values)}), target_cov, method)
-        self.parameter, self.values, self.fragility = parameter, values, fragility
+        self.parameter = parameter
+        self.values = values
+        self.fragility = fragility
         if fragility and not 0 < min(values) < max(values):
             raise InputError("A fragility curve needs two values or more, and all above 0.")
         listed = sorted(set(values))
         places = np.linspace(0, len(listed) - 1, min(len(listed), _MOST_CHECKED)).round()
         self._checked = [listed[int(place)] for place in places]
-
-    def blank(self) -> dict[str, Any]:
-        own = {"parameter": self.parameter, "values": self.values, "fragility": self.fragility}
-        return own | self._columns([])
+        own = {"parameter": parameter, "values": values, "fragility": fragility}
+        self.blank = own | self._columns([])
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, name = self.family(run), self.parameter
+        family = self.family(run)
+        name = self.parameter
         family.watch = lambda readings: answer.update(self._columns(readings))
         points = [{name: value} for value in self._checked]
         if family.sketchable:  # the rarest leads, since its search reaches the furthest
@@ -84,7 +86,8 @@ class CurveQuestion(Question):
         found = {f"At {name} = {r.point[name]:g}": r.estimates[None] for r in readings}
         failing = [estimate for estimate in found.values() if estimate.pf] or [*found.values()]
         whole = summed_up(failing[len(failing) // 2], found)
-        if unchecked := len({*self.values} - {*self._checked}):
+        unchecked = len({*self.values}) - len(self._checked)
+        if unchecked:
             doubt = (
                 f"{unchecked} of the values are interpolated, with no call of their own: see "
                 f"checked. Ask for at most {_MOST_CHECKED} at a time."
@@ -92,8 +95,8 @@ class CurveQuestion(Question):
             whole = warned(whole, doubt)
         if not self.fragility:
             return whole
-        doubt = fitted[1] if (fitted := lognormal_through(answer)) else NO_FIT
-        return warned(whole, doubt) if doubt else whole
+        fitted = lognormal_through(answer)
+        return warned(whole, fitted[1] if fitted else NO_FIT)
 
     def _columns(self, readings: list[Reading]) -> dict[str, list[Any]]:
         # Each value may miss on its own, so each interval is wider than the band's 95%.

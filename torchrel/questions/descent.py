@@ -1,138 +1,171 @@
-"""Sequential linear programming on the gradients of pf, for any number of parameters."""
+"""Sequential linear programming on the reliability indices, for any number of parameters."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import optimize
 
-from torchrel.numerics.special import hazard
 from torchrel.questions.aim import Aim
-from torchrel.questions.family import SAFEST, Part, Reading, Steps
+from torchrel.questions.family import COARSE, Family, Part, Reading, Steps
 from torchrel.questions.parameters import FEW, Point
 from torchrel.questions.sampled import SampledFamily
-from torchrel.training.checks import gradients
-from torchrel.training.surface import NoGradient
 
-NEEDS_GRADIENT = f"A design of over {FEW} parameters needs the gradient of pf, on a cheap model."
 #: Of a unit of beta that is missed, in units of the objective's scale: far more than it can save.
 PENALTY = 30.0
 # Lengths are shares of each parameter's range.
 _SETTLED = 1e-3
+_NEAR = 0.02
 _DIFFERENCE = 1e-6
-_SAMPLED_DIFFERENCE = 0.03
+_SKETCHED_DIFFERENCE = 1e-4
 _MOST_STEPS = 80
+_MOST_LESSONS = 10
+# With no surrogate and no sampler, slopes come from coarse estimates this far apart.
+_ROUGH_DIFFERENCE = 0.08
+_MOST_ROUGH_STEPS = 6
 # A parameter's move limit shrinks when it turns back, and grows while it goes on.
 _SHRINK = 0.5
 _GROW = 1.2
+# With few parameters a step is made of ever shorter moves, which follow the objective's curvature.
+_MOVES = np.geomspace(1, 0.01, 12)
+_MOST_REPAIRS = 5
+# An index this far above its target does not bind, and is not worth calls.
+_CLEAR = 1.0
 # Under this index nearly everything fails, and the gradient says little.
 _LOWEST_BETA = -2.0
-_MOST_REPAIRS = 5
 
 
 @dataclass
 class Descent:
-    """Finds a local minimum of an objective within the targets and the constraints."""
+    """Finds a local minimum of an objective within the targets and the constraints.
 
-    family: SampledFamily
+    Attributes:
+        objective: Of a reading, in units in which 1 is about its whole range.
+        aim: The targets that must be met, if it has any.
+        weighed: Whether the objective depends on the whole's index.
+    """
+
+    family: Family
     objective: Callable[[Reading], float]
     aim: Aim
-    parts: Sequence[Part]
+    weighed: bool
 
     def __post_init__(self) -> None:
-        ranges = self.family.space.ranges
-        self._ranges = {name: own for name, own in ranges.items() if not own.listed}
-        self._has_gradient = True
+        self.parts = [*dict.fromkeys([*self.aim.targets, *[None] * self.weighed])]
+        self.space = self.family.space
 
-    def run(self, point: Point, reach: float) -> Steps[Reading]:
+    def descend(self, start: Reading, reach: float) -> Steps[Reading]:
         """Where it settles, with the indices that are expected there."""
-        limits = np.full(len(self._ranges), reach)
+        family = self.family
+        sampled = isinstance(family, SampledFamily)
+        offsets = {}
+        for part in start.estimates if family.sketchable else ():
+            offsets[part] = start.betas[part] - family.sketch(start.point, part, sharp=True).beta
+        lessons = 0 if start.estimates else _MOST_LESSONS
+        # Only a target needs a sharp sketch, and a point that is set to a hair.
+        exact = bool(self.aim.targets) and family.sketchable
+        limits = np.full(len(self.space.free), reach)
         last = 0 * limits
-        reading, slopes = yield from self._linearised(point)
-        for _ in range(_MOST_STEPS):
-            step = self._step(reading, slopes, limits)
-            point = self._moved(reading.point, step)
-            if abs(step).mean() < _SETTLED:
+        reading = ahead = start
+        for steps in range(_MOST_STEPS if sampled or family.sketchable else _MOST_ROUGH_STEPS):
+            near = bool(abs(last).max() < _NEAR and (steps or start.estimates))
+            learnt = True
+            if isinstance(family, SampledFamily):
+                there = yield from family.linearised(ahead.point, self.parts)
+                if steps and any(
+                    there.betas[part] < _LOWEST_BETA < reading.betas[part] for part in self.parts
+                ):
+                    limits *= _SHRINK
+                else:
+                    reading = there
+            elif family.sketchable:
+                reading, learnt = yield from self._sketched(ahead, offsets, near, lessons > 0)
+                lessons -= not learnt
+            else:
+                reading = yield from self._estimated(ahead)
+            ahead = reading
+            for share in _MOVES / _MOVES.sum() if len(limits) <= FEW else [1]:
+                ahead = self._best_move(ahead, share * limits)
+            step = self.space.place(ahead.point) - self.space.place(reading.point)
+            settled = abs(step).mean() < _SETTLED * (1 if exact or sampled else 8)
+            if settled and learnt and (near or not exact):
                 break
-            there = yield from self._linearised(point)
-            if any(there[0].betas[p] < _LOWEST_BETA < reading.betas[p] for p in self.parts):
-                limits = limits * _SHRINK
-                continue
-            reading, slopes = there
-            limits = limits * np.select([step * last < 0, step * last > 0], [_SHRINK, _GROW], 1)
+            turned = limits.clip(max=abs(step).max()) * _SHRINK
+            limits = np.select([step * last < 0, step * last > 0], [turned, limits * _GROW], limits)
+            limits = limits.clip(0 if learnt else _NEAR)
             last = step
-        return Reading(point, {p: reading.betas[p] + float(slopes[p] @ step) for p in self.parts})
+        return ahead
 
-    def _linearised(self, point: Point) -> Steps[tuple[Reading, dict[Part, Any]]]:
-        """The indices at a point, and their slopes by the shares of the ranges."""
-        betas: dict[Part, float] = {}
-        slopes = {part: np.zeros(len(self._ranges)) for part in self.parts}
+    def _inwards(self, point: Point, length: float) -> Any:
+        """A short move in each free parameter, as the rows of a matrix."""
+        return np.diag(np.where(self.space.place(point) < 0.5, length, -length))
+
+    def _sketched(
+        self, last: Reading, offsets: dict[Part, float], near: bool, learning: bool
+    ) -> Steps[tuple[Reading, bool]]:
+        """The surrogate's indices and slopes, and whether it had nothing more to learn there."""
+        point = last.point
+        reading = Reading(point, {})
+        moves = self._inwards(point, _SKETCHED_DIFFERENCE)
+        telling = {}
         for part in self.parts:
-            reading = self.family.followed(point, [part])
-            betas |= reading.betas
-            if abs(betas[part]) < SAFEST:
-                yield self.family.preview(point, part, reading.estimates[part])
-                slopes[part] = self._slopes(point, part, betas[part])
-        return Reading(point, betas), slopes
+            wanted = self.aim.wanted(part) if part in self.aim.targets else math.nan
+            matters = abs(last.betas[part] - wanted) < _CLEAR
+            sketch = self.family.sketch(point, part, sharp=near and matters)
+            reading.betas[part] = sketch.beta + offsets.get(part, 0)
+            rises = [sketch.rise(self.space.moved(point, move)) for move in moves]
+            reading.slopes[part] = rises / moves.diagonal()
+            if not abs(reading.betas[part] - wanted) > 2 * _CLEAR:
+                telling[part] = sketch
+        for part in [*telling][:1] if learning else ():
+            if telling[part].telling:
+                yield self.family.preview(point, part, telling[part].estimate)
+        return reading, not learning or self.family.learn(telling.values())
 
-    def _slopes(self, point: Point, part: Part, beta: float) -> Any:
-        """By autograd where that is right, and otherwise from quick estimates on either side."""
-        if self._has_gradient:
-            try:
-                gradient, values = self.family.gradient(point, part, [*self._ranges])
-                (by_value,) = gradients(gradient.graph(), [values])
-                rates = [own.rate(point[name]) for name, own in self._ranges.items()]
-                return -by_value.numpy(force=True) * rates / float(hazard(beta))
-            except NoGradient as error:
-                if len(self._ranges) > FEW:
-                    raise NoGradient(f"{NEEDS_GRADIENT} {error}") from error
-                self._has_gradient = False
-        slopes = []
-        for name, own in self._ranges.items():
-            share = own.share(point[name])
-            ends = max(share - _SAMPLED_DIFFERENCE, 0), min(share + _SAMPLED_DIFFERENCE, 1)
-            low, high = (self.family.followed(point | {name: own.value(e)}, [part]) for e in ends)
-            slopes.append((high.betas[part] - low.betas[part]) / (ends[1] - ends[0]))
-        return np.array(slopes)
+    def _estimated(self, last: Reading) -> Steps[Reading]:
+        """The indices and their slopes by coarse estimates, which may break a constraint."""
+        moves = self._inwards(last.point, _ROUGH_DIFFERENCE)
+        points = [self.space.moved(last.point, move) for move in moves]
+        if not last.estimates:
+            points.append(last.point)
+        around = yield from self.family.read(points, self.parts, COARSE / 2)
+        betas = (last if last.estimates else around.pop()).betas
+        slopes = {p: [r.betas[p] - betas[p] for r in around] / moves.diagonal() for p in self.parts}
+        return Reading(last.point, betas, slopes=slopes)
 
-    def _step(self, reading: Reading, slopes: dict[Part, Any], limits: Any) -> Any:
-        """The best move within the limits. The last unknown is the worst shortfall of an index."""
-        point = reading.point
-        constraints = self.family.space.constraints
+    def _ahead(self, reading: Reading, move: Any) -> Reading:
+        betas = {p: beta + float(reading.slopes[p] @ move) for p, beta in reading.betas.items()}
+        return replace(reading, point=self.space.moved(reading.point, move), betas=betas)
+
+    def _best_move(self, reading: Reading, limits: Any) -> Reading:
+        """By a linear programme, whose last unknown is the worst shortfall of an index."""
+        constraints = self.space.constraints
 
         def values(there: Reading) -> Any:
-            return np.array([self.objective(there), *(own(there.point) for own in constraints)])
+            margins = [constraint(there.point) for constraint in constraints]
+            excesses = [there.betas[part] - self.aim.wanted(part) for part in self.aim.targets]
+            return np.array([self.objective(there), *margins, *excesses])
 
         here = values(reading)
-        columns = []
-        bounds = []
-        for i, (name, own) in enumerate(self._ranges.items()):
-            share = own.share(point[name])
-            inwards = _DIFFERENCE if share < 0.5 else -_DIFFERENCE
-            betas = {part: reading.betas[part] + slopes[part][i] * inwards for part in self.parts}
-            there = Reading(point | {name: own.value(share + inwards)}, betas)
-            columns.append((values(there) - here) / inwards)
-            bounds.append((max(-limits[i], -share), min(limits[i], 1 - share)))
-        costs, *rows = np.column_stack([*columns, 0 * here])
-        costs[-1] = PENALTY
-        rows += [np.append(slopes[part], 1) for part in self.aim.targets]
-        excesses = [reading.betas[part] - self.aim.wanted(part) for part in self.aim.targets]
-        room = here[1:]
+        moves = self._inwards(reading.point, _DIFFERENCE)
+        changes = [values(self._ahead(reading, move)) - here for move in moves]
+        slopes = np.transpose(changes) / moves.diagonal()
+        limits = np.where(slopes.any(0), limits, 0)
+        place = self.space.place(reading.point)
+        bounds = [*np.transpose([-limits.clip(max=place), limits.clip(max=1 - place)]), (0, None)]
+        is_target = np.arange(len(here)) > len(constraints)
+        matrix = -np.column_stack([slopes, is_target])[1:]
+        room = here
         for _ in range(_MOST_REPAIRS):
-            matrix = -np.reshape(rows, (-1, len(costs)))
-            solved = optimize.linprog(
-                costs, matrix, [*room, *excesses], bounds=[*bounds, (0, None)]
-            )
+            solved = optimize.linprog([*slopes[0], PENALTY], matrix, room[1:], bounds=bounds)
             if not solved.success:
                 break
-            left = values(Reading(self._moved(point, solved.x[:-1]), reading.betas))[1:]
-            if (left >= 0).all():
-                return solved.x[:-1]
+            there = self._ahead(reading, solved.x[:-1])
+            if self.space.allows(there.point):
+                return there
             # A constraint that is curved gets twice the room by which it was broken.
-            room = room + 2 * np.minimum(left - _DIFFERENCE * abs(matrix[: len(left)]).sum(1), 0)
-        return 0 * limits
-
-    def _moved(self, point: Point, step: Any) -> Point:
-        moves = zip(self._ranges.items(), step.tolist(), strict=True)
-        return point | {n: own.value(own.share(point[n]) + by) for (n, own), by in moves if by}
+            broken = np.minimum(values(there) - _DIFFERENCE * abs(slopes).sum(1), 0)
+            room = room + 2 * np.where(is_target, 0, broken)
+        return reading

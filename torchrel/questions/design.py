@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,8 @@ from scipy import special
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
-from torchrel.questions.aim import Aim, Labels, Targets, check_parts, read_targets
+from torchrel.questions.aim import Aim, Labels, Targets, read_targets
 from torchrel.questions.answers import Design
-from torchrel.questions.descent import NEEDS_GRADIENT
 from torchrel.questions.family import (
     COARSE,
     Family,
@@ -25,30 +25,23 @@ from torchrel.questions.family import (
     warned,
 )
 from torchrel.questions.optimum import Optimum
-from torchrel.questions.parameters import (
-    FEW,
-    OfPoint,
-    Point,
-    Space,
-    describe,
-    of_point,
-    read_ranges,
-)
+from torchrel.questions.parameters import FEW, Point, Space, of_point, read_ranges
 from torchrel.questions.question import Question
-from torchrel.questions.roots import Line, Root
+from torchrel.questions.roots import Root
+from torchrel.questions.sampled import NEEDS_GRADIENT
 from torchrel.questions.verification import checks_of, whole_of
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import in_words
 from torchrel.runtime.run import Run
 
-#: The latest reading at each point, and its entry among the answer's alternatives.
-_Tried = dict[tuple[float, ...], tuple[Reading, dict[str, Any]]]
-
 _MOST_PARAMETERS = 1000
 _MOST_COMBINATIONS = 300
-_SCANNED, _SURVEY_CALLS, _SHARPER = 9, 18, 0.6
+_SCANNED = 9
+_SURVEY_CALLS = 18
+_SHARPER = 0.6
 # A design is loosely set if the target is still met this far away: in its range, and in its value.
-_LOOSE_SHARE, _LOOSE_VALUE = 0.01, 0.03
+_LOOSE_SHARE = 0.01
+_LOOSE_VALUE = 0.03
 _LOOSE = (
     "pf hardly changes with {} here, so a leaner design may meet the target too. Lower target_cov, "
     "or look at its curve: a mode that it does not affect may use up most of the target."
@@ -90,7 +83,7 @@ def design(
     free = failure_cost is not None and pf is None and beta is None
     targets = {} if free else read_targets(pf, beta, label)
     question = DesignQuestion(bounds, targets, cost, target_cov, choices, constraints, failure_cost)
-    return Design(question.ask(problem, run))
+    return Design(question.ask(design, problem, run))
 
 
 class DesignQuestion(Question):
@@ -108,31 +101,29 @@ class DesignQuestion(Question):
     ) -> None:
         ranges = read_ranges(bounds, choices, _MOST_PARAMETERS)
         self.bounds = ranges
-        self.targets = targets
         listed = constraints if isinstance(constraints, list | tuple) else [constraints]
         limits = [of_point("A constraint", constraint, ranges) for constraint in listed]
         super().__init__(Space(ranges, limits), target_cov)
+        self.targets = targets
+        values = dict.fromkeys(ranges, math.nan)
+        self.blank = {"values": values, "cost": None, "checks": checks_of(targets, {})}
         if cost is None and len(ranges) > 1:
             raise InputError("Many designs of several parameters meet a target. Give a cost.")
         if cost is None and failure_cost is not None:
             raise InputError("failure_cost is weighed against a cost. Give that too.")
-        if math.prod(len(own.listed) or 1 for own in ranges.values()) > _MOST_COMBINATIONS:
+        self._combinations = math.prod(len(own.listed) or 1 for own in ranges.values())
+        if self._combinations > _MOST_COMBINATIONS:
             raise InputError(
                 f"The choices make over {_MOST_COMBINATIONS} combinations. Give some as bounds."
             )
-        self._cost: OfPoint | None = None if cost is None else of_point("cost", cost, ranges)
+        self._cost = None if cost is None else of_point("cost", cost, ranges)
         self.failure_cost = (
             None if failure_cost is None else options.positive("failure_cost", failure_cost)
         )
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        check_parts(problem, self.targets)
         self._objective()  # it tries the cost all over the range
-
-    def blank(self) -> dict[str, Any]:
-        values = dict.fromkeys(self.bounds, math.nan)
-        return {"values": values, "cost": None, "checks": checks_of(self.targets, {})}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         size = len(self.bounds)
@@ -141,27 +132,26 @@ class DesignQuestion(Question):
         family = self.family(run)
         if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
             family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
-        listed = all(own.listed for own in self.bounds.values())
         scan = self.space.scan(_SCANNED if size > FEW else _SCANNED + 4 * (size - 1))
         # Steps along the targets in several parameters learn as they go, and need no survey.
-        stepping = size > 1 and not listed and self.failure_cost is None
+        stepping = size > 1 and bool(self.space.free) and self.failure_cost is None
         if not stepping:
             family.survey(scan, self.targets or [None], _SURVEY_CALLS * size)
         # With a good surrogate a sharper estimate costs few calls, and allows a leaner design.
         sharp = family.smooth or (stepping and family.sketchable)
         aim = Aim(self.targets, self.target_cov * (_SHARPER if sharp else 1))
         optimum = Optimum(family, self._objective(), aim, weighed=self.failure_cost is not None)
-        tried: _Tried = {}
-        family.watch = lambda readings: self._best_so_far(readings, tried, optimum, answer)
-        if listed:
-            best, doubt = yield from self._listed(family, optimum)
+        watch = family.watch = partial(self._best_so_far, {}, optimum, answer)
+        doubt = ""
+        if not self.space.free:
+            best, doubt = yield from optimum.among_listed()
         elif self._cost is None:
             best, doubt = yield from self._crossing(family, aim)
         else:
-            best, doubt = (yield from self._cheapest(family, optimum, scan, sharp)), ""
+            best = yield from self._cheapest(optimum, scan, sharp)
         family.watch = lambda readings: None
-        self._best_so_far([best], tried, optimum, answer)
-        answer.update(self._answer(best))
+        watch([best])
+        answer.update(self._answer(best, self.targets))
         if None not in best.estimates:
             (system,) = yield from family.read([best.point], [None], self.target_cov)
             best = Reading.of(best.point, best.estimates | system.estimates, best.target_cov)
@@ -171,13 +161,14 @@ class DesignQuestion(Question):
         if self._cost is None and aim.wasteful(best, aim.binding(best)):
             note = "No value that is allowed has just the target's pf. This one is safer."
             whole = replace(whole, details=whole.details | {"note": note})
-        return warned(whole, doubt) if doubt else whole
+        return warned(whole, doubt)
 
     def _objective(self) -> Callable[[Reading], float]:
         """With no cost, it is the one parameter's value."""
         cost = self._cost or (lambda point: sum(point.values()))
         costs = [cost(point) for point in self.space.scan(32)]
-        least, scale = min(costs), float(np.ptp(costs)) or self.failure_cost or 1.0
+        least = min(costs)
+        scale = max(costs) - least or self.failure_cost or 1.0
         return lambda reading: (cost(reading.point) - least + self._risk(reading)) / scale
 
     def _risk(self, reading: Reading) -> float:
@@ -186,110 +177,85 @@ class DesignQuestion(Question):
 
     def _crossing(self, family: Family, aim: Aim) -> Steps[tuple[Reading, str]]:
         """The first value, from the low bound, on the edge between missing and meeting the aim."""
-        (name,), scan = self.bounds, np.linspace(0, 1, _SCANNED).tolist()
-        root = Root(family, self.space.along, Line(aim, (0, 1), 4.0), 0.5, scan)
+        scan = np.linspace(0, 1, _SCANNED).tolist()
+        root = Root(aim, (0, 1), 4.0, family, self.space.along, 0.5, scan)
         while True:
             yield from root.sketch()
             best = yield from root.find()
             loose = aim.met(best) and (yield from self._is_loose(root, best))
-            if not (loose or not (aim.met(best) or aim.missed(best))) or not aim.tighten():
-                return best, _LOOSE.format(name) * loose
+            if not ((loose or aim.undecided(best)) and aim.tighten()):
+                return best, _LOOSE.format(*self.bounds) if loose else ""
 
     def _is_loose(self, root: Root, best: Reading) -> Steps[bool]:
         """Whether the margin of safety, small as it is in pf, is large in the parameter."""
-        ((name, own),), line, aim = self.bounds.items(), root.line, root.line.aim
-        value, part = best.point[name], aim.binding(best)
+        ((name, own),) = self.bounds.items()
+        value = best.point[name]
+        part = root.aim.binding(best)
+        target = index_of(self.targets[part])
         reach = max(_LOOSE_SHARE, abs(own.share(value * (1 + _LOOSE_VALUE)) - own.share(value)))
-        short = [place for place in line.taken if line.taken[place] is not best]
-        short = [p for p in short if line.taken[p].betas[part] < index_of(aim.targets[part])]
-        way = min(short, key=lambda p: abs(p - root.place)) - root.place if short else -line.slope
+        short = [
+            place - root.place
+            for place, reading in root.taken.items()
+            if reading is not best and reading.betas[part] < target
+        ]
+        way = min(short, key=abs, default=-root.slope)
         leaner = root.place + math.copysign(reach, way)
-        if not 0 <= leaner <= 1 or (short and abs(way) <= reach) or not (short or aim.hit(best)):
+        if not 0 <= leaner <= 1 or (abs(way) <= reach if short else not root.aim.hit(best)):
             return False
-        if root.family.smooth and not line.taken.keys() >= {0, 1}:
-            beta = best.betas[part] - abs(line.slope) * reach
-        else:
-            yield from root.read([leaner], COARSE / 2)
-            beta = line.taken[leaner].betas[part]
-        return beta > index_of(aim.targets[part])
+        if root.family.smooth and not root.taken.keys() >= {0, 1}:
+            return best.betas[part] - abs(root.slope) * reach > target
+        yield from root.read([leaner], COARSE / 2)
+        return root.taken[leaner].betas[part] > target
 
-    def _cheapest(
-        self, family: Family, optimum: Optimum, scan: list[Point], sketched: bool
-    ) -> Steps[Reading]:
-        """From a scan by the surrogate, and if that will not do, by true estimates."""
-        aim, combinations = optimum.aim, math.prod(len(r.listed) or 1 for r in self.bounds.values())
+    def _cheapest(self, optimum: Optimum, scan: list[Point], sketched: bool) -> Steps[Reading]:
+        """From a scan by sketches, and if that will not do, by true estimates."""
+        aim = optimum.aim
         if sketched:
-            points = self.space.scan(max(len(scan), 3 * combinations))
-            best = yield from optimum.find([family.sketched(p, optimum.parts) for p in points])
+            points = self.space.scan(max(len(scan), 3 * self._combinations))
+            sketches = [optimum.family.sketched(point, optimum.parts) for point in points]
+            best = yield from optimum.find(sketches)
             if aim.met(best):
                 return best
         best = yield from optimum.find((yield from optimum.scan(scan)))
-        if not (aim.met(best) or aim.missed(best)) and aim.tighten():
+        if aim.undecided(best) and aim.tighten():
             return (yield from optimum.find([best]))
         return best
 
-    def _listed(self, family: Family, optimum: Optimum) -> Steps[tuple[Reading, str]]:
-        """The best of all combinations. True estimates decide on it, and on its nearest rival."""
-        aim, points, parts = optimum.aim, self.space.combinations(), optimum.parts
-        known = [family.sketched(point, parts) for point in points] if family.smooth else []
-
-        def rank(reading: Reading) -> tuple[float, float]:
-            """A coarse estimate has the benefit of its doubt, until a precise one is made."""
-            passes = aim.excess(reading) > -0.05
-            if reading.estimates:
-                passes = aim.met(reading) if aim.precise(reading) else not aim.missed(reading)
-            return 0 if passes else 1 - aim.excess(reading), optimum.objective(reading)
-
-        while True:
-            known = known or (yield from family.read(points, parts, max(COARSE, aim.target_cov)))
-            best, *others = sorted(known, key=rank)
-            cheaper = [other for other in others if rank(other)[1] < rank(best)[1]]
-            rivals = [max(cheaper, key=optimum.objective)] if cheaper else []
-            rivals += others[:1] * optimum.weighed
-            due = [best] * (not aim.precise(best))
-            due += [r for r in rivals if not (aim.precise(r) or (r.estimates and aim.missed(r)))]
-            unsure = [
-                r for r in (best, *cheaper) if aim.precise(r) and not (aim.met(r) or aim.missed(r))
-            ]
-            target_cov = aim.target_cov
-            if not due and not aim.met(best):  # none is given up on a sketch's word
-                due, target_cov = [r for r in known if not r.estimates], max(COARSE, target_cov)
-            if due:
-                found = yield from family.read([r.point for r in due], parts, target_cov)
-                known = [reading for reading in known if reading not in due] + found
-            elif not (unsure and aim.tighten()):
-                doubt = "{} is too near the target to tell, and may meet it. Lower target_cov."
-                return best, doubt.format(describe(unsure[-1].point)) if unsure else ""
-
     def _best_so_far(
-        self, readings: list[Reading], tried: _Tried, optimum: Optimum, answer: dict[str, Any]
+        self,
+        tried: dict[object, Reading],
+        optimum: Optimum,
+        answer: dict[str, Any],
+        readings: list[Reading],
     ) -> Estimate:
-        """Make the best design so far the answer, and return the estimate at that design."""
-        for reading in readings:
-            key = tuple(reading.point.values())
-            begun = any(estimate.pf for estimate in reading.estimates.values())
-            if math.isfinite(reading.target_cov) and (begun or key not in tried):
-                checks = checks_of(self.targets or {None: None}, reading.estimates)
-                tried[key] = reading, self._answer(reading) | {"checks": checks}
+        """Make the best design that was tried the answer, and return the estimate there."""
+
+        def begun(reading: Reading) -> bool:
+            return any(estimate.pf for estimate in reading.estimates.values())
 
         def rank(reading: Reading) -> tuple[bool, float]:
             found = reading.estimates
             doubtful = any(interval_of(found[part])[1] > pf for part, pf in self.targets.items())
             return doubtful, optimum.merit(reading)
 
-        known = [r for r, _ in tried.values() if any(e.pf for e in r.estimates.values())]
-        best = min(known, key=rank, default=readings[0])
-        answer.update(self._answer(best), alternatives=[entry for _, entry in tried.values()])
+        for reading in readings:
+            key = tuple(reading.point.values())
+            if math.isfinite(reading.target_cov) and (begun(reading) or key not in tried):
+                tried[key] = reading
+        best = min(filter(begun, tried.values()), key=rank, default=readings[0])
+        targets = self.targets or {None: None}
+        others = [self._answer(reading, targets) for reading in tried.values()]
+        answer.update(self._answer(best, self.targets), alternatives=others)
         return best.estimates.get(None) or max(best.estimates.values(), key=lambda own: own.pf)
 
-    def _answer(self, reading: Reading) -> dict[str, Any]:
-        cost = self._cost and self._cost(reading.point)
-        weighed = cost is not None and self.failure_cost and None in reading.betas
+    def _answer(self, reading: Reading, targets: Mapping[Part, float | None]) -> dict[str, Any]:
+        cost: Any = self._cost and self._cost(reading.point)
+        weighed = self.failure_cost and None in reading.betas
         return {
             "values": reading.point,
             "cost": cost,
-            "expected_cost": cost + self._risk(reading) if weighed and cost is not None else None,
-            "checks": checks_of(self.targets, reading.estimates),
+            "expected_cost": cost + self._risk(reading) if weighed else None,
+            "checks": checks_of(targets, reading.estimates),
         }
 
 

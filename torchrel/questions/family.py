@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from scipy import special
 from torch import Tensor
@@ -16,6 +16,9 @@ from torchrel.questions.parameters import Point, Space, is_threshold
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
+
+if TYPE_CHECKING:
+    from torchrel.questions.sketch import SurrogateSketch
 
 T = TypeVar("T")
 #: Work that gives estimates as it goes, and in the end something else.
@@ -31,12 +34,17 @@ SAFEST = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """The reliability indices at a point. A sketch's have no ``estimates``, and an infinite CoV."""
+    """The reliability indices at a point. A sketch's have no ``estimates``, and an infinite CoV.
+
+    Attributes:
+        slopes: Those of each index by the point's place, where a descent has taken them.
+    """
 
     point: Point
     betas: dict[Part, float]
     estimates: dict[Part, Estimate] = field(default_factory=dict)
     target_cov: float = math.inf
+    slopes: dict[Part, Any] = field(default_factory=dict)
 
     @staticmethod
     def of(point: Point, estimates: dict[Part, Estimate], target_cov: float) -> "Reading":
@@ -47,27 +55,6 @@ class Reading:
         """The standard error of an index."""
         cov = self.estimates[part].cov if self.estimates else None
         return (cov or 0.0) / max(float(hazard(self.betas[part])), 0.1)
-
-
-class Sketch(Protocol):
-    """A quick view of one event, with no search of its own. It only chooses where to look."""
-
-    @property
-    def estimate(self) -> Estimate: ...
-
-    @property
-    def beta(self) -> float: ...
-
-    @property
-    def telling(self) -> bool:
-        """Whether failure is neither out of sight nor all but certain."""
-
-    @property
-    def doubtful(self) -> bool:
-        """Whether ``Family.learn`` would improve it."""
-
-    def rise(self, point: Point) -> float:
-        """How much the index would rise on a small move to another point, by the same samples."""
 
 
 class Sample(NamedTuple):
@@ -81,7 +68,8 @@ class Sample(NamedTuple):
 class Family:
     """Gives ``read`` for the numbers that an answer rests on, and ``sketch`` to find the way.
 
-    Each route has a subclass. Those with nothing to learn leave the steps for that empty.
+    A sketch is a quick view of an event, with no search of its own. Each route has a subclass.
+    Those with nothing to learn leave the steps for that empty.
 
     Attributes:
         smooth: Whether sketches are true enough over the whole range to lead.
@@ -113,7 +101,7 @@ class Family:
         """Its margins are at a threshold of 0, if that is the only parameter."""
         raise NotImplementedError
 
-    def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> Sketch:
+    def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> "SurrogateSketch":
         raise NotImplementedError
 
     def sketched(self, point: Point, parts: Iterable[Part], *, sharp: bool = False) -> Reading:
@@ -220,6 +208,6 @@ def _unfinished(estimate: Estimate) -> list[str]:
 
 
 def warned(estimate: Estimate, doubt: str, *, converged: bool = True) -> Estimate:
-    return replace(
-        estimate, converged=converged and estimate.converged, warnings=(*estimate.warnings, doubt)
-    )
+    """The estimate with one more doubt, unless that is empty."""
+    warnings = (*estimate.warnings, doubt) if doubt else estimate.warnings
+    return replace(estimate, converged=converged and estimate.converged, warnings=warnings)

@@ -14,6 +14,7 @@ import torch
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.numerics import draws
+from torchrel.numerics.bisection import bisect
 from torchrel.problem.model import Model
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import Interval
@@ -42,7 +43,8 @@ class Range:
 
     @staticmethod
     def between(name: str, bounds: Any) -> "Range":
-        if not (isinstance(pair := _plain(bounds), tuple | list) and len(pair) == 2):
+        pair = _plain(bounds)
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise InputError(f"The bounds of {name} are two numbers, (low, high), not {bounds!r}.")
         low, high = (options.number(f"A bound of {name}", bound) for bound in pair)
         if low >= high:
@@ -81,18 +83,31 @@ class Range:
 class Space:
     """The points within some ranges at which no constraint is negative.
 
-    A *place* is a point as shares of the ranges.
+    A *place* is a point's ``free`` parameters, as shares of their ranges.
     """
 
     ranges: Mapping[str, Range]
     constraints: Sequence[OfPoint] = ()
 
-    def point(self, place: Iterable[float]) -> Point:
-        pairs = zip(self.ranges.items(), place, strict=True)
+    @cached_property
+    def free(self) -> list[tuple[str, Range]]:
+        """The parameters whose values are not listed."""
+        return [(name, own) for name, own in self.ranges.items() if not own.listed]
+
+    def point(self, shares: Iterable[float]) -> Point:
+        pairs = zip(self.ranges.items(), shares, strict=True)
         return {name: own.value(float(share)) for (name, own), share in pairs}
 
     def place(self, point: Point) -> Any:
-        return np.array([own.share(point[name]) for name, own in self.ranges.items()])
+        return np.array([own.share(point[name]) for name, own in self.free])
+
+    def moved(self, point: Point, move: Any) -> Point:
+        """A move is a change of place. The values that it leaves alone stay exact."""
+        point = dict(point)
+        for i in np.flatnonzero(move):
+            name, own = self.free[i]
+            point[name] = own.value(own.share(point[name]) + float(move[i]))
+        return point
 
     def allows(self, point: Point) -> bool:
         return all(constraint(point) >= 0 for constraint in self.constraints)
@@ -162,21 +177,16 @@ class Space:
     def _stretches(self) -> Any:
         """The first and the last place of each run of allowed ones, as two rows."""
 
-        def edge(inside: float, outside: float) -> float:
-            for _ in range(_HALVINGS):
-                middle = (inside + outside) / 2
-                allowed = self.allows(self.point([middle]))
-                inside, outside = (middle, outside) if allowed else (inside, middle)
-            return inside
+        def allowed(share: float) -> bool:
+            return self.allows(self.point([share]))
 
         places = sorted({*np.linspace(0, 1, _CANDIDATES), *self.place(self.centre)})
-        allowed = {place: self.allows(self.point([place])) for place in places}
         edges = [
-            edge(a, b) if allowed[a] else edge(b, a)
-            for a, b in pairwise(places)
-            if allowed[a] != allowed[b]
+            bisect(allowed, *(pair if allowed(pair[0]) else pair[::-1]), _HALVINGS)[0]
+            for pair in pairwise(places)
+            if allowed(pair[0]) != allowed(pair[1])
         ]
-        return np.reshape([0.0] * allowed[0] + edges + [1.0] * allowed[1], (-1, 2)).T
+        return np.reshape([0.0] * allowed(0) + edges + [1.0] * allowed(1), (-1, 2)).T
 
 
 def distinct(points: Iterable[Point]) -> list[Point]:
@@ -231,7 +241,8 @@ def read_values(what: str, values: Any) -> list[float]:
 
 def read_ranges(bounds: Any, choices: Any = None, most: int = FEW) -> dict[str, Range]:
     """Those of ``bounds``, and then those of ``choices``."""
-    bounds, choices = ({} if given is None else given for given in (bounds, choices))
+    bounds = {} if bounds is None else bounds
+    choices = {} if choices is None else choices
     if not isinstance(choices, Mapping):
         raise InputError(f'choices is a dict, such as {{"size": [10, 12, 16]}}, not {choices!r}.')
     for name, own in choices.items():
@@ -285,7 +296,7 @@ def of_point(what: str, function: Any, ranges: Mapping[str, Range]) -> OfPoint:
     return at
 
 
-def _ways_to_call(what: str, function: Any, names: list[str]) -> list[Callable[[Point], Any]]:
+def _ways_to_call(what: str, function: Any, names: list[str]) -> list[OfPoint]:
     """By name, ``load_mean`` may stand for ``load.mean``."""
     try:
         signature = inspect.signature(function)
@@ -305,19 +316,16 @@ def _ways_to_call(what: str, function: Any, names: list[str]) -> list[Callable[[
         return [lambda point: function(**point)]
     spelt = {name.replace(".", "_"): name for name in names} | {name: name for name in names}
     named = {key: spelt[key] for key in taken if key in spelt}
-    as_dict: list[Callable[[Point], Any]] = [lambda point: function(dict(point))] * (
-        len(taken) == 1
-    )
-    if (named or not taken) and takes(**named):
-        return [
-            lambda point: function(**{key: point[name] for key, name in named.items()}),
-            *as_dict,
-        ]
     in_order = all(named.get(key, name) == name for key, name in zip(taken, names, strict=False))
-    if in_order and takes(*names):
-        return [lambda point: function(*(point[name] for name in names)), *as_dict]
-    if as_dict:
-        return as_dict
+    ways: list[OfPoint] = []
+    if (named or not taken) and takes(**named):
+        ways.append(lambda point: function(**{key: point[name] for key, name in named.items()}))
+    elif in_order and takes(*names):
+        ways.append(lambda point: function(*map(point.get, names)))
+    if len(taken) == 1:
+        ways.append(lambda point: function(dict(point)))
+    if ways:
+        return ways
     raise InputError(
         f"{what} takes ({', '.join(taken)}), but the parameters are {', '.join(names)}. Take them "
         "by those names, with _ for a dot, or all in that order, or as one dict."

@@ -14,11 +14,10 @@ from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
 from torchrel.questions.aim import Aim, check_parts
 from torchrel.questions.answers import Quantile
-from torchrel.questions.family import Family, Part, Reading, Steps, index_of, interval_of, warned
+from torchrel.questions.family import Family, Part, Reading, Steps, index_of, warned
 from torchrel.questions.parameters import Range, Space, is_threshold
 from torchrel.questions.question import Question
-from torchrel.questions.roots import Line, Root
-from torchrel.questions.sampled import SampledFamily
+from torchrel.questions.roots import Root
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import label_of, target_pf
 from torchrel.runtime.run import Run
@@ -51,7 +50,9 @@ def quantile(
         target_cov: That of the pf at the answer.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    return Quantile(QuantileQuestion(target_pf(pf, beta), target_cov, of).ask(problem, run))
+    return Quantile(
+        QuantileQuestion(target_pf(pf, beta), target_cov, of).ask(quantile, problem, run)
+    )
 
 
 def exceeding(problem: Problem, output: str) -> Problem:
@@ -62,7 +63,8 @@ def exceeding(problem: Problem, output: str) -> Problem:
         return own
     if not isinstance(output, str) or output in problem.inputs.given:
         raise InputError(f"of must name an output of the solver, not {output!r}.")
-    if (declared := getattr(problem.solver, "outputs", None)) and isinstance(declared, dict):
+    declared = getattr(problem.solver, "outputs", None)
+    if declared and isinstance(declared, dict):
         options.one_of("output of the solver:", output, declared)
     elif output in _components_alone(problem):
         raise InputError(
@@ -76,9 +78,9 @@ def exceeding(problem: Problem, output: str) -> Problem:
 
 def _components_alone(problem: Problem) -> set[str]:
     """The names of components that are not known to be outputs too."""
-    if not isinstance(system := problem.limit_state, System) or problem.outputs is None:
+    if not isinstance(problem.limit_state, System) or problem.outputs is None:
         return set()
-    return {name for name, _ in system.named()} - {*problem.outputs}
+    return {name for name, _ in problem.limit_state.named()} - {*problem.outputs}
 
 
 @dataclass
@@ -101,7 +103,9 @@ class QuantileQuestion(Question):
 
     def __init__(self, pf: float, target_cov: float, of: str | None = None) -> None:
         super().__init__(Space({"threshold": Range(0.0, 0.0)}), target_cov)
-        self.pf, self.of = pf, of
+        self.pf = pf
+        self.of = of
+        self.blank = {"value": None, "target": pf, "label": label_of(pf), "of": of}
 
     def posed(self, problem: Problem) -> Problem:
         Space({}).check(problem)
@@ -113,75 +117,64 @@ class QuantileQuestion(Question):
         if not is_threshold(problem, "threshold"):
             raise InputError("An input is called threshold, which hides the problem's. Rename it.")
 
-    def blank(self) -> dict[str, Any]:
-        return {"value": None, "target": self.pf, "label": label_of(self.pf), "of": self.of}
-
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family, part = self.family(run), self._part(run.problem)
-        aim, (centre, spread) = _Exactly({part: self.pf}, self.target_cov), _response(family, part)
-        line = Line(
-            aim, (-math.inf, math.inf), (1 if run.problem.failure == "above" else -1) / spread
-        )
-        root = Root(
-            family, lambda at: {"threshold": at}, line, centre + aim.wanted(part) / line.slope
-        )
+        family = self.family(run)
+        part = self._part(run.problem)
+        aim = _Exactly({part: self.pf}, self.target_cov)
+        centre, spread = _response(family, part)
+        slope = (1 if run.problem.failure == "above" else -1) / spread
+        start = centre + aim.wanted(part) / slope
+        root = Root(aim, (-math.inf, math.inf), slope, family, lambda at: {"threshold": at}, start)
 
         def note(readings: list[Reading]) -> None:
-            near = abs(excess := aim.excess(readings[0])) < 1
-            value = readings[0].point["threshold"] - near * excess / line.slope
-            answer.update(value=value, slope=near * line.slope)
+            excess = aim.excess(readings[0])
+            answer.update(value=readings[0].point["threshold"], slope=0.0)
+            if abs(excess) < 1:
+                answer.update(value=answer["value"] - excess / root.slope, slope=root.slope)
 
         family.watch = note
         yield from root.sketch()
         best = yield from root.find()
         note([best])
-        family.watch, doubt = lambda readings: None, ""
+        family.watch = lambda readings: None
+        doubt = ""
         if not aim.hit(best):
-            doubt = _JUMP if line.bracket else _NONE
-            answer.update(value=root.place, slope=None, bracket=line.bracket)
-        elif len(line.taken) > 2 or not family.is_exact(best.point, part):
+            doubt = _JUMP if root.bracket else _NONE
+            answer.update(value=root.place, slope=None, bracket=root.bracket)
+        elif len(root.taken) > 2 or not family.is_exact(best.point, part):
             doubt = yield from self._enclose(root, part, answer)
-        estimate = best.estimates[part]
-        return warned(estimate, doubt, converged=doubt != _NONE) if doubt else estimate
+        return warned(best.estimates[part], doubt, converged=doubt != _NONE)
 
     def _part(self, problem: Problem) -> Part:
         return self.of if problem.solver is None else None
 
     def _enclose(self, root: Root, part: Part, answer: dict[str, Any]) -> Steps[str]:
         """Where the slope cannot be trusted, true estimates on either side make the interval."""
-        line, value = root.line, answer["value"]
-        step = 4 * line.taken[root.place].error(part) / abs(line.slope)
-        for widening in range(_MOST_WIDENINGS + 1):
-            sides = [self._sides(line, part, above) for above in (True, False)]
-            rarer = math.copysign(step * 3**widening, line.slope)
+        value = answer["value"]
+        rarer = 4 * root.taken[root.place].error(part) / root.slope
+        for _ in range(_MOST_WIDENINGS + 1):
             due = [
                 value + way
-                for way, side in zip((-rarer, rarer), sides, strict=True)
+                for way, side in zip((-rarer, rarer), _sides(root), strict=True)
                 if all(abs(place - value) > 1.5 * abs(way) for place in side)
             ]
             if not due:
                 break
-            if not isinstance(root.family, SampledFamily):
-                yield from root.read(due, 0)
-                continue
-            # These need no search. The rarer event lies within the one that has had it, and a mode
-            # that is missed in the other could only widen the interval.
-            for place in due:
-                line.add(place, root.family.followed(root.point(place), [part]))
-        sides = [self._sides(line, part, above) for above in (True, False)]
+            yield from root.read(due, 0)
+            rarer *= 3
+        sides = _sides(root)
         if not all(sides):
             answer.update(slope=None)
             return "pf hardly changes with the threshold here, so the value is poorly set."
-        ends = [min(side, key=lambda place: abs(place - value)) for side in sides]
-        answer.update(value=min(max(value, min(ends)), max(ends)), bracket=sorted(ends))
+        low, high = sorted(min(side, key=lambda place: abs(place - value)) for side in sides)
+        answer.update(value=min(max(value, low), high), bracket=[low, high])
         return ""
 
-    def _sides(self, line: Line, part: Part, above: bool) -> list[float]:
-        """The thresholds whose whole interval lies above the target, or under it."""
-        found = {place: reading.estimates[part] for place, reading in line.taken.items()}
-        if above:
-            return [place for place, e in found.items() if interval_of(e)[0] > self.pf]
-        return [place for place, e in found.items() if not e.pf or interval_of(e)[1] < self.pf]
+
+def _sides(root: Root) -> list[list[float]]:
+    """The thresholds whose whole interval lies above the target, and those under it."""
+    tests = root.aim.missed, root.aim.under
+    return [[place for place, reading in root.taken.items() if test(reading)] for test in tests]
 
 
 def _response(family: Family, part: Part) -> tuple[float, float]:

@@ -10,8 +10,9 @@ from torchrel.driver import Result, estimate
 from torchrel.estimators.events import serving
 from torchrel.methods.auto import Auto
 from torchrel.problem.problem import Problem
+from torchrel.questions.aim import check_parts
 from torchrel.questions.answers import VERSION
-from torchrel.questions.family import Family, MethodFamily, Steps
+from torchrel.questions.family import Family, MethodFamily, Part, Steps
 from torchrel.questions.parameters import Space
 from torchrel.questions.sampled import SampledFamily
 from torchrel.questions.surrogate import SurrogateFamily
@@ -27,15 +28,18 @@ class Question(Estimator):
 
     Attributes:
         method: What makes each estimate, or None for the default method.
+        blank: The answer before anything is known.
+        targets: Each component's pf, or the whole's under None.
     """
 
     serves_evidence = True
-    #: The function beside it that asks it, if that has another name.
-    asked_by = ""
+    blank: dict[str, Any]
 
     def __init__(self, space: Space, target_cov: float, method: str | Estimator = "auto") -> None:
         super().__init__()
-        self.space, self.target_cov = space, options.positive("target_cov", target_cov)
+        self.space = space
+        self.targets: dict[Part, float] = {}
+        self.target_cov = options.positive("target_cov", target_cov)
         own = as_estimator(method, {})
         if isinstance(method, str) and hasattr(own, "target_cov"):
             own = as_estimator(method, {"target_cov": target_cov})
@@ -50,6 +54,7 @@ class Question(Estimator):
     def check(self, problem: Problem) -> None:
         """Refuse what cannot be asked of a problem, before any call."""
         self.space.check(problem)
+        check_parts(problem, self.targets)
         serving(problem, self._underlying())
 
     def family(self, run: Run, space: Space | None = None) -> Family:
@@ -59,10 +64,6 @@ class Question(Estimator):
             return MethodFamily(run, space, self.method)
         return SampledFamily(run, space) if run.cheap else SurrogateFamily(run, space)
 
-    def blank(self) -> dict[str, Any]:
-        """The answer before anything is known."""
-        raise NotImplementedError
-
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         """Estimates on the way, with ``answer`` kept up to date, and in the end the final one."""
         raise NotImplementedError
@@ -70,8 +71,9 @@ class Question(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         # The problem's own values may be placeholders, outside the ranges.
         run.timed_problem = run.problem.varied(self.space.centre)
-        answer = {"kind": self.name, "version": VERSION, **self.blank()}
-        steps, latest = self.solve(run, answer), Estimate(0.0)
+        answer = {"kind": self.name, "version": VERSION, **self.blank}
+        steps = self.solve(run, answer)
+        latest = Estimate(0.0)
         try:
             while True:
                 details = latest.details | {"answer": answer | {"finished": False}}
@@ -83,12 +85,13 @@ class Question(Estimator):
         run.try_medians(problem_of(final, run.problem))
         yield final
 
-    def ask(self, problem: Problem, run_arguments: dict[str, Any]) -> Result:
-        for key in (key for key in run_arguments if key not in RUN_ARGUMENTS):
-            function = getattr(inspect.getmodule(type(self)), self.asked_by or self.name)
-            own = [*inspect.signature(function).parameters][1:-1]
-            raise options.unknown(f"argument of {function.__name__}:", key, [*own, *RUN_ARGUMENTS])
-        self.check(problem := self.posed(problem))
+    def ask(self, function: Any, problem: Problem, run_arguments: dict[str, Any]) -> Result:
+        """``function`` is the one that the user called, which a slip in a keyword is told of."""
+        own = [*inspect.signature(function).parameters][1:-1]
+        for key in run_arguments:
+            options.one_of(f"argument of {function.__name__}:", key, [*own, *RUN_ARGUMENTS])
+        problem = self.posed(problem)
+        self.check(problem)
         return estimate(problem, self, **run_arguments)
 
     def _underlying(self) -> Estimator:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import pairwise
 
 from torchrel.questions.aim import Aim
@@ -32,6 +32,7 @@ class Line:
     aim: Aim
     bounds: tuple[float, float]
     slope: float
+    _: KW_ONLY
     taken: dict[float, Reading] = field(default_factory=dict)
     zooms: int = 0
 
@@ -94,7 +95,7 @@ class Line:
 
     def _zoomed(self) -> list[float]:
         """Where all fall short, a narrow window may yet lie beside one of the best."""
-        self.zooms = self.zooms + 1
+        self.zooms += 1
         places = sorted(self.taken)
         sides = {p: places[max(i - 1, 0) : i + 2] for i, p in enumerate(places)}
         peaks = [p for p in places if self.excess(p) >= max(map(self.excess, sides[p]))]
@@ -115,18 +116,16 @@ class Line:
 
 
 @dataclass
-class Root:
-    """A search along a line, first by sketches and then by whole estimates.
+class Root(Line):
+    """A search along a line, first by sketches and then by whole estimates, which it keeps.
 
     Attributes:
         point: The parameters at a place on the line.
-        line: The true readings.
         scan: Places over the whole line, if it has ends.
     """
 
     family: Family
     point: Callable[[float], Point]
-    line: Line
     place: float
     scan: Sequence[float] = ()
     _scanned: bool = False
@@ -135,84 +134,79 @@ class Root:
     def sketch(self) -> Steps[None]:
         """Move to the sketches' root. A surrogate learns there until it is good enough to check."""
         family = self.family
-        aim = self.line.aim
         if not family.sketchable:
             if family.smooth:
                 self._by_sketches(_NOISE, self.scan)
             return
         for rounds in range(_MOST_LEARNING_ROUNDS):
-            part = aim.binding(self._by_sketches(_ROUGHLY, self.scan if rounds < 2 else ()))
+            part = self.aim.binding(self._by_sketches(_ROUGHLY, self.scan if rounds < 2 else ()))
             sketch = family.sketch(self.point(self.place), part)
             if sketch.telling:
                 yield family.preview(self.point(self.place), part, sketch.estimate)
             if family.learn([sketch]) or (rounds > 2 and not family.smooth):
                 break
-        part = aim.binding(self._by_sketches(_ROUGHLY if sketch.doubtful else _CLOSELY, ()))
-        step = 1e-3 / abs(self.line.slope)
-        step = step if self.place + step < self.line.bounds[1] else -step
+        part = self.aim.binding(self._by_sketches(_ROUGHLY if sketch.doubtful else _CLOSELY, ()))
+        step = 1e-3 / abs(self.slope)
+        step = step if self.place + step < self.bounds[1] else -step
         sketch = family.sketch(self.point(self.place), part, sharp=True)
         rise = sketch.rise(self.point(self.place + step))
-        self.line.slope = rise / step if sketch.telling and rise else self.line.slope
+        if sketch.telling and rise:
+            self.slope = rise / step
 
     def find(self) -> Steps[Reading]:
         """The reading that hits the aim, or else the one that is safe by least, or the nearest."""
-        line = self.line
-        aim = self.line.aim
-        smooth = self.family.smooth
         places = [self.place]
         for tries in range(_MOST_ESTIMATES):
-            misled = tries > 0 and (not places or abs(line.excess(self.place)) > _MISLED)
-            if self.scan and not self._scanned and (misled or tries > 2 or not smooth):
+            misled = tries > 0 and (not places or abs(self.excess(self.place)) > _MISLED)
+            if self.scan and not self._scanned and (misled or tries > 2 or not self.family.smooth):
                 self._scanned = True
-                yield from self.read(sorted({*self.scan, self.place} - line.taken.keys()), COARSE)
+                yield from self.read(sorted({*self.scan, self.place} - self.taken.keys()), COARSE)
             elif places:
-                far = (
-                    abs(line.excess(line.nearest)) > 0.5
-                    if line.taken
-                    else not (self.family.sketchable or smooth)
-                )
-                coarse = (far or len(places) > 1) and places[0] not in line.taken
+                far = not (self.family.sketchable or self.family.smooth)
+                if self.taken:
+                    far = abs(self.excess(self.nearest)) > 0.5
+                coarse = (far or len(places) > 1) and places[0] not in self.taken
                 yield from self.read(places, COARSE if coarse else 0)
                 self.place = places[0]
-                if aim.hit(line.taken[self.place]):
-                    return line.taken[self.place]
+                if self.aim.hit(self.taken[self.place]):
+                    return self.taken[self.place]
             else:
                 break
-            places = line.next_places()
+            places = self.next_places()
         return (yield from self._best())
 
     def read(self, places: Sequence[float], target_cov: float) -> Steps[None]:
-        aim = self.line.aim
         readings = yield from self.family.read(
-            [*map(self.point, places)], aim.targets, max(target_cov, aim.target_cov)
+            [*map(self.point, places)], self.aim.targets, max(target_cov, self.aim.target_cov)
         )
         for place, reading in zip(places, readings, strict=True):
-            aim.note(reading)
-            self.line.add(place, reading)
+            self.aim.note(reading)
+            self.add(place, reading)
 
     def _best(self) -> Steps[Reading]:
-        line = self.line
-        aim = self.line.aim
         while True:
-            safe = [p for p in line.taken if line.excess(p) >= 0 or aim.met(line.taken[p])]
-            safe = [p for p in safe if p in (line.bracket or ())] or safe
-            self.place = min(safe, key=line.excess) if safe else max(line.taken, key=line.excess)
-            if aim.precise(line.taken[self.place]):
-                return line.taken[self.place]
+            safe = [p for p in self.taken if self.excess(p) >= 0 or self.aim.met(self.taken[p])]
+            safe = [p for p in safe if p in (self.bracket or ())] or safe
+            self.place = min(safe, key=self.excess) if safe else max(self.taken, key=self.excess)
+            if self.aim.precise(self.taken[self.place]):
+                return self.taken[self.place]
             yield from self.read([self.place], 0)
 
     def _by_sketches(self, tolerance: float, scan: Sequence[float]) -> Reading:
-        line = Line(self.line.aim, self.line.bounds, self.line.slope)
+        line = Line(self.aim, self.bounds, self.slope)
         places = scan or [*dict.fromkeys([*self._around, self.place])]
         for _ in range(_MOST_SKETCHES):
             for place in places:
                 point = self.point(place)
                 sharp = tolerance < _ROUGHLY
                 line.add(place, self.family.sketched(point, line.aim.targets, sharp=sharp))
-            if abs(line.excess(line.nearest)) < tolerance or not (places := line.next_places()):
+            if abs(line.excess(line.nearest)) < tolerance:
+                break
+            places = line.next_places()
+            if not places:
                 break
         self.place = line.nearest
-        self.line.slope = line.slope
+        self.slope = line.slope
         # A line with ends may have other roots, to which a fresh start could slip.
         self._around = (line.bracket or ()) if self.scan else ()
         return line.taken[self.place]

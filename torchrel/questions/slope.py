@@ -15,16 +15,18 @@ from torchrel.questions.question import Question
 from torchrel.questions.sampled import SampledFamily
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
-from torchrel.training.checks import gradients
 from torchrel.training.surface import NoGradient
 
 # As shares of the parameter's value, or of 1 if that is 0.
-_FIRST_STEP, _LONGEST_STEP = 0.05, 0.25
+_FIRST_STEP = 0.05
+_LONGEST_STEP = 0.25
 # The index should change by about this either way: far more than its error, and yet little.
 _RISE = 0.2
 _MOST_TRIES = 3
 # A slope is in doubt under so many standard errors.
 _CLEAR = 3
+_LOST = "The slope is lost in its error. Lower target_cov, or give a longer step."
+_BENDS = "The slope differs on the two sides, and this is their mean. Give a shorter step."
 
 
 def slope(
@@ -49,7 +51,7 @@ def slope(
         step: How far to either side. If None, as far as changes beta by about 0.2.
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
-    return Slope(SlopeQuestion(parameter, target_cov, step).ask(problem, run))
+    return Slope(SlopeQuestion(parameter, target_cov, step).ask(slope, problem, run))
 
 
 class SlopeQuestion(Question):
@@ -59,6 +61,7 @@ class SlopeQuestion(Question):
         super().__init__(Space({}), target_cov)
         self.parameter = read_name(parameter)
         self.step = None if step is None else options.positive("step", step)
+        self.blank = {"parameter": self.parameter, "value": None, "error": None}
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
@@ -69,16 +72,16 @@ class SlopeQuestion(Question):
         except InputError as error:
             raise InputError(f"{error} The slope needs a step shorter than {longest:g}.") from None
 
-    def blank(self) -> dict[str, Any]:
-        return {"parameter": self.parameter, "value": None, "error": None}
-
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         value, longest, space = self._around(run.problem)
         family = self.family(run, space)
+        estimate = None
         if isinstance(family, SampledFamily) and run.problem.call == "torch" and not self.step:
             with suppress(NoGradient):
-                return (yield from self._by_gradient(family, value, answer))
-        return (yield from self._by_differences(family, value, longest, answer))
+                estimate = yield from self._by_gradient(family, value, answer)
+        estimate = estimate or (yield from self._by_differences(family, value, longest, answer))
+        lost = abs(answer["value"]) < _CLEAR * (answer["error"] or 0)
+        return warned(estimate, _LOST if lost else "")
 
     def _by_gradient(
         self, family: SampledFamily, value: float, answer: dict[str, Any]
@@ -88,14 +91,12 @@ class SlopeQuestion(Question):
         estimate = reading.estimates[None]
         if not estimate.cov:
             raise NoGradient("Either nothing or everything fails.")
-        gradient, values = family.gradient(point, None, [self.parameter], self.target_cov)
-        slope = estimate.pf * float(gradients(gradient.graph(), [values])[0])
+        gradient, values = family.gradient(point, None, self.target_cov)
+        slope = estimate.pf * float(gradient.by(values))
         error = math.hypot(estimate.pf * float(gradient.errors([values])[0]), slope * estimate.cov)
         if not error:
             raise NoGradient("The parameter may act by jumps.")
         answer.update(value=slope, error=error)
-        if abs(slope) < _CLEAR * error:
-            return warned(estimate, "The slope is lost in its error. Lower target_cov.")
         return estimate
 
     def _by_differences(
@@ -117,7 +118,8 @@ class SlopeQuestion(Question):
             density = own.estimates[None].pf * float(hazard(own.betas[None]))
             error = math.hypot(error, rise * (own.estimates[None].cov or 0))
             answer.update(value=-density * rise / step, error=density * error / step, step=step)
-            if self.step or 0.4 < (better := _rescaled(step, rise, longest)) / step < 2.5:
+            better = _rescaled(step, rise, longest)
+            if self.step or 0.4 < better / step < 2.5:
                 break
             step = better
         whole = summed_up(
@@ -126,23 +128,14 @@ class SlopeQuestion(Question):
         if not all(reading.estimates[None].pf for reading in readings):
             answer.update(value=answer["value"] or 0.0, error=None)
         elif _bends(*readings):
-            doubt = (
-                "The slope differs on the two sides, and this is their mean. Give a shorter step."
-            )
-            return warned(whole, doubt)
-        elif abs(rise) < _CLEAR * error:
-            doubt = (
-                f"pf hardly changes within {answer['step']:g} to either side, so the slope is lost "
-                "in its error. Give a longer step, or lower target_cov."
-            )
-            return warned(whole, doubt)
+            return warned(whole, _BENDS)
         return whole
 
     def _around(self, problem: Problem) -> tuple[float, float, Space]:
         """The parameter's value, the longest step, and the range that this spans."""
-        name, value = self.parameter, own_value(problem, self.parameter)
+        value = own_value(problem, self.parameter)
         longest = self.step or _LONGEST_STEP * (abs(value) or 1.0)
-        return value, longest, Space({name: Range(value - longest, value + longest)})
+        return value, longest, Space({self.parameter: Range(value - longest, value + longest)})
 
 
 def _rescaled(step: float, rise: float, longest: float) -> float:
@@ -150,6 +143,7 @@ def _rescaled(step: float, rise: float, longest: float) -> float:
 
 
 def _bends(own: Reading, below: Reading, above: Reading) -> bool:
-    left, right = own.betas[None] - below.betas[None], above.betas[None] - own.betas[None]
+    left = own.betas[None] - below.betas[None]
+    right = above.betas[None] - own.betas[None]
     noise = math.hypot(below.error(None), 2 * own.error(None), above.error(None))
     return abs(right - left) > 3 * noise + 0.2 * abs(right + left)

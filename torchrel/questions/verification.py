@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from torchrel.problem.problem import Problem
-from torchrel.questions.aim import Labels, Targets, check_parts, read_targets
+from torchrel.questions.aim import Labels, Targets, read_targets
 from torchrel.questions.answers import Verification
 from torchrel.questions.family import Part, Reading, Steps, interval_of
 from torchrel.questions.parameters import Space
@@ -40,25 +40,18 @@ def verify(
         run: ``seed``, ``max_calls``, ``journal`` and the other run arguments of ``estimate``.
     """
     question = VerifyQuestion(read_targets(pf, beta, label), target_cov, method)
-    return Verification(question.ask(problem, run))
+    return Verification(question.ask(verify, problem, run))
 
 
 class VerifyQuestion(Question):
     name = "verification"
-    asked_by = "verify"
 
     def __init__(
         self, targets: dict[Part, float], target_cov: float, method: str | Estimator = "auto"
     ) -> None:
         super().__init__(Space({}), target_cov, method)
         self.targets = targets
-
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        check_parts(problem, self.targets)
-
-    def blank(self) -> dict[str, Any]:
-        return {"checks": checks_of(self.targets, {})}
+        self.blank = {"checks": checks_of(targets, {})}
 
     def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
         family = self.family(run)
@@ -75,15 +68,16 @@ def checks_of(
     targets: Mapping[Part, float | None], found: Mapping[Part, Estimate]
 ) -> list[dict[str, Any]]:
     """Each target beside its estimate, as an answer keeps them."""
-    checks: list[dict[str, Any]] = [
-        {"part": part, "target": pf, "label": label_of(pf)} for part, pf in targets.items()
-    ]
-    for check in checks:
-        if (estimate := found.get(check["part"])) is not None:
-            interval, clean = interval_of(estimate), estimate.converged and not estimate.warnings
-            check.update(
-                pf=estimate.pf, interval=None if interval == (0, 1) else interval, clean=clean
-            )
+    checks = []
+    for part, pf in targets.items():
+        check: dict[str, Any] = {"part": part, "target": pf, "label": label_of(pf)}
+        if part in found:
+            estimate = found[part]
+            interval = interval_of(estimate)
+            check["pf"] = estimate.pf
+            check["interval"] = None if interval == (0, 1) else interval
+            check["clean"] = estimate.converged and not estimate.warnings
+        checks.append(check)
     return checks
 
 
@@ -103,7 +97,8 @@ def whole_of(reading: Reading, run: Run) -> Estimate:
 
 def _design_point(reading: Reading, part: Part, run: Run) -> dict[str, Any]:
     """The point of a component's largest mode, which the system's samples may hardly reach."""
-    estimate, beta = reading.estimates[part], reading.betas[part]
+    estimate = reading.estimates[part]
+    beta = reading.betas[part]
     samples = samples_of(estimate, run.problem.varied(reading.point), run.device)
     own = replace(run.result(), samples=samples, cov=estimate.cov, details=estimate.details)
     point = design_point(own, samples.mode == 0, beta, given=bool(run.problem.given))

@@ -86,6 +86,9 @@ class Gradient:
             total = total - change if event.evidence_alone else total + change
         return total
 
+    def by(self, tensor: Tensor) -> Tensor:
+        return checks.gradients(self.graph(), [tensor])[0]
+
     def errors(self, tensors: Sequence[Tensor]) -> list[Tensor]:
         """The standard error of each entry of the gradient, from the spread between the groups."""
         variances = [torch.zeros_like(tensor) for tensor in tensors]

@@ -130,10 +130,9 @@ class FailureLoss(nn.Module):
     def _graph(self, event: Event) -> Tensor:
         """A tensor whose value is 0, and whose gradient is that of log pf."""
         problem = self.problem
-        gradient = Gradient(self._run, event, self._tracker, self.target_cov, lambda: problem)
-        self._gradient = gradient
-        graph = gradient.graph()
-        if gradient.flat:
+        self._gradient = Gradient(self._run, event, self._tracker, self.target_cov, lambda: problem)
+        graph = self._gradient.graph()
+        if self._gradient.flat:
             self._doubts = [_FLAT]
         elif not graph.requires_grad:
             raise NoGradient("The margin depends on no tensor that requires a gradient.")

@@ -75,7 +75,7 @@ def sample_surface(run: Run, failures: Failures, beta: float, free: Tensor, size
     step = _STEP_TIMES_BETA / beta if beta > _COMMON_BETA else _COMMON_STEP
     paths = _Paths(run, starts, free, step)
     paths.narrow(paths.rows, PRECISION)
-    ended = paths.outside.isfinite().view(2, -1).all(0).repeat(2)
+    ended = paths.durations().isfinite()
     u, steepness, speeds = _roots(run, paths, ended.nonzero()[:, 0])
     kept = steepness > 0
     # The speed through the surface has a Rayleigh distribution, whatever the place. On a plane the
