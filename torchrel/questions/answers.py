@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from scipy import special
 
 from torchrel.driver import Result
 from torchrel.errors import InputError
-from torchrel.questions.fragility import NO_FIT, Fragility, lognormal_through
+from torchrel.questions.fragility import Fragility, lognormal_through
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.summary import as_html, as_text, run_rows
@@ -66,7 +66,6 @@ class Answer:
     """``result`` is the last estimate that was made, and counts the whole question's calls."""
 
     result: Result
-    _kind: ClassVar[str]
 
     @property
     def n_calls(self) -> int:
@@ -90,8 +89,11 @@ class Answer:
     @classmethod
     def load(cls, directory: str | PathLike[str], classes: Iterable[Any] = ()) -> Self:
         """Open a saved answer. ``classes`` are your own in its model, as for ``Result.load``."""
-        if type(answer := answer_in(Result.load(directory, classes))) is not cls:
-            raise InputError(f"{directory} holds no {cls._kind}. Open it with Result.load.")
+        answer = answer_in(Result.load(directory, classes))
+        if type(answer) is not cls:
+            raise InputError(
+                f"{directory} holds no {cls.__name__.lower()}. Open it with Result.load."
+            )
         return answer
 
     @property
@@ -123,12 +125,9 @@ class Answer:
             checks.append(Check(check["part"] or "system", target, pf, (low, high), *verdict))
         return checks
 
-    def _check_rows(self) -> list[tuple[str, str]]:
-        return [(c.name, f"{c}; target {in_words(c.target)}") for c in self._checks() if c.target]
-
     def rows(self) -> list[tuple[str, str]]:
-        """The answer itself, as labels and texts."""
-        raise NotImplementedError
+        """The answer itself, as labels and texts. By default these are its verdicts."""
+        return [(c.name, f"{c}; target {in_words(c.target)}") for c in self._checks() if c.target]
 
     def _printed(self) -> list[tuple[str, str]]:
         return self.rows() + run_rows(self.result)
@@ -146,17 +145,16 @@ class Answer:
 class Quantile(Answer):
     """What ``quantile`` returns: the ``value`` that has a given pf, and its ``interval()``."""
 
-    _kind = "quantile"
-
     @property
     def value(self) -> float:
         return _number(self._found["value"])
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for ``value``. It is unbounded where nothing can be said."""
-        found, bounds = self._found, self.result.interval(level)
+        found = self._found
+        bounds = self.result.interval(level)
         if found.get("bracket"):
-            return found["bracket"][0], found["bracket"][1]
+            return tuple(found["bracket"])
         if not found.get("slope") or bounds[0] == 0:
             return -math.inf, math.inf
         shifts = (special.ndtri(bounds) - special.ndtri(self.result.pf)) / found["slope"]
@@ -175,8 +173,6 @@ class Quantile(Answer):
 
 class Curve(Answer):
     """What ``curve`` returns: ``pf`` at some ``values``, in a 95% band from ``low`` to ``high``."""
-
-    _kind = "curve"
 
     @property
     def parameter(self) -> str:
@@ -206,11 +202,12 @@ class Curve(Answer):
 
     def fragility(self) -> Fragility:
         """The lognormal that best fits the curve's body. It warns if that strays from the curve."""
-        if (fitted := lognormal_through(self._found)) is None:
-            raise InputError(NO_FIT)
-        if fitted[1]:
-            warnings.warn(fitted[1], stacklevel=2)
-        return fitted[0]
+        fit, doubt = lognormal_through(self._found)
+        if fit is None:
+            raise InputError(doubt)
+        if doubt:
+            warnings.warn(doubt, stacklevel=2)
+        return fit
 
     def _column(self, name: str) -> list[float]:
         return [_number(value) for value in self._found[name]]
@@ -222,19 +219,18 @@ class Curve(Answer):
         rows = [("curve", f"pf against {self.parameter}{banded}")]
         for value, pf, band, own in zip(self.values, self.pf, bands, checked, strict=True):
             within = "({:.3e} to {:.3e})  ".format(*band) * _is_interval(band)
-            text = f"{pf:.3e}  {within}beta {-special.ndtri(pf):.3f}" + "  (not checked)" * (
-                not own
-            )
+            text = f"{pf:.3e}  {within}beta {-special.ndtri(pf):.3f}"
+            if not own:
+                text += "  (not checked)"
             rows.append((f"{value:.6g}", text if pf > 0 else _pf_in_words(pf, band)))
-        if self._found.get("fragility") and (fitted := lognormal_through(self._found)):
-            rows.append(("fragility", "median {:.5g}, dispersion {:.4g}".format(*fitted[0])))
+        fit = self._found.get("fragility") and lognormal_through(self._found)[0]
+        if fit:
+            rows.append(("fragility", "median {:.5g}, dispersion {:.4g}".format(*fit)))
         return rows
 
 
 class Design(Answer):
     """What ``design`` returns: the ``values`` that meet the targets, and the ``result`` there."""
-
-    _kind = "design"
 
     @property
     def values(self) -> dict[str, float]:
@@ -275,7 +271,7 @@ class Design(Answer):
         if self.expected_cost is not None:
             reached = in_words(self.result.pf)
             rows.append(("expected cost", f"{self.expected_cost:.6g}  at {reached}"))
-        return rows + self._check_rows()
+        return rows + super().rows()
 
     def _printed(self) -> list[tuple[str, str]]:
         tried = self._tried()
@@ -292,8 +288,6 @@ class Design(Answer):
 class Verification(Answer):
     """What ``verify`` returns: whether each target is ``met``. ``result`` is the system's."""
 
-    _kind = "verification"
-
     @property
     def met(self) -> dict[str, bool | None]:
         """By component. It is None where the interval holds the target, or there are doubts."""
@@ -303,14 +297,9 @@ class Verification(Answer):
     def pf(self) -> dict[str, float]:
         return {check.name: check.pf for check in self._checks()}
 
-    def rows(self) -> list[tuple[str, str]]:
-        return self._check_rows()
-
 
 class Bounds(Answer):
     """What ``bounds`` returns: pf from ``low`` to ``high``. ``result`` is that of the greatest."""
-
-    _kind = "bounds"
 
     @property
     def low(self) -> float:
@@ -348,8 +337,6 @@ class Bounds(Answer):
 class Slope(Answer):
     """What ``slope`` returns: the derivative's ``value``, and its standard ``error``."""
 
-    _kind = "slope"
-
     @property
     def value(self) -> float:
         return _number(self._found["value"])
@@ -370,7 +357,8 @@ def answer_in(result: Result) -> Answer | None:
         return None
     if found.get("version", 1) > VERSION:
         raise InputError("This answer was saved by a newer torchrel. Upgrade to open it.")
-    kinds = {kind._kind: kind for kind in (Quantile, Curve, Design, Verification, Bounds, Slope)}
+    # A stored answer names its class, so these names are part of the format.
+    kinds = {kind.__name__.lower(): kind for kind in Answer.__subclasses__()}
     return kinds[found["kind"]](result) if found.get("kind") in kinds else None
 
 

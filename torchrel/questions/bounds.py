@@ -6,12 +6,11 @@ from typing import Any
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Aim
 from torchrel.questions.answers import Bounds
-from torchrel.questions.family import Reading, Steps, interval_of, summed_up
+from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import Space, read_ranges
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.run import Run
 
 # The points of a scan, by the surrogate and by true estimates, and the calls of a survey at each.
 _SKETCHED = 25
@@ -50,8 +49,7 @@ class BoundsQuestion(Question):
         self.ranges = self.space.ranges
         self.blank = {"low": None, "high": None}
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family = self.family(run)
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
         aim = Aim({}, self.target_cov)
         taken: list[Reading] = []
         ends = {
@@ -73,11 +71,11 @@ class BoundsQuestion(Question):
         else:
             count = max(_ESTIMATED, min(2 ** len(self.ranges) + 1, _SKETCHED))
             scan = yield from ends["high"].scan(self.space.scan(count))
-        found = {}
-        for end, optimum in ends.items():
-            found[end] = yield from optimum.find(scan)
+        found = []
+        for optimum in ends.values():
+            found.append((yield from optimum.find(scan)))
         # The search for one end may have passed the other, where pf hardly changes.
-        high, low = sorted(found.values(), key=lambda reading: reading.betas[None])
+        high, low = sorted(found, key=ends["high"].objective)
         answer.update(low=_stored(low), high=_stored(high))
         labelled = {"The greatest": high.estimates[None], "The least": low.estimates[None]}
         return summed_up(high.estimates[None], labelled)

@@ -10,13 +10,12 @@ from scipy import interpolate, special
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Curve
-from torchrel.questions.family import Reading, Steps, interval_of, summed_up, warned
-from torchrel.questions.fragility import NO_FIT, lognormal_through
+from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up, warned
+from torchrel.questions.fragility import lognormal_through
 from torchrel.questions.parameters import Range, Space, read_name, read_values
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.run import Run
 
 # So many values get a search and a check of their own. Any others are interpolated, and say so.
 _MOST_CHECKED = 50
@@ -72,8 +71,7 @@ class CurveQuestion(Question):
         own = {"parameter": parameter, "values": values, "fragility": fragility}
         self.blank = own | self._columns([])
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family = self.family(run)
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
         name = self.parameter
         family.watch = lambda readings: answer.update(self._columns(readings))
         points = [{name: value} for value in self._checked]
@@ -93,10 +91,7 @@ class CurveQuestion(Question):
                 f"checked. Ask for at most {_MOST_CHECKED} at a time."
             )
             whole = warned(whole, doubt)
-        if not self.fragility:
-            return whole
-        fitted = lognormal_through(answer)
-        return warned(whole, fitted[1] if fitted else NO_FIT)
+        return warned(whole, lognormal_through(answer)[1] if self.fragility else "")
 
     def _columns(self, readings: list[Reading]) -> dict[str, list[Any]]:
         # Each value may miss on its own, so each interval is wider than the band's 95%.
@@ -110,7 +105,8 @@ class CurveQuestion(Question):
             scores = special.ndtri(np.clip(columns, 0, 1 - 1e-12))
             between = interpolate.PchipInterpolator(known, scores, extrapolate=False)
             for value in {*self.values} - rows.keys():
-                if not math.isnan((row := special.ndtr(between(value)))[0]):
+                row = special.ndtr(between(value))
+                if not math.isnan(row[0]):
                     rows[value] = tuple(row.tolist()) if banded else (row.item(), 0.0, 1.0)
         pf, low, high = zip(*(rows.get(v, (None, 0.0, 1.0)) for v in self.values), strict=True)
         checked = [value in found and found[value].converged for value in self.values]

@@ -28,11 +28,9 @@ from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import FEW, Point, Space, of_point, read_ranges
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Root
-from torchrel.questions.sampled import NEEDS_GRADIENT
 from torchrel.questions.verification import checks_of, whole_of
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import in_words
-from torchrel.runtime.run import Run
 
 _MOST_PARAMETERS = 1000
 _MOST_COMBINATIONS = 300
@@ -125,11 +123,8 @@ class DesignQuestion(Question):
         super().check(problem)
         self._objective()  # it tries the cost all over the range
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
         size = len(self.bounds)
-        if size > FEW and not (run.problem.call == "torch" and run.cheap):
-            raise InputError(f'{NEEDS_GRADIENT} Use call="torch" and expensive=False.')
-        family = self.family(run)
         if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
             family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
         scan = self.space.scan(_SCANNED if size > FEW else _SCANNED + 4 * (size - 1))
@@ -155,7 +150,7 @@ class DesignQuestion(Question):
         if None not in best.estimates:
             (system,) = yield from family.read([best.point], [None], self.target_cov)
             best = Reading.of(best.point, best.estimates | system.estimates, best.target_cov)
-        whole = whole_of(best, run)
+        whole = whole_of(best, family.run)
         if not aim.met(best):
             return warned(whole, _no_design(aim, best), converged=False)
         if self._cost is None and aim.wasteful(best, aim.binding(best)):

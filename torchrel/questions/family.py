@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from scipy import special
@@ -132,7 +133,7 @@ class Family:
         """Whole estimates, side by side, each with its own search and check."""
         parts = list(parts)
         readings = list[Reading]()
-        cases = [(point, part) for point in points for part in parts]
+        cases = list(product(points, parts))
         for found in self._estimates(cases, target_cov) if cases else ():
             rest = iter(found)
             readings = [

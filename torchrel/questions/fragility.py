@@ -14,7 +14,7 @@ _DECADES = 3
 _FACTOR = 2.0
 _DIFFERENCE = 0.05
 
-NO_FIT = "A fragility curve needs positive values, and two with different pf between 0 and 0.99."
+_NO_FIT = "A fragility curve needs positive values, and two with different pf between 0 and 0.99."
 _LEVEL = (
     "pf changes by less than its own error over the values that were fitted, so the fit means "
     "little. Give values that lie further apart."
@@ -28,12 +28,12 @@ class Fragility(NamedTuple):
     dispersion: float
 
 
-def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility, str] | None:
-    """The fit to a curve's columns and any doubt about it, or None if they allow no fit."""
+def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility | None, str]:
+    """The fit to a curve's columns and any doubt about it, or else None and the reason."""
     values, pf, low, high = (np.array(curve[k], float) for k in ("values", "pf", "low", "high"))
     usable = (pf > 0) & (pf < 1 - _BODY)
     if values.min() <= 0 or len(np.unique(values[usable])) < 2:
-        return None
+        return None, _NO_FIT
     highest = usable & (pf > pf[usable].max() / 10**_DECADES)
     sets = (usable & (pf > _BODY), highest, usable)
     rows = next(rows for rows in sets if len(np.unique(values[rows])) > 1)
@@ -43,7 +43,7 @@ def lognormal_through(curve: Mapping[str, Any]) -> tuple[Fragility, str] | None:
     weights = weights if rows is sets[0] else np.minimum(weights / pf[rows], 2)
     slope, intercept = np.polyfit(np.log(values[rows]), scores, 1, w=weights)
     if abs(intercept) >= 700 * abs(slope):  # it is level
-        return None
+        return None, _NO_FIT
     fit = Fragility(math.exp(-intercept / slope), float(1 / slope))
     # A value with no band, as from form, stands for itself. One with no failure is below the body.
     bare = (low == 0) & (high == 1) & ~np.isnan(pf) & (curve.get("finished", True) | (pf > 0))

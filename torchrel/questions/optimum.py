@@ -63,8 +63,8 @@ class Optimum(Descent):
             if self._bears_out(expected, found):
                 break
             expected = yield from self.descend(found, _CORRECTION_REACH)
-            places = self.space.place(expected.point), self.space.place(found.point)
-            if np.allclose(*places, atol=1e-6):  # it is held by its bounds
+            # It may be held by its bounds.
+            if np.allclose(self.space.place(expected.point), self.space.place(found.point)):
                 break
         if not (self.aim.targets or self.family.smooth):
             yield from self._poll()

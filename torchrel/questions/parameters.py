@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import cycle, islice, pairwise, product
 from typing import Any
 
 import numpy as np
@@ -118,7 +118,7 @@ class Space:
 
     def spread(self, count: int) -> list[Point]:
         """From the centre on, ever more densely. Where few values are listed, points recur."""
-        return [self._filling[i % len(self._filling)] for i in range(count)]
+        return list(islice(cycle(self._filling), count))
 
     def scan(self, count: int) -> list[Point]:
         """At most so many, that reach the bounds: a grid, or else a spread or the diagonal."""
@@ -152,7 +152,8 @@ class Space:
             if is_threshold(problem, name) and isinstance(problem.limit_state, Interval):
                 raise InputError("between has no threshold to vary. Use a plain limit state.")
             own_value(problem, name)
-            if name.endswith(".std") and (cov := name.removesuffix("std") + "cov") in self.ranges:
+            cov = name.removesuffix("std") + "cov"
+            if name.endswith(".std") and cov in self.ranges:
                 raise InputError(f"{name} and {cov} both set the same spread. Leave one out.")
             for value in (own.low, own.high):
                 _check_point(problem, {name: value})

@@ -20,7 +20,6 @@ from torchrel.questions.question import Question
 from torchrel.questions.roots import Root
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.target import label_of, target_pf
-from torchrel.runtime.run import Run
 
 # An estimate whose pf is within this share of the target is near enough to follow the slope.
 _SLACK = 0.25
@@ -64,23 +63,18 @@ def exceeding(problem: Problem, output: str) -> Problem:
     if not isinstance(output, str) or output in problem.inputs.given:
         raise InputError(f"of must name an output of the solver, not {output!r}.")
     declared = getattr(problem.solver, "outputs", None)
+    system = problem.limit_state
+    known = problem.outputs is None or output in problem.outputs
     if declared and isinstance(declared, dict):
         options.one_of("output of the solver:", output, declared)
-    elif output in _components_alone(problem):
+    elif isinstance(system, System) and output in dict(system.named()) and not known:
         raise InputError(
             f"{output} is a component, and with a solver `of` names one of its outputs. For the "
             "component's quantile, make it the whole limit state and leave `of` out."
         )
     kept = ("call", "on_error", "solver", "given", "retries", "guide", "expensive")
-    settings = {key: getattr(problem, key) for key in kept if hasattr(problem, key)}
+    settings = {key: getattr(problem, key) for key in kept}
     return Problem(Formula(output, [output]), problem.inputs, failure="above", **settings)
-
-
-def _components_alone(problem: Problem) -> set[str]:
-    """The names of components that are not known to be outputs too."""
-    if not isinstance(problem.limit_state, System) or problem.outputs is None:
-        return set()
-    return {name for name, _ in problem.limit_state.named()} - {*problem.outputs}
 
 
 @dataclass
@@ -117,12 +111,11 @@ class QuantileQuestion(Question):
         if not is_threshold(problem, "threshold"):
             raise InputError("An input is called threshold, which hides the problem's. Rename it.")
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family = self.family(run)
-        part = self._part(run.problem)
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+        part = self._part(family.run.problem)
         aim = _Exactly({part: self.pf}, self.target_cov)
         centre, spread = _response(family, part)
-        slope = (1 if run.problem.failure == "above" else -1) / spread
+        slope = (1 if family.run.problem.failure == "above" else -1) / spread
         start = centre + aim.wanted(part) / slope
         root = Root(aim, (-math.inf, math.inf), slope, family, lambda at: {"threshold": at}, start)
 
@@ -130,7 +123,8 @@ class QuantileQuestion(Question):
             excess = aim.excess(readings[0])
             answer.update(value=readings[0].point["threshold"], slope=0.0)
             if abs(excess) < 1:
-                answer.update(value=answer["value"] - excess / root.slope, slope=root.slope)
+                answer["value"] -= excess / root.slope
+                answer["slope"] = root.slope
 
         family.watch = note
         yield from root.sketch()

@@ -7,14 +7,15 @@ from typing import Any
 
 from torchrel import options
 from torchrel.driver import Result, estimate
+from torchrel.errors import InputError
 from torchrel.estimators.events import serving
 from torchrel.methods.auto import Auto
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import check_parts
 from torchrel.questions.answers import VERSION
 from torchrel.questions.family import Family, MethodFamily, Part, Steps
-from torchrel.questions.parameters import Space
-from torchrel.questions.sampled import SampledFamily
+from torchrel.questions.parameters import FEW, Space
+from torchrel.questions.sampled import NEEDS_GRADIENT, SampledFamily
 from torchrel.questions.surrogate import SurrogateFamily
 from torchrel.registry import as_estimator
 from torchrel.runtime.estimate import Estimate, problem_of
@@ -57,14 +58,11 @@ class Question(Estimator):
         check_parts(problem, self.targets)
         serving(problem, self._underlying())
 
-    def family(self, run: Run, space: Space | None = None) -> Family:
-        """The problems of its own space, or of another, by the route that the run takes."""
-        space = space or self.space
-        if self.method is not None:
-            return MethodFamily(run, space, self.method)
-        return SampledFamily(run, space) if run.cheap else SurrogateFamily(run, space)
+    def space_of(self, problem: Problem) -> Space:
+        """The parameters that it varies."""
+        return self.space
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
         """Estimates on the way, with ``answer`` kept up to date, and in the end the final one."""
         raise NotImplementedError
 
@@ -72,12 +70,14 @@ class Question(Estimator):
         # The problem's own values may be placeholders, outside the ranges.
         run.timed_problem = run.problem.varied(self.space.centre)
         answer = {"kind": self.name, "version": VERSION, **self.blank}
-        steps = self.solve(run, answer)
         latest = Estimate(0.0)
+        steps = None
         try:
             while True:
                 details = latest.details | {"answer": answer | {"finished": False}}
                 yield replace(latest, converged=False, details=details)
+                # A family makes calls at once, so the blank answer goes before it.
+                steps = steps or self.solve(self._family(run), answer)
                 latest = next(steps)
         except StopIteration as end:
             answer["doubts"] = [*end.value.warnings]
@@ -93,6 +93,15 @@ class Question(Estimator):
         problem = self.posed(problem)
         self.check(problem)
         return estimate(problem, self, **run_arguments)
+
+    def _family(self, run: Run) -> Family:
+        """Its problems, by the route that the run takes."""
+        space = self.space_of(run.problem)
+        if len(space.ranges) > FEW and not (run.problem.call == "torch" and run.cheap):
+            raise InputError(f'{NEEDS_GRADIENT} Use call="torch" and expensive=False.')
+        if self.method is not None:
+            return MethodFamily(run, space, self.method)
+        return SampledFamily(run, space) if run.cheap else SurrogateFamily(run, space)
 
     def _underlying(self) -> Estimator:
         return self.method or self

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from itertools import pairwise
 
 from torchrel.questions.aim import Aim
-from torchrel.questions.family import COARSE, SAFEST, Family, Reading, Steps
+from torchrel.questions.family import COARSE, SAFEST, Family, Part, Reading, Steps
 from torchrel.questions.parameters import Point
 
 _MOST_LEARNING_ROUNDS = 8
@@ -139,13 +139,13 @@ class Root(Line):
                 self._by_sketches(_NOISE, self.scan)
             return
         for rounds in range(_MOST_LEARNING_ROUNDS):
-            part = self.aim.binding(self._by_sketches(_ROUGHLY, self.scan if rounds < 2 else ()))
+            part = self._by_sketches(_ROUGHLY, self.scan if rounds < 2 else ())
             sketch = family.sketch(self.point(self.place), part)
             if sketch.telling:
                 yield family.preview(self.point(self.place), part, sketch.estimate)
             if family.learn([sketch]) or (rounds > 2 and not family.smooth):
                 break
-        part = self.aim.binding(self._by_sketches(_ROUGHLY if sketch.doubtful else _CLOSELY, ()))
+        part = self._by_sketches(_ROUGHLY if sketch.doubtful else _CLOSELY)
         step = 1e-3 / abs(self.slope)
         step = step if self.place + step < self.bounds[1] else -step
         sketch = family.sketch(self.point(self.place), part, sharp=True)
@@ -173,7 +173,14 @@ class Root(Line):
             else:
                 break
             places = self.next_places()
-        return (yield from self._best())
+        while True:
+            safe = [p for p in self.taken if self.excess(p) >= 0 or self.aim.met(self.taken[p])]
+            safe = [p for p in safe if p in (self.bracket or ())] or safe
+            self.place = min(safe, key=self.excess) if safe else max(self.taken, key=self.excess)
+            best = self.taken[self.place]
+            if self.aim.precise(best):
+                return best
+            yield from self.read([self.place], 0)
 
     def read(self, places: Sequence[float], target_cov: float) -> Steps[None]:
         readings = yield from self.family.read(
@@ -183,16 +190,8 @@ class Root(Line):
             self.aim.note(reading)
             self.add(place, reading)
 
-    def _best(self) -> Steps[Reading]:
-        while True:
-            safe = [p for p in self.taken if self.excess(p) >= 0 or self.aim.met(self.taken[p])]
-            safe = [p for p in safe if p in (self.bracket or ())] or safe
-            self.place = min(safe, key=self.excess) if safe else max(self.taken, key=self.excess)
-            if self.aim.precise(self.taken[self.place]):
-                return self.taken[self.place]
-            yield from self.read([self.place], 0)
-
-    def _by_sketches(self, tolerance: float, scan: Sequence[float]) -> Reading:
+    def _by_sketches(self, tolerance: float, scan: Sequence[float] = ()) -> Part:
+        """Move to the sketches' root, and return the part that binds there."""
         line = Line(self.aim, self.bounds, self.slope)
         places = scan or [*dict.fromkeys([*self._around, self.place])]
         for _ in range(_MOST_SKETCHES):
@@ -209,4 +208,4 @@ class Root(Line):
         self.slope = line.slope
         # A line with ends may have other roots, to which a fresh start could slip.
         self._around = (line.bracket or ()) if self.scan else ()
-        return line.taken[self.place]
+        return self.aim.binding(line.taken[self.place])

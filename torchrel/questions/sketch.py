@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from scipy import special
@@ -13,10 +13,9 @@ from torchrel.estimators.surrogate.correction import Round
 from torchrel.estimators.surrogate.findings import estimate_of
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.loop import Loop
-from torchrel.estimators.surrogate.state import State
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
-from torchrel.questions.family import SAFEST, Part
+from torchrel.questions.family import SAFEST, Part, index_of
 from torchrel.questions.parameters import Point
 from torchrel.runtime.estimate import Estimate
 
@@ -28,44 +27,32 @@ _SMALL_ERROR = 0.25
 _SURVEY_RADIUS = 5.0
 
 
-@dataclass(frozen=True)
 class SurrogateSketch:
-    """The loop's first plan for an event. A ``sharp`` one has a larger pool of free draws."""
+    """The loop's first plan for an event. A ``sharp`` one has a larger pool of free draws.
 
-    loop: Loop
-    state: State
-    sharp: bool
-    event_at: Callable[[Point, Part], Event]
+    Attributes:
+        telling: Whether failure is neither out of sight nor all but certain.
+    """
 
-    @staticmethod
-    def of(
-        loop: Loop, state: State, event_at: Callable[[Point, Part], Event], *, sharp: bool = False
-    ) -> "SurrogateSketch":
+    def __init__(
+        self, loop: Loop, event: Event, event_at: Callable[[Point, Part], Event], sharp: bool
+    ) -> None:
+        state = loop.sketch(event)
         if sharp and state.plan and state.pool:
             pool = state.plan.grown(state.pool, (_SHARP_COV * state.pool.pf) ** 2)
             state = replace(state, pool=pool)
-        return SurrogateSketch(loop, state, sharp, event_at)
-
-    @property
-    def event(self) -> Event:
-        return self.state.event
-
-    @property
-    def fit(self) -> Fit | None:
-        return self.state.fit
+        self.loop = loop
+        self.state = state
+        self.sharp = sharp
+        self.event_at = event_at
+        self.event = event
+        self.fit = state.fit
+        self.pf = state.pool.above(0.5) if state.pool else 0.0
+        self.telling: bool = special.ndtr(-SAFEST) < self.pf < 0.9
 
     @property
     def estimate(self) -> Estimate:
         return estimate_of(self.state, final=False)
-
-    @property
-    def pf(self) -> float:
-        return self.state.pool.above(0.5) if self.state.pool else 0.0
-
-    @property
-    def telling(self) -> bool:
-        """Whether failure is neither out of sight nor all but certain."""
-        return special.ndtr(-SAFEST) < self.pf < 0.9
 
     @property
     def doubtful(self) -> bool:
@@ -79,7 +66,7 @@ class SurrogateSketch:
     @property
     def beta(self) -> float:
         if self.telling:
-            return -float(special.ndtri(self.pf))
+            return index_of(self.pf)
         cornell = self._cornell(self.fit)
         return min(cornell, -1.3) if self.pf > 0.5 else max(cornell, SAFEST)
 

@@ -14,7 +14,6 @@ from torchrel.questions.parameters import Range, Space, describe, own_value, rea
 from torchrel.questions.question import Question
 from torchrel.questions.sampled import SampledFamily
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.run import Run
 from torchrel.training.surface import NoGradient
 
 # As shares of the parameter's value, or of 1 if that is 0.
@@ -65,18 +64,22 @@ class SlopeQuestion(Question):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        value, longest, space = self._around(problem)
+        value, longest = self._around(problem)
         Space({self.parameter: Range(value, value)}).check(problem)
         try:
-            space.check(problem)
+            self.space_of(problem).check(problem)
         except InputError as error:
             raise InputError(f"{error} The slope needs a step shorter than {longest:g}.") from None
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        value, longest, space = self._around(run.problem)
-        family = self.family(run, space)
+    def space_of(self, problem: Problem) -> Space:
+        value, longest = self._around(problem)
+        return Space({self.parameter: Range(value - longest, value + longest)})
+
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+        problem = family.run.problem
+        value, longest = self._around(problem)
         estimate = None
-        if isinstance(family, SampledFamily) and run.problem.call == "torch" and not self.step:
+        if isinstance(family, SampledFamily) and problem.call == "torch" and not self.step:
             with suppress(NoGradient):
                 estimate = yield from self._by_gradient(family, value, answer)
         estimate = estimate or (yield from self._by_differences(family, value, longest, answer))
@@ -131,11 +134,10 @@ class SlopeQuestion(Question):
             return warned(whole, _BENDS)
         return whole
 
-    def _around(self, problem: Problem) -> tuple[float, float, Space]:
-        """The parameter's value, the longest step, and the range that this spans."""
+    def _around(self, problem: Problem) -> tuple[float, float]:
+        """The parameter's value, and the longest step."""
         value = own_value(problem, self.parameter)
-        longest = self.step or _LONGEST_STEP * (abs(value) or 1.0)
-        return value, longest, Space({self.parameter: Range(value - longest, value + longest)})
+        return value, self.step or _LONGEST_STEP * (abs(value) or 1.0)
 
 
 def _rescaled(step: float, rise: float, longest: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import product
 
 import torch
 
@@ -37,7 +38,7 @@ class SurrogateFamily(Family):
         if self._reaching:
             points = space.spread(run.affordable(6 + 6 * len(self._reaching)))
             u = 1.5 * draws.normal(run.generator, len(points), 1, self.calls.u.shape[1])
-            self._call(list(zip(map(self.event, points), u, strict=True)))
+            self.calls.solve(list(zip(map(self.event, points), u, strict=True)))
 
     @property
     def sketchable(self) -> bool:
@@ -55,12 +56,11 @@ class SurrogateFamily(Family):
         return Sample(calls.u, self.event({}).own_margins(calls.u, calls.outputs), calls.logic)
 
     def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> SurrogateSketch:
-        state = self._loop.sketch(self.event(point, part))
-        return SurrogateSketch.of(self._loop, state, self.event, sharp=sharp)
+        return SurrogateSketch(self._loop, self.event(point, part), self.event, sharp)
 
     def survey(self, points: Sequence[Point], parts: Iterable[Part], size: int) -> None:
         """Rounds of about so many calls over the whole range, until the surrogate foretells one."""
-        cases = [(point, part) for point in points for part in parts]
+        cases = list(product(points, parts))
         for _ in range(_MOST_SURVEYS if self.sketchable else 0):
             sketches = [self.sketch(*case) for case in cases]
             each = math.ceil(min(size, self.run.remaining / 4) / len(cases))
@@ -85,12 +85,12 @@ class SurrogateFamily(Family):
         doubtful = [s for s in sketches if s.doubtful or (s.telling and self._lessons > 0)]
         self._lessons -= bool(doubtful)
         size = self.run.affordable(10 + min(self.calls.rank + len(self._reaching), 20))
-        self._call([(s.event, s.picks(math.ceil(size / len(doubtful)))) for s in doubtful])
+        self.calls.solve([(s.event, s.picks(math.ceil(size / len(doubtful)))) for s in doubtful])
         return not doubtful
 
     def prepare(self, points: Sequence[Point], parts: Iterable[Part]) -> None:
         """Learn first, since a check that finds an untaught surrogate wrong grows wary and long."""
-        cases = [(point, part) for point in points for part in parts]
+        cases = list(product(points, parts))
         for _ in range(self._lessons if self.sketchable else 0):
             self.learn([self.sketch(*case) for case in cases])
 
@@ -99,16 +99,14 @@ class SurrogateFamily(Family):
     ) -> Iterable[list[Estimate]]:
         return self._loop.estimates([self.event(*case) for case in cases], target_cov)
 
-    def _call(self, batches: list[tuple[Event, torch.Tensor]]) -> list[torch.Tensor]:
-        """One round, to learn from. Returns the margins."""
-        return [points.g for points in self.calls.solve(batches)]
-
     def _test(self, batches: list[tuple[SurrogateSketch, torch.Tensor]]) -> list[float]:
-        margins = self._call([(sketch.event, u) for sketch, u in batches])
-        return [sketch.surprise(u, g) for (sketch, u), g in zip(batches, margins, strict=True)]
+        """One round of calls, and how much they surprise each sketch."""
+        solved = self.calls.solve([(sketch.event, u) for sketch, u in batches])
+        return [s.surprise(u, points.g) for (s, u), points in zip(batches, solved, strict=True)]
 
     def _reaches_solver(self, name: str) -> bool:
-        problem, taken = self.run.problem, self.run.caller.table.names
+        problem = self.run.problem
+        taken = self.run.caller.table.names
         if is_threshold(problem, name):
             return False
         if name in problem.inputs.constants:

@@ -7,7 +7,7 @@ from typing import Any
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Labels, Targets, read_targets
 from torchrel.questions.answers import Verification
-from torchrel.questions.family import Part, Reading, Steps, interval_of
+from torchrel.questions.family import Family, Part, Reading, Steps, interval_of
 from torchrel.questions.parameters import Space
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate, samples_of
@@ -53,15 +53,14 @@ class VerifyQuestion(Question):
         self.targets = targets
         self.blank = {"checks": checks_of(targets, {})}
 
-    def solve(self, run: Run, answer: dict[str, Any]) -> Steps[Estimate]:
-        family = self.family(run)
+    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
         family.watch = lambda found: answer.update(
             checks=checks_of(self.targets, found[0].estimates)
         )
         parts = dict.fromkeys([*sorted(self.targets, key=self.targets.__getitem__), None])
         family.prepare([{}], self.targets)
         (reading,) = yield from family.read([{}], parts, self.target_cov)
-        return whole_of(reading, run)
+        return whole_of(reading, family.run)
 
 
 def checks_of(
