@@ -77,3 +77,15 @@ def test_a_design_that_is_cut_short_in_its_descent_gives_the_best_so_far():
     answer = tr.design(bar(), {"size": (0.5, 2)}, **asked, seed=0)
     assert str(answer).startswith("best so far")
     assert 0.5 <= answer.values["size"] <= 2
+
+
+def test_a_design_follows_a_curved_constraint():
+    """The constraint holds a and b at the root of 4.5, and c makes up the rest."""
+    inputs = {"x": UNIT, **dict.fromkeys("abc", 1.0)}
+    problem = tr.Problem(lambda x, a, b, c: (a * b * c) ** (1 / 3) - x, inputs, expensive=False)
+    asked = {"cost": lambda a, b, c: a + b + 1.5 * c, "constraints": lambda a, b: 9 - a * a - b * b}
+    a, b, c = tr.design(
+        problem, dict.fromkeys("abc", (0.5, 9)), beta=2.5, **asked, seed=0
+    ).values.values()
+    assert a * a + b * b <= 9
+    assert [a, b, c] == pytest.approx([4.5**0.5, 4.5**0.5, 2.52**3 / 4.5], rel=0.03)

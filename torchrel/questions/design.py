@@ -238,7 +238,7 @@ class DesignQuestion(Question):
             if math.isfinite(reading.target_cov) and (begun(reading) or key not in tried):
                 tried[key] = reading
         best = min(filter(begun, tried.values()), key=rank, default=readings[0])
-        targets = self.targets or {None: None}
+        targets: Any = self.targets or {None: None}
         others = [self._answer(reading, targets) for reading in tried.values()]
         answer.update(self._answer(best, self.targets), alternatives=others)
         return best.estimates.get(None) or max(best.estimates.values(), key=lambda own: own.pf)
