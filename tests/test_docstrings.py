@@ -10,7 +10,7 @@ import torch
 import torchrel as tr
 
 PACKAGES = ("analysis", "estimators", "methods", "models", "sampling", "runtime.callbacks")
-PACKAGES += ("questions", "training")
+PACKAGES += ("niching", "questions", "training")
 EXAMPLE = re.compile(r"^Example::\n\n((?:(?:    .*)?\n)+)", re.M)
 EXAMPLES = {
     name: textwrap.dedent(found[1])

@@ -44,6 +44,12 @@ def test_scenarios_are_ranked_with_their_shares(result):
         assert found[names] == pytest.approx(usual * pf / whole, abs=4 * 0.5 * 0.02)
 
 
+def test_a_printed_mode_gives_a_point_of_the_scenario_that_it_names(result):
+    """Under ``a + b`` any demand fails, so the likeliest is its median."""
+    row = next(row for row in str(result).splitlines() if "a + b in" in row)
+    assert abs(float(row.split("demand = ")[1].split(",")[0])) < 1
+
+
 def test_the_printed_result_and_the_report_name_the_outages(result, tmp_path):
     rows = str(result).splitlines()
     assert next(row for row in rows if row.startswith("scenario")).endswith("% a + b")

@@ -18,7 +18,7 @@ from torchrel.inputs.marginals.batch import entrywise, shape_of
 from torchrel.inputs.marginals.derived import Maximum, Minimum, Truncated
 from torchrel.inputs.marginals.exceedance import Tabulated
 from torchrel.inputs.marginals.fitting import fit
-from torchrel.inputs.marginals.tabulated import Mixture
+from torchrel.inputs.marginals.mixture import Mixture
 from torchrel.inputs.notes import Constant, Notes
 from torchrel.inputs.vector import Vector
 from torchrel.study.config import READING

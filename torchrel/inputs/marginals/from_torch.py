@@ -18,8 +18,8 @@ from torchrel.inputs.followed import is_learnable
 from torchrel.inputs.marginals import closed_form as cf
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.learnable import broadcast
+from torchrel.inputs.marginals.mixture import Mixture
 from torchrel.inputs.marginals.scipy_backed import Beta, Gamma, SciPyMarginal
-from torchrel.inputs.marginals.tabulated import Mixture
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import cpu_tensor, ndtr, ndtri
 

@@ -40,7 +40,7 @@ class LowRankMixture(EMMixture):
 
     Example::
 
-        density = tr.LowRankMixture(components=2).fit(failures)
+        density = tr.LowRankMixture(components=2).fit(result.samples.u)
         density.log_prob(density.sample(1000))
 
     Attributes:
@@ -160,7 +160,7 @@ class LowRankMixture(EMMixture):
             core, twin = torch.baddbmm(levels, slopes, along).unbind(1)
             round_part = torch.addmm(constants, precisions * self.means, piece.T)
             round_part = round_part - precisions / 2 * torch.linalg.vecdot(piece, piece)
-            return round_part + core.logaddexp(twin)
+            return torch.add(round_part, core.logaddexp(twin))
 
         size = _NUMBERS_AT_ONCE.get(x.device.type, len(x)) // (count * rank + self.dim)
         return torch.cat(side_by_side(of_piece, x.split(max(size, _LEAST_PIECE))), 1).T
@@ -205,8 +205,8 @@ def _shrunk(means: Tensor, axes: Tensor, prior: LowRankMixture, sizes: Tensor) -
     across = means - direction * torch.linalg.vecdot(means, direction)[:, None]
     across = across - (axes.mT @ (axes @ across[:, :, None]))[:, :, 0]
     noise = max(prior.dim - 3, 0) * prior.spreads.square() / sizes
-    explained: Tensor = noise / across.square().sum(1).clamp(min=_LEAST_VARIANCE)
-    return means - explained.clamp(max=1)[:, None] * across
+    explained = noise / across.square().sum(1).clamp(min=_LEAST_VARIANCE)
+    return means.sub(explained.clamp(max=1)[:, None] * across)
 
 
 def _covariances(x: Tensor, shares: Tensor, means: Tensor) -> Tensor:

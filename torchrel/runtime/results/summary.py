@@ -127,14 +127,21 @@ def _mode(result: Record, index: int) -> str:
     unordered = {*result._items, *result._on_off}
     ordered = [j for j in ranked if result.names[j] not in unordered]
     shown = [result.names[j] for j in sorted(ordered[:_INPUTS_SHOWN])]
-    texts = [f"{name} = {mode.point[name]:.4g}" for name in shown]
+    point = mode.point
+    commonest = list(scenarios.shares(result, result._on_off, rows).items())[:1]
+    for names, _ in commonest:  # The mode's own point may lie in a rarer scenario.
+        state = rows.new_tensor([name in names for name in result._on_off])
+        own = rows & (scenarios.switched(result, result._on_off) == state).all(1)
+        nearest = result.samples.u[own][:, ordered].norm(dim=1).argmin()
+        point = dict(zip(result.names, result.samples.x[own][nearest].tolist(), strict=True))
+    texts = [f"{name} = {point[name]:.4g}" for name in shown]
     if len(ordered) > _INPUTS_SHOWN:
         texts.append("...")
     for name in filter(result._items.get, result._items):
         shares = result._item_shares(name, result.samples.weights * rows)
         label = max(shares, key=shares.__getitem__)
         texts.append(f"{name} = {label} in {shares[label]:.0%}")
-    for names, share in islice(scenarios.shares(result, result._on_off, rows).items(), 1):
+    for names, share in commonest:
         texts.append(f"{scenarios.describe(names)} in {share:.0%}")
     return f"{mode.share:6.1%} {'near' if shown else 'with'} {', '.join(texts)}"
 
