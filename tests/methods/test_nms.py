@@ -160,6 +160,28 @@ def test_chains_add_the_part_of_pf_that_a_proposal_misses():
     assert [mode.share > 0.3 for mode in result.modes] == [True, True]
 
 
+def test_a_search_may_return_its_failures_in_float32_or_give_none():
+    class Given(nn.Module):
+        def __init__(self, stages):
+            super().__init__()
+            self.stages = stages
+
+        def forward(self, run):
+            return self.stages
+
+    problem = cheap(lambda u: 4 - u[:, 0], 2)
+    one = tr.NichingMixtureSampling(search=Given(tr.Found(torch.tensor([[4.1, 0.0]]))), width=0.1)
+    assert_right(tr.estimate(problem, one, seed=0), sf(4))
+    none = tr.NichingMixtureSampling(search=Given([]))
+    assert tr.estimate(problem, none, seed=0).status == "no_failure_found"
+
+
+def test_a_budget_may_leave_a_first_level_any_number_of_points():
+    for max_calls in range(39, 47):
+        result = tr.estimate(cheap(lambda u: 4 - u[:, 0], 2), "nms", max_calls=max_calls, seed=0)
+        assert result.status == "budget_exhausted"
+
+
 def test_a_failed_audit_keeps_a_mode_that_chains_cannot_find():
     """The chains find only the lower mode, and the proposal has only the upper one."""
     problem = cheap(lambda u: torch.where(u[:, 0] > 4, -1.0, u[:, 0] + 4), 3)

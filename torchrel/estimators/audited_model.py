@@ -93,7 +93,7 @@ class AuditedModel(FailureModel):
 
         repeats = 0
         if not passed:
-            # This audit was chosen for its looks, so it only sizes the chains that replace it.
+            # An audit that failed is likelier to read high, so it only sizes those that replace it.
             wanted = (_error(rest) / (_CHAINS_AIM * target_cov * pf)) ** 2
             repeats = max(math.ceil(wanted), _FEWEST_REPEATS)
         sampler = ImportanceSampler(run, density)
@@ -116,6 +116,7 @@ class AuditedModel(FailureModel):
             if passed:
                 estimate = _widened(whole, estimate.pf - whole.pf)
             unfinished = batches > 0 or repeats > 0
+            # An estimate that meets the target would end the run, so the plan is finished first.
             if not (unfinished and (estimate.cov or math.inf) <= target_cov):
                 yield replace(estimate, model=density, details=details)
 

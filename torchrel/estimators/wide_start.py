@@ -1,4 +1,4 @@
-"""The first two steps on a cheap model: a wide search, and a mixture fitted to its failures."""
+"""The sampler's first two steps: a wide search, and a mixture fitted to its failures."""
 
 from collections.abc import Generator
 from dataclasses import replace
@@ -34,7 +34,10 @@ def wide_start(
         return None
     if not (yield from check_rarity(run, target_cov * (_SHARPER if run.cheap else 1))):
         return None
-    for found in search(run):
+    found = Found(run.origin[:0])
+    stages = search(run)
+    for stage in [stages] if isinstance(stages, Found) else stages:
+        found = stage._replace(failures=stage.failures.to(run.origin))
         if found.estimate.pf:
             yield replace(found.estimate, converged=False)
     pilot = None

@@ -29,6 +29,7 @@ class NichingFramework(NichingLoop):
         max_batches: The most batches drawn from one fit. The default grows for a tight target.
         max_fits: The most fits.
         least_weight: The least share of the samples that any niche gets.
+        fit: Fits the proposal after a ``WideSearch``: a module, or a ``MixtureFit``'s options.
     """
 
     name = "niching"

@@ -35,9 +35,11 @@ class NichingMixtureSampling(NichingFramework):
     Args:
         target_cov: The coefficient of variation at which to stop. Its least sizes often do better.
         density: A family to fit to each component for the final draws: a name or a ``Density``.
-        search: Finds failures in every mode: a module, or the options of a ``WideSearch``.
+        search: Finds failures in every mode: the options of a ``WideSearch``, or a module that
+            takes the run and returns or yields a ``Found``.
         fit: Fits the proposal to them: a module, or the options of a ``MixtureFit``.
-        audit: Checks the proposal: a module, or the options of a ``ChainAudit``.
+        audit: Checks the proposal: the options of a ``ChainAudit``, or a module that takes the run
+            and returns one ``Estimate``, whose failures have equal weights.
         width: A factor on the batch sizes of the final draws, and of the parts that are not given.
     """
 

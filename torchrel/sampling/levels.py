@@ -110,7 +110,7 @@ def next_threshold(g: Tensor, probability: float) -> float | None:
     wanted = min(max(1, round(probability * len(g))), len(g) - 1)
     pivot = float(g.kthvalue(wanted + 1).values)
     without_ties = int((g < pivot).sum())
-    if without_ties == wanted:
+    if 0 < without_ties == wanted:  # a level of one point has no share to keep
         return math.nextafter(pivot, -math.inf)
     with_ties = int((g <= pivot).sum())
     if with_ties < len(g) and without_ties * with_ties < wanted**2:
