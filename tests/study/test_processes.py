@@ -39,7 +39,7 @@ def test_a_command_gets_a_file_a_text_and_an_integer(tmp_path):
     command = '[python, -S, solve.py, "{{ground:file}}", "{{record}}", "{{seed}}"]'
     output = cli("check", study(tmp_path, f"  limit_state: {{command: {command}}}\n")).output
     assert "ground.txt mean " in output
-    assert "the whole: 4, safe" in output
+    assert "overall: 4, safe" in output
 
 
 def test_a_history_is_not_taken_for_the_answer():

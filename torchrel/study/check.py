@@ -27,6 +27,7 @@ def check(problem: Problem) -> Iterator[str]:
             f"{k} {row[k]:.5g}" for k in ("mean", "std") if math.isfinite(row.get(k, math.nan))
         ]
         words = "; ".join([row["distribution"], *moments])
+        words = words.replace("constant; mean", "constant")
         yield f"  {row['name']}: {words} {row.get('unit', '')}".rstrip()
     yield from (f"  {line}" for line in list_dependence(problem.inputs))
     given = problem.expensive_inputs(x)
@@ -60,7 +61,7 @@ def check(problem: Problem) -> Iterator[str]:
     if response.margins.isnan().any():
         raise ModelError("The model gave no result at the medians: it returned NaN or None.")
     yield "\nMargins (failure is at 0 and below)"
-    for name, part in {**response.logic.named(), "the whole": response.logic}.items():
+    for name, part in {**response.logic.named(), "overall": response.logic}.items():
         margin = float(part.combine(response.margins))
         value = "" if part.labelled else f"{margin:.6g}, "
         yield f"  {name}: {value}{'safe' if margin > 0 else 'FAILED'}"
