@@ -86,6 +86,7 @@ from .models.surrogates.kriging import Kriging as Kriging
 from .niching.chain_audit import ChainAudit as ChainAudit
 from .niching.initial import NichingInitialSampling as NichingInitialSampling
 from .niching.mixture_fit import MixtureFit as MixtureFit
+from .niching.pilot import Pilot as Pilot
 from .niching.wide_search import Found as Found
 from .niching.wide_search import WideSearch as WideSearch
 from .problem.evidence import measured as measured

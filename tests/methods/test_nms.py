@@ -190,6 +190,32 @@ def test_a_failed_audit_keeps_a_mode_that_chains_cannot_find():
     assert_right(result, 2 * sf(4))
 
 
+def test_a_run_that_is_cut_short_after_a_failed_audit_counts_the_missed_part():
+    method = tr.NichingMixtureSampling(search=OneSided())
+    steps = tr.estimate(cheap(two_sides, 3), method, seed=0).history
+    audited = next(i for i, step in enumerate(steps) if "missed_share" in step.metrics)
+    assert steps[audited].n_calls - steps[audited - 1].n_calls < 40_000  # before the final draws
+    for step in steps[audited:]:
+        assert abs(math.log(step.pf / (2 * sf(4)))) < 4 * step.cov
+
+
+def test_with_labels_it_warns_of_known_failures_that_the_proposal_misses():
+    class UpperFit(nn.Module):
+        def forward(self, run, found, start):
+            upper = found.failures[found.failures[:, 0] > 0]
+            yield tr.Pilot.drawn(run, tr.LowRankMixture().fit(upper), 4000)
+
+    problem = cheap(lambda u: u[:, 0].abs() > 6, 2)
+    result = tr.estimate(problem, "nms", fit=UpperFit(), seed=0)
+    assert result.details["audit"]["passed"] is None
+    assert any("hardly sampled" in warning for warning in result.warnings)
+
+
+def test_a_method_is_refused_as_a_part():
+    with pytest.raises(tr.InputError, match="not a method"):
+        tr.NichingMixtureSampling(audit=tr.SubsetSimulation())
+
+
 def test_the_excess_over_a_bound_is_that_of_the_closed_form():
     # Under a unit normal on 4, the weight is exp(8 - 4 u), which passes the bound below u = edge.
     run, edge, n = run_of(cheap(lambda u: 3 - u[:, 0], 2)), 3.3, 30

@@ -28,6 +28,7 @@ _CHAINS_AIM = 0.75
 _HARMLESS = 0.4
 _MOST_PLANNED_BATCHES = 10
 _FEWEST_REPEATS = 3
+_UNFINISHED = "Some of the planned samples were not drawn, so the interval is itself rough."
 
 
 class AuditedModel(FailureModel):
@@ -89,13 +90,16 @@ class AuditedModel(FailureModel):
         batches = batches_for(_error(rough), pf)
         run.log(missed_share=rest.pf / pf)
         passed = rest.pf <= _HARMLESS * target_cov * pf
-        details = {"audit": {"passed": passed, "missed_share": rest.pf / pf}}
+        # An audit that saw no failure, as is usual with labels, has shown nothing.
+        verdict = {"passed": passed if audit.pf else None, "missed_share": rest.pf / pf}
+        details = {"audit": verdict}
 
         repeats = 0
         if not passed:
             # An audit that failed is likelier to read high, so it only sizes those that replace it.
             wanted = (_error(rest) / (_CHAINS_AIM * target_cov * pf)) ** 2
             repeats = max(math.ceil(wanted), _FEWEST_REPEATS)
+            yield replace(_sum(rough, rest), model=density, warnings=(_UNFINISHED,))
         sampler = ImportanceSampler(run, density)
         rests: list[Estimate] = []
         drawn = Estimate(0.0)
@@ -115,10 +119,9 @@ class AuditedModel(FailureModel):
             estimate = _sum(drawn, rest)
             if passed:
                 estimate = _widened(whole, estimate.pf - whole.pf)
-            unfinished = batches > 0 or repeats > 0
-            # An estimate that meets the target would end the run, so the plan is finished first.
-            if not (unfinished and (estimate.cov or math.inf) <= target_cov):
-                yield replace(estimate, model=density, details=details)
+            if batches > 0 or repeats > 0:  # The warning also keeps the run from ending here.
+                estimate = replace(estimate, warnings=(*estimate.warnings, _UNFINISHED))
+            yield replace(estimate, model=density, details=details)
 
 
 def _error(estimate: Estimate) -> float:

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 from torchrel import options
-from torchrel.estimators.audit import audited
+from torchrel.estimators.audit import LOST_REGION, audited
 from torchrel.estimators.batches import BatchSize, meets_target
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.wide_start import wide_start
@@ -39,6 +39,8 @@ FitSpec = Annotated[Any, partial(options.module, factory=MixtureFit)]
 # A fit gets so many batches at the usual CoV. A tighter target needs more of even the best fit.
 _USUAL_BATCHES = 20
 _USUAL_COV = 0.04
+# A rough fit leaves some of the search's failures uncovered by chance, but covers this share.
+_LEAST_COVERED = 0.8
 _MANY_NICHES = 12  # the search stops at 16, some of which it may have found twice
 _MANY = (
     "The search found about as many failure modes as it can hold, so there may be more, and pf may "
@@ -137,7 +139,12 @@ class NichingLoop(Estimator):
             proposal = self.fitted(run, NicheData.of_failures(u, torch.zeros_like(u[:, 0]).long()))
         if self.proposal is not None:
             proposal = self.fitted(run, proposal.data)
-        yield from self._batches(run, proposal, last=True)
+        # Chains that have no slope to follow cannot make up for what the mixture misses.
+        blind = run.labelled or not found.estimate.pf
+        missed = blind and pilot.covers(found.failures).double().mean() < _LEAST_COVERED
+        doubts = (LOST_REGION,) if missed else ()
+        for estimate in self._batches(run, proposal, last=True):
+            yield replace(estimate, warnings=estimate.warnings + doubts)
 
     def _by_chains(self, run: Run, search: NichingInitialSampling) -> Iterator[Estimate]:
         if (yield from check_rarity(run, self.target_cov)) and len(niches := search(run)):

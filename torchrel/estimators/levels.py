@@ -22,6 +22,8 @@ def mean_of(estimates: list[Estimate]) -> Estimate:
     scatter = variance(estimate.pf for estimate in estimates) if len(estimates) > 1 else 0.0
     cov = math.sqrt(max(own, scatter) / len(estimates)) / pf
     dof = sum(e.error_bar.dof for e in estimates if isinstance(e.error_bar, Spread)) or math.inf
+    if scatter > 2 * own:  # The error then rests on these few runs alone.
+        dof = len(estimates) - 1
     failures = [estimate.failures for estimate in estimates if estimate.pf][-1]
     return Estimate(pf, cov, Spread.from_cov(cov, dof), failures=failures)
 

@@ -5,6 +5,7 @@ from typing import Any
 from torch import nn
 
 from torchrel import options
+from torchrel.errors import InputError
 from torchrel.estimators.audited_model import AuditedModel
 from torchrel.estimators.importance import importance_estimate
 from torchrel.methods.niching import NichingFramework
@@ -16,6 +17,7 @@ from torchrel.niching.pilot import Pilot
 from torchrel.niching.wide_search import WideSearch
 from torchrel.niching.widths import narrowed
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 
 _FOLLOWING_ROUNDS = 4
@@ -56,6 +58,10 @@ class NichingMixtureSampling(NichingFramework):
         width: float = 1.0,
     ) -> None:
         width = options.positive("width", width)
+        if any(isinstance(part, Estimator) for part in (search, fit, audit)):
+            raise InputError(
+                "search, fit and audit take a part, such as a ChainAudit, not a method."
+            )
 
         def scaled(**sizes: int) -> dict[str, int]:
             return {name: max(round(width * size), 10) for name, size in sizes.items()}
