@@ -1,10 +1,11 @@
-"""Measures the default method on black boxes. It resumes, and prints what it has so far.
+"""Measures the expensive route on black boxes. It resumes, and prints what it has so far.
 
 python experiments/default_method.py KIND RUNS [CASE...]
 
-KIND is catalogue, rough, traps, budget, labels, rugged or generated.
+KIND is slow, awkward, budget or generated. Every model is taken as expensive.
 """
 
+import copy
 import json
 import sys
 import time
@@ -13,21 +14,17 @@ from pathlib import Path
 import numpy as np
 
 import torchrel as tr
-from torchrel.benchmarks import rough, structures
+from torchrel.benchmarks import rough
 
 # Neither took any part in development.
-FIRST_SEED, FIRST_GENERATED = 70_000, 16_000_000
-SMOOTH = "linear cubic cantilever oscillator borehole truss tie_rod diffusion log_sum:100"
-THESIS = "piecewise_linear meatball black_swan gaussian_mixture two_dof vehicle"
-LIFTED = " ".join(f"{name}:{99 if name == 'vehicle' else 100}" for name in THESIS.split())
-HARD = "frame primary_secondary portfolio_loss:32 portfolio_loss:102 daniels lifetime"
-CATALOGUE = f"{SMOOTH} {THESIS} {LIFTED} {HARD} lifetime:any_of quadratic:traced"
-ROUGH = "noisy_truss records field_mean collapse stack losses ageing chain"
-ROUGH += " ageing:any_of chain:any_of pushover pipe_network truss:batch"
-TRAPS = "hidden_corner switch tube generated:7000147 generated:7000180"
-KINDS = {"catalogue": CATALOGUE, "rough": ROUGH, "traps": TRAPS, "budget": SMOOTH}
-KINDS["labels"] = " ".join(f"{name}:labels" for name in THESIS.split())
-KINDS["rugged"] = "rugged:auto rugged:subset rugged:ice"
+FIRST_SEED = 90_000
+FIRST_GENERATED = 18_000_000
+SMOOTH = "cubic oscillator borehole truss primary_secondary"
+# Models of the kinds that are slow in real life.
+SLOW = f"""{SMOOTH} frame noisy_truss tie_rod stack pipe_network records collapse pushover
+    field_mean diffusion ageing:any_of chain:any_of meatball:labels vehicle:labels
+    piecewise_linear black_swan hidden_corner switch"""
+KINDS = {"slow": SLOW, "awkward": "backlog chain ageing near_miss", "budget": SMOOTH}
 MEMBERS = {
     "lifetime": lambda resistance, load: resistance[:, None] - load,
     "ageing": rough.yearly_margins,
@@ -39,20 +36,10 @@ class BlackBox(tr.Callback):
     """The catalogue is written in torch, and a real solver gives no gradients."""
 
     def on_start(self, run):
-        run.gradient = lambda u, column=None: None
-
-
-def rugged(dim=20, pf=1e-5):
-    """A sum whose every term has ripples that are as large as its slope. No surrogate follows."""
-    terms = np.tile(structures.GRID + np.sin(5 * structures.GRID), (dim, 1))
-    values, tail = structures.tail_of_sum(terms, pf)
-    limit = np.interp(-np.log(pf), -tail, values)
-    return tr.Problem(lambda u: limit - (u + (5 * u).sin()).sum(1), dim), pf
+        run.gradient = run.linearise = lambda *arguments: None
 
 
 def problem_of(name, variant, seed):
-    if name == "rugged":
-        return rugged()
     if name == "generated":
         settings = {"seed": int(variant or FIRST_GENERATED + seed - FIRST_SEED)}
     else:
@@ -60,22 +47,20 @@ def problem_of(name, variant, seed):
     problem = (benchmark := tr.benchmarks.get(name, **settings)).problem
     if variant == "any_of":
         problem = tr.Problem(tr.any_of(MEMBERS[name]), problem.inputs.given)
+    problem = copy.copy(problem)
+    problem.expensive = True
     return problem, benchmark.reference
 
 
 def measure(case, seed, tight):
     name, _, variant = case.partition(":")
-    (problem, truth), method = (
-        problem_of(name, variant, seed),
-        variant if name == "rugged" else "auto",
-    )
-    callbacks, start = [] if variant == "traced" else [BlackBox()], time.process_time()
+    problem, truth = problem_of(name, variant, seed)
     budget = 40 + 3 * problem.dim if tight else None
-    batch = 128 if variant == "batch" else None
+    start = time.process_time()
     result = tr.estimate(
-        problem, method, seed=seed, max_calls=budget, callbacks=callbacks, batch=batch
+        problem, seed=seed, max_calls=budget, callbacks=[BlackBox()], progress=False
     )
-    low, high = result.interval(0.99 if case in TRAPS.split() else 0.95)
+    low, high = result.interval()
     found = [result.pf / truth, low <= truth <= high, bool(result.warnings)]
     cost = [result.n_calls, result.n_rounds, time.process_time() - start]
     return [case, seed, *found, *cost, (high - low) / 2 / (result.pf or 1e-300)]
@@ -85,7 +70,9 @@ def summary(case, rows):
     ratio, held, warned, calls, rounds, seconds, width = np.array([r[2:] for r in rows], float).T
     silent = ((ratio < 0.5) | (ratio > 2)) & (held + warned == 0)
     return (
-        f"{case:21} runs {len(rows)} NRMSE {np.sqrt(np.mean((ratio - 1) ** 2)):.3f} "
+        f"{case:21} runs {len(rows)} mean ratio {ratio.mean():.3f} "
+        f"(standard error {ratio.std() / max(len(rows) - 1, 1) ** 0.5:.3f}) "
+        f"NRMSE {np.sqrt(np.mean((ratio - 1) ** 2)):.3f} "
         f"median error {np.median(abs(ratio - 1)):.3f} coverage {held.mean():.0%} "
         f"width {np.median(width):.2f} warned {warned.mean():.0%} silent misses {silent.sum()} "
         f"calls {calls.mean():.0f} (median {np.median(calls):.0f}, "

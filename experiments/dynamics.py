@@ -3,6 +3,7 @@
 python experiments/dynamics.py RUNS [CASE...]
 """
 
+import copy
 import json
 import sys
 import time
@@ -17,7 +18,7 @@ from torchrel.benchmarks import dynamics, rough
 from torchrel.runtime.results.summary import figures
 
 # These took no part in development.
-FIRST_SEED = 80_000
+FIRST_SEED = 90_000
 
 
 def named(name):
@@ -60,8 +61,6 @@ CASES = {
     "passage_2.0_guided": partial(passage, 2.0, True),
     "passage_2.4_guided": partial(passage, 2.4, True),
     "damper_guided": guided_damper,
-    "damper": partial(named, "damper"),
-    "damper_subset": partial(named, "damper"),
     "random_beam": partial(named, "random_beam"),
     "records": records,
     "narrow_band": partial(named, "narrow_band"),
@@ -73,13 +72,14 @@ class BlackBox(tr.Callback):
     """These are written in torch, and a real solver gives no gradients."""
 
     def on_start(self, run):
-        run.gradient = lambda u, column=None: None
+        run.gradient = run.linearise = lambda *arguments: None
 
 
 def measure(case, seed):
     (problem, truth), start = CASES[case](), time.process_time()
-    method = "subset" if case.endswith("subset") else "auto"
-    result = tr.estimate(problem, method, seed=seed, callbacks=[BlackBox()])
+    problem = copy.copy(problem)
+    problem.expensive = True
+    result = tr.estimate(problem, seed=seed, callbacks=[BlackBox()], progress=False)
     own = {"case": case, "truth": truth, "guide_calls": result.details.get("guide_calls", 0)}
     return figures(result) | own | {"seconds": time.process_time() - start}
 

@@ -23,9 +23,11 @@ def sag(**inputs):
 
 
 def truss(limit=1.0, load=1.0, cheap=False):
-    """The limit and the mean load are factors on their own. It is cheap in any case."""
+    """The limit and the mean load are factors on their own. It is quick in any case."""
     inputs = TRUSS.inputs.given | {"P": tr.Vector(tr.Gumbel(mean=5e4 * load, std=7.5e3), 6)}
-    return tr.Problem(sag, inputs, threshold=0.14 * limit, failure="above", call="numpy")
+    return tr.Problem(
+        sag, inputs, threshold=0.14 * limit, failure="above", call="numpy", expensive=not cheap
+    )
 
 
 def statics(load, E, tie, strut):

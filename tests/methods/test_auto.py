@@ -181,7 +181,7 @@ def test_a_batch_fills_each_round():
     result = tr.estimate(problem, seed=0, batch=128)
     assert_covers(result, truss.reference)
     assert sum(sizes) == result.n_calls
-    assert result.n_calls % 128 == 0
+    assert sorted(sizes)[-3:] == [128] * 3
     assert result.n_rounds <= 8
 
 

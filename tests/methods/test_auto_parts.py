@@ -127,7 +127,7 @@ def test_chances_follow_the_errors_that_a_surrogate_has_made(generator):
 
 def test_slight_chances_are_cut_off_only_where_they_would_swamp_failure():
     chances = tensor([0.01, 0.5, 0.9])
-    assert cut_off(chances, tensor([1, 1, 1]), 0).tolist() == chances.tolist()
+    assert cut_off(chances, tensor([20, 1, 1]), 0).tolist() == chances.tolist()
     assert cut_off(chances, tensor([1e6, 1, 1]), 0).tolist() == [0, 0.5, 0.9]
 
 

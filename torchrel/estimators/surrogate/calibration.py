@@ -22,6 +22,8 @@ _ENOUGH = 12
 # An error counts as at most so many times the median one, so that one stray does not blur all.
 _OUTLYING = 5.0
 _MOST_ERRORS = 300
+# The chance of a wrong label that no scale explains.
+_STRAY = 0.003
 
 
 class Validation(NamedTuple):
@@ -99,21 +101,26 @@ def _widening(validations: Sequence[Validation], scale: float, *, known: bool) -
     scores, _, failed, _ = map(torch.cat, zip(*validations, strict=True))
     logs = torch.linspace(0 if known else -1.5, 3, 31, dtype=scores.dtype, device=scores.device)
     towards_label = (-scores).where(failed, scores).nan_to_num() / scale
-    likelihoods = (ndtr(towards_label / logs.exp()[:, None]) + SETTINGS.cuts[0]).log().sum(1)
+    likelihoods = (ndtr(towards_label / logs.exp()[:, None]) + _STRAY).log().sum(1)
     posterior = likelihoods - (logs / (0.15 if known else 0.7)).square() / 2
     return float(logs[posterior.argmax()].exp())
 
 
 def cut_off(chances: Tensor, weights: Tensor, pf: float) -> Tensor:
-    """The chances at some draws, with slight ones set to 0 if they would swamp the failures.
+    """The chances at some draws, with slight ones set to 0 if they add little, or too much.
 
     Args:
         weights: The importance weights of the draws.
         pf: What true calls have shown of pf, or 0.
     """
-    pf = max(pf, 2 * float((weights * (chances > 0.5)).mean()))
-    for cut in SETTINGS.cuts:
-        kept = chances * (chances > cut)
-        if (weights * (kept * (1 - kept)).sqrt()).mean() <= SETTINGS.most_doubt * pf:
+    likely = float((weights * (chances > 0.5)).mean())
+    most = SETTINGS.most_doubt * max(pf, likely)
+    kept = chances * (chances > SETTINGS.cuts[0])
+    least = (1 - SETTINGS.negligible_tail) * (weights * kept).mean()
+    for cut in SETTINGS.cuts[1:]:
+        fewer = chances * (chances > cut)
+        swamped = (weights * (kept * (1 - kept)).sqrt()).mean() > most
+        if not swamped and (cut > SETTINGS.cuts[2] or (weights * fewer).mean() < least):
             break
+        kept = fewer
     return kept

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import one_hot
 
 from torchrel.estimators.surrogate.calls import Event, Places, axes_of
-from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.inputs.field import Field
 from torchrel.models.surrogates.process import Sites
 from torchrel.numerics import draws
@@ -21,6 +21,8 @@ _MOST_STATES = 100
 # The inputs are told apart by so many points, at this spread and at twice it.
 _PROBES = 64
 _SPREAD = 1.5
+# A standardised input is cut off here, so that one point of a heavy tail cannot swamp a fit.
+_FURTHEST = 40.0
 
 
 class Features:
@@ -41,12 +43,12 @@ class Features:
         self._curved = usable & ((far - 2 * near + median).abs().amax(0) > 1e-6 * far_range)
         self._positive = usable & (near.amin(0) > 0)
         self._median = median[0]
-        self._stds = near.std(0).clamp(min=1e-300) / _SPREAD
+        self._stds = near.std(0).clamp(min=TINY) / _SPREAD
         ties = far.sort(0).values.diff(dim=0) == 0
         self.discrete = learnt & (ties.double().mean(0) > 0.5)
         # A bounded input hardly moves over its tails, so its own units are the smoother ones.
         self._bounded = ((far_range < 1.3 * near_range) | self.discrete) & (far_range > 0)
-        self._widths = far_range / 6
+        self._widths = far_range / (4 * _SPREAD)
         self._states = self._few_states()
 
     def every(self, places: Places) -> Sites:
@@ -84,7 +86,7 @@ class Features:
         return torch.cat(parts, 1).float()
 
     def standardised(self, x: Tensor) -> Tensor:
-        return ((x - self._median) / self._stds).clamp(-40, 40)
+        return ((x - self._median) / self._stds).clamp(-_FURTHEST, _FURTHEST)
 
     def units(self, x: Tensor) -> list[Tensor]:
         """The inputs in their own units and as logarithms, where those differ from normal space."""
@@ -100,7 +102,7 @@ class Features:
         planes = [gradients]
         for group in self.units(x):
             moves = (group[1:] - group[0]) / step
-            sizes = moves.norm(dim=0).clamp(min=1e-300)
+            sizes = moves.norm(dim=0).clamp(min=TINY)
             gram = (moves / sizes).T @ (moves / sizes)
             gram.diagonal().add_(1e-9)
             plane = torch.linalg.solve(gram, (moves / sizes).T @ gradients[self._learnt])
@@ -125,7 +127,9 @@ class Features:
         columns = choices + self.discrete.nonzero()[: SETTINGS.many_inputs, 0].tolist()
         if not columns:
             return {}
-        grid = torch.linspace(-7, 7, 4001, dtype=torch.float64, device=event.run.device)
+        grid = SETTINGS.last_horizon * torch.linspace(
+            -1, 1, 4001, dtype=torch.float64, device=event.run.device
+        )
         u = grid.new_zeros(len(grid), event.dim)
         u[:, columns] = grid[:, None]
         x = event.placed(u).x

@@ -43,6 +43,7 @@ _MOST_COMPONENTS = 24
 _BLURRED = 0.5
 _ENOUGH_FAILURES = 100
 _DIFFERENCE = 1e-4
+_TAIL = 0.025
 
 
 def estimate_of(state: State, *, final: bool) -> Estimate:
@@ -77,7 +78,7 @@ def estimate_of(state: State, *, final: bool) -> Estimate:
 def _unchecked(pool: Pool) -> tuple[float, Spread]:
     """The surrogate's own pf, between what it is all but sure of and all that it allows."""
     pf = pool.above(0.5) + pool.missed or pool.pf
-    bounds = Spread.from_bounds(pf, pool.above(0.975), pool.above(0.025) + 3 * pool.missed)
+    bounds = Spread.from_bounds(pf, pool.above(1 - _TAIL), pool.above(_TAIL) + 3 * pool.missed)
     noise = math.hypot(pool.variance**0.5 / max(pool.pf, pf), _LEAST_UNCHECKED_COV)
     return pf, Spread(math.hypot(bounds.below, noise), math.hypot(bounds.above, noise))
 
@@ -173,7 +174,7 @@ def _design_point(
 
     constraints = [
         {"type": "ineq", "fun": depth, "jac": slope},
-        {"type": "ineq", "fun": lambda z: sides @ z + 1e-9, "jac": lambda _: sides},
+        {"type": "ineq", "fun": lambda z: sides @ z + _DIFFERENCE**2, "jac": lambda _: sides},
     ]
     # The mean of a ring is no failure, so the nearest sample is a second start.
     for start in (mean, nearest):
@@ -184,7 +185,7 @@ def _design_point(
                 jac=True,
                 method="SLSQP",
                 constraints=constraints,
-                options={"maxiter": 20, "ftol": 1e-4},
+                options={"maxiter": 20, "ftol": _DIFFERENCE},
             )
         point = 1.0005 * mean.new_tensor(found.x).nan_to_num() @ axes
         # The nearest sample may lie a little nearer, on the flank of another mode.

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Calls, Event
 
+#: No margin is predicted with a smaller standard deviation.
+LEAST_STD = 1e-9
 # The multiples of the golden ratio fall evenly between whole numbers.
 _GOLDEN = 0.618034
 # Predictions are made in pieces of about so many numbers, which stay in the processor's cache.

@@ -9,7 +9,14 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Calls, Event, Places, axes_of
 from torchrel.estimators.surrogate.features import Features
-from torchrel.estimators.surrogate.fit import Fit, Prediction, pieces, remoteness, thinned
+from torchrel.estimators.surrogate.fit import (
+    LEAST_STD,
+    Fit,
+    Prediction,
+    pieces,
+    remoteness,
+    thinned,
+)
 from torchrel.estimators.surrogate.members import distinct
 from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
 from torchrel.estimators.surrogate.settings import SETTINGS
@@ -163,7 +170,7 @@ class GuidedMargin:
 
         def predict(u: Tensor) -> Prediction:
             margin, above = values(u, 0, 1)
-            stds = (above - margin).clamp(min=1e-9)
+            stds = (above - margin).clamp(min=LEAST_STD)
             return Prediction(margin, margin / stds, stds)
 
         return Fit(lambda u: values(u, 0)[0], predict, directions)

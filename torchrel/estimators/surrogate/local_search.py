@@ -8,11 +8,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Event, axes_of
-from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.estimators.surrogate.steps import Steps
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
-from torchrel.runtime.run import Run
 from torchrel.sampling.points import Margin, Points
 
 # The spread of the points that give a slope: for values, and across a limit state.
@@ -72,14 +71,14 @@ class LocalSearch:
                 break
             centre = best.u if by_values else (yield from self._crossing(best.u))
             slope = yield from self._slope(centre, by_values=by_values)
-            normal = -normalize(slope, eps=1e-300)
+            normal = -normalize(slope, eps=TINY)
             newton = (best.g / slope.norm()).nan_to_num(0, 0, 0) if by_values else 0 * centre[:, 0]
             planes = [*planes, (normal, (normal * centre).sum(1) + newton)][-_MOST_PLANES:]
             foot = _nearest_beyond(planes)
             bound = float(foot.norm())
             tried = yield self._trials(best, foot, newton * normal)
             around = tried[: len(_MULTIPLES)]
-            if around.failed[1:3].any() and self.known(around.u[-2:]).min() <= 0:
+            if around.failed[1:-1].any() and self.known(around.u[-2:]).min() <= 0:
                 return None
             before = best
             best = self._best(Points.cat([best, tried]))
@@ -89,6 +88,10 @@ class LocalSearch:
             if not self._gained(before, best):
                 if not by_values:
                     break
+                if (around.failed & (self.known(around.u) <= 0)).any() and self._is_far(best.u):
+                    return (
+                        None  # the slope leads to a known mode, which the surrogate extends badly
+                    )
                 by_values = False
                 planes = []
         return End(best.u, bound) if best.failed else None
@@ -101,6 +104,9 @@ class LocalSearch:
 
     def _distance(self, u: Tensor) -> Tensor:
         return (u * self.event.calls.roles.movable).norm(dim=1)  # type: ignore[no-any-return]
+
+    def _is_far(self, u: Tensor) -> bool:
+        return bool(self._distance(u) > self.horizon + 1)
 
     def _crossing(self, u: Tensor) -> Steps[Tensor]:
         """About where the ray from the origin to a failure enters its mode."""
@@ -160,7 +166,7 @@ class LocalSearch:
         return bool(self._distance(after.u) < _STALLED * self._distance(before.u))
 
 
-def at_a_pole(run: Run, known: Margin, u: Tensor) -> Steps[tuple[Points, float] | None]:
+def at_a_pole(known: Margin, u: Tensor) -> Steps[tuple[Points, float] | None]:
     """An unforeseen failure beside a pole on the ray through a point, and a step that suits it.
 
     Failure at a pole is a thin band, which shows from afar only as an error of the surrogate. This
@@ -168,9 +174,7 @@ def at_a_pole(run: Run, known: Margin, u: Tensor) -> Steps[tuple[Points, float] 
     """
     low = u / 4
     high = 1.5 * u
-    shares = torch.linspace(
-        0, 1, _PARTS + 2 + run.vacancies(_PARTS + 2), dtype=u.dtype, device=u.device
-    )[:, None]
+    shares = torch.linspace(0, 1, _PARTS + 2, dtype=u.dtype, device=u.device)[:, None]
     sizes: list[float] = []
     for _ in range(_PARTS):
         line = yield low.lerp(high, shares)

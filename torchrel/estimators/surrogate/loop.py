@@ -89,7 +89,7 @@ class Loop:
 
     def sketch(self, event: Event) -> State:
         """An event's first plan, at no cost in calls."""
-        return planned(self._start(event, 0.05), self.correction)
+        return planned(self._start(event, SETTINGS.usual_cov), self.correction)
 
     def fit(self, event: Event) -> Fit | None:
         """The surrogate with which an event would start. It takes less time than a sketch."""
@@ -187,7 +187,7 @@ def _outputs_of(guide: Guide, run: Run) -> Callable[[Problem, Tensor], Tensor] |
     with suppress(BudgetExhausted, Unreliable):
         loop = Loop(event, None)
         learners = loop.opening.of_outputs
-        for _ in loop._settled([loop._start(event, 0.05)]):
+        for _ in loop._settled([loop._start(event, SETTINGS.usual_cov)]):
             pass
     guide.n_calls += own_run.n_calls
     model = learners[0].model(calls, SETTINGS.first_horizon) if learners else None

@@ -18,6 +18,7 @@ _MOST_COORDINATES = 10
 # With more inputs, planes of their own would cost more than all the rest.
 _MOST_OWN_PLANES = 100
 _FEWEST_VALUES = 10
+_LARGEST = 3.0
 
 
 @dataclass
@@ -42,7 +43,7 @@ class LeastOfPlanes:
         too_few = (g > 0).all() if self.labels else len(rows) < _FEWEST_VALUES
         if too_few or (g <= 0).all():
             return None
-        y = _signs(g[rows] <= 0) if self.labels else g[rows].clamp(-3, 3)
+        y = _signs(g[rows] <= 0) if self.labels else g[rows].clamp(-_LARGEST, _LARGEST)
         # Values far from the limit state, and points far out, count for less.
         weights = 1 / (1 + remote[rows] / 10 + (0 if self.labels else (2 * y).square()))
         x = self.features.flat(calls.places.rows(rows))

@@ -11,7 +11,7 @@ from torchrel.estimators.surrogate.calls import Calls, Event, Places
 from torchrel.estimators.surrogate.features import Features
 from torchrel.estimators.surrogate.fit import thinned
 from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
-from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.models.surrogates.ridge import Ridge
 
 # So many of an output's inputs get a full quadratic, if they hold this share of its squared slope.
@@ -49,7 +49,7 @@ class Members(OfOutputs):
 
     @cached_property
     def _normals(self) -> Tensor:
-        return normalize(self.planes[0], dim=0, eps=1e-300)
+        return normalize(self.planes[0], dim=0, eps=TINY)
 
     @cached_property
     def _distinct(self) -> Tensor:
@@ -82,7 +82,7 @@ class Members(OfOutputs):
 
 def distinct(directions: Tensor) -> Tensor:
     """Unit rows, less those that are 0 or lie close to an earlier one, either way."""
-    directions = normalize(directions[directions.any(1)], eps=1e-300)
+    directions = normalize(directions[directions.any(1)], eps=TINY)
     kept = directions[:0]
     for block in directions.split(500):
         block = block[((block @ kept.T).abs() <= _ALIKE).all(1)]

@@ -71,7 +71,7 @@ class Opening:
             return [WithGaps(of_values[0], features)]
         if self._guidance is not None:
             guided: list[Candidate] = [
-                GuidedMargin("the guide, with a process for its error", self._guidance, features)
+                GuidedMargin("the guide, with its error learnt", self._guidance, features)
             ]
             if self._calls.outputs.shape[1] > 1 and not self._calls.run.labelled:
                 guided.insert(0, GuidedOutputs("the guide, output by output", self._guidance))
@@ -158,9 +158,8 @@ def _rare_states(event: Event, features: Features) -> Tensor:
     def items() -> Iterator[Tensor]:
         for column, edges in event.problem.inputs.choices.items():
             if event.run.expensive[column] and len(edges):
-                places = torch.cat(
-                    [edges[:1] - 0.1, edges[1:].lerp(edges[:-1], 0.5), edges[-1:] + 0.1]
-                )
+                padded = torch.cat([edges[:1] - 0.5, edges, edges[-1:] + 0.5])
+                places = padded[1:].lerp(padded[:-1], 0.5)
                 u = event.calls.u.new_zeros(len(places), event.dim)
                 u[:, column] = places.to(u).clamp(-_FAR_END - 1, _FAR_END + 1)
                 yield u[:_MOST_ITEMS]

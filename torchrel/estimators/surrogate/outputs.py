@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Calls, Event, Places
-from torchrel.estimators.surrogate.fit import Fit, Prediction, pieces, remoteness, thinned
+from torchrel.estimators.surrogate.fit import (
+    LEAST_STD,
+    Fit,
+    Prediction,
+    pieces,
+    remoteness,
+    thinned,
+)
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.capped import CappedProcess
 from torchrel.models.surrogates.process import Sites
@@ -109,7 +116,7 @@ def _through_limit_state(event: Event, model: OutputModel, u: Tensor) -> Predict
         # Only a move towards the limit state can change the label.
         below, above = ((margins - other) * margins.sign() for other in moved)
         variances += below.maximum(above).clamp(-_HUGE, _HUGE).square()
-    stds = (variances.sqrt() / _SHIFT).clamp(min=1e-9)
+    stds = (variances.sqrt() / _SHIFT).clamp(min=LEAST_STD)
     scores = margins / stds
     score = event.combine(scores)
     governing = (scores == score[:, None]).byte().argmax(1, keepdim=True)

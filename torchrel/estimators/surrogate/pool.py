@@ -12,14 +12,15 @@ from torchrel.estimators.surrogate.calibration import Calibration, cut_off
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.fit import Fit, pieces
 from torchrel.estimators.surrogate.proposal import widened
-from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.niching.components import clustered
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 
-# The shares of the draws: the surrogate's mixture, unit normals on its means, and the misses'.
-_SHARES = (0.5, 0.25, 0.25)
+# The proportions of the draws: the surrogate's mixture, unit normals on its means, and the misses'.
+_SHARES = (2, 1, 1)
+_LEAST_PF = 1e-100
 # So many missed failures are enough to cluster, and at most so many are drawn for that.
 _FEWEST_CLUSTERED = 8
 _MOST_CLUSTERED = 300
@@ -67,7 +68,7 @@ class Pool:
     @property
     def pf(self) -> float:
         """What the pool takes pf to be. It is never 0, and its square is still a number."""
-        return max(self.integral + self.missed, 1e-100)
+        return max(self.integral + self.missed, _LEAST_PF)
 
     @cached_property
     def doubts(self) -> Tensor:
@@ -81,7 +82,7 @@ class Pool:
         # On the processor, since a running sum of floats does not repeat on CUDA.
         totals = (weights * self.chances[order]).cpu().cumsum(0)
         place = int((totals < 0.9 * totals[-1]).sum())
-        return self.weights.clamp(1e-300, max(float(weights[place]), self.missed, 1e-300))
+        return self.weights.clamp(TINY, max(float(weights[place]), self.missed, TINY))
 
     def above(self, chance: float) -> float:
         """The probability of the points whose chance of failure is over this."""

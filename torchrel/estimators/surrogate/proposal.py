@@ -107,8 +107,6 @@ def followed(
     That density holds the failures, and also the safe side of the limit state as far as the
     surrogate is in doubt. ``pf`` is what true calls have shown, or 0.
     """
-    if mixture.dim > SETTINGS.most_refitted:
-        return mixture
     kept = ~event.calls.roles.noise
 
     def random_margin(u: Tensor) -> Tensor:
@@ -117,14 +115,28 @@ def followed(
         return draws.uniform(event.run.generator, len(u)) - chances.sqrt()
 
     run = cast(Run, _SurrogateRun(event, random_margin))
-    size = min(max(SETTINGS.pilot_size, 2 * mixture.means.numel()), 4 * SETTINGS.pilot_size)
+    many = mixture.dim > SETTINGS.most_refitted
+    size = SETTINGS.pilot_size
+    if not many:
+        size = min(max(size, 2 * mixture.means.numel()), 4 * size)
     for _ in range(_MOST_EM_STEPS):
         pilot = Pilot.drawn(run, mixture, size)
         if not len(pilot.log_weights):
             return None
-        mixture = pilot.refitted()
+        mixture = _rescaled(pilot) if many else pilot.refitted()
         if pilot.variance < _FAIR_VARIANCE:
             break
+    return mixture
+
+
+def _rescaled(pilot: Pilot) -> LowRankMixture:
+    """One step of EM for a single number: a factor on all the means of some unit normals."""
+    means = pilot.mixture.means
+    factors = pilot.points.u[pilot.points.failed] @ means.T / means.square().sum(1)
+    # The root of the weights leaves enough draws in play.
+    factor = (pilot.log_weights / 2).softmax(0) @ (pilot.responsibilities * factors).sum(1)
+    mixture = LowRankMixture.at(factor * means)
+    mixture.weights = pilot.mixture.weights
     return mixture
 
 

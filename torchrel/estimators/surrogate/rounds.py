@@ -27,8 +27,6 @@ _PAST = 1.1
 _REMEMBERED = 0.3
 # A mixture lacks a failure whose importance weight is over so many times pf.
 _UNCOVERED = 300.0
-# A pool's variance is brought down to this share of its correction's.
-_POOL_SHARE = 0.2
 _LEAST_DRAWS_A_CALL = 10
 _NOISE_POINTS = 12
 _NOISE_STEP = 0.02
@@ -106,7 +104,7 @@ def _misses(
     def unseen(u: Tensor) -> Tensor:
         if fit is None or not len(u):
             return torch.ones_like(u[:, 0]).bool()
-        return calibration(fit.predict(u).score) < SETTINGS.cuts[1]
+        return calibration(fit.predict(u).score) < SETTINGS.missed_chance
 
     def uncovered(u: Tensor) -> Tensor:
         if mixture is None or not len(u):
@@ -128,7 +126,7 @@ def _misses(
         u = one.points.u[failed]
         shares = uncovered(u).double()
         if age < SETTINGS.memory:
-            remembered = _REMEMBERED * (one.chances[failed] == 0).double()
+            remembered = _REMEMBERED * (one.chances[failed] < SETTINGS.missed_chance).double()
             shares = shares.maximum(unseen(u).double()).maximum(remembered)
         else:
             calls += len(one.points)
@@ -199,7 +197,7 @@ def _corrected(state: State, correction: nn.Module) -> Steps[State]:
     pool = state.pool
     if weight:
         variance = max(state.variance / size + size**-2, state.target_cov**2 / 2) * pool.pf**2
-        pool = state.plan.grown(pool, _POOL_SHARE * variance, _LEAST_DRAWS_A_CALL * size)
+        pool = state.plan.grown(pool, SETTINGS.pool_share * variance, _LEAST_DRAWS_A_CALL * size)
     asked = Round.picked(pool, correction(pool), size, weight, run.generator)
     answered = asked.answered((yield asked.points.u))
     if answered is None:

@@ -117,7 +117,7 @@ class ModeSearch(nn.Module):
         sizes = errors.abs() * (predicted[:size] > 0)
         odd = sizes.max() > max(_STANDING_OUT * float(errors.abs().median()), _LEAST_SURPRISE / 2)
         if odd and not (len(design_points) or event.run.labelled) and local.affordable:
-            pole = yield from at_a_pole(event.run, known, fresh.u[sizes.argmax(0, True)])
+            pole = yield from at_a_pole(known, fresh.u[sizes.argmax(0, True)])
             if pole is not None:
                 design_points, lost = yield from _followed(replace(local, step=pole[1]), pole[0])
                 untraced |= lost
@@ -195,7 +195,7 @@ def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, bool]
     design_points = suspects.u[:0]
     untraced = False
     # A slope costs a call an input, so with many inputs fewer run side by side.
-    at_once = SETTINGS.local_searches - (local.event.calls.rank > SETTINGS.many_inputs)
+    at_once = SETTINGS.local_searches - (local.event.calls.rank > SETTINGS.few_inputs)
     for _ in range(_LOCAL_BATCHES):
         before = len(design_points)
         starts, suspects = _starts(suspects, at_once)

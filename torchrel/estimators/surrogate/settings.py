@@ -2,10 +2,16 @@
 
 from dataclasses import dataclass
 
+#: Stands for 0 in a divisor.
+TINY = 1e-300
+
 
 @dataclass(frozen=True)
 class Settings:
     """Each setting, with its reason. A *variance* is that of one call, over the square of pf."""
+
+    #: The target CoV for which the numbers of calls below are meant.
+    usual_cov: float = 0.05
 
     # The surrogates.
 
@@ -37,10 +43,15 @@ class Settings:
 
     #: A Gaussian process of few points is too sure of itself by about this factor.
     first_error_scale: float = 1.5
-    #: The chances under one of these are taken as 0: the first that keeps the doubt within...
-    cuts: tuple[float, ...] = (0.003, 0.02, 0.1, 0.3, 0.5)
-    #: ...so many times pf. Otherwise slight chances near the medians would outweigh all failure.
-    most_doubt: float = 4.0
+    #: The chances under one of these are taken as 0, and get only defensive calls.
+    cuts: tuple[float, ...] = (0.0003, 0.003, 0.02, 0.1, 0.3, 0.5)
+    #: Either of the next two replaces the first, if that loses under this share of the integral.
+    negligible_tail: float = 0.03
+    #: The cut also rises until the doubt is at most so many times pf. Otherwise slight chances near
+    #: the medians would outweigh all failure.
+    most_doubt: float = 9.0
+    #: A true failure that had less than this chance was missed.
+    missed_chance: float = 0.003
 
     # The sampler on the surrogate.
 
@@ -49,12 +60,14 @@ class Settings:
     pilot_size: int = 1500
     #: Its search runs again when the calls have grown by this factor. In between, EM follows.
     search_growth: float = 1.6
-    #: With more inputs, EM adds more noise than it removes, so design points alone serve.
+    #: With more inputs, EM adds more noise than it removes, so the design points only move in or out.
     most_refitted: int = 200
     #: The free points of a pool at first, and at most. It holds at most so many numbers.
     first_pool: int = 2500
     largest_pool: int = 100_000
     pool_numbers: int = 20_000_000
+    #: A pool's variance is brought down to this share of its correction's.
+    pool_share: float = 0.17
 
     # The search on the true model.
 

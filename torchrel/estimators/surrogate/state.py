@@ -122,7 +122,7 @@ class State:
     def search_due(self) -> bool:
         """A search avoids what the surrogate takes as failing, so the surrogate learns first."""
         learnt = len(self.rounds) - self.searched_at
-        sharp = SETTINGS.sharp_variance / (1 if learnt else 10)
+        sharp = SETTINGS.sharp_variance / (1 if learnt or self.event.run.batch > 1 else 10)
         ready = self.plan is None or self.variance < sharp or learnt >= SETTINGS.learning_rounds
         return self.search_open and ready
 
@@ -169,7 +169,8 @@ class State:
         # A round a little over the usual limit is better than two.
         while size < 1.5 * most:
             variance = self.variance * pf**2 / size
-            foreseen = Summary(self.weight(size), size, pf, variance, variance, variance / 6)
+            of_pool = SETTINGS.pool_share * (variance + (pf / size) ** 2)
+            foreseen = Summary(self.weight(size), size, pf, variance, variance, of_pool)
             if self._suffices(combined([*self.counted, foreseen]), _AIM):
                 return size
             size += 1 + size // 20
@@ -204,7 +205,9 @@ class State:
             return False
         # A random solver's own noise would cost the sampler as much.
         most = math.inf if calls.seeded else SETTINGS.hopeless_variance
-        endless = self.own_calls > SETTINGS.sampler_calls * max((0.05 / self.target_cov) ** 2, 1)
+        endless = self.own_calls > SETTINGS.sampler_calls * max(
+            (SETTINGS.usual_cov / self.target_cov) ** 2, 1
+        )
         return endless or self.suspect or self.recent_variance > most
 
     def _suffices(self, estimate: Combined, share: float) -> bool:

@@ -1,6 +1,4 @@
-"""Normal densities of given shapes at given places."""
-
-from typing import Self
+"""Normal mixtures that stored results of earlier releases hold as their model."""
 
 import torch
 from torch import Generator, Tensor
@@ -21,12 +19,6 @@ class Bumps(Mixture):
         super().__init__()
         self.declare("weights", "centres", "spreads")
 
-    @classmethod
-    def at(cls, centres: Tensor, spreads: Tensor, weights: Tensor) -> Self:
-        bumps = cls()
-        bumps.centres, bumps.spreads, bumps.weights = centres, spreads, weights / weights.sum()
-        return bumps
-
     @property
     def dim(self) -> int:
         return self.centres.shape[1]
@@ -42,24 +34,3 @@ class Bumps(Mixture):
 
 class Ellipsoids(GaussianMixture):
     """A Gaussian mixture that errs on the wide side, as an importance density should."""
-
-    @classmethod
-    def at(cls, means: Tensor, axes: Tensor, stds: Tensor, weights: Tensor) -> Self:
-        new = cls(len(means))
-        new.means, new.axes, new.stds, new.weights = means, axes, stds, weights / weights.sum()
-        return new
-
-    @classmethod
-    def around(cls, x: Tensor, masses: Tensor, worth: float = 1.0) -> Self:
-        """One for each column of ``masses``. A sample is ``worth`` so many independent ones."""
-        shares = masses / masses.sum(0)
-        means = shares.T @ x
-        offsets = x - means[:, None]
-        variances, axes = torch.linalg.eigh(offsets.mT * shares.T[:, None] @ offsets)
-        stds = variances.clamp(min=1e-12).sqrt()
-        # Chance alone scatters equal spreads this widely (Marchenko and Pastur 1967).
-        scatter = (x.shape[1] * shares.square().sum(0) / worth).sqrt()[:, None]
-        bulk = variances.mean(1, True).sqrt().where(scatter > 1, stds.median(1, True).values)
-        bulk = bulk.clamp(min=1) if x.shape[1] > 4 else torch.ones_like(bulk)
-        stds = (stds * (1.1 + scatter / 2)).where((stds / bulk - 1).abs() > scatter, bulk)
-        return cls.at(means, axes, stds, masses.sum(0))

@@ -1,4 +1,7 @@
-"""The few coordinates of standard normal space on which failure depends."""
+"""The few coordinates of standard normal space on which failure depends.
+
+Stored results of earlier releases hold a density on them as their model.
+"""
 
 import torch
 from scipy import special
@@ -33,11 +36,6 @@ class Subspace(Model):
         self.radial = radial
         if basis is not None:
             self.basis = basis
-
-    @property
-    def rank(self) -> int:
-        """The number of coordinates."""
-        return self.basis.shape[1] + self.radial
 
     @property
     def left_out(self) -> int:

@@ -1,7 +1,9 @@
-"""Independent coordinates whose densities are given on a fine grid."""
+"""Independent coordinates whose densities are given on a fine grid.
+
+Stored results of earlier releases hold one in their model.
+"""
 
 import math
-from typing import Self
 
 import torch
 from torch import Generator, Tensor
@@ -10,10 +12,9 @@ from torchrel.models.base import own_generator
 from torchrel.models.densities.base import Density
 from torchrel.numerics import draws
 
-_REACH, _CELLS = 8.0, 800
+_REACH = 8.0
+_CELLS = 800
 _WIDTH = 2 * _REACH / _CELLS
-# Points are counted in bins of so many cells, which are then smoothed by this much.
-_COARSE, _BLUR = 10, 0.2
 
 
 class Tabulated(Density):
@@ -24,24 +25,6 @@ class Tabulated(Density):
         self.declare("table")
         if table is not None:
             self.table = table / table.sum(1, keepdim=True)
-
-    @classmethod
-    def around(cls, x: Tensor, weights: Tensor) -> Self:
-        """Smoothed marginals of weighted points, which are standard normal unless shown not to be.
-
-        Where any one of many inputs can cause failure, few points show each one's tail. So every
-        marginal borrows from the mean of all.
-        """
-        grid, (n, dim) = cls.grid(x), x.shape
-        knots = grid[_COARSE // 2 :: _COARSE]
-        counts = x.new_zeros(dim, len(knots))
-        counts.scatter_add_(1, cls.cells(x).T // _COARSE, weights.expand(dim, n) / weights.sum())
-        normal = (-knots.square() / 2).softmax(0)
-        chance = weights.square().sum() / weights.sum() ** 2
-        departures = ((counts - normal).square() / (counts + normal + chance)).sum(1, keepdim=True)
-        own = (1 - 8 * chance / departures).clamp(min=0)
-        counts = counts.lerp(normal, 1 - own).lerp(counts.mean(0), 0.25 if dim > 4 else 0.0)
-        return cls(counts @ (-((grid - knots[:, None]) / _BLUR).square() / 2).exp() + 1e-12)
 
     @staticmethod
     def grid(like: Tensor) -> Tensor:

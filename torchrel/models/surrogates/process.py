@@ -38,7 +38,11 @@ _USUAL_LENGTH = 5.0
 _RIDGES = 2
 _RIDGE_STD = 0.1
 # Centres and widths to start from: no warp, long tails on both sides, and logarithms either way.
-_WARPS = ((0.0, 20.0), (0.0, 1.0), (2.5, 0.3), (-2.5, 0.3), (7.0, 1.0), (-7.0, 1.0))
+_LOGARITHMS = ((2.5, 0.3), (7.0, 1.0))
+_WARPS = ((0.0, 20.0), (0.0, 1.0), *_LOGARITHMS, *((-c, width) for c, width in _LOGARITHMS))
+_LEAST_VARIANCE = 1e-30
+_LARGEST_EXPONENT = 99.0
+_HUGE = 1e100
 _ROOT_5 = math.sqrt(5)
 
 
@@ -153,7 +157,13 @@ class WarpedProcess:
 
     def _unwarped(self, warped: Tensor) -> Tensor:
         centre, width = self._chosen[:2]
-        y = centre + width * (warped - (centre / width).asinh()).clamp(-99, 99).sinh()
+        y = (
+            centre
+            + width
+            * (warped - (centre / width).asinh())
+            .clamp(-_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+            .sinh()
+        )
         return self._tuning.median + self._tuning.scale * y
 
 
@@ -220,7 +230,7 @@ class _Likelihood:
 
     def __init__(self, sites: Sites, y: Tensor, remoteness: Tensor) -> None:
         self._coordinates = sites.coordinates
-        self._y = y.clamp(-1e100, 1e100)
+        self._y = y.clamp(-_HUGE, _HUGE)
         self._remoteness = (remoteness / 2) ** 3
         groups = [(group - group.mean(0)) / _size(group) for group in sites.groups]
         self._grams = torch.stack([group @ group.T for group in groups])
@@ -277,7 +287,9 @@ class _Likelihood:
 
     def _warp_loss(self, whitener: Tensor, centre: Tensor, width: Tensor) -> Tensor:
         """The part of the loss that depends on the warp, at each column's best variance."""
-        variances = (whitener @ _warped(self._y, centre, width)).square().mean(0).clamp(min=1e-30)
+        variances = (
+            (whitener @ _warped(self._y, centre, width)).square().mean(0).clamp(min=_LEAST_VARIANCE)
+        )
         return variances.log().mean() + ((self._y - centre).square() + width**2).log().mean()
 
     def _loss_and_gradient(self, chosen: _Hyperparameters) -> tuple[float, Any]:
@@ -289,7 +301,7 @@ class _Likelihood:
         precision = torch.cholesky_inverse(factor)
         warped = _warped(self._y, centre, width)
         solved = torch.cholesky_solve(warped, factor)
-        variances = (solved * warped).mean(0).clamp(min=1e-30)
+        variances = (solved * warped).mean(0).clamp(min=_LEAST_VARIANCE)
         offsets = self._y - centre
         squares = offsets.square() + width**2
         loss = variances.log().mean() + squares.log().mean() + 2 * factor.diagonal().log().mean()
