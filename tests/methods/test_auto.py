@@ -134,6 +134,25 @@ def test_the_search_and_the_correction_can_be_replaced():
     assert own.n_calls > usual.n_calls + 100
 
 
+def test_a_search_of_your_own_may_name_a_mode():
+    class Hint(torch.nn.Module):
+        def forward(self, event, known, noise, horizon, *, first):
+            points = yield tensor([[0, 4.1]])
+            return tr.Findings(points.u[points.failed & first])
+
+    problem = Problem(lambda u: (4 - u[:, 0]).minimum(50 * (4 - u[:, 1])), 2)
+    assert_covers(tr.estimate(problem, search=Hint(), seed=0), 2 * sf(4), factor=1.3)
+
+
+def test_a_correction_that_would_leave_draws_out_is_refused():
+    class OnlyInDoubt(torch.nn.Module):
+        def forward(self, pool):
+            return pool.doubts
+
+    with pytest.raises(tr.InputError, match="rate above 0"):
+        tr.estimate(half_space(), correction=OnlyInDoubt(), seed=0)
+
+
 @pytest.mark.parametrize("digits", [17, 4])
 def test_a_smooth_structure_takes_few_calls_and_rounds(digits):
     truss = tr.benchmarks.get("truss")

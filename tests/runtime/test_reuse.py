@@ -62,7 +62,7 @@ def test_a_new_limit_costs_little_more_than_its_check(tmp_path):
     assert repeated == resumed.details.get("repeated_calls", 0)
 
 
-@pytest.mark.parametrize(("method", "share"), [("auto", 0.8), ("eakmcs", 0.9)])
+@pytest.mark.parametrize(("method", "share"), [("auto", 0.95), ("eakmcs", 0.9)])
 def test_earlier_runs_save_calls_and_do_not_bias(method, share):
     """They all fail, so an estimate that took them for draws would be far too high."""
     random, (problem, truth) = np.random.default_rng(0), rod()

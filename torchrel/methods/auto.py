@@ -11,8 +11,8 @@ from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.correction import Correction
 from torchrel.estimators.surrogate.loop import Loop
-from torchrel.estimators.surrogate.own import as_surrogate
 from torchrel.estimators.surrogate.search import ModeSearch
+from torchrel.estimators.surrogate.user import as_surrogate
 from torchrel.methods.nms import NichingMixtureSampling
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -58,11 +58,13 @@ class Auto(Estimator):
         self.target_cov = _COV if target_cov is None else options.positive("target_cov", target_cov)
         self._chosen = target_cov is not None
         self.surrogate = None if surrogate is None else as_surrogate(surrogate)
+        self.has_own_parts = any(part is not None for part in (surrogate, search, correction))
         self.search = options.module("search", search, ModeSearch)
         self.correction = options.module("correction", correction, Correction)
 
     def forward(self, run: Run) -> Iterator[Estimate]:
         run.route.note_sign("a surrogate was given", self.surrogate is not None)
+        run.route.note_sign("a search or a correction was given", self.has_own_parts)
         inputs = run.problem.inputs
         only_seeds = inputs.seeds and not inputs.ordered.any()
         if run.cheap or (not run.problem.given and (run.dim > _MOST_LEARNT or only_seeds)):

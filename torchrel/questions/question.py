@@ -46,7 +46,7 @@ class Question(Estimator):
             own = as_estimator(method, {"target_cov": target_cov})
         if isinstance(own, Auto):
             self.target_cov = own.target_cov
-        self.method = None if isinstance(own, Auto) and own.surrogate is None else own
+        self.method = None if isinstance(own, Auto) and not own.has_own_parts else own
 
     def posed(self, problem: Problem) -> Problem:
         """The problem that it runs on."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.correction import Round
-from torchrel.estimators.surrogate.findings import estimate_of
+from torchrel.estimators.surrogate.estimate import estimate_of
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.loop import Loop
 from torchrel.numerics import draws

@@ -73,6 +73,7 @@ class Calibration:
         shapes = shapes[-_MOST_ERRORS:]
         if len(shapes) <= _ENOUGH:
             return Calibration(scale)
+        # Each error is spread into a normal that holds this share of the variance.
         kernel = _ENOUGH / len(shapes)
         grid = torch.linspace(-_REACH, _REACH, _CELLS, dtype=shapes.dtype, device=shapes.device)
         table = ndtr(-(grid[:, None] + shapes * (1 - kernel) ** 0.5) / kernel**0.5).mean(1)

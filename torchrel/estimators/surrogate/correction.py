@@ -9,8 +9,9 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchrel import options
+from torchrel.errors import InputError
 from torchrel.estimators.surrogate.pool import Pool
-from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.models.base import describe_settings
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
@@ -26,8 +27,8 @@ class Correction(nn.Module):
 
     has the mean pf whatever the surrogate says. It is the difference estimator of survey sampling
     (Särndal, Swensson and Wretman, 1992). Rates ``r`` in proportion to ``w sqrt(p (1 - p))`` give
-    the least variance if the chances are right. Defensive calls bound the terms if they are wrong
-    (Hesterberg, 1995).
+    the least variance if the chances are right. In case they are wrong, defensive calls go anywhere
+    (Hesterberg, 1995). They bound the term of every draw whose weight is like a failure's.
 
     Example::
 
@@ -50,10 +51,20 @@ class Correction(nn.Module):
             (pool.capped_weights, self.defence * anywhere + pool.missed),
             (pool.for_misses, SETTINGS.unaided * pool.missed),
         ]
-        return torch.stack([part * aim / aim.mean() for aim, part in aims if aim.any()]).sum(0)
+        rates = torch.stack([part * aim / aim.mean() for aim, part in aims if aim.any()]).sum(0)
+        return rates.clamp(min=TINY)
 
     def extra_repr(self) -> str:
         return describe_settings(self)
+
+
+def rates_of(correction: nn.Module, pool: Pool) -> Tensor:
+    """A module's rates. One of 0 would hide a part of the pool from the correction."""
+    rates = correction(pool)
+    usable = isinstance(rates, Tensor) and rates.shape == pool.weights.shape
+    if not (usable and rates.isfinite().all() and (rates > 0).all()):
+        raise InputError("A correction must give a finite rate above 0 for each draw of the pool.")
+    return rates.to(pool.weights)  # type: ignore[no-any-return]
 
 
 def call_variance(pool: Pool, rates: Tensor) -> float:

@@ -64,7 +64,11 @@ class Features:
         return _sites(coordinates, groups)
 
     def along(self, places: Places, axes: Tensor, planes: list[Tensor]) -> Sites:
-        """Many inputs by some ``axes`` and ``tangent_planes``, and the rest by sums of squares."""
+        """Too many inputs for a coordinate each, so the coordinates are their parts along ``axes``.
+
+        The values of the outputs' ``tangent_planes`` are features. So are weighted sums of the
+        inputs' squares, which stand for the curvature in all other directions.
+        """
         u, x, settings = places
         coordinates = torch.cat([u @ axes.T, settings], 1)
         bends = torch.cat([self._learnt[None], *(p.T for p in planes[:1]), axes[:1].abs()])

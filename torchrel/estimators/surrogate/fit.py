@@ -56,7 +56,7 @@ class Candidate(Protocol):
 
 def pieces(u: Tensor, width: int) -> tuple[Tensor, ...]:
     """Points in batches that are small enough for so many numbers a point."""
-    return u.split(max(_NUMBERS_AT_ONCE // max(width, u.shape[1]), _LEAST_PIECE))
+    return torch.split(u, max(_NUMBERS_AT_ONCE // max(width, u.shape[1]), _LEAST_PIECE))
 
 
 def remoteness(calls: Calls, horizon: float) -> Tensor:

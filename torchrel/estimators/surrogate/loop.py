@@ -1,5 +1,6 @@
-"""The rounds in which some events share their calls. Other layers come in through here."""
+"""Runs the loop for several events that share their calls, and falls back on the sampler."""
 
+import logging
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
@@ -13,7 +14,7 @@ from torchrel.estimators import evidence
 from torchrel.estimators.events import view
 from torchrel.estimators.surrogate.calls import Calls, Event
 from torchrel.estimators.surrogate.correction import Correction
-from torchrel.estimators.surrogate.findings import estimate_of
+from torchrel.estimators.surrogate.estimate import estimate_of
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.guided import Guidance
 from torchrel.estimators.surrogate.opening import Opening
@@ -152,21 +153,23 @@ class Loop:
         )
         if self._sampler is None or state.converged or not (lost or state.hopeless):
             return
-        calls = math.ceil(min(SETTINGS.sampler_calls, self.run.remaining))
+        calls = math.ceil(min(state.sampler_calls, self.run.remaining))
         notice = (
             f"No surrogate follows this model, so from call {self.run.n_calls:,} the sampler runs "
             f"on the model itself. That takes about {calls:,} more calls, and on a hard model "
             "several times as many. Set max_calls to limit them."
         )
         details = {"decisions": [*state.decisions, notice]}
-        self.run.log(calls_needed=calls)
-        yield replace(last, warnings=(notice,), details=details)
+        logging.getLogger("torchrel").warning(notice)
+        yield replace(last, warnings=(*last.warnings, notice), details=details)
         for estimate in self._sampler(view(self.run, event), state.target_cov, last.model):
             if estimate.pf or not last.pf:
                 failures = estimate.failures
                 failures = failures and failures._replace(u=failures.u[:, : self.run.dim])
                 model = estimate.model if event.whole else None
-                yield replace(estimate, failures=failures, model=model, details=details)
+                yield replace(
+                    estimate, failures=failures, model=model, details=estimate.details | details
+                )
 
 
 def _outputs_of(guide: Guide, run: Run) -> Callable[[Problem, Tensor], Tensor] | None:

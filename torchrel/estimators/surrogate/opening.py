@@ -14,8 +14,8 @@ from torchrel.estimators.surrogate.guided import Guidance, GuidedMargin, GuidedO
 from torchrel.estimators.surrogate.margins import BetweenLabels, LeastOfPlanes, WithGaps
 from torchrel.estimators.surrogate.members import Members, distinct
 from torchrel.estimators.surrogate.outputs import OfOutputs, Process
-from torchrel.estimators.surrogate.own import Own
 from torchrel.estimators.surrogate.settings import SETTINGS
+from torchrel.estimators.surrogate.user import Own
 from torchrel.models.surrogates.process import Sites
 from torchrel.models.user import UserModule
 from torchrel.numerics import draws

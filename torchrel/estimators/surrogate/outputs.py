@@ -89,7 +89,7 @@ class Process(OfOutputs):
         sites = features(calls.places.rows(rows))
         width = calls.outputs.shape[1]
         columns = calls.outputs[rows].split(1 if width <= SETTINGS.many_outputs else width, 1)
-        earlier = self._processes or [None] * len(columns)
+        earlier: list[CappedProcess | None] = [*self._processes] or [None] * len(columns)
         self._processes = processes = [
             CappedProcess(sites, values, remote[rows], last)
             for values, last in zip(columns, earlier, strict=True)

@@ -117,7 +117,8 @@ class Plan:
     ) -> "Plan | None":
         """Joins the surrogate's mixture with unit normals on its means and on what it misses.
 
-        A unit normal has the inputs' own tails, which bounds the weights on the safe side.
+        A unit normal has the inputs' own tails. It bounds the weights beyond its mean, and reaches
+        further into the safe side than a fitted component does.
         """
         kept = ~event.calls.roles.noise
         centres = design_points.u[:, kept]

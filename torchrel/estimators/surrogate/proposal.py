@@ -78,10 +78,10 @@ def searched(
     run = cast(Run, _SurrogateRun(event, fit.margin))
     kept = ~event.calls.roles.noise
     rays = torch.cat([fit.directions, -fit.directions, design_points])[:, kept]
-    tips = _first_failures(run, rays.new_zeros(run.dim), rays)
-    if len(tips) and run.dim > SETTINGS.most_refitted:
-        mixture = LowRankMixture.at(tips)
-        mixture.weights = log_ndtr(-tips.norm(dim=1)).softmax(0)
+    centres = _first_failures(run, rays.new_zeros(run.dim), rays)
+    if len(centres) and run.dim > SETTINGS.most_refitted:
+        mixture = LowRankMixture.at(centres)
+        mixture.weights = log_ndtr(-centres.norm(dim=1)).softmax(0)
         return mixture
     width = SETTINGS.search_width
     (found,) = deque(WideSearch(2 * width, width, descents=0)(run), maxlen=1)
@@ -90,10 +90,10 @@ def searched(
         common = found.failures.mean(0)
         if run.evaluate(common[None]) > 0:
             axes = axes_of(torch.ones_like(common).bool())
-            tips = torch.cat([tips, _first_failures(run, common, torch.cat([axes, -axes]))])
+            centres = torch.cat([centres, _first_failures(run, common, torch.cat([axes, -axes]))])
     failures = failures[:: 1 + len(failures) // width, kept]
     failures = torch.cat([found.failures, failures[run.evaluate(failures) <= 0]])
-    found = Found(failures, tips if len(tips) else None, found.estimate)
+    found = Found(failures, centres if len(centres) else None, found.estimate)
     fitting = MixtureFit(SETTINGS.pilot_size, _MOST_EM_STEPS, audit=ChainAudit(2 * width))
     last = deque(fitting(run, found), maxlen=1)
     return last[0].refitted() if last and len(last[0].log_weights) else None

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchrel.estimators.surrogate import proposal
 from torchrel.estimators.surrogate.calibration import Calibration
-from torchrel.estimators.surrogate.correction import Round, call_variance
+from torchrel.estimators.surrogate.correction import Round, call_variance, rates_of
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.members import distinct
 from torchrel.estimators.surrogate.pool import Misses, Plan
@@ -82,7 +82,7 @@ def planned(state: State, correction: nn.Module) -> State:
     if plan is None:
         return state
     pool = plan.drawn()
-    variance = call_variance(pool, correction(pool)) / pool.pf**2
+    variance = call_variance(pool, rates_of(correction, pool)) / pool.pf**2
     name = f"the surrogate was {leader.candidate.name if fit else 'none'}."
     said = [one for one in state.decisions if one.startswith("From call")]
     if not (said and said[-1].endswith(name)):
@@ -99,7 +99,13 @@ def planned(state: State, correction: nn.Module) -> State:
 def _misses(
     state: State, fit: Fit | None, calibration: Calibration, mixture: LowRankMixture | None
 ) -> tuple[Misses, Misses]:
-    """The design points and true failures that a surrogate takes as safe, or its mixture lacks."""
+    """The design points and true failures that a surrogate takes as safe, or its mixture lacks.
+
+    A design point stands for the probability beyond its tangent plane. A failure stands for its
+    mass in its own round, times that round's share of the calls since. It is missed in full if the
+    mixture does not cover it or, in the latest rounds, if the surrogate takes it as safe. It is
+    missed in part if only the surrogate of its own round did.
+    """
 
     def unseen(u: Tensor) -> Tensor:
         if fit is None or not len(u):
@@ -114,12 +120,12 @@ def _misses(
 
     largest = max([state.shown, *(one.claim for one in state.rounds[-1:])])
 
-    tips = state.design_points[unseen(_PAST * state.design_points)]
-    masses = ndtr(-tips.norm(dim=1))
+    centres = state.design_points[unseen(_PAST * state.design_points)]
+    masses = ndtr(-centres.norm(dim=1))
     latest = state.rounds[-SETTINGS.memory :]
     # A tangent plane overstates a corner or an island, so the rounds since then take its place.
     masses = masses / (1 + len(state.rounds) - state.searched_at) ** 2
-    parts = [(tips[:0], masses[:0])]
+    parts = [(centres[:0], masses[:0])]
     calls = sum(len(one.points) for one in latest)
     for age, one in enumerate(reversed(state.rounds)):
         failed = one.points.failed
@@ -132,20 +138,22 @@ def _misses(
             calls += len(one.points)
         shares = shares * len(one.points) / calls
         parts.append((u[shares > 0], (one.masses[failed] * shares)[shares > 0]))
-    return Misses(tips, masses), Misses(*map(torch.cat, zip(*parts, strict=True)))
+    return Misses(centres, masses), Misses(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def _searched(state: State, search: nn.Module) -> Steps[State]:
     """After one search of the true model. A new mode starts the estimate afresh."""
     event = state.event
     fit = state.fit
-    tips = state.design_points
-    if fit is not None and len(tips):
-        tips = tips[fit.margin(_PAST * tips) > 0]
+    centres = state.design_points
+    if fit is not None and len(centres):
+        centres = centres[fit.margin(_PAST * centres) > 0]
     noise = min(state.noise, SETTINGS.most_noise)
 
     def known(u: Tensor) -> Tensor:
-        return beyond(u, tips).minimum(torch.ones_like(u[:, 0]) if fit is None else fit.margin(u))
+        return beyond(u, centres).minimum(
+            torch.ones_like(u[:, 0]) if fit is None else fit.margin(u)
+        )
 
     found = yield from search(event, known, noise, state.horizon, first=not state.searches)
     state = replace(
@@ -198,7 +206,7 @@ def _corrected(state: State, correction: nn.Module) -> Steps[State]:
     if weight:
         variance = max(state.variance / size + size**-2, state.target_cov**2 / 2) * pool.pf**2
         pool = state.plan.grown(pool, SETTINGS.pool_share * variance, _LEAST_DRAWS_A_CALL * size)
-    asked = Round.picked(pool, correction(pool), size, weight, run.generator)
+    asked = Round.picked(pool, rates_of(correction, pool), size, weight, run.generator)
     answered = asked.answered((yield asked.points.u))
     if answered is None:
         return state

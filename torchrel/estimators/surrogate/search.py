@@ -41,7 +41,11 @@ _ALIKE = 0.8
 
 @dataclass(frozen=True)
 class Findings:
-    """What one search has found.
+    """What one search has found. A search of your own returns one.
+
+    Example::
+
+        tr.Findings(design_points=torch.tensor([[4.0, 0.0]], dtype=torch.float64))
 
     Attributes:
         design_points: One ``(m, dim)`` for each new mode within the horizon.

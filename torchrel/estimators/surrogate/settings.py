@@ -69,7 +69,7 @@ class Settings:
     #: A pool's variance is brought down to this share of its correction's.
     pool_share: float = 0.17
 
-    # The search on the true model.
+    # The search on the true model. Its horizon is the distance beyond which no flat mode matters.
 
     #: So many points meet a flat mode that has half of pf with a chance of over 99%.
     search_points: int = 48
@@ -81,7 +81,7 @@ class Settings:
     #: A search is made again if the horizon has moved out by this distance since.
     stale_horizon: float = 0.6
     most_searches: int = 4
-    #: A search excuses errors up to three times the surrogate's usual one, or this margin if less.
+    #: A search forgives three times the surrogate's usual error. That error counts as at most this.
     most_noise: float = 0.1
     #: The most local searches that run side by side, and the most steps of each.
     local_searches: int = 3
@@ -95,7 +95,8 @@ class Settings:
     #: greater by this share of itself, and by this share of pf.
     defence_of_doubt: float = 0.15
     defence_of_pf: float = 0.06
-    #: Unit normals on a mode that the surrogate misses have about the square of this as variance.
+    #: Importance sampling from a unit normal at a design point has a variance of about 5. So a mode
+    #: that the surrogate misses costs as much as a doubt of this many times its probability.
     unaided: float = 2.2
     #: So many calls show, with a chance of 95%, an error that spoils one label in eight.
     least_correction: int = 24
@@ -116,7 +117,8 @@ class Settings:
     few_inputs: int = 10
     blurred_variance: float = 1.5
     #: The sampler takes over from such a surrogate after so many calls of corrections, and so many
-    #: more for each input. It takes over from any surrogate that then leaves the third value.
+    #: more for each input. It takes over from any other that then leaves
+    #: ``hopeless_variance``.
     patience: int = 1500
     patience_an_input: int = 10
     hopeless_variance: float = 8.0

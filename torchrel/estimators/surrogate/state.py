@@ -205,10 +205,12 @@ class State:
             return False
         # A random solver's own noise would cost the sampler as much.
         most = math.inf if calls.seeded else SETTINGS.hopeless_variance
-        endless = self.own_calls > SETTINGS.sampler_calls * max(
-            (SETTINGS.usual_cov / self.target_cov) ** 2, 1
-        )
+        endless = self.own_calls > self.sampler_calls
         return endless or self.suspect or self.recent_variance > most
+
+    @property
+    def sampler_calls(self) -> float:
+        return SETTINGS.sampler_calls * max((SETTINGS.usual_cov / self.target_cov) ** 2, 1)
 
     def _suffices(self, estimate: Combined, share: float) -> bool:
         scale = max(estimate.pf, self.event.negligible)
@@ -218,4 +220,5 @@ class State:
 
     @property
     def own_calls(self) -> int:
+        """The calls of all rounds, without those of the opening and the searches."""
         return sum(len(one.points) for one in self.rounds)

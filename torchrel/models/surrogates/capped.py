@@ -1,7 +1,8 @@
 """A process for an output that may be held at a cap, as a crack's depth is at the wall's.
 
 A value at the cap is only a bound. And a solver mostly has a cap because the output runs away
-there, faster than any logarithm straightens, so the scale may be bent towards the cap.
+there, faster than any logarithm straightens, so values near the cap are first drawn together by a
+rational map, whose strength (its *bend*) the likelihood chooses.
 """
 
 from typing import NamedTuple

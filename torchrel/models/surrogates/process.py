@@ -136,7 +136,8 @@ class WarpedProcess:
         if last is not None and last._shape != self._shape:
             last = None
         if last is None or len(values) > _RETUNE * last._tuning.size:
-            self._tuning: _Tuning = _tuned(sites, values, remoteness, last and last._tuning)
+            start = None if last is None else last._tuning
+            self._tuning: _Tuning = _tuned(sites, values, remoteness, start)
         else:
             self._tuning = last._tuning
         y = (values - self._tuning.median) / self._tuning.scale

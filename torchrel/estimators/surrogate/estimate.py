@@ -32,7 +32,11 @@ UNTRACED = (
     "known failure modes, so pf may be too low. Give the modes as a system, raise any max_calls, "
     "or set expensive=False."
 )
-# With that warning, the upper end of the 95% interval is about doubled.
+BLURRED = (
+    "No surrogate has followed this model closely. The estimate may then read low, with too narrow "
+    "an interval. Allow more calls."
+)
+# With the warning of untraced failures, the upper end of the 95% interval is about doubled.
 _UNTRACED_SPREAD = 0.35
 # A surrogate that has been right so far is still not trusted to a smaller CoV than this.
 _LEAST_UNCHECKED_COV = 0.04
@@ -47,7 +51,7 @@ _TAIL = 0.025
 
 
 def estimate_of(state: State, *, final: bool) -> Estimate:
-    """The corrections' estimate, or the surrogate's own for as long as that is the sharper.
+    """The estimate of the rounds that count, or the surrogate's own until they have enough calls.
 
     Design points take time to find, so only a ``final`` estimate has them.
     """
@@ -58,11 +62,12 @@ def estimate_of(state: State, *, final: bool) -> Estimate:
     cov = state.corrected.cov
     spread = Spread.from_cov(cov, size - 1)
     warnings = []
-    own_pf, own_spread = _unchecked(state.pool)
-    own_cov = math.sqrt(math.expm1(min(own_spread.above, 3) ** 2))
-    if own_cov < cov and not (state.converged or (final and cov < 0.1)):
-        pf, cov, spread = own_pf, own_cov, own_spread
+    if pf <= 0 or size <= SETTINGS.least_correction - 1:
+        pf, spread = _unchecked(state.pool)
+        cov = math.sqrt(math.expm1(min(spread.above, 3) ** 2))
         warnings.append(UNCHECKED)
+    elif state.suspect:
+        warnings.append(BLURRED)
     last = state.searches[-1] if state.searches else None
     if last and (last.untraced or last.refuted or len(last.design_points)):
         spread = replace(spread, above=math.hypot(spread.above, _UNTRACED_SPREAD))
@@ -116,16 +121,20 @@ def _with_design_points(
     modes = group_modes(u, weights)
     means = group_means(u, modes, weights)
     labels = list(range(len(means)))
-    tips = [_design_point(event, fit.margin, means[i], u[modes == i], means) for i in labels]
+    points = [_design_point(event, fit.margin, means[i], u[modes == i], means) for i in labels]
     # Where modes overlap, a sample in front of its own mode's design point is another's.
-    planes = torch.stack(tips)
+    planes = torch.stack(points)
     depths = u @ normalize(planes).T - planes.norm(dim=1)
     modes = depths.argmax(1).where(u.norm(dim=1) < planes.norm(dim=1)[modes], modes)
-    for tip, rows in _of_components(event, fit, u, weights):
-        tips.append(tip)
+    for point, rows in _of_components(event, fit, u, weights):
+        points.append(point)
         labels.append(int(modes[rows].bincount(weights[rows]).argmax()))
-    weights = torch.cat([weights, weights.new_full((len(tips),), 1e-30)])
-    return torch.cat([u, torch.stack(tips)]), weights, torch.cat([modes, modes.new_tensor(labels)])
+    weights = torch.cat([weights, weights.new_full((len(points),), 1e-30)])
+    return (
+        torch.cat([u, torch.stack(points)]),
+        weights,
+        torch.cat([modes, modes.new_tensor(labels)]),
+    )
 
 
 def _of_components(
