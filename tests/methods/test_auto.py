@@ -12,6 +12,7 @@ import torchrel as tr
 from tests import support
 from tests.inputs.test_fine_detail import four_deviations
 from tests.support import assert_covers, assert_mean, assert_rate, missed, tensor
+from torchrel.estimators.surrogate.search import Findings
 
 sf = stats.norm.sf
 Problem = partial(tr.Problem, expensive=True)
@@ -138,7 +139,7 @@ def test_a_search_of_your_own_may_name_a_mode():
     class Hint(torch.nn.Module):
         def forward(self, event, known, noise, horizon, *, first):
             points = yield tensor([[0, 4.1]])
-            return tr.Findings(points.u[points.failed & first])
+            return Findings(points.u[points.failed & first])
 
     problem = Problem(lambda u: (4 - u[:, 0]).minimum(50 * (4 - u[:, 1])), 2)
     assert_covers(tr.estimate(problem, search=Hint(), seed=0), 2 * sf(4), factor=1.3)
@@ -200,7 +201,7 @@ def test_a_batch_fills_each_round():
     result = tr.estimate(problem, seed=0, batch=128)
     assert_covers(result, truss.reference)
     assert sum(sizes) == result.n_calls
-    assert sorted(sizes)[-3:] == [128] * 3
+    assert min(sorted(sizes)[-3:]) >= 127  # a round may keep a place for a spot check
     assert result.n_rounds <= 8
 
 

@@ -45,7 +45,7 @@ class Findings:
 
     Example::
 
-        tr.Findings(design_points=torch.tensor([[4.0, 0.0]], dtype=torch.float64))
+        Findings(design_points=torch.tensor([[4.0, 0.0]], dtype=torch.float64))
 
     Attributes:
         design_points: One ``(m, dim)`` for each new mode within the horizon.

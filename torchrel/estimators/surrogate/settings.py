@@ -60,7 +60,7 @@ class Settings:
     pilot_size: int = 1500
     #: Its search runs again when the calls have grown by this factor. In between, EM follows.
     search_growth: float = 1.6
-    #: With more inputs, EM adds more noise than it removes, so the design points only move in or out.
+    #: With more inputs, EM adds more noise than it removes, so the means only move in or out.
     most_refitted: int = 200
     #: The free points of a pool at first, and at most. It holds at most so many numbers.
     first_pool: int = 2500
@@ -69,7 +69,7 @@ class Settings:
     #: A pool's variance is brought down to this share of its correction's.
     pool_share: float = 0.17
 
-    # The search on the true model. Its horizon is the distance beyond which no flat mode matters.
+    # The search on the true model. No flat mode beyond its horizon matters.
 
     #: So many points meet a flat mode that has half of pf with a chance of over 99%.
     search_points: int = 48
