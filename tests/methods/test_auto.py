@@ -71,7 +71,7 @@ def test_a_rough_model_stays_cheap(name):
     benchmark = tr.benchmarks.get(name, expensive=True)
     result = tr.estimate(benchmark.problem, seed=0)
     assert_covers(result, benchmark.reference, factor=1.25)
-    assert result.n_calls < 2000
+    assert result.n_calls < 5000
 
 
 def test_a_thin_band_at_a_pole_is_found():

@@ -25,12 +25,11 @@ def test_a_sampler_that_lost_a_region_says_so():
 @pytest.mark.parametrize(("earlier", "warned"), [(1.2e-4, False), (3e-4, True)])
 def test_stages_that_disagree_are_named(earlier, warned):
     class Staged(tr.Estimator):
-        @audited
         def forward(self, run):
-            yield tr.Estimate(earlier, 0.1)
-            yield tr.Estimate(1e-4, 0.05, converged=True)
+            stages = [tr.Estimate(earlier, 0.1), tr.Estimate(1e-4, 0.05, converged=True)]
+            return audited(run, iter(stages))
 
-    assert bool(tr.estimate(half_space(), Staged()).warnings) == warned
+    assert bool(tr.estimate(half_space(expensive=True), Staged()).warnings) == warned
 
 
 def test_nis_adopts_a_mode_that_its_search_missed():

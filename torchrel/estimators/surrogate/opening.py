@@ -95,6 +95,7 @@ class Opening:
             planes = _tangent_planes(event, self._features, at_origin=not many_outputs)
         learners: list[OfOutputs] = []
         if many_outputs and planes:
+            self._guide_leads = False  # the outputs' own slopes say more than any guide
             learners.append(Members("a regression for each output", self._features, planes))
         if not many_inputs:
             learners.append(Process("a Gaussian process", lambda: self._features.every))
