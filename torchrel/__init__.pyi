@@ -22,6 +22,7 @@ from .estimators.failure_models import ImportanceModel as ImportanceModel
 from .estimators.failure_models import LineModel as LineModel
 from .estimators.framework import FailureModel as FailureModel
 from .estimators.surrogate.correction import Correction as Correction
+from .estimators.surrogate.search import Findings as Findings
 from .estimators.surrogate.search import ModeSearch as ModeSearch
 from .inputs.copulas import Copula as Copula
 from .inputs.field import Field as Field

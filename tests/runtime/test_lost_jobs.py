@@ -271,3 +271,15 @@ def test_a_command_on_workers_and_the_report_count_them_apart(tmp_path):
 def test_bad_retries_are_refused(retries):
     with pytest.raises(tr.InputError, match="retries must be"):
         rod(Flaky(), retries=retries)
+
+
+def test_a_model_that_is_singular_far_out_has_not_lost_a_job():
+    """A batched solver and a single one can disagree on whether a singular matrix has a result."""
+
+    def model(u):
+        singular = (u.norm(dim=1) > 9) & (u[:, 1].mul(1e3).sin() > 0.99) & (len(u) > 1)
+        return (3.5 - u[:, 0]).masked_fill(singular, math.nan)
+
+    result = tr.estimate(tr.Problem(model, 10, expensive=False), seed=0)
+    assert result.n_errors > 2
+    assert (result.status, result.warnings) == ("converged", [])

@@ -9,6 +9,7 @@ import torch
 from torchrel.estimators.importance import log_weights
 from torchrel.models.densities.base import Density
 from torchrel.niching.chain_audit import ChainAudit
+from torchrel.numerics.special import plausible
 from torchrel.numerics.weights import sums_by
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Count
@@ -118,6 +119,5 @@ def _lost_region(run: Run, estimate: Estimate) -> tuple[str, ...]:
     seen = run.result().evaluations
     u = seen.u[seen.g <= 0]
     # A search also reaches failures so far out that their weights say nothing of their mode's.
-    plausible = u.square().sum(1) < run.dim + (2 * run.dim) ** 0.5 - 2 * math.log(estimate.pf)
-    lost = log_weights(density, u[plausible]) > failures.log_weights.logsumexp(0)
+    lost = log_weights(density, u[plausible(u, estimate.pf)]) > failures.log_weights.logsumexp(0)
     return (LOST_REGION,) if lost.any() else ()

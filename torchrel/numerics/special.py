@@ -48,6 +48,12 @@ def normal_log_prob(u: Tensor) -> Tensor:
     return -0.5 * (torch.linalg.vecdot(u, u) + u.shape[-1] * LOG_2PI)  # type: ignore[no-any-return]
 
 
+def plausible(u: Tensor, probability: float) -> Tensor:
+    """Whether points lie near enough to the origin to be typical of an event this rare."""
+    dim = u.shape[-1]
+    return u.square().sum(-1) < dim + math.sqrt(2 * dim) - 2 * math.log(probability)
+
+
 def chi_sf(radius: Tensor, dim: int) -> Tensor:
     """The probability that a standard normal vector lies outside a ball."""
     return through_numpy(lambda r: special.gammaincc(dim / 2, r * r / 2), radius)

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.numerics.special import plausible
 from torchrel.problem.model import is_pointwise
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
@@ -166,6 +167,9 @@ class SpotChecks:
         points = torch.cat([u for _, u in batches])
         problems = [problem for problem, u in batches for _ in range(len(u))]
         suspects = _lone(points, solved.unanswered)
+        if len(points) >= _WIDE_ROUND and pf > 0:
+            # Far out a model may be singular, and then rounding decides whether it has a result.
+            suspects = [row for row in suspects if plausible(points[row], pf)]
         if not suspects:
             self._next_probe = 2 * self._n_missing
         for row in suspects:
