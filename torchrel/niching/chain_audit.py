@@ -1,26 +1,22 @@
 """Rough samples of the failure distribution, against which a proposal can be checked."""
 
 from dataclasses import replace
-from typing import Any
 
-from torch import nn
-
-from torchrel import options
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured
 from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
-from torchrel.sampling.kernels import Kernel, as_kernel
-from torchrel.sampling.levels import Level, subset_levels
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import Level, LevelSize, subset_levels
 from torchrel.sampling.points import Points
 
 _LEVEL_PROBABILITY = 0.1
 _MOST_LEVELS = 20
 
 
-class ChainAudit(nn.Module):
+class ChainAudit(Configured):
     """One subset simulation, which knows nothing of any proposal (Au and Beck, 2001).
 
     Its failures follow the true failure distribution, if roughly. So the share of them that have a
@@ -36,12 +32,8 @@ class ChainAudit(nn.Module):
         kernel: The proposal of the chains.
     """
 
-    def __init__(
-        self, level_size: int = 5000, kernel: Kernel | str | dict[str, Any] = "pcn"
-    ) -> None:
-        super().__init__()
-        self.level_size = options.count("level_size", level_size, 2)
-        self.kernel = as_kernel(kernel)
+    level_size: LevelSize = 5000
+    kernel: KernelSpec = "pcn"
 
     def forward(self, run: Run) -> Estimate:
         """An estimate whose ``failures`` have equal weights, and name their ``ancestors``."""
@@ -52,6 +44,3 @@ class ChainAudit(nn.Module):
         for level in subset_levels(first, walker, _LEVEL_PROBABILITY, levels):
             run.log(threshold=level.threshold, acceptance=level.acceptance)
         return replace(level.to_failure().estimate(), failures=level.failures(), warnings=())
-
-    def extra_repr(self) -> str:
-        return describe_settings(self)

@@ -4,10 +4,8 @@ import math
 from collections.abc import Iterator
 
 import torch
-from torch import nn
 
-from torchrel import options
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured, Unchecked, Whole
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.niching.components import CHAINS, clustered, extended, missed_modes
@@ -15,6 +13,7 @@ from torchrel.niching.pilot import Pilot, floored
 from torchrel.niching.wide_search import Found, spaced
 from torchrel.niching.widths import narrowed
 from torchrel.runtime.run import Run
+from torchrel.sampling.levels import LevelSize
 
 # A fit has settled once its divergence is this small, or a refit lowers it by less than this.
 _GOOD_DIVERGENCE = 1.2
@@ -24,7 +23,7 @@ _ROUNDS_BETWEEN_CHECKS = 3
 _HEAVIEST = 5
 
 
-class MixtureFit(nn.Module):
+class MixtureFit(Configured):
     """Fits a ``LowRankMixture`` to the failure region by weighted EM on its own draws.
 
     It starts with components on the design points and on clusters of the search's failures. Once
@@ -43,18 +42,14 @@ class MixtureFit(nn.Module):
         audit: Gives the failures of a new subset simulation. If None, a ``ChainAudit``.
     """
 
-    def __init__(
-        self,
-        round_size: int = 8000,
-        max_rounds: int = 10,
-        max_components: int = 300,
-        audit: nn.Module | None = None,
-    ) -> None:
-        super().__init__()
-        self.round_size = options.count("round_size", round_size, 2)
-        self.max_rounds = options.count("max_rounds", max_rounds)
-        self.max_components = options.count("max_components", max_components)
-        self.audit = ChainAudit() if audit is None else audit
+    round_size: LevelSize = 8000
+    max_rounds: Whole = 10
+    max_components: Whole = 300
+    audit: Unchecked = None
+
+    def __post_init__(self) -> None:
+        if self.audit is None:
+            self.audit = ChainAudit()
 
     def forward(
         self, run: Run, found: Found, start: LowRankMixture | None = None
@@ -114,6 +109,3 @@ class MixtureFit(nn.Module):
         mixture = mixture.select(heaviest[: self.max_components])
         mixture.weights = floored(mixture.weights)
         return mixture
-
-    def extra_repr(self) -> str:
-        return describe_settings(self)

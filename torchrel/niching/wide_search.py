@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrel import options
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
@@ -17,7 +17,7 @@ from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.differences import forward_differences
-from torchrel.sampling.kernels import Kernel, as_kernel
+from torchrel.sampling.kernels import KernelSpec, as_kernel
 from torchrel.sampling.points import Points
 
 # A walker has so many steps to reach failure, and then so many to settle there.
@@ -56,7 +56,7 @@ class Found(NamedTuple):
     descend: Callable[[Tensor], Tensor] | None = None
 
 
-class WideSearch(nn.Module):
+class WideSearch(Configured):
     """Pools the failures of subset simulation, of independent walkers, and of gradient descents.
 
     Subset simulation finds the modes that the margin's slope leads to. The walkers start further
@@ -81,7 +81,7 @@ class WideSearch(nn.Module):
         walkers: int = 1000,
         spread: float = 4.5,
         descents: int = 200,
-        kernel: Kernel | str | dict[str, Any] = "pcn",
+        kernel: KernelSpec = "pcn",
     ) -> None:
         super().__init__()
         self.chains = ChainAudit(level_size, kernel)
@@ -150,9 +150,6 @@ class WideSearch(nn.Module):
             if not len(states):
                 break
         return torch.cat(ends)
-
-    def extra_repr(self) -> str:
-        return describe_settings(self)
 
 
 def spaced(chains: Estimate, n: int) -> Tensor:

@@ -8,16 +8,15 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
-from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.surrogate.pool import Pool
 from torchrel.estimators.surrogate.settings import SETTINGS, TINY
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured, Positive
 from torchrel.numerics import draws
 from torchrel.sampling.points import Points
 
 
-class Correction(nn.Module):
+class Correction(Configured):
     """Chooses which of a pool's free draws get a true call.
 
     The pool's ``N`` draws have importance weights ``w`` and chances of failure ``p``. Draw ``i`` is
@@ -38,9 +37,7 @@ class Correction(nn.Module):
         defence: A factor on the calls that go where the surrogate is sure.
     """
 
-    def __init__(self, defence: float = 1.0) -> None:
-        super().__init__()
-        self.defence = options.positive("defence", defence)
+    defence: Positive = 1.0
 
     def forward(self, pool: Pool) -> Tensor:
         """The rates ``(N,)``, at any scale. All must be above 0."""
@@ -53,9 +50,6 @@ class Correction(nn.Module):
         ]
         rates = torch.stack([part * aim / aim.mean() for aim, part in aims if aim.any()]).sum(0)
         return rates.clamp(min=TINY)
-
-    def extra_repr(self) -> str:
-        return describe_settings(self)
 
 
 def rates_of(correction: nn.Module, pool: Pool) -> Tensor:

@@ -5,14 +5,13 @@ from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
-from torchrel import options
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.local_search import LocalSearch, at_a_pole
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.estimators.surrogate.steps import Steps, together
-from torchrel.models.base import describe_settings
+from torchrel.models.configured import Configured, Whole
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr
 from torchrel.sampling.points import Margin, Points
@@ -60,7 +59,7 @@ class Findings:
     error: float = 0.0
 
 
-class ModeSearch(nn.Module):
+class ModeSearch(Configured):
     """Calls widely spread points that the surrogate takes as safe, and follows any surprise.
 
     A point with the spread ``s`` lies beyond a plane at the distance ``beta`` with the chance
@@ -76,9 +75,7 @@ class ModeSearch(nn.Module):
         points: The points of one search. One or two inputs get fewer.
     """
 
-    def __init__(self, points: int = SETTINGS.search_points) -> None:
-        super().__init__()
-        self.points = options.count("points", points)
+    points: Whole = SETTINGS.search_points
 
     def forward(
         self, event: Event, known: Margin, noise: float, horizon: float, *, first: bool
@@ -129,9 +126,6 @@ class ModeSearch(nn.Module):
         unforeseen = unforeseen[beyond(fresh.u, design_points) > 0]
         refuted = unforeseen.sum() > SETTINGS.refuting_share * max(size, self.points)
         return Findings(design_points, untraced, bool(refuted), float(errors.abs().median()))
-
-    def extra_repr(self) -> str:
-        return describe_settings(self)
 
 
 def horizon_for(pf: float) -> float:
