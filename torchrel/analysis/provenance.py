@@ -21,7 +21,7 @@ from torchrel.inputs.notes import Constant
 from torchrel.inputs.on_off import usual_states
 from torchrel.problem.model import only
 from torchrel.problem.problem import Problem
-from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.documents import Json, read_document, write_document
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import plain
 from torchrel.runtime.results.target import label_of, labelled
@@ -53,10 +53,10 @@ class Provenance:
         ways: The ``DesignValues`` of each mode and component.
     """
 
-    inputs: list[dict[str, Any]]
+    inputs: list[Json]
     failure: str
     name: str = ""
-    config: dict[str, Any] = field(default_factory=dict)
+    config: Json = field(default_factory=dict)
     reference: float | None = None
     versions: dict[str, str] = field(default_factory=dict)
     description: str = ""
@@ -65,7 +65,7 @@ class Provenance:
     on_error: str = ""
     target: float | None = None
     date: str = ""
-    ways: list[dict[str, Any]] = field(default_factory=list)
+    ways: list[Json] = field(default_factory=list)
 
     @staticmethod
     def of(problem: Problem, result: Result | None = None, **known: Any) -> "Provenance":
@@ -119,7 +119,7 @@ def today() -> str:
     return datetime.date.today().isoformat()
 
 
-def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
+def _kept(way: DesignValues, processes: Collection[str]) -> Json:
     """Keep the inputs that count most, in their own order, except a process, which is drawn."""
     listed = [name for name in way.alphas if name.partition(".mode[")[0] not in processes]
     names = set(sorted(listed, key=lambda name: -abs(way.alphas[name]))[:_INPUTS_KEPT])
@@ -130,7 +130,7 @@ def _kept(way: DesignValues, processes: Collection[str]) -> dict[str, Any]:
     return dict(plain(kept | {"listed": len(listed)}))
 
 
-def _current(stored: dict[str, Any]) -> dict[str, Any]:
+def _current(stored: Json) -> Json:
     """Read any version. The first had the random inputs by name, and the constants apart."""
     if "label" not in stored:  # The first two quoted the model's code.
         stored["limit_state"] = without_code(stored.get("limit_state", ""))

@@ -29,6 +29,7 @@ from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, Bounds, Curve, Design, Quantile, answer_in
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results import scenarios
+from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.folders import REPORT, write_file
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import _mode, is_clean, verdict
@@ -181,11 +182,11 @@ def _verdicts(
     return [*verdicts, (f"The target{whose} is {in_words(target)}.", *judgement(result, target))]
 
 
-def _ways_shown(result: Result, origin: Provenance) -> list[dict[str, Any]]:
+def _ways_shown(result: Result, origin: Provenance) -> list[Json]:
     """The components of a system, or else the modes, each with the inputs that count most."""
     betas = own_betas(result)
     ways = {way["name"]: way for way in origin.ways}
-    named: list[dict[str, Any]] = [
+    named: list[Json] = [
         ways[n] | {"beta": betas.get(n)} for n in betas | result.components if n in ways
     ]
     shown = []
@@ -259,9 +260,9 @@ def _share(share: float) -> str:
     return "under 0.1%" if share < 0.001 else f"{share:.1%}"
 
 
-def _merged(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _merged(rows: list[Json]) -> list[Json]:
     """The table of inputs, with one row for a long run of them that differ only in name."""
-    merged: list[dict[str, Any]] = []
+    merged: list[Json] = []
     for _, group in groupby(rows, lambda row: row | {"name": ""}):
         alike = list(group)
         names = ", ".join(row["name"] for row in alike)

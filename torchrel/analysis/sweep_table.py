@@ -7,7 +7,7 @@ from typing import Any
 
 from torchrel.errors import InputError
 from torchrel.files.delimited import write_table
-from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.documents import Json, read_document, write_document
 from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.summary import plain
 
@@ -76,7 +76,7 @@ class SweepTable:
     """
 
     name: str
-    config: dict[str, Any]
+    config: Json
     versions: dict[str, str]
     labels: list[str]
     rows: list[Row]
@@ -86,7 +86,7 @@ class SweepTable:
     #: Version 1 has none of these. ``problem`` is the first case's ``Provenance``, if all share it.
     target: float | None = None
     date: str = ""
-    problem: dict[str, Any] | None = None
+    problem: Json | None = None
 
     def layout(self, rows: Sequence[Row]) -> Layout:
         """The main columns of ``rows`` or of ``pooled``."""

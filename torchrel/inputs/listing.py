@@ -20,8 +20,11 @@ from torchrel.numerics.special import ndtri
 
 _PAIRS_LISTED = 60
 
+#: What is said of one input, by heading.
+Fields = dict[str, Any]
 
-def list_inputs(inputs: Inputs) -> list[dict[str, Any]]:
+
+def list_inputs(inputs: Inputs) -> list[Fields]:
     """A row for each name. Standard normals that were given as a number make one row."""
     inputs = inputs.frozen()
     if (
@@ -60,7 +63,7 @@ def list_dependence(inputs: Inputs) -> list[str]:
     return lines + [repr(copula) for copula, _ in inputs.joined]
 
 
-def _row(given: Any) -> dict[str, Any]:
+def _row(given: Any) -> Fields:
     if isinstance(given, torch.Tensor):
         return {"distribution": f"{_by(given.shape)} constants", **_notes(Notes())}
     if isinstance(given, float):
@@ -94,11 +97,11 @@ def _by(shape: tuple[int, ...]) -> str:
     return " by ".join(map(str, shape))
 
 
-def _notes(notes: Notes) -> dict[str, Any]:
+def _notes(notes: Notes) -> Fields:
     return {key: getattr(notes, key) for key in ("unit", "description", "fractile", "remarks")}
 
 
-def _fit(marginal: Predictive) -> dict[str, Any]:
+def _fit(marginal: Predictive) -> Fields:
     """The data and the fit, each against normal scores."""
     data = np.sort(marginal.data)
     ranks = marginal.ranks() / (len(marginal.specimens) + 1)

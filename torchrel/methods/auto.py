@@ -1,7 +1,6 @@
 """The default method: a surrogate leads, a search looks past it, and true calls correct it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from torch import nn
 
@@ -14,6 +13,7 @@ from torchrel.estimators.surrogate.loop import Loop
 from torchrel.estimators.surrogate.search import ModeSearch
 from torchrel.estimators.surrogate.user import as_surrogate
 from torchrel.methods.nms import NichingMixtureSampling
+from torchrel.models.configured import PartSpec
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
@@ -51,8 +51,8 @@ class Auto(Estimator):
         self,
         target_cov: float | None = None,
         surrogate: nn.Module | None = None,
-        search: nn.Module | dict[str, Any] | None = None,
-        correction: nn.Module | dict[str, Any] | None = None,
+        search: PartSpec = None,
+        correction: PartSpec = None,
     ) -> None:
         super().__init__()
         self.target_cov = _COV if target_cov is None else options.positive("target_cov", target_cov)

@@ -1,14 +1,11 @@
 """Niching mixture sampling: the niching framework with thousands of points in every step."""
 
-from typing import Any
-
-from torch import nn
-
 from torchrel import options
 from torchrel.errors import InputError
 from torchrel.estimators.audited_model import AuditedModel
 from torchrel.estimators.importance import importance_estimate
 from torchrel.methods.niching import NichingFramework
+from torchrel.models.configured import PartSpec
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.models.densities.named import DensitySpec
 from torchrel.niching.chain_audit import ChainAudit
@@ -52,9 +49,9 @@ class NichingMixtureSampling(NichingFramework):
         self,
         target_cov: float = 0.05,
         density: DensitySpec | None = None,
-        search: nn.Module | dict[str, Any] | None = None,
-        fit: nn.Module | dict[str, Any] | None = None,
-        audit: nn.Module | dict[str, Any] | None = None,
+        search: PartSpec = None,
+        fit: PartSpec = None,
+        audit: PartSpec = None,
         width: float = 1.0,
     ) -> None:
         width = options.positive("width", width)

@@ -25,6 +25,8 @@ Fraction = Annotated[float, options.fraction]
 Whole = Annotated[int, options.count]
 #: A setting that ``__post_init__`` checks, together with others.
 Unchecked = Annotated[Any, lambda _, value: value]
+#: A part of a method: any torch module, or the options of the usual one.
+PartSpec = nn.Module | dict[str, Any] | None
 
 
 def at_least(least: int) -> Callable[..., int]:

@@ -1,13 +1,12 @@
 """The limit state of a problem that has a solver: a cheap function of inputs and outputs."""
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError, ModelError
-from torchrel.problem.model import Offered, by_name, declared_outputs, with_outputs
+from torchrel.problem.model import Function, Offered, by_name, declared_outputs, with_outputs
 from torchrel.problem.systems import Part
 
 
@@ -18,7 +17,7 @@ class Cheap:
         outputs: The names that it reads and that are not inputs, or None if it may read any.
     """
 
-    def __init__(self, limit_state: Callable[..., Any], solver: Any, offered: Offered) -> None:
+    def __init__(self, limit_state: Function, solver: Any, offered: Offered) -> None:
         self._part = Part(limit_state)
         if self._part.scalar:
             raise InputError(

@@ -1,11 +1,12 @@
 """What has been seen of a structure: that it survived something, or a measurement of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torchrel import options
 from torchrel.errors import InputError
+from torchrel.problem.model import Function
 from torchrel.problem.systems import Composite
 
 
@@ -13,7 +14,7 @@ from torchrel.problem.systems import Composite
 class Evidence:
     """That ``function`` was above 0."""
 
-    function: Callable[..., Any]
+    function: Function
 
     def __post_init__(self) -> None:
         if not callable(self.function) or isinstance(self.function, Composite):
@@ -30,7 +31,7 @@ class Measured(Evidence):
     std: float
 
 
-def survived(margin: Callable[..., Any]) -> Evidence:
+def survived(margin: Function) -> Evidence:
     """Evidence that ``margin > 0``, such as a proof load that was borne or a crack not found.
 
     The function names inputs, and a solver's outputs, as a system's component does.
@@ -38,7 +39,7 @@ def survived(margin: Callable[..., Any]) -> Evidence:
     return Evidence(margin)
 
 
-def measured(quantity: Callable[..., Any], value: float, std: float) -> Evidence:
+def measured(quantity: Function, value: float, std: float) -> Evidence:
     """Evidence that ``quantity`` was seen as ``value``, with a normal error of ``std``."""
     return Measured(quantity, options.number("value", value), options.positive("std", std))
 

@@ -9,6 +9,8 @@ from typing import Any
 from torchrel.errors import InputError, ModelError
 from torchrel.problem.networks import call_with_networks
 
+#: A limit state, a solver or a guide: a function of the user's, or a ``Model``.
+Function = Callable[..., Any]
 #: What a model is given: the width of one array, or each keyword with its size if it is a vector.
 Offered = int | Mapping[str, int | None]
 #: The size of a solver's output that only its first call will show.
@@ -41,7 +43,7 @@ class Model(ABC):
         """All that its answers depend on, by which a journal knows it."""
 
 
-def invoke(model: Callable[..., Any], arguments: Any) -> Any:
+def invoke(model: Function, arguments: Any) -> Any:
     """The model's output for a dict of keywords, or for one array."""
     if isinstance(arguments, dict):
         return call_with_networks(model, (), arguments)
@@ -86,7 +88,7 @@ def check_model(model: Any, offered: Offered) -> None:
             ) from None
 
 
-def named_by(model: Callable[..., Any]) -> Collection[str] | None:
+def named_by(model: Function) -> Collection[str] | None:
     """The keywords that a function names, or None if it takes any."""
     signature = _signature(model)
     if signature is None or any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
@@ -94,12 +96,12 @@ def named_by(model: Callable[..., Any]) -> Collection[str] | None:
     return set(signature.parameters)
 
 
-def read_by(model: Callable[..., Any]) -> Collection[str] | None:
+def read_by(model: Function) -> Collection[str] | None:
     """``named_by``, and for a formula, a command or a system, the names inside it."""
     return model.names if isinstance(model, Model) else named_by(model)
 
 
-def optional_in(model: Callable[..., Any]) -> set[str]:
+def optional_in(model: Function) -> set[str]:
     """The arguments that have a default."""
     signature = None if isinstance(model, Model) else _signature(model)
     parameters = () if signature is None else signature.parameters.values()

@@ -18,7 +18,16 @@ from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.problem.cheap import Cheap
 from torchrel.problem.evidence import Evidence, Observing, as_evidence
 from torchrel.problem.formula import Formula
-from torchrel.problem.model import Model, by_name, check_model, invoke, named_by, only, read_by
+from torchrel.problem.model import (
+    Function,
+    Model,
+    by_name,
+    check_model,
+    invoke,
+    named_by,
+    only,
+    read_by,
+)
 from torchrel.problem.outputs import Solved, read_limit_state, read_solver
 from torchrel.problem.response import SAFE_STATES, Response, margins_of
 from torchrel.problem.solvers.command import Command
@@ -60,7 +69,7 @@ class Problem:
 
     def __init__(
         self,
-        limit_state: Callable[..., Any],
+        limit_state: Function,
         inputs: Any,
         *,
         correlation: Any = None,
@@ -69,11 +78,11 @@ class Problem:
         call: Literal["torch", "numpy", "scalar"] = "torch",
         on_error: OnError = "report",
         safe_states: Collection[str] = SAFE_STATES,
-        solver: Callable[..., Any] | None = None,
+        solver: Function | None = None,
         copulas: Sequence[Any] = (),
         given: Sequence[Evidence] = (),
         retries: int = 0,
-        guide: Callable[..., Any] | None = None,
+        guide: Function | None = None,
         expensive: bool | None = None,
     ) -> None:
         self.limit_state = limit_state

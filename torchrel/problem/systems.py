@@ -4,13 +4,14 @@ A system only calls its components. Their outputs are read and combined in ``out
 that a worker which runs one needs no torch.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from torchrel import options
 from torchrel.errors import InputError, located
 from torchrel.problem.model import (
+    Function,
     Model,
     Offered,
     check_model,
@@ -21,8 +22,6 @@ from torchrel.problem.model import (
     read_by,
 )
 from torchrel.problem.networks import call_with_networks
-
-Component = Callable[..., Any]
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class PartOutputs:
 class Part:
     """A function that is given only the inputs that it names."""
 
-    def __init__(self, function: Component) -> None:
+    def __init__(self, function: Function) -> None:
         if not callable(function):
             raise InputError(f"A component must be a function, not {function!r}.")
         self.function = function
@@ -61,7 +60,7 @@ class Part:
 class Composite(Model):
     """A model that only calls its parts."""
 
-    def __init__(self, functions: list[Component], rule: Any = None) -> None:
+    def __init__(self, functions: list[Function], rule: Any = None) -> None:
         self.functions = functions
         self._rule = rule
         self._parts = [Part(function) for function in functions]
@@ -96,7 +95,7 @@ def _copy(value: Any) -> Any:
 class System(Composite):
     """Fails when at least ``k`` of its components do. Its margin is their ``k``-th smallest."""
 
-    def __init__(self, k: int, components: list[tuple[str | None, Component]]) -> None:
+    def __init__(self, k: int, components: list[tuple[str | None, Function]]) -> None:
         if not components:
             raise InputError("A system needs components, such as series(shear=f, bending=g).")
         self.k = options.count("k", k)
@@ -105,7 +104,7 @@ class System(Composite):
         self.parts = components
         self.labels, functions = zip(*components, strict=True)
         super().__init__([*functions], (self.k, self.labels))
-        named: dict[str, Component] = {}
+        named: dict[str, Function] = {}
         for name, function in self.named():
             if named.setdefault(name, function) is not function:
                 raise InputError(f"Two components are called {name}. Rename one.")
@@ -122,7 +121,7 @@ class System(Composite):
         parts = ", ".join(name or repr(function) for name, function in self.parts)
         return f"System({self.k} out of {parts})"
 
-    def named(self) -> Iterator[tuple[str, Component]]:
+    def named(self) -> Iterator[tuple[str, Function]]:
         for name, function in self.parts:
             if name is not None:
                 yield name, function
@@ -133,7 +132,7 @@ class System(Composite):
 class Interval(Composite):
     """Fails when a response lies inside, or outside, an interval."""
 
-    def __init__(self, response: Component, event: tuple[float, float, bool]) -> None:
+    def __init__(self, response: Function, event: tuple[float, float, bool]) -> None:
         super().__init__([response], event)
         self.event = event
 
@@ -148,7 +147,7 @@ class AnyOf(Composite):
         return {"any_of": self.functions[0]}
 
 
-def any_of(margins: Component) -> AnyOf:
+def any_of(margins: Function) -> AnyOf:
     """A limit state whose function gives ``(n, m)`` margins, over times or places.
 
     It fails when any one does. ``result.cumulative[k]`` is then the probability that one of the
@@ -159,7 +158,7 @@ def any_of(margins: Component) -> AnyOf:
     return AnyOf([margins])
 
 
-def series(*parts: System | Mapping[str, Component], **components: Component) -> System:
+def series(*parts: System | Mapping[str, Function], **components: Function) -> System:
     """A limit state that fails when any component does.
 
     Args:
@@ -169,21 +168,21 @@ def series(*parts: System | Mapping[str, Component], **components: Component) ->
     return System(1, _listed(parts, components))
 
 
-def parallel(*parts: System | Mapping[str, Component], **components: Component) -> System:
+def parallel(*parts: System | Mapping[str, Function], **components: Function) -> System:
     """A limit state that fails only when every component does. See ``series``."""
     listed = _listed(parts, components)
     return System(len(listed), listed)
 
 
 def k_out_of_n(
-    k: int, /, *parts: System | Mapping[str, Component], **components: Component
+    k: int, /, *parts: System | Mapping[str, Function], **components: Function
 ) -> System:
     """A limit state that fails when at least ``k`` components have *failed*. See ``series``."""
     return System(k, _listed(parts, components))
 
 
 def between(
-    response: Component,
+    response: Function,
     low: float,
     high: float,
     *,
@@ -200,7 +199,7 @@ def between(
     return Interval(response, (low, high, inside))
 
 
-def in_place_of(limit_state: Component, function: Component) -> Component:
+def in_place_of(limit_state: Function, function: Function) -> Function:
     """A function inside the ``any_of`` or ``between`` of a limit state, unless it has its own."""
     if isinstance(function, Composite) or not isinstance(limit_state, AnyOf | Interval):
         return function
@@ -210,9 +209,9 @@ def in_place_of(limit_state: Component, function: Component) -> Component:
 
 
 def _listed(
-    parts: tuple[Any, ...], components: dict[str, Component]
-) -> list[tuple[str | None, Component]]:
-    listed: list[tuple[str | None, Component]] = []
+    parts: tuple[Any, ...], components: dict[str, Function]
+) -> list[tuple[str | None, Function]]:
+    listed: list[tuple[str | None, Function]] = []
     for part in (*parts, components):
         if isinstance(part, System):
             listed.append((None, part))

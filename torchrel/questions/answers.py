@@ -13,6 +13,7 @@ from torchrel.driver import Result
 from torchrel.errors import InputError
 from torchrel.questions.fragility import Fragility, lognormal_through
 from torchrel.questions.parameters import describe
+from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.record import Status
 from torchrel.runtime.results.summary import as_html, as_text, run_rows
 from torchrel.runtime.results.target import in_words, judged, labelled
@@ -97,7 +98,7 @@ class Answer:
         return answer
 
     @property
-    def _found(self) -> dict[str, Any]:
+    def _found(self) -> Json:
         """The stored answer, with the keys that an earlier version or a finished answer lacks."""
         lacking = {"finished": True, "doubts": self.warnings, "label": "", "alternatives": []}
         return lacking | dict(self.result.details["answer"])
@@ -107,7 +108,7 @@ class Answer:
         begun = pf or _is_interval(interval) or self._found["finished"]
         return _number(pf) if begun else math.nan
 
-    def _checks(self, entry: dict[str, Any] | None = None) -> list[Check]:
+    def _checks(self, entry: Json | None = None) -> list[Check]:
         """The verdict on each target, for the answer itself or for one of its alternatives."""
         found = self._found
         # An estimate's doubts are its own. The run's, as about lost jobs, bear on every part.
@@ -253,7 +254,7 @@ class Design(Answer):
             for entry, c in self._tried()
         ]
 
-    def _tried(self) -> list[tuple[dict[str, Any], Check]]:
+    def _tried(self) -> list[tuple[Json, Check]]:
         """The stored alternatives, each with the check that governs its verdict."""
 
         def severity(check: Check) -> tuple[int, float]:
@@ -321,7 +322,7 @@ class Bounds(Answer):
         """Those of ``low`` and of ``high``, which hold together with 95%."""
         return tuple(self._end("low")["interval"]), tuple(self._end("high")["interval"])
 
-    def _end(self, end: str) -> dict[str, Any]:
+    def _end(self, end: str) -> Json:
         return self._found[end] or {"pf": None, "at": {}, "interval": (0.0, 1.0)}
 
     def rows(self) -> list[tuple[str, str]]:

@@ -30,6 +30,7 @@ from torchrel.questions.question import Question
 from torchrel.questions.roots import Root
 from torchrel.questions.verification import checks_of, whole_of
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.target import in_words
 
 _MOST_PARAMETERS = 1000
@@ -123,7 +124,7 @@ class DesignQuestion(Question):
         super().check(problem)
         self._objective()  # it tries the cost all over the range
 
-    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         size = len(self.bounds)
         if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
             family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
@@ -220,7 +221,7 @@ class DesignQuestion(Question):
         self,
         tried: dict[object, Reading],
         optimum: Optimum,
-        answer: dict[str, Any],
+        answer: Json,
         readings: list[Reading],
     ) -> Estimate:
         """Make the best design that was tried the answer, and return the estimate there."""
@@ -243,7 +244,7 @@ class DesignQuestion(Question):
         answer.update(self._answer(best, self.targets), alternatives=others)
         return best.estimates.get(None) or max(best.estimates.values(), key=lambda own: own.pf)
 
-    def _answer(self, reading: Reading, targets: Mapping[Part, float | None]) -> dict[str, Any]:
+    def _answer(self, reading: Reading, targets: Mapping[Part, float | None]) -> Json:
         cost: Any = self._cost and self._cost(reading.point)
         weighed = self.failure_cost and None in reading.betas
         return {

@@ -21,6 +21,7 @@ from torchrel.registry import as_estimator
 from torchrel.runtime.estimate import Estimate, problem_of
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.execution import RUN_ARGUMENTS
+from torchrel.runtime.results.documents import Json
 from torchrel.runtime.run import Run
 
 
@@ -34,7 +35,7 @@ class Question(Estimator):
     """
 
     serves_evidence = True
-    blank: dict[str, Any]
+    blank: Json
 
     def __init__(self, space: Space, target_cov: float, method: str | Estimator = "auto") -> None:
         super().__init__()
@@ -62,7 +63,7 @@ class Question(Estimator):
         """The parameters that it varies."""
         return self.space
 
-    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         """Estimates on the way, with ``answer`` kept up to date, and in the end the final one."""
         raise NotImplementedError
 

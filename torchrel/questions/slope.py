@@ -14,6 +14,7 @@ from torchrel.questions.parameters import Range, Space, describe, own_value, rea
 from torchrel.questions.question import Question
 from torchrel.questions.sampled import SampledFamily
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.documents import Json
 from torchrel.training.surface import NoGradient
 
 # As shares of the parameter's value, or of 1 if that is 0.
@@ -75,7 +76,7 @@ class SlopeQuestion(Question):
         value, longest = self._around(problem)
         return Space({self.parameter: Range(value - longest, value + longest)})
 
-    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         problem = family.run.problem
         value, longest = self._around(problem)
         estimate = None
@@ -86,9 +87,7 @@ class SlopeQuestion(Question):
         lost = abs(answer["value"]) < _CLEAR * (answer["error"] or 0)
         return warned(estimate, _LOST if lost else "")
 
-    def _by_gradient(
-        self, family: SampledFamily, value: float, answer: dict[str, Any]
-    ) -> Steps[Estimate]:
+    def _by_gradient(self, family: SampledFamily, value: float, answer: Json) -> Steps[Estimate]:
         point = {self.parameter: value}
         (reading,) = yield from family.read([point], [None], self.target_cov)
         estimate = reading.estimates[None]
@@ -103,7 +102,7 @@ class SlopeQuestion(Question):
         return estimate
 
     def _by_differences(
-        self, family: Family, value: float, longest: float, answer: dict[str, Any]
+        self, family: Family, value: float, longest: float, answer: Json
     ) -> Steps[Estimate]:
         name = self.parameter
         step = self.step or longest * _FIRST_STEP / _LONGEST_STEP

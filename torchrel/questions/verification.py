@@ -12,6 +12,7 @@ from torchrel.questions.parameters import Space
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate, samples_of
 from torchrel.runtime.estimator import Estimator
+from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.likeliest import design_point
 from torchrel.runtime.results.target import label_of
 from torchrel.runtime.run import Run
@@ -53,7 +54,7 @@ class VerifyQuestion(Question):
         self.targets = targets
         self.blank = {"checks": checks_of(targets, {})}
 
-    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         family.watch = lambda found: answer.update(
             checks=checks_of(self.targets, found[0].estimates)
         )
@@ -63,13 +64,11 @@ class VerifyQuestion(Question):
         return whole_of(reading, family.run)
 
 
-def checks_of(
-    targets: Mapping[Part, float | None], found: Mapping[Part, Estimate]
-) -> list[dict[str, Any]]:
+def checks_of(targets: Mapping[Part, float | None], found: Mapping[Part, Estimate]) -> list[Json]:
     """Each target beside its estimate, as an answer keeps them."""
     checks = []
     for part, pf in targets.items():
-        check: dict[str, Any] = {"part": part, "target": pf, "label": label_of(pf)}
+        check: Json = {"part": part, "target": pf, "label": label_of(pf)}
         if part in found:
             estimate = found[part]
             interval = interval_of(estimate)
@@ -94,7 +93,7 @@ def whole_of(reading: Reading, run: Run) -> Estimate:
     return replace(whole, converged=converged, warnings=(*whole.warnings, *doubts), details=details)
 
 
-def _design_point(reading: Reading, part: Part, run: Run) -> dict[str, Any]:
+def _design_point(reading: Reading, part: Part, run: Run) -> Json:
     """The point of a component's largest mode, which the system's samples may hardly reach."""
     estimate = reading.estimates[part]
     beta = reading.betas[part]

@@ -13,6 +13,9 @@ from torchrel.errors import InputError
 from torchrel.files.text import fold, read_bytes, readings
 from torchrel.study.document import parse
 
+#: A study or a sweep, or a part of one, as its file gives it.
+Config = dict[str, Any]
+
 #: The version of the format of studies and sweeps.
 VERSION = 1
 # Words that are true or false only where a setting wants that. Elsewhere they are names.
@@ -37,16 +40,16 @@ class TableFile(Schema):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
 
-    def reading(self) -> dict[str, Any]:
+    def reading(self) -> Config:
         return self.model_dump(include={*READING})
 
 
 S = TypeVar("S", bound=Schema)
 
 
-def read(path: Path, overrides: Iterable[str] = ()) -> dict[str, Any]:
+def read(path: Path, overrides: Iterable[str] = ()) -> Config:
     """The file's contents, with each ``dotted.key=value`` applied."""
-    config: dict[str, Any] = parse(read_bytes(path, limits.STUDY_BYTES), str(path))
+    config: Config = parse(read_bytes(path, limits.STUDY_BYTES), str(path))
     if not isinstance(config, dict):
         raise InputError(f"{path} must hold keys and values, such as `problem:` and `method:`.")
     for override in overrides:
@@ -74,11 +77,11 @@ def key_in(config: Any, name: str) -> str:
     return next((key for key in keys if fold(key) == fold(name)), "")
 
 
-def without(config: dict[str, Any], *keys: str) -> dict[str, Any]:
+def without(config: Config, *keys: str) -> Config:
     return {key: value for key, value in config.items() if key not in keys}
 
 
-def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, Any]:
+def assigned(config: Config, dotted_key: str, value: Any) -> Config:
     """A copy of ``config`` with one value set."""
     limits.check("The nesting of a key", dotted_key.count("."), limits.YAML_DEPTH, "Shorten it.")
     # A grid holds no inputs yet. Its keys are checked when they are set in each study.
@@ -86,9 +89,7 @@ def assigned(config: dict[str, Any], dotted_key: str, value: Any) -> dict[str, A
     return _assigned(config, dotted_key, value, exact=False, strict=strict)
 
 
-def _assigned(
-    config: dict[str, Any], dotted_key: str, value: Any, *, exact: bool, strict: bool
-) -> dict[str, Any]:
+def _assigned(config: Config, dotted_key: str, value: Any, *, exact: bool, strict: bool) -> Config:
     key, _, rest = dotted_key.partition(".")
     if key not in config and not exact:
         key = key_in(config, key) or key
@@ -177,7 +178,7 @@ def numbers(value: Any, label: str) -> Any:
     return number(value, label)
 
 
-def as_table(config: Any) -> dict[str, Any] | None:
+def as_table(config: Any) -> Config | None:
     """A table's keys, if the config is a table's path or holds one."""
     keys = config if isinstance(config, dict) else {"table": config}
     return keys if isinstance(keys.get("table"), str) and not readings(keys["table"]) else None

@@ -14,6 +14,7 @@ from torchrel.inputs.hierarchical import Hierarchical
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.config import (
     READING,
+    Config,
     Schema,
     TableFile,
     as_table,
@@ -82,7 +83,7 @@ def _inputs(config: Any, folder: Path) -> Any:
         return config
     if not any(isinstance(spec, dict) and "name" in spec for spec in config):
         return [*_each({f"x[{i}]": spec for i, spec in enumerate(config)}, folder).values()]
-    named: dict[str, Any] = {}
+    named: Config = {}
     for i, spec in enumerate(config):
         if not isinstance(spec, dict) or spec.get("name") is None or str(spec["name"]) in named:
             raise InputError(f"Input number {i + 1} needs a name of its own.")
@@ -90,7 +91,7 @@ def _inputs(config: Any, folder: Path) -> Any:
     return _each(named, folder)
 
 
-def _from_table(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _from_table(config: Config, folder: Path) -> dict[str, Any]:
     """A table's inputs. Any other key changes one of them, or adds one."""
     own = {
         k: v
@@ -106,7 +107,7 @@ def _from_table(config: dict[str, Any], folder: Path) -> dict[str, Any]:
     return inputs  # type: ignore[no-any-return]
 
 
-def _each(specs: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _each(specs: Config, folder: Path) -> dict[str, Any]:
     covs = {
         name: (str(value), str(spec))
         for name, spec in specs.items()
@@ -136,7 +137,7 @@ def _input(name: str, config: Any, folder: Path, base: Spec) -> Any:
         return build_input(base | spec)
 
 
-def _spec(config: dict[str, Any], folder: Path, dist: str | None = None) -> Spec:
+def _spec(config: Config, folder: Path, dist: str | None = None) -> Spec:
     spec = _parameters(config, dist)
     check_percentages([key for key, value in spec.items() if "%" in str(value)])
     if "%" in str(spec.get("characteristic")):
@@ -169,11 +170,11 @@ def _points(path: Path, reading: Spec) -> list[tuple[float, ...]]:
     return [tuple(values[cell] for cell in point) for point in zip(*axes, strict=True)]
 
 
-def _dist(config: dict[str, Any], default: str | None) -> Any:
+def _dist(config: Config, default: str | None) -> Any:
     return next((v for k, v in config.items() if parameter(k) == "dist"), default)
 
 
-def _parameters(config: dict[str, Any], dist: str | None) -> Spec:
+def _parameters(config: Config, dist: str | None) -> Spec:
     family = _dist(config, dist)
     own = scipy_keys(family)
     spec = {}

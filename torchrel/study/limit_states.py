@@ -1,7 +1,6 @@
 """Builds the limit state that a study describes: a formula, Python, a command or a system."""
 
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,13 +9,11 @@ from torchrel.errors import InputError, located
 from torchrel.problem import systems
 from torchrel.problem.evidence import Evidence, measured, survived
 from torchrel.problem.formula import Formula
-from torchrel.problem.model import UNKNOWN_SIZE, Offered, with_outputs
+from torchrel.problem.model import UNKNOWN_SIZE, Function, Offered, with_outputs
 from torchrel.problem.solvers.by_hand import ByHand
 from torchrel.problem.solvers.command import Command
-from torchrel.study.config import Schema, checked, key_in, path_in, without
+from torchrel.study.config import Config, Schema, checked, key_in, path_in, without
 from torchrel.study.pymodel import python_object, refuse_bare_python
-
-_Model = Callable[..., Any]
 
 
 class _Formula(Schema):
@@ -37,21 +34,21 @@ class _Command(Schema):
     states: str | list[str] = []
     timeout: float | None = None
     scratch: str | None = None
-    outputs: dict[str, Any] | None = None
+    outputs: Config | None = None
     inputs: str | list[str] = []
     collapse: str | None = None
 
 
 class _Series(Schema):
-    series: dict[str, Any]
+    series: Config
 
 
 class _Parallel(Schema):
-    parallel: dict[str, Any]
+    parallel: Config
 
 
 class _KOutOfN(Schema):
-    k_out_of_n: dict[str, Any]
+    k_out_of_n: Config
     k: int
 
 
@@ -90,7 +87,7 @@ _KINDS: dict[str, type[Schema]] = {
 }
 
 
-def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[_Model, Offered]:
+def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[Function, Offered]:
     """The solver, and all that a limit state may then name: the inputs and its outputs."""
     solver: Any
     if key_in(config, "command"):
@@ -112,7 +109,7 @@ def build_solver(config: Any, offered: Offered, folder: Path) -> tuple[_Model, O
     return solver, with_outputs(offered, outputs)
 
 
-def build_guide(config: Any, offered: Offered, folder: Path) -> _Model:
+def build_guide(config: Any, offered: Offered, folder: Path) -> Function:
     """Written as a limit state is, or as the solver is. A function's outputs need no list."""
     if key_in(config, "python"):
         config = without(config, key_in(config, "outputs"))
@@ -131,8 +128,8 @@ def build_evidence(config: Any, offered: Offered, folder: Path) -> Evidence:
 
 def build_limit_state(
     config: Any, offered: Offered, folder: Path, *, vector: bool = False
-) -> _Model:
-    def components(named: dict[str, Any]) -> dict[str, _Model]:
+) -> Function:
+    def components(named: Config) -> dict[str, Function]:
         built = {}
         for name, part in named.items():
             with located(f"Component {name}: "):

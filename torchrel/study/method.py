@@ -15,14 +15,14 @@ from torchrel.files.text import readings
 from torchrel.models.user import own_randomness
 from torchrel.registry import as_estimator
 from torchrel.runtime.estimator import Estimator
-from torchrel.study.config import key_in, number, switch
+from torchrel.study.config import Config, key_in, number, switch
 from torchrel.study.pymodel import python_part, refuse_bare_python
 
 # A study's parts start from the same random weights in every process.
 _same_weights = partial(own_randomness, torch.device("cpu"))
 
 
-def build_method(config: str | dict[str, Any], folder: Path) -> Estimator:
+def build_method(config: str | Config, folder: Path) -> Estimator:
     """Paths start from ``folder``."""
     if key_in(config, "python"):
         return as_estimator(_own_part(config, folder), {})
@@ -30,7 +30,7 @@ def build_method(config: str | dict[str, Any], folder: Path) -> Estimator:
     return as_estimator(str(method.pop("name", "auto")).strip().lower(), method)
 
 
-def own_parts(config: Any) -> Iterator[dict[str, Any]]:
+def own_parts(config: Any) -> Iterator[Config]:
     """Each part of the user's that a method's config names."""
     if key_in(config, "python"):
         yield config
@@ -39,9 +39,9 @@ def own_parts(config: Any) -> Iterator[dict[str, Any]]:
             yield from own_parts(value)
 
 
-def _options(method: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _options(method: Config, folder: Path) -> Config:
     """The options as a constructor takes them: ``Target CoV: 5%`` is ``target_cov=0.05``."""
-    found: dict[str, Any] = {}
+    found: Config = {}
     for key, value in method.items():
         name = re.sub(r"[- ]", "_", key.lower())
         if name in found:
@@ -90,7 +90,7 @@ def _own_part(config: Any, folder: Path) -> Any:
         raise InputError(f"{target} raised {type(error).__name__}: {error}") from error
 
 
-def _arguments(factory: Any, target: str, given: dict[str, Any]) -> dict[str, Any]:
+def _arguments(factory: Any, target: str, given: Config) -> Config:
     """Text stays as it was typed, but where a default shows that a switch or a number is meant."""
     parameters = inspect.signature(factory).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())

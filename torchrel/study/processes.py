@@ -19,6 +19,7 @@ from torchrel.inputs import spectra
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Seed
 from torchrel.study.config import (
+    Config,
     Schema,
     TableFile,
     as_table,
@@ -55,12 +56,12 @@ class _Curve(TableFile):
     against: str | None = None
 
 
-def _seed(config: dict[str, Any], folder: Path) -> Seed:
+def _seed(config: Config, folder: Path) -> Seed:
     keys = checked(_Described, config, "a seed")
     return Seed().described(keys.unit, keys.description)
 
 
-def _choice(config: dict[str, Any], folder: Path) -> Choice:
+def _choice(config: Config, folder: Path) -> Choice:
     keys = checked(_Choice, config, "a choice")
     if any(isinstance(item, dict | list) or item is None for item in keys.items):
         raise InputError("A choice's items are names or numbers. Give any weights as weights.")
@@ -71,7 +72,7 @@ def _choice(config: dict[str, Any], folder: Path) -> Choice:
     return Choice(items, keys.weights).described(keys.unit, keys.description)
 
 
-def _process(config: dict[str, Any], folder: Path) -> Process:
+def _process(config: Config, folder: Path) -> Process:
     keys = checked(_Process, config, "a process")
     times = _times(keys)
     envelope = keys.envelope
@@ -86,7 +87,7 @@ def _process(config: dict[str, Any], folder: Path) -> Process:
 
 
 #: What ``dist`` may be besides a distribution.
-KINDS: dict[str, Callable[[dict[str, Any], Path], Any]] = {
+KINDS: dict[str, Callable[[Config, Path], Any]] = {
     "process": _process,
     "choice": _choice,
     "seed": _seed,

@@ -12,7 +12,7 @@ from torchrel.questions.question import Question
 from torchrel.runtime.callbacks import Callback
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.results.result import Result
-from torchrel.study.config import Schema, checked, path_in
+from torchrel.study.config import Config, Schema, checked, path_in
 from torchrel.study.executor import check_executor, open_executor
 from torchrel.study.method import build_method
 from torchrel.study.problems import build_problem
@@ -37,7 +37,7 @@ class RunSettings(Schema):
 
 class _Settings(RunSettings):
     problem: Any
-    method: str | dict[str, Any] = "auto"
+    method: str | Config = "auto"
     seed: int | None = None
     journal: str | None = None
     name: Any = None
@@ -62,7 +62,7 @@ class Study:
     question: Question | None = None
 
     @staticmethod
-    def from_config(config: dict[str, Any], folder: Path) -> "Study":
+    def from_config(config: Config, folder: Path) -> "Study":
         """Check and build everything, with no model call. Paths start from ``folder``."""
         if of_a_sweep := sorted({"problems", "studies", "methods", "grid"} & config.keys()):
             raise InputError(
@@ -93,7 +93,7 @@ class Study:
     def run(self, **arguments: Any) -> Result:
         """Run it. ``arguments`` go to ``estimate``, in place of the study's own."""
         settings = self.settings
-        own: dict[str, Any] = settings.model_dump(include={"seed", *SHARED_KEYS})
+        own: Config = settings.model_dump(include={"seed", *SHARED_KEYS})
         for key, file in (("journal", settings.journal), ("data", settings.data)):
             own[key] = path_in(self.folder, file) if file else None
         where = () if "executor" in arguments else (settings.workers, settings.scheduler)

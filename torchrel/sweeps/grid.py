@@ -15,7 +15,7 @@ from torchrel import options
 from torchrel.analysis.sweep_table import row_name
 from torchrel.errors import InputError
 from torchrel.study import config
-from torchrel.study.config import key_in
+from torchrel.study.config import Config, key_in
 from torchrel.study.study import SHARED_KEYS, RunSettings
 from torchrel.sweeps.records import INCIDENTAL
 
@@ -27,15 +27,15 @@ _MOST_VALUES = 1_000_000
 class SweepSettings(RunSettings):
     """A sweep's file. The keys of a study are shared by every case that has none of its own."""
 
-    problems: list[dict[str, Any]] = Field(default_factory=list)
-    methods: list[str | dict[str, Any]] = Field(default_factory=list)
-    studies: list[str | dict[str, Any]] = Field(default_factory=list)
-    grid: dict[str, Any] = Field(default_factory=dict)
+    problems: list[Config] = Field(default_factory=list)
+    methods: list[str | Config] = Field(default_factory=list)
+    studies: list[str | Config] = Field(default_factory=list)
+    grid: Config = Field(default_factory=dict)
     seeds: Any = 1
     seed: int = Field(default=0, ge=0)
     save_results: bool = False
-    problem: dict[str, Any] | None = None
-    method: str | dict[str, Any] | None = None
+    problem: Config | None = None
+    method: str | Config | None = None
     journal: bool | str = False
     name: str | None = None
 
@@ -50,9 +50,9 @@ class Case:
         journal: Whether its runs keep journals. Each has its own, whatever file the study names.
     """
 
-    study: dict[str, Any]
+    study: Config
     folder: Path
-    labels: dict[str, Any]
+    labels: Config
     journal: bool
 
     def __str__(self) -> str:
@@ -85,10 +85,10 @@ def cases(sweep: SweepSettings, file: Path) -> list[Case]:
     return found
 
 
-def _studies(sweep: SweepSettings, file: Path) -> Iterator[tuple[dict[str, Any], Path]]:
+def _studies(sweep: SweepSettings, file: Path) -> Iterator[tuple[Config, Path]]:
     shared = sweep.model_dump(include={"problem", "method", *SHARED_KEYS}, exclude_none=True)
     folder = file.parent.resolve()
-    listed: list[tuple[dict[str, Any], Path]] = [({"problem": p}, folder) for p in sweep.problems]
+    listed: list[tuple[Config, Path]] = [({"problem": p}, folder) for p in sweep.problems]
     if not listed and not sweep.studies:
         if sweep.problem is None:
             raise InputError("The sweep has nothing to run. Give problem, problems or studies.")
@@ -108,7 +108,7 @@ def _studies(sweep: SweepSettings, file: Path) -> Iterator[tuple[dict[str, Any],
             yield shared | method | study, home
 
 
-def _axes(grid: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+def _axes(grid: Config, prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
     """The dotted keys and their values. Nested keys, which overrides make, mean the same."""
     for key, value in grid.items():
         if isinstance(value, dict):
@@ -133,7 +133,7 @@ def _values(key: str, given: Any) -> list[Any]:
     return [kind(first + i * step) for i in range(int((last - first) / step) + 1)]
 
 
-def _labels(study: dict[str, Any], name: Any, point: dict[str, Any]) -> dict[str, Any]:
+def _labels(study: Config, name: Any, point: Config) -> Config:
     problem = study.get("problem")
     method = study.get("method", "auto")
     if isinstance(problem, dict) and "benchmark" in problem:
@@ -151,7 +151,7 @@ def _labels(study: dict[str, Any], name: Any, point: dict[str, Any]) -> dict[str
     return {key: _cell(value) for key, value in labels.items()}
 
 
-def _short(part: dict[str, Any], head: str, prefix: str, swept: Collection[str]) -> str:
+def _short(part: Config, head: str, prefix: str, swept: Collection[str]) -> str:
     """``nis target_cov=0.04``, without the keys that have columns of their own."""
     rest = [key for key in part if key != head and f"{prefix}.{key}" not in swept]
     return " ".join([str(part[head]), *(f"{key}={_cell(part[key])}" for key in rest)])

@@ -15,7 +15,7 @@ from torchrel.files.text import fold
 from torchrel.runtime.results.documents import read_document, write_document
 from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.result import Result
-from torchrel.study.config import path_in
+from torchrel.study.config import Config, path_in
 from torchrel.study.method import own_parts
 from torchrel.study.study import Study
 
@@ -28,7 +28,7 @@ INCIDENTAL = ("name", "description", "journal", "workers", "scheduler", "target"
 Record = dict[str, Any]
 
 
-def resolved(study: Study) -> dict[str, Any]:
+def resolved(study: Study) -> Config:
     """What decides a study's result, with its method's defaults and its files' digests."""
     config = study.settings.model_dump(exclude={"seed", *INCIDENTAL}, exclude_none=True)
     defaults = {
@@ -50,12 +50,12 @@ def resolved(study: Study) -> dict[str, Any]:
     return as_json(whole | ({"files": files} if files else {}))
 
 
-def as_json(config: dict[str, Any]) -> dict[str, Any]:
+def as_json(config: Config) -> Config:
     """A config in strict JSON's types. An infinite bound or a date becomes text."""
     return dict(json.loads(json.dumps(config, default=str), parse_constant=str))
 
 
-def path_of(folder: Path, study: Study, config: dict[str, Any]) -> Path:
+def path_of(folder: Path, study: Study, config: Config) -> Path:
     """The file of a run's record. One that an earlier release began keeps the name that it has."""
     path = folder / f"{_key({'run': config})}.json"
     earlier = folder / f"{_key(_as_first_named(study, config))}.json"
@@ -63,11 +63,11 @@ def path_of(folder: Path, study: Study, config: dict[str, Any]) -> Path:
     return earlier if begun and not path.exists() else path
 
 
-def _key(config: dict[str, Any]) -> str:
+def _key(config: Config) -> str:
     return hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _as_first_named(study: Study, config: dict[str, Any]) -> dict[str, Any]:
+def _as_first_named(study: Study, config: Config) -> Config:
     """The config with the defaults by which earlier releases named a run."""
     later = {"burn_in", "first_lambda", "failure_model", "variant"} - _given_options(study).keys()
     method = {option: value for option, value in config["method"].items() if option not in later}
@@ -78,7 +78,7 @@ def _as_first_named(study: Study, config: dict[str, Any]) -> dict[str, Any]:
     return config | {"method": method}
 
 
-def _given_options(study: Study) -> dict[str, Any]:
+def _given_options(study: Study) -> Config:
     method = study.settings.model_dump(exclude_none=True)["method"]
     return method if isinstance(method, dict) else {}
 
@@ -92,9 +92,7 @@ def _words(config: Any) -> Iterator[str]:
             yield from _words(item)
 
 
-def save_whole(
-    result: Result, study: Study, config: dict[str, Any], name: str, directory: Path
-) -> None:
+def save_whole(result: Result, study: Study, config: Config, name: str, directory: Path) -> None:
     """Save a result, and beside it what a report says of its origin."""
     known = {"name": name, "config": config, "reference": study.reference, "versions": versions()}
     known |= {"target": study.target, "description": str(study.settings.description or "")}

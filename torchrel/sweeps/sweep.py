@@ -15,7 +15,7 @@ from torchrel.errors import InputError
 from torchrel.runtime.callbacks import showing
 from torchrel.runtime.results.summary import figures
 from torchrel.runtime.route import may_be_timed
-from torchrel.study.config import checked
+from torchrel.study.config import Config, checked
 from torchrel.study.executor import check_executor
 from torchrel.study.questions import build_target
 from torchrel.study.study import Study
@@ -34,7 +34,7 @@ class _Job:
     """
 
     case: Case
-    config: dict[str, Any]
+    config: Config
     path: Path
     saved: Path | None
     board: SweepBoard | None
@@ -78,7 +78,7 @@ class Sweep:
     """A checked sweep, whose runs are kept in ``out``. Making one calls no model."""
 
     def __init__(
-        self, config: dict[str, Any], file: Path, out: Path, tensorboard: Path | None = None
+        self, config: Config, file: Path, out: Path, tensorboard: Path | None = None
     ) -> None:
         self._tensorboard = tensorboard
         self.out = out

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.outputs import COLLAPSE, Solved
 from torchrel.runtime.journal.database import Row
+from torchrel.runtime.results.documents import Json
 
 
 def as_bytes(table: Tensor) -> list[bytes]:
@@ -30,7 +31,7 @@ def from_bytes(rows: Sequence[Any], device: torch.device | str = "cpu") -> Tenso
 
 def columns_of(solved: Solved) -> list[tuple[str | None, bytes | None]]:
     """Each point's ``notes`` and ``outputs``."""
-    shared: dict[str, Any] = {"error": solved.error, "system": solved.system}
+    shared: Json = {"error": solved.error, "system": solved.system}
     if solved.logic != SINGLE or solved.logic.labelled:
         shared["logic"] = _shortened(asdict(solved.logic))
     shared = {key: value for key, value in shared.items() if value}
@@ -80,12 +81,12 @@ def is_result(row: Row) -> bool:
 
 
 @lru_cache(maxsize=256)
-def read_notes(text: str | None) -> dict[str, Any]:
+def read_notes(text: str | None) -> Json:
     notes = json.loads(text or "{}")
     return {**notes, "logic": Logic.from_json(notes.get("logic", {}))}
 
 
-def _shortened(fields: dict[str, Any]) -> dict[str, Any]:
+def _shortened(fields: Json) -> Json:
     """Without the defaults."""
     fields = fields | {"parts": tuple(map(_shortened, fields["parts"]))}
     return {key: value for key, value in fields.items() if value != getattr(SINGLE, key)}

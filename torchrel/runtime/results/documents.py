@@ -8,8 +8,11 @@ from typing import Any
 from torchrel.errors import InputError
 from torchrel.problem.platforms import system
 
+#: A JSON object, as ``json`` reads and writes it.
+Json = dict[str, Any]
 
-def write_document(path: Path, kind: str, version: int, content: dict[str, Any]) -> None:
+
+def write_document(path: Path, kind: str, version: int, content: Json) -> None:
     document = {"format": f"torchrel {kind}", "version": version, **content}
     path.parent.mkdir(parents=True, exist_ok=True)
     new = path.with_suffix(f".{os.getpid()}.new")
@@ -17,7 +20,7 @@ def write_document(path: Path, kind: str, version: int, content: dict[str, Any])
     system.replace(new, path)
 
 
-def read_document(path: Path, kind: str, version: int) -> dict[str, Any]:
+def read_document(path: Path, kind: str, version: int) -> Json:
     """The content. Raises InputError for a later version, and ValueError for a damaged file."""
     document = json.loads(path.read_bytes())
     if not isinstance(document, dict) or document.pop("format", None) != f"torchrel {kind}":

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.models import persistence
-from torchrel.runtime.results.documents import read_document, write_document
+from torchrel.runtime.results.documents import Json, read_document, write_document
 from torchrel.runtime.results.error_bars import Count, Spread
 from torchrel.runtime.results.folders import replacing
 from torchrel.runtime.results.record import Evaluations, Record, Samples, Status, Step
@@ -86,13 +86,13 @@ class Result(Record):
         return as_html(self, rows_of(self))
 
 
-def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+def _migrated(record: Json) -> Json:
     """A record of any version in today's form. Earlier ones only lack some keys."""
     counts = {"no_result": 0.0, "n_lost": 0, "n_collapses": 0}
     return {"cumulative": [], "at_medians": {}, "items": {}} | counts | record
 
 
-def _result(record: dict[str, Any], tensors: dict[str, Tensor], classes: Iterable[Any]) -> Result:
+def _result(record: Json, tensors: dict[str, Tensor], classes: Iterable[Any]) -> Result:
     error_bar = dict(record["error_bar"])
     state = {k.removeprefix("model."): v for k, v in tensors.items() if k.startswith("model.")}
     model = record["model"] and persistence.restore(record["model"], state, classes)

@@ -6,13 +6,12 @@ import secrets
 import sys
 import threading
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import Any
 
 from torchrel.errors import Collapse, InputError
-from torchrel.problem.model import CannotCall, invoke
+from torchrel.problem.model import CannotCall, Function, invoke
 from torchrel.runtime.workers.modules import edits_seen
 
 _deposits: dict[str, bytes] = {}
@@ -38,7 +37,7 @@ class Raised:
         return vars(self) | {"error": None}
 
 
-def attempt(model: Callable[..., Any], arguments: Any) -> tuple[Any, float]:
+def attempt(model: Function, arguments: Any) -> tuple[Any, float]:
     """The model's output, and the seconds that it took."""
     start = time.perf_counter()
     try:

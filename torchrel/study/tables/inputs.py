@@ -247,8 +247,8 @@ def _in_use(key: str, heading: Cell, header: Row, rows: list[Row]) -> bool:
     )
 
 
-def _values(spec: dict[str, Cell], numbers: dict[Cell, float], header: Row) -> dict[str, Any]:
-    values: dict[str, Any] = {key: cell.text for key, cell in spec.items()}
+def _values(spec: dict[str, Cell], numbers: dict[Cell, float], header: Row) -> Spec:
+    values: Spec = {key: cell.text for key, cell in spec.items()}
     percent = []
     for key, cell in spec.items():
         if cell not in numbers:
