@@ -20,6 +20,7 @@ from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.nataf import NormalCopula, hermite_coefficients
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Unordered
+from torchrel.numerics.special import cpu_tensor
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.result import Result
 
@@ -122,12 +123,12 @@ def _nudged(marginal: Marginal) -> list[_Pair]:
         raise InputError("It has no finite standard deviation.")
     mean = marginal.mean
     std = marginal.std
-    step = _STEP * marginal.std
+    step = _STEP * std
     pairs = [
         (marginal.with_moments(mean - step, std), marginal.with_moments(mean + step, std)),
         (marginal.with_moments(mean, std - step), marginal.with_moments(mean, std + step)),
     ]
-    ends = torch.tensor([-math.inf, math.inf], dtype=torch.float64, device="cpu")
+    ends = cpu_tensor([-math.inf, math.inf])
     if not all(a.from_normal(ends).allclose(b.from_normal(ends), 0, step / 100) for a, b in pairs):
         raise InputError("Its bounds move with its moments, which a density's slope cannot show.")
     return pairs

@@ -76,7 +76,8 @@ def retention(
         # A surrogate's samples may not all be true failures.
         distinct, copies = rows.unique(return_inverse=True)
         starts = Points.at(samples.u[distinct], run.evaluate)[copies]
-        starts, origins = starts[starts.failed], samples.mode[rows][starts.failed]
+        origins = samples.mode[rows][starts.failed]
+        starts = starts[starts.failed]
         if not len(starts):
             raise InputError("None of the result's samples fails. Give the problem it came from.")
         move = Walker.of(run, kernel).step(starts, below(0.0), kernel.scale)

@@ -24,8 +24,8 @@ def shares_by_planes(result: Result, weights: Tensor) -> Tensor:
     the Seeds' part.
     """
     samples = result.samples
-    u, failed = _independent(result)
     seeds = [result.names.index(name) for name, items in result._items.items() if not items]
+    u, failed = _independent(result, seeds)
     masses = samples.mode.bincount(weights)
     centres = group_means(samples._placed(), samples.mode, samples.weights)
     distances = torch.cdist(samples._placed(u), centres)
@@ -45,12 +45,12 @@ def shares_by_planes(result: Result, weights: Tensor) -> Tensor:
     return shares
 
 
-def _independent(result: Result) -> tuple[Tensor, Tensor]:
+def _independent(result: Result, seeds: list[int]) -> tuple[Tensor, Tensor]:
     """The evaluations with seeds not seen before. A chain keeps a seed for having done badly."""
     u = result.evaluations.u
     failed = result.evaluations.g <= 0
-    for name in (name for name, items in result._items.items() if not items):
-        _, rows = np.unique(u[:, result.names.index(name)].numpy(force=True), return_index=True)
+    for column in seeds:
+        _, rows = np.unique(u[:, column].numpy(force=True), return_index=True)
         u = u[rows]
         failed = failed[rows]
     return u, failed

@@ -28,10 +28,8 @@ def entry(
     model: Callable[..., Any], reference: float, source: str, inputs: Any = 2, **options: Any
 ) -> Entry:
     """The entry of a problem with one size."""
-    sizes = (
-        [inputs] if isinstance(inputs, int) else [getattr(v, "size", 1) for v in inputs.values()]
-    )
-    return Entry(lambda _: Problem(model, inputs, **options), {sum(sizes): reference}, source)
+    dim = inputs if isinstance(inputs, int) else sum(getattr(v, "size", 1) for v in inputs.values())
+    return Entry(lambda _: Problem(model, inputs, **options), {dim: reference}, source)
 
 
 def normals(**moments: tuple[float, float]) -> dict[str, Normal]:

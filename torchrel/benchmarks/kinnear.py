@@ -57,7 +57,7 @@ def _peak(k1: Tensor, k2: Tensor) -> Tensor:
     drive = torch.full_like(amplitudes[:, :1], forcing * 1j)
     rates = torch.cat([drive, torch.complex(-damping * omega, damped)], 1)[..., None]
     # Each time is a coarse step plus a fine one, so 2,001 exponentials become a product of 90.
-    ticks = torch.arange(45, dtype=k1.dtype, device=k1.device) * 0.01
+    ticks = k1.new_tensor(range(45)) * 0.01
     coarse = amplitudes[..., None] * (rates * 45 * ticks).exp()
     fine = (rates * ticks).exp()
     history = torch.cat([coarse.real, coarse.imag], 1).mT @ torch.cat([fine.imag, fine.real], 1)

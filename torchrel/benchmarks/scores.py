@@ -111,13 +111,14 @@ def score(results: Results, reference: float) -> Scores:
     described = describe(runs)
     ratios = [run["pf"] / reference for run in runs]
     log_errors = [abs(math.log(ratio)) if ratio else math.inf for ratio in ratios]
+    errors = [abs(ratio - 1) for ratio in ratios]
     confident = [run["status"] == Status.CONVERGED and not run["warnings"] for run in runs]
-    nrmse = math.hypot(*(ratio - 1 for ratio in ratios)) / math.sqrt(len(runs))
+    nrmse = math.hypot(*errors) / math.sqrt(len(runs))
     return Scores(
         **vars(described),
         nrmse=nrmse,
-        mean_error=fmean(abs(ratio - 1) for ratio in ratios),
-        median_error=median(abs(ratio - 1) for ratio in ratios),
+        mean_error=fmean(errors),
+        median_error=median(errors),
         work=nrmse * nrmse * described.mean_calls,
         coverage=fmean(run["interval"][0] <= reference <= run["interval"][1] for run in runs),
         silent_misses=sum(

@@ -155,6 +155,6 @@ def _sum(first: Estimate, second: Estimate) -> Estimate:
 def _weighted(estimate: Estimate) -> tuple[Tensor, Tensor]:
     """An estimate's failures, with log-weights that sum to its pf."""
     assert estimate.failures is not None
-    assert estimate.failures.log_weights is not None
-    u, log_weights = estimate.failures.u, estimate.failures.log_weights
+    u, log_weights, *_ = estimate.failures
+    assert log_weights is not None
     return u, log_weights.log_softmax(0) + math.log(estimate.pf)

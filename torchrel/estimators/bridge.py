@@ -70,7 +70,7 @@ class Bridge:
         shares = self.chains.cells.responsibilities(failed).clamp(min=1e-300)
         log_ratios = log_weights(self.density, failed)[:, None] + shares.log()
         self.hits = self.hits + shares.sum(0)
-        self.size = self.size + n
+        self.size += n
         self.failed = torch.cat([self.failed, failed])
         self.log_ratios = torch.cat([self.log_ratios, log_ratios])
 

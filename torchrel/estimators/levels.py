@@ -35,7 +35,8 @@ def first_level(run: Run, size: int) -> Level:
 
 def level_estimate(level: Level, converged: bool) -> Estimate:
     """The failure probability as a level sees it, with the error from its genealogy."""
-    product, failures = level.to_failure(), level.failures()
+    product = level.to_failure()
+    failures = level.failures()
     counted = level.genealogy.probability == 1 and failures.log_weights is None
     if counted or product.probability == 0:
         # With no failure, the levels' own small probability proves nothing: they may be in a trap.

@@ -39,7 +39,7 @@ def monte_carlo(run: Run, target_cov: float, *, sobol: bool = False) -> Iterator
             u = draws.normal(run.generator, each, run.dim)
         failed = run.evaluate(u) <= 0
         hits = hits + failed.view(len(hits), each).sum(1)
-        trials = trials + len(u)
+        trials += len(u)
         if len(kept) < _FAILURES_KEPT:
             kept = torch.cat([kept, u[failed]])
         estimate = replace(_tally(hits, trials), failures=Failures(kept))

@@ -28,8 +28,7 @@ def wide_start(
 
     It returns None if the run is over: no failure was found, or Monte Carlo has served.
     """
-    inputs = run.problem.inputs
-    if len(inputs.seeds) == run.dim:  # no point says anything of its neighbours
+    if len(run.problem.inputs.seeds) == run.dim:  # no point says anything of its neighbours
         yield from monte_carlo(run, target_cov)
         return None
     if not (yield from check_rarity(run, target_cov * (_SHARPER if run.cheap else 1))):
@@ -42,10 +41,9 @@ def wide_start(
             yield replace(found.estimate, converged=False)
     pilot = None
     for pilot in fit(run, found, start):
-        failed = pilot.points.u[pilot.points.failed]
-        if len(failed):
+        if len(pilot.failures):
             size = len(pilot.points)
-            yield importance_estimate(run, failed, pilot.log_weights, size, pilot.mixture)
+            yield importance_estimate(run, pilot.failures, pilot.log_weights, size, pilot.mixture)
     if pilot is None or not (len(found.failures) or len(pilot.log_weights)):
         return None
     return found, pilot

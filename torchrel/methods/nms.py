@@ -86,9 +86,8 @@ class NichingMixtureSampling(NichingFramework):
                 break
             mixture = pilot.refitted()
             if len(pilot.points) > _FEWEST_EFFECTIVE * pilot.variance:
-                failed = pilot.points.u[pilot.points.failed]
                 return importance_estimate(
-                    run, failed, pilot.log_weights, len(pilot.points), mixture
+                    run, pilot.failures, pilot.log_weights, len(pilot.points), mixture
                 )
         *_, last = self.estimates(run, mixture)
         return last

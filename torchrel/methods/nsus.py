@@ -87,7 +87,7 @@ class NichingSubsetSimulation(SubsetSimulation):
                 branch.ended = True
                 continue
             branch.level = level
-            branch.depth = branch.depth + 1
+            branch.depth += 1
             run.log(threshold=level.threshold, acceptance=level.acceptance, branches=len(branches))
             yield self._estimate(branches)
             if branch in self._unfinished(branches):

@@ -46,7 +46,7 @@ class SORM(FORM):
         if found.origin_fails:  # so that a positive curvature always bends away from the origin
             curvatures = -curvatures.flip(0)
         beta = point.distance
-        tail = float(special.ndtr(-point.distance))
+        tail = float(special.ndtr(-beta))
         factors = {
             "breitung": _factor(beta, curvatures, tail),
             "hohenbichler": _factor(float(hazard(beta)), curvatures, tail),

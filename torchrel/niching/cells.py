@@ -38,7 +38,7 @@ class CellChains:
         self.states = seeds
         self.cell = cell
         self.members = one_hot(cell, len(cells.weights)).to(seeds.u)
-        self._scale = seeds.u.new_full((len(seeds), 1), walker.kernel.scale)
+        self._scale = walker.own_scales(seeds)
         self._steps = 0
         shell = VMFNMixture().fit(torch.cat([seeds.u, -seeds.u]))
         self._leaps = Blend([cells, shell], seeds.u.new_tensor([1, 2 / cells.dim]))
@@ -66,7 +66,7 @@ class CellChains:
     def _move(self) -> Move:
         move = self._leap() if self._steps % 2 else self._walk()
         self.states = move.states
-        self._steps = self._steps + 1
+        self._steps += 1
         return move
 
     def _walk(self) -> Move:

@@ -161,10 +161,8 @@ class NichingInitialSampling(Configured):
         )
         failed = Points.cat([ends[ends.failed], failed])
         if len(failed):
-            scales = failed.u.new_full((len(failed), 1), self.kernel.scale)
-            self._settle(
-                walker, walker.run(failed, below(0.0), _BURN_IN, scales).states[-1], niches
-            )
+            chains = walker.run(failed, below(0.0), _BURN_IN, walker.own_scales(failed))
+            self._settle(walker, chains.states[-1], niches)
 
     def _settle(self, walker: Walker, found: Points, niches: Niches) -> None:
         """Make a niche of each failure point that no other covers."""
@@ -223,7 +221,8 @@ def _bounding_plane(chains: Chains) -> tuple[Tensor, float]:
 
 def _uncovered(walker: Walker, test: HillValley, points: Points) -> Points:
     """Those of the points whose basins cover all of them, the lowest first."""
-    points, chosen = points[points.g.clamp(min=0).argsort(stable=True)], [points[:0]]
+    chosen = [points[:0]]
+    points = points[points.g.clamp(min=0).argsort(stable=True)]
     while len(points):
         chosen.append(points[:1])
         points = points[1:][basin_of(walker.margin, points[1:], points[:1], test) < 0]

@@ -62,8 +62,8 @@ class MixtureFit(Configured):
         parts = []
         known = found.failures
         if start is not None:  # its own components would pile up from one fit to the next
-            earlier = Pilot.drawn(run, start, narrowed(run, 2 * CHAINS)).points
-            known = torch.cat([known, earlier.u[earlier.failed]])
+            earlier = Pilot.drawn(run, start, narrowed(run, 2 * CHAINS))
+            known = torch.cat([known, earlier.failures])
         if found.design_points is not None and len(found.design_points):
             known = torch.cat([known, found.design_points])
             parts.append(LowRankMixture.at(found.design_points))

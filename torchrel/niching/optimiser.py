@@ -20,7 +20,7 @@ def descend(
     The optimisers move in lock step. Each level is a chain that stays below the best point so far.
     """
     best = Points(seeds.u.clone(), seeds.g.clone())
-    scales = seeds.u.new_full((len(seeds), 1), walker.kernel.scale)
+    scales = walker.own_scales(seeds)
     record = [seeds.g]
     active = ~seeds.failed
     for _ in range(levels):

@@ -62,6 +62,10 @@ class Pilot:
         return mean_and_cov(self.log_weights, len(self.points))
 
     @property
+    def failures(self) -> Tensor:
+        return self.points.u[self.points.failed]
+
+    @property
     def variance(self) -> float:
         """The relative variance of one draw."""
         return len(self.points) * self.pf_and_cov[1] ** 2
@@ -76,8 +80,7 @@ class Pilot:
 
     def heaviest(self, n: int) -> Tensor:
         """The failures with the largest weights, which lie where the mixture is thinnest."""
-        rows = self.points.failed.nonzero()[:, 0]
-        return self.points.u[rows[self.log_weights.argsort(descending=True)[:n]]]
+        return self.failures[self.log_weights.argsort(descending=True)[:n]]
 
     def covers(self, u: Tensor) -> Tensor:
         """Whether the mixture draws points like each of these failures often enough."""
@@ -95,7 +98,7 @@ class Pilot:
             return old
         shares = _tempered(members[:, active], self.log_weights, old.dim)
         new = LowRankMixture.at(old.means[active])
-        new.maximise(self.points.u[self.points.failed], shares, prior=old.select(active))
+        new.maximise(self.failures, shares, prior=old.select(active))
         parts = [new] if active.all() else [new, old.select(~active)]
         mixture = LowRankMixture.joined(parts)
         # These shares of the draws would give the least variance, if the modes lay well apart.
@@ -120,7 +123,7 @@ class Pilot:
         data = NicheData(self.points[failed.nonzero()[rows, 0]], self.points[drawn], niche)
         mixture = self.mixture.select(kept)
         likelihood = self.log_weights.softmax(0) @ (
-            normal_log_prob(self.points.u[failed]) - self.log_weights
+            normal_log_prob(self.failures) - self.log_weights
         )
         pf = self.pf_and_cov[0]
         return ProposalModel(
@@ -140,7 +143,7 @@ def _tempered(members: Tensor, log_weights: Tensor, dim: int) -> Tensor:
     """
     squares = members.square()
     wanted = (members.sum(0).square() / squares.sum(0) / 3).clamp(max=3 * dim + 20)
-    powers = 2 ** -torch.arange(8, dtype=log_weights.dtype, device=log_weights.device)
+    powers = 2 ** -log_weights.new_tensor(range(8))
     weights = (powers[:, None] * (log_weights - log_weights.max())).exp()
     enough = (weights @ members).square() > wanted * (weights.square() @ squares)
     enough[-1] = True

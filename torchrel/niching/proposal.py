@@ -64,7 +64,7 @@ class NicheData:
         counts = (weights * size / _CHAIN_STEPS).ceil().long()
         seeds, labels = self.seeds(counts, walker.generator)
         steps = max(1, min(_CHAIN_STEPS, size // len(seeds)))
-        scales = seeds.u.new_full((len(seeds), 1), walker.kernel.scale)
+        scales = walker.own_scales(seeds)
         return self.joined(self.guide(walker, labels).run(seeds, below(0.0), steps, scales), labels)
 
     def guide(self, walker: Walker, labels: Tensor) -> Walker:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import normalize, one_hot
 
 from torchrel.numerics import draws
 from torchrel.numerics.weights import sums_by
 
 _PAIRS_AT_ONCE = 2_000_000
 _ALIGNED = 0.8  # the cosine above which two groups are one
+_MOST_GROUPS = 16
 _CLEAR_OF_THE_ORIGIN = 3.5
 # A little over 1, so that chance clumps run together too.
 _RELAXED_VARIANCE = 1.4
@@ -27,7 +29,7 @@ def nearest(points: Tensor, references: Tensor) -> Tensor:
 
 def group_means(x: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
     """The weighted mean of each label's points. Labels run from 0 with no gaps."""
-    members = torch.nn.functional.one_hot(labels).to(x).T
+    members = one_hot(labels).to(x).T
     if weights is not None:
         members = members * weights
     return members @ x / members.sum(1, keepdim=True).clamp(min=1e-300)
@@ -54,7 +56,7 @@ def k_means(x: Tensor, k: int, generator: Generator, iterations: int = 15) -> Te
     return labels
 
 
-def merge_aligned(x: Tensor, labels: Tensor, cosine: float = _ALIGNED) -> Tensor:
+def merge_aligned(x: Tensor, labels: Tensor) -> Tensor:
     """Join the groups whose means point the same way, the closest pair first.
 
     In high dimension noise makes up much of a mean's length, and groups of one mode look
@@ -63,7 +65,7 @@ def merge_aligned(x: Tensor, labels: Tensor, cosine: float = _ALIGNED) -> Tensor
     """
 
     def similarities(labels: Tensor) -> Tensor:
-        members = torch.nn.functional.one_hot(labels).to(x).T
+        members = one_hot(labels).to(x).T
         early = members * (members.cumsum(1) <= members.sum(1, keepdim=True) / 2)
         first, second = (
             m @ x / m.sum(1, keepdim=True).clamp(min=1) for m in (early, members - early)
@@ -75,21 +77,21 @@ def merge_aligned(x: Tensor, labels: Tensor, cosine: float = _ALIGNED) -> Tensor
         error = (noise[:, None] + noise + x.shape[1] * noise.square()).clamp(max=1).sqrt()
         return means @ means.T / lengths.outer(lengths) + error.maximum(error.T)
 
-    return _merged(compact(labels), similarities, cosine)
+    return _merged(compact(labels), similarities)
 
 
-def _merged(labels: Tensor, similarities: Callable[[Tensor], Tensor], least: float) -> Tensor:
+def _merged(labels: Tensor, similarities: Callable[[Tensor], Tensor]) -> Tensor:
     """Join the two most similar groups, for as long as they are similar enough."""
     while (k := int(labels.max()) + 1) > 1:
         similarity = similarities(labels).fill_diagonal_(-torch.inf)
         keep, drop = divmod(int(similarity.argmax()), k)
-        if similarity[keep, drop] < least:
+        if similarity[keep, drop] < _ALIGNED:
             break
         labels = compact(labels.masked_fill(labels == drop, keep))
     return labels
 
 
-def group_by_direction(x: Tensor, weights: Tensor, most: int = 16) -> Tensor:
+def group_by_direction(x: Tensor, weights: Tensor) -> Tensor:
     """Labels that group weighted points by direction. The same points give the same labels."""
     generator = Generator(x.device).manual_seed(0)
     drawn = x[draws.resample(generator, weights, 2000).unique()]
@@ -98,17 +100,21 @@ def group_by_direction(x: Tensor, weights: Tensor, most: int = 16) -> Tensor:
     # Clusters come from one half and are judged on the other, which shares none of their noise.
     fitted = drawn[::2]
     held_out = drawn[1::2]
-    centres = group_means(fitted, k_means(fitted, max(2, min(most, len(fitted) // 10)), generator))
+    centres = group_means(
+        fitted, k_means(fitted, max(2, min(_MOST_GROUPS, len(fitted) // 10)), generator)
+    )
     labels = merge_aligned(held_out, nearest(held_out, centres))
     for points in (drawn, drawn, x):
-        directions = torch.nn.functional.normalize(group_means(held_out, labels), dim=1)
+        directions = normalize(group_means(held_out, labels))
         held_out = points
         labels = compact((points @ directions.T).argmax(1))
     return labels
 
 
-def group_families(x: Tensor, weights: Tensor, ancestors: Tensor, shortest: float) -> Tensor:
-    """``group_by_direction`` for points that are related through their ancestors.
+def _merge_families(
+    x: Tensor, weights: Tensor, labels: Tensor, ancestors: Tensor, shortest: float
+) -> Tensor:
+    """Join groups of points that are related through their ancestors.
 
     In high dimension a family shares so much noise that it looks like a group of its own. That
     noise lengthens the group's mean, but is nearly orthogonal to every other's. So groups are
@@ -127,14 +133,14 @@ def group_families(x: Tensor, weights: Tensor, ancestors: Tensor, shortest: floa
         masses = x.new_zeros(len(means), int(family.max()) + 1)
         masses.index_put_((labels, family), weights, accumulate=True)
         # At worst, each family is worth one independent point.
-        shares = torch.nn.functional.normalize(masses, p=1, eps=1e-300)
+        shares = normalize(masses, p=1, eps=1e-300)
         most_noise = scatter * shares.square().sum(1)
         noise = (squares - shortest**2).clamp(min=0).minimum(most_noise)
         lengths = (squares - noise).clamp(min=1e-12).sqrt()
         error = (noise.outer(noise) / dim).sqrt()
         return (means @ means.T + 2 * error) / lengths.outer(lengths)
 
-    return _merged(group_by_direction(x, weights), similarities, _ALIGNED)
+    return _merged(labels, similarities)
 
 
 def group_modes(
@@ -145,10 +151,9 @@ def group_modes(
     Near the origin, the cloud's own unit spread gives its parts different directions. Normals
     that are fitted to such parts run together, and those of separate clouds do not.
     """
-    if ancestors is None:
-        labels = group_by_direction(x, weights)
-    else:
-        labels = group_families(x, weights, ancestors, shortest)
+    labels = group_by_direction(x, weights)
+    if ancestors is not None:
+        labels = _merge_families(x, weights, labels, ancestors, shortest)
     means = group_means(x, labels, weights)
     if len(means) == 1 or means.norm(dim=1).min() > _CLEAR_OF_THE_ORIGIN:
         return labels
@@ -161,10 +166,10 @@ def group_modes(
         means = members.T @ drawn / shares[:, None]
 
     def similarities(joined: Tensor) -> Tensor:
-        directions = torch.nn.functional.normalize(group_means(means, joined, shares), dim=1)
+        directions = normalize(group_means(means, joined, shares))
         return directions @ directions.T
 
-    return _merged(torch.arange(len(means), device=x.device), similarities, _ALIGNED)[labels]
+    return _merged(torch.arange(len(means), device=x.device), similarities)[labels]
 
 
 def tip_of(x: Tensor, weights: Tensor) -> Tensor:
@@ -173,7 +178,7 @@ def tip_of(x: Tensor, weights: Tensor) -> Tensor:
     In many dimensions any one point is mostly noise, and the mean is not. A group that surrounds
     the origin has no such ray, and gives its point nearest the origin.
     """
-    direction = torch.nn.functional.normalize(weights @ x, dim=0)
+    direction = normalize(weights @ x, dim=0)
     heights, order = (x @ direction).sort()
     # Not the very lowest, which a curved edge would put far out to one side.
     start = heights[torch.searchsorted(weights[order].cumsum(0), 0.03 * weights.sum())]

@@ -75,7 +75,10 @@ _REDUCTIONS: dict[str, Callable[..., Tensor]] = {
 }
 _SPELLINGS = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{"minimum": "min", "maximum": "max", "power": "pow", "average": "mean"},
+    "minimum": "min",
+    "maximum": "max",
+    "power": "pow",
+    "average": "mean",
 }
 
 

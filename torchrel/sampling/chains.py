@@ -70,6 +70,10 @@ class Walker:
         inputs = run.problem.inputs
         return Walker(run.evaluate, kernel, run.generator, (*inputs.choices, *inputs.seeds))
 
+    def own_scales(self, seeds: Points) -> Tensor:
+        """The first scales of chains that each adapt their own."""
+        return seeds.u.new_full((len(seeds), 1), self.kernel.scale)
+
     def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
         """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
         u = self.kernel.propose(states.u, scale, self.generator).detach().to(states.u)

@@ -60,9 +60,9 @@ class Differentiator:
 
     def margin(self, u: Tensor) -> Tensor:
         key = u.numpy(force=True).tobytes()
-        if key not in self.shared and (self.column is None or not len(u)):
-            return self.run.evaluate(u)
         if key not in self.shared:
+            if self.column is None or not len(u):
+                return self.run.evaluate(u)
             self.shared[key] = self.run.respond(u).margins
         return self.shared[key][:, self.column or 0]
 
@@ -114,12 +114,11 @@ class Differentiator:
         if not len(points) or not self._noise_unknown(points.u[0]):
             return forward_differences(self.margin, points, self.step)
         self._noise_place = points.u[0]
-        dim = self.run.dim
         if not (noise := self._noise(points[:1])):
             return self._differences(points)
         gradients = forward_differences(self.margin, points, max(self.step, _WIDE_STEP))
         # The step at which the noise's error is about that of the curvature.
-        scatter = noise * (2 * dim) ** 0.5 / float(gradients[0].norm().clamp(min=1e-300))
+        scatter = noise * (2 * self.run.dim) ** 0.5 / float(gradients[0].norm().clamp(min=1e-300))
         if scatter < _WIDEST_STEP / 10:  # or else it is a flight of steps, and has no slope
             self.step = max(self.step, min((4 * scatter) ** 0.5, _WIDEST_STEP))
             self.blur = max(self.blur, scatter / self.step)

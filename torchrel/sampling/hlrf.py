@@ -137,8 +137,7 @@ class HLRF:
     def _stationary(self, ends: _Tangents) -> list[DesignPoint]:
         sign = -1 if self.origin_fails else 1
         distances = sign * (ends.height + ends.gap)
-        columns = sign * ends.alpha, distances.tolist(), ends.steepness.tolist()
-        return [DesignPoint(*row) for row in zip(*columns, strict=True)]
+        return [*map(DesignPoint, sign * ends.alpha, distances.tolist(), ends.steepness.tolist())]
 
     def _checked(self, found: dict[int, DesignPoint]) -> dict[int, DesignPoint]:
         """Those where the limit state faces the origin, and is crossed and not merely touched."""

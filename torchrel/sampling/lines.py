@@ -62,8 +62,10 @@ class Brackets:
     def __init__(self, lines: Lines, margin: Margin, start: Tensor) -> None:
         self._lines = lines
         self._margin = margin
-        self.low, self._g_low = (torch.full_like(start, -math.inf) for _ in range(2))
-        self.high, self._g_high = (torch.full_like(start, math.inf) for _ in range(2))
+        self.high = torch.full_like(start, math.inf)
+        self.low = -self.high
+        self._g_high = self.high.clone()
+        self._g_low = self.low.clone()
         self._probe(start, start.isfinite())
         floor = log_ndtr(-start) + _NEGLIGIBLE
         for stride in _STRIDES:

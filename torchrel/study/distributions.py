@@ -129,7 +129,7 @@ def parameter(key: str) -> str | None:
 class BadParameter(InputError):
     """An error that one key is to blame for, so that a table can name its cell."""
 
-    def __init__(self, message: str, key: str = "") -> None:
+    def __init__(self, message: str, key: str) -> None:
         super().__init__(message)
         self.key = key
 

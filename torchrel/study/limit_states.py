@@ -147,17 +147,17 @@ def build_limit_state(
                 names = [settings[key]] if isinstance(settings[key], str) else settings[key]
                 settings[key] = [path_in(folder.resolve(), name) for name in names]
             return Command(**settings, folder=folder)
-        case _Series(series=named):
-            return systems.series(components(named))
-        case _Parallel(parallel=named):
-            return systems.parallel(components(named))
-        case _KOutOfN(k_out_of_n=named, k=k):
-            return systems.k_out_of_n(k, components(named))
+        case _Series():
+            return systems.series(components(spec.series))
+        case _Parallel():
+            return systems.parallel(components(spec.parallel))
+        case _KOutOfN():
+            return systems.k_out_of_n(spec.k, components(spec.k_out_of_n))
         case _AnyOf(any_of=inner):
             return systems.any_of(build_limit_state(inner, offered, folder, vector=True))
-        case _Between(between=inner, low=low, high=high, failure=failure):
-            response = build_limit_state(inner, offered, folder)
-            return systems.between(response, low, high, failure=failure)
+        case _Between():
+            response = build_limit_state(spec.between, offered, folder)
+            return systems.between(response, spec.low, spec.high, failure=spec.failure)
     raise InputError("A formula needs named inputs, such as R: {dist: normal, mean: 3, std: 1}.")
 
 

@@ -27,10 +27,10 @@ _MOST_VALUES = 1_000_000
 class SweepSettings(RunSettings):
     """A sweep's file. The keys of a study are shared by every case that has none of its own."""
 
-    problems: list[Config] = Field(default_factory=list)
-    methods: list[str | Config] = Field(default_factory=list)
-    studies: list[str | Config] = Field(default_factory=list)
-    grid: Config = Field(default_factory=dict)
+    problems: list[Config] = []
+    methods: list[str | Config] = []
+    studies: list[str | Config] = []
+    grid: Config = {}
     seeds: Any = 1
     seed: int = Field(default=0, ge=0)
     save_results: bool = False

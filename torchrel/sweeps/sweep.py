@@ -202,9 +202,21 @@ class Sweep:
             name: ", ".join(sorted({record["versions"][name] for record in self._done.values()}))
             for name in versions()
         }
-        for row in rows if self._target else ():
-            row["verdict"] = scoring.verdict(row, self._target or 0.0)
+        if self._target:
+            for row in rows:
+                row["verdict"] = scoring.verdict(row, self._target)
         first = self._studies[self._jobs[0][0].path].problem
         problem = None if "problem" in self._differing else asdict(Provenance.of(first))
-        rest = (errors, warnings, self._target, today(), problem)
-        return SweepTable(self._name, config, used, labels, rows, pooled, *rest)
+        return SweepTable(
+            self._name,
+            config,
+            used,
+            labels,
+            rows,
+            pooled,
+            errors,
+            warnings,
+            self._target,
+            today(),
+            problem,
+        )

@@ -50,8 +50,9 @@ def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = N
         weights = (samples.weights + 1e-300) * (samples.mode == index)
         size = max(_FEWEST_A_MODE, int(_POINTS * mode.share))
         drawn.append(draws.resample(generator, weights / weights.sum(), size).unique())
-    u = samples.u[torch.cat(drawn)][:, columns].cpu()
-    labels = samples.mode[torch.cat(drawn)].cpu()
+    rows = torch.cat(drawn)
+    u = samples.u[rows][:, columns].cpu()
+    labels = samples.mode[rows].cpu()
     safe = result.evaluations.u[result.evaluations.g > 0]
     safe = safe[:: len(safe) // _POINTS + 1, columns].cpu()
     if u.shape[1] == 1:
@@ -111,9 +112,9 @@ def _mode_style(result: Result, index: int) -> dict[str, Any]:
 
 
 def _along_a_line(ax: Axes, result: Result, column: int) -> None:
-    x, weights, mode = (
-        t.cpu() for t in (result.samples.x[:, column], result.samples.weights, result.samples.mode)
-    )
+    x = result.samples.x[:, column].cpu()
+    weights = result.samples.weights.cpu()
+    mode = result.samples.mode.cpu()
     bins = np.histogram_bin_edges(x[weights > 1e-4 * weights.max()], 60).tolist()
     for index in range(len(result.modes)):
         rows = mode == index

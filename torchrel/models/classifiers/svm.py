@@ -55,7 +55,7 @@ def _solve(rows: Tensor, costs: Tensor) -> Tensor:
     """The finite Newton method of Keerthi and DeCoste (2005). The last unknown has no penalty."""
     ridge = torch.ones_like(rows[0])
     ridge[-1] = 1e-9
-    lengths = 0.5 ** torch.arange(12, dtype=rows.dtype, device=rows.device)[:, None]
+    lengths = 0.5 ** rows.new_tensor(range(12))[:, None]
     solution = torch.zeros_like(ridge)
     for _ in range(_NEWTON_STEPS):
         active = rows @ solution < 1

@@ -13,9 +13,12 @@ from torchrel.models.surrogates import kernel
 from torchrel.numerics.special import LOG_2PI
 
 # Length scales, as multiples of the range of the points along each axis.
-_SHORTEST, _LONGEST = 0.01, 100.0
+_SHORTEST = 0.01
+_LONGEST = 100.0
 # Noise variances, as shares of the process's. The least is there to keep the Cholesky factor sound.
-_LEAST_NUGGET, _FIRST_NUGGET, _MOST_NUGGET = 1e-13, 1e-4, 1.0
+_LEAST_NUGGET = 1e-13
+_FIRST_NUGGET = 1e-4
+_MOST_NUGGET = 1.0
 _ITERATIONS = 40
 
 
@@ -74,11 +77,10 @@ class Kriging(Model):
         """Condition on these points in place of the last, and keep the length scales."""
         self._check_points(x, self.length_scales)
         self.x, self.y = _checked(x, y)
-        z = _scaled(self.x, self.x, self.length_scales)
-        correlations = kernel.matern(kernel.distances(z, z))
-        self.trend, self.variance, self.coefficients = _solve(correlations, self.y, self.nugget)[
-            1:4
-        ]
+        correlations = self._correlations(_scaled(self.x, self.x, self.length_scales))
+        _, self.trend, self.variance, self.coefficients, _ = _solve(
+            correlations, self.y, self.nugget
+        )
         self.whitener = kernel.whitener(correlations, self.nugget)
         return self
 
@@ -88,8 +90,10 @@ class Kriging(Model):
 
     def predict(self, x: Tensor) -> Prediction:
         """The mean and standard deviation ``(..., m)``, without the noise."""
-        chunks, ones = self._chunks(x), self.whitener.sum(-1, keepdim=True)
-        means, shares = [], []
+        chunks = self._chunks(x)
+        ones = self.whitener.sum(-1, keepdim=True)
+        means = []
+        shares = []
         for chunk in chunks:
             correlations = self._correlations(chunk)
             white = correlations @ self.whitener.mT
@@ -199,7 +203,8 @@ def _scaled(x: Tensor, design: Tensor, length_scales: Tensor) -> Tensor:
 
 def _solve(correlations: Tensor, y: Tensor, nugget: Tensor) -> _Solved:
     """The trend and variance of greatest likelihood, which have closed forms."""
-    factor, offset = kernel.cholesky(correlations, nugget), y.mean(-1, keepdim=True)
+    factor = kernel.cholesky(correlations, nugget)
+    offset = y.mean(-1, keepdim=True)
     scale = (y - offset).abs().amax(-1, keepdim=True).clamp(min=1e-150)
     sides = torch.stack([torch.ones_like(y), (y - offset) / scale], -1)
     ones, white = torch.linalg.solve_triangular(factor, sides, upper=False).unbind(-1)
@@ -208,7 +213,8 @@ def _solve(correlations: Tensor, y: Tensor, nugget: Tensor) -> _Solved:
     variance = white.square().mean(-1).clamp(min=1e-30)
     coefficients = torch.linalg.solve_triangular(factor.mT, white[..., None], upper=True)[..., 0]
     loss = variance.log() + 2 * factor.diagonal(dim1=-2, dim2=-1).log().mean(-1)
-    trend, variance = (offset + scale * trend)[..., 0], (variance * scale[..., 0] ** 2)
+    trend = (offset + scale * trend)[..., 0]
+    variance = variance * scale[..., 0] ** 2
     return _Solved(factor, trend, variance.clamp(min=1e-300), scale * coefficients, loss)
 
 

@@ -29,6 +29,9 @@ class Template:
         self.text = text
         self.source = source
         self._encoding = encoding
+        self.names = {match["name"] for match in _PLACEHOLDER.finditer(text)}
+        #: The names of the vectors whose files it refers to.
+        self.files = {m["name"] for m in _PLACEHOLDER.finditer(text) if m["format"] == "file"}
 
     @staticmethod
     def read(path: Path) -> "Template":
@@ -36,15 +39,6 @@ class Template:
         data = path.read_bytes()
         encoding = _UTF_16.get(data[:2], "utf-8")
         return Template(data.decode(encoding, "surrogateescape"), path.name, encoding)
-
-    @property
-    def names(self) -> set[str]:
-        return {match["name"] for match in _PLACEHOLDER.finditer(self.text)}
-
-    @property
-    def files(self) -> set[str]:
-        """The names of the vectors whose files it refers to."""
-        return {m["name"] for m in _PLACEHOLDER.finditer(self.text) if m["format"] == "file"}
 
     def check(self, names: Collection[str]) -> None:
         for match in _PLACEHOLDER.finditer(self.text):

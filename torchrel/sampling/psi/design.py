@@ -67,12 +67,11 @@ class PsiDesign:
         """
         pool = self._pool.take(self._eligible().nonzero()[:, 0])
         gaps = pool.gaps[:, 0]
-        dim = self._dim
         squares = self.points.u.square().sum(1)[pool.neighbours[:, 0]]
         chosen: list[int] = []
         psi = 0.0
         while len(chosen) < n and gaps.any():
-            largest, index = log_psi(pool.squares, squares, gaps, dim).max(0)
+            largest, index = log_psi(pool.squares, squares, gaps, self._dim).max(0)
             chosen.append(int(index))
             psi = psi or math.exp(largest)
             new_gaps = _squared_distances(pool.u, pool.u[index])

@@ -7,14 +7,14 @@ import torch
 from torch import Generator, Tensor
 
 from torchrel.numerics import draws
-from torchrel.numerics.special import chi_isf
+from torchrel.numerics.special import chi_isf, cpu_tensor
 
 _POOL_FACTOR = 7
 
 
 def shell_radius(level: int, dim: int) -> float:
     """The radius that leaves a probability of ``10**-level`` outside (Eq. 16)."""
-    return float(chi_isf(torch.tensor(10.0**-level, dtype=torch.float64, device="cpu"), dim))
+    return float(chi_isf(cpu_tensor(10.0**-level), dim))
 
 
 def shell_size(level: int, dim: int) -> int:
