@@ -13,12 +13,11 @@ from torchrel.driver import estimate
 from torchrel.errors import InputError
 from torchrel.niching.basins import grid_attractors
 from torchrel.niching.graph import communities, ridge_free_graph
-from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.points import Points
 
 if TYPE_CHECKING:
@@ -70,7 +69,7 @@ def hill_valley_graph(
         mend = "Use fewer points."
         limits.check(what, numbers, limits.NUMBERS_IN_A_BATCH, mend)
         if drawn:
-            u = scale * draws.normal(run.generator, _DRAWS_A_NODE * size, run.dim)
+            u = scale * random_points(run, _DRAWS_A_NODE * size)
         else:
             u = _checked_points(points, run)
         nodes = Points.at(u, run.evaluate)

@@ -15,6 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.numerics.bisection import bisect
+from torchrel.numerics.tensors import squared_norms
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ def islands(rng: Generator, probability: float, room: int) -> Shape:
 
     def margin(z: Tensor) -> Tensor:
         along = z[:, 0].abs() if count == 2 else z[:, 0]
-        return ((along - distance) ** 2 + z[:, 1:].square().sum(1)).sqrt() - radius
+        return ((along - distance) ** 2 + squared_norms(z[:, 1:])).sqrt() - radius
 
     return Shape(dim, margin, mass(distance), small=True)
 
@@ -105,7 +106,7 @@ def shell(rng: Generator, probability: float, room: int) -> Shape:
     """The outside of a ball, which has no direction at all."""
     dim = room if rng.random() < 0.5 else int(rng.integers(2, min(room, 6) + 1))
     radius = math.sqrt(2 * special.gammainccinv(dim / 2, probability))
-    return Shape(dim, lambda z: radius - z.square().sum(1).sqrt(), probability)
+    return Shape(dim, lambda z: radius - squared_norms(z).sqrt(), probability)
 
 
 #: Each shape, with the fewest dimensions that it needs.

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import torch
 from torch import Tensor, nn
 
 from torchrel.estimators.audit import excess
@@ -17,6 +16,7 @@ from torchrel.models.densities.named import DensitySpec, as_density
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.niching.proposal import ProposalModel
 from torchrel.niching.widths import narrowed
+from torchrel.numerics.tensors import joined_columns
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
@@ -148,7 +148,7 @@ def _sum(first: Estimate, second: Estimate) -> Estimate:
     shares = ((_error(e) / max(error, 1e-300)) ** 4 for e in parts)
     dof = 1 / max(sum(share / own for share, own in zip(shares, dofs, strict=True)), 1e-300)
     weighted = [_weighted(e) for e in parts]
-    failures = Failures(*(torch.cat(column) for column in zip(*weighted, strict=True)))
+    failures = Failures(*joined_columns(weighted))
     return Estimate(pf, error / pf, Spread.from_cov(error / pf, dof), failures=failures)
 
 

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchrel.niching.graph import join_clusters
 from torchrel.numerics.clusters import group_by_direction, merge_aligned
+from torchrel.numerics.tensors import joined_columns, share_of
 from torchrel.numerics.weights import sums_by
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.sampling.genealogy import bred_estimate
@@ -43,7 +44,7 @@ class Leaf:
 
     @property
     def probability(self) -> float:
-        return self.level.genealogy.probability * float(self.counts.double().mean())
+        return self.level.genealogy.probability * share_of(self.counts)
 
 
 def summed(leaves: Sequence[Leaf], *, converged: bool) -> Estimate:
@@ -71,7 +72,7 @@ def summed(leaves: Sequence[Leaf], *, converged: bool) -> Estimate:
         floor += share**2 * product.level_variances
         extra += share * leaf.extra_cov
     cov = math.sqrt(max(float(errors.square().sum()), floor) + extra**2)
-    u, weights, ancestors = map(torch.cat, zip(*parts, strict=True))
+    u, weights, ancestors = joined_columns(parts)
     failures = Failures(u, weights.log(), ancestors=ancestors)
     estimate = bred_estimate(pf, cov, 1 / float(sums_by(ancestors, weights).square().sum()))
     warnings = (_ROUGH,) if cov > _LARGEST_COV else estimate.warnings

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from torchrel.models.densities.base import Density
 from torchrel.models.densities.restricted import mass_cov
-from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
 from torchrel.numerics.weights import effective_size, mean_and_cov, variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 
 # With one weight above this share of the sum, the variance cannot be trusted.
 _LARGEST_SHARE = 0.1
@@ -32,7 +31,7 @@ class ImportanceSampler:
 
     def __post_init__(self) -> None:
         self._mass_cov = mass_cov(self.density)
-        self._failed = draws.normal(self.run.generator, 0, self.run.dim)
+        self._failed = random_points(self.run, 0)
         self._log_weights = self._failed[:, 0]
 
     def draw(self, n: int) -> Estimate:

@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 from statistics import fmean, variance
 
-from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.error_bars import Count, Spread
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.levels import Level
 from torchrel.sampling.points import Points
 
@@ -30,7 +29,7 @@ def mean_of(estimates: list[Estimate]) -> Estimate:
 
 def first_level(run: Run, size: int) -> Level:
     """Independent samples of the inputs."""
-    return Level.first(Points.at(draws.normal(run.generator, size, run.dim), run.evaluate))
+    return Level.first(Points.at(random_points(run, size), run.evaluate))
 
 
 def level_estimate(level: Level, converged: bool) -> Estimate:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor, nn
 
+from torchrel.numerics.tensors import joined_columns
 from torchrel.numerics.weights import effective_size, sums_by, variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
@@ -61,7 +62,7 @@ class LineSampler:
         line = self._size + rows[failed]
         self._batches.append((cell, lines.log_weights.exp(), u[failed], log_weights[failed], line))
         self._size += len(cell)
-        return self._estimate(*map(torch.cat, zip(*self._batches, strict=True)))
+        return self._estimate(*joined_columns(self._batches))
 
     def _estimate(
         self, cell: Tensor, line_weights: Tensor, u: Tensor, log_weights: Tensor, line: Tensor

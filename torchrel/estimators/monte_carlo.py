@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Count, Spread
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 
 _FIRST_BATCH = 128
 _NUMBERS_A_BATCH = 400_000
@@ -26,7 +26,7 @@ def monte_carlo(run: Run, target_cov: float, *, sobol: bool = False) -> Iterator
     sobol = sobol and run.remaining >= _SCRAMBLES
     streams = [draws.Sobol(run.generator, run.dim) for _ in range(_SCRAMBLES if sobol else 0)]
     hits = torch.zeros(len(streams) or 1, dtype=torch.long, device=run.device)
-    kept = draws.normal(run.generator, 0, run.dim)
+    kept = random_points(run, 0)
     limit = math.inf if run.max_calls else _CALLS_WITHOUT_A_BUDGET
     trials = 0
     wanted = _FIRST_BATCH
@@ -36,7 +36,7 @@ def monte_carlo(run: Run, target_cov: float, *, sobol: bool = False) -> Iterator
         if streams:
             u = torch.cat([stream.normal(each) for stream in streams])
         else:
-            u = draws.normal(run.generator, each, run.dim)
+            u = random_points(run, each)
         failed = run.evaluate(u) <= 0
         hits = hits + failed.view(len(hits), each).sum(1)
         trials += len(u)
@@ -71,7 +71,7 @@ def check_rarity(run: Run, target_cov: float) -> Generator[Estimate, None, bool]
         if not (yield from check_rarity(run, target_cov)):
             return
     """
-    failed = run.evaluate(draws.normal(run.generator, run.affordable(_PILOT_SIZE), run.dim)) <= 0
+    failed = run.evaluate(random_points(run, run.affordable(_PILOT_SIZE))) <= 0
     yield _tally(failed.sum()[None], len(failed))
     if failed.sum() < _PILOT_FAILURES:
         return True

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrel.niching.design_points import DesignPoints
+from torchrel.numerics.tensors import indices
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate, Failures
 
@@ -51,7 +52,7 @@ def planes_estimate(found: DesignPoints) -> Estimate:
     return Estimate(
         1 - beyond if found.origin_fails else beyond,
         converged=not doubts,
-        failures=Failures(u, shares.log(), torch.arange(len(u), device=u.device)),
+        failures=Failures(u, shares.log(), indices(u)),
         warnings=tuple(doubts[:3]),
         details={
             "design_points": entries,

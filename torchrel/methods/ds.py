@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrel.models.configured import Positive
 from torchrel.numerics import draws
 from torchrel.numerics.special import chi_isf
+from torchrel.numerics.tensors import joined_columns, rows_where
 from torchrel.numerics.weights import variance_dof
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
@@ -61,7 +62,7 @@ class DirectionalSampling(Estimator):
         while run.max_calls or run.n_calls < _CALLS_WITHOUT_A_BUDGET:
             size = max(1, run.affordable(wanted * _CALLS_A_RAY) // _CALLS_A_RAY)
             batches.append(_cast(run, size, origin, beyond))
-            pooled = _Batch(*map(torch.cat, zip(*batches, strict=True)))
+            pooled = _Batch(*joined_columns(batches))
             estimate, cov = _estimate(pooled)
             rays = len(pooled.probabilities)
             run.log(rays=rays)
@@ -100,7 +101,7 @@ def _cast(run: Run, size: int, origin: Tensor, beyond: float) -> _Batch:
     corrections = errors * chi_density(radii, run.dim) * (high - low)
 
     masses = rays.masses()
-    stretches = masses.nonzero()[:, 0]
+    stretches = rows_where(masses)
     missed = corrections > 0
     u = torch.cat([rays.sample(stretches, run.generator), checks[missed]])
     weights = torch.cat([masses[stretches], corrections[missed]])

@@ -12,10 +12,10 @@ from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.configured import Unchecked, Whole
 from torchrel.niching.decomposition import NOTABLE_SHARE, Part, Zoom, decompose
 from torchrel.niching.initial import Niches, as_search
-from torchrel.numerics import draws
+from torchrel.numerics.tensors import rows_where, squared_norms
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate, Failures
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.levels import Level, reached_failure, subset_levels
 from torchrel.sampling.points import Margin, Points
@@ -102,7 +102,7 @@ class NichingDecomposition(SubsetSimulation):
     def _reach(self, run: Run, walker: Walker, zoom: Zoom, size: int) -> Level | None:
         """The last level of the conditional runs from the widest zoom inwards (Eq. 4.24)."""
         margin: Margin = zoom
-        level = Level.first(Points.at(draws.normal(run.generator, size, run.dim), zoom))
+        level = Level.first(Points.at(random_points(run, size), zoom))
         within = None
         while True:
             walker = replace(walker, margin=margin)
@@ -128,7 +128,7 @@ class NichingDecomposition(SubsetSimulation):
 
 def _at_distinct(margin: Margin, u: Tensor) -> Tensor:
     """The margin at chains' states, with one call for all the repeats of each."""
-    keys, rows = (u[:, 0] + u.square().sum(1)).unique(return_inverse=True)
+    keys, rows = (u[:, 0] + squared_norms(u)).unique(return_inverse=True)
     return margin(u.new_empty(len(keys), u.shape[1]).index_put((rows,), u))[rows]
 
 
@@ -154,9 +154,9 @@ def _missed(niches: Niches, estimate: Estimate) -> list[Part]:
         return []
     centres = niches.centres
     bounds = niches.bounds
-    towards = estimate.failures.u @ centres.T > centres.square().sum(1) / 2
+    towards = estimate.failures.u @ centres.T > squared_norms(centres) / 2
     found = estimate.pf * towards.double().mean(0).nan_to_num()
-    rows = (found < bounds / _LOOSEST_BOUND).nonzero()[:, 0].tolist()
+    rows = rows_where(found < bounds / _LOOSEST_BOUND).tolist()
     return [
         Part(niches.generators[[niches.sources[i]]], centres[i], float(bounds[i])) for i in rows
     ]

@@ -13,10 +13,11 @@ from torchrel.models.configured import Positive, Whole, at_least
 from torchrel.numerics import draws
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import chi_isf
+from torchrel.numerics.tensors import indices, rows_where, squared_norms
 from torchrel.numerics.weights import mean_and_cov
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.genealogy import Genealogy
 from torchrel.sampling.kernels import KernelSpec
@@ -118,7 +119,7 @@ class SequentialDirectionalSampling(Estimator):
         walker = self._walker(run, self.magnification)
         standard = self.variant == "standard"
         most = _STANDARD_DRAWS * size if standard else round(size / _LEVEL_PROBABILITY)
-        points = Points.at(draws.normal(run.generator, 0, run.dim), walker.margin)
+        points = Points.at(random_points(run, 0), walker.margin)
         while (found := int(points.failed.sum())) < size:
             # From half way on, Monte Carlo ends at less cost than a level of subset simulation.
             if (left := most * (1 if found < size / 2 else 2) - len(points)) <= 0:
@@ -126,7 +127,7 @@ class SequentialDirectionalSampling(Estimator):
             # Aim a little short, since the draws after the last failure needed are wasted.
             wanted = (size - found) * max(1, (len(points) + 1) / (found + 1 + 2 * found**0.5))
             wanted = min(wanted, left, max(size, len(points)))
-            u = draws.normal(run.generator, run.affordable(math.ceil(wanted)), run.dim)
+            u = random_points(run, run.affordable(math.ceil(wanted)))
             points = Points.cat([points, Points.at(u, walker.margin)])
             yield _reweighted(points, self.magnification)
         if found >= size:
@@ -137,9 +138,9 @@ class SequentialDirectionalSampling(Estimator):
         genealogy = level.to_failure()
         if found >= size and not standard:
             genealogy = replace(genealogy, probability=(size - 1) / (len(points) - 1))  # Eq. 17
-        failed = level.points.failed.nonzero()[:, 0]
+        failed = rows_where(level.points.failed)
         seeds = failed[draws.permutation(run.generator, len(failed))[:size]]
-        own = torch.arange(len(seeds), device=run.device)
+        own = indices(seeds)
         return Level(level.points[seeds], genealogy.bred(seeds, own))
 
     def _move(self, run: Run, level: Level, step: "_Step", spread: float) -> Level:
@@ -153,7 +154,7 @@ class SequentialDirectionalSampling(Estimator):
         points = chains.states[-1]
         stuck = points.g.isnan()
         points = Points(points.u, points.g.masked_scatter(stuck, walker.margin(points.u[stuck])))
-        own = torch.arange(len(u), device=run.device)
+        own = indices(u)
         genealogy = level.genealogy.times(step.weights(spread)).bred(step.rays.ray[stretches], own)
         return Level(points, genealogy, 0.0, chains.acceptance, chains.scale)
 
@@ -161,7 +162,7 @@ class SequentialDirectionalSampling(Estimator):
 def _reweighted(points: Points, spread: float) -> Estimate:
     """A rough answer from the magnified samples alone, for a budget that ends among them."""
     u = spread * points.u
-    log_weights = u.shape[1] * math.log(spread) - (spread**2 - 1) * points.u.square().sum(1) / 2
+    log_weights = u.shape[1] * math.log(spread) - (spread**2 - 1) * squared_norms(points.u) / 2
     pf, cov = mean_and_cov(log_weights.where(points.failed, -math.inf))
     failures = Failures(u[points.failed], log_weights[points.failed])
     # With few samples that count, their variance says nothing.

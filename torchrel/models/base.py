@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchrel.errors import InputError
+from torchrel.numerics.tensors import zeros_on
 from torchrel.numerics.weights import weighted_mean
 
 
@@ -28,7 +29,7 @@ class Model(nn.Module):
     def declare(self, *buffers: str) -> None:
         """Register buffers that stay empty until the model is fitted."""
         for name in buffers:
-            self.register_buffer(name, torch.empty(0, dtype=torch.float64, device="cpu"))
+            self.register_buffer(name, zeros_on("cpu", 0))
 
     def settings(self) -> dict[str, Any]:
         return constructor_settings(self)

@@ -8,6 +8,7 @@ from torchrel.models.densities.mixture import Blend, Mixture
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.tensors import indices, share_of
 from torchrel.sampling.chains import Move, Walker
 from torchrel.sampling.points import Points
 
@@ -52,7 +53,7 @@ class CellChains:
         """The next states ``(steps, chains, dim)``, and the share of the moves accepted."""
         moves = [self._move() for _ in range(steps)]
         accepted = torch.stack([move.accepted for move in moves])
-        return torch.stack([move.states.u for move in moves]), float(accepted.double().mean())
+        return torch.stack([move.states.u for move in moves]), share_of(accepted)
 
     def means(self, values: Tensor) -> Tensor:
         """Each cell's mean of values that have a row for each chain."""
@@ -104,7 +105,7 @@ class CellChains:
         pool = self._leaps.sample(_CANDIDATES_A_CHAIN * len(cell), generator)
         bounds = self.cells.responsibilities(pool).cumsum(1)
         dealt, order = (bounds < draws.uniform(generator, len(pool), 1)).sum(1).sort(stable=True)
-        rank = torch.arange(len(cell), device=cell.device) - torch.searchsorted(cell, cell)
+        rank = indices(cell) - torch.searchsorted(cell, cell)
         places = torch.searchsorted(dealt, cell) + rank
         offered = places < torch.searchsorted(dealt, cell, right=True)
         return pool[order[places.clamp(max=len(pool) - 1)]], offered

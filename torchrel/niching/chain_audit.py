@@ -4,9 +4,8 @@ from dataclasses import replace
 
 from torchrel.models.configured import Configured
 from torchrel.niching.widths import narrowed
-from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.kernels import KernelSpec
 from torchrel.sampling.levels import Level, LevelSize, subset_levels
@@ -37,7 +36,7 @@ class ChainAudit(Configured):
 
     def forward(self, run: Run) -> Estimate:
         """An estimate whose ``failures`` have equal weights, and name their ``ancestors``."""
-        u = draws.normal(run.generator, narrowed(run, self.level_size, parts=2), run.dim)
+        u = random_points(run, narrowed(run, self.level_size, parts=2))
         first = Level.first(Points.at(u, run.evaluate))
         walker = Walker.of(run, self.kernel)
         levels = 0 if run.labelled else _MOST_LEVELS  # labels have no slope for chains to follow

@@ -12,6 +12,7 @@ from torchrel.niching.pilot import FEWEST_HITS, Pilot
 from torchrel.niching.wide_search import Found
 from torchrel.niching.widths import narrowed
 from torchrel.numerics.clusters import k_means
+from torchrel.numerics.tensors import indices, rows_where
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.kernels import PCN
@@ -68,7 +69,7 @@ def clustered(u: Tensor, generator: Generator) -> LowRankMixture:
 
 def _held_out(u: Tensor) -> Tensor:
     """A third of the rows, in whole blocks, so that few have a relative among the others."""
-    return torch.arange(len(u), device=u.device) * 12 // len(u) % 3 == 1
+    return indices(u) * 12 // len(u) % 3 == 1
 
 
 def missed_modes(run: Run, known: Tensor, pilot: Pilot, found: Found) -> tuple[Tensor, Tensor]:
@@ -77,7 +78,7 @@ def missed_modes(run: Run, known: Tensor, pilot: Pilot, found: Found) -> tuple[T
     A failure may be uncovered by chance. Chains from it then return to where the mixture draws,
     whereas most chains from a failure in a missed mode stay uncovered.
     """
-    uncovered = (~pilot.covers(known)).nonzero()[:, 0]
+    uncovered = rows_where(~pilot.covers(known))
     if not len(uncovered):
         return known[:0], known
     tried = uncovered[:: len(uncovered) * _COPIES // narrowed(run, CHAINS) + 1]
@@ -106,7 +107,7 @@ def extended(
         return mixture, known
     n = narrowed(run, CHAINS)
     if len(missed) < n / 2:
-        copies = torch.arange(n, device=missed.device) * len(missed) // n
+        copies = indices(missed, n) * len(missed) // n
         missed = _stirred(run, missed[copies], pilot, found)
     # Half of the draws go to the components, new or old, that best explain the missed failures.
     mixture = LowRankMixture.joined([mixture, clustered(missed, run.generator)], [1.0, 0.0])

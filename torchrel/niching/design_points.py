@@ -14,7 +14,7 @@ from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import own_shares
 from torchrel.numerics.special import ndtr
 from torchrel.runtime.results.error_bars import Count
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.hlrf import HLRF, DesignPoint
 from torchrel.sampling.points import Points
@@ -74,7 +74,7 @@ class DesignPoints:
         run = self.differentiator.run
         n = run.affordable(_CHECK_DRAWS)
         if self.origin_fails:
-            return failing_share(run, draws.normal(run.generator, n, run.dim))
+            return failing_share(run, random_points(run, n))
         rows = draws.resample(run.generator, self.masses, _CHECK_LINES)
         points = [self.points[row] for row in rows]
         along = self.directions[rows]
@@ -134,7 +134,7 @@ def find_design_points(
     niches = None
     known = origin[:0]
     if origin_fails:  # the other searches look for failure, and here it is safety that is sought
-        u = 2 * draws.normal(run.generator, _SAFE_STARTS // 2, run.dim)
+        u = 2 * random_points(run, _SAFE_STARTS // 2)
         starts += [u, -u]
     elif search is not None and (niches := search(run) or None):
         starts.append(niches.centres)

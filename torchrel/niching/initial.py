@@ -14,7 +14,7 @@ from torchrel.niching.optimiser import descend
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact
 from torchrel.numerics.special import ndtr
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Chains, Walker, below
 from torchrel.sampling.guided import GuidedPCN, binding_directions, may_guide
 from torchrel.sampling.kernels import KernelSpec
@@ -116,7 +116,7 @@ class NichingInitialSampling(Configured):
 
     def forward(self, run: Run) -> Niches:
         """The niches of a run's problem. No wave starts once half of the budget is spent."""
-        none = Points.at(draws.normal(run.generator, 0, run.dim), run.evaluate)
+        none = Points.at(random_points(run, 0), run.evaluate)
         niches = Niches(none, none.g.long(), none)
         walker = Walker.of(run, self.kernel)
         reserve = run.remaining / 2

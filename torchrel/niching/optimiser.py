@@ -1,7 +1,6 @@
 """Markov chain optimisers: subset simulation with one chain a level (Kinnear 4.1.1)."""
 
-import torch
-
+from torchrel.numerics.tensors import indices, squared_norms
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.points import Points, Region
 
@@ -29,12 +28,12 @@ def descend(
         chains = walker.run(best[active], below(best.g[active], within), steps, scales[active])
         # Among equals take the latest, so that an optimiser wanders across a plateau.
         lowest = steps - 1 - chains.states.g.flip(0).argmin(0)
-        found = chains.states[lowest, torch.arange(len(lowest), device=lowest.device)]
+        found = chains.states[lowest, indices(lowest)]
         best.u[active] = found.u
         best.g[active] = found.g
         scales[active] = chains.scale
         record.append(best.g.clone())
-        active &= ~best.failed & (best.u.square().sum(1) < best.u.shape[1] + _REACH**2)
+        active &= ~best.failed & (squared_norms(best.u) < best.u.shape[1] + _REACH**2)
         if len(record) > _PATIENCE:
             active &= best.g < (1 - _LEAST_GAIN) * record[-1 - _PATIENCE]
     return best

@@ -13,8 +13,9 @@ from torchrel.models.configured import Configured
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import indices, squared_norms
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.differences import forward_differences
 from torchrel.sampling.kernels import KernelSpec, as_kernel
@@ -100,7 +101,7 @@ class WideSearch(Configured):
             yield Found(failures, estimate=rough)
             return
         n = narrowed(run, self.descents)
-        traceable = run.linearise(draws.normal(run.generator, 1, run.dim)) is not None
+        traceable = run.linearise(random_points(run, 1)) is not None
         if not traceable:
             n = min(n, math.ceil(narrowed(run, _DIFFERENCES_A_DESCENT * n) / (run.dim + 1)))
 
@@ -117,7 +118,7 @@ class WideSearch(Configured):
     def _starts(self, run: Run, n: int) -> tuple[Tensor, Tensor]:
         """Standard normal points, and the spread ``(n, 1)`` by which each is to be multiplied."""
         spreads = 1 + (self.spread - 1) * draws.uniform(run.generator, n, 1)
-        return draws.normal(run.generator, n, run.dim), spreads
+        return random_points(run, n), spreads
 
     def _walk(self, run: Run) -> Tensor:
         """The failures in which the walkers end.
@@ -163,7 +164,7 @@ def spaced(chains: Estimate, n: int) -> Tensor:
         ancestors, order = chains.failures.ancestors.sort(stable=True)
         first = torch.searchsorted(ancestors, ancestors)
         sizes = torch.searchsorted(ancestors, ancestors, right=True) - first
-        ranks = torch.arange(len(u), device=u.device) - first
+        ranks = indices(u) - first
         u = u[order[ranks % (sizes // _RELATIVES + 1) == 0]]
     return u[:: len(u) // (n + 1) + 1].contiguous()
 
@@ -204,7 +205,7 @@ def _linearised(run: Run, u: Tensor, traceable: bool) -> tuple[Tensor, Tensor]:
 
 
 def _distinct(points: Tensor) -> Tensor:
-    squares, order = points.square().sum(1).sort(stable=True)
+    squares, order = squared_norms(points).sort(stable=True)
     points = points[order[squares < squares[:1] + _TOO_FAR]]
     kept: list[int] = []
     for row, near in enumerate((torch.cdist(points, points) < _DISTINCT).tolist()):

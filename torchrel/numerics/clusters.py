@@ -7,6 +7,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize, one_hot
 
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import indices, squared_norms
 from torchrel.numerics.weights import sums_by
 
 _PAIRS_AT_ONCE = 2_000_000
@@ -20,7 +21,7 @@ _RELAXATIONS = 50
 
 def nearest(points: Tensor, references: Tensor) -> Tensor:
     """For each point, the index of the nearest reference."""
-    half_squares = references.square().sum(1) / 2
+    half_squares = squared_norms(references) / 2
     chunks = points.split(max(1, _PAIRS_AT_ONCE // len(references)))
     return torch.cat(
         [torch.addmm(half_squares, c, references.T, alpha=-1).argmin(1) for c in chunks]
@@ -46,7 +47,7 @@ def k_means(x: Tensor, k: int, generator: Generator, iterations: int = 15) -> Te
     centres = []
     for _ in range(k):
         centres.append(x[draws.choice(generator, distances, 1)[0]])
-        distances = distances.minimum((x - centres[-1]).square().sum(1))
+        distances = distances.minimum(squared_norms(x - centres[-1]))
     labels = compact(nearest(x, torch.stack(centres)))
     for _ in range(iterations):
         moved = compact(nearest(x, group_means(x, labels)))
@@ -125,16 +126,16 @@ def _merge_families(
     """
     dim = x.shape[1]
     family = compact(ancestors)
-    scatter = (weights @ x.square().sum(1) / weights.sum() - shortest**2).clamp(min=dim)
+    scatter = (weights @ squared_norms(x) / weights.sum() - shortest**2).clamp(min=dim)
 
     def similarities(labels: Tensor) -> Tensor:
         means = group_means(x, labels, weights)
-        squares = means.square().sum(1)
+        squares = squared_norms(means)
         masses = x.new_zeros(len(means), int(family.max()) + 1)
         masses.index_put_((labels, family), weights, accumulate=True)
         # At worst, each family is worth one independent point.
         shares = normalize(masses, p=1, eps=1e-300)
-        most_noise = scatter * shares.square().sum(1)
+        most_noise = scatter * squared_norms(shares)
         noise = (squares - shortest**2).clamp(min=0).minimum(most_noise)
         lengths = (squares - noise).clamp(min=1e-12).sqrt()
         error = (noise.outer(noise) / dim).sqrt()
@@ -160,7 +161,7 @@ def group_modes(
     drawn = x[draws.resample(Generator(x.device).manual_seed(0), weights, 2000)]
     shares = sums_by(labels, weights, len(means))
     for _ in range(_RELAXATIONS):
-        closeness = (drawn @ means.T - means.square().sum(1) / 2) / _RELAXED_VARIANCE
+        closeness = (drawn @ means.T - squared_norms(means) / 2) / _RELAXED_VARIANCE
         members = (closeness + shares.log()).softmax(1)
         shares = members.sum(0).clamp(min=1e-300)
         means = members.T @ drawn / shares[:, None]
@@ -169,7 +170,7 @@ def group_modes(
         directions = normalize(group_means(means, joined, shares))
         return directions @ directions.T
 
-    return _merged(torch.arange(len(means), device=x.device), similarities)[labels]
+    return _merged(indices(means), similarities)[labels]
 
 
 def tip_of(x: Tensor, weights: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchrel.errors import InputError, located
 from torchrel.inputs import learnable
 from torchrel.inputs.inputs import Inputs
 from torchrel.inputs.unordered import Choice, Unordered
+from torchrel.numerics.tensors import zeros_on
 from torchrel.problem.cheap import Cheap
 from torchrel.problem.evidence import Evidence, Observing, as_evidence
 from torchrel.problem.formula import Formula
@@ -125,7 +126,7 @@ class Problem:
     @property
     def origin(self) -> Tensor:
         """The inputs' medians, as one point of standard normal space on the CPU."""
-        return torch.zeros(1, self.dim, dtype=torch.float64, device="cpu")
+        return zeros_on("cpu", 1, self.dim)
 
     def to_physical(self, u: Tensor) -> Tensor:
         """Points ``(n, dim)`` of standard normal space, in physical units."""

@@ -8,13 +8,12 @@ import numpy as np
 from torch import Tensor
 
 from torchrel.errors import InputError
-from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
 from torchrel.questions.family import SAFEST, Family, Part, Reading, Sample, Steps, index_of
 from torchrel.questions.parameters import FEW, Point, Space
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.run import Run
+from torchrel.runtime.run import Run, random_points
 from torchrel.training.gradient import Gradient, require_autograd
 from torchrel.training.surface import NoGradient
 from torchrel.training.tracker import Tracker
@@ -38,7 +37,7 @@ class SampledFamily(Family):
         self.smooth = True
         self._tracker = Tracker()
         self._has_gradient = True
-        u = draws.normal(run.generator, run.affordable(_SAMPLE_SIZE), run.dim)
+        u = random_points(run, run.affordable(_SAMPLE_SIZE))
         (response,) = run.respond_to([(self.event(space.centre).problem, u)])
         self._sample = Sample(u, response.margins, response.logic)
         self._refuse_labels()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrel.numerics.clusters import nearest
+from torchrel.numerics.tensors import indices, rows_where, zeros_on
 from torchrel.problem.logic import SINGLE
 from torchrel.problem.problem import Problem
 from torchrel.problem.response import Response
@@ -44,7 +45,7 @@ class Archive:
     """
 
     def __init__(self, dim: int, device: torch.device) -> None:
-        self._none = torch.empty(0, dim, dtype=torch.float64, device=device)
+        self._none = zeros_on(device, 0, dim)
         self._capacity = _NUMBERS_KEPT // (dim + 1)
         self._latest = _Batches()
         self._older_failures = _Batches()
@@ -113,7 +114,7 @@ class Archive:
         return tags, by_step
 
     def _note(self, problem: Problem, u: Tensor, response: Response) -> None:
-        rows = (response.g <= 0).nonzero()[:, 0]
+        rows = rows_where(response.g <= 0)
         if not len(rows):
             return
         margins = response.margins[rows]
@@ -163,7 +164,7 @@ def _variant(problem: Problem) -> object:
 def _hashes(problem: Problem, u: Tensor) -> Tensor:
     """One whole number for each point, from the bits of its coordinates and from its problem."""
     bits = u.double().view(torch.int64)
-    odd = 2 * torch.arange(u.shape[1], device=u.device) + 1
+    odd = 2 * indices(u, u.shape[1]) + 1
     return (bits >> 31).bitwise_xor_(bits).mul_(odd).sum(1) + hash(_variant(problem))
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.numerics.tensors import indices, rows_where
 from torchrel.problem.logic import SINGLE, Logic
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
@@ -150,7 +151,7 @@ class Caller:
 
     def overlaid(self, solved: Solved, rows: Tensor, again: Solved) -> Solved:
         """A batch in which some rows have new answers."""
-        places = torch.arange(len(solved.values) + len(rows), device=rows.device)
+        places = indices(rows, len(solved.values) + len(rows))
         old, new = places.tensor_split([len(solved.values)])
         return self.stacked([solved, again])[old.index_put((rows,), new)]
 
@@ -252,7 +253,7 @@ class Caller:
             places.append(place)
             rows.append(row)
         for piece, solved in parts if self._problem.expects_losses else ():
-            for row in solved.only(self._problem.outputs).unanswered.nonzero()[:, 0].tolist():
+            for row in rows_where(solved.only(self._problem.outputs).unanswered).tolist():
                 memory.pop(points[piece[row]], None)
         while len(memory) > _POINTS_REMEMBERED:
             memory.popitem(last=False)

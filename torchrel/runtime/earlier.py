@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import ModelError
+from torchrel.numerics.tensors import rows_where, zeros_on
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 from torchrel.runtime.calls import Caller
@@ -53,12 +54,12 @@ class Earlier:
         if stored:
             groups.insert(0, self._caller.stored(stored, self._device))
         if all(solved.blank for _, solved in groups):
-            none = torch.empty(0, self._problem.dim, dtype=torch.float64, device=self._device)
+            none = zeros_on(self._device, 0, self._problem.dim)
             return none, none
         table = torch.cat([table for table, _ in groups])
         solved = self._caller.stacked([solved for _, solved in groups])
         u, possible = self._caller.table.to_standard(table)
-        kept = self._thinned(u, solved, (possible & self._informative(solved)).nonzero()[:, 0])
+        kept = self._thinned(u, solved, rows_where(possible & self._informative(solved)))
         return u[kept], solved.values[kept]
 
     def _believed(self, data: Runs, budget: float) -> list[tuple[Tensor, Solved]]:
@@ -79,7 +80,7 @@ class Earlier:
         solved = replace(data.solved, values=data.solved.values.to(self._device), tags=tags)
         solved = self._caller.stacked([solved])
         filled = whole & ~data.unfilled.to(self._device) & self._informative(solved)
-        usable = (filled & possible).nonzero()[:, 0]
+        usable = rows_where(filled & possible)
         thinned = self._thinned(u, solved, usable)
         rows = self._agreed(table, solved, thinned, budget)
         left_out = {

@@ -10,6 +10,7 @@ from scipy import special
 from torch import Tensor, nn
 
 from torchrel.numerics.clusters import group_modes
+from torchrel.numerics.tensors import zeros_on
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.cumulative import Entry
 from torchrel.runtime.results.error_bars import UNKNOWN, ErrorBar, Spread
@@ -75,7 +76,7 @@ def problem_of(estimate: Estimate, problem: Problem) -> Problem:
 
 def samples_of(estimate: Estimate, problem: Problem, device: torch.device) -> Samples:
     """An estimate's failures as a result shows them."""
-    none = torch.empty(0, problem.dim, dtype=torch.float64, device=device)
+    none = zeros_on(device, 0, problem.dim)
     u, log_weights, modes, ancestors, _ = estimate.failures or Failures(none)
     weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
     # The mean of a mode that is about flat lies beyond the reliability index.

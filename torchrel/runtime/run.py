@@ -16,6 +16,7 @@ from torchrel.errors import ModelError
 from torchrel.inputs.on_off import usual_states
 from torchrel.numerics import draws
 from torchrel.numerics.regression import typical_size
+from torchrel.numerics.tensors import zeros_on
 from torchrel.numerics.threads import users_threads
 from torchrel.problem.model import is_pointwise
 from torchrel.problem.outputs import COLLAPSE, Solved
@@ -132,7 +133,7 @@ class Run:
     @property
     def origin(self: Any) -> Tensor:
         """The origin of standard normal space, which is the inputs' medians, as one point."""
-        return torch.zeros(1, self.dim, dtype=torch.float64, device=self.device)
+        return zeros_on(self.device, 1, self.dim)
 
     @property
     def n_calls(self) -> int:
@@ -440,6 +441,11 @@ class Run:
         margins = guess.margins.nan_to_num(math.inf, math.inf, -math.inf)
         margins = margins.where(lost[:, None], response.margins)
         return replace(response, margins=margins, outputs=guess.outputs, observed=guess.observed)
+
+
+def random_points(run: Run, n: int) -> Tensor:
+    """Points ``(n, dim)`` of standard normal space, drawn from the inputs' own distribution."""
+    return draws.normal(run.generator, n, run.dim)
 
 
 def _all_bits(seed: int) -> int:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import indices, rows_where
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Margin, Points
 
@@ -27,7 +28,7 @@ def forward_differences(margin: Margin, points: Points, step: float) -> Tensor:
     """Gradients ``(n, dim)``, from ``n * dim`` calls: one round, if the memory allows."""
     n, dim = points.u.shape
     rises = []
-    for calls in torch.arange(n * dim, device=points.u.device).split(5 * _NUMBERS_A_BATCH // dim):
+    for calls in indices(points.u, n * dim).split(5 * _NUMBERS_A_BATCH // dim):
         u = points.u[calls // dim]
         u[range(len(calls)), calls % dim] += step
         rises.append(margin(u))
@@ -77,7 +78,7 @@ class Differentiator:
         wrong = torch.ones_like(points.g, dtype=torch.bool)
         wider = [move * self.run.dim**0.5 for move in _MOVES_PAST_ROUNDING]
         for step in [self.step, *(wide for wide in wider if wide > self.step)]:
-            rows = (wrong & allowed.isfinite()).nonzero()[:, 0]
+            rows = rows_where(wrong & allowed.isfinite())
             if not len(rows):
                 break
             rise = (self.margin(points.u[rows] + step * probe[rows]) - points.g[rows]) / step

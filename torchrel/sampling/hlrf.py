@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
+from torchrel.numerics.tensors import rows_where, squared_norms
 from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.points import Margin, Points
 
@@ -97,7 +98,7 @@ class HLRF:
         """
         nearest = starts.u.where(self._beyond(starts)[:, None], torch.inf)
         found: dict[int, DesignPoint] = {}
-        rows = starts.g.isfinite().nonzero()[:, 0]
+        rows = rows_where(starts.g.isfinite())
         points = starts[rows]
         before = None
         for _ in range(self.max_iterations):
@@ -115,7 +116,7 @@ class HLRF:
             points, moved = _line_search(self.differentiator.margin, now, step, going)
             ended = ~moved & (now.error <= max(_STALLED_SLACK * self.wanted, 3 * self.tolerance))
             found |= dict(zip(rows[ended].tolist(), self._stationary(now[ended]), strict=True))
-            moved &= points.u.square().sum(1) < points.u.shape[1] + _REACH**2
+            moved &= squared_norms(points.u) < points.u.shape[1] + _REACH**2
             for point in known:
                 merged = (points.u - point.u).norm(dim=1) < _MERGED
                 nearest[rows[merged]] = torch.inf
@@ -162,7 +163,7 @@ def _step(now: _Tangents, before: _Tangents | None) -> Tensor:
     stiffness = torch.ones_like(now.gap)
     if before is not None:
         last = now.points.u - before.points.u
-        squares = last.square().sum(1)
+        squares = squared_norms(last)
         secant = (vecdot(last, now.across - before.across) / squares).clamp(0.2, 100)
         stiffness = secant.where(vecdot(last, now.alpha).square() < squares / 2, stiffness)
     return now.gap[:, None] * now.alpha - now.across / stiffness[:, None]  # type: ignore[no-any-return]
@@ -175,7 +176,7 @@ def _line_search(
     u = now.points.u
     g = now.points.g
     c = 2 * u.norm(dim=1).maximum((u + step).norm(dim=1)) / now.steepness
-    merit = u.square().sum(1) / 2 + c * g.abs()
+    merit = squared_norms(u) / 2 + c * g.abs()
     slope = vecdot(u, step) - c * g.abs()
     share = (_LONGEST_STEP / step.norm(dim=1)).clamp(max=1)
     trial = Points(u.clone(), g.clone())
@@ -184,7 +185,7 @@ def _line_search(
     def attempt(rows: Tensor, candidates: Tensor) -> None:
         trial.u[rows] = candidates[rows]
         trial.g[rows] = margin(candidates[rows])
-        reached = trial.u.square().sum(1) / 2 + c * trial.g.abs()
+        reached = squared_norms(trial.u) / 2 + c * trial.g.abs()
         waiting[rows & (reached <= merit + _ARMIJO * share * slope)] = False
 
     for _ in range(_HALVINGS):

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchrel.models.configured import at_least
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import indices, rows_where
 from torchrel.runtime.estimate import Failures
 from torchrel.sampling.chains import Acceptance, Walker, below
 from torchrel.sampling.genealogy import Genealogy
@@ -36,7 +37,7 @@ class Level:
     @staticmethod
     def first(points: Points) -> "Level":
         """A level of independent samples."""
-        own = torch.arange(len(points), device=points.g.device)
+        own = indices(points.g)
         return Level(points, Genealogy(1.0, own, own, torch.zeros_like(points.g)))
 
     def to_failure(self) -> Genealogy:
@@ -58,7 +59,7 @@ class Level:
         self, inside: Tensor, walker: Walker, accept: Acceptance, size: int | None = None
     ) -> Self:
         """The next level: chains in a smaller region, from the samples that are ``inside`` it."""
-        seeds = inside.nonzero()[:, 0]
+        seeds = rows_where(inside)
         seeds = seeds[draws.permutation(walker.generator, len(seeds))]
         size = size or len(self.points)
         seeds = seeds.repeat(max(size // (_LONGEST_CHAIN * len(seeds)), 1))
@@ -91,7 +92,7 @@ class Level:
             states, _, moved, scale = walker.step(states[: size - start], accept, scale, index)
             parts.append(states)
             accepted += int(moved.sum())
-        chain = torch.arange(size, device=seeds.device) % len(seeds)
+        chain = indices(seeds, size) % len(seeds)
         return replace(
             self,
             points=Points.cat(parts),

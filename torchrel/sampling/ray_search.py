@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.numerics.special import ndtr
+from torchrel.numerics.tensors import indices
 from torchrel.sampling.points import Margin, Points
 from torchrel.sampling.rays import Profile, Rays
 
@@ -36,7 +37,7 @@ class RaySearch:
     def start(self, origin: Tensor) -> Profile:
         """Every ray with its first point, given the margin ``(1,)`` at the origin."""
         g = origin.expand(len(self.directions), 1)
-        return Profile(torch.arange(len(g), device=g.device), torch.zeros_like(g), g)
+        return Profile(indices(g), torch.zeros_like(g), g)
 
     def extend(self, known: Profile, radii: Tensor) -> Profile:
         """With the model's margins at more radii, ``(rays, n)``."""
@@ -81,7 +82,7 @@ def nearest_roots(margin: Margin, points: Points) -> Rays:
     g = points.g.clone()
     directions = points.u / radii[:, None]
     reach = radii / 2
-    rows = every = torch.arange(len(radii), device=radii.device)
+    rows = every = indices(radii)
     for _ in range(_NEWTON_STEPS):
         slopes = margin((radii[rows, None] + _DIFFERENCE) * directions[rows]) - g[rows]
         steps = (-_DIFFERENCE * g[rows] / slopes).nan_to_num(-math.inf)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrel.numerics import draws
 from torchrel.numerics.extrapolation import Support
+from torchrel.numerics.tensors import share_of, squared_norms
 from torchrel.runtime.estimate import Failures
 from torchrel.sampling.chains import Walker, below
 from torchrel.sampling.levels import Level, next_threshold, reached_failure, subset_levels
@@ -115,9 +116,7 @@ class WeakenedLevels:
 
     def _hollow(self, u: Tensor, lam: float) -> bool:
         """Try the likeliest failures further out. An island leaves no point for later checks."""
-        log_weights, rows = ((1 - lam**-2) / 2 * u.square().sum(1)).topk(
-            min(len(u), _FEWEST_PROBES)
-        )
+        log_weights, rows = ((1 - lam**-2) / 2 * squared_norms(u)).topk(min(len(u), _FEWEST_PROBES))
         safe = self._margin(lam / _BEHIND)(u[rows]) > 0
         return bool(log_weights.softmax(0)[safe].sum() > _MOST_STRAYS)
 
@@ -134,7 +133,7 @@ class WeakenedLevels:
         u = draws.normal(self.walker.generator, 2 * self._probes, dim)
         shares: dict[float, float] = {}
         while not shares or lam >= _LEAST_LAMBDA:
-            shares[lam] = float((self._margin(lam)(u) <= 0).double().mean())
+            shares[lam] = share_of(self._margin(lam)(u) <= 0)
             if shares[lam] >= self.probability:
                 return lam
             lam *= _LAMBDA_FACTOR
@@ -156,7 +155,7 @@ class WeakenedLevels:
         while step >= _SHORTEST_STEP:
             new_lam = math.sqrt(min(lam**2 + step, 1.0))
             margins = self._margin(new_lam)(distinct)[copies]
-            if (share := float((margins <= 0).double().mean())) >= _LEAST_SURVIVING:
+            if (share := share_of(margins <= 0)) >= _LEAST_SURVIVING:
                 g = torch.full_like(level.points.g, math.inf).masked_scatter(alive, margins)
                 factor = math.log(2) / max(-math.log(share), math.log(2) / 2)
                 return (

@@ -9,6 +9,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.events import Event, view
+from torchrel.numerics.tensors import zeros_on
 from torchrel.numerics.weights import sums_by
 from torchrel.problem.problem import Problem
 from torchrel.runtime.run import Run
@@ -79,7 +80,7 @@ class Gradient:
 
     def graph(self) -> Tensor:
         """A tensor whose value is 0, and whose gradient is that of log pf."""
-        total = torch.zeros((), dtype=torch.float64, device=self._run.device)
+        total = zeros_on(self._run.device)
         for event, surface in self._surfaces.items():
             margins = self._trace(event, surface.u)
             change = surface.weights @ (margins - margins.detach())

@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchrel.errors import ModelError
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import indices, rows_where
 from torchrel.runtime.estimate import Failures
 from torchrel.runtime.run import Run
 
@@ -76,7 +77,7 @@ def sample_surface(run: Run, failures: Failures, beta: float, free: Tensor, size
     paths = _Paths(run, starts, free, step)
     paths.narrow(paths.rows, PRECISION)
     ended = paths.durations().isfinite()
-    u, steepness, speeds = _roots(run, paths, ended.nonzero()[:, 0])
+    u, steepness, speeds = _roots(run, paths, rows_where(ended))
     kept = steepness > 0
     # The speed through the surface has a Rayleigh distribution, whatever the place. On a plane the
     # duration is in proportion to it, so as a control variate it removes nearly all the variance.
@@ -108,7 +109,7 @@ class _Paths:
     def __init__(self, run: Run, starts: Tensor, free: Tensor, step: float) -> None:
         velocities = draws.normal(run.generator, *starts.shape) * free
         self.free = free
-        self.rows = torch.arange(2 * len(starts), device=starts.device)
+        self.rows = indices(starts, 2 * len(starts))
         self._margin = run.evaluate
         self._step = step
         self._starts = starts.repeat(2, 1)

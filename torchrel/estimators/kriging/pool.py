@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Generator, Tensor
 
 from torchrel.estimators.importance import log_weights
 from torchrel.estimators.kriging.design import Surrogate
 from torchrel.models.densities.base import Density
+from torchrel.numerics.tensors import joined_columns
 
 #: The standard deviations on either side of the mean that make up the limit state margin.
 MARGIN_WIDTH = 3.0
@@ -57,7 +57,7 @@ class Pool:
         kept = scores <= MARGIN_WIDTH
         kept[scores.topk(min(_FEWEST_KEPT, size), largest=False).indices] = True
         self._batches.append((u[kept], log_weights(self._density, u[kept]).exp(), scores[kept]))
-        self.u, self.weights, self.scores = map(torch.cat, zip(*self._batches, strict=True))
+        self.u, self.weights, self.scores = joined_columns(self._batches)
         self.size += size
 
     def probability(self, shift: float = 0.0) -> Integral:

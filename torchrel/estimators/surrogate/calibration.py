@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.numerics.special import ndtr
+from torchrel.numerics.tensors import joined_columns
 from torchrel.sampling.points import Points
 
 # The chances are tabulated at so many scores, out to so many times the errors' size.
@@ -99,7 +100,7 @@ def _widening(validations: Sequence[Validation], scale: float, *, known: bool) -
 
     If errors of values have made the scale ``known``, the prior is narrow and cannot shrink it.
     """
-    scores, _, failed, _ = map(torch.cat, zip(*validations, strict=True))
+    scores, _, failed, _ = joined_columns(validations)
     logs = torch.linspace(0 if known else -1.5, 3, 31, dtype=scores.dtype, device=scores.device)
     towards_label = (-scores).where(failed, scores).nan_to_num() / scale
     likelihoods = (ndtr(towards_label / logs.exp()[:, None]) + _STRAY).log().sum(1)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Calls, Event
+from torchrel.numerics.tensors import indices
 
 #: No margin is predicted with a smaller standard deviation.
 LEAST_STD = 1e-9
@@ -73,7 +74,7 @@ def thinned(rows: Tensor, remote: Tensor, most: int) -> Tensor:
     Remote calls get at most a fifth of the places, since a local search makes many in one spot.
     """
     far = rows[remote[rows] > 1]
-    spare = far[(torch.arange(len(far), device=far.device) * _GOLDEN).frac() * len(far) >= most / 5]
+    spare = far[(indices(far) * _GOLDEN).frac() * len(far) >= most / 5]
     rows = rows[~torch.isin(rows, spare)]
     older, latest = rows.tensor_split([max(0, len(rows) - most // 3)])
     ages = torch.arange(len(older), dtype=remote.dtype, device=remote.device)

@@ -12,6 +12,7 @@ from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.estimators.surrogate.steps import Steps
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
+from torchrel.numerics.tensors import joined_columns, rows_where
 from torchrel.sampling.points import Margin, Points
 
 # The spread of the points that give a slope: for values, and across a limit state.
@@ -116,7 +117,7 @@ class LocalSearch:
         for _ in range(2):
             line = low.lerp(high, shares)
             inner = yield line[1:-1]
-            safe = [0, *(1 + (~inner.failed).nonzero()[:, 0]).tolist()][-1]
+            safe = [0, *(1 + rows_where(~inner.failed)).tolist()][-1]
             low, high = line[safe : safe + 2].chunk(2)
         return (low + high) / 2
 
@@ -194,7 +195,7 @@ def _nearest_beyond(planes: list[tuple[Tensor, Tensor]]) -> Tensor:
 
     A slope that misleads may put the origin itself beyond them, and then gives only a direction.
     """
-    normals, heights = map(torch.cat, zip(*planes, strict=True))
+    normals, heights = joined_columns(planes)
     heights = heights.clamp(min=1)
     point = nearest_in_all(normals, heights)
     return heights[-1] * normals[-1:] if point is None else point[None]

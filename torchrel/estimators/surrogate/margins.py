@@ -12,6 +12,7 @@ from torchrel.estimators.surrogate.fit import Candidate, Fit, Prediction, remote
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.boundary import Boundary
 from torchrel.models.surrogates.planes import Planes, Training
+from torchrel.numerics.tensors import indices, rows_where
 
 # In more coordinates, planes follow a boundary better than a Gaussian process does.
 _MOST_COORDINATES = 10
@@ -39,7 +40,7 @@ class LeastOfPlanes:
     def fit_to(self, event: Event, g: Tensor, horizon: float) -> Fit | None:
         calls = event.calls
         remote = remoteness(calls, horizon)
-        rows = thinned((g.isfinite() | self.labels).nonzero()[:, 0], remote, SETTINGS.most_points)
+        rows = thinned(rows_where(g.isfinite() | self.labels), remote, SETTINGS.most_points)
         too_few = (g > 0).all() if self.labels else len(rows) < _FEWEST_VALUES
         if too_few or (g <= 0).all():
             return None
@@ -79,7 +80,7 @@ class BetweenLabels:
         failed = event.every_call().failed
         if kept.sum() > _MOST_COORDINATES or failed.all() or not failed.any():
             return None
-        every = torch.arange(len(calls), device=failed.device)
+        every = indices(failed, len(calls))
         rows = thinned(every, torch.zeros_like(calls.u[:, 0]), SETTINGS.most_points // 2)
 
         def coordinates(places: Places) -> Tensor:

@@ -21,6 +21,7 @@ from torchrel.estimators.surrogate.fit import (
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.capped import CappedProcess
 from torchrel.models.surrogates.process import Sites
+from torchrel.numerics.tensors import indices, joined_columns, rows_where
 
 # An output is moved by so many standard deviations, to see what that does to the margins.
 _SHIFT = 3.0
@@ -47,7 +48,7 @@ class OfOutputs:
         return event.calls.gradients
 
     def model(self, calls: Calls, horizon: float) -> OutputModel | None:
-        rows = calls.outputs.isfinite().all(1).nonzero()[:, 0]
+        rows = rows_where(calls.outputs.isfinite().all(1))
         if self._learnt_from != len(calls) and len(rows) > 2:
             self._model = self.learn(calls, rows, remoteness(calls, horizon))
             self._learnt_from = len(calls)
@@ -67,7 +68,7 @@ class OfOutputs:
 
         def predict(u: Tensor) -> Prediction:
             parts = [_through_limit_state(event, model, piece) for piece in pieces(u, width)]
-            return Prediction(*map(torch.cat, zip(*parts, strict=True)))
+            return Prediction(*joined_columns(parts))
 
         return Fit(margin, predict, self.directions(event), components)
 
@@ -109,7 +110,7 @@ def _through_limit_state(event: Event, model: OutputModel, u: Tensor) -> Predict
     margins = event.margins(u, means).clamp(-_HUGE, _HUGE)
     # A limit state may subtract one of a solver's outputs from another, so they move in turn.
     turns = 1 if event.problem.solver is None else min(means.shape[1], SETTINGS.many_outputs)
-    turn_of = torch.arange(means.shape[1], device=u.device) % turns
+    turn_of = indices(u, means.shape[1]) % turns
     variances = torch.zeros_like(margins)
     for turn in range(turns):
         moved = (event.margins(u, side.where(turn_of == turn, means)) for side in sides)

@@ -20,6 +20,7 @@ from torchrel.estimators.surrogate.steps import Steps
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr, normal_log_prob
+from torchrel.numerics.tensors import joined_columns
 
 # A surrogate has learnt a mode if it sees failure at this multiple of the mode's design point.
 _PAST = 1.1
@@ -138,7 +139,7 @@ def _misses(
             calls += len(one.points)
         shares = shares * len(one.points) / calls
         parts.append((u[shares > 0], (one.masses[failed] * shares)[shares > 0]))
-    return Misses(centres, masses), Misses(*map(torch.cat, zip(*parts, strict=True)))
+    return Misses(centres, masses), Misses(*joined_columns(parts))
 
 
 def _searched(state: State, search: nn.Module) -> Steps[State]:

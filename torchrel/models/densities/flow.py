@@ -2,7 +2,6 @@
 
 from typing import Any, Self
 
-import torch
 from torch import Generator, Tensor, nn
 
 from torchrel.models.base import normalised_weights, own_generator
@@ -11,6 +10,7 @@ from torchrel.models.densities.base import Density
 from torchrel.models.training import Network, minimise
 from torchrel.numerics import draws
 from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.tensors import indices
 from torchrel.numerics.weights import weighted_mean
 
 _BINS = 6
@@ -71,7 +71,7 @@ class Flow(Network, Density):
         if len(rows) < _BLOCKS:
             return self
         # Neighbouring rows may be steps of one Markov chain, so whole blocks are held out.
-        held = torch.arange(len(rows), device=x.device) * _BLOCKS // len(rows) % 5 == 2
+        held = indices(rows) * _BLOCKS // len(rows) % 5 == 2
 
         def loss(part: Tensor) -> Tensor:
             return -weighted_mean(self.log_prob(x[rows[part]]), counts[part].to(x))

@@ -10,6 +10,7 @@ from torchrel.models.base import own_generator
 from torchrel.models.densities.mixture import EMMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import LOG_2PI
+from torchrel.numerics.tensors import joined_columns, squared_norms
 from torchrel.numerics.threads import side_by_side
 
 _MOST_AXES = 8
@@ -69,7 +70,7 @@ class LowRankMixture(EMMixture):
         for m, share in zip(mixtures, shares or [1.0] * len(mixtures), strict=True):
             stds = torch.cat([m.stds, m.spreads[:, None].expand(-1, rank - m.stds.shape[1])], 1)
             parts.append((share * m.weights, m.means, _padded(m.axes, rank), stds, m.spreads))
-        return cls._of(*(torch.cat(column) for column in zip(*parts, strict=True)))
+        return cls._of(*joined_columns(parts))
 
     def select(self, rows: Tensor) -> Self:
         """The mixture of some of its components."""
@@ -111,7 +112,7 @@ class LowRankMixture(EMMixture):
         sizes = 1 / shares.square().sum(0)
         means = shares.T @ x
         bessel = sizes / (sizes - 1).clamp(min=1)
-        total = bessel * (torch.linalg.vecdot(x, x) @ shares - means.square().sum(1))
+        total = bessel * (torch.linalg.vecdot(x, x) @ shares - squared_norms(means))
 
         rank = min(dim, _MOST_AXES)
         self.axes = means.new_zeros(len(means), rank, dim)
@@ -205,7 +206,7 @@ def _shrunk(means: Tensor, axes: Tensor, prior: LowRankMixture, sizes: Tensor) -
     across = means - direction * torch.linalg.vecdot(means, direction)[:, None]
     across = across - (axes.mT @ (axes @ across[:, :, None]))[:, :, 0]
     noise = max(prior.dim - 3, 0) * prior.spreads.square() / sizes
-    explained = noise / across.square().sum(1).clamp(min=_LEAST_VARIANCE)
+    explained = noise / squared_norms(across).clamp(min=_LEAST_VARIANCE)
     return means.sub(explained.clamp(max=1)[:, None] * across)
 
 

@@ -4,7 +4,6 @@ import copy
 import math
 from typing import Self
 
-import torch
 from torch import Generator, Tensor
 
 from torchrel.errors import InputError
@@ -13,6 +12,7 @@ from torchrel.models.densities.base import Density
 from torchrel.models.densities.verification import verify
 from torchrel.models.user import UserModule, own_randomness
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import zeros_on
 
 
 class UserDensity(UserModule, Density):
@@ -21,7 +21,7 @@ class UserDensity(UserModule, Density):
     def __init__(self, module: Density) -> None:
         super().__init__(module)
         # Has the fitted points' width, dtype and device, and follows ``to``.
-        self.register_buffer("_like", torch.empty(0, 0, dtype=torch.float64, device="cpu"), False)
+        self.register_buffer("_like", zeros_on("cpu", 0, 0), False)
 
     @property
     def dim(self) -> int:

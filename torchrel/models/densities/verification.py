@@ -19,6 +19,7 @@ from torchrel.models.densities.torch_density import TorchDensity
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import LOG_2PI
+from torchrel.numerics.tensors import share_of
 
 _NUMBERS = 400_000
 _FEWEST_POINTS = 2000
@@ -40,7 +41,7 @@ def verify(density: Density, name: str, device: torch.device) -> None:
     reference = _reference(fitted[200:], fitted[:200], generator)
     x = torch.cat([own, reference.sample(n, generator)])
     log_q = density.log_prob(x)
-    if (strays := float((~log_q[:n].isfinite()).double().mean())) > _STRAYS:
+    if (strays := share_of(~log_q[:n].isfinite())) > _STRAYS:
         raise InputError(
             f"{name}.log_prob is not finite at {strays:.0%} of the points that {name}.sample "
             "draws. The two must describe one density."

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 from torchrel.models.densities.mixture import EMMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import LOG_2PI, log_bessel_ratio
+from torchrel.numerics.tensors import indices
 
 # Keeps a component wider than the points that it was fitted to (Eq. 5.11).
 _LARGEST_RESULTANT = 0.95
@@ -89,7 +90,7 @@ def _cosines(kappa: Tensor, dim: int, generator: Generator) -> Tensor:
     if dim == 1:  # the sphere is two points
         return 2 * (draws.uniform(generator, len(kappa)) < (2 * kappa).sigmoid()).to(kappa) - 1
     cosines = torch.empty_like(kappa)
-    pending = torch.arange(len(kappa), device=kappa.device)
+    pending = indices(kappa)
     while len(pending):
         k = kappa[pending]
         b = (dim - 1) / (2 * k + (4 * k**2 + (dim - 1) ** 2).sqrt())

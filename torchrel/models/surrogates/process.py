@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.surrogates import kernel
+from torchrel.numerics.tensors import indices, squared_norms
 
 # Each trial of the hyperparameters costs the cube of the points, so both are limited.
 _MOST_TRIALS = 40
@@ -83,7 +84,7 @@ class Covariance:
         features = (torch.cat(sites.groups, 1) - self._centre) * self._scales
         near = kernel.matern(kernel.distances(sites.coordinates @ self._metric, self._scaled))
         across = near.addmm_(features, self._features.T, beta=self._matern_variance)
-        return across.add_(1), features.square().sum(1) + self._matern_variance + 1
+        return across.add_(1), squared_norms(features) + self._matern_variance + 1
 
 
 def _size(group: Tensor) -> Tensor:
@@ -272,7 +273,7 @@ class _Likelihood:
         for logs in (noises, variances):
             logs.clamp_(min=math.log(_REVIVED))
         # A ridge of no length has no slope either.
-        ridges += _RIDGE_STD * torch.arange(len(ridges), device=start.device).square().sin() / 2
+        ridges += _RIDGE_STD * indices(ridges).square().sin() / 2
         far = _WIDTHS[1]
         ranges = [_WIDTHS, *[_VARIANCES] * (2 + len(variances)), *[_LENGTHS] * len(lengths)]
         logged = [(math.log(low), math.log(high)) for low, high in ranges]

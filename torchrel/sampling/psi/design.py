@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from torchrel.numerics import draws
 from torchrel.numerics.special import LOG_2PI
+from torchrel.numerics.tensors import rows_where, squared_norms
 from torchrel.problem.response import Response
 from torchrel.sampling.points import Points
 from torchrel.sampling.psi.shells import shell
@@ -65,9 +66,9 @@ class PsiDesign:
 
         Each later point is chosen as if the earlier ones were already in the design.
         """
-        pool = self._pool.take(self._eligible().nonzero()[:, 0])
+        pool = self._pool.take(rows_where(self._eligible()))
         gaps = pool.gaps[:, 0]
-        squares = self.points.u.square().sum(1)[pool.neighbours[:, 0]]
+        squares = squared_norms(self.points.u)[pool.neighbours[:, 0]]
         chosen: list[int] = []
         psi = 0.0
         while len(chosen) < n and gaps.any():
@@ -106,7 +107,7 @@ class PsiDesign:
     def _candidates(self, u: Tensor, level: int) -> _Pool:
         distances, neighbours = torch.cdist(u, self.points.u).topk(2, largest=False)
         shells = neighbours.new_full((len(u),), level)
-        return _Pool(u, u.square().sum(1), shells, distances.square(), neighbours)
+        return _Pool(u, squared_norms(u), shells, distances.square(), neighbours)
 
     def _open_shells(self, outermost: int) -> None:
         """Shells are made only as the design nears them: further ones have a smaller psi."""
@@ -120,7 +121,7 @@ class PsiDesign:
 
         Their spreads run from that of Eq. 26 down to the gap that is left to the boundary.
         """
-        for index in (self.states[start:] != self.states[0]).nonzero()[:, 0] + start:
+        for index in rows_where(self.states[start:] != self.states[0]) + start:
             centre = self.points.u[index]
             others = self.points.u[self.states != self.states[index]]
             least = math.sqrt(float(_squared_distances(others, centre).min()) / self._dim) / 2
@@ -133,7 +134,7 @@ class PsiDesign:
         """Let a new point displace the neighbours of the candidates that it is nearer to."""
         pool = self._pool
         gaps = _squared_distances(pool.u, self.points.u[index])
-        rows = (gaps < pool.gaps[:, 1]).nonzero()[:, 0]
+        rows = rows_where(gaps < pool.gaps[:, 1])
         pool.gaps[rows, 1] = gaps[rows]
         pool.neighbours[rows, 1] = index
         rows = rows[gaps[rows] < pool.gaps[rows, 0]]
@@ -145,7 +146,7 @@ class PsiDesign:
         pool = self._pool
         if len(pool.u) <= _POOL_SIZE:
             return
-        squares = self.points.u.square().sum(1)[pool.neighbours[:, 0]]
+        squares = squared_norms(self.points.u)[pool.neighbours[:, 0]]
         scores = log_psi(pool.squares, squares, pool.gaps[:, 0], self._dim)
         best = scores.masked_fill(~self._eligible(), -math.inf).topk(_POOL_SIZE // 3).indices
         kept = (pool.shells != _EXPLOITING).index_fill(0, best, True)

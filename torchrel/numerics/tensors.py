@@ -1,0 +1,36 @@
+"""Small things that are done with tensors throughout, each on its argument's device."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+
+def zeros_on(device: torch.device | str, *shape: int) -> Tensor:
+    """In float64, whatever torch's defaults are."""
+    return torch.zeros(shape, dtype=torch.float64, device=device)
+
+
+def indices(like: Tensor, n: int | None = None) -> Tensor:
+    """The whole numbers from 0 to ``n - 1``. By default there is one for each row of ``like``."""
+    return torch.arange(len(like) if n is None else n, device=like.device)
+
+
+def rows_where(mask: Tensor) -> Tensor:
+    """The index of each row that is true, or is not 0."""
+    return mask.nonzero()[:, 0]
+
+
+def share_of(mask: Tensor) -> float:
+    """The share of the entries that are true."""
+    return float(mask.double().mean())
+
+
+def squared_norms(x: Tensor) -> Tensor:
+    """Of each row."""
+    return x.square().sum(1)
+
+
+def joined_columns(batches: Iterable[Iterable[Tensor]]) -> Iterable[Tensor]:
+    """The batches' first tensors end to end, then their second ones, and so on."""
+    return map(torch.cat, zip(*batches, strict=True))
