@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrel.analysis.origin import check_origin
 from torchrel.inputs.on_off import usual_states
 from torchrel.inputs.unordered import Choice
+from torchrel.numerics.tensors import named_values
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, answer_in
 from torchrel.runtime.results.likeliest import Likeliest, design_point
@@ -123,7 +124,7 @@ def _described(
 ) -> DesignValues:
     inputs = problem.inputs
     u, direction, doubt = point
-    values = dict(zip(inputs.names, problem.to_physical(u[None])[0].tolist(), strict=True))
+    values = named_values(inputs.names, problem.to_physical(u[None])[0])
     usual = usual_states(inputs)
     scenario = tuple(n for n in usual if values[n] != usual[n])
     choices = {

@@ -14,6 +14,7 @@ from torchrel.errors import InputError
 from torchrel.niching.basins import grid_attractors
 from torchrel.niching.graph import communities, ridge_free_graph
 from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.tensors import named_values
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -158,17 +159,18 @@ def basins_of_attraction(
     size = None if resolution is None else options.count("resolution", resolution, 3)
 
     def build(run: Run) -> Basins:
-        if run.dim not in _RESOLUTIONS:
+        dim = run.dim
+        if dim not in _RESOLUTIONS:
             raise InputError(
                 f"A grid serves at most {max(_RESOLUTIONS)} dimensions, and this problem has "
                 f"{run.dim}. Use hill_valley_graph."
             )
-        n = size or _RESOLUTIONS[run.dim]
+        n = size or _RESOLUTIONS[dim]
         what = "The grid times the dimension"
         mend = "Lower resolution."
-        limits.check(what, n**run.dim * run.dim, limits.NUMBERS_IN_A_BATCH, mend)
+        limits.check(what, n**dim * dim, limits.NUMBERS_IN_A_BATCH, mend)
         axis = torch.linspace(-extent, extent, n, dtype=torch.float64, device=run.device)
-        u = torch.cartesian_prod(*[axis] * run.dim).view(-1, run.dim)
+        u = torch.cartesian_prod(*[axis] * dim).view(-1, dim)
         g = torch.cat([run.evaluate(batch) for batch in u.split(_CALLS_A_BATCH)])
         return _divided(run, axis, Points(u, g))
 
@@ -190,7 +192,7 @@ def _divided(run: Run, axis: Tensor, grid: Points) -> Basins:
     x = run.problem.to_physical(attractors.u)
     basins = []
     for k in order:
-        point = dict(zip(run.problem.inputs.names, x[k].tolist(), strict=True))
+        point = named_values(run.problem.inputs.names, x[k])
         end = attractors[k]
         basins.append(Basin(point, end.u, bool(end.failed), float(probability[k]), float(pf[k])))
     return Basins(

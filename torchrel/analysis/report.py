@@ -191,8 +191,9 @@ def _ways_shown(result: Result, origin: Provenance) -> list[Json]:
     ]
     shown = []
     for way in (named or origin.ways)[:_MODES_SHOWN]:
-        ranked = sorted(way["alphas"], key=lambda name: -abs(way["alphas"][name] or 0))
-        shown.append(way | {"inputs": [n for n in way["alphas"] if n in ranked[:_INPUTS_SHOWN]]})
+        alphas = way["alphas"]
+        ranked = sorted(alphas, key=lambda name: -abs(alphas[name] or 0))
+        shown.append(way | {"inputs": [n for n in alphas if n in ranked[:_INPUTS_SHOWN]]})
     return shown
 
 

@@ -13,6 +13,7 @@ from torchrel.analysis.unordered import shares_by_planes
 from torchrel.errors import InputError
 from torchrel.models.surrogates.spline import Spline
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import named_values
 from torchrel.runtime.results.result import Result
 from torchrel.runtime.results.summary import mode_shifts
 from torchrel.sampling.points import Points
@@ -138,7 +139,7 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
     if few and _FROM_THE_ORIGIN not in notes:
         notes.append(_ROUGH)
     shares = shares + 1e-300  # with no direction at all, no input stands out
-    indices = dict(zip(result.names, (shares / shares.sum()).tolist(), strict=True))
+    indices = named_values(result.names, shares / shares.sum())
     by_item = {n: result._item_shares(n, weights) for n, items in result._items.items() if items}
     return Sensitivity(indices, " ".join(notes), by_item)
 

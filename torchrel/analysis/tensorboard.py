@@ -77,13 +77,14 @@ class TensorBoard(Callback):
 
     def on_step(self, run: Run, step: Step) -> None:
         scalars: dict[str, float | None] = {}
-        if step.pf > 0:  # a pf of 0 only says that there is no estimate yet
+        pf = step.pf
+        if pf > 0:  # a pf of 0 only says that there is no estimate yet
             # TensorBoard's tables round a small pf to 0, but not its logarithm.
-            log_pf = math.log10(step.pf)
-            estimate = {"pf": step.pf, "log10_pf": log_pf, "cov": step.cov, "beta": -ndtri(step.pf)}
+            log_pf = math.log10(pf)
+            estimate = {"pf": pf, "log10_pf": log_pf, "cov": step.cov, "beta": -ndtri(pf)}
             scalars = {f"estimate/{name}": value for name, value in estimate.items()}
-        if step.pf > 0 and (step.low, step.high) != (0, 1):
-            scalars |= dict(zip(_INTERVAL, (step.pf, step.low, step.high), strict=True))
+        if pf > 0 and (step.low, step.high) != (0, 1):
+            scalars |= dict(zip(_INTERVAL, (pf, step.low, step.high), strict=True))
         # A name such as "mode_weight/2" has a group of its own.
         metrics = {k if "/" in k else f"method/{k}": v for k, v in step.metrics.items()}
         self._write(run, scalars | metrics)

@@ -6,7 +6,7 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry, entry
+from torchrel.benchmarks.entry import Entry, entry, normals
 from torchrel.inputs.marginals.closed_form import Exponential, Normal
 from torchrel.inputs.vector import Vector
 from torchrel.problem.problem import Problem
@@ -53,7 +53,7 @@ ENTRIES = {
         near_miss,
         6.531e-5,
         "two satellites, by quadrature",
-        {"x": Normal(mean=100, std=100), "y": Normal(mean=700, std=650)},
+        normals(x=(100, 100), y=(700, 650)),
     ),
     "claims": entry(
         claims, 6.86e-7, "Pareto claims, sampled to 2%", {"sizes": Vector(stats.pareto(2.5), 20)}

@@ -83,15 +83,16 @@ def _named(name: str, dim: int | None, seed: int | None) -> Benchmark:
             raise InputError("A generated problem's seed sets its dimension. Leave dim out.")
         return Benchmark(name, *generate(options.count("seed", seed, 0)))
     entry = _ENTRIES[options.one_of("benchmark", name, [*_ENTRIES, "generated"])]
-    default = next(iter(entry.references))
+    references = entry.references
+    default = next(iter(references))
     dim = default if dim is None else options.count(f"The dim of {name}", dim, entry.least_dim or 1)
     if entry.least_dim is not None:
-        return Benchmark(name, entry.build(dim), entry.references[default], entry.source)
-    own = next((size for size in entry.references if dim % size == 0), None)
+        return Benchmark(name, entry.build(dim), references[default], entry.source)
+    own = next((size for size in references if dim % size == 0), None)
     if own is None:
-        sizes = " or ".join(map(str, entry.references))
+        sizes = " or ".join(map(str, references))
         raise InputError(f"The dim of {name} must be a multiple of {sizes}, not {dim}.")
-    return Benchmark(name, lift(entry.build(own), dim), entry.references[own], entry.source)
+    return Benchmark(name, lift(entry.build(own), dim), references[own], entry.source)
 
 
 def lift(problem: Problem, dim: int) -> Problem:

@@ -5,8 +5,8 @@ import math
 from scipy import special
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry, entry
-from torchrel.inputs.marginals.closed_form import LogNormal, Normal
+from torchrel.benchmarks.entry import Entry, entry, normals
+from torchrel.inputs.marginals.closed_form import LogNormal
 from torchrel.numerics.special import log_ndtr
 from torchrel.problem.problem import Problem
 
@@ -54,7 +54,7 @@ def log_sum(dim: int) -> Problem:
     return Problem(lambda u: capacity + log_ndtr(-u).sum(1), dim)
 
 
-_CAMEL_INPUTS = {"x1": Normal(mean=0, std=0.05), "x2": Normal(mean=0, std=0.18)}
+_CAMEL_INPUTS = normals(x1=(0, 0.05), x2=(0, 0.18))
 
 ENTRIES = {
     "camel": entry(camel, 3.692e-5, "Cheng 44", _CAMEL_INPUTS),

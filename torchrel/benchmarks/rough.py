@@ -18,7 +18,7 @@ from torchrel.problem.problem import Problem
 
 def _ranks(like: Tensor) -> Tensor:
     """1, 2, 3 and so on, one for each column."""
-    return torch.arange(1, like.shape[1] + 1, dtype=like.dtype, device=like.device)
+    return like.new_tensor(range(like.shape[1])) + 1
 
 
 def noisy_sag(E1: Tensor, E2: Tensor, A1: Tensor, A2: Tensor, P: Tensor) -> Tensor:

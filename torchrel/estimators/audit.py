@@ -53,7 +53,7 @@ def audited(
         if chains and cheap and not doubts and not isinstance(estimate.error_bar, Count):
             yield replace(estimate, converged=False)  # the budget may end during the audit
             doubts = _missed(ChainAudit()(run), estimate, weighted)
-        yield replace(estimate, warnings=estimate.warnings + doubts)
+        yield estimate.warned(*doubts)
 
 
 def _missed(chains: Estimate, estimate: Estimate, weighted: bool) -> tuple[str, ...]:

@@ -120,7 +120,7 @@ class AuditedModel(FailureModel):
             if passed:
                 estimate = _widened(whole, estimate.pf - whole.pf)
             if batches > 0 or repeats > 0:  # The warning also keeps the run from ending here.
-                estimate = replace(estimate, warnings=(*estimate.warnings, _UNFINISHED))
+                estimate = estimate.warned(_UNFINISHED)
             yield replace(estimate, model=density, details=details)
 
 

@@ -24,6 +24,7 @@ from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.proposal import NicheData
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact, group_by_direction, group_means
+from torchrel.numerics.tensors import indices
 from torchrel.numerics.weights import effective_size
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -190,5 +191,5 @@ def _clipped(log_ratios: Tensor, size: int) -> Tensor:
     """
     ascending = log_ratios[log_ratios > -math.inf].sort().values
     uncut_sums = ascending.logcumsumexp(0)[-size:]
-    uncut_shares = torch.arange(1, len(uncut_sums) + 1, device=ascending.device).to(ascending)
+    uncut_shares = 1 + indices(uncut_sums).to(ascending)
     return log_ratios.clamp(max=(uncut_sums - uncut_shares.log()).min()).softmax(0)

@@ -150,7 +150,8 @@ class EventRun:
 
 
 def _single(g: Tensor) -> Response:
-    return Response(g[:, None], SINGLE, g[:, None][:, :0], g[:, None], {})
+    column = g[:, None]
+    return Response(column, SINGLE, column[:, :0], column, {})
 
 
 def view(run: Run, event: Event) -> Run:

@@ -1,7 +1,6 @@
 """The importance, bridge and line estimators, as failure models (Kinnear 5.2.1 to 5.2.3)."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -68,7 +67,7 @@ class _FittedModel(Configured, FailureModel):
         sampler = self._sampler(run, proposal, regions)
         while True:
             estimate = sampler.draw(batch_size)
-            yield replace(estimate, details=estimate.details | details)
+            yield estimate.with_details(**details)
 
     def _sampler(self, run: Run, proposal: ProposalModel, regions: Blend | None) -> Sampler:
         raise NotImplementedError
@@ -146,7 +145,7 @@ class LineModel(_FittedModel):
             parts = [part for fit in fits for part in fit.densities]
             drawn = [part.sample(_AIMING_SAMPLES, run.generator).mean(0) for part in parts]
             means = torch.stack(drawn).view(-1, *means.shape).sum(0)
-        directions = normalize(means, dim=1)
+        directions = normalize(means)
         rows = torch.stack([draws.resample(run.generator, share, _HEIGHTS) for share in niche.T])
         heights = (states[rows] * directions[:, None]).sum(2)
         across = (states[rows].square().sum(2) - heights.square()).mean(1) / max(run.dim - 1, 1)

@@ -144,7 +144,7 @@ class NichingLoop(Estimator):
         missed = blind and pilot.covers(found.failures).double().mean() < _LEAST_COVERED
         doubts = (LOST_REGION,) if missed else ()
         for estimate in self._batches(run, proposal, last=True):
-            yield replace(estimate, warnings=estimate.warnings + doubts)
+            yield estimate.warned(*doubts)
 
     def _by_chains(self, run: Run, search: NichingInitialSampling) -> Iterator[Estimate]:
         if (yield from check_rarity(run, self.target_cov)) and len(niches := search(run)):
@@ -152,7 +152,7 @@ class NichingLoop(Estimator):
             yield Estimate(proposal.rough_pf, failures=Failures(proposal.data.states.u))
             doubts = (_MANY,) if len(proposal.shares) >= _MANY_NICHES else ()
             for estimate in self.from_proposal(run, proposal, (search, niches)):
-                yield replace(estimate, warnings=estimate.warnings + doubts)
+                yield estimate.warned(*doubts)
 
     @property
     def _kernel(self) -> Kernel:

@@ -56,10 +56,11 @@ def _tally(hits: Tensor, trials: int) -> Estimate:
     """The estimate from the failures counted in each of some equally long streams."""
     total = int(hits.sum())
     pf = total / trials
-    if len(hits) > 1 and min(total, trials - total) >= 4 * len(hits):
+    streams = len(hits)
+    if streams > 1 and min(total, trials - total) >= 4 * streams:
         # Counts are whole numbers, so streams can agree by chance: allow for that rounding.
-        cov = math.sqrt((float(hits.double().var()) + 1 / 4) * len(hits)) / total
-        return Estimate(pf, cov, Spread.from_cov(cov, len(hits) - 1))
+        cov = math.sqrt((float(hits.double().var()) + 1 / 4) * streams) / total
+        return Estimate(pf, cov, Spread.from_cov(cov, streams - 1))
     return Estimate(pf, math.sqrt((1 - pf) / total) if total else None, Count(total, trials))
 
 

@@ -14,12 +14,13 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchrel.estimators.importance import log_weights
-from torchrel.estimators.planes import by_name, planes_estimate
+from torchrel.estimators.planes import planes_estimate
 from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.niching.design_points import DesignPoints, failing_share
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
 from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.tensors import named_values
 from torchrel.problem.logic import Logic
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
@@ -84,7 +85,11 @@ def _listed(run: Run, estimate: Estimate) -> dict[str, Any]:
     listed: dict[str, Any] = {"pf": estimate.pf, "beta": -float(special.ndtri(estimate.pf))}
     for first in estimate.details.get("design_points", [])[:1]:
         alpha = run.problem.inputs.sensitivities(first["u"], first["alpha"])
-        listed |= {"u": first["u"], "x": first["x"], "alpha": by_name(run.problem, alpha)}
+        listed |= {
+            "u": first["u"],
+            "x": first["x"],
+            "alpha": named_values(run.problem.inputs.names, alpha),
+        }
     return listed
 
 

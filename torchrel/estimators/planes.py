@@ -1,11 +1,9 @@
 """The probability beyond the tangent planes at some design points, and what is said of them."""
 
 import torch
-from torch import Tensor
 
 from torchrel.niching.design_points import DesignPoints
-from torchrel.numerics.tensors import indices
-from torchrel.problem.problem import Problem
+from torchrel.numerics.tensors import indices, named_values
 from torchrel.runtime.estimate import Estimate, Failures
 
 _NEGLIGIBLE_SHARE = 0.01
@@ -22,6 +20,7 @@ def planes_estimate(found: DesignPoints) -> Estimate:
         doubt = "The origin fails and no safe point was found, so pf is taken as 1. Check with mc."
         return Estimate(1.0, warnings=(doubt,)) if found.origin_fails else Estimate(0.0)
     problem = found.differentiator.run.problem
+    names = problem.inputs.names
     masses = found.masses * found.masses.new_tensor([point.factor for point in found.points])
     shares = masses.clamp(min=1e-300)
     shares /= shares.sum()
@@ -37,10 +36,10 @@ def planes_estimate(found: DesignPoints) -> Estimate:
         entry = {
             "beta": sign * point.distance,
             "converged": point.converged,
-            "x": by_name(problem, problem.to_physical(point.u[None])[0]),
+            "x": named_values(names, problem.to_physical(point.u[None])[0]),
             "u": point.u,
             "alpha": sign * point.direction,
-            "importance_factors": by_name(problem, importance),
+            "importance_factors": named_values(names, importance),
             "share": shares[i],
         }
         entries.append(entry | point.details)
@@ -56,11 +55,7 @@ def planes_estimate(found: DesignPoints) -> Estimate:
         warnings=tuple(doubts[:3]),
         details={
             "design_points": entries,
-            "importance_factors": by_name(problem, mean_importance),
+            "importance_factors": named_values(names, mean_importance),
             "gradients": "autograd" if found.differentiator.uses_autograd else "differences",
         },
     )
-
-
-def by_name(problem: Problem, values: Tensor) -> dict[str, float]:
-    return dict(zip(problem.inputs.names, values.tolist(), strict=True))

@@ -105,18 +105,19 @@ class Table:
         header = self.header
         if sheet.delimiter is None:
             return
-        extra = sheet.widths[first(row).row] - sheet.widths[first(header).row]
+        start = first(row)
+        extra = sheet.widths[start.row] - sheet.widths[first(header).row]
         if sheet.delimiter == " " and extra and has_number(row):
             raise sheet.error(
-                first(row),
+                start,
                 f"spaces split this row in {len(row)} and the header in {len(header)}. Write - for "
                 "a blank, or set the columns apart with commas.",
             )
         for other in DELIMITERS if len(row) == 1 < len(header) else ():
-            parts = first(row).text.split(other)
+            parts = start.text.split(other)
             if len(parts) == len(header) and readings(parts[-1]):
                 message = f"this row is split by {other!r}, and the header is not. Use one."
-                raise sheet.error(first(row), message)
+                raise sheet.error(start, message)
         # A remark with a comma may run past the header, but a number may not.
         last = row[max(row)]
         split = sheet.delimiter == "," and _SPLIT_NUMBER.search(",".join(texts(row)))

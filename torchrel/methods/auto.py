@@ -65,15 +65,16 @@ class Auto(Estimator):
     def forward(self, run: Run) -> Iterator[Estimate]:
         run.route.note_sign("a surrogate was given", self.surrogate is not None)
         run.route.note_sign("a search or a correction was given", self.has_own_parts)
-        inputs = run.problem.inputs
+        problem = run.problem
+        inputs = problem.inputs
         only_seeds = inputs.seeds and not inputs.ordered.any()
-        if run.cheap or (not run.problem.given and (run.dim > _MOST_LEARNT or only_seeds)):
-            yield from serving(run.problem, NichingMixtureSampling(self.target_cov))(run)
+        if run.cheap or (not problem.given and (run.dim > _MOST_LEARNT or only_seeds)):
+            yield from serving(problem, NichingMixtureSampling(self.target_cov))(run)
             return
         calls = Calls(run)
-        event = Event(run.problem, calls, calls.u.new_empty(0))
+        event = Event(problem, calls, calls.u.new_empty(0))
         loop = Loop(event, by_sampler, self.surrogate, self.search, self.correction)
-        certain = event.known().failed.all() and not run.problem.given
+        certain = event.known().failed.all() and not problem.given
         if certain and not (yield from check_rarity(run, self.target_cov)):
             return
         usual = calls.seeded and not self._chosen and self.target_cov == _COV

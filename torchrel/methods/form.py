@@ -97,7 +97,7 @@ def _unfinished(estimate: Estimate) -> Estimate:
         "This is a first-order answer, from before all searches and checks had ended. With "
         "search=False the method needs far fewer calls, and finds one design point."
     )
-    return replace(estimate, converged=False, warnings=(*estimate.warnings, doubt))
+    return estimate.warned(doubt, converged=False)
 
 
 def _checked(estimate: Estimate, low: float, high: float) -> Estimate:

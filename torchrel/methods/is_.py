@@ -86,7 +86,7 @@ class ImportanceSampling(Estimator):
         sampler = ImportanceSampler(run, density)
         sizes = (max(self.batch_size, sampler.size // _GROWTH) for _ in range(self.max_batches))
         for estimate in draw_to_target(sampler, self.target_cov, sizes):
-            yield replace(estimate, warnings=estimate.warnings + doubts)
+            yield estimate.warned(*doubts)
 
     def _on_design_points(self, run: Run) -> Generator[Estimate, None, Density | None]:
         """The density, or None if there is nothing left to sample."""

@@ -62,7 +62,7 @@ class LineSampling(Estimator):
                 f"direction has {directions.shape[1]} entries, and the problem has {run.dim} "
                 "random inputs."
             )
-        sampler = _sampler(run, normalize(directions, dim=1))
+        sampler = _sampler(run, normalize(directions))
         yield from draw_to_target(
             sampler, self.target_cov, repeat(self.batch_size, self.max_batches)
         )

@@ -122,7 +122,7 @@ class NichingDecomposition(SubsetSimulation):
     def _plain(self, run: Run, niches: Niches) -> Iterator[Estimate]:
         note = "Hill-valley tests gave no model of the failure region, so subset simulation ran."
         for estimate in super().forward(run):
-            estimate = replace(estimate, details=estimate.details | {"note": note})
+            estimate = estimate.with_details(note=note)
             yield _doubting(run, estimate, _missed(niches, estimate))
 
 
@@ -172,7 +172,7 @@ def _doubting(run: Run, estimate: Estimate, unreached: list[Part]) -> Estimate:
         f"The levels have not reached a known failure mode, near {where}, so pf may be too low by "
         f"up to about {missing:.0e}. Raise max_levels, checks or level_size, or use auto."
     )
-    return replace(estimate, converged=False, warnings=(*estimate.warnings, doubt))
+    return estimate.warned(doubt, converged=False)
 
 
 def _described(problem: Problem, u: Tensor) -> str:

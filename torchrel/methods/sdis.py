@@ -103,7 +103,7 @@ class SequentialDirectionalSampling(Estimator):
             estimate = step.estimate(run, level.genealogy)
             if estimate.pf and broken.sum() > _TOLERATED_BROKEN_SHARE * len(level.points):
                 doubt = _ONE_ROOT if standard else _BROKEN
-                estimate = replace(estimate, warnings=(*estimate.warnings, doubt))
+                estimate = estimate.warned(doubt)
             yield replace(estimate, converged=following == 1)
             if following == 1:
                 return

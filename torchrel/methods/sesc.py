@@ -127,19 +127,20 @@ class SESC(SubsetSimulation):
 
     def _estimates(self, run: Run, stages: Iterator[Stage]) -> Iterator[Estimate]:
         for index, stage in enumerate(stages):
-            run.log(lam=stage.supports[-1].lam if stage.supports else math.nan)
+            supports = stage.supports
+            run.log(lam=supports[-1].lam if supports else math.nan)
             run.log(acceptance=stage.level.acceptance)
             if stage.restored:
                 estimate = level_estimate(stage.level, converged=True)
-            elif len(stage.supports) >= FEWEST_SUPPORTS:
+            elif len(supports) >= FEWEST_SUPPORTS:
                 estimate = _extrapolated(stage, self.extrapolates and index == self.max_levels)
                 estimate = replace(estimate, failures=self._failures(stage))
             elif stage.lam == 1:
                 estimate = level_estimate(stage.level, converged=False)
             else:
                 continue
-            details: dict[str, Any] = {"supports": [s._asdict() for s in stage.supports]}
-            if stage.first_threshold and stage.supports and run.scales is None:
+            details: dict[str, Any] = {"supports": [s._asdict() for s in supports]}
+            if stage.first_threshold and supports and run.scales is None:
                 details["exceedance"] = _exceedance(run, stage, estimate.pf)
             warnings = (*estimate.warnings, _HOLLOW) if stage.hollow else estimate.warnings
             yield replace(estimate, details=estimate.details | details, warnings=warnings)

@@ -54,14 +54,15 @@ class SubsetSimulation(Estimator):
     target_cov: Positive | None = None
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        if self.target_cov is None:
+        target_cov = self.target_cov
+        if target_cov is None:
             yield from self._levels(run, self.level_size)
             return
         for pilot in self._levels(run, self.level_size):
-            yield replace(pilot, converged=meets_target(pilot, self.target_cov) and pilot.converged)
-        if pilot.cov is None or not pilot.converged or meets_target(pilot, self.target_cov):
+            yield replace(pilot, converged=meets_target(pilot, target_cov) and pilot.converged)
+        if pilot.cov is None or not pilot.converged or meets_target(pilot, target_cov):
             return
-        wanted = _SPARE * self.level_size * (pilot.cov / self.target_cov) ** 2
+        wanted = _SPARE * self.level_size * (pilot.cov / target_cov) ** 2
         # Runs are repeated where the memory, or the budget, does not allow one that is so large.
         affordable = run.remaining / (_SPARE * run.n_calls / self.level_size)
         size = int(max(min(wanted, _MOST_NUMBERS / run.dim, affordable), self.level_size))
@@ -70,8 +71,8 @@ class SubsetSimulation(Estimator):
             *_, last = self._levels(run, size)
             repeats = [*(replace(e, failures=None) for e in repeats), last]
             mean = replace(mean_of(repeats), details=last.details, warnings=last.warnings)
-            yield replace(mean, converged=meets_target(mean, self.target_cov))
-            if meets_target(mean, self.target_cov):
+            yield replace(mean, converged=meets_target(mean, target_cov))
+            if meets_target(mean, target_cov):
                 return
 
     def _levels(self, run: Run, size: int) -> Iterator[Estimate]:

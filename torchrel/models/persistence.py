@@ -98,15 +98,16 @@ class _Encoder:
             self._path.pop()
 
     def _encode(self, value: Any) -> Any:
-        if isinstance(value, Model) and _own_class(type(value).__name__) is type(value):
+        kind = type(value)
+        if isinstance(value, Model) and _own_class(kind.__name__) is kind:
             # Tensors are left to the state_dict.
             settings = {
                 key: self(list(item) if isinstance(item, nn.ModuleList) else item)
                 for key, item in value.settings().items()
                 if not isinstance(item, Tensor)
             }
-            return {"model": type(value).__name__, "settings": settings}
-        if not is_users(type(value)) and not isinstance(value, int):
+            return {"model": kind.__name__, "settings": settings}
+        if not is_users(kind) and not isinstance(value, int):
             raise CannotStore
         if isinstance(value, Network):  # which builds its own layers from the state_dict
             value = copy.copy(value)

@@ -31,6 +31,11 @@ def squared_norms(x: Tensor) -> Tensor:
     return x.square().sum(1)
 
 
+def named_values(names: Iterable[str], values: Tensor) -> dict[str, float]:
+    """Each value as a plain number, under its name."""
+    return dict(zip(names, values.tolist(), strict=True))
+
+
 def joined_columns(batches: Iterable[Iterable[Tensor]]) -> Iterable[Tensor]:
     """The batches' first tensors end to end, then their second ones, and so on."""
     return map(torch.cat, zip(*batches, strict=True))

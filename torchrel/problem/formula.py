@@ -181,8 +181,9 @@ class Formula(Model):
             case ast.Constant(value=int() | float() as value):
                 return _constant(float(value))
             case ast.Name(id=alias) if alias in self._aliases:
-                self.names.add(self._aliases[alias])
-                return operator.itemgetter(self._aliases[alias])
+                name = self._aliases[alias]
+                self.names.add(name)
+                return operator.itemgetter(name)
             case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), args=[], keywords=[]) if (
                 name in _CONSTANTS
             ):

@@ -50,16 +50,17 @@ def _networks(function: Any) -> list[Any]:
 @contextmanager
 def _borrow(network: Any) -> Iterator[None]:
     """Threads share a module, so the first to come prepares it and the last to go restores it."""
+    key = id(network)
     with _lock:
-        users, undo = _borrowed.get(id(network)) or (0, _prepare(network))
-        _borrowed[id(network)] = users + 1, undo
+        users, undo = _borrowed.get(key) or (0, _prepare(network))
+        _borrowed[key] = users + 1, undo
     try:
         yield
     finally:
         with _lock:
-            users, undo = _borrowed.pop(id(network))
+            users, undo = _borrowed.pop(key)
             if users > 1:
-                _borrowed[id(network)] = users - 1, undo
+                _borrowed[key] = users - 1, undo
             else:
                 undo.close()
 

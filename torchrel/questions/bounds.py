@@ -53,12 +53,12 @@ class BoundsQuestion(Question):
         aim = Aim({}, self.target_cov)
         taken: list[Reading] = []
         ends = {
-            "high": Optimum(family, lambda reading: reading.betas[None], aim, True, taken),
-            "low": Optimum(family, lambda reading: -reading.betas[None], aim, True, taken),
+            "high": Optimum(family, lambda reading: reading.beta, aim, True, taken),
+            "low": Optimum(family, lambda reading: -reading.beta, aim, True, taken),
         }
 
         def note(readings: list[Reading]) -> None:
-            known = [r for r in (*taken, *readings) if r.estimates[None].pf]
+            known = [r for r in (*taken, *readings) if r.whole.pf]
             if known:
                 answer.update({end: _stored(min(known, key=ends[end].merit)) for end in ends})
 
@@ -77,10 +77,13 @@ class BoundsQuestion(Question):
         # The search for one end may have passed the other, where pf hardly changes.
         high, low = sorted(found, key=ends["high"].objective)
         answer.update(low=_stored(low), high=_stored(high))
-        labelled = {"The greatest": high.estimates[None], "The least": low.estimates[None]}
-        return summed_up(high.estimates[None], labelled)
+        labelled = {"The greatest": high.whole, "The least": low.whole}
+        return summed_up(high.whole, labelled)
 
 
 def _stored(reading: Reading) -> dict[str, Any]:
-    estimate = reading.estimates[None]
-    return {"pf": estimate.pf, "at": reading.point, "interval": interval_of(estimate, _LEVEL)}
+    return {
+        "pf": reading.whole.pf,
+        "at": reading.point,
+        "interval": interval_of(reading.whole, _LEVEL),
+    }

@@ -10,7 +10,7 @@ from scipy import interpolate, special
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Curve
-from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up, warned
+from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up
 from torchrel.questions.fragility import lognormal_through
 from torchrel.questions.parameters import Range, Space, read_name, read_values
 from torchrel.questions.question import Question
@@ -81,7 +81,7 @@ class CurveQuestion(Question):
         family.prepare(points[:: math.ceil(len(points) / 3)], [None])
         readings = yield from family.read(points, [None], self.target_cov)
         readings.sort(key=lambda reading: reading.point[name])
-        found = {f"At {name} = {r.point[name]:g}": r.estimates[None] for r in readings}
+        found = {f"At {name} = {r.point[name]:g}": r.whole for r in readings}
         failing = [estimate for estimate in found.values() if estimate.pf] or [*found.values()]
         whole = summed_up(failing[len(failing) // 2], found)
         unchecked = len({*self.values}) - len(self._checked)
@@ -90,13 +90,13 @@ class CurveQuestion(Question):
                 f"{unchecked} of the values are interpolated, with no call of their own: see "
                 f"checked. Ask for at most {_MOST_CHECKED} at a time."
             )
-            whole = warned(whole, doubt)
-        return warned(whole, lognormal_through(answer)[1] if self.fragility else "")
+            whole = whole.warned(doubt)
+        return whole.warned(lognormal_through(answer)[1] if self.fragility else "")
 
     def _columns(self, readings: list[Reading]) -> dict[str, list[Any]]:
         # Each value may miss on its own, so each interval is wider than the band's 95%.
         level = 0.95 ** (1 / len(self._checked))
-        found = {reading.point[self.parameter]: reading.estimates[None] for reading in readings}
+        found = {reading.point[self.parameter]: reading.whole for reading in readings}
         rows = {value: (e.pf, *interval_of(e, level)) for value, e in sorted(found.items())}
         banded = [value for value, row in rows.items() if row[1] > 0]
         known = banded or [value for value, row in rows.items() if row[0] > 0]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -22,7 +21,6 @@ from torchrel.questions.family import (
     Steps,
     index_of,
     interval_of,
-    warned,
 )
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import FEW, Point, Space, of_point, read_ranges
@@ -126,16 +124,17 @@ class DesignQuestion(Question):
 
     def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         size = len(self.bounds)
-        if len(self.targets) > 1:  # those that do not bind need only be shown to be clear
-            family.negligible = {part: pf / 10 for part, pf in self.targets.items() if part}
+        targets = self.targets
+        if len(targets) > 1:  # those that do not bind need only be shown to be clear
+            family.negligible = {part: pf / 10 for part, pf in targets.items() if part}
         scan = self.space.scan(_SCANNED if size > FEW else _SCANNED + 4 * (size - 1))
         # Steps along the targets in several parameters learn as they go, and need no survey.
         stepping = size > 1 and bool(self.space.free) and self.failure_cost is None
         if not stepping:
-            family.survey(scan, self.targets or [None], _SURVEY_CALLS * size)
+            family.survey(scan, targets or [None], _SURVEY_CALLS * size)
         # With a good surrogate a sharper estimate costs few calls, and allows a leaner design.
         sharp = family.smooth or (stepping and family.sketchable)
-        aim = Aim(self.targets, self.target_cov * (_SHARPER if sharp else 1))
+        aim = Aim(targets, self.target_cov * (_SHARPER if sharp else 1))
         optimum = Optimum(family, self._objective(), aim, weighed=self.failure_cost is not None)
         watch = family.watch = partial(self._best_so_far, {}, optimum, answer)
         doubt = ""
@@ -147,17 +146,17 @@ class DesignQuestion(Question):
             best = yield from self._cheapest(optimum, scan, sharp)
         family.watch = lambda readings: None
         watch([best])
-        answer.update(self._answer(best, self.targets))
+        answer.update(self._answer(best, targets))
         if None not in best.estimates:
             (system,) = yield from family.read([best.point], [None], self.target_cov)
             best = Reading.of(best.point, best.estimates | system.estimates, best.target_cov)
         whole = whole_of(best, family.run)
         if not aim.met(best):
-            return warned(whole, _no_design(aim, best), converged=False)
+            return whole.warned(_no_design(aim, best), converged=False)
         if self._cost is None and aim.wasteful(best, aim.binding(best)):
             note = "No value that is allowed has just the target's pf. This one is safer."
-            whole = replace(whole, details=whole.details | {"note": note})
-        return warned(whole, doubt)
+            whole = whole.with_details(note=note)
+        return whole.warned(doubt)
 
     def _objective(self) -> Callable[[Reading], float]:
         """With no cost, it is the one parameter's value."""

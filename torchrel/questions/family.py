@@ -52,6 +52,16 @@ class Reading:
         betas = {part: index_of(estimate.pf) for part, estimate in estimates.items()}
         return Reading(point, betas, estimates, target_cov)
 
+    @property
+    def whole(self) -> Estimate:
+        """The estimate for the whole problem, and not for one component."""
+        return self.estimates[None]
+
+    @property
+    def beta(self) -> float:
+        """The whole problem's index."""
+        return self.betas[None]
+
     def error(self, part: Part) -> float:
         """The standard error of an index."""
         cov = self.estimates[part].cov if self.estimates else None
@@ -124,7 +134,7 @@ class Family:
 
     def preview(self, point: Point, part: Part, estimate: Estimate) -> Estimate:
         """Give a sketch's estimate as the answer so far, which is unchecked."""
-        estimate = at(point, estimate)
+        estimate = estimate.with_details(at=point)
         return self.watch([Reading.of(point, {part: estimate}, math.inf)]) or estimate
 
     def read(
@@ -137,7 +147,9 @@ class Family:
         for found in self._estimates(cases, target_cov) if cases else ():
             rest = iter(found)
             readings = [
-                Reading.of(point, {part: at(point, next(rest)) for part in parts}, target_cov)
+                Reading.of(
+                    point, {part: next(rest).with_details(at=point) for part in parts}, target_cov
+                )
                 for point in points
             ]
             own = [estimate for reading in readings for estimate in reading.estimates.values()]
@@ -176,11 +188,6 @@ class MethodFamily(Family):
         return estimates_by(self._method, self.run, self.event(point, part))
 
 
-def at(point: Point, estimate: Estimate) -> Estimate:
-    """An estimate that says which of the problems it is of."""
-    return replace(estimate, details=estimate.details | {"at": point})
-
-
 def index_of(pf: float) -> float:
     return min(max(-float(special.ndtri(pf)), -SAFEST), SAFEST)
 
@@ -206,9 +213,3 @@ def _unfinished(estimate: Estimate) -> list[str]:
     if not estimate.pf:
         return ["no failure was found."]
     return [] if estimate.converged else ["the estimate did not reach its target_cov."]
-
-
-def warned(estimate: Estimate, doubt: str, *, converged: bool = True) -> Estimate:
-    """The estimate with one more doubt, unless that is empty."""
-    warnings = (*estimate.warnings, doubt) if doubt else estimate.warnings
-    return replace(estimate, converged=converged and estimate.converged, warnings=warnings)

@@ -124,7 +124,7 @@ class Optimum(Descent):
         binding = [part for part in aim.targets if expected.betas[part] < aim.wanted(part) + 0.02]
         if not aim.met(found) or any(aim.wasteful(found, part) for part in binding):
             return False
-        return not self.weighed or abs(found.betas[None] - expected.betas[None]) < _SKETCH_ERROR
+        return not self.weighed or abs(found.beta - expected.beta) < _SKETCH_ERROR
 
     def _poll(self) -> Steps[None]:
         """Where sketches cannot be trusted, only true estimates nearby show a point to be best."""
@@ -136,8 +136,8 @@ class Optimum(Descent):
             points = [p for p in points if p != best.point and self.space.allows(p)]
             yield from self.scan(points, COARSE / 2)
             if min(self.taken, key=self.merit) is best:
-                around = [r.betas[None] for r in self.taken if r.point in points]
-                flat = all(abs(beta - best.betas[None]) < 3 * best.error(None) for beta in around)
+                around = [r.beta for r in self.taken if r.point in points]
+                flat = all(abs(beta - best.beta) < 3 * best.error(None) for beta in around)
                 step /= 2
                 if flat or len(points) <= len(moves) or step < _LAST_POLL:
                     return

@@ -59,20 +59,22 @@ class Range:
         return Range(listed[0], listed[-1], listed)
 
     def share(self, value: float) -> float:
-        if self.low == self.high:
+        low = self.low
+        if low == self.high:
             return 0.5
-        if self.low <= 0:
-            return (value - self.low) / (self.high - self.low)
-        return math.log(max(value, 1e-3 * self.low) / self.low) / math.log(self.high / self.low)
+        if low <= 0:
+            return (value - low) / (self.high - low)
+        return math.log(max(value, 1e-3 * low) / low) / math.log(self.high / low)
 
     def value(self, share: float) -> float:
         if self.listed:
             return min(self.listed, key=lambda value: abs(self.share(value) - share))
+        low = self.low
         if not 0 < share < 1:
-            return self.high if share > 0 else self.low
-        if self.low <= 0:
-            return self.low + share * (self.high - self.low)
-        return float(self.low * (self.high / self.low) ** share)
+            return self.high if share > 0 else low
+        if low <= 0:
+            return low + share * (self.high - low)
+        return float(low * (self.high / low) ** share)
 
     def rate(self, value: float) -> float:
         """The derivative of the value by its share."""

@@ -14,7 +14,7 @@ from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
 from torchrel.questions.aim import Aim, check_parts
 from torchrel.questions.answers import Quantile
-from torchrel.questions.family import Family, Part, Reading, Steps, index_of, warned
+from torchrel.questions.family import Family, Part, Reading, Steps, index_of
 from torchrel.questions.parameters import Range, Space, is_threshold
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Root
@@ -137,7 +137,7 @@ class QuantileQuestion(Question):
             answer.update(value=root.place, slope=None, bracket=root.bracket)
         elif len(root.taken) > 2 or not family.is_exact(best.point, part):
             doubt = yield from self._enclose(root, part, answer)
-        return warned(best.estimates[part], doubt, converged=doubt != _NONE)
+        return best.estimates[part].warned(doubt, converged=doubt != _NONE)
 
     def _part(self, problem: Problem) -> Part:
         return self.of if problem.solver is None else None
@@ -177,6 +177,7 @@ def _response(family: Family, part: Part) -> tuple[float, float]:
     logic = logic if part is None else logic.part(part)
     values = family.run.problem.to_response(logic.combine(margins))
     radii = u.norm(dim=1)
-    centre = values[radii.argmin()] if values[radii.argmin()].isfinite() else values.median()
+    nearest = values[radii.argmin()]
+    centre = nearest if nearest.isfinite() else values.median()
     spread = typical_size((values - centre) / (radii / u.shape[1] ** 0.5)) * 1.5
     return float(centre.nan_to_num(0.0, 0.0, 0.0)), float(spread)

@@ -82,7 +82,7 @@ class Question(Estimator):
                 latest = next(steps)
         except StopIteration as end:
             answer["doubts"] = [*end.value.warnings]
-            final = replace(end.value, details=end.value.details | {"answer": answer})
+            final = end.value.with_details(answer=answer)
         run.try_medians(problem_of(final, run.problem))
         yield final
 

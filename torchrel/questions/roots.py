@@ -156,28 +156,29 @@ class Root(Line):
     def find(self) -> Steps[Reading]:
         """The reading that hits the aim, or else the one that is safe by least, or the nearest."""
         places = [self.place]
+        taken = self.taken
         for tries in range(_MOST_ESTIMATES):
             misled = tries > 0 and (not places or abs(self.excess(self.place)) > _MISLED)
             if self.scan and not self._scanned and (misled or tries > 2 or not self.family.smooth):
                 self._scanned = True
-                yield from self.read(sorted({*self.scan, self.place} - self.taken.keys()), COARSE)
+                yield from self.read(sorted({*self.scan, self.place} - taken.keys()), COARSE)
             elif places:
                 far = not (self.family.sketchable or self.family.smooth)
-                if self.taken:
+                if taken:
                     far = abs(self.excess(self.nearest)) > 0.5
-                coarse = (far or len(places) > 1) and places[0] not in self.taken
+                coarse = (far or len(places) > 1) and places[0] not in taken
                 yield from self.read(places, COARSE if coarse else 0)
                 self.place = places[0]
-                if self.aim.hit(self.taken[self.place]):
-                    return self.taken[self.place]
+                if self.aim.hit(taken[self.place]):
+                    return taken[self.place]
             else:
                 break
             places = self.next_places()
         while True:
-            safe = [p for p in self.taken if self.excess(p) >= 0 or self.aim.met(self.taken[p])]
+            safe = [p for p in taken if self.excess(p) >= 0 or self.aim.met(taken[p])]
             safe = [p for p in safe if p in (self.bracket or ())] or safe
-            self.place = min(safe, key=self.excess) if safe else max(self.taken, key=self.excess)
-            best = self.taken[self.place]
+            self.place = min(safe, key=self.excess) if safe else max(taken, key=self.excess)
+            best = taken[self.place]
             if self.aim.precise(best):
                 return best
             yield from self.read([self.place], 0)

@@ -91,10 +91,9 @@ class SurrogateSketch:
 
     def survey_points(self, count: int) -> Tensor:
         """Some near the limit state if that is within reach, and the rest far out in any way."""
-        generator = self.event.run.generator
         dim = self.event.dim
         near = (count + 1) // 3 * (self.telling and self.beta < _SURVEY_RADIUS + 1)
-        wide = _SURVEY_RADIUS * draws.directions(generator, count - near, dim)
+        wide = _SURVEY_RADIUS * draws.directions(self.event.run.generator, count - near, dim)
         wide = wide if dim < _SURVEY_RADIUS**2 else wide * dim**0.5 / _SURVEY_RADIUS * 1.5
         return torch.cat([self.picks(near), wide]) if near else wide
 

@@ -9,7 +9,7 @@ from torchrel.errors import InputError
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Slope
-from torchrel.questions.family import Family, Reading, Steps, summed_up, warned
+from torchrel.questions.family import Family, Reading, Steps, summed_up
 from torchrel.questions.parameters import Range, Space, describe, own_value, read_name
 from torchrel.questions.question import Question
 from torchrel.questions.sampled import SampledFamily
@@ -85,12 +85,12 @@ class SlopeQuestion(Question):
                 estimate = yield from self._by_gradient(family, value, answer)
         estimate = estimate or (yield from self._by_differences(family, value, longest, answer))
         lost = abs(answer["value"]) < _CLEAR * (answer["error"] or 0)
-        return warned(estimate, _LOST if lost else "")
+        return estimate.warned(_LOST if lost else "")
 
     def _by_gradient(self, family: SampledFamily, value: float, answer: Json) -> Steps[Estimate]:
         point = {self.parameter: value}
         (reading,) = yield from family.read([point], [None], self.target_cov)
-        estimate = reading.estimates[None]
+        estimate = reading.whole
         if not estimate.cov:
             raise NoGradient("Either nothing or everything fails.")
         gradient, values = family.gradient(point, None, self.target_cov)
@@ -114,23 +114,22 @@ class SlopeQuestion(Question):
             points = [{name: value + way * step} for way in (0, -1, 1)]
             readings = yield from family.read(points, [None], self.target_cov)
             own, below, above = readings
-            rise = (above.betas[None] - below.betas[None]) / 2
+            estimate = own.whole
+            rise = (above.beta - below.beta) / 2
             error = math.hypot(above.error(None), below.error(None)) / 2
             # The index is far straighter than pf, so it is the index that is differenced.
-            density = own.estimates[None].pf * float(hazard(own.betas[None]))
-            error = math.hypot(error, rise * (own.estimates[None].cov or 0))
+            density = estimate.pf * float(hazard(own.beta))
+            error = math.hypot(error, rise * (estimate.cov or 0))
             answer.update(value=-density * rise / step, error=density * error / step, step=step)
             better = _rescaled(step, rise, longest)
             if self.step or 0.4 < better / step < 2.5:
                 break
             step = better
-        whole = summed_up(
-            own.estimates[None], {describe(r.point): r.estimates[None] for r in readings}
-        )
-        if not all(reading.estimates[None].pf for reading in readings):
+        whole = summed_up(estimate, {describe(r.point): r.whole for r in readings})
+        if not all(reading.whole.pf for reading in readings):
             answer.update(value=answer["value"] or 0.0, error=None)
         elif _bends(*readings):
-            return warned(whole, _BENDS)
+            return whole.warned(_BENDS)
         return whole
 
     def _around(self, problem: Problem) -> tuple[float, float]:
@@ -144,7 +143,7 @@ def _rescaled(step: float, rise: float, longest: float) -> float:
 
 
 def _bends(own: Reading, below: Reading, above: Reading) -> bool:
-    left = own.betas[None] - below.betas[None]
-    right = above.betas[None] - own.betas[None]
+    left = own.beta - below.beta
+    right = above.beta - own.beta
     noise = math.hypot(below.error(None), 2 * own.error(None), above.error(None))
     return abs(right - left) > 3 * noise + 0.2 * abs(right + left)

@@ -65,15 +65,16 @@ class Archive:
         batch = _Points(u, response.g, _variant(problem))
         if problem.on_error == "skip":
             batch = batch.rows(~response.lost)
-        if len(batch.g) > self._capacity:
-            batch = batch.rows(batch.g.argsort(stable=True)[: self._capacity].sort().values)
+        capacity = self._capacity
+        if len(batch.g) > capacity:
+            batch = batch.rows(batch.g.argsort(stable=True)[:capacity].sort().values)
         self._latest.push(batch)
-        while self._latest.size > self._capacity and len(self._latest.batches) > 1:
+        while self._latest.size > capacity and len(self._latest.batches) > 1:
             old = self._latest.pop()
-            failed = (old.g <= 0).nonzero()[: self._capacity // 2, 0]
+            failed = (old.g <= 0).nonzero()[: capacity // 2, 0]
             if len(failed):
                 self._older_failures.push(old.rows(failed))
-        while self._older_failures.size > self._capacity // 2:
+        while self._older_failures.size > capacity // 2:
             self._older_failures.pop()
 
     def evaluations(self, problem: Problem | None = None) -> Evaluations:
@@ -164,7 +165,7 @@ def _variant(problem: Problem) -> object:
 def _hashes(problem: Problem, u: Tensor) -> Tensor:
     """One whole number for each point, from the bits of its coordinates and from its problem."""
     bits = u.double().view(torch.int64)
-    odd = 2 * indices(u, u.shape[1]) + 1
+    odd = 2 * indices(u.T) + 1
     return (bits >> 31).bitwise_xor_(bits).mul_(odd).sum(1) + hash(_variant(problem))
 
 

@@ -169,11 +169,12 @@ class Caller:
 
     def _fitted(self, solved: Solved, like: Solved) -> Tensor:
         """A part's numbers in the columns of another."""
-        shape = (len(solved.values), like.values.shape[1])
+        values = solved.values
+        shape = (len(values), like.values.shape[1])
         if solved.blank:
-            return solved.values[:, :1].expand(shape)
-        if solved.logic == like.logic and solved.values.shape == shape:
-            return solved.values
+            return values[:, :1].expand(shape)
+        if solved.logic == like.logic and values.shape == shape:
+            return values
         if self._problem.solver is not None or self._problem.given:
             raise ModelError(
                 f"The solver gave {', '.join(like.logic.names[:9])} at one point and "
@@ -184,7 +185,7 @@ class Caller:
         margins = dict(
             zip(solved.logic.names, self._problem.response(solved).margins.T, strict=True)
         )
-        safe = torch.full_like(solved.values[:, 0], torch.inf)
+        safe = torch.full_like(values[:, 0], torch.inf)
         columns = torch.stack([margins.pop(name, safe) for name in like.logic.names], 1)
         new = torch.stack([safe, *margins.values()], 1).amin(1, keepdim=True)
         fitted = columns.minimum(new)
@@ -198,7 +199,8 @@ class Caller:
         memory = self._memory
         n = len(points)
         own = n - repeats
-        self.budget.check_time()
+        budget = self.budget
+        budget.check_time()
         keys = as_bytes(points) if journal or memory is not None else []
         missing: Piece = range(n)
         if memory is not None:
@@ -207,12 +209,12 @@ class Caller:
         paid = missing
         parts: list[_Part] = []
         if journal:
-            calls, stored = journal.recall(self.budget.n_calls, keys, missing, own)
+            calls, stored = journal.recall(budget.n_calls, keys, missing, own)
             paid = [*calls]
             parts += solved_of(stored, points.device)
             missing = [i for i in missing if i not in stored]
-        end = self.budget.n_calls + len(paid)
-        self.budget.charge(len(paid), n - len(paid), len(missing))
+        end = budget.n_calls + len(paid)
+        budget.charge(len(paid), n - len(paid), len(missing))
         if journal and missing:
             if self.by_hand:
                 raise Unanswered(journal.ask([calls[i] for i in missing]), points[missing])
@@ -223,15 +225,15 @@ class Caller:
         raised = False
         with closing(self._outputs(points, pieces, inputs_of)) as answers:
             for piece, output, seconds in answers:
-                self.budget.n_calls += len(piece)
+                budget.n_calls += len(piece)
                 if isinstance(output, Raised) and not singly and own > 1 and piece[0] < own:
                     raised = True
                 solved = self._read(output, len(piece), points.device)
                 parts.append((piece, solved))
                 if journal and not (raised and isinstance(output, Raised)):
                     journal.record([calls[i] for i in piece], solved, seconds)
-                if self.budget.n_calls < end:
-                    self.budget.check_time()
+                if budget.n_calls < end:
+                    budget.check_time()
         if journal:
             journal.commit()
         if raised:
@@ -261,7 +263,7 @@ class Caller:
 
     def _outputs(
         self, points: Tensor, pieces: list[Piece], inputs_of: Callable[[Tensor], Inputs]
-    ) -> Generator[tuple[Piece, object, float], None, None]:
+    ) -> Generator[tuple[Piece, object, float]]:
         """Each piece as it finishes, with what the model returned and the seconds that it took."""
         return self.pieces.map(
             self._attempt, points, pieces, lambda rows: self._problem.arguments(inputs_of(rows))

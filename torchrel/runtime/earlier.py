@@ -83,9 +83,10 @@ class Earlier:
         usable = rows_where(filled & possible)
         thinned = self._thinned(u, solved, usable)
         rows = self._agreed(table, solved, thinned, budget)
+        n_filled = int(filled.sum())
         left_out = {
-            "blank or with no result": n - int(filled.sum()),
-            "beyond what the inputs can give": int(filled.sum()) - len(usable),
+            "blank or with no result": n - n_filled,
+            "beyond what the inputs can give": n_filled - len(usable),
             "more than are needed": len(usable) - len(thinned),
             "at odds with the solver": len(thinned) - len(rows),
         }

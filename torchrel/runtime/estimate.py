@@ -1,7 +1,7 @@
 """What a method reports as it goes."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -66,6 +66,15 @@ class Estimate:
         if self.error_bar is not None and (self.pf > 0 or not isinstance(self.error_bar, Spread)):
             return self.error_bar
         return UNKNOWN if self.cov is None else Spread.from_cov(self.cov)
+
+    def warned(self, *doubts: str, converged: bool = True) -> "Estimate":
+        """With more warnings. An empty text is none."""
+        warnings = (*self.warnings, *filter(None, doubts))
+        return replace(self, converged=converged and self.converged, warnings=warnings)
+
+    def with_details(self, **details: Any) -> "Estimate":
+        """With more details, or other values of some."""
+        return replace(self, details=self.details | details)
 
 
 def problem_of(estimate: Estimate, problem: Problem) -> Problem:

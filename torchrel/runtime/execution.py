@@ -101,23 +101,24 @@ class Execution:
         self._budget += (batch,) if self.run.batch > 1 else ()
         self._budget += ((problem.retries, problem.on_error),) if problem.expects_losses else ()
 
-    def work(self) -> Generator[Run, None, None]:
+    def work(self) -> Generator[Run]:
         run = self.run
         with ExitStack() as stack:
-            for resource in (self._journal, self._workers):
+            journal = self._journal
+            for resource in (journal, self._workers):
                 if resource is not None:
                     stack.callback(resource.close)
-            if self._journal is not None:
+            if journal is not None:
                 # A guide changes which points are chosen, but none of their answers.
                 budget = self._budget if run.guide is None else (self._budget, run.guide.identity)
-                self._journal.begin(re.sub(" at 0x\\w+", "", repr(self._estimator)), budget)
+                journal.begin(re.sub(" at 0x\\w+", "", repr(self._estimator)), budget)
             for callback in self._callbacks:
                 stack.callback(callback.close)
                 callback.on_start(run)
             if self._shows_progress:
                 stack.enter_context(showing(lambda: progress_of(run)))
             try:
-                if self._journal and self._journal.doubts:
+                if journal and journal.doubts:
                     run.confirm_solver()
                 estimates = chain(self._estimator(run), self._afterwards(run))
                 while True:
@@ -132,8 +133,8 @@ class Execution:
                     run.finish()
                 self.result = run.result()
             except Unreliable as stop:
-                if stop.lost_jobs and self._journal is not None:
-                    self._journal.forget(0, errors_only=True)
+                if stop.lost_jobs and journal is not None:
+                    journal.forget(0, errors_only=True)
                 self.result = run.result(Status.NOT_CONVERGED, str(stop))
             except BudgetExhausted as stop:
                 self.result = run.result(Status.BUDGET_EXHAUSTED, _budget_warning(run, stop))

@@ -29,7 +29,9 @@ class Guide:
     """
 
     def __init__(self, problem: Problem, device: torch.device, workers: Workers | None) -> None:
-        self.problem, self.workers, self._device = problem, workers, device
+        self.problem = problem
+        self.workers = workers
+        self._device = device
         self.n_calls = 0
         self._verdict = "It was not used."
         self.true_logic = SINGLE
@@ -63,13 +65,15 @@ class Guide:
 
     def check_against(self, outputs: Tensor) -> None:
         """Some true outputs ``(n, m)``."""
-        own, true = self.tried.values.shape[1], outputs.shape[1]
+        own = self.tried.values.shape[1]
+        true = outputs.shape[1]
         if own != true and not outputs.isnan().all():
             raise ModelError(
                 f"The guide gives {own:,} numbers for a point, and the model {true:,}. Give the "
                 "same outputs, in the same order."
             )
-        ours, theirs = [*self.tried.logic.named()], [*self.true_logic.named()]
+        ours = [*self.tried.logic.named()]
+        theirs = [*self.true_logic.named()]
         if ours != theirs and sorted(ours) == sorted(theirs):
             raise ModelError(
                 f"The guide gives {', '.join(ours)}, and the model {', '.join(theirs)}. Give them "

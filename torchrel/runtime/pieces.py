@@ -34,7 +34,7 @@ class Pieces:
 
     def map(
         self, function: Parcel, points: Tensor, pieces: list[Piece], task: Callable[[Tensor], Any]
-    ) -> Generator[tuple[Piece, Any, float], None, None]:
+    ) -> Generator[tuple[Piece, Any, float]]:
         """Each piece as it finishes, with the output and the seconds that ``function`` gave.
 
         ``task`` makes the function's argument from a piece's rows of ``points``.
@@ -66,7 +66,7 @@ class Pieces:
 
     def _outcomes(
         self, function: Parcel, tasks: Iterator[tuple[Piece, Any]]
-    ) -> Generator[tuple[Piece, Any], None, None]:
+    ) -> Generator[tuple[Piece, Any]]:
         if self._workers is not None:
             # The tasks are made first, since a transform's last bit may depend on the threads.
             made = list(tasks)

@@ -38,11 +38,12 @@ class Recent:
         self._size = self.n_seen = 0
 
     def add(self, calls: Calls) -> None:
-        if not len(calls.g):
+        size = len(calls.g)
+        if not size:
             return
         self._batches.append(calls)
-        self.n_seen += len(calls.g)
-        self._size += len(calls.g)
+        self.n_seen += size
+        self._size += size
         while self._size - len(self._batches[0].g) >= _MOST_POINTS:
             self._size -= len(self._batches.popleft().g)
 

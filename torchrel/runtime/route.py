@@ -56,7 +56,7 @@ class Route:
         self._time_batch = time_batch
         self.signs = _signs(problem)
 
-    def note_sign(self, sign: str, present: bool = True) -> None:
+    def note_sign(self, sign: str, present: bool) -> None:
         """Note a sign that calls are expensive. It counts only until the route is chosen."""
         if present:
             self.signs.append(sign)

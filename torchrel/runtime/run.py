@@ -309,7 +309,8 @@ class Run:
                 estimate, failure_seen=bool((evaluations.g <= 0).any()) and not problem.given
             )
             doubts = doubts or doubt
-        doubts += problem.inputs.doubts(samples.x, samples.weights, estimate.pf)
+        pf = estimate.pf
+        doubts += problem.inputs.doubts(samples.x, samples.weights, pf)
         doubts += self._checks.warnings
         doubts += self._earlier.warnings + (self._journal.warnings if self._journal else [])
         largest_first = sorted(shares.items(), key=lambda item: (-item[1], item[0]))
@@ -320,11 +321,11 @@ class Run:
         if not ((evaluations.g > 0) & evaluations.g.isfinite()).any():
             if by_state and components:
                 doubts.append(never_safe_states(components, self.problem.safe_states))
-            elif estimate.pf > 0.99 and not (self.n_errors or self.caller.n_collapses):
+            elif pf > 0.99 and not (self.n_errors or self.caller.n_collapses):
                 doubts.append(NEVER_SAFE)
-        states = {tag: estimate.pf * share for tag, share in shares.items() if share > 0}
+        states = {tag: pf * share for tag, share in shares.items() if share > 0}
         masks = [tags[name] for name in (states if by_state else components)]
-        whole = Entry(estimate.pf, *estimate.uncertainty.interval(estimate.pf, 0.95))
+        whole = Entry(pf, *estimate.uncertainty.interval(pf, 0.95))
         over_time = entries(whole, by_step, estimate._early)
         notes: dict[str, object] = {
             "cumulative_intervals": [(entry.low, entry.high) for entry in over_time],
@@ -335,7 +336,7 @@ class Run:
         }
         notes |= {} if self.guide is None else self.guide.details
         return Result(
-            pf=estimate.pf,
+            pf=pf,
             cov=estimate.cov,
             status=status,
             n_calls=self.n_calls,
@@ -348,7 +349,7 @@ class Run:
             seed=self.seed,
             names=list(self.problem.inputs.names),
             dependent=self.problem.inputs.dependent,
-            states={"safe": 1 - estimate.pf, **states} if by_state and components else {},
+            states={"safe": 1 - pf, **states} if by_state and components else {},
             components={} if by_state else components,
             details=plain(estimate.details | {key: note for key, note in notes.items() if note}),
             history=list(self.history),

@@ -76,22 +76,23 @@ class Walker:
 
     def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
         """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
-        u = self.kernel.propose(states.u, scale, self.generator).detach().to(states.u)
+        kernel = self.kernel
+        u = kernel.propose(states.u, scale, self.generator).detach().to(states.u)
         if columns := [*self.unordered]:
             shape = (len(u), len(columns))
             u = u.clone()
-            afresh = draws.uniform(self.generator, *shape) < scale / self.kernel.largest_scale / 2
+            afresh = draws.uniform(self.generator, *shape) < scale / kernel.largest_scale / 2
             u[:, columns] = draws.normal(self.generator, *shape).where(afresh, states.u[:, columns])
-        if self.kernel.may_stay:
+        if kernel.may_stay:
             moved = (u != states.u).any(1)
             proposals = Points(u, states.g.masked_scatter(moved, self.margin(u[moved])))
         else:
             proposals = Points.at(u, self.margin)
         accepted = accept(proposals, states)
         if isinstance(scale, Tensor):
-            scale = self.kernel.adapt(scale, accepted[:, None].double(), index)
+            scale = kernel.adapt(scale, accepted[:, None].double(), index)
         else:
-            scale = self.kernel.adapt(scale, int(accepted.sum()) / len(states), index)
+            scale = kernel.adapt(scale, int(accepted.sum()) / len(states), index)
         return Move(proposals.where(accepted, states), proposals, accepted, scale)
 
     def moves(self, states: Points, accept: Acceptance, scale: Any = None) -> Iterator[Move]:

@@ -74,9 +74,10 @@ class Differentiator:
             return self._differences(points)
         probe = draws.directions(self.run.generator, *points.u.shape)
         foretold = (traced * probe).sum(1)
-        allowed = _AGREEMENT * traced.norm(dim=1) / self.run.dim**0.5
+        root_dim = self.run.dim**0.5
+        allowed = _AGREEMENT * traced.norm(dim=1) / root_dim
         wrong = torch.ones_like(points.g, dtype=torch.bool)
-        wider = [move * self.run.dim**0.5 for move in _MOVES_PAST_ROUNDING]
+        wider = [move * root_dim for move in _MOVES_PAST_ROUNDING]
         for step in [self.step, *(wide for wide in wider if wide > self.step)]:
             rows = rows_where(wrong & allowed.isfinite())
             if not len(rows):

@@ -88,16 +88,17 @@ class Level:
         scale = self.scale or walker.kernel.scale
         parts = [states[:size]]
         accepted = 0
-        for index, start in enumerate(range(len(seeds), size, len(seeds))):
+        chains = len(seeds)
+        for index, start in enumerate(range(chains, size, chains)):
             states, _, moved, scale = walker.step(states[: size - start], accept, scale, index)
             parts.append(states)
             accepted += int(moved.sum())
-        chain = indices(seeds, size) % len(seeds)
+        chain = indices(seeds, size) % chains
         return replace(
             self,
             points=Points.cat(parts),
             genealogy=self.genealogy.times(ratios).bred(seeds, chain),
-            acceptance=accepted / max(size - len(seeds), 1),
+            acceptance=accepted / max(size - chains, 1),
             scale=scale,
         )
 
@@ -111,12 +112,13 @@ def next_threshold(g: Tensor, probability: float) -> float | None:
     wanted = min(max(1, round(probability * len(g))), len(g) - 1)
     pivot = float(g.kthvalue(wanted + 1).values)
     without_ties = int((g < pivot).sum())
+    under_pivot = math.nextafter(pivot, -math.inf)
     if 0 < without_ties == wanted:  # a level of one point has no share to keep
-        return math.nextafter(pivot, -math.inf)
+        return under_pivot
     with_ties = int((g <= pivot).sum())
     if with_ties < len(g) and without_ties * with_ties < wanted**2:
         return pivot
-    return math.nextafter(pivot, -math.inf) if without_ties else None
+    return under_pivot if without_ties else None
 
 
 def subset_levels(

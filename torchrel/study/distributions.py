@@ -211,11 +211,12 @@ def _entries(family: str, given: Spec) -> Any:
     def entry(*values: Any) -> Any:
         return _marginal(family, _native_names(family, dict(zip(given, values, strict=True))))
 
-    if not any(isinstance(value, list) for value in given.values()):
-        return entry(*given.values())
+    parameters = given.values()
+    if not any(isinstance(value, list) for value in parameters):
+        return entry(*parameters)
     if family == "constant":
-        return np.vectorize(entry)(*(np.array(own, dtype=object) for own in given.values()))
-    return entrywise(lambda *values: as_marginal(entry(*values)), [*given.values()])
+        return np.vectorize(entry)(*(np.array(own, dtype=object) for own in parameters))
+    return entrywise(lambda *values: as_marginal(entry(*values)), [*parameters])
 
 
 def scipy_keys(name: Any) -> list[str]:

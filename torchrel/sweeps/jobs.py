@@ -17,7 +17,7 @@ _IN_FLIGHT_ON_DASK = 4096
 
 def outcomes(
     jobs: Iterable[J], workers: int | None, scheduler: str | None
-) -> Generator[tuple[J, Any], None, None]:
+) -> Generator[tuple[J, Any]]:
     """Each job as it ends, with what it returned or raised."""
     waiting = deque(jobs)
     while waiting:

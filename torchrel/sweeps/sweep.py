@@ -154,7 +154,7 @@ class Sweep:
         table.save(self.out)
         return table
 
-    def _on_one_route(self, waiting: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
+    def _on_one_route(self, waiting: Sequence[_Job]) -> Generator[tuple[_Job, Any]]:
         """Where a clock may choose a case's route, one run goes first and the rest follow it."""
         timed = [jobs for jobs in self._jobs if may_be_timed(self._studies[jobs[0].path].problem)]
         undecided = (jobs for jobs in timed if not any(job.path in self._done for job in jobs))
@@ -167,7 +167,7 @@ class Sweep:
         rest = [job for job in waiting if job.path not in first]
         yield from self._outcomes([replace(job, route=routes.get(job.path)) for job in rest])
 
-    def _outcomes(self, jobs: Sequence[_Job]) -> Generator[tuple[_Job, Any], None, None]:
+    def _outcomes(self, jobs: Sequence[_Job]) -> Generator[tuple[_Job, Any]]:
         workers = self._settings.workers
         scheduler = self._settings.scheduler
         if scheduler is not None or workers not in (None, 1):

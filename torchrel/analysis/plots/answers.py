@@ -47,10 +47,11 @@ def cumulative(result: Result, *, target: float | None = None, ax: Axes | None =
 def fit_against_data(name: str, fit: Mapping[str, Any]) -> Figure:
     ax = canvas.axes(None, height=3)
     ax.plot(fit["u"], fit["x"], color=canvas.BLUE, label="predictive distribution")
-    ax.plot(fit["scores"], fit["data"], "o", ms=4, color=canvas.INK, label="data")
+    data = fit["data"]
+    ax.plot(fit["scores"], data, "o", ms=4, color=canvas.INK, label="data")
     ax.set(xlabel="standard normal score", ylabel=canvas.text(name))
-    spread = np.ptp(fit["data"])
-    ax.set_ylim(min(fit["data"]) - spread, max(fit["data"]) + spread)
+    spread = np.ptp(data)
+    ax.set_ylim(min(data) - spread, max(data) + spread)
     return canvas.with_legend(ax)
 
 
@@ -59,16 +60,17 @@ def _quantile(found: Quantile, ax: Axes) -> Figure:
     own = found.result.details["answer"]
     if not np.isfinite(high - low):
         raise InputError("The quantile has no interval to plot.")
+    target = own["target"]
     if own.get("slope"):
         shifts = np.linspace(-4, 4, 9) * (high - low)
-        pf = special.ndtr(special.ndtri(own["target"]) - own["slope"] * shifts)
+        pf = special.ndtr(special.ndtri(target) - own["slope"] * shifts)
         ax.plot(found.value + shifts, pf, color=canvas.BLUE, label="pf, by its slope")
     bar = [[found.value - low], [high - found.value]]
     label = "quantile, 95% interval"
     ax.errorbar(
-        [found.value], [own["target"]], xerr=bar, fmt="o", capsize=4, color=canvas.INK, label=label
+        [found.value], [target], xerr=bar, fmt="o", capsize=4, color=canvas.INK, label=label
     )
-    return canvas.probabilities(ax, own.get("of") or "threshold", own["target"])
+    return canvas.probabilities(ax, own.get("of") or "threshold", target)
 
 
 def _design(found: Design | Verification, ax: Axes) -> Figure:

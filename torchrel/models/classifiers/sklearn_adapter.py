@@ -53,15 +53,16 @@ class SklearnClassifier(Classifier):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.fitted is None:
+        fitted = self.fitted
+        if fitted is None:
             raise InputError(f"{self.estimator!r} is not fitted yet. Call fit first.")
         if not len(x):
             return x.new_empty(0)
-        if hasattr(self.fitted, "decision_function"):
-            return through_numpy(self.fitted.decision_function, x)
-        if hasattr(self.fitted, "predict_proba") and len(self.fitted.classes_) > 1:
-            return torch.logit(through_numpy(self.fitted.predict_proba, x)[:, 1], eps=1e-12)
-        return 2 * through_numpy(self.fitted.predict, x) - 1
+        if hasattr(fitted, "decision_function"):
+            return through_numpy(fitted.decision_function, x)
+        if hasattr(fitted, "predict_proba") and len(fitted.classes_) > 1:
+            return torch.logit(through_numpy(fitted.predict_proba, x)[:, 1], eps=1e-12)
+        return 2 * through_numpy(fitted.predict, x) - 1
 
 
 def is_sklearn_classifier(estimator: Any) -> bool:

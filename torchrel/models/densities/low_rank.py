@@ -126,7 +126,7 @@ class LowRankMixture(EMMixture):
             self.axes[rich], variances[rich] = _principal_axes(covariances, sizes[rich])
         self.means = means if prior is None else _shrunk(means, self.axes, prior, sizes)
         plain = ~self.axes.any(2).any(1)
-        self.axes[plain, 0] = normalize(self.means[plain], dim=1)
+        self.axes[plain, 0] = normalize(self.means[plain])
         poor, slots = (self.axes.any(2) & (plain | ~rich)[:, None]).nonzero().T
         axes = self.axes[poor, slots]
         along = axes @ x.T - torch.linalg.vecdot(axes, means[poor])[:, None]
@@ -202,7 +202,7 @@ def _shrunk(means: Tensor, axes: Tensor, prior: LowRankMixture, sizes: Tensor) -
     an exact design point must not be traded for a sample's mean. A mean's length is always updated,
     and so is its place along its axes, where the failure region may be very thin.
     """
-    direction = normalize(prior.means, dim=1)
+    direction = normalize(prior.means)
     across = means - direction * torch.linalg.vecdot(means, direction)[:, None]
     across = across - (axes.mT @ (axes @ across[:, :, None]))[:, :, 0]
     noise = max(prior.dim - 3, 0) * prior.spreads.square() / sizes

@@ -63,7 +63,7 @@ class Subspace(Model):
             score, half = z[:, -1].clamp(-30, 30), self.left_out / 2
             inner = through_numpy(lambda p: (2 * special.gammaincinv(half, p)) ** 0.5, ndtr(score))
             radius = inner.where(score < 0, chi_isf(ndtr(-score), self.left_out))
-            across = normalize(across, dim=1) * radius[:, None]
+            across = normalize(across) * radius[:, None]
         return z[:, : self.basis.shape[1]] @ self.basis.T + across
 
     def draw(self, z: Tensor, generator: Generator) -> Tensor:

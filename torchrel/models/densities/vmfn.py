@@ -53,7 +53,7 @@ class VMFNMixture(EMMixture):
         resultants = (shares / radii[:, None]).T @ x
         lengths = resultants.norm(dim=1, keepdim=True)
         # Where the points cancel out, any direction will do.
-        self.directions = normalize(resultants.where(lengths > 1e-12, 1.0), dim=1)
+        self.directions = normalize(resultants.where(lengths > 1e-12, 1.0))
         length = lengths[:, 0].clamp(max=_LARGEST_RESULTANT)
         self.concentrations = length * (x.shape[1] - length**2) / (1 - length**2)
         self.spreads = radii.square() @ shares

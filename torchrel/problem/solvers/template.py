@@ -65,17 +65,17 @@ class Template:
 
 
 def _written(match: re.Match[str], values: Mapping[str, Any]) -> str:
-    value = values[match["name"]]
+    name = match["name"]
+    value = values[name]
     if match["index"] is not None:
         value = value[int(match["index"])]
-    if match["format"] == "file":
-        if (file := file_of(match["name"], value)) is None:
+    style = match["format"]
+    if style == "file":
+        if (file := file_of(name, value)) is None:
             raise ValueError("only a vector with a plain name has a file")
         return file
     parts = value if isinstance(value, list) else [value]
-    return " ".join(
-        _formatted(p, match["format"]) if match["format"] else as_text(p) for p in parts
-    )
+    return " ".join(_formatted(p, style) if style else as_text(p) for p in parts)
 
 
 def _formatted(value: Any, style: str) -> str:

@@ -126,12 +126,13 @@ class _Desk:
         for i, (notes, outputs) in enumerate(columns_of(runs.solved)):
             if runs.empty[i]:
                 continue
-            if (own := self._match(runs.table[i], ids[i])) is not None:
+            point = runs.table[i]
+            if (own := self._match(point, ids[i])) is not None:
                 name = f"call {own}"
                 row = self.asked[own]
-            elif runs.table[i].isfinite().all():
+            elif point.isfinite().all():
                 name = f"run {i + 1}"
-                row = Row("", 0, "value", as_bytes(runs.table[i][None])[0])
+                row = Row("", 0, "value", as_bytes(point[None])[0])
             else:
                 raise InputError(
                     f"Run {i + 1} of {results} cannot be placed: it lacks an input, and has no "

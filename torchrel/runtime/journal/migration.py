@@ -4,9 +4,8 @@ import json
 import math
 import struct
 
-import torch
-
 from torchrel.errors import InputError
+from torchrel.numerics.special import cpu_tensor
 from torchrel.problem.problem import Problem
 from torchrel.runtime.journal.database import VERSION, Database, Row
 from torchrel.runtime.journal.fingerprint import Fingerprint
@@ -76,9 +75,7 @@ def _converted(row: Row, problem: Problem, table: Table) -> Row:
     if row.kind != "value":
         return row
     notes = json.loads(row.notes or "{}")
-    margin = torch.tensor(
-        [[math.nan if row.margin is None else row.margin]], dtype=torch.float64, device="cpu"
-    )
+    margin = cpu_tensor([[math.nan if row.margin is None else row.margin]])
     if notes.pop("labelled", False):
         notes["logic"] = {"labelled": True}
     else:

@@ -37,10 +37,9 @@ def _part(whole: Entry, share: float) -> Entry:
     if not share or not whole.pf:
         return Entry(0.0, 0.0, whole.high)
     pf = share * whole.pf
-    low = pf * (whole.low / whole.pf) ** (1 / math.sqrt(share))
-    if share < LEAST_SHARE:
-        return Entry(pf, low, whole.high)
-    return Entry(pf, low, pf * (whole.high / whole.pf) ** (1 / math.sqrt(share)))
+    power = 1 / math.sqrt(share)
+    high = whole.high if share < LEAST_SHARE else pf * (whole.high / whole.pf) ** power
+    return Entry(pf, pf * (whole.low / whole.pf) ** power, high)
 
 
 def _least_from_here(values: list[float]) -> list[float]:

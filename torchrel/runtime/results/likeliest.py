@@ -105,10 +105,9 @@ def _given(
 
 def _fall_of_margin(result: Result, point: Tensor, guess: Tensor) -> Tensor:
     """The normal of a plane through the calls near a point, if it bears out a guess."""
-    u = result.evaluations.u
-    g = result.evaluations.g
-    u = u[g.isfinite()][-5000:]
-    g = g[g.isfinite()][-5000:]
+    finite = result.evaluations.g.isfinite()
+    u = result.evaluations.u[finite][-5000:]
+    g = result.evaluations.g[finite][-5000:]
     if len(g.unique()) < 5 * len(guess) or result._items:
         return guess
     weights = 1 / (1 + (u - point).square().sum(1, keepdim=True) / len(guess)) ** 2

@@ -13,6 +13,7 @@ from torch import Tensor, bucketize, nn
 from torchrel import options
 from torchrel.inputs.unordered import edges_of
 from torchrel.numerics.clusters import compact
+from torchrel.numerics.tensors import named_values
 from torchrel.numerics.weights import sums_by
 from torchrel.runtime.results.error_bars import ErrorBar
 
@@ -146,7 +147,7 @@ class Record:
     def _item_shares(self, name: str, weights: Tensor) -> dict[str, float]:
         """How some weights of the samples are shared among a Choice's items."""
         shares = sums_by(self._items_of(name, self.samples.u), weights, len(self._items[name]))
-        return dict(zip(self._items[name], (shares / shares.sum()).tolist(), strict=True))
+        return named_values(self._items[name], shares / shares.sum())
 
     @property
     def beta(self) -> float:
@@ -179,8 +180,8 @@ class Record:
         samples = self.samples
         shares = sums_by(samples.mode, samples.weights).tolist()
         return [
-            Mode(share, dict(zip(self.names, point, strict=True)))
-            for share, point in zip(shares, samples.x[samples._likeliest].tolist(), strict=True)
+            Mode(share, named_values(self.names, point))
+            for share, point in zip(shares, samples.x[samples._likeliest], strict=True)
         ]
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchrel.numerics.clusters import group_means
+from torchrel.numerics.tensors import named_values
 from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.record import Record, Status
 
@@ -27,9 +28,9 @@ _VERDICTS = {
 }
 
 
-def figure(value: float, decimals: int = 3) -> str:
+def figure(value: float) -> str:
     """With a fixed number of decimals, unless that would be a long row of digits."""
-    return f"{value:.{decimals}f}" if abs(value) < 1000 else f"{value:.2g}"
+    return f"{value:.3f}" if abs(value) < 1000 else f"{value:.2g}"
 
 
 def is_clean(result: Record) -> bool:
@@ -122,7 +123,8 @@ def mode_shifts(result: Record) -> Tensor:
 def _mode(result: Record, index: int) -> str:
     """A mode's share, and the inputs that it moves furthest."""
     mode = result.modes[index]
-    rows = result.samples.mode == index
+    samples = result.samples
+    rows = samples.mode == index
     ranked = mode_shifts(result)[index].abs().argsort(descending=True).tolist()
     unordered = {*result._items, *result._on_off}
     ordered = [j for j in ranked if result.names[j] not in unordered]
@@ -132,13 +134,13 @@ def _mode(result: Record, index: int) -> str:
     for names, _ in commonest:  # The mode's own point may lie in a rarer scenario.
         state = rows.new_tensor([name in names for name in result._on_off])
         own = rows & (scenarios.switched(result, result._on_off) == state).all(1)
-        nearest = result.samples.u[own][:, ordered].norm(dim=1).argmin()
-        point = dict(zip(result.names, result.samples.x[own][nearest].tolist(), strict=True))
+        nearest = samples.u[own][:, ordered].norm(dim=1).argmin()
+        point = named_values(result.names, samples.x[own][nearest])
     texts = [f"{name} = {point[name]:.4g}" for name in shown]
     if len(ordered) > _INPUTS_SHOWN:
         texts.append("...")
     for name in filter(result._items.get, result._items):
-        shares = result._item_shares(name, result.samples.weights * rows)
+        shares = result._item_shares(name, samples.weights * rows)
         label = max(shares, key=shares.__getitem__)
         texts.append(f"{name} = {label} in {shares[label]:.0%}")
     for names, share in commonest:

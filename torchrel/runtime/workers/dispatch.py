@@ -42,9 +42,7 @@ class Workers:
         self._client = cluster.client_of(executor)
         self._sent = list[Parcel]()
 
-    def map(
-        self, function: Parcel, tasks: Iterable[tuple[Any, Any]]
-    ) -> Generator[tuple[Any, Any], None, None]:
+    def map(self, function: Parcel, tasks: Iterable[tuple[Any, Any]]) -> Generator[tuple[Any, Any]]:
         """Each task's key with its outcome, in the order in which they finish."""
         cluster.check_connection(self._client)
         if self._client is not None and not function.sent:

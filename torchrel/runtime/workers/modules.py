@@ -46,10 +46,11 @@ def edits_seen() -> Iterator[None]:
 
 def _users_files() -> dict[str, str]:
     files = {n: getattr(m, "__dict__", {}).get("__file__") for n, m in list(sys.modules.items())}
-    own = {
-        name: file for name, file in files.items() if isinstance(file, str) and "__main" not in name
+    return {
+        name: file
+        for name, file in files.items()
+        if isinstance(file, str) and "__main" not in name and not in_a_library(file)
     }
-    return {name: file for name, file in own.items() if not in_a_library(file)}
 
 
 def _changed(file: str) -> int:
