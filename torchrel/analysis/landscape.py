@@ -14,7 +14,7 @@ from torchrel.errors import InputError
 from torchrel.niching.basins import grid_attractors
 from torchrel.niching.graph import communities, ridge_free_graph
 from torchrel.numerics.special import normal_log_prob
-from torchrel.numerics.tensors import named_values
+from torchrel.numerics.tensors import named_values, norms
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -180,7 +180,7 @@ def basins_of_attraction(
 def _divided(run: Run, axis: Tensor, grid: Points) -> Basins:
     shape = (len(axis),) * run.dim
     step = float(axis[1] - axis[0])
-    ends = grid_attractors(grid.g.view(shape), grid.u.norm(dim=1).view(shape) / step)
+    ends = grid_attractors(grid.g.view(shape), norms(grid.u).view(shape) / step)
     rows, labels = ends.unique(return_inverse=True)
     mass = normal_log_prob(grid.u).softmax(0)
     probability = labels.bincount(mass)

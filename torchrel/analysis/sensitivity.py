@@ -129,7 +129,7 @@ def sensitivity(result: Result, state: str | None = None) -> Sensitivity:
         notes.append(_FROM_THE_ORIGIN)
         shares = samples.mode.bincount(weights) @ normalize(mode_shifts(result) - centre).square()
     else:
-        generator = Generator(samples.u.device).manual_seed(0)
+        generator = draws.fixed_generator(samples.u)
         anchors = samples.u[draws.resample(generator, weights, _ANCHORS)]
         normals = _surface_normals(anchors, evaluated, generator)
         # Evidence narrows the inputs, so a steep one need not matter. Then each is credited with

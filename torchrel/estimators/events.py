@@ -99,14 +99,15 @@ class EventRun:
     def __init__(self, run: Run, event: Event) -> None:
         self._run = run
         self._event = event
-        self._archive = Archive(event.dim, run.device)
-        self.dim = event.dim
-        self.problem = event.problem if event.dim == run.dim else Problem(abs, event.dim)
+        dim = event.dim
+        self._archive = Archive(dim, run.device)
+        self.dim = dim
+        self.problem = event.problem if dim == run.dim else Problem(abs, dim)
         if event.whole:
             return
-        self.expensive = run.expensive.new_ones(event.dim)
+        self.expensive = run.expensive.new_ones(dim)
         if not event.units:
-            u = draws.normal(run.generator, run.affordable(_SIZING_POINTS), event.dim)
+            u = draws.normal(run.generator, run.affordable(_SIZING_POINTS), dim)
             event.learn_units(u, event.columns(u, self._solve(u)))
 
     origin = Run.origin

@@ -20,7 +20,7 @@ from torchrel.niching.design_points import DesignPoints, failing_share
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
 from torchrel.numerics.special import normal_log_prob
-from torchrel.numerics.tensors import named_values
+from torchrel.numerics.tensors import named_values, norms
 from torchrel.problem.logic import Logic
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.run import Run
@@ -100,7 +100,7 @@ def _any_system(run: Run, logic: Logic, planes: list[Tensor]) -> tuple[Estimate,
     planes = [torch.column_stack([own[:, :-1] @ basis, own[:, -1]]) for own in planes]
     joint = [nearest_in_all(cut[:, :-1], cut[:, -1]) for cut in _cuts(logic, planes)]
     centres = torch.stack([point for point in joint if point is not None] or [0 * basis[0]])
-    centres = centres[centres.norm(dim=1).argsort()[:_MOST_CUTS]]
+    centres = centres[norms(centres).argsort()[:_MOST_CUTS]]
     density = ShiftedNormals.at(centres, normal_log_prob(centres).softmax(0) + 0.01 / len(centres))
     generator = Generator(run.device).manual_seed(0)
     modes = draws.resample(generator, density.weights, _POINTS)

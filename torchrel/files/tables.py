@@ -72,8 +72,9 @@ class Table:
             in_parts: Whether the header may come again.
         """
         if (cell := self.sheet.open_quote) is not None:
-            message = 'a quote opens here, and takes in the rows below. Close it, or remove the ".'
-            raise self.sheet.error(cell, message)
+            raise self.sheet.error(
+                cell, 'a quote opens here, and takes in the rows below. Close it, or remove the ".'
+            )
         rows = []
         for row in self._uncommented():
             if texts(row) != texts(self.header):
@@ -116,8 +117,9 @@ class Table:
         for other in DELIMITERS if len(row) == 1 < len(header) else ():
             parts = start.text.split(other)
             if len(parts) == len(header) and readings(parts[-1]):
-                message = f"this row is split by {other!r}, and the header is not. Use one."
-                raise sheet.error(start, message)
+                raise sheet.error(
+                    start, f"this row is split by {other!r}, and the header is not. Use one."
+                )
         # A remark with a comma may run past the header, but a number may not.
         last = row[max(row)]
         split = sheet.delimiter == "," and _SPLIT_NUMBER.search(",".join(texts(row)))

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from decimal import Decimal
 from pathlib import Path
+from typing import Literal
 
 from torchrel import limits
 from torchrel.errors import InputError
@@ -36,6 +37,9 @@ _SCALE = re.compile(
     r"(?(times)(?!\w)|(?= ?(?:[)\]/]|per |of |\w+\^?[-⁻])))"
 )
 _FACTORS = {"thousand": "1e3", "million": "1e6"}
+
+#: A table's decimal mark, or None if its numbers are to show it.
+DecimalMark = Literal[".", ","] | None
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

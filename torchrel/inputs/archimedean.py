@@ -155,7 +155,7 @@ class Frank(Archimedean):
 
     def log_t(self, z: Tensor) -> Tensor:
         theta = self.theta
-        whole = -math.expm1(-self.theta)
+        whole = -math.expm1(-theta)
         share = -(-theta * ndtr(z)).expm1() / whole
         rest = (theta * ndtr(-z)).expm1() / whole
         log_rest = rest.log() - theta

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, distributions
 
 from torchrel import limits, options
-from torchrel.errors import InputError
+from torchrel.errors import InputError, located
 from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.followed import Followed, is_learnable, squeezed
 from torchrel.inputs.hierarchical import Hierarchical, Site
@@ -51,11 +51,9 @@ def named(inputs: Any) -> dict[str, Any]:
     for name, value in inputs.items():
         if not isinstance(name, str):
             raise InputError(f"An input's name must be text, not {name!r}.")
-        try:
-            if id(value) not in converted:
+        if id(value) not in converted:
+            with located(f"Input {name}: "):
                 converted[id(value)] = _converted(value)
-        except InputError as error:
-            raise InputError(f"Input {name}: {error}") from error
     return {name: converted[id(value)] for name, value in inputs.items()}
 
 

@@ -208,12 +208,11 @@ def _from_normal(d: Any, u: Tensor) -> Tensor:
     if _is_categorical(d):
         return (u[..., None] > edges_of(d.probs.double())).sum(-1).double()
     if equal := _by_scipy(d, u):
-        tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if d.support.is_discrete else REACH)))
+        discrete = d.support.is_discrete
+        tail = _array(ndtr(-u.abs().clamp(max=DISCRETE_REACH if discrete else REACH)))
         x = np.where(_array(u) > 0, equal.isf(tail), equal.ppf(tail))
         # A scale that has rounded to 0 would be refused by the site that it feeds.
-        return u.new_tensor(
-            x if d.support.is_discrete else np.maximum(x, equal.support()[0] + _TINY)
-        )
+        return u.new_tensor(x if discrete else np.maximum(x, equal.support()[0] + _TINY))
     if isinstance(d, distributions.TransformedDistribution):
         return _bijection(d)(_from_normal(d.base_dist, u))  # type: ignore[no-any-return]
     return d.icdf(ndtr(u.clamp(max=DISCRETE_REACH)))  # type: ignore[no-any-return]

@@ -25,6 +25,7 @@ from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.inputs.vector import Vector
 from torchrel.numerics.special import cpu_tensor
+from torchrel.numerics.tensors import named_values
 
 
 class Inputs:
@@ -129,9 +130,7 @@ class Inputs:
     def items(self) -> dict[str, dict[str, float]]:
         """For each Choice, its items' probabilities by label. A Seed has none."""
         return {
-            name: dict(zip(own.labels, own.weights.tolist(), strict=True))
-            if isinstance(own, Choice)
-            else {}
+            name: named_values(own.labels, own.weights) if isinstance(own, Choice) else {}
             for name, own in self.unordered.items()
         }
 
@@ -215,8 +214,9 @@ class Inputs:
             values = self.given[name].values(block) if name in self._fields else block
             columns[name] = values.reshape(n, *self.shapes[name]).contiguous()
         for name in self.constants:
-            rows = self.constant(name).to(x).expand(n, *self.shapes[name])
-            columns[name] = rows if self.shapes[name] else rows.clone()
+            shape = self.shapes[name]
+            rows = self.constant(name).to(x).expand(n, *shape)
+            columns[name] = rows if shape else rows.clone()
         if self.by_keyword:
             return {name: columns[name] for name in self.given}
         return torch.cat([columns[name][..., None].flatten(1) for name in self.given], 1)

@@ -44,8 +44,10 @@ def list_dependence(inputs: Inputs) -> list[str]:
     inputs = inputs.frozen()
     lines = []
     correlation = inputs.correlation
-    kind = "rank correlation" if isinstance(correlation, Spearman) else "correlation"
-    correlation = correlation.correlation if isinstance(correlation, Spearman) else correlation
+    kind = "correlation"
+    if isinstance(correlation, Spearman):
+        kind = "rank correlation"
+        correlation = correlation.correlation
     if isinstance(correlation, dict):
         lines = [f"{a} and {b}: {kind} {rho:g}" for (a, b), rho in correlation.items()]
     elif correlation is not None:
@@ -103,8 +105,7 @@ def _notes(notes: Notes) -> Fields:
 
 def _fit(marginal: Predictive) -> Fields:
     """The data and the fit, each against normal scores."""
-    data = np.sort(marginal.data)
     ranks = marginal.ranks() / (len(marginal.specimens) + 1)
     scores = ndtri(torch.from_numpy(ranks))
     u = torch.from_numpy(np.linspace(-3.5, 3.5, 57))
-    return {"data": data, "scores": scores, "u": u, "x": marginal.from_normal(u)}
+    return {"data": np.sort(marginal.data), "scores": scores, "u": u, "x": marginal.from_normal(u)}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Annotated
 
 from torch import Tensor
@@ -136,8 +137,9 @@ class NichingSubsetSimulation(SubsetSimulation):
             return None
         partition = Partition.fit(self.classifier, *labelled(walker.margin, nodes, groups, extra))
         sizes = partition(points.u).bincount(minlength=len(partition))
-        cells = (sizes >= _LEAST_CELL_SHARE * len(points)).nonzero()[:, 0].tolist()
-        return partition.keeping(cells) if len(cells) > 1 else None
+        # The cells that are large enough take over the others.
+        kept = list(compress(partition.classifiers, sizes >= _LEAST_CELL_SHARE * len(points)))
+        return Partition(kept) if len(kept) > 1 else None
 
     def _estimate(self, branches: list[_Branch]) -> Estimate:
         converged = not self._unfinished(branches)

@@ -13,7 +13,7 @@ from torchrel.models.configured import Positive, Whole, at_least
 from torchrel.numerics import draws
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import chi_isf
-from torchrel.numerics.tensors import indices, rows_where, squared_norms
+from torchrel.numerics.tensors import indices, norms, rows_where, squared_norms
 from torchrel.numerics.weights import mean_and_cov
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.estimator import Estimator
@@ -94,7 +94,7 @@ class SequentialDirectionalSampling(Estimator):
             run.log(magnification=spread, acceptance=level.acceptance)
             if origin is None:
                 rays = nearest_roots(run.evaluate, Points(spread * level.points.u, level.points.g))
-                broken = rays.start > spread * level.points.u.norm(dim=1)
+                broken = rays.start > spread * norms(level.points.u)
             else:
                 rays = _rays_through(run, level.points, spread, origin)
                 broken = rays.ray.bincount() > 1

@@ -81,7 +81,3 @@ class Partition:
     def __call__(self, u: Tensor) -> Tensor:
         with torch.no_grad():
             return torch.stack([classifier(u) for classifier in self.classifiers]).argmax(0)
-
-    def keeping(self, cells: list[int]) -> "Partition":
-        """The partition in which these cells have taken over the others."""
-        return Partition([self.classifiers[cell] for cell in cells])

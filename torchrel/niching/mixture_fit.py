@@ -64,9 +64,10 @@ class MixtureFit(Configured):
         if start is not None:  # its own components would pile up from one fit to the next
             earlier = Pilot.drawn(run, start, narrowed(run, 2 * CHAINS))
             known = torch.cat([known, earlier.failures])
-        if found.design_points is not None and len(found.design_points):
-            known = torch.cat([known, found.design_points])
-            parts.append(LowRankMixture.at(found.design_points))
+        design_points = found.design_points
+        if design_points is not None and len(design_points):
+            known = torch.cat([known, design_points])
+            parts.append(LowRankMixture.at(design_points))
         if len(found.failures):
             parts.append(clustered(found.failures, run.generator))
         elif start is not None and len(known):

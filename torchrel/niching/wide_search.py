@@ -13,7 +13,7 @@ from torchrel.models.configured import Configured
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import indices, squared_norms
+from torchrel.numerics.tensors import indices, norms, squared_norms
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Walker, below
@@ -186,7 +186,7 @@ def _design_points(run: Run, u: Tensor, traceable: bool) -> Tensor:
         # A descent that turns back is straddling a crease, or a strongly curved surface.
         rates = rates.where((steps * previous).sum(1, keepdim=True) >= 0, rates / 2)
         u = u + rates * steps
-        lengths = (rates * steps).norm(dim=1)
+        lengths = norms(rates * steps)
         ends.append(u[lengths < _SETTLED])
         going = lengths >= _SETTLED  # and so is not NaN
         if not going.any():

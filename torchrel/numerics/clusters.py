@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import normalize, one_hot
 
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import indices, squared_norms
+from torchrel.numerics.tensors import indices, norms, squared_norms
 from torchrel.numerics.weights import sums_by
 
 _PAIRS_AT_ONCE = 2_000_000
@@ -94,7 +94,7 @@ def _merged(labels: Tensor, similarities: Callable[[Tensor], Tensor]) -> Tensor:
 
 def group_by_direction(x: Tensor, weights: Tensor) -> Tensor:
     """Labels that group weighted points by direction. The same points give the same labels."""
-    generator = Generator(x.device).manual_seed(0)
+    generator = draws.fixed_generator(x)
     drawn = x[draws.resample(generator, weights, 2000).unique()]
     if len(drawn) < 8:
         return torch.zeros_like(weights, dtype=torch.long)
@@ -156,9 +156,9 @@ def group_modes(
     if ancestors is not None:
         labels = _merge_families(x, weights, labels, ancestors, shortest)
     means = group_means(x, labels, weights)
-    if len(means) == 1 or means.norm(dim=1).min() > _CLEAR_OF_THE_ORIGIN:
+    if len(means) == 1 or norms(means).min() > _CLEAR_OF_THE_ORIGIN:
         return labels
-    drawn = x[draws.resample(Generator(x.device).manual_seed(0), weights, 2000)]
+    drawn = x[draws.resample(draws.fixed_generator(x), weights, 2000)]
     shares = sums_by(labels, weights, len(means))
     for _ in range(_RELAXATIONS):
         closeness = (drawn @ means.T - squared_norms(means) / 2) / _RELAXED_VARIANCE
@@ -183,7 +183,7 @@ def tip_of(x: Tensor, weights: Tensor) -> Tensor:
     heights, order = (x @ direction).sort()
     # Not the very lowest, which a curved edge would put far out to one side.
     start = heights[torch.searchsorted(weights[order].cumsum(0), 0.03 * weights.sum())]
-    nearest = x[x.norm(dim=1).argmin()]
+    nearest = x[norms(x).argmin()]
     return (
         start * direction if start > min(float(heights[-1]) / 4, float(nearest.norm())) else nearest
     )

@@ -13,6 +13,11 @@ _ZIGGURAT_SIZE = 2000
 _NUMBERS_A_THREAD = 250_000
 
 
+def fixed_generator(like: Tensor) -> Generator:
+    """For draws that are the same in every run, on a tensor's device."""
+    return Generator(like.device).manual_seed(0)
+
+
 def seed(generator: Generator) -> int:
     """A seed for another library's generator."""
     return int(torch.randint(2**31, (), generator=generator, device=generator.device))

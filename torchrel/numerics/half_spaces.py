@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchrel.numerics import draws
 from torchrel.numerics.special import log_ndtr, ndtri_exp
@@ -38,7 +38,7 @@ def own_shares(directions: Tensor, distances: Tensor) -> Tensor:
     if len(distances) < 2:
         return torch.ones_like(distances)
     directions = torch.linalg.qr(directions.T).R.T  # only their span matters
-    sobol = draws.Sobol(Generator(distances.device).manual_seed(0), directions.shape[1] + 1)
+    sobol = draws.Sobol(draws.fixed_generator(distances), directions.shape[1] + 1)
     uniform = sobol.uniform(_UNION_POINTS)
     normal = torch.special.ndtri(uniform[:, 1:])
     shares = []

@@ -26,6 +26,16 @@ def share_of(mask: Tensor) -> float:
     return float(mask.double().mean())
 
 
+def finite_or_zero(x: Tensor) -> Tensor:
+    """With 0 in place of NaN and of each infinity."""
+    return x.nan_to_num(0.0, 0.0, 0.0)
+
+
+def norms(x: Tensor) -> Tensor:
+    """Of each row."""
+    return x.norm(dim=1)  # type: ignore[no-any-return]
+
+
 def squared_norms(x: Tensor) -> Tensor:
     """Of each row."""
     return x.square().sum(1)

@@ -11,6 +11,7 @@ from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import Space, read_ranges
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.documents import Json
 
 # The points of a scan, by the surrogate and by true estimates, and the calls of a survey at each.
 _SKETCHED = 25
@@ -49,7 +50,7 @@ class BoundsQuestion(Question):
         self.ranges = self.space.ranges
         self.blank = {"low": None, "high": None}
 
-    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         aim = Aim({}, self.target_cov)
         taken: list[Reading] = []
         ends = {
@@ -81,7 +82,7 @@ class BoundsQuestion(Question):
         return summed_up(high.whole, labelled)
 
 
-def _stored(reading: Reading) -> dict[str, Any]:
+def _stored(reading: Reading) -> Json:
     return {
         "pf": reading.whole.pf,
         "at": reading.point,

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torchrel import options
-from torchrel.errors import InputError
+from torchrel.errors import InputError, located
 from torchrel.numerics import draws
 from torchrel.numerics.bisection import bisect
 from torchrel.problem.model import Model
@@ -217,10 +217,8 @@ def own_value(problem: Problem, name: str) -> float:
 
 
 def _check_point(problem: Problem, point: Point) -> None:
-    try:
+    with located(f"The problem cannot take {describe(point)}. "):
         problem.varied(point)
-    except InputError as error:
-        raise InputError(f"The problem cannot take {describe(point)}. {error}") from None
 
 
 def _plain(values: Any) -> Any:

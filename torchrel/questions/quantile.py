@@ -19,6 +19,7 @@ from torchrel.questions.parameters import Range, Space, is_threshold
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Root
 from torchrel.runtime.estimate import Estimate
+from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.target import label_of, target_pf
 
 # An estimate whose pf is within this share of the target is near enough to follow the slope.
@@ -111,7 +112,7 @@ class QuantileQuestion(Question):
         if not is_threshold(problem, "threshold"):
             raise InputError("An input is called threshold, which hides the problem's. Rename it.")
 
-    def solve(self, family: Family, answer: dict[str, Any]) -> Steps[Estimate]:
+    def solve(self, family: Family, answer: Json) -> Steps[Estimate]:
         part = self._part(family.run.problem)
         aim = _Exactly({part: self.pf}, self.target_cov)
         centre, spread = _response(family, part)
@@ -142,7 +143,7 @@ class QuantileQuestion(Question):
     def _part(self, problem: Problem) -> Part:
         return self.of if problem.solver is None else None
 
-    def _enclose(self, root: Root, part: Part, answer: dict[str, Any]) -> Steps[str]:
+    def _enclose(self, root: Root, part: Part, answer: Json) -> Steps[str]:
         """Where the slope cannot be trusted, true estimates on either side make the interval."""
         value = answer["value"]
         rarer = 4 * root.taken[root.place].error(part) / root.slope

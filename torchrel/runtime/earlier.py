@@ -64,7 +64,8 @@ class Earlier:
 
     def _believed(self, data: Runs, budget: float) -> list[tuple[Tensor, Solved]]:
         """The table's best rows, if the solver agrees with a few of them."""
-        table = data.table.to(self._device)
+        device = self._device
+        table = data.table.to(device)
         n = len(data.table)
         whole = table.isfinite().all(1)
         u = table.new_zeros(n, self._problem.dim)
@@ -76,10 +77,10 @@ class Earlier:
         if data.solved is None or not possible.any():
             self.warnings.append(_UNUSABLE)
             return []
-        tags = {tag: mask.to(self._device) for tag, mask in data.solved.tags.items()}
-        solved = replace(data.solved, values=data.solved.values.to(self._device), tags=tags)
+        tags = {tag: mask.to(device) for tag, mask in data.solved.tags.items()}
+        solved = replace(data.solved, values=data.solved.values.to(device), tags=tags)
         solved = self._caller.stacked([solved])
-        filled = whole & ~data.unfilled.to(self._device) & self._informative(solved)
+        filled = whole & ~data.unfilled.to(device) & self._informative(solved)
         usable = rows_where(filled & possible)
         thinned = self._thinned(u, solved, usable)
         rows = self._agreed(table, solved, thinned, budget)

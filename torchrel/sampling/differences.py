@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import indices, rows_where
+from torchrel.numerics.tensors import indices, norms, rows_where
 from torchrel.runtime.run import Run
 from torchrel.sampling.points import Margin, Points
 
@@ -75,7 +75,7 @@ class Differentiator:
         probe = draws.directions(self.run.generator, *points.u.shape)
         foretold = (traced * probe).sum(1)
         root_dim = self.run.dim**0.5
-        allowed = _AGREEMENT * traced.norm(dim=1) / root_dim
+        allowed = _AGREEMENT * norms(traced) / root_dim
         wrong = torch.ones_like(points.g, dtype=torch.bool)
         wider = [move * root_dim for move in _MOVES_PAST_ROUNDING]
         for step in [self.step, *(wide for wide in wider if wide > self.step)]:
@@ -134,7 +134,7 @@ class Differentiator:
     def _noise(self, start: Points) -> float:
         """The scatter of the margin about a smooth curve, or 0 if a short step can ignore it."""
         places = start.u.new_tensor(_PROBE_PLACES)
-        generator = torch.Generator(places.device).manual_seed(0)
+        generator = draws.fixed_generator(places)
         direction = draws.directions(generator, 1, self.run.dim)
         powers = torch.linalg.vander(places, N=3)
         for length in (self.step, 0.01, 0.1):

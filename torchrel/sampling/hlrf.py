@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from torchrel.numerics.tensors import rows_where, squared_norms
+from torchrel.numerics.tensors import norms, rows_where, squared_norms
 from torchrel.sampling.differences import Differentiator
 from torchrel.sampling.points import Margin, Points
 
@@ -65,12 +65,12 @@ class _Tangents:
     def __init__(self, points: Points, gradient: Tensor) -> None:
         self.points = points
         self.gradient = gradient
-        self.steepness = gradient.norm(dim=1)
+        self.steepness = norms(gradient)
         self.alpha = -gradient / self.steepness[:, None]
         self.gap = points.g / self.steepness
         self.height = vecdot(points.u, self.alpha)
         self.across = points.u - self.height[:, None] * self.alpha
-        angle = self.across.norm(dim=1) / points.u.norm(dim=1).clamp(min=1)
+        angle = norms(self.across) / norms(points.u).clamp(min=1)
         self.error = self.gap.abs().maximum(angle)
 
     def __getitem__(self, rows: Tensor) -> "_Tangents":
@@ -106,7 +106,7 @@ class HLRF:
                 break
             now = _Tangents(points, self.differentiator.gradients(points))
             reached = self._beyond(points) | (now.gap.abs() <= self._width)
-            nearer = reached & (points.u.norm(dim=1) < nearest[rows].norm(dim=1))
+            nearer = reached & (norms(points.u) < norms(nearest[rows]))
             nearest[rows[nearer]] = points.u[nearer]
 
             # Noise blurs the angle far more than it does the distance.
@@ -118,7 +118,7 @@ class HLRF:
             found |= dict(zip(rows[ended].tolist(), self._stationary(now[ended]), strict=True))
             moved &= squared_norms(points.u) < points.u.shape[1] + _REACH**2
             for point in known:
-                merged = (points.u - point.u).norm(dim=1) < _MERGED
+                merged = norms(points.u - point.u) < _MERGED
                 nearest[rows[merged]] = torch.inf
                 moved = moved & ~merged
             rows = rows[moved]
@@ -175,10 +175,10 @@ def _line_search(
     """The next points by Armijo's rule on ``|u|**2 / 2 + c |g|``, and which of them have moved."""
     u = now.points.u
     g = now.points.g
-    c = 2 * u.norm(dim=1).maximum((u + step).norm(dim=1)) / now.steepness
+    c = 2 * norms(u).maximum(norms(u + step)) / now.steepness
     merit = squared_norms(u) / 2 + c * g.abs()
     slope = vecdot(u, step) - c * g.abs()
-    share = (_LONGEST_STEP / step.norm(dim=1)).clamp(max=1)
+    share = (_LONGEST_STEP / norms(step)).clamp(max=1)
     trial = Points(u.clone(), g.clone())
     waiting = going.clone()
 
@@ -194,7 +194,7 @@ def _line_search(
         attempt(waiting.clone(), u + share[:, None] * step)
         # A good step along a curved surface leaves it, and the merit would refuse it: step back on.
         drift = (trial.g - (1 - share) * g) / now.steepness
-        small = drift.abs() < share * step.norm(dim=1) / 2
+        small = drift.abs() < share * norms(step) / 2
         attempt(waiting & small, trial.u + drift[:, None] * now.alpha)
         share = share / 2
     return trial, going & ~waiting

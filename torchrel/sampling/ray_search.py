@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.numerics.special import ndtr
-from torchrel.numerics.tensors import indices
+from torchrel.numerics.tensors import indices, norms
 from torchrel.sampling.points import Margin, Points
 from torchrel.sampling.rays import Profile, Rays
 
@@ -78,7 +78,7 @@ def nearest_roots(margin: Margin, points: Points) -> Rays:
 
     Newton's method in a trust region is the dogleg method of standard SDIS, on a line.
     """
-    radii = points.u.norm(dim=1)
+    radii = norms(points.u)
     g = points.g.clone()
     directions = points.u / radii[:, None]
     reach = radii / 2

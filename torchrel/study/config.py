@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from torchrel import limits, options
 from torchrel.errors import InputError
-from torchrel.files.text import fold, read_bytes, readings
+from torchrel.files.text import DecimalMark, fold, read_bytes, readings
 from torchrel.study.document import parse
 
 #: A study or a sweep, or a part of one, as its file gives it.
@@ -38,7 +38,7 @@ class TableFile(Schema):
     table: str
     sheet: str | int | None = None
     encoding: str | None = None
-    decimal: Literal[".", ","] | None = None
+    decimal: DecimalMark = None
 
     def reading(self) -> Config:
         return self.model_dump(include={*READING})

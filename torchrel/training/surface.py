@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchrel.errors import ModelError
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import indices, rows_where
+from torchrel.numerics.tensors import indices, norms, rows_where
 from torchrel.runtime.estimate import Failures
 from torchrel.runtime.run import Run
 
@@ -131,26 +131,28 @@ class _Paths:
 
     def narrow(self, rows: Tensor, tolerance: float) -> None:
         """Step out and then close in, with one round for all the rows that need either."""
-        tries = torch.zeros_like(self.inside)
+        inside = self.inside
+        tries = torch.zeros_like(inside)
         while True:
-            bounds = self.outside.minimum(self.inside + self._step)
+            outside = self.outside
+            bounds = outside.minimum(inside + self._step)
             least = (tolerance * bounds.view(2, -1).sum(0).repeat(2)).clamp(min=_NARROWEST)
-            rows = rows[((self.outside - self.inside > least) & (self.inside < 2 * math.pi))[rows]]
+            rows = rows[((outside - inside > least) & (inside < 2 * math.pi))[rows]]
             if not len(rows):
                 return
-            middle = (self.inside + self.outside) / 2
+            middle = (inside + outside) / 2
             # A step just past the secant's root closes the bracket from its far side too.
             secant = self._secant()
             guess = (secant + least / 3 * (middle - secant).sign()).where(
                 tries < _SECANT_STEPS, middle
             )
-            t = guess.where(self.outside.isfinite(), bounds)[rows]
-            tries += self.outside.isfinite()
+            t = guess.where(outside.isfinite(), bounds)[rows]
+            tries += outside.isfinite()
             g = self._margin(self.at(rows, t))
             failed = g <= 0
-            self.inside[rows[failed]] = t[failed]
+            inside[rows[failed]] = t[failed]
             self._g_inside[rows[failed]] = g[failed]
-            self.outside[rows[~failed]] = t[~failed]
+            outside[rows[~failed]] = t[~failed]
             self._g_outside[rows[~failed]] = g[~failed]
 
     def _secant(self) -> Tensor:
@@ -181,7 +183,7 @@ def _roots(run: Run, paths: _Paths, rows: Tensor) -> tuple[Tensor, Tensor, Tenso
                     "torch operations, or give its derivatives by a torch.autograd.Function."
                 )
             response, gradients = linearised
-            lengths = (gradients * paths.free).norm(dim=1)
+            lengths = norms(gradients * paths.free)
             slopes = (gradients * paths.velocity(rows, ends[rows])).sum(1).abs()
             change = slopes * (paths.outside - paths.inside)[rows]
             found = response.g.abs() < _ROOT_SLACK * change + _ROUNDING * lengths

@@ -8,7 +8,7 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchrel.analysis.plots import canvas
 from torchrel.errors import InputError
@@ -43,7 +43,7 @@ def modes(result: Result, *, problem: Problem | None = None, ax: Axes | None = N
         raise InputError("A Choice or a Seed has no order, so it gives no axis to draw along.")
     ax = canvas.axes(ax, height=4.6)
     samples = result.samples
-    generator = Generator(samples.u.device).manual_seed(0)
+    generator = draws.fixed_generator(samples.u)
     drawn = []
     # The points follow the weights, with enough of even the smallest mode to be seen.
     for index, mode in enumerate(result.modes):

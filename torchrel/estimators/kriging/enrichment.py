@@ -8,6 +8,7 @@ from torchrel.estimators.kriging.pool import Pool
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_means, k_means, nearest
 from torchrel.numerics.special import chi_isf, log_ndtr
+from torchrel.numerics.tensors import norms
 
 _BOX = 4.265  # the normal quantile of 1 - 1e-5
 _HYPERCUBES = 32
@@ -28,7 +29,7 @@ def first_design(size: int, dim: int, generator: Generator) -> Tensor:
 def doubtful_points(pool: Pool, design: Tensor, size: int, generator: Generator) -> Tensor:
     """The candidate of least U, and one from each weighted k-means cluster of the rest."""
     reach = chi_isf(design.new_tensor(_NEGLIGIBLE), design.shape[1])
-    near = pool.u.norm(dim=1) < reach
+    near = norms(pool.u) < reach
     u = pool.u[near]
     sureness = pool.scores[near].abs()
     if not len(u) or not size:
@@ -62,5 +63,5 @@ def probes(
     chosen = []
     for _ in range(size):
         chosen.append(int(gaps.argmax()))
-        gaps = gaps.minimum((u - u[chosen[-1]]).norm(dim=1))
+        gaps = gaps.minimum(norms(u - u[chosen[-1]]))
     return u[chosen]

@@ -18,6 +18,7 @@ from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.estimators.surrogate.state import State
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_means, group_modes
+from torchrel.numerics.tensors import norms, rows_where
 from torchrel.problem.logic import Logic
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
@@ -99,7 +100,7 @@ def _failures(state: State, pool: Pool, *, final: bool) -> Failures | None:
         weights = torch.cat([one.weight * one.masses[one.points.failed] for one in counted])
         return Failures(u[:, : event.run.dim], weights.log()) if len(u) else None
     generator = torch.Generator(event.run.device).manual_seed(0)
-    rows = (draws.uniform(generator, len(pool.u)) < pool.chances).nonzero()[:, 0]
+    rows = rows_where(draws.uniform(generator, len(pool.u)) < pool.chances)
     width = max(event.dim, event.calls.outputs.shape[1])
     rows = rows[pool.weights[rows] > 0][: max(_FEWEST_KEPT, _NUMBERS_KEPT // width)]
     if fit is None or not len(rows):
@@ -124,8 +125,8 @@ def _with_design_points(
     points = [_design_point(event, fit.margin, means[i], u[modes == i], means) for i in labels]
     # Where modes overlap, a sample in front of its own mode's design point is another's.
     planes = torch.stack(points)
-    depths = u @ normalize(planes).T - planes.norm(dim=1)
-    modes = depths.argmax(1).where(u.norm(dim=1) < planes.norm(dim=1)[modes], modes)
+    depths = u @ normalize(planes).T - norms(planes)
+    modes = depths.argmax(1).where(norms(u) < norms(planes)[modes], modes)
     for point, rows in _of_components(event, fit, u, weights):
         points.append(point)
         labels.append(int(modes[rows].bincount(weights[rows]).argmax()))
@@ -166,7 +167,7 @@ def _design_point(
     """
     from scipy import optimize
 
-    nearest = samples[samples.norm(dim=1).argmin()]
+    nearest = samples[norms(samples).argmin()]
     axes = axes_of(~event.calls.roles.noise)
     if len(axes) > SETTINGS.most_slopes:
         gradients = event.calls.gradients[: SETTINGS.many_outputs]

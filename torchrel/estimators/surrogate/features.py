@@ -5,7 +5,7 @@ logarithms, or are nearly a sum of squares. So each of those is a group of featu
 """
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torchrel.estimators.surrogate.calls import Event, Places, axes_of
@@ -35,7 +35,7 @@ class Features:
     def __init__(self, event: Event) -> None:
         self._event = event
         self._learnt = learnt = event.calls.roles.learnt
-        u = draws.normal(Generator(learnt.device).manual_seed(0), _PROBES, event.dim)
+        u = draws.normal(draws.fixed_generator(learnt), _PROBES, event.dim)
         u = _SPREAD * torch.cat([u, -u])
         median, near, far = (event.placed(factor * u).x for factor in (0, 1, 2))
         near_range, far_range = (x.amax(0) - x.amin(0) for x in (near, far))

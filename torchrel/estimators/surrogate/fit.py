@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.numerics.tensors import indices
+from torchrel.numerics.tensors import indices, norms
 
 #: No margin is predicted with a smaller standard deviation.
 LEAST_STD = 1e-9
@@ -63,7 +63,7 @@ def pieces(u: Tensor, width: int) -> tuple[Tensor, ...]:
 def remoteness(calls: Calls, horizon: float) -> Tensor:
     """How far each call lies beyond the usual distance of a failure at the horizon."""
     radius: float = (horizon**2 + calls.rank) ** 0.5 + 0.5
-    distances: Tensor = calls.u[:, calls.roles.learnt].norm(dim=1)
+    distances: Tensor = norms(calls.u[:, calls.roles.learnt])
     return (distances - radius).clamp(min=0)
 
 

@@ -23,6 +23,7 @@ from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.process import Sites, WarpedProcess
 from torchrel.models.surrogates.ridge import Ridge
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import finite_or_zero, rows_where
 from torchrel.problem.problem import Problem
 from torchrel.runtime.guide import Guide
 
@@ -81,7 +82,7 @@ class Guidance:
 
         def differences(u: Tensor) -> Tensor:
             outputs = self.outputs(event.problem, torch.cat([u[None], u + _STEP * axes]))
-            return (outputs[1:] - outputs[0]).nan_to_num(0.0, 0.0, 0.0).T @ axes
+            return finite_or_zero(outputs[1:] - outputs[0]).T @ axes
 
         taken = 0
         size = 1 if many else 4
@@ -93,7 +94,7 @@ class Guidance:
                 gradients = torch.cat([differences(point) for point in u])
                 most = _MOST_DIFFERENCES // len(axes)
             before = len(found)
-            found = distinct(torch.cat([found, gradients.nan_to_num(0.0, 0.0, 0.0)]))
+            found = distinct(torch.cat([found, finite_or_zero(gradients)]))
             taken += size
             size = 0 if many or len(found) - before <= size / 4 else min(taken, most - taken)
         return found
@@ -114,7 +115,7 @@ class GuidedOutputs(OfOutputs):
         usual = guessed.where(guessed.isfinite(), torch.nan).nanmedian(0).values.nan_to_num(0.0)
 
         def terms(outputs: Tensor) -> list[Tensor]:
-            offsets = (outputs - usual).nan_to_num(0.0, 0.0, 0.0)
+            offsets = finite_or_zero(outputs - usual)
             return [offsets, offsets.square()]
 
         ridge = Ridge(terms(guessed), calls.outputs[rows], torch.ones_like(remote[rows]))
@@ -140,7 +141,7 @@ class GuidedMargin:
         directions = torch.cat([self.guidance.directions, calls.gradients])
         g = event.every_call().g
         remote = remoteness(calls, horizon)
-        rows = thinned(g.isfinite().nonzero()[:, 0], remote, SETTINGS.process_points)
+        rows = thinned(rows_where(g.isfinite()), remote, SETTINGS.process_points)
 
         def guessed(u: Tensor) -> Tensor:
             parts = pieces(u, calls.outputs.shape[1])

@@ -12,7 +12,7 @@ from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.estimators.surrogate.steps import Steps
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
-from torchrel.numerics.tensors import joined_columns, rows_where
+from torchrel.numerics.tensors import finite_or_zero, joined_columns, norms, rows_where
 from torchrel.sampling.points import Margin, Points
 
 # The spread of the points that give a slope: for values, and across a limit state.
@@ -73,7 +73,7 @@ class LocalSearch:
             centre = best.u if by_values else (yield from self._crossing(best.u))
             slope = yield from self._slope(centre, by_values=by_values)
             normal = -normalize(slope, eps=TINY)
-            newton = (best.g / slope.norm()).nan_to_num(0, 0, 0) if by_values else 0 * centre[:, 0]
+            newton = finite_or_zero(best.g / slope.norm()) if by_values else 0 * centre[:, 0]
             planes = [*planes, (normal, (normal * centre).sum(1) + newton)][-_MOST_PLANES:]
             foot = _nearest_beyond(planes)
             bound = float(foot.norm())
@@ -104,7 +104,7 @@ class LocalSearch:
         return self.event.run.remaining >= SETTINGS.local_searches * step
 
     def _distance(self, u: Tensor) -> Tensor:
-        return (u * self.event.calls.roles.movable).norm(dim=1)  # type: ignore[no-any-return]
+        return norms(u * self.event.calls.roles.movable)  # type: ignore[no-any-return]
 
     def _is_far(self, u: Tensor) -> bool:
         return bool(self._distance(u) > self.horizon + 1)
@@ -126,7 +126,7 @@ class LocalSearch:
         event = self.event
         traced = event.run.gradient(centre) if by_values and event.calls.traced else None
         if traced is not None and event.problem is event.run.problem:
-            return traced.nan_to_num(0.0, 0.0, 0.0) / event.units[0]
+            return finite_or_zero(traced) / event.units[0]
         axes = axes_of(event.calls.roles.movable)
         size = len(axes) + _SPARE_POINTS
         normal = draws.normal(event.run.generator, size, len(axes))

@@ -19,6 +19,7 @@ from torchrel.estimators.surrogate.user import Own
 from torchrel.models.surrogates.process import Sites
 from torchrel.models.user import UserModule
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import finite_or_zero, norms, rows_where
 
 # No scattered point has a coordinate beyond so many times its spread.
 _CLIP = 2.2
@@ -141,7 +142,7 @@ def _scatter(event: Event) -> Features:
     u = torch.cat([torch.zeros_like(normal[:1]), scattered, others, states])
     (points,) = calls.solve([(event, u[: run.affordable(len(u))])])
 
-    g = points.g[1:].nan_to_num(0.0, 0.0, 0.0)
+    g = finite_or_zero(points.g[1:])
     if twins and len(g) >= size + twins:
         effect = (g[:twins] - g[size : size + twins]).square().mean().sqrt()
         if run.labelled or effect > SETTINGS.minor_effect * g[:size].std() / spreads.mean():
@@ -177,10 +178,10 @@ def _tangent_planes(event: Event, features: Features, *, at_origin: bool) -> lis
     """
     calls = event.calls
     run = event.run
-    usable = calls.outputs.isfinite().all(1).nonzero()[:, 0]
+    usable = rows_where(calls.outputs.isfinite().all(1))
     if len(usable) < 2 or run.remaining < SETTINGS.least_correction:
         return []
-    row = usable[calls.u[usable].norm(dim=1).argsort(stable=True)[0 if at_origin else 1]]
+    row = usable[norms(calls.u[usable]).argsort(stable=True)[0 if at_origin else 1]]
     u = calls.u[row][None]
     gradient = _traced_gradient(event, u)
     if gradient is not None:
@@ -192,7 +193,7 @@ def _tangent_planes(event: Event, features: Features, *, at_origin: bool) -> lis
     step = min(0.5, _STEP * calls.rank**0.5 / 2) if at_origin else _STEP
     axes = axes_of(calls.roles.learnt)
     (response,) = run.respond_to([(event.problem, (u + step * axes)[:, : run.dim])])
-    rises = (response.outputs - calls.outputs[row]).nan_to_num(0.0, 0.0, 0.0)
+    rises = finite_or_zero(response.outputs - calls.outputs[row])
     return features.tangent_planes(u, axes.T @ rises / step, step)
 
 

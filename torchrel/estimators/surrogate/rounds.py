@@ -20,7 +20,7 @@ from torchrel.estimators.surrogate.steps import Steps
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr, normal_log_prob
-from torchrel.numerics.tensors import joined_columns
+from torchrel.numerics.tensors import joined_columns, norms
 
 # A surrogate has learnt a mode if it sees failure at this multiple of the mode's design point.
 _PAST = 1.1
@@ -122,7 +122,7 @@ def _misses(
     largest = max([state.shown, *(one.claim for one in state.rounds[-1:])])
 
     centres = state.design_points[unseen(_PAST * state.design_points)]
-    masses = ndtr(-centres.norm(dim=1))
+    masses = ndtr(-norms(centres))
     latest = state.rounds[-SETTINGS.memory :]
     # A tangent plane overstates a corner or an island, so the rounds since then take its place.
     masses = masses / (1 + len(state.rounds) - state.searched_at) ** 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.local_search import LocalSearch, at_a_pole
@@ -14,6 +14,7 @@ from torchrel.estimators.surrogate.steps import Steps, together
 from torchrel.models.configured import Configured, Whole
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr
+from torchrel.numerics.tensors import finite_or_zero, norms, squared_norms
 from torchrel.sampling.points import Margin, Points
 
 # These are margins. The first is the least error that is a surprise. A surrogate that errs upwards
@@ -102,7 +103,7 @@ class ModeSearch(Configured):
 
         points = Points.cat([fresh, earlier])
         predicted = known(points.u)
-        errors = ((points.g - predicted) / predicted.clamp(min=1))[:size].nan_to_num(0, 0, 0)
+        errors = finite_or_zero(((points.g - predicted) / predicted.clamp(min=1))[:size])
         tolerance = _LEAST_SURPRISE + 3 * noise
         surprising = points.failed & (predicted > tolerance)
         if not event.run.labelled:
@@ -135,7 +136,7 @@ def horizon_for(pf: float) -> float:
 
 def beyond(u: Tensor, design_points: Tensor) -> Tensor:
     """A margin that is at most 0 from just short of the tangent plane at any design point."""
-    shares = u @ design_points.T / design_points.square().sum(1)
+    shares = u @ design_points.T / squared_norms(design_points)
     return _FLANK - torch.nn.functional.pad(shares, (0, 1), value=-math.inf).amax(1)
 
 
@@ -156,7 +157,7 @@ def what_may_be_missed(event: Event, pf: float) -> str:
 
 def _counts_beyond(u: Tensor, learnt: Tensor, distance: float) -> Tensor:
     """The number of points beyond each of some random planes at one distance."""
-    normals = draws.directions(Generator(u.device).manual_seed(0), _PLANES, int(learnt.sum()))
+    normals = draws.directions(draws.fixed_generator(u), _PLANES, int(learnt.sum()))
     return (u[-SETTINGS.most_points :, learnt] @ normals.T >= distance).double().sum(0)
 
 
@@ -217,7 +218,7 @@ def _starts(suspects: Points, n: int) -> tuple[list[Points], Points]:
     """
     starts: list[Points] = []
     while len(suspects) and len(starts) < n:
-        ranks = suspects.u.norm(dim=1).where(suspects.failed, suspects.g)
+        ranks = norms(suspects.u).where(suspects.failed, suspects.g)
         out_of_turn = suspects.failed == (len(starts) % 2 == 1)
         if not out_of_turn.all():
             ranks = ranks.masked_fill(out_of_turn, math.inf)

@@ -61,8 +61,9 @@ def as_marginals(distribution: Any) -> Marginal:
         try:
             return SciPyMarginal(distribution)
         except (TypeError, AttributeError) as error:
-            message = "Give a SciPy distribution of one variable with its parameters: gamma(2.0)."
-            raise InputError(message) from error
+            raise InputError(
+                "Give a SciPy distribution of one variable with its parameters: gamma(2.0)."
+            ) from error
     raise InputError(
         f"{distribution!r} is not a distribution. Use a number, an array, a marginal such as "
         "Normal(mean=0, std=1), or a SciPy or torch distribution."

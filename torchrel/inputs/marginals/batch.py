@@ -102,12 +102,13 @@ def entrywise(build: Callable[..., Marginal], arguments: Sequence[Any]) -> Margi
             "The parameters' shapes do not fit together, or a list holds tensors to learn. Give "
             "each parameter as a number, an array or one tensor, in shapes that broadcast."
         ) from None
-    if not arrays[0].size:
+    first = arrays[0]
+    if not first.size:
         raise InputError("A distribution's parameter is an empty array.")
-    limits.check_dimension(arrays[0].size)
+    limits.check_dimension(first.size)
     # Entries with equal parameters share a marginal, and so are transformed together.
     entries = [*map(cache(build), *(array.ravel().tolist() for array in arrays))]
-    return Batch(entries, arrays[0].shape) if arrays[0].shape else entries[0]
+    return Batch(entries, first.shape) if first.shape else entries[0]
 
 
 def _array(value: Any) -> Any:

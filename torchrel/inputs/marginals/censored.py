@@ -95,12 +95,13 @@ class CensoredFit:
     def _log_likelihood(self, places: Any, spreads: Any) -> Any:
         exact = np.equal(*self._bounds.T)
         arguments = self._arguments(places[..., None], spreads[..., None])
-        total = self._of_y.logpdf(self._bounds[exact, 0], *arguments) @ self._counts[exact]
+        of_y = self._of_y
+        total = of_y.logpdf(self._bounds[exact, 0], *arguments) @ self._counts[exact]
         low, high = self._bounds[~exact].T
         between = np.where(
             low > places[..., None],
-            self._of_y.sf(low, *arguments) - self._of_y.sf(high, *arguments),
-            self._of_y.cdf(high, *arguments) - self._of_y.cdf(low, *arguments),
+            of_y.sf(low, *arguments) - of_y.sf(high, *arguments),
+            of_y.cdf(high, *arguments) - of_y.cdf(low, *arguments),
         )
         # With a floor, so that far from the data the exact results still show the way back.
         total += np.log(np.maximum(between, 1e-300)) @ self._counts[~exact]

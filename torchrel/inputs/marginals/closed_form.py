@@ -58,14 +58,15 @@ class LogNormal(_ClosedForm):
         return math.log(excess) - log_std**2 / 2, log_std
 
     def _finish(self) -> None:
-        if self.log_mean + self.log_std**2 > 300:
+        variance = self.log_std**2
+        if self.log_mean + variance > 300:
             raise InputError(
                 "LogNormal: log_mean and log_std are those of the logarithm, and these overflow. "
                 "For the variable's own moments, use mean and std."
             )
-        excess = math.exp(self.log_mean + self.log_std**2 / 2)
+        excess = math.exp(self.log_mean + variance / 2)
         self.mean = self.shift + excess
-        self.std = excess * math.sqrt(math.expm1(self.log_std**2))
+        self.std = excess * math.sqrt(math.expm1(variance))
 
     def from_normal(self, u: Tensor) -> Tensor:
         return self.shift + (self.log_mean + self.log_std * u).exp()

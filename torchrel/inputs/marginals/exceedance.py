@@ -5,7 +5,7 @@ import re
 import warnings
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torchrel.files.columns import Columns, headers, table_with
 from torchrel.files.curves import curve_in
 from torchrel.files.sheets import Row, Sheet, texts
 from torchrel.files.tables import Table, bare_table, find_table, read_sheets
-from torchrel.files.text import readings
+from torchrel.files.text import DecimalMark, readings
 from torchrel.inputs.arrays import as_floats
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.piecewise import interpolated
@@ -61,7 +61,7 @@ class Tabulated(Marginal):
         site: int | None = None,
         sheet: str | None = None,
         encoding: str | None = None,
-        decimal: Literal[".", ","] | None = None,
+        decimal: DecimalMark = None,
     ) -> None:
         given = {k: v for k, v in (("exceedance", exceedance), ("cdf", cdf)) if v is not None}
         from_file = isinstance(values, str | PathLike)

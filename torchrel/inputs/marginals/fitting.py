@@ -9,7 +9,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError
-from torchrel.files.text import fold
+from torchrel.files.text import DecimalMark, fold
 from torchrel.inputs.marginals.base import LARGEST, Marginal
 from torchrel.inputs.marginals.censored import POSITIVE, CensoredFit, gamma_information
 from torchrel.inputs.marginals.maxima import MaximaFit
@@ -136,7 +136,7 @@ def fit(
     count: Any = None,
     sheet: str | None = None,
     encoding: str | None = None,
-    decimal: Literal[".", ","] | None = None,
+    decimal: DecimalMark = None,
 ) -> Marginal:
     """The predictive marginal of some test results. It includes the doubt that few results leave.
 

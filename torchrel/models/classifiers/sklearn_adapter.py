@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.models.classifiers.base import Classifier, signs_and_weights
@@ -42,7 +42,7 @@ class SklearnClassifier(Classifier):
             extra = {"sample_weight": weights[rows].numpy(force=True)}
         else:
             size = round(float(weights.sum() / weights.max()))
-            rows = draws.resample(Generator(x.device).manual_seed(0), weights, size)
+            rows = draws.resample(draws.fixed_generator(x), weights, size)
             extra = {}
         classes = (signs[rows] > 0).long().numpy(force=True)
         # Most estimators refuse data of one class.

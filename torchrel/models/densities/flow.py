@@ -64,7 +64,7 @@ class Flow(Network, Density):
         self, x: Tensor, weights: Tensor | None = None, generator: Generator | None = None
     ) -> Self:
         weights = normalised_weights(x, weights)
-        generator = generator or Generator(x.device).manual_seed(0)
+        generator = generator or draws.fixed_generator(x)
         self.start(x, weights, generator)
         self._straighten()
         rows, counts = draws.resample(generator, weights, _MOST_POINTS).unique(return_counts=True)

@@ -63,7 +63,7 @@ class EMMixture(Mixture):
     ) -> Self:
         """Fit from a k-means start."""
         weights = normalised_weights(x, weights)
-        generator = generator or Generator(x.device).manual_seed(0)
+        generator = generator or draws.fixed_generator(x)
         # Each component needs a few points for each coordinate of its centre.
         supported = int(1 / weights.square().sum() / (_POINTS_A_COORDINATE * x.shape[1]))
         if (components := min(self.components, supported)) <= 1:

@@ -96,7 +96,7 @@ class EnvelopedRegion(Restriction):
         self, x: Tensor, weights: Tensor | None = None, generator: Generator | None = None
     ) -> Self:
         """Set the ceiling from samples of the region, then find the mass by importance sampling."""
-        generator = generator or Generator(x.device).manual_seed(0)
+        generator = generator or draws.fixed_generator(x)
         drawn = x[draws.resample(generator, normalised_weights(x, weights), 2000)]
         log_ratios = normal_log_prob(drawn) - self.envelope.log_prob(drawn)
         highest = log_ratios.median() + math.log(_LARGEST_RATIO)

@@ -28,7 +28,7 @@ class UserDensity(UserModule, Density):
         return self._like.shape[1] or self._draw(2, None).shape[-1]
 
     def check(self, x: Tensor) -> None:
-        generator = Generator(x.device).manual_seed(0)
+        generator = draws.fixed_generator(x)
         dim = x.shape[1]
         # Neither centred nor of unit spread, so that no forgotten term happens to be 0.
         points = 3 / math.sqrt(dim) + 0.8 * draws.normal(generator, 200 + 4 * dim, dim)
@@ -38,7 +38,7 @@ class UserDensity(UserModule, Density):
         self, x: Tensor, weights: Tensor | None = None, generator: Generator | None = None
     ) -> Self:
         weights = normalised_weights(x, weights)
-        generator = generator or Generator(x.device).manual_seed(0)
+        generator = generator or draws.fixed_generator(x)
         with self.training_on(x, draws.seed(generator)):
             fitted = self.call("fit", x.detach(), weights.detach(), generator)
             self.module = fitted if isinstance(fitted, Density) else self.module

@@ -9,7 +9,7 @@ from torch.nn.functional import normalize
 from torchrel.models.densities.mixture import EMMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import LOG_2PI, log_bessel_ratio
-from torchrel.numerics.tensors import indices
+from torchrel.numerics.tensors import indices, norms
 
 # Keeps a component wider than the points that it was fitted to (Eq. 5.11).
 _LARGEST_RESULTANT = 0.95
@@ -49,7 +49,7 @@ class VMFNMixture(EMMixture):
 
     def maximise(self, x: Tensor, shares: Tensor) -> None:
         """Eq. 5.11 to 5.17."""
-        radii = x.norm(dim=1).clamp(min=1e-300)
+        radii = norms(x).clamp(min=1e-300)
         resultants = (shares / radii[:, None]).T @ x
         lengths = resultants.norm(dim=1, keepdim=True)
         # Where the points cancel out, any direction will do.

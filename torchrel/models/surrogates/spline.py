@@ -8,6 +8,7 @@ from torch import Tensor
 from torchrel.models.base import Model
 from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import through_numpy
+from torchrel.numerics.tensors import indices
 
 # A Matern 3/2 kernel many times as long as the data is a cubic spline, with no length to tune.
 _LENGTH = 8.0
@@ -87,7 +88,7 @@ def tamed(g: Tensor) -> Tensor:
 
 def _support(z: Tensor, signs: Tensor) -> Tensor:
     """The support vectors' indices. Points join a working set for as long as any is too near."""
-    working = torch.arange(len(z), device=z.device)[:: 1 + len(z) // _JOINING]
+    working = indices(z)[:: 1 + len(z) // _JOINING]
     for _ in range(_MOST_ROUNDS):
         weights = _dual_weights(z[working], signs[working])
         support, weights = working[weights > 0], weights[weights > 0]

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrel.errors import InputError
+from torchrel.numerics.tensors import finite_or_zero, rows_where
 from torchrel.runtime.calls import Caller
 from torchrel.runtime.journal.store import Journal
 from torchrel.runtime.outliers import gaps, scatter
@@ -26,7 +27,7 @@ def confirm_solver(journal: Journal, caller: Caller, device: torch.device) -> No
     def afresh(table: Tensor) -> Tensor:
         solved = caller.solve_table(table)
         for _ in range(_TRIES_FOR_A_LOST_JOB):
-            lost = solved.unanswered.nonzero()[:, 0]
+            lost = rows_where(solved.unanswered)
             if len(lost):
                 solved = caller.overlaid(solved, lost, caller.solve_table(table[lost], singly=True))
         if solved.unanswered.all():
@@ -63,7 +64,7 @@ def _most_telling(table: Tensor, values: Tensor, count: int, flat: bool) -> list
 
     Where the values are flat, half are those nearest to a step, which move first if the step does.
     """
-    points = ((table - table.mean(0)) / table.std(0, correction=0)).nan_to_num(0, 0, 0)
+    points = finite_or_zero((table - table.mean(0)) / table.std(0, correction=0))
     distances = torch.cdist(points, points)
     rows = [int(values.argmin()), int(values.argmax())]
     if flat:

@@ -13,7 +13,7 @@ from torch import Tensor, bucketize, nn
 from torchrel import options
 from torchrel.inputs.unordered import edges_of
 from torchrel.numerics.clusters import compact
-from torchrel.numerics.tensors import named_values
+from torchrel.numerics.tensors import named_values, norms
 from torchrel.numerics.weights import sums_by
 from torchrel.runtime.results.error_bars import ErrorBar
 
@@ -79,7 +79,7 @@ class Samples:
     @cached_property
     def _likeliest(self) -> list[int]:
         """For each mode, the index of its most probable sample."""
-        radii = self._placed().norm(dim=1)
+        radii = norms(self._placed())
         return [int(radii.where(self.mode == i, math.inf).argmin()) for i in self.mode.unique()]
 
 

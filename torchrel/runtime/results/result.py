@@ -73,11 +73,13 @@ class Result(Record):
         except InputError:
             raise
         except FileNotFoundError as error:
-            message = f"{error.filename} is missing. Give a folder that Result.save or --out wrote."
-            raise InputError(message) from error
+            raise InputError(
+                f"{error.filename} is missing. Give a folder that Result.save or --out wrote."
+            ) from error
         except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            message = f"The result in {directory} is damaged ({error!r}). Run the analysis again."
-            raise InputError(message) from error
+            raise InputError(
+                f"The result in {directory} is damaged ({error!r}). Run the analysis again."
+            ) from error
 
     def __str__(self) -> str:
         return as_text(rows_of(self))

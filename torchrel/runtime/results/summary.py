@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torchrel.numerics.clusters import group_means
-from torchrel.numerics.tensors import named_values
+from torchrel.numerics.tensors import named_values, norms
 from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.record import Record, Status
 
@@ -134,7 +134,7 @@ def _mode(result: Record, index: int) -> str:
     for names, _ in commonest:  # The mode's own point may lie in a rarer scenario.
         state = rows.new_tensor([name in names for name in result._on_off])
         own = rows & (scenarios.switched(result, result._on_off) == state).all(1)
-        nearest = samples.u[own][:, ordered].norm(dim=1).argmin()
+        nearest = norms(samples.u[own][:, ordered]).argmin()
         point = named_values(result.names, samples.x[own][nearest])
     texts = [f"{name} = {point[name]:.4g}" for name in shown]
     if len(ordered) > _INPUTS_SHOWN:

@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import group_means, k_means
 from torchrel.numerics.special import chi_isf, chi_sf, ndtri
+from torchrel.numerics.tensors import norms, squared_norms
 from torchrel.sampling.points import Margin, Points
 
 _SCREENING_SIZE = 1024
@@ -47,7 +48,7 @@ def integration_nodes(surrogate: Margin, design: Points, size: int, generator: G
 
 def _outside(failed: Tensor) -> Tensor:
     """The probability of the ring that holds these failures."""
-    return (_RING_SLACK * chi_sf(failed.norm(dim=1).min(), failed.shape[1])).clamp(max=1)
+    return (_RING_SLACK * chi_sf(norms(failed).min(), failed.shape[1])).clamp(max=1)
 
 
 def _nodes(centres: Tensor, outside: Tensor, size: int, generator: Generator) -> Nodes:
@@ -59,6 +60,6 @@ def _nodes(centres: Tensor, outside: Tensor, size: int, generator: Generator) ->
     ring = chi_isf(picks * outside, dim)[:, None] * torch.nn.functional.normalize(noise)
     u = torch.cat([ring, centres[(picks * len(centres)).long()] + noise])
     # Both densities, as logarithms of their ratios to the standard normal one.
-    in_ring = torch.where(u.norm(dim=1) >= chi_isf(outside, dim), -outside.log(), -math.inf)
-    local = (u @ centres.T - centres.square().sum(1) / 2).logsumexp(1) - math.log(len(centres))
+    in_ring = torch.where(norms(u) >= chi_isf(outside, dim), -outside.log(), -math.inf)
+    local = (u @ centres.T - squared_norms(centres) / 2).logsumexp(1) - math.log(len(centres))
     return Nodes(u, math.log(2) - in_ring.logaddexp(local))

@@ -5,14 +5,13 @@ import re
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
-from typing import Literal
 
 from torchrel.errors import InputError
 from torchrel.files.columns import headers
 from torchrel.files.sheets import Cell, Row, cells_in, first, has_number
 from torchrel.files.summaries import named_by
 from torchrel.files.tables import Table
-from torchrel.files.text import fold, scaled
+from torchrel.files.text import DecimalMark, fold, scaled
 from torchrel.inputs.nataf import Spearman
 from torchrel.study.tables.finder import (
     check_alignment,
@@ -37,7 +36,7 @@ def read_correlation(
     *,
     sheet: str | None = None,
     encoding: str | None = None,
-    decimal: Literal[".", ","] | None = None,
+    decimal: DecimalMark = None,
 ) -> dict[tuple[str, str], float] | Spearman:
     """A problem's ``correlation``, from a matrix with names or from rows of ``a, b, rho``.
 
@@ -66,8 +65,9 @@ def read_correlation(
         if a != b and not abs(rho) < 1:
             raise table.error(cell, f"{cell.text} does not lie strictly between -1 and 1.")
         if earlier is not None and not math.isclose(earlier, rho, abs_tol=1e-9):
-            message = f"{a} and {b} have {rho:g} here and {earlier:g} before. Keep one."
-            raise table.error(cell, message)
+            raise table.error(
+                cell, f"{a} and {b} have {rho:g} here and {earlier:g} before. Keep one."
+            )
         if a != b and earlier is None:
             pairs[a, b] = rho
     names = {name for a, b, _ in entries for name in (a, b)}

@@ -5,14 +5,14 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from torchrel import limits, options
 from torchrel.errors import InputError
 from torchrel.files.sheets import Cell, Row, Sheet, cells_in, first, has_number
 from torchrel.files.summaries import named_by, rounds_to
 from torchrel.files.tables import Table
-from torchrel.files.text import SHARE, fold, scaled
+from torchrel.files.text import SHARE, DecimalMark, fold, scaled
 from torchrel.study.distributions import (
     NOTES,
     BadParameter,
@@ -44,7 +44,7 @@ def read_inputs(
     *,
     sheet: str | None = None,
     encoding: str | None = None,
-    decimal: Literal[".", ","] | None = None,
+    decimal: DecimalMark = None,
 ) -> dict[str, Any]:
     """A problem's ``inputs``, from a table with a row for each.
 
@@ -259,7 +259,8 @@ def _values(spec: dict[str, Cell], numbers: dict[Cell, float], header: Row) -> S
         if not bare or SHARE.search(heading):
             percent.append(key)
         if key == "cov" and bare and key in percent and 0 < numbers[cell] < _LEAST_PERCENTAGE:
-            message = f"Under a heading in %, {cell.text} is ambiguous. Add a % sign."
-            raise BadParameter(message, key)
+            raise BadParameter(
+                f"Under a heading in %, {cell.text} is ambiguous. Add a % sign.", key
+            )
     check_percentages(percent)
     return values
