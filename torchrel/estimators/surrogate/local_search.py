@@ -104,7 +104,7 @@ class LocalSearch:
         return self.event.run.remaining >= SETTINGS.local_searches * step
 
     def _distance(self, u: Tensor) -> Tensor:
-        return norms(u * self.event.calls.roles.movable)  # type: ignore[no-any-return]
+        return norms(u * self.event.calls.roles.movable)
 
     def _is_far(self, u: Tensor) -> bool:
         return bool(self._distance(u) > self.horizon + 1)
