@@ -191,7 +191,7 @@ def test_the_search_finds_a_steep_mode_that_the_surrogate_lacks(dim):
 def test_the_search_costs_only_its_points_if_the_surrogate_is_right():
     event = event_of(lambda u: 1 - u[:, 0] / 4, 10)
     found = finished(event, tr.ModeSearch(30)(event, lambda u: 1 - u[:, 0] / 4, 0, 4.5, first=True))
-    assert (len(found.design_points), found.untraced, found.refuted) == (0, False, False)
+    assert (len(found.design_points), found.untraced, found.refuted) == (0, (), False)
     assert len(event.calls) == 1 + 30
 
 

@@ -69,8 +69,7 @@ def estimate_of(state: State, *, final: bool) -> Estimate:
         warnings.append(UNCHECKED)
     elif state.suspect:
         warnings.append(BLURRED)
-    last = state.searches[-1] if state.searches else None
-    if last and (last.untraced or last.refuted or len(last.design_points)):
+    if state.unexplained:
         spread = replace(spread, above=math.hypot(spread.above, _UNTRACED_SPREAD))
         warnings.append(UNTRACED)
     event = state.event

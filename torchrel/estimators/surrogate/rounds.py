@@ -15,15 +15,13 @@ from torchrel.estimators.surrogate.pool import Misses, Plan
 from torchrel.estimators.surrogate.search import beyond
 from torchrel.estimators.surrogate.selection import reranked, with_rivals
 from torchrel.estimators.surrogate.settings import SETTINGS
-from torchrel.estimators.surrogate.state import State
+from torchrel.estimators.surrogate.state import PAST, State
 from torchrel.estimators.surrogate.steps import Steps
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.numerics import draws
 from torchrel.numerics.special import ndtr, normal_log_prob
 from torchrel.numerics.tensors import joined_columns, norms
 
-# A surrogate has learnt a mode if it sees failure at this multiple of the mode's design point.
-_PAST = 1.1
 # A failure that was missed keeps this share of its mass, since only its spot may have been learnt.
 _REMEMBERED = 0.3
 # A mixture lacks a failure whose importance weight is over so many times pf.
@@ -121,7 +119,7 @@ def _misses(
 
     largest = max([state.shown, *(one.claim for one in state.rounds[-1:])])
 
-    centres = state.design_points[unseen(_PAST * state.design_points)]
+    centres = state.design_points[unseen(PAST * state.design_points)]
     masses = ndtr(-norms(centres))
     latest = state.rounds[-SETTINGS.memory :]
     # A tangent plane overstates a corner or an island, so the rounds since then take its place.
@@ -148,7 +146,7 @@ def _searched(state: State, search: nn.Module) -> Steps[State]:
     fit = state.fit
     centres = state.design_points
     if fit is not None and len(centres):
-        centres = centres[fit.margin(_PAST * centres) > 0]
+        centres = centres[fit.margin(PAST * centres) > 0]
     noise = min(state.noise, SETTINGS.most_noise)
 
     def known(u: Tensor) -> Tensor:

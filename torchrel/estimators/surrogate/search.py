@@ -49,13 +49,13 @@ class Findings:
 
     Attributes:
         design_points: One ``(m, dim)`` for each new mode within the horizon.
-        untraced: Whether it met a failure that may matter, and could not follow it to any mode.
+        untraced: Failures, each ``(1, dim)``, that may matter and could not be followed to a mode.
         refuted: Whether many of its points failed unforeseen, outside the new modes.
         error: The median error of the surrogate's margin at its points.
     """
 
     design_points: Tensor
-    untraced: bool = False
+    untraced: tuple[Tensor, ...] = ()
     refuted: bool = False
     error: float = 0.0
 
@@ -122,7 +122,7 @@ class ModeSearch(Configured):
             pole = yield from at_a_pole(known, fresh.u[sizes.argmax(0, True)])
             if pole is not None:
                 design_points, lost = yield from _followed(replace(local, step=pole[1]), pole[0])
-                untraced |= lost
+                untraced += lost
         unforeseen = fresh.failed.double() - ndtr(-predicted[:size] / max(noise, _LEAST_SURPRISE))
         unforeseen = unforeseen[beyond(fresh.u, design_points) > 0]
         refuted = unforeseen.sum() > SETTINGS.refuting_share * max(size, self.points)
@@ -185,14 +185,14 @@ def _wide_points(event: Event, known: Margin, horizon: float, n: int) -> Tensor:
     return rest + wide * flanks.where(inside & (low > 0), 1.0)
 
 
-def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, bool]]:
-    """The design points that some surprises lead to, and whether a failure is left untraced.
+def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, tuple[Tensor, ...]]]:
+    """The design points that some surprises lead to, and the failures that are left untraced.
 
     A few are followed at a time, for as long as that shows new modes.
     """
     movable = local.event.calls.roles.movable
     design_points = suspects.u[:0]
-    untraced = False
+    untraced: tuple[Tensor, ...] = ()
     # A slope costs a call an input, so with many inputs fewer run side by side.
     at_once = SETTINGS.local_searches - (local.event.calls.rank > SETTINGS.few_inputs)
     for _ in range(_LOCAL_BATCHES):
@@ -203,8 +203,8 @@ def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, bool]
                 continue
             if (end.u * movable).norm() < local.horizon + 0.5:
                 design_points = torch.cat([design_points, end.u * ~local.event.calls.roles.noise])
-            else:
-                untraced |= end.bound < local.horizon
+            elif end.bound < local.horizon:
+                untraced += (end.u,)
         suspects = suspects[beyond(suspects.u, design_points) > 0]
         if len(design_points) == before:
             break

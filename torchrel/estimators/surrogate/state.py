@@ -17,6 +17,8 @@ from torchrel.estimators.surrogate.selection import Ranking
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.densities.low_rank import LowRankMixture
 
+#: A surrogate has learnt a mode if it sees failure at this multiple of one of the mode's points.
+PAST = 1.1
 # A round is sized for this share of the target CoV, so that it seldom falls just short.
 _AIM = 0.95
 # Rounds whose mean has a larger CoV than this say nothing of pf.
@@ -119,6 +121,22 @@ class State:
         return (stale or not confirmed) and len(self.searches) < SETTINGS.most_searches
 
     @property
+    def unexplained(self) -> bool:
+        """Whether the searches have met failures of a mode that the surrogate may still lack.
+
+        A later search may miss a small mode, so an untraced failure stands until the surrogate
+        sees failure behind it too.
+        """
+        if not self.searches:
+            return False
+        last = self.searches[-1]
+        if last.untraced or last.refuted or len(last.design_points):
+            return True
+        untraced = [u for findings in self.searches for u in findings.untraced]
+        fit = self.fit
+        return any(fit is None or fit.margin(PAST * u) > 0 for u in untraced)
+
+    @property
     def search_due(self) -> bool:
         """A search avoids what the surrogate takes as failing, so the surrogate learns first."""
         learnt = len(self.rounds) - self.searched_at
@@ -131,10 +149,13 @@ class State:
         """Whether the next round will count: the search is over, and the surrogate is steady.
 
         It is steady if its pf is within a factor of two of the last round's, claimed or corrected.
+        Before any round, it must be sharp.
         """
         assert self.pool is not None
-        if self.search_open or not self.rounds:
-            return not self.search_open
+        if self.search_open:
+            return False
+        if not self.rounds:
+            return self.variance < SETTINGS.sharp_variance
         return any(0.5 < pf / self.pool.pf < 2 for pf in (self.rounds[-1].claim, self.shown))
 
     @property
