@@ -53,7 +53,7 @@ class Pilot:
         components = draws.resample(run.generator, mixture.weights, n)
         points = Points.at(mixture.sample_components(components, run.generator), run.evaluate)
         failed = points.u[points.failed]
-        joint = mixture.component_log_probs(failed) + mixture.weights.log()
+        joint = mixture.joint_log_probs(failed)
         log_weights = normal_log_prob(failed) - joint.logsumexp(1)
         return Pilot(mixture, points, components, log_weights, joint.softmax(1))
 

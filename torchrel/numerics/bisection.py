@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
+Elementwise = Callable[[Any], Any]  # of a number, or of each entry of an array
 
-def bisect(holds: Callable[[Any], Any], low: Any, high: Any, halvings: int) -> tuple[Any, Any]:
+
+def bisect(holds: Elementwise, low: Any, high: Any, halvings: int) -> tuple[Any, Any]:
     """Narrow the bracket of a condition that holds at ``low``, and not at ``high``.
 
     The ends may be numbers, arrays or tensors, and ``low`` need not be the smaller.

@@ -16,6 +16,11 @@ def indices(like: Tensor, n: int | None = None) -> Tensor:
     return torch.arange(len(like) if n is None else n, device=like.device)
 
 
+def evenly_spaced(like: Tensor, first: float, last: float, n: int) -> Tensor:
+    """``n`` numbers that include both ends, of the same type as ``like``."""
+    return torch.linspace(first, last, n, dtype=like.dtype, device=like.device)
+
+
 def rows_where(mask: Tensor) -> Tensor:
     """The index of each row that is true, or is not 0."""
     return mask.nonzero()[:, 0]

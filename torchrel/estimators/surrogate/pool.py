@@ -165,7 +165,7 @@ class Plan:
         v = density.sample_components(components[draws.permutation(generator, n)], generator)
         totals, for_misses = [], []
         for piece in pieces(v, len(density.weights)):
-            joint = density.component_log_probs(piece) + density.weights.log()
+            joint = density.joint_log_probs(piece)
             totals.append(joint.logsumexp(1))
             last = joint[:, joint.shape[1] - self.unaided :]
             for_misses.append((last - totals[-1][:, None]).exp().sum(1))

@@ -66,7 +66,10 @@ class Flow(Network, Density):
         weights = normalised_weights(x, weights)
         generator = generator or draws.fixed_generator(x)
         self.start(x, weights, generator)
-        self._straighten()
+        # Every spline is nearly the identity, so that training starts from a normal density.
+        for name, parameter in self.layers.named_parameters():
+            if "nn.layers.0" not in name:
+                parameter.zero_()
         rows, counts = draws.resample(generator, weights, _MOST_POINTS).unique(return_counts=True)
         if len(rows) < _BLOCKS:
             return self
@@ -100,9 +103,3 @@ class Flow(Network, Density):
 
     def _couplings(self) -> list[Any]:
         return list(self.layers.children())
-
-    def _straighten(self) -> None:
-        """Make every spline nearly the identity, so that training starts from a normal density."""
-        for name, parameter in self.layers.named_parameters():
-            if "nn.layers.0" not in name:
-                parameter.zero_()

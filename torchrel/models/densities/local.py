@@ -15,10 +15,6 @@ class Bumps(Mixture):
     centres: Tensor
     spreads: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.declare("weights", "centres", "spreads")
-
     @property
     def dim(self) -> int:
         return self.centres.shape[1]

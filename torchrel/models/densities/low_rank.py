@@ -4,6 +4,7 @@ from typing import Self
 
 import torch
 from torch import Generator, Tensor
+from torch.linalg import vecdot
 from torch.nn.functional import normalize, pad
 
 from torchrel.models.base import own_generator
@@ -59,7 +60,7 @@ class LowRankMixture(EMMixture):
     @classmethod
     def at(cls, means: Tensor) -> Self:
         """Unit normals of equal weight on these means."""
-        ones = torch.ones_like(means[:, 0])
+        ones = means.new_ones(len(means))
         return cls._of(ones, means, torch.zeros_like(means[:, None]), ones[:, None].clone(), ones)
 
     @classmethod
@@ -112,7 +113,7 @@ class LowRankMixture(EMMixture):
         sizes = 1 / shares.square().sum(0)
         means = shares.T @ x
         bessel = sizes / (sizes - 1).clamp(min=1)
-        total = bessel * (torch.linalg.vecdot(x, x) @ shares - squared_norms(means))
+        total = bessel * (vecdot(x, x) @ shares - squared_norms(means))
 
         rank = min(dim, _MOST_AXES)
         self.axes = means.new_zeros(len(means), rank, dim)
@@ -129,8 +130,8 @@ class LowRankMixture(EMMixture):
         self.axes[plain, 0] = normalize(self.means[plain])
         poor, slots = (self.axes.any(2) & (plain | ~rich)[:, None]).nonzero().T
         axes = self.axes[poor, slots]
-        along = axes @ x.T - torch.linalg.vecdot(axes, means[poor])[:, None]
-        variances[poor, slots] = bessel[poor] * torch.linalg.vecdot(along.square(), shares.T[poor])
+        along = axes @ x.T - vecdot(axes, means[poor])[:, None]
+        variances[poor, slots] = bessel[poor] * vecdot(along.square(), shares.T[poor])
 
         used = self.axes.any(2) & (sizes[:, None] >= _FEWEST_POINTS)
         others = dim - used.sum(1)
@@ -160,7 +161,7 @@ class LowRankMixture(EMMixture):
             along = torch.addmm(offsets, axes, piece.T).square().view(count, rank, len(piece))
             core, twin = torch.baddbmm(levels, slopes, along).unbind(1)
             round_part = torch.addmm(constants, precisions * self.means, piece.T)
-            round_part = round_part - precisions / 2 * torch.linalg.vecdot(piece, piece)
+            round_part = round_part - precisions / 2 * vecdot(piece, piece)
             return torch.add(round_part, core.logaddexp(twin))
 
         size = _NUMBERS_AT_ONCE.get(x.device.type, len(x)) // (count * rank + self.dim)
@@ -203,7 +204,7 @@ def _shrunk(means: Tensor, axes: Tensor, prior: LowRankMixture, sizes: Tensor) -
     and so is its place along its axes, where the failure region may be very thin.
     """
     direction = normalize(prior.means)
-    across = means - direction * torch.linalg.vecdot(means, direction)[:, None]
+    across = means - direction * vecdot(means, direction)[:, None]
     across = across - (axes.mT @ (axes @ across[:, :, None]))[:, :, 0]
     noise = max(prior.dim - 3, 0) * prior.spreads.square() / sizes
     explained = noise / squared_norms(across).clamp(min=_LEAST_VARIANCE)

@@ -33,11 +33,15 @@ class Mixture(Density):
         raise NotImplementedError
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return (self.component_log_probs(x) + self.weights.log()).logsumexp(1)
+        return self.joint_log_probs(x).logsumexp(1)
+
+    def joint_log_probs(self, x: Tensor) -> Tensor:
+        """Each component's log-density times its weight, ``(n, components)``."""
+        return self.component_log_probs(x) + self.weights.log()
 
     def responsibilities(self, x: Tensor) -> Tensor:
         """The posterior probability of each component, ``(n, components)``."""
-        return (self.component_log_probs(x) + self.weights.log()).softmax(1)
+        return self.joint_log_probs(x).softmax(1)
 
     def sample(self, n: int, generator: Generator | None = None) -> Tensor:
         generator = own_generator(generator, self.weights)
@@ -83,7 +87,7 @@ class EMMixture(Mixture):
             self._update(x, masses)
             if len(self.weights) == 1:
                 break
-            joint = self.component_log_probs(x) + self.weights.log()
+            joint = self.joint_log_probs(x)
             previous = likelihood
             likelihood = float(weights @ joint.logsumexp(1))
             if abs(likelihood - previous) < _EM_TOLERANCE:

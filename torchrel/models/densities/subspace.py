@@ -30,9 +30,10 @@ class Subspace(Model):
             directions' span. It stands for many weak inputs that act together.
     """
 
+    basis: Tensor
+
     def __init__(self, basis: Tensor | None = None, radial: bool = False) -> None:
         super().__init__()
-        self.declare("basis")
         self.radial = radial
         if basis is not None:
             self.basis = basis

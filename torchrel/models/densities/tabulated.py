@@ -18,23 +18,14 @@ _WIDTH = 2 * _REACH / _CELLS
 
 
 class Tabulated(Density):
-    """``table`` ``(dim, cells)`` has each coordinate's weights on ``grid``, and none beyond."""
+    """``table`` ``(dim, cells)`` has each coordinate's weights in equal cells, and none beyond."""
+
+    table: Tensor
 
     def __init__(self, table: Tensor | None = None) -> None:
         super().__init__()
-        self.declare("table")
         if table is not None:
             self.table = table / table.sum(1, keepdim=True)
-
-    @staticmethod
-    def grid(like: Tensor) -> Tensor:
-        """The middles of the cells."""
-        return (torch.arange(_CELLS, dtype=like.dtype, device=like.device) + 0.5) * _WIDTH - _REACH
-
-    @staticmethod
-    def cells(x: Tensor) -> Tensor:
-        """The nearest cell to each value."""
-        return ((x + _REACH) / _WIDTH).clamp(0, _CELLS - 1).long()
 
     @property
     def dim(self) -> int:
@@ -47,5 +38,6 @@ class Tabulated(Density):
         return (cells + draws.uniform(generator, n, self.dim)) * _WIDTH - _REACH
 
     def log_prob(self, x: Tensor) -> Tensor:
-        logs = self.table.log().gather(1, self.cells(x).T).sum(0) - self.dim * math.log(_WIDTH)
+        cells = ((x + _REACH) / _WIDTH).clamp(0, _CELLS - 1).long()
+        logs = self.table.log().gather(1, cells.T).sum(0) - self.dim * math.log(_WIDTH)
         return logs.where(x.abs().amax(1) <= _REACH, -math.inf)
