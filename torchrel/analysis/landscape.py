@@ -14,7 +14,7 @@ from torchrel.errors import InputError
 from torchrel.niching.basins import grid_attractors
 from torchrel.niching.graph import communities, ridge_free_graph
 from torchrel.numerics.special import normal_log_prob
-from torchrel.numerics.tensors import named_values, norms
+from torchrel.numerics.tensors import evenly_spaced, named_values, norms
 from torchrel.problem.problem import Problem
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
@@ -169,7 +169,7 @@ def basins_of_attraction(
         what = "The grid times the dimension"
         mend = "Lower resolution."
         limits.check(what, n**dim * dim, limits.NUMBERS_IN_A_BATCH, mend)
-        axis = torch.linspace(-extent, extent, n, dtype=torch.float64, device=run.device)
+        axis = evenly_spaced(run.origin, -extent, extent, n)
         u = torch.cartesian_prod(*[axis] * dim).view(-1, dim)
         g = torch.cat([run.evaluate(batch) for batch in u.split(_CALLS_A_BATCH)])
         return _divided(run, axis, Points(u, g))

@@ -73,17 +73,15 @@ def report(
     folder = Path() if isinstance(source, Result) else Path(source)
     if isinstance(source, Result):
         page = _run_page(source, None, problem, wanted, description)
-    elif (folder / sweep_table.FILE).exists() or _holds_an_unfinished_sweep(folder):
+    elif (folder / sweep_table.FILE).exists() or (
+        (folder / "runs").is_dir() and not (folder / "result.json").exists()  # unfinished
+    ):
         page = _sweep_page(folder)
     else:
         page = _run_page(Result.load(folder), Provenance.load(folder), problem, wanted, description)
     file = folder / "report.html" if path is None else Path(path)
     write_file(file, page, REPORT)
     return file
-
-
-def _holds_an_unfinished_sweep(folder: Path) -> bool:
-    return (folder / "runs").is_dir() and not (folder / "result.json").exists()
 
 
 def _run_page(

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import special, stats
 
 from torchrel.inputs.marginals.closed_form import LogNormal, Normal
+from torchrel.numerics.bisection import Elementwise
 from torchrel.problem.problem import Problem
 
 #: The range of both parameters.
@@ -84,14 +85,14 @@ def parametric(seed: int) -> Parametric:
     return Parametric(kind, Problem(margin, inputs, call="numpy"), heights, level)
 
 
-def _bent(rate: float) -> tuple[Callable[[Any], Any], Callable[[float], float]]:
+def _bent(rate: float) -> tuple[Elementwise, Callable[[float], float]]:
     return (
         lambda margin: np.expm1(rate * margin) / rate,
         lambda threshold: math.log(max(1 + rate * threshold, 1e-300)) / rate,
     )
 
 
-def _stepped() -> tuple[Callable[[Any], Any], Callable[[float], float]]:
+def _stepped() -> tuple[Elementwise, Callable[[float], float]]:
     """As a solver that prints few digits gives it."""
     return (
         lambda margin: (np.floor(margin / _STEP) + 0.5) * _STEP,

@@ -6,7 +6,6 @@ A shape takes a random generator, a target probability and the most dimensions t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -14,7 +13,7 @@ from numpy.random import Generator
 from scipy import special
 from torch import Tensor
 
-from torchrel.numerics.bisection import bisect
+from torchrel.numerics.bisection import Elementwise, bisect
 from torchrel.numerics.tensors import squared_norms
 
 
@@ -124,7 +123,7 @@ SHAPES = {
 
 def _solid(
     around: int,
-    profile: Callable[[Any], Any],
+    profile: Elementwise,
     probability: float,
     slope: float,
     small: bool = False,

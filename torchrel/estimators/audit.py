@@ -4,12 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import torch
-
 from torchrel.estimators.importance import log_weights
 from torchrel.models.densities.base import Density
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.numerics.special import plausible
+from torchrel.numerics.tensors import indices
 from torchrel.numerics.weights import sums_by
 from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Count
@@ -79,7 +78,7 @@ def excess(chains: Estimate, density: Density, bound: float) -> Estimate:
     if not share:
         return Estimate(0.0)
     # Relatives err together, so their errors are summed before they are squared.
-    families = torch.arange(len(u), device=u.device) if ancestors is None else ancestors
+    families = indices(u) if ancestors is None else ancestors
     count = int(families.max()) + 1
     error = float(sums_by(families, parts - share, count).norm()) / (share * len(u))
     survivors = 1 / float(sums_by(families, parts / parts.sum(), count).square().sum())

@@ -141,7 +141,11 @@ class AdaptiveImportanceSampling(Estimator):
         # The guard thins out quickly with the dimension, and then only wastes calls.
         shares = u.new_tensor([1, 1 / (1 + run.dim)])
         if not isinstance(fitted, VMFNMixture):
-            fitted = _with_full_tails(fitted, u, weights)
+            # A free covariance narrows level by level across the limit state, until the far side
+            # of the failure region is never drawn, and both pf and its error read low. So each
+            # mode also has a normal of the inputs' own spread.
+            tails = ShiftedNormals.at(group_means(u, group_by_direction(u, weights), weights))
+            fitted = Blend([fitted, tails], u.new_tensor([2, 1]))
         return Blend([fitted, CentredNormal(spread.repeat(run.dim))], shares)
 
 
@@ -165,16 +169,6 @@ def _modes(u: Tensor, weights: Tensor) -> Tensor:
     # Marchenko and Pastur's bound on the singular values of noise.
     noise = 1 + float(u.shape[1] * weights.square().sum()) ** 0.5
     return group_by_direction(u @ vectors[: max(1, int((values > noise).sum()))].T, weights)
-
-
-def _with_full_tails(fitted: Density, u: Tensor, weights: Tensor) -> Density:
-    """The fit, blended with a normal of the inputs' own spread at each mode.
-
-    A free covariance narrows level by level across the limit state, until the far side of the
-    failure region is never drawn, and both pf and its error read low.
-    """
-    centres = group_means(u, group_by_direction(u, weights), weights)
-    return Blend([fitted, ShiftedNormals.at(centres)], u.new_tensor([2, 1]))
 
 
 def _is_good(estimate: Estimate, size: int) -> bool:

@@ -7,7 +7,6 @@ from functools import partial
 from itertools import islice
 from typing import Annotated, Any
 
-import torch
 from torch import nn
 
 from torchrel import options
@@ -136,7 +135,7 @@ class NichingLoop(Estimator):
             proposal = pilot.proposal_model(self._kernel, run.generator)
         else:  # no draw has failed, so the search's failures are all that is known
             u = found.failures
-            proposal = self.fitted(run, NicheData.of_failures(u, torch.zeros_like(u[:, 0]).long()))
+            proposal = self.fitted(run, NicheData.of_failures(u, u.new_zeros(len(u)).long()))
         if self.proposal is not None:
             proposal = self.fitted(run, proposal.data)
         # Chains that have no slope to follow cannot make up for what the mixture misses.

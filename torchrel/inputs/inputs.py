@@ -25,7 +25,7 @@ from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Choice, Unordered
 from torchrel.inputs.vector import Vector
 from torchrel.numerics.special import cpu_tensor
-from torchrel.numerics.tensors import named_values
+from torchrel.numerics.tensors import finite_or_zero, named_values
 
 
 class Inputs:
@@ -192,10 +192,11 @@ class Inputs:
             return self.hierarchy.to_standard(x)
         z = self._batch.to_normal(x)
         for columns, factor, _ in self.copulas:
+            correlated = z[:, columns].T
             if factor.diagonal().min() > 1e-7:
-                solved = torch.linalg.solve_triangular(factor.to(z), z[:, columns].T, upper=False)
+                solved = torch.linalg.solve_triangular(factor.to(z), correlated, upper=False)
             else:  # some inputs follow from others, so take the nearest point that gives them
-                solved = torch.linalg.pinv(factor, rtol=1e-9).to(z) @ z[:, columns].T
+                solved = torch.linalg.pinv(factor, rtol=1e-9).to(z) @ correlated
             z[:, columns] = solved.T
         for copula, columns in self.joined:
             z[:, columns] = copula.separated(z[:, columns])
@@ -282,7 +283,7 @@ class Inputs:
         alpha = alpha * ordered
         if self.dependent:
             steps = 1e-4 * ordered.to(u).diag()
-            moves = (self.to_physical(u + steps) - self.to_physical(u - steps)).nan_to_num(0, 0, 0)
+            moves = finite_or_zero(self.to_physical(u + steps) - self.to_physical(u - steps))
             alpha = torch.linalg.pinv(moves / moves.norm(dim=0).clamp(min=1e-300)) @ alpha
         return torch.nn.functional.normalize(alpha, dim=0)
 

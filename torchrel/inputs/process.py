@@ -1,7 +1,6 @@
 """A Gaussian process in time, from its spectrum."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
 
@@ -14,6 +13,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.arrays import as_floats
 from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.marginals.closed_form import Normal
+from torchrel.inputs.spectra import Curve
 
 # The share of the variance that may lie above the highest frequency that the steps can show.
 _MOST_ALIASED = 0.1
@@ -42,7 +42,7 @@ class Process(Expansion):
 
     def __init__(
         self,
-        spectrum: Callable[[Any], Any],
+        spectrum: Curve,
         times: Any,
         envelope: Any = None,
         *,
@@ -123,7 +123,7 @@ def _without_overflow(values: Any, frequencies: Any, widths: Any) -> Any:
     return values
 
 
-def _called(function: Callable[[Any], Any], at: Any, name: str) -> Any:
+def _called(function: Curve, at: Any, name: str) -> Any:
     # A function for another kind of argument raises in ways of its own.
     for argument in (at.copy(), torch.from_numpy(at.copy())):
         with suppress(Exception):
@@ -134,14 +134,14 @@ def _called(function: Callable[[Any], Any], at: Any, name: str) -> Any:
         raise InputError(f"The {name} raised {type(error).__name__}: {error}") from error
 
 
-def _or_nan(function: Callable[[Any], Any], at: float) -> Any:
+def _or_nan(function: Curve, at: float) -> Any:
     try:
         return function(at)
     except OverflowError:
         return math.nan
 
 
-def _lines(spectrum: Callable[[Any], Any], times: Any) -> tuple[Any, Any]:
+def _lines(spectrum: Curve, times: Any) -> tuple[Any, Any]:
     """The spectrum as narrow cells: the frequency of each, and its variance."""
     duration = np.ptp(times)
     step = np.diff(times).max()

@@ -85,7 +85,8 @@ class PsiSampling(Estimator):
     surrogate: Literal["auto", "nearest", "spline", "kriging"] = "auto"
 
     def forward(self, run: Run) -> Iterator[Estimate]:
-        design = _first_design(run)
+        first = torch.cat([run.origin, shell(1, run.dim, run.generator)])  # in one round
+        design = PsiDesign(first, run.respond(first), run.generator)
         limit = run.max_calls or _CALLS_WITHOUT_A_BUDGET
         estimate = Estimate(0.0)
         due = 0.0
@@ -146,12 +147,6 @@ class PsiSampling(Estimator):
         if self.surrogate == "kriging":
             return Kriging().fit(points.u, tamed(points.g))
         return Spline(labels=True).fit(points.u, points.g)
-
-
-def _first_design(run: Run) -> PsiDesign:
-    """The origin and the first shell, in one round."""
-    u = torch.cat([run.origin, shell(1, run.dim, run.generator)])
-    return PsiDesign(u, run.respond(u), run.generator)
 
 
 def _earlier(points: Points) -> Points:

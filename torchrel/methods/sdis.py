@@ -92,18 +92,18 @@ class SequentialDirectionalSampling(Estimator):
         origin = None if standard else run.evaluate(run.origin)
         for _ in range(self.max_levels):
             run.log(magnification=spread, acceptance=level.acceptance)
+            points = level.points
             if origin is None:
-                rays = nearest_roots(run.evaluate, Points(spread * level.points.u, level.points.g))
-                broken = rays.start > spread * norms(level.points.u)
+                rays = nearest_roots(run.evaluate, Points(spread * points.u, points.g))
+                broken = rays.start > spread * norms(points.u)
             else:
-                rays = _rays_through(run, level.points, spread, origin)
+                rays = _rays_through(run, points, spread, origin)
                 broken = rays.ray.bincount() > 1
             step = _Step(rays, spread)
             following = step.next_spread()
             estimate = step.estimate(run, level.genealogy)
-            if estimate.pf and broken.sum() > _TOLERATED_BROKEN_SHARE * len(level.points):
-                doubt = _ONE_ROOT if standard else _BROKEN
-                estimate = estimate.warned(doubt)
+            if estimate.pf and broken.sum() > _TOLERATED_BROKEN_SHARE * len(points):
+                estimate = estimate.warned(_ONE_ROOT if standard else _BROKEN)
             yield replace(estimate, converged=following == 1)
             if following == 1:
                 return

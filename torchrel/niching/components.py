@@ -48,7 +48,7 @@ def clustered(u: Tensor, generator: Generator) -> LowRankMixture:
         mixture.weights = normalize(members.sum(0), p=1, dim=0)
         return mixture
 
-    best = whole = fitted(torch.zeros_like(training[:, 0]).long())
+    best = whole = fitted(training.new_zeros(len(training)).long())
     best_score = best.log_prob(u[held_out]).mean()
     for count in _CLUSTER_COUNTS:
         if len(training) < FEWEST_HITS * count:
@@ -124,7 +124,7 @@ def _stirred(run: Run, seeds: Tensor, pilot: Pilot, found: Found) -> Tensor:
     """
     beta_squared = -2 * math.log(max(pilot.pf_and_cov[0], found.estimate.pf, 1e-15))
     steps = min(10 + 0.6 * beta_squared * math.log(max(run.dim / 4, 1)), _LONGEST_CHAIN)
-    states = Points(seeds, torch.zeros_like(seeds[:, 0]))
+    states = Points(seeds, seeds.new_zeros(len(seeds)))
     scales = torch.full_like(seeds[:, :1], 0.4)
     kernel = PCN()
     kernel.target_acceptance = 0.3

@@ -183,7 +183,7 @@ def _with_wide_starts(solve: HLRF, found: list[DesignPoint]) -> list[DesignPoint
 def _unexplained(u: Tensor, found: list[DesignPoint]) -> Tensor:
     """The points that are clear of every known plane, which a curved surface may come short of."""
     clear = [u @ point.direction < 0.7 * point.distance for point in found]
-    return torch.stack([torch.ones_like(u[:, 0]).bool(), *clear]).all(0)
+    return torch.stack([u.new_ones(len(u)).bool(), *clear]).all(0)
 
 
 def failing_share(run: Run, u: Tensor) -> tuple[float, float]:

@@ -14,6 +14,7 @@ from torchrel.niching.optimiser import descend
 from torchrel.numerics import draws
 from torchrel.numerics.clusters import compact
 from torchrel.numerics.special import ndtr
+from torchrel.numerics.tensors import evenly_spaced
 from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Chains, Walker, below
 from torchrel.sampling.guided import GuidedPCN, binding_directions, may_guide
@@ -144,9 +145,7 @@ class NichingInitialSampling(Configured):
             return basin_of(walker.margin, points, known, self.hill_valley) < 0
 
         dim = known.u.shape[1]
-        noise = torch.linspace(
-            0, self.noise, self.candidates, dtype=torch.float64, device=known.u.device
-        )
+        noise = evenly_spaced(known.u, 0, self.noise, self.candidates)
         u = draws.normal(walker.generator, self.candidates, dim) * (1 + noise[:, None] ** 2).sqrt()
         candidates = Points.at(u, walker.margin)
         # Failed candidates need no optimiser, so more of them are affordable.

@@ -22,7 +22,7 @@ def nearest_in_all(directions: Tensor, distances: Tensor) -> Tensor | None:
     from scipy.optimize import nnls
 
     matrix = torch.cat([directions.T, distances[None]])
-    target = matrix.new_zeros(len(matrix))
+    target = torch.zeros_like(matrix[:, 0])
     target[-1] = 1
     weights = nnls(matrix.numpy(force=True), target.numpy(force=True))[0]
     residual = matrix @ matrix.new_tensor(weights) - target

@@ -18,6 +18,8 @@ from torchrel.errors import InputError
 from torchrel.problem.model import UNKNOWN_SIZE, Model, Offered
 from torchrel.problem.notation import as_python
 
+_Operation = Callable[..., Tensor]
+
 _Term = Callable[[dict[str, Tensor]], Tensor]
 
 _CONSTANTS = {
@@ -28,7 +30,7 @@ _CONSTANTS = {
     "e": math.e,
     "inf": math.inf,
 }
-_OPERATORS: dict[type, Callable[..., Tensor]] = {
+_OPERATORS: dict[type, _Operation] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -52,7 +54,7 @@ _UNARY = (
     "acosh atanh erf erfc floor ceil round sign"
 )
 #: Each function with its number of arguments; None is two or more.
-_FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int | None]] = {
+_FUNCTIONS: dict[str, tuple[_Operation, int | None]] = {
     **{name: (getattr(torch, name), 1) for name in _UNARY.split()},
     "ln": (torch.log, 1),
     "atan2": (torch.atan2, 2),
@@ -67,7 +69,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Tensor], int | None]] = {
     "diff": (lambda vector: vector.diff(dim=1), 1),
 }
 #: Functions that turn one vector into a number.
-_REDUCTIONS: dict[str, Callable[..., Tensor]] = {
+_REDUCTIONS: dict[str, _Operation] = {
     "min": torch.amin,
     "max": torch.amax,
     "norm": torch.linalg.vector_norm,
@@ -231,7 +233,7 @@ class Formula(Model):
             f"{name}[{size - 1}]. An index is a whole number, counted from 0."
         )
 
-    def _apply(self, function: Callable[..., Tensor], nodes: list[ast.expr]) -> _Term:
+    def _apply(self, function: _Operation, nodes: list[ast.expr]) -> _Term:
         terms = [self._compile(node) for node in nodes]
         return lambda inputs: function(*(term(inputs).double() for term in terms))
 
@@ -243,7 +245,7 @@ def _constant(value: float) -> _Term:
     return lambda inputs: next(iter(inputs.values())).new_full((1, 1), value)
 
 
-def _chain(comparisons: list[ast.cmpop]) -> Callable[..., Tensor]:
+def _chain(comparisons: list[ast.cmpop]) -> _Operation:
     def compare(*terms: Tensor) -> Tensor:
         pairs = zip(comparisons, terms, terms[1:], strict=False)
         return reduce(torch.logical_and, (_OPERATORS[type(op)](a, b) for op, a, b in pairs))
@@ -251,7 +253,7 @@ def _chain(comparisons: list[ast.cmpop]) -> Callable[..., Tensor]:
     return compare
 
 
-def _function(name: str, given: int) -> Callable[..., Tensor]:
+def _function(name: str, given: int) -> _Operation:
     if name == "LOG":
         raise InputError("LOG is to base 10 in a spreadsheet, and not here. Write ln or log10.")
     name = _SPELLINGS.get(name.lower(), name.lower())

@@ -361,3 +361,10 @@ def _safe_states(names: Any) -> frozenset[str]:
     if not (isinstance(listed, Collection) and listed and all(isinstance(n, str) for n in listed)):
         raise InputError(f"safe_states must list the names of states, not {names!r}.")
     return frozenset(name.strip().lower() for name in listed)
+
+
+def check_problem(given: object, taker: str) -> None:
+    """Refuse what is not a ``Problem``, in the name of whatever was given it."""
+    if not isinstance(given, Problem):
+        hint = " Pass its .problem." if hasattr(given, "problem") else ""
+        raise InputError(f"{taker} takes a Problem, not a {type(given).__name__}.{hint}")

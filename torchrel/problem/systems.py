@@ -23,6 +23,8 @@ from torchrel.problem.model import (
 )
 from torchrel.problem.networks import call_with_networks
 
+_Labelled = list[tuple[str | None, Function]]
+
 
 @dataclass(frozen=True)
 class PartOutputs:
@@ -95,7 +97,7 @@ def _copy(value: Any) -> Any:
 class System(Composite):
     """Fails when at least ``k`` of its components do. Its margin is their ``k``-th smallest."""
 
-    def __init__(self, k: int, components: list[tuple[str | None, Function]]) -> None:
+    def __init__(self, k: int, components: _Labelled) -> None:
         if not components:
             raise InputError("A system needs components, such as series(shear=f, bending=g).")
         self.k = options.count("k", k)
@@ -208,10 +210,8 @@ def in_place_of(limit_state: Function, function: Function) -> Function:
     return Interval(function, limit_state.event)
 
 
-def _listed(
-    parts: tuple[Any, ...], components: dict[str, Function]
-) -> list[tuple[str | None, Function]]:
-    listed: list[tuple[str | None, Function]] = []
+def _listed(parts: tuple[Any, ...], components: dict[str, Function]) -> _Labelled:
+    listed: _Labelled = []
     for part in (*parts, components):
         if isinstance(part, System):
             listed.append((None, part))

@@ -15,7 +15,7 @@ from torchrel.questions.fragility import Fragility, lognormal_through
 from torchrel.questions.parameters import describe
 from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.record import Status
-from torchrel.runtime.results.summary import as_html, as_text, run_rows
+from torchrel.runtime.results.summary import LabelledRows, as_html, as_text, run_rows
 from torchrel.runtime.results.target import in_words, judged, labelled
 
 #: The version of an answer as a result stores it. Earlier versions only lack some keys.
@@ -126,11 +126,11 @@ class Answer:
             checks.append(Check(check["part"] or "system", target, pf, (low, high), *verdict))
         return checks
 
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> LabelledRows:
         """The answer itself, as labels and texts. By default these are its verdicts."""
         return [(c.name, f"{c}; target {in_words(c.target)}") for c in self._checks() if c.target]
 
-    def _printed(self) -> list[tuple[str, str]]:
+    def _printed(self) -> LabelledRows:
         return self.rows() + run_rows(self.result)
 
     def __str__(self) -> str:
@@ -161,7 +161,7 @@ class Quantile(Answer):
         shifts = (special.ndtri(bounds) - special.ndtri(self.result.pf)) / found["slope"]
         return self.value + float(shifts.min()), self.value + float(shifts.max())
 
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> LabelledRows:
         low, high = self.interval()
         of = self._found.get("of")
         target = labelled(self._found["target"], self._found["label"])
@@ -213,7 +213,7 @@ class Curve(Answer):
     def _column(self, name: str) -> list[float]:
         return [_number(value) for value in self._found[name]]
 
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> LabelledRows:
         bands = [*zip(self.low, self.high, strict=True)]
         checked = self._found.get("checked") or [True] * len(self.values)
         banded = ", with a 95% band" * any(map(_is_interval, bands))
@@ -264,7 +264,7 @@ class Design(Answer):
         entries = sorted(entries, key=lambda entry: (entry["cost"] or 0, *entry["values"].values()))
         return [(entry, max(self._checks(entry), key=severity)) for entry in entries]
 
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> LabelledRows:
         values = ", ".join(f"{name} = {_shown(value)}" for name, value in self.values.items())
         rows = [("design" if self._found["finished"] else "best so far", values)]
         if self.cost is not None:
@@ -274,7 +274,7 @@ class Design(Answer):
             rows.append(("expected cost", f"{self.expected_cost:.6g}  at {reached}"))
         return rows + super().rows()
 
-    def _printed(self) -> list[tuple[str, str]]:
+    def _printed(self) -> LabelledRows:
         tried = self._tried()
         own = next((i for i, (e, _) in enumerate(tried) if e["values"] == self.values), 0)
         near = tried[max(own - _NEIGHBOURS_SHOWN, 0) : own + _NEIGHBOURS_SHOWN + 1]
@@ -325,7 +325,7 @@ class Bounds(Answer):
     def _end(self, end: str) -> Json:
         return self._found[end] or {"pf": None, "at": {}, "interval": (0.0, 1.0)}
 
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> LabelledRows:
         ends = {"greatest": self._found["high"], "least": self._found["low"]}
         return [
             (label, f"{_pf_in_words(e['pf'], e['interval'])}, at {describe(e['at'])}")
@@ -346,7 +346,7 @@ class Slope(Answer):
     def error(self) -> float:
         return _number(self._found["error"])
 
-    def rows(self) -> list[tuple[str, str]]:
+    def rows(self) -> LabelledRows:
         error = "" if math.isnan(self.error) else f", with a standard error of {self.error:.2g}"
         return [(f"d pf / d {self._found['parameter']}", _shown(self.value) + error)]
 

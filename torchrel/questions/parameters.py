@@ -16,7 +16,7 @@ from torchrel.errors import InputError, located
 from torchrel.numerics import draws
 from torchrel.numerics.bisection import bisect
 from torchrel.problem.model import Model
-from torchrel.problem.problem import Problem
+from torchrel.problem.problem import Problem, check_problem
 from torchrel.problem.systems import Interval
 
 Point = dict[str, float]
@@ -147,9 +147,7 @@ class Space:
 
     def check(self, problem: Problem) -> None:
         """Refuse, before any call, a name or a value that the problem cannot take."""
-        if not isinstance(problem, Problem):
-            hint = " Pass its .problem." if hasattr(problem, "problem") else ""
-            raise InputError(f"A question takes a Problem, not a {type(problem).__name__}.{hint}")
+        check_problem(problem, "A question")
         for name, own in self.ranges.items():
             if is_threshold(problem, name) and isinstance(problem.limit_state, Interval):
                 raise InputError("between has no threshold to vary. Use a plain limit state.")

@@ -59,7 +59,7 @@ def read_data(problem: Problem, data: Any, layout: Solved | None = None) -> Runs
     given = _Columns(problem, data, _outputs(problem) if layout is None else layout.logic.names)
     inputs = given.inputs(optional=False)
     if layout is None and given.may_name_its_margins():
-        none = torch.zeros_like(inputs[:, 0]).bool()
+        none = inputs.new_zeros(len(inputs)).bool()
         return Runs(data, inputs, None, none, none)
     for name in (name for name in given.outputs if given.get(name).isnan().all()):
         raise InputError(f"The data's column {name} is blank in every run. Fill it in.")

@@ -16,7 +16,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.unordered import Seed
 from torchrel.numerics.threads import one_thread
 from torchrel.options import count, positive
-from torchrel.problem.problem import Problem
+from torchrel.problem.problem import Problem, check_problem
 from torchrel.runtime.budget import BudgetExhausted, OutOfTime
 from torchrel.runtime.callbacks import Callback, as_callback, progress_of, showing
 from torchrel.runtime.data import Runs, read_data
@@ -170,9 +170,7 @@ def _sums(data: Runs) -> list[str]:
 
 
 def _check_fit(problem: Problem, estimator: Estimator) -> None:
-    if not isinstance(problem, Problem):
-        hint = " Pass its .problem." if hasattr(problem, "problem") else ""
-        raise InputError(f"estimate takes a Problem, not a {type(problem).__name__}.{hint}")
+    check_problem(problem, "estimate")
     for name, own in problem.inputs.unordered.items():
         if estimator.needs_order or (isinstance(own, Seed) and not estimator.serves_seeds):
             raise InputError(

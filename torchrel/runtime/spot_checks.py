@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchrel.errors import ModelError
 from torchrel.numerics.special import plausible
+from torchrel.numerics.tensors import norms, rows_where
 from torchrel.problem.model import is_pointwise
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
@@ -159,7 +160,7 @@ class SpotChecks:
         """
         if solved.complete or self._trusted or self._problem.on_error != "report":
             return solved
-        rows = solved.unanswered.nonzero()[:, 0]
+        rows = rows_where(solved.unanswered)
         self._n_missing += len(rows)
         tolerated = self._n_missing <= TOLERATED_SHARE * pf * self._budget.n_calls
         if tolerated or self._n_missing < self._next_probe or not len(rows):
@@ -294,8 +295,8 @@ def _disagreement(now: Tensor, was: Tensor, sizes: Tensor) -> float:
 
 def _lone(u: Tensor, missing: Tensor) -> list[int]:
     """The likeliest points with no result, but for those that lie together as in a region."""
-    rows = missing.nonzero()[:, 0]
-    rows = rows[u[rows].norm(dim=1).argsort(stable=True)][:_MOST_COMPARED]
+    rows = rows_where(missing)
+    rows = rows[norms(u[rows]).argsort(stable=True)][:_MOST_COMPARED]
     if len(u) >= _MOST_COMPARED and not missing.all():
         neighbours = torch.cdist(u[rows], u).topk(3, largest=False).indices
         rows = rows[missing[neighbours].sum(1) == 1]  # Each point is its own nearest.

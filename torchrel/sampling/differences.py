@@ -142,9 +142,10 @@ class Differentiator:
             if rises.any():
                 rises = torch.cat([0 * start.g, rises])
                 scatter = float((rises - powers @ (powers.pinverse() @ rises)).norm()) / 2**0.5
+                largest = rises.abs().max()
                 if length > self.step:  # nothing moved before, so it is rounded by at least that
-                    return max(scatter, float(rises.abs().max()) / 30)
-                return scatter if scatter > 2e-4 * rises.abs().max() else 0.0
+                    return max(scatter, float(largest) / 30)
+                return scatter if scatter > 2e-4 * largest else 0.0
         return 0.0
 
     def _traced_hessian(self, centre: Points, tangents: Tensor, steepness: float) -> Tensor | None:

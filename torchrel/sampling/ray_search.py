@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.numerics.special import ndtr
-from torchrel.numerics.tensors import indices, norms
+from torchrel.numerics.tensors import evenly_spaced, indices, norms
 from torchrel.sampling.points import Margin, Points
 from torchrel.sampling.rays import Profile, Rays
 
@@ -60,7 +60,7 @@ class RaySearch:
         """The predicted margins, each ray's next radius, and which rays need it."""
         y = _tamed(known.g)
         model = Kriging().fit(known.radii[..., None], y)
-        grid = torch.linspace(self.low, self.high, _GRID, dtype=y.dtype, device=y.device)
+        grid = evenly_spaced(y, self.low, self.high, _GRID)
         grid = grid.expand(len(y), -1)
         profile = Profile(known.ray, known.radii, y).joined(grid, model(grid[..., None]))
         candidates = profile.roots().clamp(self.low, self.high)

@@ -92,7 +92,7 @@ def sample_surface(run: Run, failures: Failures, beta: float, free: Tensor, size
 def _stratified(run: Run, failures: Failures, size: int) -> tuple[Tensor, Tensor]:
     """Equally weighted failures and their groups. In each group, every mode gets its due share."""
     u, log_weights, modes, ancestors, _ = failures
-    weights = torch.ones_like(u[:, 0]) if log_weights is None else log_weights.softmax(0)
+    weights = u.new_ones(len(u)) if log_weights is None else log_weights.softmax(0)
     groups = (draws.permutation(run.generator, len(u)) if ancestors is None else ancestors) % GROUPS
     order = (groups if modes is None else groups * (modes.max() + 1) + modes).argsort(stable=True)
     rows = order[draws.resample(run.generator, weights[order], size)]

@@ -47,7 +47,7 @@ class ThroughOutputs(nn.Module):
         bands = [part.band(u[:, self.dear]) for part in self.parts]
         outputs = torch.stack([band[1] for band in bands], 1)
         mean = self._judge(u, outputs)
-        variance = torch.zeros_like(u[:, 0])
+        variance = u.new_zeros(len(u))
         for column, (low, _, high) in enumerate(bands):
             moved = (outputs.select_scatter(side, 1, column) for side in (low, high))
             below, above = ((self._judge(u, m) - mean).nan_to_num(0.0, 0.0, 0.0) for m in moved)

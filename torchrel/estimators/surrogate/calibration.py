@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.numerics.special import ndtr
-from torchrel.numerics.tensors import joined_columns
+from torchrel.numerics.tensors import evenly_spaced, joined_columns
 from torchrel.sampling.points import Points
 
 # The chances are tabulated at so many scores, out to so many times the errors' size.
@@ -76,7 +76,7 @@ class Calibration:
             return Calibration(scale)
         # Each error is spread into a normal that holds this share of the variance.
         kernel = _ENOUGH / len(shapes)
-        grid = torch.linspace(-_REACH, _REACH, _CELLS, dtype=shapes.dtype, device=shapes.device)
+        grid = evenly_spaced(shapes, -_REACH, _REACH, _CELLS)
         table = ndtr(-(grid[:, None] + shapes * (1 - kernel) ** 0.5) / kernel**0.5).mean(1)
         return Calibration(scale, table)
 
@@ -101,7 +101,7 @@ def _widening(validations: Sequence[Validation], scale: float, *, known: bool) -
     If errors of values have made the scale ``known``, the prior is narrow and cannot shrink it.
     """
     scores, _, failed, _ = joined_columns(validations)
-    logs = torch.linspace(0 if known else -1.5, 3, 31, dtype=scores.dtype, device=scores.device)
+    logs = evenly_spaced(scores, 0 if known else -1.5, 3, 31)
     towards_label = (-scores).where(failed, scores).nan_to_num() / scale
     likelihoods = (ndtr(towards_label / logs.exp()[:, None]) + _STRAY).log().sum(1)
     posterior = likelihoods - (logs / (0.15 if known else 0.7)).square() / 2

@@ -98,14 +98,15 @@ def _failures(state: State, pool: Pool, *, final: bool) -> Failures | None:
         u = torch.cat([one.points.u[one.points.failed] for one in counted])
         weights = torch.cat([one.weight * one.masses[one.points.failed] for one in counted])
         return Failures(u[:, : event.run.dim], weights.log()) if len(u) else None
-    generator = torch.Generator(event.run.device).manual_seed(0)
+    generator = draws.fixed_generator(pool.u)
     rows = rows_where(draws.uniform(generator, len(pool.u)) < pool.chances)
     width = max(event.dim, event.calls.outputs.shape[1])
     rows = rows[pool.weights[rows] > 0][: max(_FEWEST_KEPT, _NUMBERS_KEPT // width)]
     if fit is None or not len(rows):
         return None
     u = pool.u[rows]
-    weights = pool.weights[rows] / pool.weights[rows].sum()
+    weights = pool.weights[rows]
+    weights = weights / weights.sum()
     modes = None
     if final:
         u, weights, modes = _with_design_points(event, fit, u, weights)

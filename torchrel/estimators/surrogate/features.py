@@ -13,6 +13,7 @@ from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.inputs.field import Field
 from torchrel.models.surrogates.process import Sites
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import evenly_spaced
 
 # Past so many inputs, the equations for a slope in physical units take longer than a call.
 _MOST_PHYSICAL = 2000
@@ -131,9 +132,7 @@ class Features:
         columns = choices + self.discrete.nonzero()[: SETTINGS.many_inputs, 0].tolist()
         if not columns:
             return {}
-        grid = SETTINGS.last_horizon * torch.linspace(
-            -1, 1, 4001, dtype=torch.float64, device=event.run.device
-        )
+        grid = SETTINGS.last_horizon * evenly_spaced(event.run.origin, -1, 1, 4001)
         u = grid.new_zeros(len(grid), event.dim)
         u[:, columns] = grid[:, None]
         x = event.placed(u).x

@@ -12,7 +12,13 @@ from torchrel.estimators.surrogate.settings import SETTINGS, TINY
 from torchrel.estimators.surrogate.steps import Steps
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
-from torchrel.numerics.tensors import finite_or_zero, joined_columns, norms, rows_where
+from torchrel.numerics.tensors import (
+    evenly_spaced,
+    finite_or_zero,
+    joined_columns,
+    norms,
+    rows_where,
+)
 from torchrel.sampling.points import Margin, Points
 
 # The spread of the points that give a slope: for values, and across a limit state.
@@ -113,7 +119,7 @@ class LocalSearch:
         """About where the ray from the origin to a failure enters its mode."""
         low = u * ~self.event.calls.roles.movable
         high = u
-        shares = torch.linspace(0, 1, _PARTS + 1, dtype=u.dtype, device=u.device)[:, None]
+        shares = evenly_spaced(u, 0, 1, _PARTS + 1)[:, None]
         for _ in range(2):
             line = low.lerp(high, shares)
             inner = yield line[1:-1]
@@ -175,17 +181,19 @@ def at_a_pole(known: Margin, u: Tensor) -> Steps[tuple[Points, float] | None]:
     """
     low = u / 4
     high = 1.5 * u
-    shares = torch.linspace(0, 1, _PARTS + 2, dtype=u.dtype, device=u.device)[:, None]
+    shares = evenly_spaced(u, 0, 1, _PARTS + 2)[:, None]
     sizes: list[float] = []
     for _ in range(_PARTS):
         line = yield low.lerp(high, shares)
-        jumps = (line.g.diff() - line.g.diff().nanmedian()).abs().nan_to_num(0.0, 0.0)
+        rises = line.g.diff()
+        jumps = (rises - rises.nanmedian()).abs().nan_to_num(0.0, 0.0)
+        largest = jumps.max()
         failures = line[line.failed & (known(line.u) > 0) & line.g.isfinite()]
-        if sizes and len(failures) and jumps.max() > 2 * sizes[0]:
+        if sizes and len(failures) and largest > 2 * sizes[0]:
             return failures[:1], min(float((high - low).norm()) / 200, _SHORT_STEP)
-        if sizes and jumps.max() <= _STALLED * sizes[-1]:
+        if sizes and largest <= _STALLED * sizes[-1]:
             break
-        sizes.append(float(jumps.max()))
+        sizes.append(float(largest))
         low, high = line.u[int(jumps.argmax()) :][:2].chunk(2)
     return None
 

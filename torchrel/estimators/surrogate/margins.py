@@ -40,19 +40,20 @@ class LeastOfPlanes:
     def fit_to(self, event: Event, g: Tensor, horizon: float) -> Fit | None:
         calls = event.calls
         remote = remoteness(calls, horizon)
-        rows = thinned(rows_where(g.isfinite() | self.labels), remote, SETTINGS.most_points)
-        too_few = (g > 0).all() if self.labels else len(rows) < _FEWEST_VALUES
+        labels = self.labels
+        rows = thinned(rows_where(g.isfinite() | labels), remote, SETTINGS.most_points)
+        too_few = (g > 0).all() if labels else len(rows) < _FEWEST_VALUES
         if too_few or (g <= 0).all():
             return None
-        y = _signs(g[rows] <= 0) if self.labels else g[rows].clamp(-_LARGEST, _LARGEST)
+        y = _signs(g[rows] <= 0) if labels else g[rows].clamp(-_LARGEST, _LARGEST)
         # Values far from the limit state, and points far out, count for less.
-        weights = 1 / (1 + remote[rows] / 10 + (0 if self.labels else (2 * y).square()))
+        weights = 1 / (1 + remote[rows] / 10 + (0 if labels else (2 * y).square()))
         x = self.features.flat(calls.places.rows(rows))
-        training = Training(x, y.float(), weights.float(), self.labels)
+        training = Training(x, y.float(), weights.float(), labels)
         starts = [] if self._last is None else [self._last]
         if len(calls) > SETTINGS.search_growth * self._started_at:
             self._started_at = len(calls)
-            own = 0 if self.labels or calls.rank > _MOST_OWN_PLANES else calls.rank
+            own = 0 if labels or calls.rank > _MOST_OWN_PLANES else calls.rank
             starts.append(training.start(own, event.run.generator))
         self._last = planes = min(map(training.trained, starts), key=lambda found: found[0])[1]
 
@@ -61,7 +62,7 @@ class LeastOfPlanes:
 
         def predict(u: Tensor) -> Prediction:
             g = margin(u)
-            stds = torch.full_like(g, torch.nan if self.labels else planes.std)
+            stds = torch.full_like(g, torch.nan if labels else planes.std)
             return Prediction(g, g / planes.std, stds)
 
         slopes = (planes.free[:, :1] + planes.free[:, 1:])[: calls.rank].T.double()

@@ -41,7 +41,7 @@ class Members(OfOutputs):
         rows = thinned(rows, remote, SETTINGS.process_points)
         places = calls.places.rows(rows)
         y = calls.outputs[rows]
-        ridge = Ridge(self._terms(places, curved=False), y, torch.ones_like(y[:, 0]))
+        ridge = Ridge(self._terms(places, curved=False), y, y.new_ones(len(y)))
         curved = bool((ridge.stds > _EXACT * y.std(0)).any())
         if curved:
             ridge = Ridge(self._terms(places, curved=True), y, 1 / (1 + remote[rows] ** 2))

@@ -19,7 +19,7 @@ from torchrel.estimators.surrogate.user import Own
 from torchrel.models.surrogates.process import Sites
 from torchrel.models.user import UserModule
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import finite_or_zero, norms, rows_where
+from torchrel.numerics.tensors import evenly_spaced, finite_or_zero, norms, rows_where
 
 # No scattered point has a coordinate beyond so many times its spread.
 _CLIP = 2.2
@@ -133,7 +133,7 @@ def _scatter(event: Event) -> Features:
     size += int(
         min(run.vacancies(1 + size + twins + len(states)), max(run.remaining / 2 - size, 0))
     )
-    spreads = torch.linspace(1, _CLIP, size, dtype=torch.float64, device=run.device)[:, None]
+    spreads = evenly_spaced(run.origin, 1, _CLIP, size)[:, None]
     if few:
         spreads = torch.full_like(spreads, min(max(5 / max(calls.rank, 1) ** 0.5, 1), 2.5))
     normal = draws.Sobol(run.generator, event.dim).normal(size)

@@ -132,7 +132,7 @@ def followed(
 def _rescaled(pilot: Pilot) -> LowRankMixture:
     """One step of EM for a single number: a factor on all the means of some unit normals."""
     means = pilot.mixture.means
-    factors = pilot.points.u[pilot.points.failed] @ means.T / means.square().sum(1)
+    factors = pilot.failures @ means.T / means.square().sum(1)
     # The root of the weights leaves enough draws in play.
     factor = (pilot.log_weights / 2).softmax(0) @ (pilot.responsibilities * factors).sum(1)
     mixture = LowRankMixture.at(factor * means)

@@ -108,12 +108,12 @@ def _misses(
 
     def unseen(u: Tensor) -> Tensor:
         if fit is None or not len(u):
-            return torch.ones_like(u[:, 0]).bool()
+            return u.new_ones(len(u)).bool()
         return calibration(fit.predict(u).score) < SETTINGS.missed_chance
 
     def uncovered(u: Tensor) -> Tensor:
         if mixture is None or not len(u):
-            return torch.ones_like(u[:, 0]).bool()
+            return u.new_ones(len(u)).bool()
         v = u[:, ~state.event.calls.roles.noise]
         return (normal_log_prob(v) - mixture.log_prob(v)).exp() > _UNCOVERED * largest
 
@@ -127,15 +127,16 @@ def _misses(
     parts = [(centres[:0], masses[:0])]
     calls = sum(len(one.points) for one in latest)
     for age, one in enumerate(reversed(state.rounds)):
-        failed = one.points.failed
-        u = one.points.u[failed]
+        points = one.points
+        failed = points.failed
+        u = points.u[failed]
         shares = uncovered(u).double()
         if age < SETTINGS.memory:
             remembered = _REMEMBERED * (one.chances[failed] < SETTINGS.missed_chance).double()
             shares = shares.maximum(unseen(u).double()).maximum(remembered)
         else:
-            calls += len(one.points)
-        shares = shares * len(one.points) / calls
+            calls += len(points)
+        shares = shares * len(points) / calls
         parts.append((u[shares > 0], (one.masses[failed] * shares)[shares > 0]))
     return Misses(centres, masses), Misses(*joined_columns(parts))
 
@@ -150,9 +151,7 @@ def _searched(state: State, search: nn.Module) -> Steps[State]:
     noise = min(state.noise, SETTINGS.most_noise)
 
     def known(u: Tensor) -> Tensor:
-        return beyond(u, centres).minimum(
-            torch.ones_like(u[:, 0]) if fit is None else fit.margin(u)
-        )
+        return beyond(u, centres).minimum(u.new_ones(len(u)) if fit is None else fit.margin(u))
 
     found = yield from search(event, known, noise, state.horizon, first=not state.searches)
     state = replace(

@@ -117,7 +117,8 @@ class ModeSearch(Configured):
         local = LocalSearch(event, lambda u: known(u) - 2 * noise, horizon)
         design_points, untraced = yield from _followed(local, points[surprising])
         sizes = errors.abs() * (predicted[:size] > 0)
-        odd = sizes.max() > max(_STANDING_OUT * float(errors.abs().median()), _LEAST_SURPRISE / 2)
+        usual_error = float(errors.abs().median())
+        odd = sizes.max() > max(_STANDING_OUT * usual_error, _LEAST_SURPRISE / 2)
         if odd and not (len(design_points) or event.run.labelled) and local.affordable:
             pole = yield from at_a_pole(known, fresh.u[sizes.argmax(0, True)])
             if pole is not None:
@@ -126,7 +127,7 @@ class ModeSearch(Configured):
         unforeseen = fresh.failed.double() - ndtr(-predicted[:size] / max(noise, _LEAST_SURPRISE))
         unforeseen = unforeseen[beyond(fresh.u, design_points) > 0]
         refuted = unforeseen.sum() > SETTINGS.refuting_share * max(size, self.points)
-        return Findings(design_points, untraced, bool(refuted), float(errors.abs().median()))
+        return Findings(design_points, untraced, bool(refuted), usual_error)
 
 
 def horizon_for(pf: float) -> float:
@@ -190,11 +191,12 @@ def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, tuple
 
     A few are followed at a time, for as long as that shows new modes.
     """
-    movable = local.event.calls.roles.movable
+    calls = local.event.calls
+    movable = calls.roles.movable
     design_points = suspects.u[:0]
     untraced: tuple[Tensor, ...] = ()
     # A slope costs a call an input, so with many inputs fewer run side by side.
-    at_once = SETTINGS.local_searches - (local.event.calls.rank > SETTINGS.few_inputs)
+    at_once = SETTINGS.local_searches - (calls.rank > SETTINGS.few_inputs)
     for _ in range(_LOCAL_BATCHES):
         before = len(design_points)
         starts, suspects = _starts(suspects, at_once)
@@ -202,7 +204,7 @@ def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, tuple
             if end is None or beyond(end.u * movable, design_points * movable) <= 0:
                 continue
             if (end.u * movable).norm() < local.horizon + 0.5:
-                design_points = torch.cat([design_points, end.u * ~local.event.calls.roles.noise])
+                design_points = torch.cat([design_points, end.u * ~calls.roles.noise])
             elif end.bound < local.horizon:
                 untraced += (end.u,)
         suspects = suspects[beyond(suspects.u, design_points) > 0]

@@ -90,13 +90,14 @@ class Tabulated(Marginal):
     def _start(self, x: Any, depths: Any) -> None:
         """Carry the table on below its first value."""
         self._lower: tuple[float, float, float] | None = None
-        i = int(np.argmax(depths > depths[0]))
+        first_depth = depths[0]
+        i = int(np.argmax(depths > first_depth))
         step = x[i] - x[i - 1]
-        if depths[0] > 0 and self._kind == "cdf":
+        if first_depth > 0 and self._kind == "cdf":
             logs = np.log(-np.expm1(-depths[[0, i]]))
             self._lower = (x[0], logs[0], step / (logs[1] - logs[0]))
-        elif depths[0] > 0:
-            least = x[0] - depths[0] * step / (depths[i] - depths[0])
+        elif first_depth > 0:
+            least = x[0] - first_depth * step / (depths[i] - first_depth)
             x = np.append(max(least, 0) if x[0] > 0 else least, x)
             depths = np.append(0, depths)
         self._x = torch.from_numpy(x.copy())

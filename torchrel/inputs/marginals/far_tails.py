@@ -1,14 +1,13 @@
 """The far tail of a SciPy distribution, from its density, where SciPy's own quantiles give out."""
 
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-Quantile = Callable[[Any], Any]
+from torchrel.numerics.bisection import Elementwise
 
 #: SciPy's quantiles keep their digits this far, even those that it finds from ``1 - q``.
 SOUND_TO = 5.0
@@ -19,7 +18,7 @@ _TESTED_AT = np.array([5.0, 8.2, 8.4, 8.6, 9.0, 12.0, 20.0, 37.0])
 class FarTail:
     """The values beyond ``SOUND_TO`` on one side. ``sign`` is 1 for the upper one."""
 
-    def __init__(self, log_density: Callable[[Any], Any], start: float, sign: int) -> None:
+    def __init__(self, log_density: Elementwise, start: float, sign: int) -> None:
         from scipy.interpolate import PchipInterpolator
 
         self._start = start
@@ -53,8 +52,8 @@ class FarTail:
 
 
 def far_tail(
-    quantile: Quantile, log_density: Callable[[Any], Any], sign: int, name: str
-) -> Quantile | None:
+    quantile: Elementwise, log_density: Elementwise, sign: int, name: str
+) -> Elementwise | None:
     """An unbounded tail's value at each depth in normal space, or None if ``quantile`` is sound."""
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         x = np.array([_attempt(quantile, q) for q in special.ndtr(-_TESTED_AT)])
@@ -77,7 +76,7 @@ def far_tail(
     return lambda depth: quantile(special.ndtr(-np.minimum(depth, reach)))
 
 
-def _attempt(quantile: Quantile, q: float) -> float:
+def _attempt(quantile: Elementwise, q: float) -> float:
     try:
         return float(quantile(q))
     except (ValueError, ArithmeticError, RuntimeError):

@@ -1,12 +1,12 @@
 """Quantile functions in pieces: polynomials on short cells of normal space, or straight lines."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.numerics.bisection import Elementwise
 from torchrel.numerics.special import through_numpy
 
 _REACH = 16
@@ -27,7 +27,7 @@ class Piecewise:
     never depends on what was asked before. Far out, and at a kink or a jump, ``exact`` answers.
     """
 
-    def __init__(self, exact: Callable[[Any], Any]) -> None:
+    def __init__(self, exact: Elementwise) -> None:
         self._exact = exact
         size = 2 * _REACH * _CELLS_A_UNIT
         # A cell that has no polynomial gives NaN. The two outermost never get one.

@@ -12,8 +12,9 @@ from torch import Tensor
 from torchrel.errors import InputError
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.family import Family, Keywords, Pair
-from torchrel.inputs.marginals.far_tails import SOUND_TO, FarTail, Quantile, far_tail
+from torchrel.inputs.marginals.far_tails import SOUND_TO, FarTail, far_tail
 from torchrel.inputs.marginals.piecewise import Piecewise
+from torchrel.numerics.bisection import Elementwise
 from torchrel.numerics.special import (
     LOG_2PI,
     cut_normal,
@@ -117,7 +118,7 @@ class SciPyMarginal(Marginal):
         return values, normal_score(*tails)
 
     @cached_property
-    def _tails(self) -> dict[int, Quantile]:
+    def _tails(self) -> dict[int, Elementwise]:
         """Stand-ins for the unbounded tails that SciPy cannot follow, by their side."""
         sides = zip((-1, 1), (self._ppf, self._isf), self._support, strict=True)
         tails = {

@@ -39,13 +39,16 @@ def design_point(result: Result, rows: Tensor, beta: float, *, given: bool) -> L
         given: Whether the result is conditional on evidence.
     """
     samples = result.samples
+
+    def commonest(labels: Tensor) -> Tensor:
+        return labels == labels[rows].bincount(samples.weights[rows] + 1e-300).argmax()
+
     for name in filter(result._items.get, result._items):
-        items = result._items_of(name, samples.u)
-        rows = rows & (items == items[rows].bincount(samples.weights[rows] + 1e-300).argmax())
+        rows = rows & commonest(result._items_of(name, samples.u))
     u = samples._placed()
     if result._on_off:
         states = scenarios.switched(result, result._on_off).unique(dim=0, return_inverse=True)[1]
-        rows = rows & (states == states[rows].bincount(samples.weights[rows] + 1e-300).argmax())
+        rows = rows & commonest(states)
         u = u * u.new_tensor([name not in result._on_off for name in result.names])
     u = u[rows]
     weights = samples.weights[rows]

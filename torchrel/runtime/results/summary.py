@@ -13,6 +13,8 @@ from torchrel.numerics.tensors import named_values, norms
 from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.record import Record, Status
 
+LabelledRows = list[tuple[str, str]]  # each a label and its text
+
 _FIGURES = (
     *("pf", "beta", "cov", "interval", "status"),
     *("n_calls", "n_errors", "n_lost", "n_collapses", "n_rounds"),
@@ -47,14 +49,14 @@ def verdict(result: Record) -> str:
     return _VERDICTS[result.status]
 
 
-def as_text(rows: list[tuple[str, str]]) -> str:
+def as_text(rows: LabelledRows) -> str:
     return "\n".join(
         textwrap.fill(text, 100, initial_indent=f"{label:13} ", subsequent_indent=" " * 14)
         for label, text in rows
     )
 
 
-def as_html(result: Record, rows: list[tuple[str, str]]) -> str:
+def as_html(result: Record, rows: LabelledRows) -> str:
     """A summary for a notebook, in the notebook's own colours."""
     cell = 'style="text-align: left; vertical-align: top"'
     table = "".join(
@@ -69,7 +71,7 @@ def as_html(result: Record, rows: list[tuple[str, str]]) -> str:
     )
 
 
-def rows_of(result: Record) -> list[tuple[str, str]]:
+def rows_of(result: Record) -> LabelledRows:
     """The summary, as a label and a text for each line."""
     low, high = result.interval()
     cov = "" if result.cov is None else f"  (CoV {figure(result.cov)})"
@@ -88,7 +90,7 @@ def rows_of(result: Record) -> list[tuple[str, str]]:
     return rows + run_rows(result)[2:]
 
 
-def run_rows(result: Record) -> list[tuple[str, str]]:
+def run_rows(result: Record) -> LabelledRows:
     """How the run went, and what it has to add."""
     counts = {
         "lost": result.n_lost,
