@@ -24,6 +24,7 @@ from torchrel.runtime.run import Run
 
 _BISECTIONS = 6
 _MOST_EM_STEPS = 4
+_STEP = 0.05
 # A ray that first fails this much further out than another does holds next to nothing.
 _TOO_FAR = 1.5
 # EM has caught up with the region once one draw has this relative variance.
@@ -93,10 +94,41 @@ def searched(
             centres = torch.cat([centres, _first_failures(run, common, torch.cat([axes, -axes]))])
     failures = failures[:: 1 + len(failures) // width, kept]
     failures = torch.cat([found.failures, failures[run.evaluate(failures) <= 0]])
+    centres = _descended(run, centres)
     found = Found(failures, centres if len(centres) else None, found.estimate)
     fitting = MixtureFit(SETTINGS.pilot_size, _MOST_EM_STEPS, audit=ChainAudit(2 * width))
     last = deque(fitting(run, found), maxlen=1)
-    return last[0].refitted() if last and len(last[0].log_weights) else None
+    if not (last and len(last[0].log_weights)):
+        return None
+    mixture = last[0].refitted()
+    if _is_crowded(mixture) and len(centres):
+        exact = LowRankMixture.at(centres)
+        exact.weights = log_ndtr(-centres.norm(dim=1)).softmax(0)
+        return LowRankMixture.joined([exact, mixture])
+    return mixture
+
+
+def _is_crowded(mixture: LowRankMixture) -> bool:
+    """Whether its means hold too many numbers for EM to follow with a pilot's draws."""
+    return mixture.dim > SETTINGS.most_refitted or mixture.means.numel() > SETTINGS.pilot_size
+
+
+def _descended(run: Run, u: Tensor) -> Tensor:
+    """Failures after a few steps of HL-RF by differences. A step that does not help is undone."""
+    if (
+        not 0 < u.numel() <= SETTINGS.largest_pool / _MOST_EM_STEPS
+        or run.dim <= SETTINGS.few_inputs
+    ):
+        return u
+    moves = _STEP * torch.nn.functional.pad(torch.ones_like(u[0]).diag(), (0, 0, 1, 0))
+    for _ in range(_MOST_EM_STEPS):
+        g = run.evaluate((u[:, None] + moves).flatten(0, 1)).view(len(u), -1)
+        slopes = (g[:, 1:] - g[:, :1]) / _STEP
+        feet = slopes * (((slopes * u).sum(1) - g[:, 0]) / slopes.square().sum(1))[:, None]
+        feet = feet.nan_to_num(0.0, 0.0, 0.0)
+        better = (run.evaluate((1 + _STEP) * feet) <= 0) & (feet.norm(dim=1) < u.norm(dim=1))
+        u = feet.where(better[:, None], u)
+    return u
 
 
 def followed(
@@ -115,7 +147,7 @@ def followed(
         return draws.uniform(event.run.generator, len(u)) - chances.sqrt()
 
     run = cast(Run, _SurrogateRun(event, random_margin))
-    many = mixture.dim > SETTINGS.most_refitted
+    many = _is_crowded(mixture)
     size = SETTINGS.pilot_size
     if not many:
         size = min(max(size, 2 * mixture.means.numel()), 4 * size)

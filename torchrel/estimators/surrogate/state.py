@@ -23,6 +23,8 @@ PAST = 1.1
 _AIM = 0.95
 # Rounds whose mean has a larger CoV than this say nothing of pf.
 _VAGUE = 0.5
+# A fit whose variance is so many times the last one's is most likely a passing failure.
+_RELAPSE = 4.0
 # A round that counts has at least so many calls, and this share of the calls so far.
 _LEAST_ROUND = 12
 _LEAST_GROWTH = 0.06
@@ -148,15 +150,20 @@ class State:
     def counts(self) -> bool:
         """Whether the next round will count: the search is over, and the surrogate is steady.
 
-        It is steady if its pf is within a factor of two of the last round's, claimed or corrected.
-        Before any round, it must be sharp.
+        It is steady if its pf is within a factor of two of the last round's, claimed or corrected,
+        and its variance has not leapt. Before any round, it must be sharp.
         """
         assert self.pool is not None
         if self.search_open:
             return False
         if not self.rounds:
             return self.variance < SETTINGS.sharp_variance
-        return any(0.5 < pf / self.pool.pf < 2 for pf in (self.rounds[-1].claim, self.shown))
+        last = self.rounds[-1]
+        if self.variance > _RELAPSE * (
+            last.call_variance / last.claim**2 + SETTINGS.sharp_variance
+        ):
+            return False
+        return any(0.5 < pf / self.pool.pf < 2 for pf in (last.claim, self.shown))
 
     @property
     def next_precision(self) -> float:
@@ -180,6 +187,8 @@ class State:
         assert self.pool is not None
         calls = self.event.calls
         usual = min(10 + calls.rank, SETTINGS.least_correction)
+        if not self.counts and self.counted:
+            return usual
         if not self.counts:
             return max(usual, int(SETTINGS.learning_growth * len(calls)))
         most = max(SETTINGS.least_correction, SETTINGS.growth * len(calls))
@@ -198,13 +207,13 @@ class State:
         return int(most)
 
     @cached_property
-    def recent_variance(self) -> float:
-        """The median ``variance`` of the latest rounds: the observed one, or the expected."""
+    def recent_variances(self) -> list[float]:
+        """Each of the latest rounds' ``variance``: the larger of the observed and the expected."""
         latest = [one.summary for one in self.rounds[-SETTINGS.memory :]]
         scale = max(self.shown, self.event.negligible)
         if not (latest and scale**2):
-            return math.inf if latest else 0.0
-        return median(one.size * max(one.observed, one.expected) for one in latest) / scale**2
+            return [math.inf if latest else 0.0]
+        return [one.size * max(one.observed, one.expected) / scale**2 for one in latest]
 
     @property
     def suspect(self) -> bool:
@@ -214,7 +223,7 @@ class State:
         """
         calls = self.event.calls
         excused = self.noisy or calls.seeded or calls.run.guide is not None
-        blurred = self.recent_variance > SETTINGS.blurred_variance
+        blurred = min(self.recent_variances) > SETTINGS.blurred_variance
         return blurred and calls.rank > SETTINGS.few_inputs and not excused
 
     @property
@@ -227,7 +236,7 @@ class State:
         # A random solver's own noise would cost the sampler as much.
         most = math.inf if calls.seeded else SETTINGS.hopeless_variance
         endless = self.own_calls > self.sampler_calls
-        return endless or self.suspect or self.recent_variance > most
+        return endless or self.suspect or median(self.recent_variances) > most
 
     @property
     def sampler_calls(self) -> float:
