@@ -12,7 +12,7 @@ import torch
 
 import torchrel as tr
 
-CASES = (("linear", 2), ("meatball", 100), ("network", 196), ("pendulum", 100), ("quadratic", 1000))
+CASES = (("linear", 2), ("meatball", 100), ("network", 196), ("pendulum", 100))
 
 
 def timed(benchmark, device):

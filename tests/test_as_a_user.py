@@ -55,7 +55,7 @@ def test_a_placeholder_is_checked_with_the_values_that_it_will_hold():
     inputs = {"record": tr.Choice([Path("a"), Path("b")]), "seed": tr.Seed()}
     problem = tr.Problem(tr.Command(["echo", "{{record:>3s}}|{{seed:012d}}"]), inputs)
     filled = problem.limit_state.filled({"record": Path("a"), "seed": 7})
-    assert "  a|000000000007" in filled["the command"]
+    assert "  a|000000000007" in filled["The command"]
     with pytest.raises(tr.InputError, match="cannot be filled"):
         tr.Problem(lambda y: y, inputs, solver=tr.Command("echo {{record:10.3e}}"))
 

@@ -112,4 +112,4 @@ def test_a_saved_run_reports_its_history_and_its_items(tmp_path):
     page = tr.report(tmp_path / "out").read_text()
     assert "The likeliest failing history of ground" in page
     assert "record = <b>El Centro</b>" in page
-    assert "each item of record" in page
+    assert "record</th><th>share of failures" in page

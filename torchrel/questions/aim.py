@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from torchrel import options
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
-from torchrel.questions.family import Part, Reading, index_of, interval_of
+from torchrel.questions.beta import index_of
+from torchrel.questions.family import Part, Reading, interval_of
 from torchrel.runtime.results.target import target_pf
 
 Targets = float | Mapping[str, float] | None

@@ -13,15 +13,8 @@ from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Aim, Labels, Targets, read_targets
 from torchrel.questions.answers import Design
-from torchrel.questions.family import (
-    COARSE,
-    Family,
-    Part,
-    Reading,
-    Steps,
-    index_of,
-    interval_of,
-)
+from torchrel.questions.beta import index_of
+from torchrel.questions.family import COARSE, Family, Part, Reading, Steps, interval_of
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import FEW, Point, Space, of_point, read_ranges
 from torchrel.questions.question import Question

@@ -4,22 +4,20 @@ import math
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
-from scipy import special
 from torch import Tensor
 
 from torchrel.errors import InputError
 from torchrel.estimators.events import Event, estimates_by
 from torchrel.numerics.special import hazard
 from torchrel.problem.logic import Logic
+from torchrel.questions.beta import index_of
 from torchrel.questions.parameters import Point, Space, is_threshold
+from torchrel.questions.sketch import SurrogateSketch
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
-
-if TYPE_CHECKING:
-    from torchrel.questions.sketch import SurrogateSketch
 
 T = TypeVar("T")
 #: Work that gives estimates as it goes, and in the end something else.
@@ -29,8 +27,6 @@ Part = str | None
 
 #: The CoV of an estimate that only has to point the way.
 COARSE = 0.15
-#: Stands for the index of a problem that never fails.
-SAFEST = 12.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +108,7 @@ class Family:
         """Its margins are at a threshold of 0, if that is the only parameter."""
         raise NotImplementedError
 
-    def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> "SurrogateSketch":
+    def sketch(self, point: Point, part: Part = None, *, sharp: bool = False) -> SurrogateSketch:
         raise NotImplementedError
 
     def sketched(self, point: Point, parts: Iterable[Part], *, sharp: bool = False) -> Reading:
@@ -186,10 +182,6 @@ class MethodFamily(Family):
 
     def _estimates_of(self, point: Point, part: Part, target_cov: float) -> Iterator[Estimate]:
         return estimates_by(self._method, self.run, self.event(point, part))
-
-
-def index_of(pf: float) -> float:
-    return min(max(-float(special.ndtri(pf)), -SAFEST), SAFEST)
 
 
 def interval_of(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:

@@ -14,7 +14,8 @@ from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
 from torchrel.questions.aim import Aim, check_parts
 from torchrel.questions.answers import Quantile
-from torchrel.questions.family import Family, Part, Reading, Steps, index_of
+from torchrel.questions.beta import index_of
+from torchrel.questions.family import Family, Part, Reading, Steps
 from torchrel.questions.parameters import Range, Space, is_threshold
 from torchrel.questions.question import Question
 from torchrel.questions.roots import Root

@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from itertools import pairwise
 
 from torchrel.questions.aim import Aim
-from torchrel.questions.family import COARSE, SAFEST, Family, Part, Reading, Steps
+from torchrel.questions.beta import SAFEST
+from torchrel.questions.family import COARSE, Family, Part, Reading, Steps
 from torchrel.questions.parameters import Point
 
 _MOST_LEARNING_ROUNDS = 8

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchrel.errors import InputError
 from torchrel.numerics.special import hazard
 from torchrel.problem.problem import Problem
-from torchrel.questions.family import SAFEST, Family, Part, Reading, Sample, Steps, index_of
+from torchrel.questions.beta import SAFEST, index_of
+from torchrel.questions.family import Family, Part, Reading, Sample, Steps
 from torchrel.questions.parameters import FEW, Point, Space
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run, random_points

@@ -15,7 +15,7 @@ from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.loop import Loop
 from torchrel.numerics import draws
 from torchrel.numerics.special import hazard
-from torchrel.questions.family import SAFEST, Part, index_of
+from torchrel.questions.beta import SAFEST, index_of
 from torchrel.questions.parameters import Point
 from torchrel.runtime.estimate import Estimate
 
@@ -35,7 +35,7 @@ class SurrogateSketch:
     """
 
     def __init__(
-        self, loop: Loop, event: Event, event_at: Callable[[Point, Part], Event], sharp: bool
+        self, loop: Loop, event: Event, event_at: Callable[[Point, str | None], Event], sharp: bool
     ) -> None:
         state = loop.sketch(event)
         if sharp and state.plan and state.pool:

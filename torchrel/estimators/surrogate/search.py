@@ -45,7 +45,7 @@ class Findings:
 
     Example::
 
-        Findings(design_points=torch.tensor([[4.0, 0.0]], dtype=torch.float64))
+        tr.Findings(design_points=torch.tensor([[4.0, 0.0]], dtype=torch.float64))
 
     Attributes:
         design_points: One ``(m, dim)`` for each new mode within the horizon.

@@ -1,0 +1,10 @@
+"""The reliability index as the questions use it: finite, even if nothing or everything fails."""
+
+from scipy import special
+
+#: Stands for the index of a problem that never fails.
+SAFEST = 12.0
+
+
+def index_of(pf: float) -> float:
+    return min(max(-float(special.ndtri(pf)), -SAFEST), SAFEST)
