@@ -100,7 +100,7 @@ def searched(
     last = deque(fitting(run, found), maxlen=1)
     if not (last and len(last[0].log_weights)):
         return None
-    mixture = last[0].refitted()
+    mixture: LowRankMixture = last[0].refitted()
     if _is_crowded(mixture) and len(centres):
         exact = LowRankMixture.at(centres)
         exact.weights = log_ndtr(-centres.norm(dim=1)).softmax(0)
