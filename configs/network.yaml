@@ -1,4 +1,4 @@
-# The niching methods on a ReLU network under pixel noise: see docs/methods/niching.md.
+# The niching methods on a ReLU network under pixel noise, which fails by several wrong classes.
 problems:
   - {benchmark: network}
 methods: [nis, nbs, nls]

@@ -13,10 +13,10 @@ import time
 from pathlib import Path
 
 import numpy as np
+from question_families import RANGE, parametric
 from scipy import optimize, stats
 
 import torchrel as tr
-from torchrel.benchmarks.parametric import RANGE, parametric
 
 GRID = np.linspace(*RANGE, 61)
 

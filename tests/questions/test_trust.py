@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import torchrel as tr
+from experiments.question_families import KINDS, parametric
 from tests.support import assert_covers
-from torchrel.benchmarks.parametric import KINDS, parametric
 from torchrel.questions import curve
 from torchrel.questions.fragility import lognormal_through
 
