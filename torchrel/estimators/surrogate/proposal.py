@@ -81,9 +81,7 @@ def searched(
     rays = torch.cat([fit.directions, -fit.directions, design_points])[:, kept]
     centres = _first_failures(run, rays.new_zeros(run.dim), rays)
     if len(centres) and run.dim > SETTINGS.most_refitted:
-        mixture = LowRankMixture.at(centres)
-        mixture.weights = log_ndtr(-centres.norm(dim=1)).softmax(0)
-        return mixture
+        return _on_design_points(centres)
     width = SETTINGS.search_width
     (found,) = deque(WideSearch(2 * width, width, descents=0)(run), maxlen=1)
     if len(found.failures) and run.dim <= SETTINGS.most_refitted:
@@ -102,9 +100,14 @@ def searched(
         return None
     mixture: LowRankMixture = last[0].refitted()
     if _is_crowded(mixture) and len(centres):
-        exact = LowRankMixture.at(centres)
-        exact.weights = log_ndtr(-centres.norm(dim=1)).softmax(0)
-        return LowRankMixture.joined([exact, mixture])
+        return LowRankMixture.joined([_on_design_points(centres), mixture])
+    return mixture
+
+
+def _on_design_points(centres: Tensor) -> LowRankMixture:
+    """Unit normals, each weighted by its first-order probability."""
+    mixture = LowRankMixture.at(centres)
+    mixture.weights = log_ndtr(-centres.norm(dim=1)).softmax(0)
     return mixture
 
 
