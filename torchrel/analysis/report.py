@@ -32,7 +32,7 @@ from torchrel.runtime.results import scenarios
 from torchrel.runtime.results.documents import Json
 from torchrel.runtime.results.folders import REPORT, write_file
 from torchrel.runtime.results.result import Result
-from torchrel.runtime.results.summary import _mode, is_clean, verdict
+from torchrel.runtime.results.summary import describe_mode, is_clean, verdict
 from torchrel.runtime.results.target import in_words, judgement, labelled, read_target
 
 _MODES_SHOWN = 8
@@ -129,7 +129,9 @@ def _run_page(
         verdict=verdict(result),
         clean=is_clean(result),
         modes=[
-            _mode(result, i) for i in range(len(result.modes))[:_MODES_SHOWN] if not origin.ways
+            describe_mode(result, i)
+            for i in range(len(result.modes))[:_MODES_SHOWN]
+            if not origin.ways
         ],
         ways=_ways_shown(result, origin),
         units={row["name"]: row.get("unit", "") for row in origin.inputs},

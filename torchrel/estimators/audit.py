@@ -56,7 +56,7 @@ def audited(
 
 
 def _missed(chains: Estimate, estimate: Estimate, weighted: bool) -> tuple[str, ...]:
-    """Whether chains find more of pf under very large weights than the draws have found there."""
+    """A warning, if chains find more of pf under very large weights than the draws did."""
     density = estimate.model
     if not (weighted and isinstance(density, Density) and estimate.failures):
         return (_MISSED.format(1 - estimate.pf / chains.pf),) if exceeds(chains, estimate) else ()
@@ -79,9 +79,8 @@ def excess(chains: Estimate, density: Density, bound: float) -> Estimate:
         return Estimate(0.0)
     # Relatives err together, so their errors are summed before they are squared.
     families = indices(u) if ancestors is None else ancestors
-    count = int(families.max()) + 1
-    error = float(sums_by(families, parts - share, count).norm()) / (share * len(u))
-    survivors = 1 / float(sums_by(families, parts / parts.sum(), count).square().sum())
+    error = float(sums_by(families, parts - share).norm()) / (share * len(u))
+    survivors = 1 / float(sums_by(families, parts / parts.sum()).square().sum())
     estimate = bred_estimate(share * chains.pf, math.hypot(error, chains.cov or 0), survivors)
     failures = Failures(u[parts > 0], parts[parts > 0].log(), ancestors=families[parts > 0])
     return replace(estimate, failures=failures, warnings=())

@@ -78,7 +78,7 @@ class AuditedModel(FailureModel):
         batch = narrowed(run, batch_size)
 
         def batches_for(error: float, pf: float) -> int:
-            """So many would bring the pilot's standard error down to its aim."""
+            """The batches that would cut the pilot's standard error to its part of the target."""
             wanted = pilot.size * (error / (_DRAWS_AIM * target_cov * pf)) ** 2 / batch
             return math.ceil(min(max(wanted, 1), _MOST_PLANNED_BATCHES))
 

@@ -6,9 +6,7 @@ from statistics import fmean, variance
 
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.results.error_bars import Count, Spread
-from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.levels import Level
-from torchrel.sampling.points import Points
 
 
 def mean_of(estimates: list[Estimate]) -> Estimate:
@@ -25,11 +23,6 @@ def mean_of(estimates: list[Estimate]) -> Estimate:
         dof = len(estimates) - 1
     failures = [estimate.failures for estimate in estimates if estimate.pf][-1]
     return Estimate(pf, cov, Spread.from_cov(cov, dof), failures=failures)
-
-
-def first_level(run: Run, size: int) -> Level:
-    """Independent samples of the inputs."""
-    return Level.first(Points.at(random_points(run, size), run.evaluate))
 
 
 def level_estimate(level: Level, converged: bool) -> Estimate:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchrel.inputs.marginals.base import REACH
 from torchrel.numerics.special import log_ndtr, ndtr, ndtri_exp, normal_score
+from torchrel.numerics.tensors import finite_or_zero
 
 # Over this much of log t the log of a surprise is nearly straight, and secants reach every digit.
 _NEARLY_STRAIGHT = 0.5
@@ -74,7 +75,7 @@ class Archimedean(ABC):
         before = excess(low)
         for _ in range(_SECANTS):
             now = excess(log_t)
-            step = (step * now / (before - now)).nan_to_num(0.0, 0.0, 0.0)
+            step = finite_or_zero(step * now / (before - now))
             log_t = (log_t + step).clamp(low, low + width)
             before = now
         return log_t

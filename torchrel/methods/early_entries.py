@@ -21,7 +21,7 @@ _NEGLIGIBLE = 1e-12
 
 
 def with_early_entries(run: Run) -> Iterator[Estimate]:
-    """The run's last estimate, with ever more of its early entries made good.
+    """Yield the run's last estimate again, each time with more early entries re-estimated.
 
     Each stage samples failure by the last time whose entry rests on too few samples. That gives
     the entries down to about a twentieth of it, and leaves the rest to the next stage.

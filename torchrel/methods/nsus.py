@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrel.estimators.branches import NEGLIGIBLE, Leaf, summed, with_modes
 from torchrel.estimators.framework import check_parts
-from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.estimators.levels import level_estimate
 from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.classifiers.named import ClassifierSpec
 from torchrel.models.configured import Whole, at_least
@@ -19,7 +19,7 @@ from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker, below
-from torchrel.sampling.levels import Level, reached_failure, subset_levels
+from torchrel.sampling.levels import Level, first_level, reached_failure, subset_levels
 from torchrel.sampling.points import Points, Region
 
 _FEWEST_NODES = 2  # of a community that becomes a cell

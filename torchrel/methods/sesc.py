@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchrel import options
 from torchrel.errors import InputError, ModelError
-from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.estimators.levels import level_estimate
 from torchrel.estimators.monte_carlo import check_rarity
 from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.configured import Fraction
@@ -21,6 +21,7 @@ from torchrel.runtime.estimate import Estimate, Failures
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
+from torchrel.sampling.levels import first_level
 from torchrel.sampling.points import Margin
 from torchrel.sampling.relaxation import relaxed_stages
 from torchrel.sampling.weakening import (

@@ -7,7 +7,7 @@ from typing import Annotated
 
 from torch import Tensor
 
-from torchrel.estimators.levels import first_level, level_estimate
+from torchrel.estimators.levels import level_estimate
 from torchrel.methods.subset import SubsetSimulation
 from torchrel.models.configured import Positive, at_least
 from torchrel.numerics import draws
@@ -15,7 +15,7 @@ from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.genealogy import Genealogy
-from torchrel.sampling.levels import Level
+from torchrel.sampling.levels import Level, first_level
 from torchrel.sampling.points import Points
 from torchrel.sampling.smoothing import is_sharp, log_indicator, next_width
 

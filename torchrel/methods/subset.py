@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from torchrel.estimators.batches import meets_target
-from torchrel.estimators.levels import first_level, level_estimate, mean_of
+from torchrel.estimators.levels import level_estimate, mean_of
 from torchrel.models.configured import Fraction, Positive, Whole
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.estimator import Estimator
 from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.kernels import KernelSpec
-from torchrel.sampling.levels import Level, LevelSize, reached_failure, subset_levels
+from torchrel.sampling.levels import Level, LevelSize, first_level, reached_failure, subset_levels
 
 _CURVE_SHARES = np.logspace(0, -1, 11)
 # A first run's CoV is itself uncertain, so the next is this much larger than it suggests.

@@ -5,11 +5,10 @@ from dataclasses import replace
 from torchrel.models.configured import Configured
 from torchrel.niching.widths import narrowed
 from torchrel.runtime.estimate import Estimate
-from torchrel.runtime.run import Run, random_points
+from torchrel.runtime.run import Run
 from torchrel.sampling.chains import Walker
 from torchrel.sampling.kernels import KernelSpec
-from torchrel.sampling.levels import Level, LevelSize, subset_levels
-from torchrel.sampling.points import Points
+from torchrel.sampling.levels import LevelSize, first_level, subset_levels
 
 _LEVEL_PROBABILITY = 0.1
 _MOST_LEVELS = 20
@@ -36,8 +35,7 @@ class ChainAudit(Configured):
 
     def forward(self, run: Run) -> Estimate:
         """An estimate whose ``failures`` have equal weights, and name their ``ancestors``."""
-        u = random_points(run, narrowed(run, self.level_size, parts=2))
-        first = Level.first(Points.at(u, run.evaluate))
+        first = first_level(run, narrowed(run, self.level_size, parts=2))
         walker = Walker.of(run, self.kernel)
         levels = 0 if run.labelled else _MOST_LEVELS  # labels have no slope for chains to follow
         for level in subset_levels(first, walker, _LEVEL_PROBABILITY, levels):

@@ -19,14 +19,17 @@ from torchrel.sampling.kernels import PCN
 from torchrel.sampling.points import Points
 
 _CLUSTER_COUNTS = (3, 10, 30, 80)
+# The weight of the one broad component that stands beside the clusters.
 _STRAYS = 0.1
 # More components must raise the held-out log-likelihood of a point by this much.
 _WORTHWHILE = 0.25
-# A variance that is off by this over the root of the dimension spoils a component's weights.
+# A component's weights degenerate once its variance is off by this number over sqrt(dim).
 _ODD_VARIANCE = 4.0
+# A design point within this distance of a component's mean needs no component of its own.
 _NEAR = 1.0
 #: The chains that test whether modes are missed.
 CHAINS = 500
+# So many chains start from each uncovered failure.
 _COPIES = 4
 _LONGEST_CHAIN = 80
 
@@ -82,7 +85,7 @@ def missed_modes(run: Run, known: Tensor, pilot: Pilot, found: Found) -> tuple[T
     if not len(uncovered):
         return known[:0], known
     tried = uncovered[:: len(uncovered) * _COPIES // narrowed(run, CHAINS) + 1]
-    ends = _stirred(run, known[tried].repeat_interleave(_COPIES, 0), pilot, found)
+    ends = _chain_ends(run, known[tried].repeat_interleave(_COPIES, 0), pilot, found)
     lost = ~pilot.covers(ends).view(-1, _COPIES)
     missed = ends[(lost & (lost.sum(1, keepdim=True) > _COPIES / 2)).flatten()]
     return missed, known.index_put((tried,), ends[::_COPIES])
@@ -108,7 +111,7 @@ def extended(
     n = narrowed(run, CHAINS)
     if len(missed) < n / 2:
         copies = indices(missed, n) * len(missed) // n
-        missed = _stirred(run, missed[copies], pilot, found)
+        missed = _chain_ends(run, missed[copies], pilot, found)
     # Half of the draws go to the components, new or old, that best explain the missed failures.
     mixture = LowRankMixture.joined([mixture, clustered(missed, run.generator)], [1.0, 0.0])
     explained = mixture.component_log_probs(missed[_held_out(missed)]).softmax(1).sum(0)
@@ -116,7 +119,7 @@ def extended(
     return mixture, torch.cat([known, missed])
 
 
-def _stirred(run: Run, seeds: Tensor, pilot: Pilot, found: Found) -> Tensor:
+def _chain_ends(run: Run, seeds: Tensor, pilot: Pilot, found: Found) -> Tensor:
     """The ends of chains from some failures.
 
     In many dimensions one point is mostly noise, and says little of its mode's mean. A chain

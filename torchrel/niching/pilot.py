@@ -61,7 +61,7 @@ class Pilot:
     def pf_and_cov(self) -> tuple[float, float]:
         return mean_and_cov(self.log_weights, len(self.points))
 
-    @property
+    @cached_property
     def failures(self) -> Tensor:
         return self.points.u[self.points.failed]
 

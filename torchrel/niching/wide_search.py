@@ -27,6 +27,7 @@ _SETTLING_STEPS = 40
 _SHRINKAGE = 0.93
 # A random walk moves fastest at about this acceptance rate (Roberts, Gelman and Gilks, 1997).
 _ACCEPTANCE = 0.25
+# At most so many of a subset simulation's failures are taken from each first-level ancestor.
 _RELATIVES = 10
 _HLRF_STEPS = 20
 # Without autograd there are fewer descents, so that a step takes about so many calls for each.

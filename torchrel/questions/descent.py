@@ -13,7 +13,7 @@ from torchrel.questions.family import COARSE, Family, Part, Reading, Steps
 from torchrel.questions.parameters import FEW, Point
 from torchrel.questions.sampled import SampledFamily
 
-#: Of a unit of beta that is missed, in units of the objective's scale: far more than it can save.
+#: The cost of missing a target by 1 in beta, where the objective's whole range is about 1.
 PENALTY = 30.0
 # Lengths are shares of each parameter's range.
 _SETTLED = 1e-3

@@ -87,7 +87,7 @@ class Question(Estimator):
         yield final
 
     def ask(self, function: Any, problem: Problem, run_arguments: dict[str, Any]) -> Result:
-        """``function`` is the one that the user called, which a slip in a keyword is told of."""
+        """``function`` is the one that the user called. An unknown keyword's error names it."""
         own = [*inspect.signature(function).parameters][1:-1]
         for key in run_arguments:
             options.one_of(f"argument of {function.__name__}:", key, [*own, *RUN_ARGUMENTS])

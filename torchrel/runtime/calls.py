@@ -83,8 +83,8 @@ class Caller:
         self.n_errors = self.n_collapses = self.n_recovered = 0
         self.before_calling: Callable[[], None] = lambda: None
 
-    def remember(self, wanted: bool) -> None:
-        """Say whether a point that the solver has just seen is free, where it ignores inputs."""
+    def reuse_answers(self, wanted: bool) -> None:
+        """Switch the cache of recent answers on or off. It serves a solver that ignores inputs."""
         self._memory = OrderedDict() if wanted and not self.expensive.all() else None
 
     @property

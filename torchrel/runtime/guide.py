@@ -23,7 +23,7 @@ _SAME = 1e-4
 class Guide:
     """Attributes:
     problem: The one in which the guide takes the solver's place.
-    n_calls: Those that were made by another door, such as a run on ``problem``.
+    n_calls: Only the calls of separate runs on ``problem``. ``details`` has the total.
     workers: They serve only a guide that takes one point at a time.
     true_logic: What the true model's columns are, once it has answered.
     """

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrel.numerics.clusters import nearest
 from torchrel.numerics.regression import slopes
+from torchrel.numerics.tensors import rows_where
 from torchrel.problem.outputs import Solved
 from torchrel.problem.problem import Problem
 
@@ -55,7 +56,7 @@ class Recent:
         """Those with finite numbers. Of a large batch, the lowest margins and some of the rest."""
         sample = []
         for calls in self._batches:
-            rows = calls.values.isfinite().all(1).nonzero()[:, 0]
+            rows = rows_where(calls.values.isfinite().all(1))
             if len(rows) > _MOST_POINTS:
                 lowest = rows[calls.g[rows].topk(_LOWEST, largest=False).indices]
                 rows = torch.cat([lowest, rows[:: len(rows) // _SPREAD]]).unique()

@@ -5,6 +5,7 @@ from itertools import chain, repeat
 
 import torch
 
+from torchrel.numerics.tensors import rows_where
 from torchrel.problem.outputs import Solved
 from torchrel.runtime.calls import Batch, Caller
 
@@ -21,7 +22,7 @@ def tried_again(
     beside = _STAND_INS if stand_ins and problem.on_error == "skip" else ()
     singly = solved.error is not None  # a batch that raised would do so again
     for tries, move in enumerate(chain(repeat(0.0, problem.retries), beside), 1):
-        if not len(rows := solved.unanswered.nonzero()[:, 0]):
+        if not len(rows := rows_where(solved.unanswered)):
             break
         asked = torch.cat([caller.table.at(u + move, varied) for varied, u in batches])[rows]
         again = caller.solve_table(asked, singly=singly)

@@ -84,7 +84,7 @@ class Run:
         self.history: list[Step] = []
         self._after_round = after_round
         self.caller = Caller(problem, self.budget, workers, journal)
-        self.caller.remember(problem.expensive is not False)
+        self.caller.reuse_answers(problem.expensive is not False)
         # The stored calls that are repeated are counted apart, and are not stored again.
         self._repeater = Caller(problem, Budget(), workers)
         self._tracer = Tracer(problem, self.caller)
@@ -127,7 +127,7 @@ class Run:
     def cheap(self) -> bool:
         """Whether the model may be called a million times. The first reading may time it."""
         if self.route.cheap:
-            self.caller.remember(False)  # Looking a point up would take longer than calling it.
+            self.caller.reuse_answers(False)  # A look-up would take longer than a call.
         return self.route.cheap
 
     @property

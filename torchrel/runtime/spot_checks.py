@@ -37,7 +37,7 @@ _REPEATS = 5
 _AGREEMENT = 1 / 300
 _FIRST_LOOK = 10
 _MOST_WILD_CALLS = 5
-# A round of this size is no cluster's. It carries no check, and later ones are seldom looked over.
+# A round this large implies a cheap model: no repeat is added to it, and checks become rarer.
 _WIDE_ROUND = 500
 # A point with no result is isolated if there are results this far from it on both sides.
 _PROBE_STEP = 0.01
@@ -182,7 +182,7 @@ class SpotChecks:
         return solved
 
     def _probe(self, problem: Problem, u: Tensor, error: str | None) -> Solved | None:
-        """Ask again for a point with no result, on both sides of it, and for one that had one."""
+        """Call again at a point with no result, on each side of it, and at one that had one."""
         step = torch.arange(1, u.shape[1] + 1, device=u.device).to(u).sin()
         step *= _PROBE_STEP / step.norm()
         sides = torch.cat([u + step, u - step])

@@ -12,6 +12,7 @@ from torchrel.models.configured import at_least
 from torchrel.numerics import draws
 from torchrel.numerics.tensors import indices, rows_where
 from torchrel.runtime.estimate import Failures
+from torchrel.runtime.run import Run, random_points
 from torchrel.sampling.chains import Acceptance, Walker, below
 from torchrel.sampling.genealogy import Genealogy
 from torchrel.sampling.points import Points, Region
@@ -101,6 +102,11 @@ class Level:
             acceptance=accepted / max(size - chains, 1),
             scale=scale,
         )
+
+
+def first_level(run: Run, size: int) -> Level:
+    """Independent samples of the inputs."""
+    return Level.first(Points.at(random_points(run, size), run.evaluate))
 
 
 def next_threshold(g: Tensor, probability: float) -> float | None:

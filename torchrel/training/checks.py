@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchrel.inputs.followed import leaves
 from torchrel.numerics import draws
+from torchrel.numerics.tensors import finite_or_zero
 from torchrel.training.surface import NoGradient, Surface
 
 #: Gives the margins at some points, with their graph.
@@ -86,7 +87,7 @@ def check_derivatives(trace: Trace, surface: Surface, free: Tensor, generator: G
 
     def change(moves: _Moves, step: float) -> Tensor:
         with _moved(moves, step):
-            return (distances().detach() - start).nan_to_num(0.0, 0.0, 0.0)
+            return finite_or_zero(distances().detach() - start)
 
     def compare(what: str, moves: _Moves) -> Sequence[Tensor]:
         """Refuse autograd's slope along a move if the finite differences converge to another."""

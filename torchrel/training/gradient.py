@@ -38,7 +38,7 @@ def require_autograd(problem: Problem) -> None:
 
 
 class Gradient:
-    """That of a tracker's latest estimate of an event, which must have found failures.
+    """The gradient of log pf at a tracker's latest estimate, which must have found failures.
 
     The first one after each search raises ``NoGradient`` if finite differences contradict autograd.
 

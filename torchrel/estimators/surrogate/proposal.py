@@ -19,11 +19,13 @@ from torchrel.niching.pilot import Pilot
 from torchrel.niching.wide_search import Found, WideSearch
 from torchrel.numerics import draws
 from torchrel.numerics.special import log_ndtr, normal_log_prob
+from torchrel.numerics.tensors import finite_or_zero
 from torchrel.problem.problem import Problem
 from torchrel.runtime.run import Run
 
 _BISECTIONS = 6
 _MOST_EM_STEPS = 4
+_HLRF_STEPS = 4
 _STEP = 0.05
 # A ray that first fails this much further out than another does holds next to nothing.
 _TOO_FAR = 1.5
@@ -118,17 +120,14 @@ def _is_crowded(mixture: LowRankMixture) -> bool:
 
 def _descended(run: Run, u: Tensor) -> Tensor:
     """Failures after a few steps of HL-RF by differences. A step that does not help is undone."""
-    if (
-        not 0 < u.numel() <= SETTINGS.largest_pool / _MOST_EM_STEPS
-        or run.dim <= SETTINGS.few_inputs
-    ):
+    if not 0 < u.numel() <= SETTINGS.largest_pool / _HLRF_STEPS or run.dim <= SETTINGS.few_inputs:
         return u
     moves = _STEP * torch.nn.functional.pad(torch.ones_like(u[0]).diag(), (0, 0, 1, 0))
-    for _ in range(_MOST_EM_STEPS):
+    for _ in range(_HLRF_STEPS):
         g = run.evaluate((u[:, None] + moves).flatten(0, 1)).view(len(u), -1)
         slopes = (g[:, 1:] - g[:, :1]) / _STEP
         feet = slopes * (((slopes * u).sum(1) - g[:, 0]) / slopes.square().sum(1))[:, None]
-        feet = feet.nan_to_num(0.0, 0.0, 0.0)
+        feet = finite_or_zero(feet)
         better = (run.evaluate((1 + _STEP) * feet) <= 0) & (feet.norm(dim=1) < u.norm(dim=1))
         u = feet.where(better[:, None], u)
     return u

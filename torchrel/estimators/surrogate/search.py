@@ -13,6 +13,7 @@ from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.estimators.surrogate.steps import Steps, together
 from torchrel.models.configured import Configured, Whole
 from torchrel.numerics import draws
+from torchrel.numerics.bisection import bisect
 from torchrel.numerics.special import ndtr
 from torchrel.numerics.tensors import finite_or_zero, norms, squared_norms
 from torchrel.sampling.points import Margin, Points
@@ -177,13 +178,9 @@ def _wide_points(event: Event, known: Margin, horizon: float, n: int) -> Tensor:
     low = torch.zeros_like(wide[:, :1])
     high = low + 1
     inside = known(rest + wide)[:, None] <= 0
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        safe = known(rest + middle * wide)[:, None] > 0
-        low = middle.where(safe, low)
-        high = high.where(safe, middle)
-    flanks = high * (_FLANK + (1 - _FLANK) * draws.uniform(generator, n, 1))
-    return rest + wide * flanks.where(inside & (low > 0), 1.0)
+    low, high = bisect(lambda at: known(rest + at * wide)[:, None] > 0, low, high, _BISECTIONS)
+    flanks: Tensor = high * (_FLANK + (1 - _FLANK) * draws.uniform(generator, n, 1))
+    return rest.add(wide * flanks.where(inside & (low > 0), 1.0))
 
 
 def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, tuple[Tensor, ...]]]:

@@ -45,7 +45,7 @@ class Settings:
     first_error_scale: float = 1.5
     #: The chances under one of these are taken as 0, and get only defensive calls.
     cuts: tuple[float, ...] = (0.0003, 0.003, 0.02, 0.1, 0.3, 0.5)
-    #: Either of the next two replaces the first, if that loses under this share of the integral.
+    #: The second or third cut replaces the first, if that loses under this share of the integral.
     negligible_tail: float = 0.03
     #: The cut also rises until the doubt is at most so many times pf. Otherwise slight chances near
     #: the medians would outweigh all failure.
@@ -107,7 +107,7 @@ class Settings:
     growth: float = 0.4
     #: The most rounds of learning before a search, if the surrogate does not become sharp.
     learning_rounds: int = 4
-    #: The latest rounds, whose calls calibrate the surrogate and show what it misses.
+    #: The latest rounds, whose calls show what the surrogate misses and what variance is left.
     memory: int = 3
 
     # The fallback.

@@ -155,7 +155,7 @@ def fit(
         censored: The heading of the column that marks run-outs, that heading with their mark as in
             ``{"status": 0}``, or a boolean for each result. False says that there are none. By
             default, a column whose meaning is plain is read.
-        count: Likewise, how many results each row stands for.
+        count: How many results each row stands for: a heading, a number for each row, or False.
         sheet, encoding, decimal: As for ``read_inputs``.
     """
     specimens = specimens_of(

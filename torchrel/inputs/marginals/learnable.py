@@ -13,6 +13,7 @@ from torchrel.inputs.followed import Followed, Latest, is_learnable
 from torchrel.inputs.marginals.base import Marginal
 from torchrel.inputs.marginals.batch import Batch, entrywise, shape_of
 from torchrel.numerics.special import cpu_tensor
+from torchrel.numerics.tensors import finite_or_zero
 
 # A finite difference moves the variable by about this share of its spread.
 _STEP = 1e-6
@@ -64,7 +65,7 @@ class Learnable(Marginal):
             return x
         for followed, step, nudged in self.nudges():
             slopes = (nudged.from_normal(u.detach()) - x.detach()) / step.to(u)
-            x = x + self.change(followed).to(u) * slopes.nan_to_num(0.0, 0.0, 0.0)
+            x = x + self.change(followed).to(u) * finite_or_zero(slopes)
         return x
 
     def to_normal(self, x: Tensor) -> Tensor:
@@ -85,7 +86,7 @@ class Learnable(Marginal):
         return self.frozen().ppf(q)
 
     def __getattr__(self, name: str) -> Any:
-        """``mean``, ``std`` and the family's own parameters are those of the moment."""
+        """``mean``, ``std`` and the family's own parameters have their present values."""
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self.frozen(), name)

@@ -27,7 +27,7 @@ _FIRST_RESTART = 90
 _SMOOTH_START = (1e-5, 1e-4, 0.1)
 _NOISY_START = (1e-2, 1e-4, 1e-3)
 # The least variance keeps the Cholesky factor sound. One that was switched off has no slope by
-# which to come back, so a tuning starts no lower than the third value.
+# which to come back, so a tuning starts no lower than _REVIVED.
 _VARIANCES = (1e-9, 30.0)
 _REVIVED = 1e-7
 _WIDTHS = (0.05, 40.0)

@@ -83,7 +83,10 @@ def rows_of(result: Record) -> LabelledRows:
         *(("state", f"{name}: {p:.3e}") for name, p in result.states.items()),
         *(("component", f"{name}: {s:.1%} of failures") for name, s in result.components.items()),
         *(("scenario", f"{s:6.1%} {scenarios.describe(names)}") for names, s in likeliest),
-        *((f"mode {i + 1}", _mode(result, i)) for i in range(len(result.modes))[:_MODES_SHOWN]),
+        *(
+            (f"mode {i + 1}", describe_mode(result, i))
+            for i in range(len(result.modes))[:_MODES_SHOWN]
+        ),
     ]
     if len(result.modes) > _MODES_SHOWN:
         rows.append(("", f"and {len(result.modes) - _MODES_SHOWN} smaller modes"))
@@ -122,7 +125,7 @@ def mode_shifts(result: Record) -> Tensor:
     return group_means(result.samples._placed(), result.samples.mode, result.samples.weights)
 
 
-def _mode(result: Record, index: int) -> str:
+def describe_mode(result: Record, index: int) -> str:
     """A mode's share, and the inputs that it moves furthest."""
     mode = result.modes[index]
     samples = result.samples
