@@ -17,8 +17,8 @@ from statistics import fmean, median
 import torchrel as tr
 
 # Neither took any part in development.
-FIRST_SEED = 80_000
-FIRST_GENERATED = 30_000_000
+FIRST_SEED = 81_000
+FIRST_GENERATED = 31_000_000
 SLOW_SECONDS = 5
 SLOW_RUNS = 10
 DEVICE = os.environ.get("DEVICE", "cpu")
