@@ -94,7 +94,7 @@ def test_a_smooth_field_takes_few_dimensions_and_keeps_its_marginal():
     marginal = tr.LogNormal(log_mean=0, log_std=0.3)
     field = tr.Field(marginal, np.linspace(0, 1, 200), length=0.5, kernel="gaussian")
     problem = tr.Problem(lambda k: k[:, 70] - math.exp(-0.3 * 8), {"k": field})
-    assert problem.dim < 15
+    assert problem.dim < 15  # its eigenvalues fall factorially, and are soon rounding error
     assert tr.estimate(problem, "form", seed=0).beta == pytest.approx(8, abs=1e-3)
 
 

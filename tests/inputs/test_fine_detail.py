@@ -8,7 +8,9 @@ import torch
 from scipy import integrate, stats
 
 import torchrel as tr
-from tests.support import assert_covers
+from tests.support import assert_covers, tensor
+from torchrel.numerics import draws
+from torchrel.runtime.table import Table
 
 UNIT = tr.Normal(mean=0, std=1)
 PEAK = 2 * math.pi / 12
@@ -65,6 +67,14 @@ def test_the_default_method_gives_its_probability(name):
     assert_covers(tr.estimate(four_deviations(name), seed=0), stats.norm.sf(4), factor=1.3)
 
 
+def test_the_route_for_expensive_models_gives_the_waves_probability():
+    problem = four_deviations("waves")
+    problem.expensive = True
+    result = tr.estimate(problem, seed=0)
+    assert_covers(result, stats.norm.sf(4), factor=1.3)
+    assert (result.status, result.warnings) == ("converged", [])
+
+
 def test_only_modes_that_are_rounding_error_are_left_out():
     assert field("matern").dim == 100
     assert field("gaussian").dim < 25
@@ -83,3 +93,29 @@ def test_rounded_values_of_a_smooth_field_have_modest_coefficients():
     coefficients = smooth.coefficients(values)
     assert coefficients.abs().max() < 2
     assert smooth.values(coefficients) == pytest.approx(values, abs=1e-4)
+
+
+def storm(t):
+    return (t / 10).clip(max=1) ** 2 * np.exp(-0.15 * (t - 20).clip(0))
+
+
+@pytest.mark.parametrize("digits", [17, 6])
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: tr.Process(pierson_moskowitz, np.arange(0, 60, 0.25), storm),
+        lambda: tr.Process(lambda w: 1e6 * np.exp(-2 * (w - 5) ** 2), np.arange(0, 30, 0.1), storm),
+        lambda: tr.Field(UNIT, range(200), length=300, kernel="matern"),
+        lambda: tr.Field(tr.LogNormal(mean=1, cov=0.3), range(100), length=30, kernel="gaussian"),
+    ],
+    ids=["a storm", "a narrow band", "a long field", "a smooth field"],
+)
+def test_earlier_runs_of_a_field_or_a_process_are_known_as_its_own(generator, build, digits):
+    problem = tr.Problem(lambda x: x[:, 0], {"x": build()})
+    table = Table(problem)
+    rows = table.at(draws.normal(generator, 50, problem.dim))
+    written = tensor([[float(f"{value:.{digits}g}") for value in row] for row in rows.tolist()])
+    assert table.to_standard(written)[1].all()
+    # A lone spike as high as the spread is beyond each of them.
+    written[:, 0] += rows.std(0).max()
+    assert not table.to_standard(written)[1].any()

@@ -141,7 +141,10 @@ def test_the_coordinates_that_have_no_order(generator):
     assert given["record"].tolist() == torch.bucketize(u.T[column].clone(), record.edges).tolist()
     again = inputs.to_physical(inputs.to_standard(inputs.from_arguments(given)))
     assert torch.allclose(again[:, column:], x[:, column:], rtol=0, atol=1e-8)
-    assert torch.allclose(inputs.arguments(again)["a"], given["a"], atol=1e-3)
+    # Only modes with an amplitude under 1e-5 of the process's spread, which is 2, are left unread.
+    error = inputs.arguments(again)["a"] - given["a"]
+    assert (error.norm(dim=1) <= 2e-5 * (again - x).norm(dim=1)).all()
+    assert error.abs().max() < 2e-5 * 5
 
 
 def test_near_coordinates_give_unrelated_seeds():

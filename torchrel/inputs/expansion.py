@@ -12,7 +12,7 @@ from torchrel.inputs.marginals.base import Marginal
 
 # An eigenvalue under this share of the largest is lost in the rounding of the covariance.
 _ROUNDING = 1e-13
-# A mode under this share of the largest one's amplitude is lost in the digits of a user's table.
+# A mode under this share of the entries' largest spread is lost in the digits of a user's table.
 _LEGIBLE = 1e-5
 
 
@@ -71,4 +71,5 @@ class Expansion:
 
     @cached_property
     def _inverse(self) -> Tensor:
-        return torch.linalg.pinv(self._modes, rtol=_LEGIBLE)  # type: ignore[no-any-return]
+        least = _LEGIBLE * self._modes.norm(dim=1).max()
+        return torch.linalg.pinv(self._modes, atol=least)  # type: ignore[no-any-return]

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrel.inputs.expansion import Expansion
 from torchrel.inputs.unordered import Choice
 from torchrel.problem.problem import Problem
 
@@ -67,7 +68,13 @@ class Table:
         u = u.where(problem.inputs.coordinates_of(self.names).to(u.device), 0.0)
         possible = (u.abs() < _FURTHEST).all(1)
         again = self.at(u := u.where(possible[:, None], 0.0))
-        allowed = _REPRODUCED * again.std(0, correction=0) + 1e-6 * table.abs()
+        spreads = again.std(0, correction=0)
+        blocks = spreads.split([shape.numel() for shape in self.shapes.values()])
+        for name, block in zip(self.shapes, blocks, strict=True):
+            # An envelope may leave some entries of a history with next to no spread of their own.
+            if isinstance(problem.inputs.given.get(name), Expansion):
+                block.fill_(block.max())
+        allowed = _REPRODUCED * spreads + 1e-6 * table.abs()
         return u, possible & ((again - table).abs() <= allowed).all(1)
 
 
