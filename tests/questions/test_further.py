@@ -11,18 +11,20 @@ from scipy import optimize, stats
 import torchrel as tr
 from tests.analysis.test_report import Page
 from tests.questions.test_questions import CLOSE, INPUTS, bar, bar_pf, sf
-from tests.support import cli
+from tests.support import both_routes, cli
 from torchrel.questions.parameters import Range, Space
 
 STORED = Path(__file__).parents[1] / "fixtures" / "answers_v2"
 
 
-def test_the_smallest_of_a_list_is_found_without_calling_between():
+@both_routes
+def test_the_smallest_of_a_list_is_found_without_calling_between(expensive):
     sizes, seen = [0.6, 0.7, 0.8, 0.9, 1.2], set()
     problem = tr.Problem(
         lambda R, S, size: seen.update(np.unique(size)) or size * R - S,
         INPUTS | {"size": 1.0},
         call="numpy",
+        expensive=expensive,
     )
     answer = tr.design(problem, choices={"size": sizes}, beta=3.8, seed=0)
     assert (answer.values, answer.warnings) == ({"size": 0.8}, [])

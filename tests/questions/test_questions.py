@@ -97,14 +97,21 @@ def test_the_cheapest_design():
     ],
     ids=["quantile", "curve", "design"],
 )
-def test_an_interrupted_question_answers_and_resumes_on_workers(ask, tmp_path):
+def test_an_interrupted_question_answers_and_resumes_on_workers(ask, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)  # only a terminal gets the live line
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+
     class CtrlC(tr.Callback):
         def on_step(self, run, step):
             if step.pf:
                 raise KeyboardInterrupt
 
-    cut = ask(bar(expensive=True), seed=0, journal=tmp_path / "bar.db", callbacks=[CtrlC()])
+    cut = ask(
+        bar(expensive=True), seed=0, journal=tmp_path / "bar.db", callbacks=[CtrlC()], progress=True
+    )
     assert (cut.status, "interrupted" in cut.result.details) == ("not_converged", True)
+    assert "calls" in capsys.readouterr().err
     assert "nan" not in str(cut)
     with ThreadPoolExecutor(2) as threads:
         resumed = ask(bar(expensive=True), journal=tmp_path / "bar.db", executor=threads)

@@ -8,7 +8,7 @@ from scipy import stats
 
 import torchrel as tr
 from experiments.question_families import KINDS, parametric
-from tests.support import assert_covers
+from tests.support import assert_covers, both_routes
 from torchrel.questions import curve
 from torchrel.questions.fragility import lognormal_through
 
@@ -23,7 +23,7 @@ def passing_mode(x, y, p):
     return np.minimum(4 - x, 7 - 5 * np.exp(-4 * (p - 5) ** 2) - y)
 
 
-@pytest.mark.parametrize("expensive", [False, True])
+@both_routes
 def test_a_curve_finds_a_mode_that_lives_at_one_value(expensive):
     answer = tr.curve(on_p(passing_mode, expensive=expensive), "p", [2, 5, 8], seed=0)
     assert answer.pf == pytest.approx(sf([4, 2, 4]), rel=0.2)
@@ -49,13 +49,17 @@ def test_a_curve_says_which_values_it_has_not_checked(monkeypatch):
     assert "interpolated" in answer.warnings[0]
 
 
-def test_a_design_within_a_narrow_window():
-    problem = on_p(lambda x, y, p: 4 - 8 * (p - 2.5) ** 2 / (1 + 4 * (p - 2.5) ** 2) - x)
+@both_routes
+def test_a_design_within_a_narrow_window(expensive):
+    problem = on_p(
+        lambda x, y, p: 4 - 8 * (p - 2.5) ** 2 / (1 + 4 * (p - 2.5) ** 2) - x, expensive=expensive
+    )
     assert 2.33 < tr.design(problem, {"p": (0, 6)}, beta=3.8, seed=0).values["p"] < 2.67
 
 
-def test_a_design_beside_a_mode_that_takes_most_of_the_target():
-    problem = on_p(lambda x, y, p: np.minimum(p - x, 3.9 - y))
+@both_routes
+def test_a_design_beside_a_mode_that_takes_most_of_the_target(expensive):
+    problem = on_p(lambda x, y, p: np.minimum(p - x, 3.9 - y), expensive=expensive)
     assert 4.05 < tr.design(problem, {"p": (1, 30)}, beta=3.8, seed=0).values["p"] < 4.4
 
 
@@ -105,7 +109,8 @@ def test_a_generated_family_has_the_pf_that_it_says(seed):
     assert low < family.pf(**at) < high
 
 
-def test_a_crack_that_was_measured():
+@both_routes
+def test_a_crack_that_was_measured(expensive):
     def depth(a0, S, c, years):
         left = a0**-0.75 - 0.75e6 * years * np.exp(c) * (S.clip(0) * math.pi**0.5) ** 3.5
         return left.clip(20.1**-0.75) ** (-4 / 3)
@@ -113,6 +118,6 @@ def test_a_crack_that_was_measured():
     inputs = {"a0": tr.Exponential(mean=1), "S": tr.Normal(mean=70, std=10)}
     inputs["c"] = tr.Normal(mean=-35.2, std=0.5)
     given = [tr.measured(lambda a0, S, c: depth(a0, S, c, 10), value=3, std=0.3)]
-    model = {"call": "numpy", "given": given}
+    model = {"call": "numpy", "given": given, "expensive": expensive}
     problem = tr.Problem(lambda a0, S, c: 20 - depth(a0, S, c, 15), inputs, **model)
     assert_covers(tr.estimate(problem, seed=0), 5.70e-4, factor=1.25)
