@@ -53,7 +53,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(("page", "text"), STUDIES.values(), ids=STUDIES)
 def test_studies_run(page, text, tmp_path, monkeypatch):
-    """On a small budget. A fragment goes into its page's first study, or into a plain one."""
+    """To the end, if that is quick. A fragment joins its page's first study, or a plain one."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(ROOT / "configs" / "tie_rod.yaml", tmp_path)
     for name, content in NAMED_FILES.items():
@@ -68,9 +68,10 @@ def test_studies_run(page, text, tmp_path, monkeypatch):
         depth = 2 if "dist:" in text else 1 if "guide" in keys else 0
         base = first if first.startswith("problem:") else PLAIN_STUDY
         text = base + re.sub(r"(?m)^(?=.)", "  " * depth, text)
-    Path("example.yaml").write_text(f"{text}max_calls: 12\n")
+    budget = 12 if "frame.py" in text else 70 if sweep or "dist: process" in text else None
+    Path("example.yaml").write_text(f"{text}max_calls: {budget}\n" if budget else text)
     done = cli("sweep", "example.yaml", "--out", "out") if sweep else cli("run", "example.yaml")
-    assert done.exit_code in (0, 3), done.output
+    assert done.exit_code in ((0, 3) if budget else (0,)), done.output
     assert "calls" in done.stdout
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy import stats
 
 import torchrel as tr
-from tests.support import Counted, beam, tensor
+from tests.support import Counted, assert_covers, beam, tensor
 from torchrel.models.surrogates.spline import Spline
 from torchrel.numerics import draws
 
@@ -124,6 +124,18 @@ def test_an_input_that_has_been_measured_matters_less(dim, given, variances):
     problem = tr.Problem(lambda u: limit - u[:, :count].sum(1), dim, given=given)
     indices = list(tr.sensitivity(tr.estimate(problem, "subset", seed=0)).values())
     assert indices[:count] == pytest.approx([v / sum(variances) for v in variances], abs=0.08)
+
+
+@pytest.mark.parametrize("std", [0.05, 1.0])
+def test_a_measured_input_of_an_expensive_model_matters_less(std):
+    """Given the measurement R is normal, and its share is its part of the margin's variance."""
+    inputs = {"R": tr.Normal(mean=5, std=1), "S": tr.Normal(mean=0, std=1)}
+    given = [tr.measured(lambda R: R, 5.0, std)]
+    problem = tr.Problem(lambda R, S: R - S - 2, inputs, given=given, expensive=True)
+    result = tr.estimate(problem, seed=0)
+    variance = std**2 / (1 + std**2)
+    assert_covers(result, stats.norm.sf(3 / (1 + variance) ** 0.5), factor=1.3)
+    assert tr.sensitivity(result)["R"] == pytest.approx(variance / (1 + variance), abs=0.08)
 
 
 @pytest.mark.parametrize("cut", [0.0, 1.5])

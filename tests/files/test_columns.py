@@ -82,19 +82,21 @@ def test_a_last_result_is_compared_with_the_mean_to_the_decimals_of_the_others(s
     assert fitted(save("fc\n31.2\n28.4\n35.1\n30.9\n31\n")).data[-1] == 31
 
 
-def test_true_results_are_seldom_taken_for_summaries(save):
+def test_true_results_are_kept_unless_they_cannot_be_told_from_a_summary(save):
+    """A few coarse results may end in their own mean or sum by chance, and then it has to ask."""
     random = np.random.default_rng(0)
-    lost = refused = 0
     for _ in range(300):
-        values = random.lognormal(1, random.uniform(0.1, 1), random.integers(4, 12))
-        path = save("fc\n" + "\n".join(map(str, values.round(random.integers(0, 3)))))
+        decimals = random.integers(0, 3)
+        values = random.lognormal(1, random.uniform(0.1, 1), random.integers(4, 12)).round(decimals)
+        path = save("fc\n" + "\n".join(map(str, values)))
         try:
             found = Columns(table_with(read_sheets(path), ["fc"]), ["fc"], sample=True)
-            lost += len(found.rows) < len(values)
         except tr.InputError:
-            refused += 1
-    assert lost <= 1
-    assert refused <= 15
+            *others, last = values
+            assert min(abs(last - np.mean(others)), abs(last - sum(others))) < 0.501 / 10**decimals
+            assert last not in others
+        else:
+            assert len(found.rows) == len(values)
 
 
 def test_a_centre_point_is_a_run_and_a_mean_is_not(save):

@@ -236,8 +236,9 @@ def test_a_question_is_guided_too():
     assert answer.result.details["guide_calls"] > 1000
 
 
-def test_the_first_calls_teach_a_guides_error():
+@pytest.mark.parametrize("seed", range(6))
+def test_the_first_calls_teach_a_guides_error(seed):
     problem = tr.Problem(dynamics.damper, 1000, guide=dynamics.linear_damper)
-    first = next(step for step in tr.steps(problem, seed=0) if step.pf)
+    first = next(step for step in tr.steps(problem, seed=seed) if step.pf)
     assert first.n_calls < 60
     assert 1 / 8 < first.pf / tr.benchmarks.get("damper").reference < 8

@@ -67,10 +67,6 @@ class Logistic(tr.Classifier):
         self.linear, self.squeeze = nn.Linear(dim, 1), torch.flatten
 
     def fit(self, x, labels, weights=None):
-        with torch.no_grad():  # from a random start, so few steps would leave a useless region
-            centre = x[labels].mean(0)
-            self.linear.weight.copy_(centre)
-            self.linear.bias.fill_(1 - centre @ centre)
         optimiser = torch.optim.Adam(self.parameters(), lr=0.3)
         for _ in range(60):
             optimiser.zero_grad()
