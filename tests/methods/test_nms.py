@@ -320,3 +320,8 @@ def test_on_cuda_it_is_right_and_repeats(name):
     assert_right(first, truth)
     assert (first.pf, first.cov, first.n_calls) == (second.pf, second.cov, second.n_calls)
     assert [mode.share for mode in first.modes] == [mode.share for mode in second.modes]
+
+
+def test_walkers_take_a_kernel_that_may_stay():
+    problem = cheap(lambda u: 4 - u[:, 0], 2)
+    assert_right(tr.estimate(problem, "nms", search={"kernel": "metropolis"}, seed=0), sf(4))

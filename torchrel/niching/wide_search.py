@@ -2,23 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrel import options
-from torchrel.models.configured import Configured
+from torchrel.models.configured import Configured, Positive, Whole, at_least
 from torchrel.niching.chain_audit import ChainAudit
 from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import indices, norms, squared_norms
+from torchrel.numerics.tensors import indices, norms, rows_where, squared_norms
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run, random_points
-from torchrel.sampling.chains import Walker, below
+from torchrel.sampling.chains import Walker
 from torchrel.sampling.differences import forward_differences
-from torchrel.sampling.kernels import KernelSpec, as_kernel
+from torchrel.sampling.kernels import KernelSpec
+from torchrel.sampling.levels import LevelSize
 from torchrel.sampling.points import Points
 
 # A walker has so many steps to reach failure, and then so many to settle there.
@@ -77,20 +76,14 @@ class WideSearch(Configured):
         kernel: The proposal of the chains and the walkers.
     """
 
-    def __init__(
-        self,
-        level_size: int = 5000,
-        walkers: int = 1000,
-        spread: float = 4.5,
-        descents: int = 200,
-        kernel: KernelSpec = "pcn",
-    ) -> None:
-        super().__init__()
-        self.chains = ChainAudit(level_size, kernel)
-        self.walkers = options.count("walkers", walkers)
-        self.spread = options.positive("spread", spread)
-        self.descents = options.count("descents", descents, 0)
-        self.kernel = as_kernel(kernel)
+    level_size: LevelSize = 5000
+    walkers: Whole = 1000
+    spread: Positive = 4.5
+    descents: Annotated[int, at_least(0)] = 200
+    kernel: KernelSpec = "pcn"
+
+    def __post_init__(self) -> None:
+        self.chains = ChainAudit(self.level_size, self.kernel)
 
     def forward(self, run: Run) -> Iterator[Found]:
         """Yield all that has been found, after each stage."""
@@ -133,24 +126,27 @@ class WideSearch(Configured):
         scales = torch.full_like(spreads, self.kernel.scale)
         steps_left = torch.full_like(states.g, _SETTLING_STEPS)
         walker = Walker.of(run, self.kernel)
+        shorter, longer = (v.new_tensor([0, 1]) - _ACCEPTANCE).div(2).exp()
         ends = [v[:0]]
-        for step in range(_DESCENT_STEPS + _SETTLING_STEPS):
-            scaled = replace(walker, margin=lambda v, spreads=spreads: run.evaluate(v * spreads))  # type: ignore[misc]
-            move = scaled.step(states, below(states.g.clamp(min=0)), scales)
-            scales = scales * (move.accepted[:, None].double() - _ACCEPTANCE).div(2).exp()
+        for step in range(1, _DESCENT_STEPS + _SETTLING_STEPS + 1):
+            v = walker.candidates(states, scales)
+            proposals = Points(v, run.evaluate(v * spreads))
+            accepted = proposals.g <= states.g.clamp(min=0)
+            states = proposals.where(accepted, states)
+            scales = scales * longer.where(accepted[:, None], shorter)
             scales = scales.clamp(max=self.kernel.largest_scale)
-            failed = move.states.failed
+            failed = states.failed
             shrunk = (_SHRINKAGE * spreads).clamp(min=1).where(failed[:, None], spreads)
-            states = Points(move.states.u * (spreads / shrunk), move.states.g)
+            states = Points(states.u * (spreads / shrunk), states.g)
             spreads = shrunk
             steps_left = steps_left - failed.double()
-            walking = (steps_left > 0) & (failed | (step + 1 < _DESCENT_STEPS))
-            if step + 1 >= _SETTLING_STEPS:
+            if step >= _SETTLING_STEPS:
                 ends.append((states.u * spreads)[steps_left == 0])
+                walking = rows_where((steps_left > 0) & (failed | (step < _DESCENT_STEPS)))
                 states = states[walking]
                 spreads, scales, steps_left = (t[walking] for t in (spreads, scales, steps_left))
-            if not len(states):
-                break
+                if not len(states):
+                    break
         return torch.cat(ends)
 
 

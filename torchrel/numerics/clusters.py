@@ -44,10 +44,11 @@ def compact(labels: Tensor) -> Tensor:
 def k_means(x: Tensor, k: int, generator: Generator, iterations: int = 15) -> Tensor:
     """Labels of at most ``k`` clusters, by Lloyd's algorithm from a k-means++ start."""
     distances = x.new_full((len(x),), 1e300 / len(x))
+    by_columns = x.T.contiguous().T  # Sums over short rows are quicker in this layout.
     centres = []
     for _ in range(k):
-        centres.append(x[draws.choice(generator, distances, 1)[0]])
-        distances = distances.minimum(squared_norms(x - centres[-1]))
+        centres.append(x[int(draws.choice(generator, distances, 1))])
+        distances = distances.minimum(squared_norms(by_columns - centres[-1]))
     labels = compact(nearest(x, torch.stack(centres)))
     for _ in range(iterations):
         moved = compact(nearest(x, group_means(x, labels)))

@@ -74,8 +74,8 @@ class Walker:
         """The first scales of chains that each adapt their own."""
         return seeds.u.new_full((len(seeds), 1), self.kernel.scale)
 
-    def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
-        """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
+    def candidates(self, states: Points, scale: Any) -> Tensor:
+        """The point that each chain is to try next."""
         kernel = self.kernel
         u = kernel.propose(states.u, scale, self.generator).detach().to(states.u)
         if columns := [*self.unordered]:
@@ -83,16 +83,22 @@ class Walker:
             u = u.clone()
             afresh = draws.uniform(self.generator, *shape) < scale / kernel.largest_scale / 2
             u[:, columns] = draws.normal(self.generator, *shape).where(afresh, states.u[:, columns])
-        if kernel.may_stay:
+        return u
+
+    def step(self, states: Points, accept: Acceptance, scale: Any, index: int = 0) -> Move:
+        """One step. With a tensor ``(chains, 1)`` of scales, each chain adapts its own."""
+        u = self.candidates(states, scale)
+        if self.kernel.may_stay:
             moved = (u != states.u).any(1)
             proposals = Points(u, states.g.masked_scatter(moved, self.margin(u[moved])))
         else:
             proposals = Points.at(u, self.margin)
         accepted = accept(proposals, states)
         if isinstance(scale, Tensor):
-            scale = kernel.adapt(scale, accepted[:, None].double(), index)
+            rate: Any = accepted[:, None].double()
         else:
-            scale = kernel.adapt(scale, int(accepted.sum()) / len(states), index)
+            rate = int(accepted.count_nonzero()) / len(states)
+        scale = self.kernel.adapt(scale, rate, index)
         return Move(proposals.where(accepted, states), proposals, accepted, scale)
 
     def moves(self, states: Points, accept: Acceptance, scale: Any = None) -> Iterator[Move]:

@@ -93,7 +93,7 @@ class Level:
         for index, start in enumerate(range(chains, size, chains)):
             states, _, moved, scale = walker.step(states[: size - start], accept, scale, index)
             parts.append(states)
-            accepted += int(moved.sum())
+            accepted += int(moved.count_nonzero())
         chain = indices(seeds, size) % chains
         return replace(
             self,

@@ -50,9 +50,6 @@ class Batch(Marginal):
     def from_normal(self, u: Tensor) -> Tensor:
         return self._mapped("from_normal", u)
 
-    def finite_from_normal(self, u: Tensor) -> Tensor:
-        return self._mapped("finite_from_normal", u)
-
     def to_normal(self, x: Tensor) -> Tensor:
         return self._mapped("to_normal", x)
 
