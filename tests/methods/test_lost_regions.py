@@ -1,5 +1,7 @@
 """The samplers' own checks for a failure region that they have lost."""
 
+import math
+
 import pytest
 from scipy import stats
 
@@ -43,3 +45,13 @@ def test_nis_adopts_a_mode_that_its_search_missed():
     assert_covers(result, sf(3) + sf(3.3))
     assert result.status == "converged"
     assert any("mode_weight/2" in step.metrics for step in result.history)
+
+
+def test_nis_on_a_cheap_model_draws_widely_and_from_the_fitted_mixture():
+    problem = tr.Problem(lambda u: 4 - u[:, :4].amax(1), 30, expensive=False)
+    result = tr.estimate(problem, "nis", seed=0)
+    assert_covers(result, 4 * sf(4))
+    assert len(result.samples) > 2000  # from one wide batch
+    (wide,) = (part for part in result.model.parts if isinstance(part, tr.LowRankMixture))
+    u = result.samples.u
+    assert (result.model.log_prob(u) >= wide.log_prob(u) - math.log(2) - 1e-9).all()

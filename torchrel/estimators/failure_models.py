@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from torchrel import options
 from torchrel.errors import InputError
@@ -18,12 +18,14 @@ from torchrel.estimators.niche_densities import centres, defended, niche_densiti
 from torchrel.models.classifiers.named import ClassifierSpec, as_classifier
 from torchrel.models.configured import Configured
 from torchrel.models.densities.base import Density
+from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.models.densities.mixture import Blend, ShiftedNormals
 from torchrel.models.densities.named import DensitySpec
 from torchrel.models.densities.restricted import Restriction
 from torchrel.models.densities.vmfn import VMFNMixture
 from torchrel.niching.cells import CellChains, chain_counts
 from torchrel.niching.proposal import ProposalModel
+from torchrel.niching.widths import narrowed
 from torchrel.numerics import draws
 from torchrel.runtime.estimate import Estimate
 from torchrel.runtime.run import Run
@@ -33,6 +35,8 @@ _BURN_IN = 10
 _HEIGHTS = 64
 # Enough that a direction's error is small beside that of the fit which the samples come from.
 _AIMING_SAMPLES = 4096
+# A wide search sees so many failures that some would outweigh the sum of fewer draws by chance.
+_WIDE_BATCH = 10_000
 _DROPPED = (
     "The classifier was not used in {} of {} niches, since its region held too few of their "
     "failures or was out of reach. A smooth density stood in for it, so pf is sound."
@@ -65,6 +69,8 @@ class _FittedModel(Configured, FailureModel):
             if dropped and self._classifier_given:
                 details["unused"] = [_DROPPED.format(dropped, len(regions.parts))]
         sampler = self._sampler(run, proposal, regions)
+        if self.weighted and _is_wide(run, proposal):
+            batch_size = max(batch_size, narrowed(run, _WIDE_BATCH))
         while True:
             estimate = sampler.draw(batch_size)
             yield estimate.with_details(**details)
@@ -76,9 +82,15 @@ class _FittedModel(Configured, FailureModel):
         """One that is positive everywhere."""
         if regions is not None:
             guard = ShiftedNormals() if self.density is None else self.density
-            return guarded(run, regions, guard, proposal)
-        family = VMFNMixture() if self.density is None else self.density
-        return defended(niche_densities(family, proposal, run.generator), proposal)
+            blend = guarded(run, regions, guard, proposal)
+        else:
+            family = VMFNMixture() if self.density is None else self.density
+            blend = defended(niche_densities(family, proposal, run.generator), proposal)
+        if not _is_wide(run, proposal):
+            return blend
+        # A wide fit has many niches with few samples each, so a family fits them poorly in many
+        # dimensions. With half of the draws, its own mixture bounds the weights at twice its own.
+        return Blend([*blend.densities, proposal.mixture], pad(blend.weights, (0, 1), value=1))
 
 
 class ImportanceModel(_FittedModel):
@@ -161,6 +173,11 @@ class LineModel(_FittedModel):
             cells.responsibilities,
             cells,
         )
+
+
+def _is_wide(run: Run, proposal: ProposalModel) -> bool:
+    """Whether calls are cheap, and the proposal is the mixture of a ``MixtureFit``."""
+    return run.cheap and isinstance(proposal.mixture, LowRankMixture)
 
 
 def as_failure_model(spec: Any, density: DensitySpec, classifier: ClassifierSpec) -> FailureModel:

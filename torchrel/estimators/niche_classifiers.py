@@ -20,6 +20,9 @@ from torchrel.runtime.run import Run
 _FAILURE_WEIGHT = 8.0
 _LOOSEST_HALF_SPACE = 30.0
 _GUARD_SHARES = (0.1, 0.7)
+# A region's mass with a larger CoV puts a floor under that of pf. Where calls are cheap, the region
+# saves too little to be worth that.
+_ROUGH_MASS = 0.01
 
 
 def guarded(run: Run, mixture: Blend, guard: Density, proposal: ProposalModel) -> Blend:
@@ -70,6 +73,7 @@ def _component(
         if half_space.log_mass.exp() < _LOOSEST_HALF_SPACE * rough:
             return half_space
     try:
-        return EnvelopedRegion(classifier, envelope).fit(states, weights, run.generator)
+        region = EnvelopedRegion(classifier, envelope).fit(states, weights, run.generator)
     except OutOfReach:
         return envelope
+    return envelope if run.cheap and region.mass_cov > _ROUGH_MASS else region
