@@ -77,7 +77,8 @@ def test_it_integrates_to_one_and_its_samples_follow_its_log_prob(generator, nam
 def test_a_table_of_normal_densities_is_one(generator):
     means = tensor([-1, 2])
     grid = tensor([(cell + 0.5) / 50 - 8 for cell in range(800)])
-    density = Tabulated((-(grid - means[:, None]).square() / 2).exp())
+    density = Tabulated()
+    density.table = (-(grid - means[:, None]).square() / 2).softmax(1)
     density = restore(*take_apart(density))
     x = density.sample(3000, generator)
     assert stats.kstest((x - means).flatten(), "norm").pvalue > 1e-4

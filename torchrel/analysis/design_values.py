@@ -5,12 +5,12 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
-from scipy import special
 from torch import Tensor
 
 from torchrel.analysis.origin import check_origin
 from torchrel.inputs.on_off import usual_states
 from torchrel.inputs.unordered import Choice
+from torchrel.numerics.special import beta_of
 from torchrel.numerics.tensors import named_values
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, answer_in
@@ -78,7 +78,7 @@ def own_betas(result: Result) -> dict[str, float]:
     """The reliability index of each component that has an estimate of its own."""
     answer = answer_in(result)
     checks = [c for c in answer._checks() if c.pf > 0 and c.name != "system"] if answer else []
-    betas = {check.name: -float(special.ndtri(check.pf)) for check in checks}
+    betas = {check.name: beta_of(check.pf) for check in checks}
     for name, own in result.details.get("components", {}).items():
         betas.setdefault(name, own["beta"])
     return betas
@@ -90,7 +90,7 @@ def ways_to_fail(result: Result, problem: Problem) -> list[DesignValues]:
     betas = own_betas(result)
 
     def sampled(name: str, share: float, rows: Tensor) -> DesignValues:
-        beta = betas.get(name, -float(special.ndtri(result.pf * share)))
+        beta = betas.get(name, beta_of(result.pf * share))
         point = design_point(result, rows, max(beta, -8), given=bool(problem.given))
         return _described(problem, name, share, beta, point)
 

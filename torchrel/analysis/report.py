@@ -13,7 +13,6 @@ from typing import Any
 import jinja2
 import yaml
 from matplotlib.figure import Figure
-from scipy import special
 
 from torchrel.analysis import discretion, plots, sweep_table
 from torchrel.analysis.design_values import own_betas
@@ -25,6 +24,7 @@ from torchrel.analysis.provenance import Provenance
 from torchrel.analysis.sensitivity import largest, sensitivity
 from torchrel.analysis.sweep_table import SweepTable
 from torchrel.errors import InputError
+from torchrel.numerics.special import beta_of
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Answer, Bounds, Curve, Design, Quantile, answer_in
 from torchrel.questions.parameters import describe
@@ -254,7 +254,7 @@ def _number(value: Any, form: str = "") -> str:
 
 
 def _beta(pf: float) -> str:
-    return _number(-float(special.ndtri(pf)), ".2f")
+    return _number(beta_of(pf), ".2f")
 
 
 def _share(share: float) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry, entry
+from torchrel.benchmarks.entry import Entry, entry, lognormals
 from torchrel.inputs.marginals.closed_form import LogNormal
 from torchrel.inputs.process import Process
 from torchrel.inputs.unordered import Seed
@@ -22,7 +22,7 @@ _STEPS = 1500
 
 def _impulse_response(times: np.ndarray, frequency: float, damping: float) -> np.ndarray:
     damped = frequency * math.sqrt(1 - damping**2)
-    return np.asarray(np.exp(-damping * frequency * times) * np.sin(damped * times) / damped)
+    return np.exp(-damping * frequency * times) * np.sin(damped * times) / damped  # type: ignore[no-any-return]
 
 
 def _convolved(loads: Tensor, response: np.ndarray) -> Tensor:
@@ -46,7 +46,7 @@ def _ground_motion() -> np.ndarray:
     """The acceleration at each half step, for a unit of each input."""
     width = 0.05 * math.pi
     phases = np.outer(width * (np.arange(500) + 0.5), np.arange(2 * _STEPS + 1) * _STEP / 2)
-    return np.asarray(math.sqrt(1e-2 * width) * np.vstack([np.cos(phases), np.sin(phases)]))
+    return math.sqrt(1e-2 * width) * np.vstack([np.cos(phases), np.sin(phases)])  # type: ignore[no-any-return]
 
 
 def damper(u: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def damper(u: Tensor) -> Tensor:
 
         def rate(x: np.ndarray, v: np.ndarray, half_step: int) -> np.ndarray:
             force = np.copysign(np.abs(v) ** 0.3, v) * (800 / 3000)
-            return np.asarray(-ground[half_step] - v - 100 * x - force)
+            return -ground[half_step] - v - 100 * x - force  # type: ignore[no-any-return]
 
         for i in range(0, 2 * _STEPS, 2):
             a1 = rate(x, v, i)
@@ -68,7 +68,7 @@ def damper(u: Tensor) -> Tensor:
             x = x + _STEP / 6 * (v + 2 * (v2 + v3) + v4)
             v = v + _STEP / 6 * (a1 + 2 * (a2 + a3) + a4)
             np.maximum(peak, np.abs(x), out=peak)
-        return np.asarray(0.06 - peak)
+        return 0.06 - peak
 
     return torch.cat([through_numpy(margin, part) for part in u.split(2000)])
 
@@ -94,9 +94,7 @@ def random_beam(p: Tensor, L: Tensor, b: Tensor, h: Tensor, seed: Tensor) -> Ten
 
 def swell(frequency: np.ndarray) -> np.ndarray:
     """A narrow band about 1 rad/s, with a variance of 1."""
-    return np.asarray(
-        np.exp(-(((frequency - 1) / 0.15) ** 2) / 2) / (0.15 * math.sqrt(2 * math.pi))
-    )
+    return np.exp(-(((frequency - 1) / 0.15) ** 2) / 2) / (0.15 * math.sqrt(2 * math.pi))  # type: ignore[no-any-return]
 
 
 def crest_margins(height: Tensor) -> Tensor:
@@ -110,10 +108,7 @@ def _narrow_band(_: int) -> Problem:
 
 
 _BEAM = {
-    "p": LogNormal(mean=1e4, std=2e3),
-    "L": LogNormal(mean=5, std=0.05),
-    "b": LogNormal(mean=0.15, std=0.0075),
-    "h": LogNormal(mean=0.3, std=0.015),
+    **lognormals(p=(1e4, 2e3), L=(5, 0.05), b=(0.15, 0.0075), h=(0.3, 0.015)),
     "seed": Seed(),
 }
 

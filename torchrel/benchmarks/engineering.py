@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from torchrel.benchmarks.entry import Entry, entry
+from torchrel.benchmarks.entry import Entry, entry, lognormals
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Weibull
 from torchrel.inputs.marginals.scipy_backed import TruncatedNormal
 from torchrel.inputs.nataf import Spearman
@@ -63,7 +63,7 @@ def _field_modes() -> np.ndarray:
     roots = [optimize.brentq(residual, k * math.pi + 1e-9, (k + 1) * math.pi) for k in range(150)]
     w = np.array(roots)[:, None]
     shapes = (w * np.cos(w * x) + c * np.sin(w * x)) / np.sqrt((w**2 + c**2) / 2 + c)
-    return np.asarray(np.sqrt(2 * c / (w**2 + c**2)) * shapes)
+    return np.sqrt(2 * c / (w**2 + c**2)) * shapes  # type: ignore[no-any-return]
 
 
 # The mean and standard deviation of each section's second moment and area, in metres.
@@ -124,12 +124,11 @@ def _add_member(
 
 
 def frame(_: int) -> Problem:
-    loads = {"P1": (133.454, 40.04), "P2": (88.97, 35.59), "P3": (71.175, 28.47)}
     cut = {"E_beams": (2.1738e7, 1.9152e6), "E_columns": (2.3796e7, 1.9152e6)}
     for name, moments in _SECTIONS.items():
         cut |= {f"I_{name}": moments[:2], f"A_{name}": moments[2:]}
-    inputs = {name: LogNormal(mean=mean, std=std) for name, (mean, std) in loads.items()}
-    inputs |= {name: TruncatedNormal(loc=m, scale=s, low=0) for name, (m, s) in cut.items()}  # type: ignore[misc]
+    inputs = lognormals(P1=(133.454, 40.04), P2=(88.97, 35.59), P3=(71.175, 28.47))
+    inputs |= {name: TruncatedNormal(loc=m, scale=s, low=0) for name, (m, s) in cut.items()}
     normal = np.eye(21)
     normal[3:5, 3:5] = 0.9
     normal[5:, 5:] = 0.13 + 0.82 * np.kron(np.eye(8), np.ones((2, 2)))
@@ -140,10 +139,7 @@ def frame(_: int) -> Problem:
 
 
 TRUSS = {
-    "E1": LogNormal(mean=2.1e11, std=2.1e10),
-    "E2": LogNormal(mean=2.1e11, std=2.1e10),
-    "A1": LogNormal(mean=2e-3, std=2e-4),
-    "A2": LogNormal(mean=1e-3, std=1e-4),
+    **lognormals(E1=(2.1e11, 2.1e10), E2=(2.1e11, 2.1e10), A1=(2e-3, 2e-4), A2=(1e-3, 1e-4)),
     "P": Vector(Gumbel(mean=5e4, std=7.5e3), 6),
 }
 _TIE_ROD = {

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from torchrel.inputs.marginals.closed_form import Normal
+from torchrel.inputs.marginals.closed_form import LogNormal, Normal
 from torchrel.problem.problem import Problem
 
 
@@ -30,6 +30,11 @@ def entry(
     """The entry of a problem with one size."""
     dim = inputs if isinstance(inputs, int) else sum(getattr(v, "size", 1) for v in inputs.values())
     return Entry(lambda _: Problem(model, inputs, **options), {dim: reference}, source)
+
+
+def lognormals(**moments: tuple[float, float]) -> dict[str, Any]:
+    """Inputs by name, each from its mean and its standard deviation."""
+    return {name: LogNormal(mean=mean, std=std) for name, (mean, std) in moments.items()}
 
 
 def normals(**moments: tuple[float, float]) -> dict[str, Normal]:

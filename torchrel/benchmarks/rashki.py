@@ -27,7 +27,7 @@ def first_passage(u: Tensor) -> Tensor:
             velocity += (load - damping * velocity - spring) * (step / mass)
             position += step * velocity
             np.maximum(peak, np.abs(position), out=peak)
-        return np.asarray(0.032 - peak)
+        return 0.032 - peak
 
     return through_numpy(margin, u)
 

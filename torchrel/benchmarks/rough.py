@@ -8,7 +8,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchrel.benchmarks.engineering import TRUSS, truss_sag
-from torchrel.benchmarks.entry import Entry, entry, normals
+from torchrel.benchmarks.entry import Entry, entry, lognormals, normals
 from torchrel.inputs.field import Field
 from torchrel.inputs.marginals.closed_form import Gumbel, LogNormal, Normal, Uniform, Weibull
 from torchrel.inputs.vector import Vector
@@ -123,16 +123,13 @@ def _field_mean(_: int) -> Problem:
 
 
 _RECORDS = {
-    "C": LogNormal(mean=9, std=1.8),
-    "S": LogNormal(mean=1, std=0.35),
-    "Y": LogNormal(mean=1, std=0.12),
+    **lognormals(C=(9, 1.8), S=(1, 0.35), Y=(1, 0.12)),
     "k": stats.randint(0, 20),
 }
 _COLUMN = {
     "H": Gumbel(mean=40, std=10),
     "P": Normal(mean=1000, std=100),
-    "k": LogNormal(mean=4000, std=400),
-    "Hy": LogNormal(mean=150, std=12),
+    **lognormals(k=(4000, 400), Hy=(150, 12)),
 }
 _YEARS = {"R": LogNormal(mean=400, std=40), "S": Vector(Gumbel(mean=100, std=20), 40)}
 _LINKS = {

@@ -14,6 +14,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrel.numerics.bisection import Elementwise, bisect
+from torchrel.numerics.special import beta_of
 from torchrel.numerics.tensors import squared_norms
 
 
@@ -31,7 +32,7 @@ class Shape:
 
 
 def half_space(rng: Generator, probability: float, room: int) -> Shape:
-    beta = -float(special.ndtri(probability))
+    beta = beta_of(probability)
     return Shape(1, lambda z: beta - z[:, 0], probability)
 
 

@@ -3,12 +3,12 @@
 import math
 from functools import partial
 
-from scipy import special
 from torch import Tensor
 
 from torchrel.benchmarks.entry import Entry, entry
 from torchrel.benchmarks.kinnear import black_swan
 from torchrel.inputs.marginals.closed_form import Gumbel, Weibull
+from torchrel.numerics.special import beta_of
 from torchrel.problem.problem import Problem
 
 
@@ -43,7 +43,7 @@ def quartic(u: Tensor) -> Tensor:
 
 
 def linear(u: Tensor) -> Tensor:
-    return -float(special.ndtri(1e-6)) - u[:, 0]
+    return beta_of(1e-6) - u[:, 0]
 
 
 _NATAF = {"z1": Gumbel(loc=0, scale=1), "z2": Weibull(shape=1.5, scale=1)}

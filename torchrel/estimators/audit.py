@@ -60,8 +60,7 @@ def _missed(chains: Estimate, estimate: Estimate, weighted: bool) -> tuple[str, 
     density = estimate.model
     if not (weighted and isinstance(density, Density) and estimate.failures):
         return (_MISSED.format(1 - estimate.pf / chains.pf),) if exceeds(chains, estimate) else ()
-    log_weights = estimate.failures.log_weights
-    assert log_weights is not None
+    log_weights = estimate.failures.logs
     bound = _RARE_WEIGHT * float(log_weights.exp().sum())
     seen = float((log_weights.softmax(0) - _RARE_WEIGHT).clamp(min=0).sum())
     missed = excess(chains, density, bound).pf / estimate.pf - seen

@@ -119,10 +119,7 @@ class AdaptiveImportanceSampling(Estimator):
             failures = estimate.failures or failures
             if sampler is None or not _is_good(estimate, sampler.size):
                 assert failures is not None
-                assert failures.log_weights is not None
-                sampler = ImportanceSampler(
-                    run, self._fitted(run, failures.u, failures.log_weights)
-                )
+                sampler = ImportanceSampler(run, self._fitted(run, failures.u, failures.logs))
             estimate = sampler.draw(self.level_size)
 
     def _fitted(self, run: Run, u: Tensor, log_ratios: Tensor) -> Density:
@@ -152,9 +149,8 @@ class AdaptiveImportanceSampling(Estimator):
 def _handed_over(run: Run, estimate: Estimate, stage: NichingLoop) -> Iterator[Estimate]:
     """The last level's failures take the place of the niching framework's search."""
     assert estimate.failures is not None
-    u, log_ratios, *_ = estimate.failures
-    assert log_ratios is not None
-    weights = _clipped(log_ratios, 10 + run.dim)
+    u = estimate.failures.u
+    weights = _clipped(estimate.failures.logs, 10 + run.dim)
     rows = draws.resample(run.generator, weights, _HANDED_OVER)
     data = NicheData.of_failures(u[rows], compact(_modes(u, weights)[rows]))
     return stage.from_proposal(run, stage.fitted(run, data))

@@ -111,12 +111,10 @@ class EventRun:
             event.learn_units(u, event.columns(u, self._solve(u)))
 
     origin = Run.origin
+    evaluate: Any = Run.evaluate
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._run, name)
-
-    def evaluate(self, u: Tensor) -> Tensor:
-        return self.respond(u).g
 
     def respond(self, u: Tensor) -> Response:
         return self._seen(u, self._solve(u))

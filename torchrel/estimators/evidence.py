@@ -50,8 +50,8 @@ def _posterior(samples: Failures | None) -> dict[str, Any]:
     """The moments of standard normal space given the evidence, from which alphas are measured."""
     if samples is None:
         return {}
-    u, logs = samples[:2]
-    weights = (0 * u[:, 0] if logs is None else logs).softmax(0)
+    u = samples.u
+    weights = samples.logs.softmax(0)
     mean = weights @ u
     centred = u - mean
     moments = {"mean": mean.tolist(), "variance": (weights @ centred.square()).tolist()}

@@ -19,7 +19,7 @@ from torchrel.models.densities.mixture import ShiftedNormals
 from torchrel.niching.design_points import DesignPoints, failing_share
 from torchrel.numerics import draws
 from torchrel.numerics.half_spaces import nearest_in_all
-from torchrel.numerics.special import normal_log_prob
+from torchrel.numerics.special import beta_of, normal_log_prob
 from torchrel.numerics.tensors import named_values, norms
 from torchrel.problem.logic import Logic
 from torchrel.runtime.estimate import Estimate, Failures
@@ -82,7 +82,7 @@ def _margins(planes: list[Tensor], u: Tensor) -> Tensor:
 
 def _listed(run: Run, estimate: Estimate) -> dict[str, Any]:
     """A component alone: its probability, and its likeliest design point."""
-    listed: dict[str, Any] = {"pf": estimate.pf, "beta": -float(special.ndtri(estimate.pf))}
+    listed: dict[str, Any] = {"pf": estimate.pf, "beta": beta_of(estimate.pf)}
     for first in estimate.details.get("design_points", [])[:1]:
         alpha = run.problem.inputs.sensitivities(first["u"], first["alpha"])
         listed |= {

@@ -135,7 +135,7 @@ def cholesky(matrix: Array, names: Sequence[str], subject: str) -> Array:
     root /= np.linalg.norm(root, axis=1, keepdims=True)
     if np.abs(root @ root.T - matrix).max() <= _ROUNDING:
         factor = np.linalg.qr(root[:, ::-1].T).R.T
-        return np.asarray(factor * np.where(factor.diagonal() < 0, -1, 1))
+        return factor * np.where(factor.diagonal() < 0, -1, 1)  # type: ignore[no-any-return]
     loadings = np.abs(vectors[:, 0])
     involved = [names[i] for i in np.flatnonzero(loadings > 0.1 * loadings.max())[:12]]
     raise InputError(
@@ -209,4 +209,4 @@ def hermite_coefficients(marginal: Marginal) -> Array:
     x = x - weights @ x
     x /= np.sqrt(weights @ x**2)
     norms = np.sqrt(special.factorial(range(_HERMITE_TERMS + 1)))
-    return np.asarray(weights * x @ np.polynomial.hermite_e.hermevander(u, _HERMITE_TERMS) / norms)
+    return weights * x @ np.polynomial.hermite_e.hermevander(u, _HERMITE_TERMS) / norms  # type: ignore[no-any-return]

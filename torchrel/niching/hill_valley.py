@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchrel.numerics.tensors import rows_where
 from torchrel.sampling.points import Margin, Points
 
 #: ``test(margin, a, b)``: for each pair of points, whether they lie in one niche.
@@ -34,7 +35,7 @@ def basin_of(
     above = points.g.clamp(min=0)[:, None] >= generators.g
     distances, order = torch.cdist(points.u, generators.u).where(above, torch.inf).sort(1)
     for rank in range(len(generators)):
-        rows = ((basin < 0) & distances[:, rank].isfinite()).nonzero()[:, 0]
+        rows = rows_where((basin < 0) & distances[:, rank].isfinite())
         if not len(rows):
             break
         tried = order[rows, rank]

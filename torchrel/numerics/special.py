@@ -85,9 +85,14 @@ def log_bessel_ratio(order: float, x: float) -> float:
     )
 
 
+def beta_of(probability: float) -> float:
+    """The standard normal value that is exceeded with this probability."""
+    return -float(special.ndtri(probability))
+
+
 def hazard(beta: np.ndarray | float) -> np.ndarray:
     """The normal density over its upper tail: the slope of ``-log pf`` in ``beta``."""
-    return np.asarray(math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2)))
+    return math.sqrt(2 / math.pi) / special.erfcx(beta / math.sqrt(2))  # type: ignore[no-any-return]
 
 
 def cut_normal(u: Tensor, low: float, high: float) -> Tensor:

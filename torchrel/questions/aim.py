@@ -8,7 +8,7 @@ from torchrel import options
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
 from torchrel.questions.beta import index_of
-from torchrel.questions.family import Part, Reading, interval_of
+from torchrel.questions.family import Part, Reading
 from torchrel.runtime.results.target import target_pf
 
 Targets = float | Mapping[str, float] | None
@@ -82,7 +82,7 @@ class Aim:
         """Whether every interval lies under its target. A part that never failed has met it."""
         found = reading.estimates
         return all(
-            not found[part].pf or interval_of(found[part])[1] <= target
+            not found[part].pf or found[part].interval()[1] <= target
             for part, target in self.targets.items()
         )
 
@@ -91,7 +91,7 @@ class Aim:
 
     def missed(self, reading: Reading) -> bool:
         """Whether some interval lies over its target."""
-        return any(interval_of(reading.estimates[p])[0] > pf for p, pf in self.targets.items())
+        return any(reading.estimates[p].interval()[0] > pf for p, pf in self.targets.items())
 
     def wasteful(self, reading: Reading, part: Part) -> bool:
         return reading.betas[part] > index_of(
@@ -106,7 +106,7 @@ class Aim:
         """Learn the CoV that estimates near the targets come out with, as their intervals show."""
         for part in self.targets if self.precise(reading) else ():
             if abs(reading.betas[part] - self.wanted(part)) < 0.5:
-                low, high = interval_of(reading.estimates[part], _ONE_SIGMA)
+                low, high = reading.estimates[part].interval(_ONE_SIGMA)
                 cov = math.log(high / low) / 2 if 0 < low < high else self._covs[part]
                 self._covs[part] = min(cov, 2 * self.target_cov)
 

@@ -6,7 +6,7 @@ from typing import Any
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Aim
 from torchrel.questions.answers import Bounds
-from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up
+from torchrel.questions.family import Family, Reading, Steps, summed_up
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import Space, read_ranges
 from torchrel.questions.question import Question
@@ -86,5 +86,5 @@ def _stored(reading: Reading) -> Json:
     return {
         "pf": reading.whole.pf,
         "at": reading.point,
-        "interval": interval_of(reading.whole, _LEVEL),
+        "interval": reading.whole.interval(_LEVEL),
     }

@@ -10,7 +10,7 @@ from scipy import interpolate, special
 from torchrel.errors import InputError
 from torchrel.problem.problem import Problem
 from torchrel.questions.answers import Curve
-from torchrel.questions.family import Family, Reading, Steps, interval_of, summed_up
+from torchrel.questions.family import Family, Reading, Steps, summed_up
 from torchrel.questions.fragility import lognormal_through
 from torchrel.questions.parameters import Range, Space, read_name, read_values
 from torchrel.questions.question import Question
@@ -97,7 +97,7 @@ class CurveQuestion(Question):
         # Each value may miss on its own, so each interval is wider than the band's 95%.
         level = 0.95 ** (1 / len(self._checked))
         found = {reading.point[self.parameter]: reading.whole for reading in readings}
-        rows = {value: (e.pf, *interval_of(e, level)) for value, e in sorted(found.items())}
+        rows = {value: (e.pf, *e.interval(level)) for value, e in sorted(found.items())}
         banded = [value for value, row in rows.items() if row[1] > 0]
         known = banded or [value for value, row in rows.items() if row[0] > 0]
         if len(known) > 1:

@@ -14,7 +14,7 @@ from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Aim, Labels, Targets, read_targets
 from torchrel.questions.answers import Design
 from torchrel.questions.beta import index_of
-from torchrel.questions.family import COARSE, Family, Part, Reading, Steps, interval_of
+from torchrel.questions.family import COARSE, Family, Part, Reading, Steps
 from torchrel.questions.optimum import Optimum
 from torchrel.questions.parameters import FEW, Point, Space, of_point, read_ranges
 from torchrel.questions.question import Question
@@ -85,9 +85,9 @@ class DesignQuestion(Question):
         targets: dict[Part, float],
         cost: Any,
         target_cov: float,
-        choices: Any = None,
-        constraints: Any = (),
-        failure_cost: float | None = None,
+        choices: Any,
+        constraints: Any,
+        failure_cost: float | None,
     ) -> None:
         ranges = read_ranges(bounds, choices, _MOST_PARAMETERS)
         self.bounds = ranges
@@ -223,7 +223,7 @@ class DesignQuestion(Question):
 
         def rank(reading: Reading) -> tuple[bool, float]:
             found = reading.estimates
-            doubtful = any(interval_of(found[part])[1] > pf for part, pf in self.targets.items())
+            doubtful = any(found[part].interval()[1] > pf for part, pf in self.targets.items())
             return doubtful, optimum.merit(reading)
 
         for reading in readings:

@@ -184,10 +184,6 @@ class MethodFamily(Family):
         return estimates_by(self._method, self.run, self.event(point, part))
 
 
-def interval_of(estimate: Estimate, level: float = 0.95) -> tuple[float, float]:
-    return estimate.uncertainty.interval(estimate.pf, level)
-
-
 def summed_up(shown: Estimate, others: dict[str, Estimate]) -> Estimate:
     """An estimate with the doubts of all that an answer rests on, each under its label."""
     doubts = [

@@ -9,7 +9,9 @@ from torchrel import options
 from torchrel.errors import InputError
 from torchrel.numerics.regression import typical_size
 from torchrel.numerics.special import hazard
+from torchrel.numerics.tensors import finite_or_zero, norms
 from torchrel.problem.formula import Formula
+from torchrel.problem.model import declared_outputs
 from torchrel.problem.problem import Problem
 from torchrel.problem.systems import System
 from torchrel.questions.aim import Aim, check_parts
@@ -64,10 +66,9 @@ def exceeding(problem: Problem, output: str) -> Problem:
         return own
     if not isinstance(output, str) or output in problem.inputs.given:
         raise InputError(f"of must name an output of the solver, not {output!r}.")
-    declared = getattr(problem.solver, "outputs", None)
     system = problem.limit_state
     known = problem.outputs is None or output in problem.outputs
-    if declared and isinstance(declared, dict):
+    if declared := declared_outputs(problem.solver):
         options.one_of("output of the solver:", output, declared)
     elif isinstance(system, System) and output in dict(system.named()) and not known:
         raise InputError(
@@ -178,8 +179,8 @@ def _response(family: Family, part: Part) -> tuple[float, float]:
     u, margins, logic = family.sample()
     logic = logic if part is None else logic.part(part)
     values = family.run.problem.to_response(logic.combine(margins))
-    radii = u.norm(dim=1)
+    radii = norms(u)
     nearest = values[radii.argmin()]
     centre = nearest if nearest.isfinite() else values.median()
     spread = typical_size((values - centre) / (radii / u.shape[1] ** 0.5)) * 1.5
-    return float(centre.nan_to_num(0.0, 0.0, 0.0)), float(spread)
+    return float(finite_or_zero(centre)), float(spread)

@@ -7,7 +7,7 @@ from typing import Any
 from torchrel.problem.problem import Problem
 from torchrel.questions.aim import Labels, Targets, read_targets
 from torchrel.questions.answers import Verification
-from torchrel.questions.family import Family, Part, Reading, Steps, interval_of
+from torchrel.questions.family import Family, Part, Reading, Steps
 from torchrel.questions.parameters import Space
 from torchrel.questions.question import Question
 from torchrel.runtime.estimate import Estimate, samples_of
@@ -71,7 +71,7 @@ def checks_of(targets: Mapping[Part, float | None], found: Mapping[Part, Estimat
         check: Json = {"part": part, "target": pf, "label": label_of(pf)}
         if part in found:
             estimate = found[part]
-            interval = interval_of(estimate)
+            interval = estimate.interval()
             check["pf"] = estimate.pf
             check["interval"] = None if interval == (0, 1) else interval
             check["clean"] = estimate.converged and not estimate.warnings

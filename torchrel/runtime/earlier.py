@@ -105,17 +105,13 @@ class Earlier:
         return ~solved.values.isnan().any(1) if policy == "safe" else ~solved.unanswered
 
     def _thinned(self, u: Tensor, solved: Solved, rows: Tensor) -> Tensor:
-        """Half are those nearest the limit state, and half are spread over the rest."""
+        """As many of the rows as a method can learn from."""
         if len(rows) <= _MOST_ROWS:
             return rows
         g = self._problem.judge(lambda: self._problem.to_physical(u[rows]), solved[rows]).g
         if solved.logic.labelled:  # the rarer label tells more
             g = (g == g.nanmedian()).double()
-        order = g.abs().nan_to_num(math.inf).argsort(stable=True)
-        near = order[: _MOST_ROWS // 2]
-        rest = order[_MOST_ROWS // 2 :]
-        spread = torch.linspace(0, len(rest) - 1, _MOST_ROWS // 2, device=u.device).long()
-        return rows[torch.cat([near, rest[spread]]).sort().values]
+        return rows[telling(g, _MOST_ROWS)]
 
     def _agreed(self, table: Tensor, solved: Solved, rows: Tensor, budget: float) -> Tensor:
         """Repeat a few of the rows. Returns all, all but the odd ones out, or none."""
@@ -159,3 +155,11 @@ class Earlier:
 
     def _repeated(self, table: Tensor) -> Solved:
         return self._caller.solve_table(table, repeats=len(table), singly=True)
+
+
+def telling(g: Tensor, most: int) -> Tensor:
+    """Rows of earlier runs: half are the nearest to the limit state, and half span the rest."""
+    order = g.abs().nan_to_num(math.inf).argsort(stable=True)
+    near, rest = order.tensor_split([most // 2])
+    spread = torch.linspace(0, len(rest) - 1, min(len(rest), most - len(near)), device=g.device)
+    return torch.cat([near, rest[spread.long()]]).sort().values

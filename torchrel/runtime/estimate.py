@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from scipy import special
 from torch import Tensor, nn
 
 from torchrel.numerics.clusters import group_modes
+from torchrel.numerics.special import beta_of
 from torchrel.numerics.tensors import zeros_on
 from torchrel.problem.problem import Problem
 from torchrel.runtime.results.cumulative import Entry
@@ -30,6 +30,11 @@ class Failures(NamedTuple):
     modes: Tensor | None = None
     ancestors: Tensor | None = None
     margins: Tensor | None = None
+
+    @property
+    def logs(self) -> Tensor:
+        """``log_weights``, or zeros if the weights are equal."""
+        return self.u.new_zeros(len(self.u)) if self.log_weights is None else self.log_weights
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,9 @@ class Estimate:
             return self.error_bar
         return UNKNOWN if self.cov is None else Spread.from_cov(self.cov)
 
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        return self.uncertainty.interval(self.pf, level)
+
     def warned(self, *doubts: str, converged: bool = True) -> "Estimate":
         """With more warnings. An empty text is none."""
         warnings = (*self.warnings, *filter(None, doubts))
@@ -85,11 +93,11 @@ def problem_of(estimate: Estimate, problem: Problem) -> Problem:
 
 def samples_of(estimate: Estimate, problem: Problem, device: torch.device) -> Samples:
     """An estimate's failures as a result shows them."""
-    none = zeros_on(device, 0, problem.dim)
-    u, log_weights, modes, ancestors, _ = estimate.failures or Failures(none)
-    weights = (u.new_zeros(len(u)) if log_weights is None else log_weights).softmax(0)
+    failures = estimate.failures or Failures(zeros_on(device, 0, problem.dim))
+    u, _, modes, ancestors, _ = failures
+    weights = failures.logs.softmax(0)
     # The mean of a mode that is about flat lies beyond the reliability index.
-    beta = max(0.0, -float(special.ndtri(estimate.pf)))
+    beta = max(0.0, beta_of(estimate.pf))
     unordered = [*problem.inputs.choices, *problem.inputs.seeds]
     placed = u * problem.inputs.ordered.to(u) if unordered else u
     labels = partial(group_modes, placed, weights, ancestors, beta) if modes is None else modes

@@ -285,7 +285,7 @@ class Run:
     def report(self, estimate: Estimate) -> None:
         """Take a new estimate as the answer so far."""
         self.estimate = estimate
-        low, high = estimate.uncertainty.interval(estimate.pf, 0.95)
+        low, high = estimate.interval()
         step = Step(
             self.n_calls, self.n_rounds, estimate.pf, estimate.cov, low, high, self._metrics
         )
@@ -325,7 +325,7 @@ class Run:
                 doubts.append(NEVER_SAFE)
         states = {tag: pf * share for tag, share in shares.items() if share > 0}
         masks = [tags[name] for name in (states if by_state else components)]
-        whole = Entry(pf, *estimate.uncertainty.interval(pf, 0.95))
+        whole = Entry(pf, *estimate.interval())
         over_time = entries(whole, by_step, estimate._early)
         notes: dict[str, object] = {
             "cumulative_intervals": [(entry.low, entry.high) for entry in over_time],

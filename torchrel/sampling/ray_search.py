@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrel.models.surrogates.kriging import Kriging
 from torchrel.numerics.special import ndtr
-from torchrel.numerics.tensors import evenly_spaced, indices, norms
+from torchrel.numerics.tensors import evenly_spaced, indices, joined_columns, norms
 from torchrel.sampling.points import Margin, Points
 from torchrel.sampling.rays import Profile, Rays
 
@@ -52,9 +52,9 @@ class RaySearch:
                 profile, radii, unsure = self._krige(known)
             else:
                 profile, radii, unsure = _bisect(known)
-            finished.append(profile[~unsure])
+            finished.append(profile[~unsure].stretches())
             known = self.extend(known[unsure], radii[unsure])
-        return Rays.from_profiles(self.directions, finished)
+        return Rays(self.directions, *joined_columns(finished))
 
     def _krige(self, known: Profile) -> tuple[Profile, Tensor, Tensor]:
         """The predicted margins, each ray's next radius, and which rays need it."""

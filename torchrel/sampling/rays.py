@@ -1,7 +1,6 @@
 """The failing stretches of rays from the origin, and their probabilities (Cheng et al., Eq. 12)."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,11 +27,6 @@ class Rays:
     ray: Tensor
     start: Tensor
     end: Tensor
-
-    @staticmethod
-    def from_profiles(directions: Tensor, profiles: Sequence["Profile"]) -> "Rays":
-        columns = zip(*(profile.stretches() for profile in profiles), strict=True)
-        return Rays(directions, *map(torch.cat, columns))
 
     def probabilities(self, spread: float = 1.0) -> Tensor:
         """The probability of failure on each ray."""

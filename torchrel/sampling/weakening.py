@@ -172,7 +172,7 @@ class WeakenedLevels:
         level = level.descend(level.points.failed, walker, below(0.0), size)
         if lam > previous:
             strays = self._margin(previous)(level.points.u[-self._probes :]) > 0
-            if strays.double().mean() > _MOST_STRAYS:
+            if share_of(strays) > _MOST_STRAYS:
                 raise NotNested
         return level
 

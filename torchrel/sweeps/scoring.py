@@ -7,10 +7,9 @@ from dataclasses import asdict, fields
 from statistics import fmean
 from typing import Any
 
-from scipy import special
-
 from torchrel.analysis.sweep_table import Row
 from torchrel.benchmarks.scores import Scores, describe, pool, score
+from torchrel.numerics.special import beta_of
 from torchrel.runtime.results.error_bars import Spread
 from torchrel.runtime.results.target import meets
 from torchrel.sweeps.records import Record
@@ -26,7 +25,7 @@ def row(
     results = [record["result"] for record in records]
     figures = asdict(score(results, reference) if reference else describe(results))
     low, high = _interval(results, figures["mean_pf"], figures["spread"])
-    beta = -float(special.ndtri(figures["mean_pf"]))
+    beta = beta_of(figures["mean_pf"])
     times = {key: fmean(r[key] for r in records) for key in ("cpu_seconds", "wall_seconds")}
     return head | figures | {"reference": reference, "low": low, "high": high, "beta": beta} | times
 

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchrel.inputs.followed import leaves
 from torchrel.numerics import draws
-from torchrel.numerics.tensors import finite_or_zero
+from torchrel.numerics.tensors import finite_or_zero, share_of
 from torchrel.training.surface import NoGradient, Surface
 
 #: Gives the margins at some points, with their graph.
@@ -127,7 +127,7 @@ def check_derivatives(trace: Trace, surface: Surface, free: Tensor, generator: G
     down = change(alone, -_STEPS[0])
     # A dead ReLU that comes to life changes the margin on one side only.
     moved = (up - down).abs() > _LEAST_MOVE + (up + down).abs() / _STEADY
-    if moved.double().mean() > _MOVED_SHARE:
+    if share_of(moved) > _MOVED_SHARE:
         shapes = [tuple(tensor.shape) for tensor in alone]
         raise NoGradient(
             f"The margin depends on a parameter for which autograd gives no gradient. Its shape is "

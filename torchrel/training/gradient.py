@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.events import Event, view
+from torchrel.numerics.special import beta_of
 from torchrel.numerics.tensors import zeros_on
 from torchrel.numerics.weights import sums_by
 from torchrel.problem.problem import Problem
@@ -64,7 +64,7 @@ class Gradient:
             region = tracker.region(own)
             estimate = region.latest
             assert estimate.failures is not None
-            beta = -float(special.ndtri(estimate.pf))
+            beta = beta_of(estimate.pf)
             size = _PATHS / target_cov**2 * (1 if region.tested else _MORE_AFTER_SEARCH)
             components = len(getattr(estimate.model, "weights", ()))
             paths = round(min(max(size, _PATHS_A_COMPONENT * components), _MOST_PATHS))

@@ -91,11 +91,10 @@ def sample_surface(run: Run, failures: Failures, beta: float, free: Tensor, size
 
 def _stratified(run: Run, failures: Failures, size: int) -> tuple[Tensor, Tensor]:
     """Equally weighted failures and their groups. In each group, every mode gets its due share."""
-    u, log_weights, modes, ancestors, _ = failures
-    weights = u.new_ones(len(u)) if log_weights is None else log_weights.softmax(0)
+    u, _, modes, ancestors, _ = failures
     groups = (draws.permutation(run.generator, len(u)) if ancestors is None else ancestors) % GROUPS
     order = (groups if modes is None else groups * (modes.max() + 1) + modes).argsort(stable=True)
-    rows = order[draws.resample(run.generator, weights[order], size)]
+    rows = order[draws.resample(run.generator, failures.logs.softmax(0)[order], size)]
     return u[rows], groups[rows]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchrel.models.surrogates.kriging import Prediction
 from torchrel.models.surrogates.margin import MarginSurrogate
+from torchrel.runtime.earlier import telling
 from torchrel.runtime.run import Run
 
 # Each output gets a Kriging model of its own, so a history or a field would take too long.
@@ -73,7 +74,7 @@ class Design:
         self._bounded = _bounded_inputs(self.run)
         if len(self.u):
             g = self.run.judge(self.u, self._outputs).g
-            rows = _telling(g, self.most_inherited)
+            rows = telling(g, self.most_inherited)
             self.u = self.u[rows]
             self._outputs = self._outputs[rows]
             self._g = g[rows]
@@ -106,14 +107,6 @@ class Design:
     def _free(self) -> bool:
         """Whether the solver takes some of the inputs, but not all."""
         return bool(self.run.expensive.any() and not self.run.expensive.all())
-
-
-def _telling(g: Tensor, most: int) -> Tensor:
-    """Rows of earlier runs: half of them the nearest to the limit state, and half from the rest."""
-    order = g.abs().argsort(stable=True)
-    near = order[: most // 2]
-    rest = order[most // 2 :]
-    return torch.cat([near, rest[:: math.ceil(2 * len(rest) / most) or 1]])
 
 
 def _bounded_inputs(run: Run) -> Tensor:

@@ -49,11 +49,12 @@ class Predictive(Marginal):
         self.specimens = specimens
         self.family = family
         self.data = data = specimens.low[specimens.exact]
-        self._tails = _predictive(specimens.low, specimens.high, family)
         if specimens.censored:
+            self._tails: _Tails = self.best_fit.tails
             self.mean, variance = map(float, self.best_fit.likeliest.stats())
             self.std = math.sqrt(np.nan_to_num(variance, nan=math.inf, posinf=math.inf))
         else:
+            self._tails = _predictive(data, data, family)
             self.mean = float(data.mean())
             self.std = float(data.std(ddof=1))
         y = np.concatenate([specimens.low, specimens.high])

@@ -25,18 +25,18 @@ class Subspace(Model):
     """Coordinates ``z`` that are standard normal, and independent of all that they leave out.
 
     Args:
-        basis: Orthonormal directions ``(dim, k)``, one for each coordinate.
         radial: Whether there is one more coordinate: the normal score of the distance from the
             directions' span. It stands for many weak inputs that act together.
+
+    Attributes:
+        basis: Orthonormal directions ``(dim, k)``, one for each coordinate.
     """
 
     basis: Tensor
 
-    def __init__(self, basis: Tensor | None = None, radial: bool = False) -> None:
+    def __init__(self, radial: bool = False) -> None:
         super().__init__()
         self.radial = radial
-        if basis is not None:
-            self.basis = basis
 
     @property
     def left_out(self) -> int:

@@ -22,11 +22,6 @@ class Tabulated(Density):
 
     table: Tensor
 
-    def __init__(self, table: Tensor | None = None) -> None:
-        super().__init__()
-        if table is not None:
-            self.table = table / table.sum(1, keepdim=True)
-
     @property
     def dim(self) -> int:
         return len(self.table)

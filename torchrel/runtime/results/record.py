@@ -7,12 +7,12 @@ from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
-from scipy import special
 from torch import Tensor, bucketize, nn
 
 from torchrel import options
 from torchrel.inputs.unordered import edges_of
 from torchrel.numerics.clusters import compact
+from torchrel.numerics.special import beta_of
 from torchrel.numerics.tensors import named_values, norms
 from torchrel.numerics.weights import sums_by
 from torchrel.runtime.results.error_bars import ErrorBar
@@ -152,7 +152,7 @@ class Record:
     @property
     def beta(self) -> float:
         """The generalised reliability index, ``-Phi^-1(pf)``."""
-        return -float(special.ndtri(self.pf))
+        return beta_of(self.pf)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval for ``pf``. It is (0, 1) where the method can give none."""
