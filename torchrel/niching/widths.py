@@ -4,7 +4,8 @@ from torchrel.runtime.run import Run
 
 # About the calls of a whole run at full width. A smaller budget narrows every batch in proportion.
 _FULL_RUN = 400_000
-_EXPENSIVE_SHARE = 0.1
+# With less, an expensive model saves few calls, since its audits fail and must be repeated.
+_EXPENSIVE_SHARE = 0.25
 # Memory for up to so many numbers is reused. Larger blocks are mapped afresh, which is slow.
 _MOST_NUMBERS = 4_000_000
 _NARROWEST = 20
