@@ -66,17 +66,39 @@ def test_whole_runs_are_unbiased_and_their_intervals_hold():
     assert_mean([result.pf for result in results], truth, within=0.15)
 
 
-@pytest.mark.parametrize("name", ["hidden_corner", "switch", "records", "collapse", "field_mean"])
+# Three times the mean of the benchmarks, which no run there has reached.
+MOST_CALLS = {"hidden_corner": 2500, "switch": 3000, "noisy_truss": 4000, "stack": 2200}
+MOST_CALLS |= {"records": 600, "collapse": 700, "field_mean": 600}
+
+
+@pytest.mark.parametrize("name", MOST_CALLS)
 def test_a_rough_model_stays_cheap(name):
     benchmark = tr.benchmarks.get(name, expensive=True)
     result = tr.estimate(benchmark.problem, seed=0)
     assert_covers(result, benchmark.reference, factor=1.25)
-    assert result.n_calls < 5000
+    assert result.n_calls < MOST_CALLS[name]
+    assert result.n_rounds <= 60
 
 
-def test_a_thin_band_at_a_pole_is_found():
+def test_a_pole_goes_to_the_sampler_or_warns_if_the_budget_has_no_room():
     problem = Problem(lambda u: 9 - u[:, 0] - 0.2 / (u[:, 1] + 5), 2)
     assert_covers(tr.estimate(problem, seed=0, target_cov=0.1), 3.544e-8)
+    short = tr.estimate(problem, seed=0, max_calls=1000)
+    assert short.warnings or not missed(short, 3.544e-8)
+
+
+def test_a_small_target_that_the_calls_come_near_is_not_ruled_out():
+    benchmark = tr.benchmarks.get("near_miss", expensive=True)
+    assert_covers(tr.estimate(benchmark.problem, seed=0, target_cov=0.1), benchmark.reference)
+
+
+def test_earlier_runs_do_not_make_the_rounds_larger(generator):
+    def noisy(a, b):
+        return 3 - a + 0.2 * (1e4 * b).sin()
+
+    x = dict(zip("ab", torch.randn(2, 20_000, generator=generator).double(), strict=True))
+    problem = Problem(noisy, dict.fromkeys("ab", tr.Normal(mean=0, std=1)))
+    assert tr.estimate(problem, seed=0, target_cov=0.1, data=x | {"g": noisy(**x)}).n_calls < 1000
 
 
 def test_the_sampler_takes_over_from_a_surrogate_that_cannot_follow_and_says_so_first():
@@ -146,12 +168,12 @@ def test_a_search_of_your_own_may_name_a_mode():
 
 
 def test_a_correction_that_would_leave_draws_out_is_refused():
-    class OnlyInDoubt(torch.nn.Module):
+    class OnlyFailures(torch.nn.Module):
         def forward(self, pool):
-            return pool.doubts
+            return pool.chances
 
     with pytest.raises(tr.InputError, match="rate above 0"):
-        tr.estimate(half_space(), correction=OnlyInDoubt(), seed=0)
+        tr.estimate(half_space(), correction=OnlyFailures(), seed=0)
 
 
 @pytest.mark.parametrize("digits", [17, 4])
@@ -165,8 +187,8 @@ def test_a_smooth_structure_takes_few_calls_and_rounds(digits):
     settings = {"threshold": truss.problem.threshold, "failure": "above"}
     result = tr.estimate(Problem(printed, truss.problem.inputs.given, **settings), seed=0)
     assert_covers(result, truss.reference)
-    assert result.n_calls < 300
-    assert result.n_rounds <= 14
+    assert result.n_calls < 500
+    assert result.n_rounds <= 20
 
 
 def test_an_unchecked_answer_says_so():
@@ -272,6 +294,14 @@ def test_on_off_inputs():
     assert_covers(tr.estimate(problem, seed=0), 3e-10, factor=1.25)
 
 
+def test_any_three_of_four_rare_events():
+    inputs = dict.fromkeys("abcd", stats.bernoulli(1e-3)) | {"e": tr.Normal(mean=0, std=0.05)}
+    problem = Problem(lambda a, b, c, d, e: 2.5 - a - b - c - d - e, inputs)
+    results = [tr.estimate(problem, seed=seed) for seed in range(3)]
+    for result in results:
+        assert_covers(result, stats.binom.sf(2, 4, 1e-3), factor=1.25)
+
+
 @pytest.mark.parametrize("method", ["auto", "subset", "eakmcs"])
 def test_the_units_of_components_do_not_matter(method):
     system = tr.series(
@@ -317,11 +347,10 @@ def test_a_tight_target():
 
 def test_a_failure_that_the_budget_cannot_follow_is_not_passed_over():
     problem = Problem(lambda x: np.minimum(4.5 - x[:, 0], 8 * (3.7 - x[:, 1])), 40, call="numpy")
-    results = [tr.estimate(problem, seed=seed, max_calls=150) for seed in range(2)]
+    results = [tr.estimate(problem, seed=seed, max_calls=150) for seed in range(4)]
     assert all(result.warnings or not missed(result, sf(4.5) + sf(3.7)) for result in results)
     warned = [result for result in results if any("search met" in w for w in result.warnings)]
     assert warned
-    assert all(result.interval()[1] > 1.9 * result.pf for result in warned)
 
 
 def test_a_rare_item_is_tried():

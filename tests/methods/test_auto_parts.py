@@ -54,6 +54,10 @@ def plane(u):
     return 3 - u[:, 0]
 
 
+def stepped(g):
+    return g + g.sign()
+
+
 def plan_for(believed, std):
     event = event_of(plane, 2)
     none = Misses(event.calls.u[:0], event.calls.u[:0, 0])
@@ -125,6 +129,22 @@ def test_chances_follow_the_errors_that_a_surrogate_has_made(generator):
     assert chances[-1] < 0.003
 
 
+def test_gross_errors_cast_doubt_where_the_surrogate_is_sure(generator):
+    """One error in ten is 30 standard deviations, as beside a jump."""
+    scores = draws.normal(generator, 200)
+    errors = draws.normal(generator, 200).clamp(-2, 2)
+    usual = Calibration.after([Validation(scores, errors, scores + errors <= 0, scores * 0)])
+    errors = errors.index_fill(0, torch.arange(20), 30)
+    jumpy = Calibration.after([Validation(scores, errors, scores + errors <= 0, scores * 0)])
+    assert jumpy.of_gross_errors(tensor([-20, 20, 40])).tolist() == pytest.approx([0.05, 0.05, 0])
+
+    ones = tensor([1, 1, 1])
+    pools = [Pool(ones, ones, tensor([-40, 20, 40]), 0 * ones, one) for one in (usual, jumpy)]
+    assert pools[0].doubts[1] < 0.01
+    assert pools[1].doubts[1] == pytest.approx(0.05**0.5, abs=0.01)
+    assert pools[1].integral == pytest.approx(pools[0].integral, abs=0.001)
+
+
 def test_slight_chances_are_cut_off_only_where_they_would_swamp_failure():
     chances = tensor([0.01, 0.5, 0.9])
     assert cut_off(chances, tensor([20, 1, 1]), 0).tolist() == chances.tolist()
@@ -135,7 +155,8 @@ def test_the_surrogate_that_predicted_better_takes_the_lead(generator):
     u = draws.normal(generator, 200, 2) * tensor([0.3, 1]) + tensor([3, 0])
     wrong, right = (Entrant(None, fit_of(g, 0.02, 2)) for g in (WRONG["tilted"][0], plane))
     ones = torch.ones_like(u[:, 0])
-    ranking = reranked((wrong, right), Points.at(u, plane), ones, Pool(u, ones, ones, 0 * ones))
+    pool = Pool(u, ones, -9 * ones, 0 * ones, Calibration())
+    ranking = reranked((wrong, right), Points.at(u, plane), ones, pool)
     assert ranking[0].validations[0].errors.abs().max() == 0
     assert ranking[0].cost < ranking[1].cost / 2
 
@@ -152,11 +173,27 @@ def test_the_proposal_covers_every_mode_of_the_surrogate():
     assert abs(pool.integral - 12 * sf(4.5)) < 4 * pool.variance**0.5 < 0.1 * pool.integral
 
 
+def test_the_proposal_covers_many_members_that_each_fail_along_a_curve():
+    chain = tr.benchmarks.get("chain")
+
+    def margin(u):
+        x = chain.problem.inputs.arguments(chain.problem.to_physical(u))
+        return chain.problem.limit_state(**x) / 1e5
+
+    event = event_of(margin, 61)
+    fit = replace(fit_of(margin, 1e-4, 61), directions=torch.eye(61).double())
+    none = Misses(event.calls.u[:0], event.calls.u[:0, 0])
+    mixture = proposal.searched(event, fit, none.u, none.u)
+    pool = Plan.of(event, fit, Calibration(), mixture, none, none, 0.0).drawn(40_000)
+    assert abs(pool.integral - chain.reference) < 4 * pool.variance**0.5 < 0.15 * pool.integral
+
+
 LOCAL = {
     "plane": (lambda u: 4 - u[:, 0], [6, 5, -5, 3], 4),
     "saturating": (lambda u: (4 - u[:, 0]).expm1(), [8, 5, -5, 3], 4),
     "corner": (lambda u: (3 - u[:, :2]).amax(1), [7, 4, -5, 3], 18**0.5),
     "island": (lambda u: (u[:, :2] - 3).norm(dim=1) - 0.5, [6, 1, 2, 2], 18**0.5 - 0.5),
+    "band behind a step": (lambda u: stepped((u[:, 0] - 4).abs() - 0.03), [3, 5, -5, 3], 3.97),
     "labels": (lambda u: u[:, 0] > 4, [6, 5, -5, 3], 4),
     "no result": (lambda u: (1 + 0 * u[:, 0]).where(u[:, 0] < 4, math.nan), [6, 5, -5, 3], 4),
 }
@@ -173,6 +210,43 @@ def test_a_local_search_ends_near_the_design_point(shape):
         return end is None or not distance <= end.u.norm() < 1.35 * distance
 
     assert_rate([strays(seed) for seed in range(20)], 0.1)
+
+
+def pole(u):
+    return 1 + 0.02 / (u[:, 0] - 3)
+
+
+def unseen(u):
+    return 1 + 0 * u[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("margin", "known", "found"),
+    [
+        (pole, unseen, True),
+        (pole, lambda u: 2 - u[:, 0], False),
+        (lambda u: pole(u - 3), unseen, False),
+        (lambda u: stepped(3 - u[:, 0]), unseen, False),
+    ],
+    ids=["pole", "behind a known mode", "beyond the horizon", "step"],
+)
+def test_a_pole_is_met_only_where_it_may_matter(margin, known, found):
+    search = LocalSearch(event_of(margin, 3), known, 5)
+    assert finished(search.event, search.meets_a_pole(tensor([[5.1, 4, -2]]))) == found
+
+
+def test_lost_jobs_seldom_hide_a_pole(generator):
+    def hidden(x):
+        steps = LocalSearch(event_of(pole, 3), unseen, 5).meets_a_pole(tensor([[x, 4, -2]]))
+        points = None
+        try:
+            while True:
+                u = steps.send(points)
+                points = Points(u, pole(u).where(draws.uniform(generator, len(u)) > 0.03, math.nan))
+        except StopIteration as end:
+            return not end.value
+
+    assert_rate([hidden(3.1 + step / 20) for step in range(60)], 0.15)
 
 
 @pytest.mark.parametrize("dim", [2, 10, 40])

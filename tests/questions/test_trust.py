@@ -63,9 +63,14 @@ def test_a_design_beside_a_mode_that_takes_most_of_the_target(expensive):
     assert 4.05 < tr.design(problem, {"p": (1, 30)}, beta=3.8, seed=0).values["p"] < 4.4
 
 
-def test_a_quantile_where_pf_jumps():
-    problem = tr.Problem(lambda x: (4 * x).floor() / 4, {"x": UNIT}, failure="above")
-    low, high = tr.quantile(problem, pf=sf(3.1), seed=0, target_cov=0.1).interval()
+@both_routes
+def test_a_quantile_where_pf_jumps(expensive):
+    problem = tr.Problem(
+        lambda x: (4 * x).floor() / 4, {"x": UNIT}, failure="above", expensive=expensive
+    )
+    answer = tr.quantile(problem, pf=sf(3.1), seed=0, target_cov=0.1)
+    assert answer.n_calls < 10_000 or not expensive  # its many estimates do not grow in turn
+    low, high = answer.interval()
     assert 2.7 < low <= 3 <= high < 3.3
 
 

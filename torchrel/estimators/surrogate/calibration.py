@@ -7,17 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.numerics.special import ndtr
 from torchrel.numerics.tensors import evenly_spaced, joined_columns
-from torchrel.sampling.points import Points
 
 # The chances are tabulated at so many scores, out to so many times the errors' size.
 _CELLS = 601
 _REACH = 6.0
-# An error under this share of the margin's size is no cause for doubt, however sure the surrogate.
-_HARMLESS = 1e-3
 # So many errors show their size. Each error is smoothed as if that many more were normal.
 _ENOUGH = 12
 # An error counts as at most so many times the median one, so that one stray does not blur all.
@@ -25,6 +21,8 @@ _OUTLYING = 5.0
 _MOST_ERRORS = 300
 # The chance of a wrong label that no scale explains.
 _STRAY = 0.003
+# An error of over so many times the errors' size is gross.
+_GROSS = 3.0
 
 
 class Validation(NamedTuple):
@@ -40,12 +38,6 @@ class Validation(NamedTuple):
     failed: Tensor
     shares: Tensor
 
-    @staticmethod
-    def of(fit: Fit, points: Points, shares: Tensor) -> "Validation":
-        margin, score, std = fit.predict(points.u)
-        errors = (points.g - margin) / std.clamp(min=_HARMLESS)
-        return Validation(score, errors, points.failed, shares)
-
 
 @dataclass(frozen=True)
 class Calibration:
@@ -54,14 +46,16 @@ class Calibration:
     Attributes:
         scale: The size of those errors.
         table: The chances over a grid of ``z / scale``. If None, the errors are taken as normal.
+        gross: The size of each of the latest errors if it was gross, or else 0, in rising order.
     """
 
     scale: float = SETTINGS.first_error_scale
     table: Tensor | None = None
+    gross: Tensor | None = None
 
     @staticmethod
     def after(validations: Sequence[Validation]) -> "Calibration":
-        """The errors of all rounds give the shape, and the latest errors and labels the scale."""
+        """The errors of all rounds give the shape, and the latest errors, or labels, the scale."""
         if not validations:
             return Calibration()
         each = [_bounded(validation.errors) for validation in validations]
@@ -69,22 +63,42 @@ class Calibration:
         prior = _ENOUGH / 4
         squares = float(latest.square().sum()) + prior * SETTINGS.first_error_scale**2
         scale = max(squares / (len(latest) + prior), 0.5) ** 0.5
-        scale *= _widening(validations[-2:], scale, known=len(latest) >= _ENOUGH)
+        if len(latest) < _ENOUGH:
+            scale *= _factor_from_labels(validations[-2:], scale)
         shapes = torch.cat([e / e.square().mean().sqrt().clamp(min=0.5) for e in each])
         shapes = shapes[-_MOST_ERRORS:]
+        gross = _gross_errors(validations[-SETTINGS.memory :], scale)
         if len(shapes) <= _ENOUGH:
-            return Calibration(scale)
+            return Calibration(scale, None, gross)
         # Each error is spread into a normal that holds this share of the variance.
         kernel = _ENOUGH / len(shapes)
         grid = evenly_spaced(shapes, -_REACH, _REACH, _CELLS)
         table = ndtr(-(grid[:, None] + shapes * (1 - kernel) ** 0.5) / kernel**0.5).mean(1)
-        return Calibration(scale, table)
+        return Calibration(scale, table, gross)
 
     def __call__(self, scores: Tensor) -> Tensor:
         scores = (scores / self.scale).nan_to_num(_REACH).clamp(-_REACH, _REACH)
         if self.table is None:
             return ndtr(-scores)
         return self.table[((scores / _REACH + 1) * (_CELLS - 1) / 2).round().long()]
+
+    def of_gross_errors(self, scores: Tensor) -> Tensor:
+        """The chance that a gross error, of either sign, reverses the label at each score.
+
+        Kinks and jumps cause such errors, at places where the surrogate sees no cause for doubt.
+        """
+        if self.gross is None:
+            return torch.zeros_like(scores)
+        smaller = torch.searchsorted(self.gross, scores.abs(), right=True)
+        return (1 - smaller.to(scores) / len(self.gross)) / 2
+
+
+def _gross_errors(validations: Sequence[Validation], scale: float) -> Tensor:
+    scores, errors, failed, _ = joined_columns(validations)
+    # With no value to compare, a wrong label shows an error of at least the score.
+    of_labels = scores.where(failed == (scores > 0), 0.0)
+    sizes = errors.where(errors.isfinite(), of_labels).abs()
+    return sizes.where(sizes > _GROSS * scale, 0.0).sort().values
 
 
 def _bounded(errors: Tensor) -> Tensor:
@@ -95,16 +109,13 @@ def _bounded(errors: Tensor) -> Tensor:
     return errors.clamp(-bound, bound)
 
 
-def _widening(validations: Sequence[Validation], scale: float, *, known: bool) -> float:
-    """The likeliest factor on the scale, given the labels, under a lognormal prior.
-
-    If errors of values have made the scale ``known``, the prior is narrow and cannot shrink it.
-    """
+def _factor_from_labels(validations: Sequence[Validation], scale: float) -> float:
+    """The likeliest factor on the scale, given the labels, under a lognormal prior."""
     scores, _, failed, _ = joined_columns(validations)
-    logs = evenly_spaced(scores, 0 if known else -1.5, 3, 31)
+    logs = evenly_spaced(scores, -1.5, 3, 31)
     towards_label = (-scores).where(failed, scores).nan_to_num() / scale
     likelihoods = (ndtr(towards_label / logs.exp()[:, None]) + _STRAY).log().sum(1)
-    posterior = likelihoods - (logs / (0.15 if known else 0.7)).square() / 2
+    posterior = likelihoods - (logs / 0.7).square() / 2
     return float(logs[posterior.argmax()].exp())
 
 

@@ -25,9 +25,10 @@ class Correction(Configured):
         mean(w p) + sum over the calls of w_i (failed_i - p_i) / (n r_i)
 
     has the mean pf whatever the surrogate says. It is the difference estimator of survey sampling
-    (Särndal, Swensson and Wretman, 1992). Rates ``r`` in proportion to ``w sqrt(p (1 - p))`` give
-    the least variance if the chances are right. In case they are wrong, defensive calls go anywhere
-    (Hesterberg, 1995). They bound the term of every draw whose weight is like a failure's.
+    (Särndal, Swensson and Wretman, 1992). Rates ``r`` in proportion to the pool's ``doubts``, which
+    are about ``w sqrt(p (1 - p))``, give the least variance if the chances are right. In case they
+    are wrong, defensive calls go anywhere (Hesterberg, 1995). They bound the term of every draw
+    whose weight is like a failure's.
 
     Example::
 
@@ -70,13 +71,13 @@ def call_variance(pool: Pool, rates: Tensor) -> float:
 
 @dataclass(frozen=True)
 class Round:
-    """One correction. All but the margins of its ``points`` is fixed before its calls.
+    """One correction. Its points, masses, chances and weight are fixed before its calls.
 
     Attributes:
         masses: The probability that each call stands for, ``w / (n r)``.
         weight: Its weight among the rounds, at any scale. With 0 it only teaches the surrogate.
         claim: What its pool took pf to be.
-        call_variance: What its pool expected of the variance of one call.
+        call_variance: The variance of one call that its pool expects, given its own gross errors.
     """
 
     points: Points
@@ -124,7 +125,7 @@ class Summary(NamedTuple):
 
     Attributes:
         observed: The correction's variance as its terms show it.
-        expected: The same as its pool expected it.
+        expected: The same as its pool expects it.
     """
 
     weight: float

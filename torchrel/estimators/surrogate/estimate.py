@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,8 +36,6 @@ BLURRED = (
     "No surrogate has followed this model closely. The estimate may then read low, with too narrow "
     "an interval. Allow more calls."
 )
-# With the warning of untraced failures, the upper end of the 95% interval is about doubled.
-_UNTRACED_SPREAD = 0.35
 # A surrogate that has been right so far is still not trusted to a smaller CoV than this.
 _LEAST_UNCHECKED_COV = 0.04
 _NUMBERS_KEPT = 1_000_000
@@ -70,7 +67,6 @@ def estimate_of(state: State, *, final: bool) -> Estimate:
     elif state.suspect:
         warnings.append(BLURRED)
     if state.unexplained:
-        spread = replace(spread, above=math.hypot(spread.above, _UNTRACED_SPREAD))
         warnings.append(UNTRACED)
     event = state.event
     if final and event.calls.rank:

@@ -145,8 +145,9 @@ class GuidedMargin:
 
         def guessed(u: Tensor) -> Tensor:
             parts = pieces(u, calls.outputs.shape[1])
-            margins = (event.margin(p, self.guidance.outputs(event.problem, p)) for p in parts)
-            return torch.cat(list(margins))
+            return torch.cat(
+                [event.margin(p, self.guidance.outputs(event.problem, p)) for p in parts]
+            )
 
         def of_labels(u: Tensor) -> Prediction:
             margin = guessed(u)

@@ -1,5 +1,6 @@
 """A local search on the true model, from one surprising call to the design point behind it."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,8 +36,8 @@ _NEWTON = (1.05, 2.0)
 # A step that leaves more than this share of the distance, or of the margin, has stalled.
 _STALLED = 0.9
 _MOST_PLANES = 4
-# A ray is cut into so many parts, twice over, to find where it crosses the limit state.
-_PARTS = 5
+# A search along a line calls so many inner points of it, and then closes in on one part.
+_LINE_POINTS = 5
 
 
 class End(NamedTuple):
@@ -54,19 +55,17 @@ class End(NamedTuple):
 class LocalSearch:
     """The HL-RF iteration with cutting planes (Kelley, 1960), which also finds a corner.
 
-    Each step takes a tangent plane, and tries points around the nearest point that lies beyond the
-    last few planes. Where values give no slope, or a misleading one, the plane comes from points on
-    both sides of the limit state (Chen, Jordan and Wainwright, 2020).
+    Each step takes a tangent plane, and tries points around the *foot*: the nearest point that lies
+    beyond the last few planes. Where values give no slope, or a misleading one, the plane comes
+    from points on both sides of the limit state (Chen, Jordan and Wainwright, 2020).
 
     Attributes:
         known: A margin that is at most 0 in the modes that are known.
-        step: The spread of the points that give a slope of the values.
     """
 
     event: Event
     known: Margin
     horizon: float
-    step: float = _SHORT_STEP
 
     def run(self, best: Points) -> Steps[End | None]:
         """From one point. The result is None if it leads to no failure, or to a known mode."""
@@ -77,67 +76,117 @@ class LocalSearch:
             if not self.affordable or not (by_values or best.failed):
                 break
             centre = best.u if by_values else (yield from self._crossing(best.u))
-            slope = yield from self._slope(centre, by_values=by_values)
+            slope = yield from self._slope(centre, _SHORT_STEP if by_values else _LONG_STEP)
             normal = -normalize(slope, eps=TINY)
             newton = finite_or_zero(best.g / slope.norm()) if by_values else 0 * centre[:, 0]
             planes = [*planes, (normal, (normal * centre).sum(1) + newton)][-_MOST_PLANES:]
             foot = _nearest_beyond(planes)
             bound = float(foot.norm())
             tried = yield self._trials(best, foot, newton * normal)
+            # These lie on the ray through the foot: one short of it, and the others past it.
             around = tried[: len(_MULTIPLES)]
             if around.failed[1:-1].any() and self.known(around.u[-2:]).min() <= 0:
                 return None
             before = best
             best = self._best(Points.cat([best, tried]))
+            # No failure can be much nearer than the planes are, so the search has converged.
             near = self._distance(best.u) < _MULTIPLES[-1] * bound / _STALLED**0.5
             if best.failed and near and not around.failed[0]:
                 break
             if not self._gained(before, best):
                 if not by_values:
                     break
-                if (around.failed & (self.known(around.u) <= 0)).any() and self._is_far(best.u):
-                    return (
-                        None  # the slope leads to a known mode, which the surrogate extends badly
-                    )
+                if not best.failed:
+                    return (yield from self._in_a_valley(before.u, normal, newton))
+                far = self._distance(best.u) > self.horizon + 1
+                if far and (around.failed & (self.known(around.u) <= 0)).any():
+                    # The slope leads to a known mode, which the surrogate extends badly.
+                    return None
                 by_values = False
                 planes = []
         return End(best.u, bound) if best.failed else None
 
+    def meets_a_pole(self, u: Tensor) -> Steps[bool]:
+        """Whether the ray through a point crosses a pole that lies outside the known modes.
+
+        Failure at a pole is a thin band, which shows from afar only as an error of the surrogate.
+        This closes in on the largest jump in the margin, for as long as the jump does not shrink.
+        """
+        low = (u / 4).where(self._movable, u)
+        high = (1.5 * u).where(self._movable, u)
+        sizes: list[float] = []
+        for _ in range(_LINE_POINTS):
+            line = yield _line(low, high)
+            line = line[~line.g.isnan()]  # without lost jobs
+            if len(line) < _LINE_POINTS - 1:
+                return False
+            rises = line.g.diff()
+            jumps = finite_or_zero(rises - rises.median()).abs()
+            if sizes and jumps.max() <= _STALLED * sizes[-1]:
+                return False
+            sizes.append(float(jumps.max()))
+            low, high = line.u[int(jumps.argmax()) :][:2].chunk(2)
+        # A step in the margin keeps its size, whereas the jump across a pole grows.
+        if sizes[-1] < 2 * sizes[0] or not (line.failed.any() and line.g.isfinite().all()):
+            return False
+        # The pole matters if its plane is within the horizon, and no known mode lies before it.
+        normal = normalize((yield from self._slope(low, float((high - low).norm()) / 100)))
+        nearest = normal * (normal * low).sum()
+        return bool(nearest.norm() < self.horizon and self.known(_line(0 * u, nearest)).min() > 0)
+
     @property
     def affordable(self) -> bool:
         """Whether the budget has room for one step of all the local searches."""
-        step = self.event.calls.rank + _SPARE_POINTS + 4 * _PARTS
+        step = self.event.calls.rank + _SPARE_POINTS + 7 * _LINE_POINTS
         return self.event.run.remaining >= SETTINGS.local_searches * step
 
-    def _distance(self, u: Tensor) -> Tensor:
-        return norms(u * self.event.calls.roles.movable)
+    @property
+    def _movable(self) -> Tensor:
+        return self.event.calls.roles.movable
 
-    def _is_far(self, u: Tensor) -> bool:
-        return bool(self._distance(u) > self.horizon + 1)
+    def _distance(self, u: Tensor) -> Tensor:
+        return norms(u * self._movable)
+
+    def _in_a_valley(self, start: Tensor, normal: Tensor, newton: Tensor) -> Steps[End | None]:
+        """A failure at the lowest point of a Newton step, which may have leapt over a thin mode."""
+        low = start
+        high = start + newton.clamp(max=self.horizon) * normal
+        for _ in range(_LINE_POINTS - 1):
+            line = _line(low, high)
+            inner = yield line[1:-1]
+            place = int(inner.g.nan_to_num(math.inf).argmin())
+            lowest = inner[place : place + 1]
+            if self.known(lowest.u) <= 0:
+                break
+            if lowest.failed:
+                foot = normal * (normal * lowest.u).sum()
+                tried = yield foot.where(self._movable, start)
+                return End(self._best(Points.cat([lowest, tried])).u, float(foot.norm()))
+            low, _, high = line[place : place + 3].chunk(3)
+        return None
 
     def _crossing(self, u: Tensor) -> Steps[Tensor]:
         """About where the ray from the origin to a failure enters its mode."""
-        low = u * ~self.event.calls.roles.movable
+        low = u * ~self._movable
         high = u
-        shares = evenly_spaced(u, 0, 1, _PARTS + 1)[:, None]
         for _ in range(2):
-            line = low.lerp(high, shares)
+            line = _line(low, high)
             inner = yield line[1:-1]
             safe = [0, *(1 + rows_where(~inner.failed)).tolist()][-1]
             low, high = line[safe : safe + 2].chunk(2)
         return (low + high) / 2
 
-    def _slope(self, centre: Tensor, *, by_values: bool) -> Steps[Tensor]:
+    def _slope(self, centre: Tensor, step: float) -> Steps[Tensor]:
         """The slope ``(1, dim)`` of a plane through the margins at a simplex about a point."""
         event = self.event
-        traced = event.run.gradient(centre) if by_values and event.calls.traced else None
+        traced = event.run.gradient(centre) if step < _LONG_STEP and event.calls.traced else None
         if traced is not None and event.problem is event.run.problem:
             return finite_or_zero(traced) / event.units[0]
-        axes = axes_of(event.calls.roles.movable)
+        axes = axes_of(self._movable)
         size = len(axes) + _SPARE_POINTS
         normal = draws.normal(event.run.generator, size, len(axes))
         simplex = torch.linalg.qr(normal - normal.mean(0)).Q @ axes
-        radius = (self.step if by_values else _LONG_STEP) * size**0.5
+        radius = step * size**0.5
         points = yield centre + radius * simplex
         g = points.g.where(~points.g.isnan(), points.g.nanmedian())
         if not g.isfinite().all():
@@ -155,7 +204,7 @@ class LocalSearch:
         if not best.failed:
             parts.append(best.u + times(_NEWTON) * newton.renorm(2, 0, self.horizon))
         # A choice or a seed stays as it was in the surprising call.
-        return torch.cat(parts).where(self.event.calls.roles.movable, best.u)
+        return torch.cat(parts).where(self._movable, best.u)
 
     def _best(self, points: Points) -> Points:
         """The nearest failure outside the known modes, or else the lowest point outside them."""
@@ -173,29 +222,9 @@ class LocalSearch:
         return bool(self._distance(after.u) < _STALLED * self._distance(before.u))
 
 
-def at_a_pole(known: Margin, u: Tensor) -> Steps[tuple[Points, float] | None]:
-    """An unforeseen failure beside a pole on the ray through a point, and a step that suits it.
-
-    Failure at a pole is a thin band, which shows from afar only as an error of the surrogate. This
-    closes in on the largest jump in the margin, for as long as the jump does not shrink.
-    """
-    low = u / 4
-    high = 1.5 * u
-    shares = evenly_spaced(u, 0, 1, _PARTS + 2)[:, None]
-    sizes: list[float] = []
-    for _ in range(_PARTS):
-        line = yield low.lerp(high, shares)
-        rises = line.g.diff()
-        jumps = (rises - rises.nanmedian()).abs().nan_to_num(0.0, 0.0)
-        largest = jumps.max()
-        failures = line[line.failed & (known(line.u) > 0) & line.g.isfinite()]
-        if sizes and len(failures) and largest > 2 * sizes[0]:
-            return failures[:1], min(float((high - low).norm()) / 200, _SHORT_STEP)
-        if sizes and largest <= _STALLED * sizes[-1]:
-            break
-        sizes.append(float(largest))
-        low, high = line.u[int(jumps.argmax()) :][:2].chunk(2)
-    return None
+def _line(low: Tensor, high: Tensor) -> Tensor:
+    """Two points ``(1, dim)``, and evenly spaced ones between them."""
+    return low.lerp(high, evenly_spaced(low, 0, 1, _LINE_POINTS + 2)[:, None])
 
 
 def _nearest_beyond(planes: list[tuple[Tensor, Tensor]]) -> Tensor:

@@ -35,7 +35,7 @@ Sampler = Callable[[Run, float, nn.Module | None], Iterator[Estimate]]
 
 # What is spent on learning a guide that takes one point at a time, besides two gradients.
 _GUIDE_CALLS = 1000
-# With no failure in sight, a surrogate that errs by more than this margin cannot say there is none.
+# A surrogate cannot rule failure out if it errs by this margin, or if a call came this near to it.
 _POOR = 0.1
 # An estimate is given in full if the budget may end in the next round.
 _LAST_CALLS = 10
@@ -149,9 +149,9 @@ class Loop:
         """The sampler's estimates on the true model, if no surrogate has followed it."""
         event = state.event
         lost = state.plan is None and (
-            event.known().failed.any() or state.searches[-1].error > _POOR
+            (event.known().g < _POOR).any() or state.searches[-1].found.error > _POOR
         )
-        if self._sampler is None or state.converged or not (lost or state.hopeless):
+        if self._sampler is None or not (lost or state.hopeless):
             return
         calls = math.ceil(min(state.sampler_calls, self.run.remaining))
         notice = (

@@ -1,6 +1,6 @@
 """The first calls of a run, and the candidate surrogates that suit what they show."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -68,8 +68,6 @@ class Opening:
         """New candidates for one event, the likeliest to serve first."""
         features = self._features
         of_values: list[Candidate] = [*self.of_outputs]
-        if self._only_own:
-            return [WithGaps(of_values[0], features)]
         if self._guidance is not None:
             guided: list[Candidate] = [
                 GuidedMargin("the guide, with its error learnt", self._guidance, features)
@@ -77,7 +75,8 @@ class Opening:
             if self._calls.outputs.shape[1] > 1 and not self._calls.run.labelled:
                 guided.insert(0, GuidedOutputs("the guide, output by output", self._guidance))
             of_values = guided + of_values if self._guide_leads else of_values + guided
-        if self._calls.seeded and of_values:  # the labels of a random solver are mostly luck
+        # The labels of a random solver are mostly luck.
+        if self._only_own or (self._calls.seeded and of_values):
             return [WithGaps(candidate, features) for candidate in of_values]
         of_values.append(LeastOfPlanes("the least of several planes", features))
         return [
@@ -156,18 +155,16 @@ def _rare_states(event: Event, features: Features) -> Tensor:
 
     A rare state shows in no scattered point.
     """
-
-    def items() -> Iterator[Tensor]:
-        for column, edges in event.problem.inputs.choices.items():
-            if event.run.expensive[column] and len(edges):
-                padded = torch.cat([edges[:1] - 0.5, edges, edges[-1:] + 0.5])
-                places = padded[1:].lerp(padded[:-1], 0.5)
-                u = event.calls.u.new_zeros(len(places), event.dim)
-                u[:, column] = places.to(u).clamp(-_FAR_END - 1, _FAR_END + 1)
-                yield u[:_MOST_ITEMS]
-
     ends = _FAR_END * axes_of(features.discrete)[: SETTINGS.many_inputs]
-    u = torch.cat([ends, -ends, *items()])
+    parts = [ends, -ends]
+    for column, edges in event.problem.inputs.choices.items():
+        if event.run.expensive[column] and len(edges):
+            padded = torch.cat([edges[:1] - 0.5, edges, edges[-1:] + 0.5])
+            places = padded[1:].lerp(padded[:-1], 0.5)
+            u = event.calls.u.new_zeros(len(places), event.dim)
+            u[:, column] = places.to(u).clamp(-_FAR_END - 1, _FAR_END + 1)
+            parts.append(u[:_MOST_ITEMS])
+    u = torch.cat(parts)
     return u[(event.placed(u).x != event.placed(0 * u).x).any(1)] if len(u) else u
 
 

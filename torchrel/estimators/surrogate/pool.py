@@ -38,7 +38,7 @@ class Pool:
     """Draws from a proposal ``q``, with weights ``w`` and chances of failure ``p``.
 
     Attributes:
-        raw_chances: The chances before the slight ones are cut off.
+        scores: The surrogate's margin over its standard deviation, which ``calibration`` reads.
         for_misses: The part of ``q`` at each draw that is there for the surrogate's misses.
         missed: The probability of those misses.
         shown: What true calls have shown of pf, or 0.
@@ -46,14 +46,20 @@ class Pool:
 
     u: Tensor
     weights: Tensor
-    raw_chances: Tensor
+    scores: Tensor
     for_misses: Tensor
+    calibration: Calibration
     missed: float = 0.0
     shown: float = 0.0
 
     @cached_property
     def chances(self) -> Tensor:
-        return cut_off(self.raw_chances, self.weights, self.shown)
+        """Slight chances are cut off, and so is a chance whose draw alone would sway a round."""
+        chances = self.calibration(self.scores)
+        likely = chances > 0.5
+        pf = max(self.shown, float((self.weights * likely).mean()))
+        kept = likely | (self.weights * chances.sqrt() < SETTINGS.heaviest_doubt * pf)
+        return cut_off(chances * kept if pf else chances, self.weights, self.shown)
 
     @cached_property
     def integral(self) -> float:
@@ -72,17 +78,28 @@ class Pool:
 
     @cached_property
     def doubts(self) -> Tensor:
-        """``w sqrt(p (1 - p))``: the standard deviation of each draw's true term."""
-        return self.weights * (self.chances * (1 - self.chances)).sqrt()
+        """The standard deviation of each draw's true term.
+
+        It is ``w sqrt(p (1 - p))``, with a part for gross errors and for the chances that were cut
+        off. That part takes capped weights, or else the safe side would swamp it.
+        """
+        cut = self.calibration(self.scores) - self.chances
+        gross = self.calibration.of_gross_errors(self.scores)
+        unforeseen = self.capped_weights * (cut + gross).sqrt()
+        return unforeseen.hypot(self.weights * (self.chances * (1 - self.chances)).sqrt())
 
     @cached_property
     def capped_weights(self) -> Tensor:
-        """The weights, with none above those that hold nine tenths of the integral."""
+        """The weights, capped at those that hold nine tenths of the likely failures' mass.
+
+        None is less than ``w p``, which bounds the term of a draw that is wrongly taken to fail.
+        """
         weights, order = self.weights.sort(stable=True)
         # On the processor, since a running sum of floats does not repeat on CUDA.
-        totals = (weights * self.chances[order]).cpu().cumsum(0)
+        totals = (weights * self.chances[order].square()).cpu().cumsum(0)
         place = int((totals < 0.9 * totals[-1]).sum())
-        return self.weights.clamp(TINY, max(float(weights[place]), self.missed, TINY))
+        capped = self.weights.clamp(TINY, max(float(weights[place]), self.missed, TINY))
+        return capped.maximum(self.weights * self.chances)
 
     def above(self, chance: float) -> float:
         """The probability of the points whose chance of failure is over this."""
@@ -145,7 +162,7 @@ class Plan:
         return Plan(event, fit, calibration, density, len(centres), missed, shown)
 
     def drawn(self, n: int = SETTINGS.first_pool) -> Pool:
-        return Pool(*self._draws(n), self.missed, self.shown)
+        return Pool(*self._draws(n), self.calibration, self.missed, self.shown)
 
     def grown(self, pool: Pool, variance: float, least: int = 0) -> Pool:
         """A pool with more draws: about enough to bring its integral's variance down to this."""
@@ -154,15 +171,15 @@ class Plan:
         wanted = math.ceil(max(min(size * pool.variance / variance, most), least))
         if wanted <= size:
             return pool
-        old = (pool.u, pool.weights, pool.raw_chances, pool.for_misses)
+        old = (pool.u, pool.weights, pool.scores, pool.for_misses)
         columns = map(torch.cat, zip(old, self._draws(wanted - size), strict=True))
-        return Pool(*columns, self.missed, self.shown)  # type: ignore[call-arg,arg-type]
+        return Pool(*columns, self.calibration, self.missed, self.shown)  # type: ignore[call-arg,arg-type]
 
     def _draws(self, n: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         density = self.density
         generator = self.event.run.generator
         components = draws.resample(generator, density.weights, n)
-        v = density.sample_components(components[draws.permutation(generator, n)], generator)
+        v = density.sample_components(components, generator)[draws.permutation(generator, n)]
         totals, for_misses = [], []
         for piece in pieces(v, len(density.weights)):
             joint = density.joint_log_probs(piece)
@@ -173,7 +190,7 @@ class Plan:
         noise = self.event.calls.roles.noise
         u = widened(v, noise)
         u[:, noise] = draws.normal(generator, n, int(noise.sum()))
-        chances = torch.zeros_like(weights)
+        scores = torch.full_like(weights, math.inf)
         if self.fit is not None:
-            chances = self.calibration(self.fit.predict(u).score)
-        return u, weights, chances, torch.cat(for_misses)
+            scores = self.fit.predict(u).score
+        return u, weights, scores, torch.cat(for_misses)

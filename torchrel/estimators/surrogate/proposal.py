@@ -10,7 +10,8 @@ from torch import Tensor
 
 from torchrel.estimators.surrogate.calibration import Calibration, cut_off
 from torchrel.estimators.surrogate.calls import Event, axes_of
-from torchrel.estimators.surrogate.fit import Fit
+from torchrel.estimators.surrogate.fit import Fit, pieces
+from torchrel.estimators.surrogate.members import distinct
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.niching.chain_audit import ChainAudit
@@ -22,10 +23,11 @@ from torchrel.numerics.special import log_ndtr, normal_log_prob
 from torchrel.numerics.tensors import finite_or_zero
 from torchrel.problem.problem import Problem
 from torchrel.runtime.run import Run
+from torchrel.sampling.differences import forward_differences
+from torchrel.sampling.points import Points
 
 _BISECTIONS = 6
 _MOST_EM_STEPS = 4
-_HLRF_STEPS = 4
 _STEP = 0.05
 # A ray that first fails this much further out than another does holds next to nothing.
 _TOO_FAR = 1.5
@@ -52,7 +54,10 @@ class _SurrogateRun:
         self.problem = Problem(abs, self.dim)
 
     def evaluate(self, v: Tensor) -> Tensor:
-        return self._margin(widened(v, self._noise)) if len(v) else v[:, 0]
+        if not len(v):
+            return v[:, 0]
+        parts = pieces(v, len(self._noise))
+        return torch.cat([self._margin(widened(part, self._noise)) for part in parts])
 
     def affordable(self, n: int) -> int:
         return max(n, 1)
@@ -81,7 +86,7 @@ def searched(
     run = cast(Run, _SurrogateRun(event, fit.margin))
     kept = ~event.calls.roles.noise
     rays = torch.cat([fit.directions, -fit.directions, design_points])[:, kept]
-    centres = _first_failures(run, rays.new_zeros(run.dim), rays)
+    centres = _first_failures(run, rays)
     if len(centres) and run.dim > SETTINGS.most_refitted:
         return _on_design_points(centres)
     width = SETTINGS.search_width
@@ -91,19 +96,32 @@ def searched(
         common = found.failures.mean(0)
         if run.evaluate(common[None]) > 0:
             axes = axes_of(torch.ones_like(common).bool())
-            centres = torch.cat([centres, _first_failures(run, common, torch.cat([axes, -axes]))])
+            centres = torch.cat([centres, _first_failures(run, torch.cat([axes, -axes]), common)])
     failures = failures[:: 1 + len(failures) // width, kept]
     failures = torch.cat([found.failures, failures[run.evaluate(failures) <= 0]])
-    centres = _descended(run, centres)
     found = Found(failures, centres if len(centres) else None, found.estimate)
-    fitting = MixtureFit(SETTINGS.pilot_size, _MOST_EM_STEPS, audit=ChainAudit(2 * width))
+    fitting = MixtureFit(SETTINGS.pilot_size, audit=ChainAudit(2 * width))
     last = deque(fitting(run, found), maxlen=1)
     if not (last and len(last[0].log_weights)):
         return None
     mixture: LowRankMixture = last[0].refitted()
-    if _is_crowded(mixture) and len(centres):
-        return LowRankMixture.joined([_on_design_points(centres), mixture])
+    if _is_crowded(mixture) and run.dim <= SETTINGS.most_refitted:
+        centres = _along_gradients(run, centres, failures)
+        if len(centres):
+            return LowRankMixture.joined([_on_design_points(centres), mixture])
     return mixture
+
+
+def _along_gradients(run: Run, centres: Tensor, failures: Tensor) -> Tensor:
+    """The centres, and the first failures on rays along the gradients at them and at failures.
+
+    A failure in many inputs is mostly noise, but its gradient is not. Such rays spread over a
+    curved limit state, where unit normals on its design points alone would leave gaps.
+    """
+    points = Points.at(torch.cat([centres[: SETTINGS.search_width], failures]), run.evaluate)
+    normals = distinct(finite_or_zero(forward_differences(run.evaluate, points, _STEP)))
+    rays = torch.cat([normals, -normals])
+    return torch.cat([centres, _first_failures(run, rays)])
 
 
 def _on_design_points(centres: Tensor) -> LowRankMixture:
@@ -116,21 +134,6 @@ def _on_design_points(centres: Tensor) -> LowRankMixture:
 def _is_crowded(mixture: LowRankMixture) -> bool:
     """Whether its means hold too many numbers for EM to follow with a pilot's draws."""
     return mixture.dim > SETTINGS.most_refitted or mixture.means.numel() > SETTINGS.pilot_size
-
-
-def _descended(run: Run, u: Tensor) -> Tensor:
-    """Failures after a few steps of HL-RF by differences. A step that does not help is undone."""
-    if not 0 < u.numel() <= SETTINGS.largest_pool / _HLRF_STEPS or run.dim <= SETTINGS.few_inputs:
-        return u
-    moves = _STEP * torch.nn.functional.pad(torch.ones_like(u[0]).diag(), (0, 0, 1, 0))
-    for _ in range(_HLRF_STEPS):
-        g = run.evaluate((u[:, None] + moves).flatten(0, 1)).view(len(u), -1)
-        slopes = (g[:, 1:] - g[:, :1]) / _STEP
-        feet = slopes * (((slopes * u).sum(1) - g[:, 0]) / slopes.square().sum(1))[:, None]
-        feet = finite_or_zero(feet)
-        better = (run.evaluate((1 + _STEP) * feet) <= 0) & (feet.norm(dim=1) < u.norm(dim=1))
-        u = feet.where(better[:, None], u)
-    return u
 
 
 def followed(
@@ -174,7 +177,7 @@ def _rescaled(pilot: Pilot) -> LowRankMixture:
     return mixture
 
 
-def _first_failures(run: Run, start: Tensor, rays: Tensor) -> Tensor:
+def _first_failures(run: Run, rays: Tensor, start: Tensor | float = 0.0) -> Tensor:
     """Where rays from a safe point first fail, by bisection, less those that matter little."""
     rays = torch.nn.functional.normalize(rays)
     low = torch.zeros_like(rays[:, :1])

@@ -11,11 +11,11 @@ from torchrel.estimators.surrogate.calibration import Calibration
 from torchrel.estimators.surrogate.correction import Round, call_variance, rates_of
 from torchrel.estimators.surrogate.fit import Fit
 from torchrel.estimators.surrogate.members import distinct
-from torchrel.estimators.surrogate.pool import Misses, Plan
+from torchrel.estimators.surrogate.pool import Misses, Plan, Pool
 from torchrel.estimators.surrogate.search import beyond
 from torchrel.estimators.surrogate.selection import reranked, with_rivals
 from torchrel.estimators.surrogate.settings import SETTINGS
-from torchrel.estimators.surrogate.state import PAST, State
+from torchrel.estimators.surrogate.state import PAST, Search, State
 from torchrel.estimators.surrogate.steps import Steps
 from torchrel.models.densities.low_rank import LowRankMixture
 from torchrel.numerics import draws
@@ -65,7 +65,7 @@ def planned(state: State, correction: nn.Module) -> State:
             mixture = proposal.followed(event, fit, entrant.calibration, state.mixture, state.shown)
         if mixture is None:
             sampled_at = len(event.calls)
-            mixture = proposal.searched(event, fit, state.design_points, state.failures)
+            mixture = proposal.searched(event, fit, state.design_points, state.failures_since(0))
             if mixture is not None:
                 mixture = proposal.followed(event, fit, entrant.calibration, mixture, state.shown)
         if mixture is not None:
@@ -81,7 +81,6 @@ def planned(state: State, correction: nn.Module) -> State:
     if plan is None:
         return state
     pool = plan.drawn()
-    variance = call_variance(pool, rates_of(correction, pool)) / pool.pf**2
     name = f"the surrogate was {leader.candidate.name if fit else 'none'}."
     said = [one for one in state.decisions if one.startswith("From call")]
     if not (said and said[-1].endswith(name)):
@@ -92,7 +91,12 @@ def planned(state: State, correction: nn.Module) -> State:
     if fit is not None:
         margins, scores, _ = fit.predict(pool.u[: SETTINGS.search_width])
         noise = leader.calibration.scale * float((margins / scores).abs().nanmedian().nan_to_num())
-    return replace(state, pool=pool, variance=variance, noise=noise)
+    return _with_pool(replace(state, noise=noise), pool, correction)
+
+
+def _with_pool(state: State, pool: Pool, correction: nn.Module) -> State:
+    variance = call_variance(pool, rates_of(correction, pool)) / pool.pf**2
+    return replace(state, pool=pool, variance=variance)
 
 
 def _misses(
@@ -119,11 +123,14 @@ def _misses(
 
     largest = max([state.shown, *(one.claim for one in state.rounds[-1:])])
 
-    centres = state.design_points[unseen(PAST * state.design_points)]
-    masses = ndtr(-norms(centres))
-    latest = state.rounds[-SETTINGS.memory :]
+    centres = state.design_points
     # A tangent plane overstates a corner or an island, so the rounds since then take its place.
-    masses = masses / (1 + len(state.rounds) - state.searched_at) ** 2
+    ages = [
+        len(state.rounds) - one.rounds for one in state.searches for _ in one.found.design_points
+    ]
+    masses = ndtr(-norms(centres)) / (1 + centres.new_tensor(ages)) ** 2
+    unlearnt = unseen(PAST * centres)
+    latest = state.rounds[-SETTINGS.memory :]
     parts = [(centres[:0], masses[:0])]
     calls = sum(len(one.points) for one in latest)
     for age, one in enumerate(reversed(state.rounds)):
@@ -138,7 +145,7 @@ def _misses(
             calls += len(points)
         shares = shares * len(points) / calls
         parts.append((u[shares > 0], (one.masses[failed] * shares)[shares > 0]))
-    return Misses(centres, masses), Misses(*joined_columns(parts))
+    return Misses(centres[unlearnt], masses[unlearnt]), Misses(*joined_columns(parts))
 
 
 def _searched(state: State, search: nn.Module) -> Steps[State]:
@@ -153,16 +160,17 @@ def _searched(state: State, search: nn.Module) -> Steps[State]:
     def known(u: Tensor) -> Tensor:
         return beyond(u, centres).minimum(u.new_ones(len(u)) if fit is None else fit.margin(u))
 
+    before = len(event.calls)
     found = yield from search(event, known, noise, state.horizon, first=not state.searches)
+    size = len(event.calls) - before  # with those of any events that shared its rounds
+    leader = state.ranking[0].candidate
+    record = Search(found, state.horizon, state.noise, len(state.rounds), size, leader)
     state = replace(
         state,
         ranking=tuple(replace(entrant, fit=None) for entrant in state.ranking),
-        searches=(*state.searches, found),
-        reached=state.horizon,
-        searched_noise=state.noise,
-        searched_at=len(state.rounds),
+        searches=(*state.searches, record),
     )
-    if not (len(found.design_points) or found.refuted):
+    if not found.contradicts:
         return state
     calls = event.calls
     calls.gradients = distinct(
@@ -192,29 +200,38 @@ def _corrected(state: State, correction: nn.Module) -> Steps[State]:
     """After one round of true calls, which correct the pool's integral and judge the surrogates."""
     assert state.plan is not None
     assert state.pool is not None
-    run = state.event.run
     ranking = state.ranking
     if state.variance > SETTINGS.sharp_variance and (len(state.rounds) > 1 or state.searches):
         ranking = with_rivals(ranking, state.event, state.horizon)
-    # A small budget is spread over several rounds, since each learns from the last.
-    size = int(min(state.round_size, max(run.remaining / 3, 8, len(state.event.calls) / 10)))
-    size = run.affordable(size + run.vacancies(size))
-    weight = state.weight(size)
     pool = state.pool
-    if weight:
+    if state.counts:
+        size = _affordable_size(state)
         variance = max(state.variance / size + size**-2, state.target_cov**2 / 2) * pool.pf**2
         pool = state.plan.grown(pool, SETTINGS.pool_share * variance, _LEAST_DRAWS_A_CALL * size)
-    asked = Round.picked(pool, rates_of(correction, pool), size, weight, run.generator)
+        state = _with_pool(state, pool, correction)
+    size = _affordable_size(state)
+    weight = state.weight(size)
+    rates = rates_of(correction, pool)
+    asked = Round.picked(pool, rates, size, weight, state.event.run.generator)
     answered = asked.answered((yield asked.points.u))
     if answered is None:
         return state
     ranking = reranked(ranking, answered.points, answered.masses, pool)
-    same_leader = ranking[0].candidate is state.ranking[0].candidate
+    # A gross error suggests others that this round's calls did not meet, so its variance rises.
+    (leader,) = (one for one in ranking if one.candidate is state.ranking[0].candidate)
+    revised = replace(pool, calibration=replace(pool.calibration, gross=leader.calibration.gross))
+    answered = replace(answered, call_variance=call_variance(revised, rates))
     return replace(
         state,
         ranking=ranking,
-        pool=pool,
-        sampled_at=state.sampled_at if same_leader else 0,
+        sampled_at=state.sampled_at if leader is ranking[0] else 0,
         rounds=(*state.rounds, answered),
         precision=state.next_precision if weight else state.precision,
     )
+
+
+def _affordable_size(state: State) -> int:
+    """A small budget is spread over several rounds, since each learns from the last."""
+    run = state.event.run
+    size = int(min(state.round_size, max(run.remaining / 3, 8, len(state.event.calls) / 10)))
+    return run.affordable(size + run.vacancies(size))

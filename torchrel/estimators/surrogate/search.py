@@ -1,14 +1,14 @@
 """Searches the true model for failure modes that the surrogate misses."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
-from torchrel.estimators.surrogate.local_search import LocalSearch, at_a_pole
+from torchrel.estimators.surrogate.local_search import LocalSearch
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.estimators.surrogate.steps import Steps, together
 from torchrel.models.configured import Configured, Whole
@@ -18,20 +18,27 @@ from torchrel.numerics.special import ndtr
 from torchrel.numerics.tensors import finite_or_zero, norms, squared_norms
 from torchrel.sampling.points import Margin, Points
 
-# These are margins. The first is the least error that is a surprise. A surrogate that errs upwards
-# at a search's points is excused as much downwards, up to the second.
+# These are margins. The first is the least error that is a surprise. A point under the second is
+# on the flank of a known mode.
 _LEAST_SURPRISE = 0.05
-_MOST_EXCUSED = 0.2
+_ON_A_FLANK = 0.2
 # An error of so many times the median one may come of a pole.
 _STANDING_OUT = 10.0
 # A point is drawn in to between this share of the way to a known mode and all of it.
 _FLANK = 0.85
 _BISECTIONS = 6
+# Later searches also look nearer in, where a small mode is easier to meet.
+_NEAREST = 0.5
+# So many times as many points are drawn as are called.
+_CANDIDATES = 16
 # So many known failures are mirrored in the origin, and moved out by this factor.
 _MIRRORED = 3
 _MIRROR = 1.2
 # One search takes at most this share of what is left of a budget.
 _BUDGET_SHARE = 0.25
+# A later search grows to this share of the calls so far, up to so many points.
+_LONG_RUN_SHARE = 0.1
+_MOST_POINTS = 200
 # Earlier calls stand in for a whole search if so many lie beyond each of so many random planes.
 _ENOUGH_BEYOND = 4
 _PLANES = 1000
@@ -53,12 +60,23 @@ class Findings:
         untraced: Failures, each ``(1, dim)``, that may matter and could not be followed to a mode.
         refuted: Whether many of its points failed unforeseen, outside the new modes.
         error: The median error of the surrogate's margin at its points.
+        pole: Whether the margin has a pole within the horizon, which no surrogate would follow.
     """
 
     design_points: Tensor
     untraced: tuple[Tensor, ...] = ()
     refuted: bool = False
     error: float = 0.0
+    pole: bool = False
+
+    @property
+    def contradicts(self) -> bool:
+        """Whether it shows that the surrogate lacks a mode."""
+        return len(self.design_points) > 0 or self.refuted
+
+    @property
+    def surprised(self) -> bool:
+        return self.contradicts or len(self.untraced) > 0
 
 
 class ModeSearch(Configured):
@@ -95,40 +113,32 @@ class ModeSearch(Configured):
             yield calls.u[:0]  # another event searches in this round, and its points will serve
         calls.latest_search = (len(calls), event.setting.tolist())
         earlier = event.known()[: len(calls) if first else 0]
-        depths = _counts_beyond(earlier.u[~earlier.failed], calls.roles.learnt, horizon)
+        depths = _counts_beyond(event, earlier.u[~earlier.failed], horizon)
         lacking = 1 - float(depths.clamp(max=_ENOUGH_BEYOND).mean()) / _ENOUGH_BEYOND
         size = math.ceil(self.points * min((1 + 2 * calls.rank) / 6, 1) * max(lacking, 0.25))
+        if not first:
+            size = max(size, min(int(_LONG_RUN_SHARE * len(calls)), _MOST_POINTS))
         size += event.run.vacancies(size)
         size = int(max(1, min(size, _BUDGET_SHARE * event.run.remaining)))
-        fresh = yield _wide_points(event, known, horizon, size)
+        fresh = yield _wide_points(event, known, horizon, size, 1.0 if first else _NEAREST)
 
         points = Points.cat([fresh, earlier])
         predicted = known(points.u)
         errors = finite_or_zero(((points.g - predicted) / predicted.clamp(min=1))[:size])
-        tolerance = _LEAST_SURPRISE + 3 * noise
-        surprising = points.failed & (predicted > tolerance)
-        if not event.run.labelled:
-            tolerance += min(max(2 * float(errors.quantile(0.9)), 0), _MOST_EXCUSED)
-            surprising = points.failed & (predicted > tolerance)
-            low = (points.g < predicted / 2 - tolerance) & points.g.isfinite()
-            surprising |= low & (predicted > 0) & (points.g < 1)
-        if not points.failed.any() and predicted.min() > _MOST_EXCUSED:
-            surprising[points.g.nan_to_num(math.inf).argmin()] = True  # no failure is in sight
+        usual_error = float(errors.abs().median())
+        suspects = _surprises(points, predicted, errors, noise)
 
         local = LocalSearch(event, lambda u: known(u) - 2 * noise, horizon)
-        design_points, untraced = yield from _followed(local, points[surprising])
-        sizes = errors.abs() * (predicted[:size] > 0)
-        usual_error = float(errors.abs().median())
+        design_points, untraced = yield from _followed(local, suspects)
+        sizes = errors.abs().where(known(fresh.u).minimum(beyond(fresh.u, design_points)) > 0, 0.0)
         odd = sizes.max() > max(_STANDING_OUT * usual_error, _LEAST_SURPRISE / 2)
-        if odd and not (len(design_points) or event.run.labelled) and local.affordable:
-            pole = yield from at_a_pole(known, fresh.u[sizes.argmax(0, True)])
-            if pole is not None:
-                design_points, lost = yield from _followed(replace(local, step=pole[1]), pole[0])
-                untraced += lost
+        pole = False
+        if odd and local.affordable and not event.run.labelled:
+            pole = yield from local.meets_a_pole(fresh.u[sizes.argmax(0, True)])
         unforeseen = fresh.failed.double() - ndtr(-predicted[:size] / max(noise, _LEAST_SURPRISE))
         unforeseen = unforeseen[beyond(fresh.u, design_points) > 0]
         refuted = unforeseen.sum() > SETTINGS.refuting_share * max(size, self.points)
-        return Findings(design_points, untraced, bool(refuted), usual_error)
+        return Findings(design_points, untraced, bool(refuted), usual_error, pole)
 
 
 def horizon_for(pf: float) -> float:
@@ -146,9 +156,9 @@ def what_may_be_missed(event: Event, pf: float) -> str:
     """A sentence on the share of planes that no safe call lies beyond."""
     known = event.known()
     horizon = -float(special.ndtri(SETTINGS.least_share * pf))
-    counts = _counts_beyond(known.u[~known.failed], event.calls.roles.learnt, horizon)
+    counts = _counts_beyond(event, known.u[~known.failed], horizon)
     # Most of a plane that faces a known mode lies within that mode, and adds nothing to pf.
-    facing = _counts_beyond(known.u[known.failed], event.calls.roles.learnt, horizon)
+    facing = _counts_beyond(event, known.u[known.failed], horizon)
     untested = (counts == 0) & ((facing == 0) | (event.calls.rank > _ENOUGH_BEYOND))
     percent = math.ceil(100 * (1 + int(untested.sum())) / (1 + _PLANES))
     return (
@@ -157,36 +167,57 @@ def what_may_be_missed(event: Event, pf: float) -> str:
     )
 
 
-def _counts_beyond(u: Tensor, learnt: Tensor, distance: float) -> Tensor:
+def _counts_beyond(event: Event, u: Tensor, distance: float) -> Tensor:
     """The number of points beyond each of some random planes at one distance."""
+    learnt = event.calls.roles.learnt
     normals = draws.directions(draws.fixed_generator(u), _PLANES, int(learnt.sum()))
     return (u[-SETTINGS.most_points :, learnt] @ normals.T >= distance).double().sum(0)
 
 
-def _wide_points(event: Event, known: Margin, horizon: float, n: int) -> Tensor:
-    """Sobol points whose spread is the horizon, with those in known modes drawn in."""
+def _wide_points(event: Event, known: Margin, horizon: float, n: int, least: float) -> Tensor:
+    """Sobol points with a spread from ``least`` to 1 horizon. Those in known modes are drawn in."""
     roles = event.calls.roles
     generator = event.run.generator
-    normal = draws.Sobol(generator, event.dim).normal(n)
+    normal = draws.Sobol(generator, event.dim).normal(_CANDIDATES * n)
     # No input goes much further than it would need to alone, since solvers dislike absurd values.
-    wide = (horizon * normal).clamp(-horizon - 0.5, horizon + 0.5) * roles.learnt
+    spreads = horizon * (least + (1 - least) * draws.uniform(generator, len(normal), 1))
+    # A hard limit would make outputs tie, as if the solver held them at a cap.
+    wide = spreads * normal
+    wide = wide.clamp(-horizon - 0.5, horizon + 0.5).lerp(wide, 0.01) * roles.learnt
     # Much that can be too large can also be too small, which bounded inputs hide from any spread.
     calls = event.known()
     mirrored = -_MIRROR * calls.u[calls.failed][-_MIRRORED:][: n // 4] * roles.learnt
     wide[: len(mirrored)] = mirrored
     rest = normal * ~roles.movable
+    inside = known(rest + wide) <= 0
+    # Drawing in shrinks every input, so past a third of the points, safe ones take their place.
+    rows = (inside & (inside.cumsum(0) > n / 3)).byte().argsort(stable=True)[:n]
+    rest, wide, inside = (part[rows] for part in (rest, wide, inside[:, None]))
     low = torch.zeros_like(wide[:, :1])
     high = low + 1
-    inside = known(rest + wide)[:, None] <= 0
     low, high = bisect(lambda at: known(rest + at * wide)[:, None] > 0, low, high, _BISECTIONS)
     flanks: Tensor = high * (_FLANK + (1 - _FLANK) * draws.uniform(generator, n, 1))
     return rest.add(wide * flanks.where(inside & (low > 0), 1.0))
 
 
+def _surprises(points: Points, predicted: Tensor, errors: Tensor, noise: float) -> Points:
+    """The unforeseen failures, and the safe points that are far under their predicted margins."""
+    low = points.g < (predicted / 2 - _LEAST_SURPRISE - noise).clamp(max=1)
+    surprising = (predicted > _LEAST_SURPRISE + 3 * noise).where(points.failed, low)
+    if errors.abs().median() > SETTINGS.foreseen_error + noise:
+        # A poor surrogate may hide a mode in its errors, so one point is followed in any case.
+        shares = points.g / predicted.clamp(min=_ON_A_FLANK)
+        surprising[shares.where(points.g > _ON_A_FLANK, math.inf).argmin()] = True
+    in_sight = points.failed.any() or predicted.min() < _ON_A_FLANK
+    if not in_sight and errors.abs().max() > _LEAST_SURPRISE:
+        surprising[points.g.nan_to_num(math.inf).argmin()] = True
+    return points[surprising]
+
+
 def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, tuple[Tensor, ...]]]:
     """The design points that some surprises lead to, and the failures that are left untraced.
 
-    A few are followed at a time, for as long as that shows new modes.
+    A few are followed at a time, while that shows new modes or a failure is far from any known.
     """
     calls = local.event.calls
     movable = calls.roles.movable
@@ -205,7 +236,8 @@ def _followed(local: LocalSearch, suspects: Points) -> Steps[tuple[Tensor, tuple
             elif end.bound < local.horizon:
                 untraced += (end.u,)
         suspects = suspects[beyond(suspects.u, design_points) > 0]
-        if len(design_points) == before:
+        clearly_unforeseen = suspects.failed & (local.known(suspects.u) > 0.5)
+        if len(design_points) == before and not clearly_unforeseen.any():
             break
     return design_points, untraced
 

@@ -18,6 +18,8 @@ _REMEMBERED_ROUNDS = 8
 _POOL_POINTS = 1000
 # No label is taken to have had a smaller chance than this.
 _LEAST_CHANCE = 0.01
+# An error under this share of the margin's size is no cause for doubt, however sure the surrogate.
+_HARMLESS = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,9 @@ class Entrant:
         """
         if self.fit is None:
             return self
-        validations = (*self.validations, Validation.of(self.fit, points, shares))
+        margin, score, std = self.fit.predict(points.u)
+        errors = (points.g - margin) / std.clamp(min=_HARMLESS)
+        validations = (*self.validations, Validation(score, errors, points.failed, shares))
         new = replace(self, fit=None, validations=validations[-_REMEMBERED_ROUNDS:])
         losses = []
         for scores, _, failed, own_shares in validations[-2:]:

@@ -50,6 +50,8 @@ class Settings:
     #: The cut also rises until the doubt is at most so many times pf. Otherwise slight chances near
     #: the medians would outweigh all failure.
     most_doubt: float = 9.0
+    #: A slight chance is also taken as 0 if that one draw's doubt is over so many times pf.
+    heaviest_doubt: float = 50.0
     #: A true failure that had less than this chance was missed.
     missed_chance: float = 0.003
 
@@ -67,7 +69,7 @@ class Settings:
     largest_pool: int = 100_000
     pool_numbers: int = 20_000_000
     #: A pool's variance is brought down to this share of its correction's.
-    pool_share: float = 0.17
+    pool_share: float = 0.12
 
     # The search on the true model. No flat mode beyond its horizon matters.
 
@@ -80,8 +82,10 @@ class Settings:
     last_horizon: float = 8.0
     #: A search is made again if the horizon has moved out by this distance since.
     stale_horizon: float = 0.6
-    most_searches: int = 4
-    #: A search forgives three times the surrogate's usual error. That error counts as at most this.
+    most_searches: int = 5
+    #: A surrogate whose median error at a search's points is over this gets more searches.
+    foreseen_error: float = 0.05
+    #: A search forgives three times the surrogate's usual error, which counts as at most this.
     most_noise: float = 0.1
     #: The most local searches that run side by side, and the most steps of each.
     local_searches: int = 3
@@ -102,7 +106,7 @@ class Settings:
     least_correction: int = 24
     #: The correction also takes at least this share of all calls, since a long run is a rough one.
     least_correction_share: float = 0.15
-    #: A round holds at most this share of the calls so far: before it counts, and once it does.
+    #: A round holds at most this share of its event's calls: before it counts, and once it does.
     learning_growth: float = 0.15
     growth: float = 0.4
     #: The most rounds of learning before a search, if the surrogate does not become sharp.
@@ -118,7 +122,7 @@ class Settings:
     blurred_variance: float = 1.5
     #: The sampler takes over from such a surrogate after so many calls of corrections, and so many
     #: more for each input. It takes over from any other that then leaves
-    #: ``hopeless_variance``.
+    #: ``hopeless_variance`` in most of its latest rounds, and is still blurred in the last.
     patience: int = 1500
     patience_an_input: int = 10
     hopeless_variance: float = 8.0

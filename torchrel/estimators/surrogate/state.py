@@ -4,18 +4,20 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from statistics import median
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
 from torchrel.estimators.surrogate.correction import Combined, Round, Summary, combined
-from torchrel.estimators.surrogate.fit import Fit
+from torchrel.estimators.surrogate.fit import Candidate, Fit
 from torchrel.estimators.surrogate.pool import Plan, Pool
-from torchrel.estimators.surrogate.search import Findings, horizon_for
+from torchrel.estimators.surrogate.search import Findings, beyond, horizon_for
 from torchrel.estimators.surrogate.selection import Ranking
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.densities.low_rank import LowRankMixture
+from torchrel.numerics.tensors import norms
 
 #: A surrogate has learnt a mode if it sees failure at this multiple of one of the mode's points.
 PAST = 1.1
@@ -30,6 +32,24 @@ _LEAST_ROUND = 12
 _LEAST_GROWTH = 0.06
 
 
+class Search(NamedTuple):
+    """One search of the true model, and how the run stood at it.
+
+    Attributes:
+        noise: The surrogate's usual error near the limit state.
+        rounds: The number of corrections before it.
+        size: The number of calls that it took.
+        leader: The surrogate that it tested.
+    """
+
+    found: Findings
+    horizon: float
+    noise: float
+    rounds: int
+    size: int
+    leader: Candidate
+
+
 @dataclass(frozen=True)
 class State:
     """Each step of the loop takes a state and returns a new one.
@@ -39,12 +59,9 @@ class State:
             when the sampler last searched that surrogate for modes.
         plan: The next round's, or None if no failure is in sight. ``pool`` is drawn from it.
         variance: That of one call of the next round, over the square of pf, as its pool expects it.
-        noise: The surrogate's usual error near the limit state, and ``searched_noise`` the same at
-            the latest search.
+        noise: The surrogate's usual error near the limit state.
         rounds: All the corrections. Those before ``first_counted`` preceded a new mode.
         precision: The largest inverse ``variance`` of any round that counts.
-        searches: What each search of the true model found.
-        reached: The horizon of the latest search, and ``searched_at`` the rounds before it.
         noisy: Whether the solver's noise explains the surrogate's errors, once it is measured.
         decisions: What the loop has chosen, in sentences.
     """
@@ -61,10 +78,7 @@ class State:
     rounds: tuple[Round, ...] = ()
     first_counted: int = 0
     precision: float = 0.0
-    searches: tuple[Findings, ...] = ()
-    reached: float = 0.0
-    searched_noise: float = 0.0
-    searched_at: int = 0
+    searches: tuple[Search, ...] = ()
     noisy: bool | None = None
     decisions: tuple[str, ...] = ()
 
@@ -74,12 +88,12 @@ class State:
 
     @property
     def design_points(self) -> Tensor:
-        return torch.cat([self.event.calls.u[:0], *(one.design_points for one in self.searches)])
+        found = (one.found.design_points for one in self.searches)
+        return torch.cat([self.event.calls.u[:0], *found])
 
-    @property
-    def failures(self) -> Tensor:
-        """The true failures of all rounds."""
-        points = (one.points for one in self.rounds)
+    def failures_since(self, first: int) -> Tensor:
+        """The true failures of the rounds from this one on."""
+        points = (one.points for one in self.rounds[first:])
         return torch.cat([self.event.calls.u[:0], *(own.u[own.failed] for own in points)])
 
     @cached_property
@@ -92,15 +106,14 @@ class State:
         return combined(self.counted)
 
     @cached_property
-    def recent(self) -> Combined:
-        """The estimate of the latest rounds, whether they count or not. It only steers the loop."""
-        summaries = (one.summary for one in self.rounds[-2:])
-        return combined([one._replace(weight=one.size) for one in summaries])
-
-    @property
     def shown(self) -> float:
-        """What true calls have shown of pf, or 0."""
-        best = min(self.corrected, self.recent, key=lambda estimate: estimate.cov)
+        """What true calls have shown of pf, or 0. It only steers the loop.
+
+        It is the estimate of the rounds that count or of the latest two, whichever is sharper.
+        """
+        summaries = (one.summary for one in self.rounds[-2:])
+        recent = combined([one._replace(weight=one.size) for one in summaries])
+        best = min(self.corrected, recent, key=lambda estimate: estimate.cov)
         return best.pf if best.cov < _VAGUE else 0.0
 
     @property
@@ -116,45 +129,59 @@ class State:
         if not self.searches:
             return True
         last = self.searches[-1]
-        confirmed = not (len(last.design_points) or last.refuted or last.untraced)
-        stale = self.horizon > self.reached + SETTINGS.stale_horizon
+        stale = self.fit is None or self.horizon > last.horizon + SETTINGS.stale_horizon
         # A blurred surrogate excuses much, so its search says little of a sharp one.
-        stale |= self.searched_noise > max(3 * self.noise, SETTINGS.most_noise)
-        return (stale or not confirmed) and len(self.searches) < SETTINGS.most_searches
+        stale |= last.noise > max(3 * self.noise, SETTINGS.most_noise)
+        # A surrogate that is far off at a search's points may hide a mode behind its errors.
+        # Nor has one that took the lead after the search been tested by it.
+        poor = last.found.error > SETTINGS.foreseen_error + last.noise
+        if poor or last.leader is not self.ranking[0].candidate:
+            since = sum(len(one.points) for one in self.rounds[last.rounds :])
+            stale |= len(self.searches) == 1 or since > 0.6 * self.effort
+        return (stale or last.found.surprised) and len(self.searches) < SETTINGS.most_searches
+
+    @property
+    def has_pole(self) -> bool:
+        return any(one.found.pole for one in self.searches)
 
     @property
     def unexplained(self) -> bool:
         """Whether the searches have met failures of a mode that the surrogate may still lack.
 
-        A later search may miss a small mode, so an untraced failure stands until the surrogate
-        sees failure behind it too.
+        A later search may miss a small mode. So an untraced failure or a design point stands until
+        the surrogate sees failure behind it too, or a round has met one there.
         """
         if not self.searches:
             return False
-        last = self.searches[-1]
-        if last.untraced or last.refuted or len(last.design_points):
+        if self.has_pole or self.searches[-1].found.surprised:
             return True
-        untraced = [u for findings in self.searches for u in findings.untraced]
         fit = self.fit
-        return any(fit is None or fit.margin(PAST * u) > 0 for u in untraced)
+        for search in self.searches:
+            points = search.found.design_points
+            later = self.failures_since(search.rounds)
+            for u in (*search.found.untraced, *points[norms(points) < self.horizon, None]):
+                unseen = fit is None or fit.margin(PAST * u) > 0
+                if unseen and (beyond(later, PAST * u) > 0).all():
+                    return True
+        return False
 
     @property
     def search_due(self) -> bool:
         """A search avoids what the surrogate takes as failing, so the surrogate learns first."""
-        learnt = len(self.rounds) - self.searched_at
+        learnt = len(self.rounds) - (self.searches[-1].rounds if self.searches else 0)
         sharp = SETTINGS.sharp_variance / (1 if learnt or self.event.run.batch > 1 else 10)
         ready = self.plan is None or self.variance < sharp or learnt >= SETTINGS.learning_rounds
-        return self.search_open and ready
+        return self.search_open and (ready or bool(self.counted))
 
     @property
     def counts(self) -> bool:
-        """Whether the next round will count: the search is over, and the surrogate is steady.
+        """Whether the next round will count: a search has borne out a steady surrogate.
 
-        It is steady if its pf is within a factor of two of the last round's, claimed or corrected,
-        and its variance has not leapt. Before any round, it must be sharp.
+        It is steady if its variance has not leapt, and its pf is within a factor of two of the last
+        round's estimate or of ``shown``. Before any round, it must be sharp.
         """
         assert self.pool is not None
-        if self.search_open:
+        if self.search_open and (not self.searches or self.searches[-1].found.contradicts):
             return False
         if not self.rounds:
             return self.variance < SETTINGS.sharp_variance
@@ -163,7 +190,7 @@ class State:
             last.call_variance / last.claim**2 + SETTINGS.sharp_variance
         ):
             return False
-        return any(0.5 < pf / self.pool.pf < 2 for pf in (last.claim, self.shown))
+        return any(0.5 < pf / self.pool.pf < 2 for pf in (last.summary.pf, self.shown))
 
     @property
     def next_precision(self) -> float:
@@ -173,9 +200,14 @@ class State:
         """The weight of a next round of this size. It is fixed before the round's calls.
 
         A call's weight grows with the calls before it, since the surrogate has learnt from those.
-        It never falls, so later rounds can always outweigh an early one that was unlucky.
+        It also grows with its precision, which is the geometric mean of this round's and the best
+        so far. So a poor round does no harm, and yet later rounds can outweigh an early one that
+        only seemed sharp.
         """
-        return size * (len(self.event.calls) + size) * self.next_precision if self.counts else 0.0
+        if not self.counts:
+            return 0.0
+        precision = math.sqrt(self.next_precision / (self.variance + SETTINGS.sharp_variance))
+        return size * (len(self.event.calls) + size) * precision
 
     @property
     def converged(self) -> bool:
@@ -185,16 +217,13 @@ class State:
     def round_size(self) -> int:
         """The calls that should reach the target, or fewer if the surrogate may yet learn more."""
         assert self.pool is not None
-        calls = self.event.calls
-        usual = min(10 + calls.rank, SETTINGS.least_correction)
-        if not self.counts and self.counted:
-            return usual
+        usual = min(10 + self.event.calls.rank, SETTINGS.least_correction)
         if not self.counts:
-            return max(usual, int(SETTINGS.learning_growth * len(calls)))
-        most = max(SETTINGS.least_correction, SETTINGS.growth * len(calls))
+            return max(usual, 0 if self.counted else int(SETTINGS.learning_growth * self.effort))
+        most = max(SETTINGS.least_correction, SETTINGS.growth * self.effort)
         if self.suspect:
             return int(most)
-        size = max(_LEAST_ROUND, int(_LEAST_GROWTH * len(calls)))
+        size = max(_LEAST_ROUND, int(_LEAST_GROWTH * self.effort))
         pf = self.shown or self.pool.pf
         # A round a little over the usual limit is better than two.
         while size < 1.5 * most:
@@ -231,12 +260,15 @@ class State:
         """Whether no surrogate follows the model, so that the sampler should take over."""
         calls = self.event.calls
         patience = SETTINGS.patience + SETTINGS.patience_an_input * calls.rank
-        if self.own_calls < patience or calls.run.remaining < SETTINGS.sampler_calls / 5:
+        if calls.run.remaining < SETTINGS.sampler_calls / 5:
             return False
+        if self.has_pole or self.converged or self.own_calls < patience:
+            return self.has_pole
         # A random solver's own noise would cost the sampler as much.
         most = math.inf if calls.seeded else SETTINGS.hopeless_variance
         endless = self.own_calls > self.sampler_calls
-        return endless or self.suspect or median(self.recent_variances) > most
+        sharp_now = self.recent_variances[-1] < SETTINGS.blurred_variance
+        return endless or self.suspect or (median(self.recent_variances) > most and not sharp_now)
 
     @property
     def sampler_calls(self) -> float:
@@ -252,3 +284,11 @@ class State:
     def own_calls(self) -> int:
         """The calls of all rounds, without those of the opening and the searches."""
         return sum(len(one.points) for one in self.rounds)
+
+    @property
+    def effort(self) -> int:
+        """The calls of this event's rounds and searches, and one for each input.
+
+        Rounds grow with this, and not with earlier runs or the calls of earlier events.
+        """
+        return self.event.calls.rank + self.own_calls + sum(one.size for one in self.searches)

@@ -31,12 +31,8 @@ def as_surrogate(surrogate: object) -> nn.Module:
             "surrogate must be a torch module with fit(u, outputs), such as a tr.Surrogate or "
             f"tr.Kriging(), not {surrogate!r}.{mend}"
         )
-    if not isinstance(surrogate, Kriging):
-        _check_usable(surrogate)
-    return surrogate
-
-
-def _check_usable(surrogate: nn.Module) -> None:
+    if isinstance(surrogate, Kriging):
+        return surrogate
     name = type(surrogate).__name__
     if "_modules" not in vars(surrogate):
         raise InputError(f"{name}.__init__ must start with super().__init__().")
@@ -58,6 +54,7 @@ def _check_usable(surrogate: nn.Module) -> None:
             f"A copy of {name} is fitted each round, but it cannot be copied ({error}). Keep open "
             "files, loggers and locks outside it."
         ) from error
+    return surrogate
 
 
 @contextmanager

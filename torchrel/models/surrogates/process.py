@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrel.models.surrogates import kernel
-from torchrel.numerics.tensors import indices, squared_norms
+from torchrel.numerics.tensors import indices, joined_columns, squared_norms
 
 # Each trial of the hyperparameters costs the cube of the points, so both are limited.
 _MOST_TRIALS = 40
@@ -115,8 +115,8 @@ class Posterior(NamedTuple):
             if variances:
                 own = (own - (across @ self.whitener.T).square_().sum(1)).clamp(min=0)
             parts.append((across @ self.coefficients, own))
-        means, owns = zip(*parts, strict=True)
-        return torch.cat(means), torch.cat(owns)
+        means, owns = joined_columns(parts)
+        return means, owns
 
 
 class WarpedProcess:
