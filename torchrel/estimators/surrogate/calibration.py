@@ -103,9 +103,7 @@ def _gross_errors(validations: Sequence[Validation], scale: float) -> Tensor:
 
 def _bounded(errors: Tensor) -> Tensor:
     errors = errors[errors.isfinite()]
-    if not len(errors):
-        return errors
-    bound = _OUTLYING * max(float(errors.abs().median()), 0.5)
+    bound = _OUTLYING * errors.abs().median().clamp(min=0.5)
     return errors.clamp(-bound, bound)
 
 

@@ -110,7 +110,6 @@ class GuidedOutputs(OfOutputs):
         return torch.cat([self.guidance.directions, event.calls.gradients])
 
     def learn(self, calls: Calls, rows: Tensor, remote: Tensor) -> OutputModel:
-        rows = thinned(rows, remote, SETTINGS.process_points)
         guessed = self.guidance.at_calls(rows)
         usual = guessed.where(guessed.isfinite(), torch.nan).nanmedian(0).values.nan_to_num(0.0)
 

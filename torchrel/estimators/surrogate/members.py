@@ -9,9 +9,8 @@ from torch.nn.functional import normalize
 
 from torchrel.estimators.surrogate.calls import Calls, Event, Places
 from torchrel.estimators.surrogate.features import Features
-from torchrel.estimators.surrogate.fit import thinned
 from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
-from torchrel.estimators.surrogate.settings import SETTINGS, TINY
+from torchrel.estimators.surrogate.settings import TINY
 from torchrel.models.surrogates.ridge import Ridge
 
 # So many of an output's inputs get a full quadratic, if they hold this share of its squared slope.
@@ -38,7 +37,6 @@ class Members(OfOutputs):
         return torch.cat([self._distinct, event.calls.gradients])
 
     def learn(self, calls: Calls, rows: Tensor, remote: Tensor) -> OutputModel:
-        rows = thinned(rows, remote, SETTINGS.process_points)
         places = calls.places.rows(rows)
         y = calls.outputs[rows]
         ridge = Ridge(self._terms(places, curved=False), y, y.new_ones(len(y)))

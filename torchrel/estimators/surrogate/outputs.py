@@ -41,8 +41,11 @@ class OfOutputs:
     _learnt_from: int = field(default=0, init=False)
 
     def learn(self, calls: Calls, rows: Tensor, remote: Tensor) -> OutputModel:
-        """Learn from the ``rows`` that have a result, given each call's ``remoteness``."""
+        """Learn from some ``rows`` that have a result, given each call's ``remoteness``."""
         raise NotImplementedError
+
+    def most_points(self) -> int:
+        return SETTINGS.process_points
 
     def directions(self, event: Event) -> Tensor:
         return event.calls.gradients
@@ -50,7 +53,8 @@ class OfOutputs:
     def model(self, calls: Calls, horizon: float) -> OutputModel | None:
         rows = rows_where(calls.outputs.isfinite().all(1))
         if self._learnt_from != len(calls) and len(rows) > 2:
-            self._model = self.learn(calls, rows, remoteness(calls, horizon))
+            remote = remoteness(calls, horizon)
+            self._model = self.learn(calls, thinned(rows, remote, self.most_points()), remote)
             self._learnt_from = len(calls)
         return self._model
 
@@ -86,7 +90,6 @@ class Process(OfOutputs):
 
     def learn(self, calls: Calls, rows: Tensor, remote: Tensor) -> OutputModel:
         features = self.view()
-        rows = thinned(rows, remote, SETTINGS.process_points)
         sites = features(calls.places.rows(rows))
         width = calls.outputs.shape[1]
         columns = calls.outputs[rows].split(1 if width <= SETTINGS.many_outputs else width, 1)

@@ -161,9 +161,6 @@ class Plan:
         missed = max(float(design_points.masses.sum()), float(failures.masses.sum()))
         return Plan(event, fit, calibration, density, len(centres), missed, shown)
 
-    def drawn(self, n: int = SETTINGS.first_pool) -> Pool:
-        return Pool(*self._draws(n), self.calibration, self.missed, self.shown)
-
     def grown(self, pool: Pool, variance: float, least: int = 0) -> Pool:
         """A pool with more draws: about enough to bring its integral's variance down to this."""
         most = min(SETTINGS.largest_pool, SETTINGS.pool_numbers // self.event.dim)
@@ -171,11 +168,12 @@ class Plan:
         wanted = math.ceil(max(min(size * pool.variance / variance, most), least))
         if wanted <= size:
             return pool
-        old = (pool.u, pool.weights, pool.scores, pool.for_misses)
-        columns = map(torch.cat, zip(old, self._draws(wanted - size), strict=True))
+        more = self.drawn(wanted - size)
+        names = ("u", "weights", "scores", "for_misses")
+        columns = (torch.cat([getattr(pool, name), getattr(more, name)]) for name in names)
         return Pool(*columns, self.calibration, self.missed, self.shown)  # type: ignore[call-arg,arg-type]
 
-    def _draws(self, n: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def drawn(self, n: int = SETTINGS.first_pool) -> Pool:
         density = self.density
         generator = self.event.run.generator
         components = draws.resample(generator, density.weights, n)
@@ -193,4 +191,6 @@ class Plan:
         scores = torch.full_like(weights, math.inf)
         if self.fit is not None:
             scores = self.fit.predict(u).score
-        return u, weights, scores, torch.cat(for_misses)
+        return Pool(
+            u, weights, scores, torch.cat(for_misses), self.calibration, self.missed, self.shown
+        )

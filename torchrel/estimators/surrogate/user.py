@@ -14,7 +14,6 @@ from torch import Tensor, nn
 
 from torchrel.errors import InputError
 from torchrel.estimators.surrogate.calls import Calls, Event
-from torchrel.estimators.surrogate.fit import thinned
 from torchrel.estimators.surrogate.outputs import OfOutputs, OutputModel
 from torchrel.estimators.surrogate.settings import SETTINGS
 from torchrel.models.surrogates.base import Surrogate
@@ -78,9 +77,12 @@ class Own(OfOutputs):
 
     module: UserModule
 
+    def most_points(self) -> int:
+        kriging = isinstance(self.module.module, Kriging)
+        return SETTINGS.process_points if kriging else SETTINGS.most_points
+
     def learn(self, calls: Calls, rows: Tensor, remote: Tensor) -> OutputModel:
         kriging = isinstance(self.module.module, Kriging)
-        rows = thinned(rows, remote, SETTINGS.process_points if kriging else SETTINGS.most_points)
         self.module = module = copy.deepcopy(self.module)
         u = calls.u[rows, : calls.run.dim]
         outputs = calls.outputs[rows]
