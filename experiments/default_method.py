@@ -17,8 +17,8 @@ import torchrel as tr
 from torchrel.benchmarks import rough
 
 # Neither took any part in development.
-FIRST_SEED = 94_000
-FIRST_GENERATED = 22_000_000
+FIRST_SEED = 95_000
+FIRST_GENERATED = 23_000_000
 SMOOTH = "cubic oscillator borehole truss primary_secondary"
 # Models of the kinds that are slow in real life.
 SLOW = f"""{SMOOTH} frame noisy_truss tie_rod stack pipe_network records collapse pushover

@@ -262,6 +262,19 @@ def test_the_search_finds_a_steep_mode_that_the_surrogate_lacks(dim):
     assert_rate([missed(seed) for seed in range(20)], 0.01)
 
 
+def test_a_surrogate_that_sees_no_failure_is_not_taken_at_its_word():
+    """It is exact wherever the search's points fall, but they miss a small target."""
+
+    def margin(u):
+        return ((u - 2).norm(dim=1) - 0.3) / 4
+
+    event = event_of(margin, 4)
+    found = finished(
+        event, tr.ModeSearch()(event, lambda u: margin(u).clamp(min=0.15), 0, 8, first=True)
+    )
+    assert found.design_points.norm(dim=1).tolist() == pytest.approx([4], abs=0.35)
+
+
 def test_the_search_costs_only_its_points_if_the_surrogate_is_right():
     event = event_of(lambda u: 1 - u[:, 0] / 4, 10)
     found = finished(event, tr.ModeSearch(30)(event, lambda u: 1 - u[:, 0] / 4, 0, 4.5, first=True))

@@ -160,11 +160,9 @@ def _searched(state: State, search: nn.Module) -> Steps[State]:
     def known(u: Tensor) -> Tensor:
         return beyond(u, centres).minimum(u.new_ones(len(u)) if fit is None else fit.margin(u))
 
-    before = len(event.calls)
     found = yield from search(event, known, noise, state.horizon, first=not state.searches)
-    size = len(event.calls) - before  # with those of any events that shared its rounds
     leader = state.ranking[0].candidate
-    record = Search(found, state.horizon, state.noise, len(state.rounds), size, leader)
+    record = Search(found, state.horizon, state.noise, len(state.rounds), leader)
     state = replace(
         state,
         ranking=tuple(replace(entrant, fit=None) for entrant in state.ranking),

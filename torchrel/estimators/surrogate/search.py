@@ -19,7 +19,7 @@ from torchrel.numerics.tensors import finite_or_zero, norms, squared_norms
 from torchrel.sampling.points import Margin, Points
 
 # These are margins. The first is the least error that is a surprise. A point under the second is
-# on the flank of a known mode.
+# on the flank of some mode.
 _LEAST_SURPRISE = 0.05
 _ON_A_FLANK = 0.2
 # An error of so many times the median one may come of a pole.
@@ -117,7 +117,7 @@ class ModeSearch(Configured):
         lacking = 1 - float(depths.clamp(max=_ENOUGH_BEYOND).mean()) / _ENOUGH_BEYOND
         size = math.ceil(self.points * min((1 + 2 * calls.rank) / 6, 1) * max(lacking, 0.25))
         if not first:
-            size = max(size, min(int(_LONG_RUN_SHARE * len(calls)), _MOST_POINTS))
+            size = max(size, min(int(_LONG_RUN_SHARE * len(event.known())), _MOST_POINTS))
         size += event.run.vacancies(size)
         size = int(max(1, min(size, _BUDGET_SHARE * event.run.remaining)))
         fresh = yield _wide_points(event, known, horizon, size, 1.0 if first else _NEAREST)
@@ -126,7 +126,7 @@ class ModeSearch(Configured):
         predicted = known(points.u)
         errors = finite_or_zero(((points.g - predicted) / predicted.clamp(min=1))[:size])
         usual_error = float(errors.abs().median())
-        suspects = _surprises(points, predicted, errors, noise)
+        suspects = _surprises(points, predicted, errors, noise, horizon)
 
         local = LocalSearch(event, lambda u: known(u) - 2 * noise, horizon)
         design_points, untraced = yield from _followed(local, suspects)
@@ -200,7 +200,9 @@ def _wide_points(event: Event, known: Margin, horizon: float, n: int, least: flo
     return rest.add(wide * flanks.where(inside & (low > 0), 1.0))
 
 
-def _surprises(points: Points, predicted: Tensor, errors: Tensor, noise: float) -> Points:
+def _surprises(
+    points: Points, predicted: Tensor, errors: Tensor, noise: float, horizon: float
+) -> Points:
     """The unforeseen failures, and the safe points that are far under their predicted margins."""
     low = points.g < (predicted / 2 - _LEAST_SURPRISE - noise).clamp(max=1)
     surprising = (predicted > _LEAST_SURPRISE + 3 * noise).where(points.failed, low)
@@ -208,8 +210,8 @@ def _surprises(points: Points, predicted: Tensor, errors: Tensor, noise: float) 
         # A poor surrogate may hide a mode in its errors, so one point is followed in any case.
         shares = points.g / predicted.clamp(min=_ON_A_FLANK)
         surprising[shares.where(points.g > _ON_A_FLANK, math.inf).argmin()] = True
-    in_sight = points.failed.any() or predicted.min() < _ON_A_FLANK
-    if not in_sight and errors.abs().max() > _LEAST_SURPRISE:
+    if horizon >= SETTINGS.last_horizon and not points.failed.any():
+        # The surrogate sees no failure, but that may be only because no call has shown it one.
         surprising[points.g.nan_to_num(math.inf).argmin()] = True
     return points[surprising]
 

@@ -38,7 +38,6 @@ class Search(NamedTuple):
     Attributes:
         noise: The surrogate's usual error near the limit state.
         rounds: The number of corrections before it.
-        size: The number of calls that it took.
         leader: The surrogate that it tested.
     """
 
@@ -46,7 +45,6 @@ class Search(NamedTuple):
     horizon: float
     noise: float
     rounds: int
-    size: int
     leader: Candidate
 
 
@@ -287,8 +285,9 @@ class State:
 
     @property
     def effort(self) -> int:
-        """The calls of this event's rounds and searches, and one for each input.
+        """About the calls that this event has cost, if a search takes twice its points.
 
-        Rounds grow with this, and not with earlier runs or the calls of earlier events.
+        Rounds grow with this, and not with earlier runs or the calls of other events.
         """
-        return self.event.calls.rank + self.own_calls + sum(one.size for one in self.searches)
+        searched = 2 * SETTINGS.search_points * len(self.searches)
+        return self.event.calls.rank + self.own_calls + searched
