@@ -17,7 +17,7 @@ import torchrel as tr
 from torchrel.benchmarks import rough
 
 # Neither took any part in development.
-FIRST_SEED = 95_000
+FIRST_SEED = 96_000
 FIRST_GENERATED = 23_000_000
 SMOOTH = "cubic oscillator borehole truss primary_secondary"
 # Models of the kinds that are slow in real life.

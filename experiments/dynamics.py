@@ -18,7 +18,7 @@ from torchrel.benchmarks import dynamics, rough
 from torchrel.runtime.results.summary import figures
 
 # These took no part in development.
-FIRST_SEED = 95_000
+FIRST_SEED = 96_000
 
 
 def named(name):

@@ -22,7 +22,7 @@ from torchrel.sampling.points import Margin, Points
 # on the flank of some mode.
 _LEAST_SURPRISE = 0.05
 _ON_A_FLANK = 0.2
-# An error of so many times the median one may come of a pole.
+# An error of so many times the median one stands out. It may come of a pole.
 _STANDING_OUT = 10.0
 # A point is drawn in to between this share of the way to a known mode and all of it.
 _FLANK = 0.85
@@ -31,7 +31,7 @@ _BISECTIONS = 6
 _NEAREST = 0.5
 # So many times as many points are drawn as are called.
 _CANDIDATES = 16
-# So many known failures are mirrored in the origin, and moved out by this factor.
+# The latest failures, or else the lowest calls, are mirrored in the origin and moved out.
 _MIRRORED = 3
 _MIRROR = 1.2
 # One search takes at most this share of what is left of a budget.
@@ -126,7 +126,7 @@ class ModeSearch(Configured):
         predicted = known(points.u)
         errors = finite_or_zero(((points.g - predicted) / predicted.clamp(min=1))[:size])
         usual_error = float(errors.abs().median())
-        suspects = _surprises(points, predicted, errors, noise, horizon)
+        suspects = _surprises(points, predicted, usual_error, noise, horizon)
 
         local = LocalSearch(event, lambda u: known(u) - 2 * noise, horizon)
         design_points, untraced = yield from _followed(local, suspects)
@@ -186,7 +186,8 @@ def _wide_points(event: Event, known: Margin, horizon: float, n: int, least: flo
     wide = wide.clamp(-horizon - 0.5, horizon + 0.5).lerp(wide, 0.01) * roles.learnt
     # Much that can be too large can also be too small, which bounded inputs hide from any spread.
     calls = event.known()
-    mirrored = -_MIRROR * calls.u[calls.failed][-_MIRRORED:][: n // 4] * roles.learnt
+    lowest = calls.g.clamp(min=0).argsort(descending=True, stable=True)[-_MIRRORED:]
+    mirrored = -_MIRROR * calls.u[lowest][: n // 4] * roles.learnt
     wide[: len(mirrored)] = mirrored
     rest = normal * ~roles.movable
     inside = known(rest + wide) <= 0
@@ -201,12 +202,14 @@ def _wide_points(event: Event, known: Margin, horizon: float, n: int, least: flo
 
 
 def _surprises(
-    points: Points, predicted: Tensor, errors: Tensor, noise: float, horizon: float
+    points: Points, predicted: Tensor, usual_error: float, noise: float, horizon: float
 ) -> Points:
     """The unforeseen failures, and the safe points that are far under their predicted margins."""
     low = points.g < (predicted / 2 - _LEAST_SURPRISE - noise).clamp(max=1)
-    surprising = (predicted > _LEAST_SURPRISE + 3 * noise).where(points.failed, low)
-    if errors.abs().median() > SETTINGS.foreseen_error + noise:
+    # A surrogate that is all but exact is forgiven less, which shows more of a corner on its flank.
+    forgiven = min(_STANDING_OUT * usual_error, _LEAST_SURPRISE) + 3 * noise
+    surprising = (predicted > forgiven).where(points.failed, low)
+    if usual_error > SETTINGS.foreseen_error + noise:
         # A poor surrogate may hide a mode in its errors, so one point is followed in any case.
         shares = points.g / predicted.clamp(min=_ON_A_FLANK)
         surprising[shares.where(points.g > _ON_A_FLANK, math.inf).argmin()] = True
