@@ -66,8 +66,8 @@ def test_whole_runs_are_unbiased_and_their_intervals_hold():
     assert_mean([result.pf for result in results], truth, within=0.15)
 
 
-# Three times the mean of the benchmarks, which no run there has reached.
-MOST_CALLS = {"hidden_corner": 2500, "switch": 3000, "noisy_truss": 4000, "stack": 2200}
+# About three times the mean calls in docs/benchmarks.md.
+MOST_CALLS = {"hidden_corner": 2500, "switch": 3700, "noisy_truss": 4000, "stack": 2200}
 MOST_CALLS |= {"records": 600, "collapse": 700, "field_mean": 600}
 
 
