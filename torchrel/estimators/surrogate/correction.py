@@ -77,7 +77,8 @@ class Round:
         masses: The probability that each call stands for, ``w / (n r)``.
         weight: Its weight among the rounds, at any scale. With 0 it only teaches the surrogate.
         claim: What its pool took pf to be.
-        call_variance: The variance of one call that its pool expects, given its own gross errors.
+        call_variance: The variance of one call that its pool expects. It is revised after the
+            calls, to allow for their gross errors.
     """
 
     points: Points

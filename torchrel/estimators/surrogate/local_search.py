@@ -38,6 +38,8 @@ _STALLED = 0.9
 _MOST_PLANES = 4
 # A search along a line calls so many inner points of it, and then closes in on one part.
 _LINE_POINTS = 5
+# The most times that it closes in.
+_NARROWINGS = 5
 
 
 class End(NamedTuple):
@@ -115,7 +117,7 @@ class LocalSearch:
         low = (u / 4).where(self._movable, u)
         high = (1.5 * u).where(self._movable, u)
         sizes: list[float] = []
-        for _ in range(_LINE_POINTS):
+        for _ in range(_NARROWINGS):
             line = yield _line(low, high)
             line = line[~line.g.isnan()]  # without lost jobs
             if len(line) < _LINE_POINTS - 1:
@@ -151,7 +153,7 @@ class LocalSearch:
         """A failure at the lowest point of a Newton step, which may have leapt over a thin mode."""
         low = start
         high = start + newton.clamp(max=self.horizon) * normal
-        for _ in range(_LINE_POINTS - 1):
+        for _ in range(_NARROWINGS - 1):
             line = _line(low, high)
             inner = yield line[1:-1]
             place = int(inner.g.nan_to_num(math.inf).argmin())

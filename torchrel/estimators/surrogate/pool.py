@@ -176,8 +176,7 @@ class Plan:
     def drawn(self, n: int = SETTINGS.first_pool) -> Pool:
         density = self.density
         generator = self.event.run.generator
-        components = draws.resample(generator, density.weights, n)
-        v = density.sample_components(components, generator)[draws.permutation(generator, n)]
+        v = density.sample(n, generator)
         totals, for_misses = [], []
         for piece in pieces(v, len(density.weights)):
             joint = density.joint_log_probs(piece)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrel.estimators.surrogate.calls import Event
@@ -14,7 +13,7 @@ from torchrel.estimators.surrogate.steps import Steps, together
 from torchrel.models.configured import Configured, Whole
 from torchrel.numerics import draws
 from torchrel.numerics.bisection import bisect
-from torchrel.numerics.special import ndtr
+from torchrel.numerics.special import beta_of, ndtr
 from torchrel.numerics.tensors import finite_or_zero, norms, squared_norms
 from torchrel.sampling.points import Margin, Points
 
@@ -27,7 +26,7 @@ _STANDING_OUT = 10.0
 # A point is drawn in to between this share of the way to a known mode and all of it.
 _FLANK = 0.85
 _BISECTIONS = 6
-# Later searches also look nearer in, where a small mode is easier to meet.
+# Later searches have spreads down to this share of the horizon, since that meets more small modes.
 _NEAREST = 0.5
 # So many times as many points are drawn as are called.
 _CANDIDATES = 16
@@ -130,7 +129,9 @@ class ModeSearch(Configured):
 
         local = LocalSearch(event, lambda u: known(u) - 2 * noise, horizon)
         design_points, untraced = yield from _followed(local, suspects)
-        sizes = errors.abs().where(known(fresh.u).minimum(beyond(fresh.u, design_points)) > 0, 0.0)
+        sizes = errors.abs().where(
+            predicted[:size].minimum(beyond(fresh.u, design_points)) > 0, 0.0
+        )
         odd = sizes.max() > max(_STANDING_OUT * usual_error, _LEAST_SURPRISE / 2)
         pole = False
         if odd and local.affordable and not event.run.labelled:
@@ -143,7 +144,7 @@ class ModeSearch(Configured):
 
 def horizon_for(pf: float) -> float:
     """The distance beyond which a flat mode would not matter."""
-    return min(max(-float(special.ndtri(SETTINGS.least_share * pf)), 3), SETTINGS.last_horizon)
+    return min(max(beta_of(SETTINGS.least_share * pf), 3), SETTINGS.last_horizon)
 
 
 def beyond(u: Tensor, design_points: Tensor) -> Tensor:
@@ -155,7 +156,7 @@ def beyond(u: Tensor, design_points: Tensor) -> Tensor:
 def what_may_be_missed(event: Event, pf: float) -> str:
     """A sentence on the share of planes that no safe call lies beyond."""
     known = event.known()
-    horizon = -float(special.ndtri(SETTINGS.least_share * pf))
+    horizon = beta_of(SETTINGS.least_share * pf)
     counts = _counts_beyond(event, known.u[~known.failed], horizon)
     # Most of a plane that faces a known mode lies within that mode, and adds nothing to pf.
     facing = _counts_beyond(event, known.u[known.failed], horizon)
@@ -175,7 +176,10 @@ def _counts_beyond(event: Event, u: Tensor, distance: float) -> Tensor:
 
 
 def _wide_points(event: Event, known: Margin, horizon: float, n: int, least: float) -> Tensor:
-    """Sobol points with a spread from ``least`` to 1 horizon. Those in known modes are drawn in."""
+    """Sobol points, with those in known modes drawn in.
+
+    Each point's standard deviation lies between ``least`` times the horizon and the horizon.
+    """
     roles = event.calls.roles
     generator = event.run.generator
     normal = draws.Sobol(generator, event.dim).normal(_CANDIDATES * n)
@@ -206,9 +210,9 @@ def _surprises(
 ) -> Points:
     """The unforeseen failures, and the safe points that are far under their predicted margins."""
     low = points.g < (predicted / 2 - _LEAST_SURPRISE - noise).clamp(max=1)
-    # A surrogate that is all but exact is forgiven less, which shows more of a corner on its flank.
-    forgiven = min(_STANDING_OUT * usual_error, _LEAST_SURPRISE) + 3 * noise
-    surprising = (predicted > forgiven).where(points.failed, low)
+    # An accurate surrogate gets a smaller tolerance, so failures just beside a known mode count.
+    tolerance = min(_STANDING_OUT * usual_error, _LEAST_SURPRISE) + 3 * noise
+    surprising = (predicted > tolerance).where(points.failed, low)
     if usual_error > SETTINGS.foreseen_error + noise:
         # A poor surrogate may hide a mode in its errors, so one point is followed in any case.
         shares = points.g / predicted.clamp(min=_ON_A_FLANK)

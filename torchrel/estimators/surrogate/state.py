@@ -131,7 +131,7 @@ class State:
         # A blurred surrogate excuses much, so its search says little of a sharp one.
         stale |= last.noise > max(3 * self.noise, SETTINGS.most_noise)
         # A surrogate that is far off at a search's points may hide a mode behind its errors.
-        # Nor has one that took the lead after the search been tested by it.
+        # One that took the lead after the search has not been tested at all.
         poor = last.found.error > SETTINGS.foreseen_error + last.noise
         if poor or last.leader is not self.ranking[0].candidate:
             since = sum(len(one.points) for one in self.rounds[last.rounds :])
